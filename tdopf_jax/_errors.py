@@ -1,0 +1,25 @@
+"""What the package raises and warns with."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, an option or an argument cannot be used. The message says which, and why."""
+
+
+class ModelWarning(UserWarning):
+    """The input was repaired or partly ignored, or the slower solver path is in use."""
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word closest to a misspelt one, or else all of them."""
+    choices = list(known)
+    close = get_close_matches(word, choices, n=1, cutoff=0.5)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."
+
+
+def require_choice(name: str, value: str, known: Iterable[str]) -> None:
+    choices = list(known)
+    if value not in choices:
+        raise InputError(f"Unknown {name} {value!r}. {nearest(str(value), choices)}")

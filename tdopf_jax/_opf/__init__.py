@@ -1,0 +1,1 @@
+"""Controls, costs and limits; the swarm; the polish."""

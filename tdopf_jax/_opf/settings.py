@@ -1,0 +1,73 @@
+"""What the optimiser may move, and how it searches."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from tdopf_jax._errors import InputError, require_choice
+
+FLOW_LIMITS = ("terminal", "series", "none")
+OUTAGE_RATINGS = {"A": "rating", "B": "rating_b", "C": "rating_c"}
+STARTS = ("seeded", "random")
+
+
+@dataclass(frozen=True)
+class Control:
+    """A tap (p.u.) or a shunt (MVAr at 1 p.u.) that the optimiser sets, in place of the grid's.
+
+    `row` is the branch or bus row, from 0. With a `step`, the value ends on `low` + k `step`.
+    """
+
+    row: int
+    low: float
+    high: float
+    step: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not -math.inf < self.low <= self.high < math.inf:
+            raise InputError(f"A control needs a finite range, not {self.low} to {self.high}.")
+        if not 0 <= self.step < math.inf:
+            raise InputError(f"A control's step cannot be {self.step}.")
+
+
+def require_count(name: str, value: object, least: int, most: int = 2**31 - 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """The settings of PGPSO-DE, and of the polish after it.
+
+    The paper's symbols are `velocity_limit` (R), `mutation` (F) and `crossover` (CR). The inertia
+    falls linearly over the iterations. A `random` start is the paper's; a `seeded` swarm starts
+    around a balanced dispatch and the smooth problem's optimum.
+    """
+
+    trials: int = 4
+    particles: int = 20
+    iterations: int = 100
+    seed: int = 0
+    c1: float = 2.05
+    c2: float = 2.05
+    inertia_start: float = 0.9
+    inertia_end: float = 0.4
+    velocity_limit: float = 0.15
+    mutation: float = 0.7
+    crossover: float = 0.5
+    start: str = "seeded"
+    polish: bool = True
+
+    def __post_init__(self) -> None:
+        require_count("trials", self.trials, 1)
+        require_count("particles", self.particles, 4)  # mutation takes three others
+        require_count("iterations", self.iterations, 1)
+        require_count("seed", self.seed, 0, 2**63 - 1)
+        require_choice("start", self.start, STARTS)
+        highest = dict.fromkeys(("c1", "c2", "inertia_start", "inertia_end"), 100)
+        for name, high in (highest | {"velocity_limit": 1, "mutation": 2, "crossover": 1}).items():
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 <= float(value) <= high:
+                raise InputError(f"{name} must be from 0 to {high}, not {value!r}.")
+        if self.c1 + self.c2 < 4:
+            raise InputError("c1 + c2 must be at least 4, for the constriction factor to exist.")

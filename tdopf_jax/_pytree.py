@@ -1,0 +1,49 @@
+"""Frozen dataclasses as pytrees."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+STATIC = {"static": True}
+"""Field metadata: the value is hashable and part of the compiled program."""
+
+
+def pytree(cls: type[T]) -> type[T]:
+    """Register a dataclass with JAX.
+
+    JAX rebuilds trees around gradients, axis numbers and placeholders, so rebuilding skips
+    `__init__` and the checks in it.
+    """
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    static = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in static]
+
+    def flatten(tree: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        keyed = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
+        return keyed, tuple(getattr(tree, name) for name in static)
+
+    def unflatten(constants: tuple[Any, ...], values: Iterable[Any]) -> T:
+        tree = object.__new__(cls)
+        tree.__dict__.update(zip(static + leaves, [*constants, *values], strict=True))
+        return tree
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def with_fields(tree: T, **changes: Any) -> T:
+    """A copy with some fields changed, unchecked."""
+    copy = object.__new__(type(tree))
+    copy.__dict__.update(tree.__dict__ | changes)
+    return copy
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value on the host, or None while JAX traces it."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return None if traced else np.asarray(value)
