@@ -1,0 +1,50 @@
+"""Overriding a study's thermal model, and checking that the grid has the data to heat."""
+
+import math
+from numbers import Real
+
+import numpy as np
+
+from tdopf_jax._cases.problems import announce, some
+from tdopf_jax._errors import InputError
+from tdopf_jax._grid import Grid
+from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
+
+_REMEDY = (
+    "Give ratings in the case's RATE_A column, or in a study file: default_rating under [limits], "
+    "or a rating column in the CSV file that branches under [heat] names."
+)
+
+
+def overridden(
+    heat: ThermalModel | None, rise: float | None, ambient: float | None
+) -> ThermalModel | None:
+    given = {"rise": rise, "air" if isinstance(heat, Ieee738) else "ambient": ambient}
+    changes = {name: value for name, value in given.items() if value is not None}
+    for name, value in changes.items():
+        if not isinstance(value, Real) or not math.isfinite(value):
+            raise InputError(f"{name} must be a finite number of °C, not {value!r}.")
+    if not changes:
+        return heat
+    return (heat or RatedRise(0.0)).replace(**{name: float(v) for name, v in changes.items()})
+
+
+def check_heating(origin: str, grid: Grid, heat: ThermalModel) -> None:
+    own_data = np.zeros(grid.topology.n_branch, bool)
+    if heat.thermal_resistance is not None:
+        own_data |= ~np.isnan(heat.thermal_resistance)
+    if isinstance(heat, Ieee738):
+        own_data |= (np.asarray(heat.diameter) > 0) & (np.asarray(heat.length) > 0)
+    lossy = np.asarray(grid.in_service, bool) & (np.asarray(grid.r) > 0)
+    heatable = own_data | (np.asarray(grid.rating) > 0)
+    left_cold = lossy & ~heatable & (np.asarray(heat.rise) > 0)
+    if not left_cold.any():
+        return
+    if not (lossy & heatable).any():
+        raise InputError(f"{origin}: heating needs branch ratings, and there are none. {_REMEDY}")
+    names = some(grid.topology.branch_names[row] for row in np.flatnonzero(left_cold))
+    announce(
+        origin,
+        f"{left_cold.sum()} of {lossy.sum()} branches with resistance have no rating and are not "
+        f"heated: {names}.",
+    )

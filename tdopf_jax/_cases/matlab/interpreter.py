@@ -1,0 +1,189 @@
+"""Running the statements of a .m file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases.columns import INDEX_FUNCTIONS
+from tdopf_jax._cases.matlab.arrays import FUNCTIONS, Arrays, numeric, real, scalar
+from tdopf_jax._cases.matlab.syntax import Fault, Node, parse
+from tdopf_jax._errors import InputError
+
+_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
+_CONSTANTS["eps"] = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """What a file leaves: tables as arrays, structs as dicts and cell arrays as lists of rows.
+
+    `row_lines` gives the line of each row of a table, by its dotted name.
+    """
+
+    outputs: list[str]
+    variables: dict[str, Any]
+    row_lines: dict[str, list[int]]
+
+
+def run_script(text: str, origin: str) -> Workspace:
+    machine = _Machine()
+    try:
+        outputs, statements = parse(text)
+        with np.errstate(all="ignore"):
+            machine.run(statements)
+    except Fault as fault:
+        raise InputError(f"{origin}: line {fault.line or machine.line}: {fault}") from None
+    except RecursionError:
+        raise InputError(f"{origin}: line {machine.line}: the expression is too long.") from None
+    return Workspace(outputs, machine.variables, machine.row_lines)
+
+
+class _Machine:
+    def __init__(self) -> None:
+        self.variables: dict[str, Any] = {}
+        self.row_lines: dict[str, list[int]] = {}
+        self.arrays = Arrays()
+        self.line = 0
+        self.ends: list[int] = []
+
+    def run(self, statements: list[Node]) -> bool:
+        """Whether a `return` was met."""
+        for statement in statements:
+            self.line = statement.lines
+            match statement.kind:
+                case "return":
+                    return True
+                case "assign":
+                    self.assign(*statement.parts)
+                case "unpack":
+                    self.unpack(*statement.parts)
+                case "define_constants":
+                    for constants in INDEX_FUNCTIONS.values():
+                        self.variables |= {name: float(v) for name, v in constants.items()}
+                case "if":
+                    bodies = (body for test, body in statement.parts if self.holds(test))
+                    if self.run(next(bodies, [])):
+                        return True
+        return False
+
+    def holds(self, condition: Node) -> bool:
+        value = real(self.evaluate(condition))
+        self.arrays.charge(value.size)
+        return bool(value.size and value.all())
+
+    def unpack(self, names: list[str], source: Node) -> None:
+        if source.kind == "index" and not source.parts[1]:
+            source = source.parts[0]
+        if source.kind != "name" or source.parts[0] not in INDEX_FUNCTIONS:
+            raise Fault(f"several names can be set only from {', '.join(INDEX_FUNCTIONS)}.")
+        values = INDEX_FUNCTIONS[source.parts[0]].values()
+        if len(names) > len(values):
+            raise Fault(f"{source.parts[0]} gives only {len(values)} values.")
+        self.variables |= {name: float(v) for name, v in zip(names, values, strict=False)}
+
+    def assign(self, target: Node, source: Node) -> None:
+        value = self.evaluate(source)
+        if isinstance(value, dict):
+            raise Fault("copying a struct is not supported.")
+        if isinstance(value, np.ndarray) and source.kind != "value":
+            self.arrays.charge(value.size)
+            value = value.copy()  # indexed assignment works in place
+        indexed = target.kind == "index"
+        owner, path = self.place(target.parts[0] if indexed else target)
+        name = path.rpartition(".")[2]
+        if indexed:
+            array = real(owner.get(name, np.zeros((0, 0))))
+            indices = self.indices(array, target.parts[1])
+            if source.kind == "matrix" and not source.parts:
+                value = self.arrays.delete(array, indices)
+            else:
+                value = self.arrays.store(array, indices, real(value))
+        else:
+            self.row_lines[path] = source.lines or []
+        owner[name] = value
+
+    def place(self, target: Node) -> tuple[dict[str, Any], str]:
+        """The struct that holds a target, made if need be, and the target's dotted name."""
+        if target.kind == "name":
+            return self.variables, target.parts[0]
+        if target.kind == "field":
+            outer, path = self.place(target.parts[0])
+            owner = outer.setdefault(path.rpartition(".")[2], {})
+            if isinstance(owner, dict):
+                return owner, f"{path}.{target.parts[1]}"
+        raise Fault("only a name, a field of a struct or part of a table can be assigned to.")
+
+    def indices(self, array: np.ndarray, arguments: list[Node]) -> list[np.ndarray | None]:
+        if len(arguments) not in (1, 2):
+            raise Fault("a table takes one or two indices.")
+        indices = []
+        lengths = array.shape if len(arguments) == 2 else (array.size,)
+        for argument, length in zip(arguments, lengths, strict=True):
+            self.ends.append(length)
+            indices.append(None if argument.kind == "all" else numeric(self.evaluate(argument)))
+            self.ends.pop()
+        return indices
+
+    def evaluate(self, node: Node) -> Any:
+        match node.kind, node.parts:
+            case "value", (value,):
+                return value
+            case "name", (name,):
+                return self.look_up(name)
+            case "field", (owner, name):
+                struct = self.evaluate(owner)
+                if not isinstance(struct, dict) or name not in struct:
+                    raise Fault(f"the field {name!r} is used before it is set.")
+                return struct[name]
+            case "index", (owner, arguments):
+                return self.index_or_call(owner, arguments)
+            case "transpose", (inner,):
+                return numeric(self.evaluate(inner)).T
+            case "sign", (sign, inner):
+                operator, left = ("==", 0.0) if sign in "~!" else ("*", float(f"{sign}1"))
+                return self.arrays.binary(operator, real(left), real(self.evaluate(inner)))
+            case "binary", (operator, *sides):
+                return self.arrays.binary(operator, *(real(self.evaluate(s)) for s in sides))
+            case "range", bounds:
+                return self.arrays.range(*(scalar(self.evaluate(bound)) for bound in bounds))
+            case "matrix", rows:
+                return self.arrays.stacked(list(map(self.row, rows, node.lines)), node.lines)
+            case "cell", rows:
+                return [[row] if isinstance(row, str) else self.cells(row) for row in rows]
+        raise Fault("':' alone can only be an index.")
+
+    def cells(self, row: list[Node]) -> list[Any]:
+        values = [self.evaluate(entry) for entry in row]
+        return [value if isinstance(value, str) else self.cell_number(value) for value in values]
+
+    def cell_number(self, value: Any) -> float:
+        if real(value).size != 1:
+            raise Fault("a cell array can hold only text and single numbers.")
+        return real(value).item()
+
+    def row(self, entries: np.ndarray | list[Node], line: int) -> np.ndarray:
+        if isinstance(entries, np.ndarray):
+            return entries
+        outer, self.line = self.line, line
+        row = self.arrays.beside([numeric(self.evaluate(entry)) for entry in entries], line)
+        self.line = outer
+        return row
+
+    def look_up(self, name: str) -> Any:
+        if name == "end" and self.ends:
+            return float(self.ends[-1])
+        if name in self.variables:
+            return self.variables[name]
+        if name in ("true", "false"):
+            return np.array([[name == "true"]])
+        if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        raise Fault(f"{name[:60]!r} is neither a variable set above nor a supported function.")
+
+    def index_or_call(self, owner: Node, arguments: list[Node]) -> np.ndarray:
+        name = owner.parts[0] if owner.kind == "name" else ""
+        if name in FUNCTIONS and name not in self.variables:
+            return self.arrays.call(name, [self.evaluate(argument) for argument in arguments])
+        array = numeric(self.evaluate(owner))
+        return self.arrays.select(array, self.indices(array, arguments))

@@ -1,0 +1,64 @@
+"""Collecting what is wrong with an input, and announcing what was repaired."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from itertools import islice
+
+import numpy as np
+
+from tdopf_jax._errors import InputError, ModelWarning
+
+_MOST_OF_A_KIND = 8
+_MOST_SHOWN = 40
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class Problems:
+    """The faults of one input, raised together."""
+
+    def __init__(self, origin: str) -> None:
+        self.origin = origin
+        self.count = 0
+        self.messages: list[str] = []
+
+    def add(self, message: str) -> None:
+        self.count += 1
+        if len(self.messages) < _MOST_SHOWN:
+            self.messages.append(message)
+
+    def add_rows(self, faulty: np.ndarray, describe: Callable[[int], str]) -> None:
+        """One fault in many rows. Few are listed, so that they do not crowd out other faults."""
+        rows = np.flatnonzero(faulty)
+        for row in rows[:_MOST_OF_A_KIND].tolist():
+            self.add(describe(row))
+        self.count += len(rows[_MOST_OF_A_KIND:])
+
+    def raise_if_any(self) -> None:
+        if self.count == 1:
+            raise InputError(f"{self.origin}: {self.messages[0]}")
+        if self.count:
+            hidden = self.count - len(self.messages)
+            lines = self.messages + ([f"... and {hidden} more."] if hidden else [])
+            raise InputError("\n  ".join([f"{self.origin} has {self.count} problems:", *lines]))
+
+
+def announce(origin: str, message: str) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(f"{origin}: {message}", ModelWarning, stacklevel=level)
+
+
+def some(items: Iterable[object]) -> str:
+    """The first few, for a message."""
+    first = [str(item) for item in islice(items, _MOST_OF_A_KIND + 1)]
+    return ", ".join(first[:_MOST_OF_A_KIND] + ["..."] * (len(first) > _MOST_OF_A_KIND))
+
+
+def quoted(value: object) -> str:
+    """A user's value, short enough for a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."

@@ -1,0 +1,181 @@
+"""A case as MATPOWER's tables: what every reader produces, checked and not yet interpreted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases.columns import INPUT_WIDTH, LEAST_WIDTH, POSITION, TABLE
+from tdopf_jax._cases.problems import Problems, announce, quoted
+from tdopf_jax._grid import BusType
+
+_FINITE = (
+    "PD", "QD", "GS", "BS", "VM", "VA", "BASE_KV", "PG", "QG", "VG", "GEN_STATUS",
+    "BR_R", "BR_X", "BR_B", "TAP", "SHIFT", "BR_STATUS",
+)  # fmt: skip
+_RATINGS = ("RATE_A", "RATE_B", "RATE_C")
+_BOUNDS = ("VMAX", "VMIN", "QMAX", "QMIN", "PMAX", "PMIN", "ANGMIN", "ANGMAX", *_RATINGS)
+_LARGEST_BUS_NUMBER = 2**53
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CaseTables:
+    """`tables` holds bus, gen and branch at their input widths, and gencost if there is one.
+
+    `others` are the case's remaining fields, and `lines` the line of each row where it is known.
+    """
+
+    origin: str
+    base_mva: float
+    tables: dict[str, np.ndarray]
+    branch_g: np.ndarray
+    bus_names: tuple[str, ...] = ()
+    others: dict[str, Any] = field(default_factory=dict)
+    lines: dict[str, list[int]] = field(default_factory=dict)
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self.tables[TABLE[column]][:, POSITION[column]]
+
+    def bus_rows(self, column: str) -> np.ndarray:
+        """The rows of the buses that a column names; -1 for an unknown number."""
+        order = np.argsort(self["BUS_I"], kind="stable")
+        places = np.searchsorted(self["BUS_I"][order], self[column]).clip(max=len(order) - 1)
+        return np.where(self["BUS_I"][order[places]] == self[column], order[places], -1)
+
+    def where(self, table: str, row: int) -> str:
+        """A row as a message names it."""
+        element = f"{table} row {row + 1}"
+        if table == "branch":
+            element += f" ({self['F_BUS'][row]:.15g}-{self['T_BUS'][row]:.15g})"
+        elif table != "gencost":
+            element += f" (bus {self.tables[table][row, 0]:.15g})"
+        lines = self.lines.get(table, [])
+        return f"line {lines[row]}: {element}" if len(lines) == len(self.tables[table]) else element
+
+
+def case_tables(
+    fields: Mapping[str, Any], origin: str, lines: dict[str, list[int]] | None = None
+) -> CaseTables:
+    """Check the fields of a case struct, and raise all that is wrong with them."""
+    problems = Problems(origin)
+    base = as_numbers(fields.get("baseMVA"))
+    base_mva = base.item() if base is not None and base.size == 1 else np.nan
+    tables = {name: _table(fields, name, problems) for name in LEAST_WIDTH}
+    readable = problems.count == 0
+    if not 0 < base_mva < np.inf:
+        problems.add("baseMVA must be given, as one positive number.")
+    if not readable:
+        problems.raise_if_any()
+
+    gencost = as_numbers(fields.get("gencost", []))
+    if gencost is None:
+        announce(origin, "gencost is not a table of numbers, so the case has no costs.")
+    elif gencost.size:
+        tables["gencost"] = gencost
+    known = (*LEAST_WIDTH, "gencost", "baseMVA", "version", "bus_name", "branch_g")
+    case = CaseTables(
+        origin=origin,
+        base_mva=base_mva,
+        tables=tables,
+        branch_g=_conductance(fields, len(tables["branch"]), problems),
+        bus_names=_bus_names(fields.get("bus_name"), len(tables["bus"]), origin),
+        others={name: value for name, value in fields.items() if name not in known},
+        lines=lines or {},
+    )
+    _check_values(case, problems)
+    problems.raise_if_any()
+    return case
+
+
+def as_numbers(value: Any) -> np.ndarray | None:
+    """A copy as a table of real numbers, or None if it is something else."""
+    try:
+        array = np.array(value, ndmin=2)
+        if array.dtype.kind == "c" and not array.imag.any():
+            array = array.real
+        usable = value is not None and array.ndim == 2 and array.dtype.kind in "fiubO"
+        return array.astype(float, copy=False) if usable else None
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _table(fields: Mapping[str, Any], name: str, problems: Problems) -> np.ndarray:
+    table, least = as_numbers(fields.get(name)), LEAST_WIDTH[name]
+    if name not in fields:
+        problems.add(f"the {name} table is missing.")
+    elif table is None:
+        problems.add(f"{name} must be a table of real numbers, not {quoted(fields[name])}.")
+    elif table.size == 0:
+        if name != "branch":
+            problems.add(f"the {name} table is empty.")
+    elif table.shape[1] < least:
+        problems.add(f"the {name} table has {table.shape[1]} columns, and needs {least}.")
+    else:
+        # In version 1 the results follow the required columns directly.
+        solved = table.shape[1] in {"gen": (14,), "branch": (15, 17)}.get(name, ())
+        table = table[:, : least if solved and _is_version_1(fields) else INPUT_WIDTH[name]]
+        return np.pad(table, [(0, 0), (0, INPUT_WIDTH[name] - table.shape[1])])
+    return np.zeros((0, INPUT_WIDTH[name]))
+
+
+def _is_version_1(fields: Mapping[str, Any]) -> bool:
+    return str(fields.get("version")) in ("1", "1.0")
+
+
+def _conductance(fields: Mapping[str, Any], count: int, problems: Problems) -> np.ndarray:
+    for name in ("branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym"):
+        if np.any(as_numbers(fields.get(name))):
+            problems.add(f"{name} makes branches differ by direction, which is not modelled.")
+    values = as_numbers(fields.get("branch_g", np.zeros(count)))
+    if values is None or values.size != count or not np.isfinite(values).all():
+        problems.add(f"branch_g must be one finite number for each of the {count} branches.")
+        return np.zeros(count)
+    return values.ravel()
+
+
+def _bus_names(names: Any, count: int, origin: str) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    if isinstance(names, np.ndarray):
+        names = names.ravel().tolist()
+    if isinstance(names, list | tuple):
+        flat = [name for row in names for name in (row if isinstance(row, list) else [row])]
+        if len(flat) == count and all(isinstance(name, str) for name in flat):
+            return tuple(flat)
+    announce(origin, f"bus_name is ignored: it is not one name for each of the {count} buses.")
+    return ()
+
+
+def _check_values(case: CaseTables, problems: Problems) -> None:
+    def refuse(column: str, faulty: np.ndarray, reason: str) -> None:
+        problems.add_rows(
+            faulty,
+            lambda row: (
+                f"{case.where(TABLE[column], row)}: {column} is {case[column][row]:.15g}, {reason}."
+            ),
+        )
+
+    numbers = case["BUS_I"]
+    whole = (numbers >= 0) & (numbers < _LARGEST_BUS_NUMBER) & (numbers == np.floor(numbers))
+    refuse("BUS_I", ~whole, "not a whole number of 0 or more")
+    repeated = whole & (case.bus_rows("BUS_I") != np.arange(len(numbers)))
+    refuse("BUS_I", repeated, "which an earlier row has too")
+    refuse("BUS_TYPE", ~np.isin(case["BUS_TYPE"], list(BusType)), "not 1, 2, 3 or 4")
+    rows = {column: case.bus_rows(column) for column in ("GEN_BUS", "F_BUS", "T_BUS")}
+    for column, found in rows.items():
+        refuse(column, found < 0, "which is not in the bus table")
+    for column in _FINITE:
+        refuse(column, ~np.isfinite(case[column]), "not a finite number")
+    for column in _BOUNDS:
+        refuse(column, np.isnan(case[column]), "not a number")
+    for column in ("BASE_KV", "TAP", *_RATINGS):
+        refuse(column, case[column] < 0, "and cannot be negative")
+
+    live = case["BUS_TYPE"] != BusType.ISOLATED
+    closed = (case["BR_STATUS"] != 0) & live[rows["F_BUS"]] & live[rows["T_BUS"]]
+    shorted = closed & (case["BR_R"] == 0) & (case["BR_X"] == 0)
+    refuse("BR_X", shorted, "and so is BR_R; give it an impedance, or merge its buses")
+    refuse("T_BUS", closed & (case["F_BUS"] == case["T_BUS"]), "the same as F_BUS")
+    held = np.isin(case["BUS_TYPE"], (BusType.PV, BusType.REFERENCE))[rows["GEN_BUS"]]
+    refuse("VG", held & (case["GEN_STATUS"] > 0) & (case["VG"] <= 0), "not a positive voltage")
