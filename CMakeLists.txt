@@ -1,0 +1,44 @@
+cmake_minimum_required(VERSION 3.18)
+project(tdopf_kernel LANGUAGES CXX)
+
+option(TDOPF_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
+if(MSVC)
+  message(FATAL_ERROR "The kernel needs the vector extensions of GCC or Clang.")
+endif()
+
+if(NOT XLA_INCLUDE_DIR)
+  find_package(Python REQUIRED COMPONENTS Interpreter)
+  execute_process(
+    COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__path__[0] + '/include')"
+    OUTPUT_VARIABLE XLA_INCLUDE_DIR OUTPUT_STRIP_TRAILING_WHITESPACE)
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+# Multiply-adds are fused by hand, so that a lane rounds the same way in every batch.
+add_compile_options(-Wall -ffp-contract=off -fno-math-errno)
+if(TDOPF_SANITIZE)
+  add_compile_options(-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+
+set(SOURCES tdopf_jax/_flow/kernel)
+add_library(kernel MODULE ${SOURCES}/handler.cc ${SOURCES}/worker.cc)
+target_include_directories(kernel SYSTEM PRIVATE "${XLA_INCLUDE_DIR}")
+target_compile_definitions(kernel PRIVATE TDOPF_WORK=work_portable)
+set_target_properties(kernel PROPERTIES PREFIX "" OUTPUT_NAME _tdopf_kernel)
+find_package(Threads REQUIRED)
+target_link_libraries(kernel PRIVATE Threads::Threads)
+
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_library(avx2 OBJECT ${SOURCES}/worker.cc)
+  target_compile_options(avx2 PRIVATE -mavx2 -mfma)
+  target_compile_definitions(avx2 PRIVATE TDOPF_WORK=work_avx2)
+  target_compile_definitions(kernel PRIVATE TDOPF_HAS_AVX2)
+  target_link_libraries(kernel PRIVATE avx2)
+endif()
+
+install(TARGETS kernel LIBRARY DESTINATION tdopf_jax)

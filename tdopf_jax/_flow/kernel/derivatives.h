@@ -1,0 +1,203 @@
+// First derivatives of a solved tile: one plain or one transposed solve with its Jacobian.
+// The starting point that these get is the solution.
+#pragma once
+
+#include "tile.h"
+
+namespace {
+
+template <class Law, class Coefficient>
+class Derivatives : Tile<Law, Coefficient> {
+  using Base = Tile<Law, Coefficient>;
+  using Base::job, Base::plan, Base::free, Base::voltage, Base::shunt, Base::per_mva, Base::kInputs;
+
+ public:
+  Derivatives(const Job& job, Arena& arena)
+      : Base(job, arena),
+        factors_(arena.array<V>(this->factor_numbers)),
+        power_(arena.array<Pair>(plan.buses)),
+        state_(arena.array<Pair>(plan.buses)),
+        unknowns_(arena.array<Pair>(plan.buses)),
+        heat_(arena.array<V>(plan.branches)),
+        by_branch_(arena.array<V>(Law::kParameters * int64_t(plan.branches))) {
+    status_.attach(job.status, arena);
+    for (int i = 0; i < kInputs; ++i) seed_[i].attach(job.seed[i], arena);
+    for (int i = In::kCount; i < kInputs; ++i)
+      through_parameters_ |= job.seed[i].rows > 0 || job.result[i].type != Type::kAbsent;
+  }
+
+  void run(const Position& at) {
+    if (this->read(at)) {
+      this->start(~Mask{});
+      this->factorise(factors_);
+    }
+    for (Column& seed : seed_) seed.read(job, at);
+    status_.read(job, at);
+    const Mask solved = status_[0] == double(Status::kConverged);
+    job.mode == Mode::kPush ? push(at, solved) : pull(at, solved);
+  }
+
+ private:
+  void push(const Position& at, Mask solved) {
+    for (int bus = 0; bus < plan.buses; ++bus) {
+      state_[bus] = {only(~free[bus].angle, seed_[In::kVa][bus] * kDegree),
+                     only(~free[bus].vm, this->fixed_vm(seed_, bus))};
+      unknowns_[bus] = Pair{};
+    }
+    memset(heat_, 0, sizeof(V) * plan.branches);
+    push_through_network([&](int row, const V* flows) {
+      heat_[row] = flows[Flows::kHeat];
+      this->eliminate_heat(factors_, row, heat_[row], unknowns_);
+    });
+    for (int bus = 0; bus < plan.buses; ++bus)
+      unknowns_[bus].p -= power_[bus].p, unknowns_[bus].q -= power_[bus].q;
+    substitute<false>(plan, factors_, unknowns_);
+
+    for (int bus = 0; bus < plan.buses; ++bus)
+      state_[bus].p += unknowns_[bus].p, state_[bus].q += unknowns_[bus].q;
+    for (int row = 0; row < plan.branches; ++row)
+      heat_[row] = this->warming(factors_, row, heat_[row], unknowns_);
+    V loss{};
+    push_through_network([&](int64_t row, const V* flows) {
+      for (int i = 0; i < 4; ++i) by_branch_[4 * row + i] = flows[i];
+      loss += flows[Flows::kLoss];
+    });
+
+    const V nan = splat(kNaN);
+    write(job.result[Out::kVm], at, solved, nan, [&](int bus) { return state_[bus].q; });
+    write(job.result[Out::kVa], at, solved, nan, [&](int bus) { return state_[bus].p / kDegree; });
+    write(job.result[Out::kTemperature], at, solved, nan, [&](int row) { return heat_[row]; });
+    this->write_powers(at, solved, by_branch_, loss, power_);
+  }
+
+  // The tangent of each bus's mismatch, for the seeds and the tangents in state_ and heat_.
+  template <class Visit>
+  TDOPF_INLINE void push_through_network(Visit visit) {
+    this->net_demand(seed_, power_);
+    for (int bus = 0; bus < plan.buses; ++bus) {
+      const V vm = voltage[bus].vm, squared = vm * vm * per_mva, growth = 2 * vm * state_[bus].q;
+      power_[bus].p += shunt[bus].p * growth + seed_[In::kShuntG][bus] * squared;
+      power_[bus].q += shunt[bus].q * growth - seed_[In::kShuntB][bus] * squared;
+    }
+    for (int row = 0; row < plan.branches; ++row) {
+      const Pair &from = state_[plan.from_bus[row]], &to = state_[plan.to_bus[row]];
+      const V change[4] = {from.p - to.p, from.q, to.q, heat_[row]};
+      V flows[Flows::kCount];
+      if (through_parameters_) {
+        Law::push(this->state(row), this->parameters(row), change, Across{seed_ + In::kCount, row},
+                  flows);
+      } else {
+        Law::push_state(this->state(row), this->branch(row), change, flows);
+      }
+      this->add_at_ends(power_, row, flows);
+      visit(row, flows);
+    }
+  }
+
+  // power_ holds the cotangents of the buses' mismatches, and heat_ those of the heat residuals.
+  void pull(const Position& at, Mask solved) {
+    memset(power_, 0, sizeof(Pair) * plan.buses);
+    for (int gen = 0; gen < plan.gens; ++gen) {
+      power_[plan.gen_bus[gen]].p += seed_[Out::kBalanceP][gen] * job.base_mva;
+      power_[plan.gen_bus[gen]].q += seed_[Out::kBalanceQ][gen] * job.base_mva;
+    }
+    memset(heat_, 0, sizeof(V) * plan.branches);
+    pull_through_network(false, [&](int row, V temperature, Pair& from, Pair& to) {
+      const V own = heat_[row] = temperature + seed_[Out::kTemperature][row];
+      const V* const slope = this->thermal(factors_, row) + kTemperatureSlopes;
+      from.p += slope[0] * own, from.q += slope[1] * own;
+      to.p -= slope[0] * own, to.q += slope[2] * own;
+    });
+    substitute<true>(plan, factors_, state_);
+    for (int bus = 0; bus < plan.buses; ++bus)
+      power_[bus].p -= state_[bus].p, power_[bus].q -= state_[bus].q;
+
+    // Loads and generator outputs need no second pass.
+    const auto wanted = [&](int input) { return job.result[input].type != Type::kAbsent; };
+    if (through_parameters_ || wanted(In::kGenV) || wanted(In::kVm) || wanted(In::kVa)) {
+      for (int row = 0; row < plan.branches; ++row) {
+        const V* const t = this->thermal(factors_, row);
+        const Pair &from = state_[plan.from_bus[row]], &to = state_[plan.to_bus[row]];
+        heat_[row] = t[kTemperaturePerHeat] * heat_[row] -
+                     (t[0] * from.p + t[1] * from.q + t[2] * to.p + t[3] * to.q);
+      }
+      pull_through_network(through_parameters_, [](int, V, Pair&, Pair&) {});
+    }
+    write_cotangents(at, solved);
+  }
+
+  // Leaves the cotangents of the angles and voltages in state_.
+  template <class Visit>
+  TDOPF_INLINE void pull_through_network(bool to_parameters, Visit visit) {
+    for (int bus = 0; bus < plan.buses; ++bus) {
+      const V drawn = shunt[bus].p * power_[bus].p + shunt[bus].q * power_[bus].q;
+      state_[bus] = {seed_[Out::kVa][bus] * (1 / kDegree),
+                     seed_[Out::kVm][bus] + 2 * voltage[bus].vm * drawn};
+    }
+    const V base = splat(job.base_mva), loss = seed_[Out::kLoss][0] * base;
+    for (int row = 0; row < plan.branches; ++row) {
+      const Pair &sent = power_[plan.from_bus[row]], &received = power_[plan.to_bus[row]];
+      const V flows[Flows::kCount] = {fused(seed_[Out::kPFrom][row], base, sent.p),
+                                      fused(seed_[Out::kQFrom][row], base, sent.q),
+                                      fused(seed_[Out::kPTo][row], base, received.p),
+                                      fused(seed_[Out::kQTo][row], base, received.q),
+                                      heat_[row],
+                                      loss};
+      V change[4];
+      if (to_parameters) {
+        Law::pull(this->state(row), this->parameters(row), flows, change,
+                  by_branch_ + Law::kParameters * int64_t(row));
+      } else {
+        Law::pull_state(this->state(row), this->branch(row), flows, change);
+      }
+      Pair &from = state_[plan.from_bus[row]], &to = state_[plan.to_bus[row]];
+      from.p += change[0], from.q += change[1];
+      to.p -= change[0], to.q += change[2];
+      visit(row, change[3], from, to);
+    }
+  }
+
+  // See Transpose in operations.py for what a failed lane gives.
+  V for_failed_lanes(Mask solved) const {
+    Mask asked{};
+    for (int output = 0; output < Out::kCount && any(~solved); ++output) {
+      for (int row = 0; row < job.seed[output].rows; ++row)
+        asked |= is_finite(seed_[output][row]) & (seed_[output][row] != 0);
+    }
+    return only(asked, splat(kNaN));
+  }
+
+  void write_cotangents(const Position& at, Mask solved) const {
+    const V failed = for_failed_lanes(solved);
+    const auto put = [&](int input, auto source) {
+      write(job.result[input], at, solved, failed, source);
+    };
+    const auto squared = [&](int bus) { return voltage[bus].vm * voltage[bus].vm * per_mva; };
+    const auto fixed_vm = [&](int bus, int setter) {
+      return plan.voltage_setter[bus] == setter ? only(~free[bus].vm, state_[bus].q) : V{};
+    };
+    const auto made = [&](int gen) { return plan.gen_online[gen] ? -per_mva : 0.0; };
+    put(In::kLoadP, [&](int bus) { return power_[bus].p * per_mva; });
+    put(In::kLoadQ, [&](int bus) { return power_[bus].q * per_mva; });
+    put(In::kGenP, [&](int gen) { return power_[plan.gen_bus[gen]].p * made(gen); });
+    put(In::kGenQ, [&](int gen) { return power_[plan.gen_bus[gen]].q * made(gen); });
+    put(In::kShuntG, [&](int bus) { return power_[bus].p * squared(bus); });
+    put(In::kShuntB, [&](int bus) { return -power_[bus].q * squared(bus); });
+    put(In::kGenV, [&](int gen) { return fixed_vm(plan.gen_bus[gen], gen); });
+    put(In::kVm, [&](int bus) { return fixed_vm(bus, -1); });
+    put(In::kVa, [&](int bus) { return only(~free[bus].angle, state_[bus].p * kDegree); });
+    for (int i = 0; i < Law::kParameters; ++i)
+      put(In::kCount + i, [&](int64_t row) { return by_branch_[Law::kParameters * row + i]; });
+  }
+
+  Column seed_[kInputs], status_;
+  V* const factors_;
+  Pair* const power_;
+  Pair* const state_;
+  Pair* const unknowns_;
+  V* const heat_;
+  V* const by_branch_;
+  bool through_parameters_ = false;
+};
+
+}  // namespace

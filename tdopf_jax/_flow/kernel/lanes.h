@@ -1,0 +1,106 @@
+// V holds one number for each of a few scenarios, in a SIMD register.
+//
+// The worker is compiled once for each instruction set. Everything in it has internal linkage and
+// it uses no standard templates, or the linker could hand AVX2 code to the portable copy.
+#pragma once
+
+#include <cstdint>
+#include <cstdlib>
+#include <cstring>
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#endif
+
+#define TDOPF_INLINE inline __attribute__((always_inline))
+
+namespace {
+
+#if defined(__AVX2__)
+constexpr int kLanes = 4;
+#else
+constexpr int kLanes = 2;
+#endif
+
+typedef double V __attribute__((vector_size(8 * kLanes)));
+using Mask = decltype(V{} < V{});
+
+constexpr double kInfinity = __builtin_inf();
+constexpr double kNaN = __builtin_nan("");
+constexpr double kDegree = 3.14159265358979323846 / 180;
+
+TDOPF_INLINE V splat(V x) { return x; }
+TDOPF_INLINE V splat(double x) { return x - V{}; }
+
+#if defined(__AVX2__)
+TDOPF_INLINE V choose(Mask where, V yes, V no) { return _mm256_blendv_pd(no, yes, (V)where); }
+TDOPF_INLINE V fused(V a, V b, V c) { return _mm256_fmadd_pd(a, b, c); }
+TDOPF_INLINE V square_root(V x) { return _mm256_sqrt_pd(x); }
+TDOPF_INLINE V nearest(V x) { return _mm256_round_pd(x, _MM_FROUND_TO_NEAREST_INT); }
+TDOPF_INLINE V larger(V a, V b) { return _mm256_max_pd(a, b); }
+TDOPF_INLINE unsigned lane_bits(Mask where) { return _mm256_movemask_pd((V)where); }
+#else
+TDOPF_INLINE V choose(Mask where, V yes, V no) {
+  return (V)(((Mask)yes & where) | ((Mask)no & ~where));
+}
+#if defined(__aarch64__)
+TDOPF_INLINE V fused(V a, V b, V c) {
+  return (V)vfmaq_f64((float64x2_t)c, (float64x2_t)a, (float64x2_t)b);
+}
+#else
+TDOPF_INLINE V fused(V a, V b, V c) { return a * b + c; }
+#endif
+TDOPF_INLINE V square_root(V x) { return V{__builtin_sqrt(x[0]), __builtin_sqrt(x[1])}; }
+TDOPF_INLINE V nearest(V x) { return V{__builtin_rint(x[0]), __builtin_rint(x[1])}; }
+// As on x86, b is the answer if either is NaN.
+TDOPF_INLINE V larger(V a, V b) { return choose(a > b, a, b); }
+TDOPF_INLINE unsigned lane_bits(Mask where) { return (where[0] & 1) | (where[1] & 2); }
+#endif
+
+TDOPF_INLINE bool any(Mask where) { return lane_bits(where) != 0; }
+TDOPF_INLINE V magnitude(V x) { return (V)((Mask)x & INT64_MAX); }
+TDOPF_INLINE V only(Mask where, V x) { return (V)((Mask)x & where); }
+TDOPF_INLINE Mask is_finite(V x) { return magnitude(x) < kInfinity; }
+
+// P and Q, or an angle and a voltage.
+struct Pair {
+  V p, q;
+};
+
+// Owns a worker's arrays. Pages that a job never touches cost nothing.
+class Arena {
+ public:
+  Arena() = default;
+  Arena(const Arena&) = delete;
+  Arena& operator=(const Arena&) = delete;
+  ~Arena() {
+    while (last_) {
+      void* earlier = *static_cast<void**>(last_);
+      free(last_);
+      last_ = earlier;
+    }
+  }
+
+  template <class T>
+  T* array(int64_t count) {
+    char* block = static_cast<char*>(malloc(2 * kLine + count * sizeof(T)));
+    if (!block) {
+      exhausted_ = true;
+      return nullptr;
+    }
+    *reinterpret_cast<void**>(block) = last_;
+    last_ = block;
+    return reinterpret_cast<T*>(block + 2 * kLine - reinterpret_cast<uintptr_t>(block) % kLine);
+  }
+
+  bool exhausted() const { return exhausted_; }
+
+ private:
+  static constexpr size_t kLine = 64;
+  void* last_ = nullptr;
+  bool exhausted_ = false;
+};
+
+}  // namespace

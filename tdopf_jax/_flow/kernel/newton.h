@@ -1,0 +1,279 @@
+// Newton's method for a tile. It stops as newton.py does, but a lane keeps its factorisation while
+// its mismatch falls fast. Every choice is a lane's own, so no result depends on its neighbours.
+#pragma once
+
+#include "tile.h"
+
+namespace {
+
+// A step on old factors costs about a third of a full one. They are kept while each step divides
+// the mismatch by this much, or two more such steps would do.
+constexpr double kFastFall = 0.06;
+constexpr double kRunning = -1;
+
+template <class Law, class Coefficient>
+class Newton : Tile<Law, Coefficient> {
+  using Base = Tile<Law, Coefficient>;
+  using Base::job, Base::plan, Base::input, Base::free, Base::voltage, Base::temperature;
+
+ public:
+  Newton(const Job& job, Arena& arena)
+      : Base(job, arena),
+        demand_(arena.array<Pair>(plan.buses)),
+        step_(arena.array<Pair>(plan.buses)),
+        now_(plan, arena),
+        at_start_(plan, arena),
+        start_voltage_(arena.array<Voltage>(plan.buses)),
+        start_temperature_(arena.array<V>(plan.branches)),
+        flows_(arena.array<V>(4 * int64_t(plan.branches))),
+        factors_(arena.array<V>(this->factor_numbers)),
+        spare_factors_(arena.array<V>(this->factor_numbers)),
+        start_factors_(arena.array<double>(this->factor_numbers)),
+        linked_(arena.array<uint8_t>(this->block_numbers / 4)) {
+    for (int output = Out::kPFrom; output <= Out::kLoss; ++output)
+      wants_flows_ |= job.result[output].type != Type::kAbsent;
+  }
+
+  void run(const Position& at) {
+    const bool first = !this->loaded;
+    const bool changed = this->read(at);
+    if (first || job.input[In::kCount + Law::kInService].batched) find_islands();
+    this->net_demand(input, demand_);
+    if (changed) this->start(~Mask{});
+    if (this->same_start) changed ? remember_start() : recall_start();
+
+    const Outcome outcome = iterate(~islanded_, true, this->same_start);
+    V status = choose(islanded_, splat(Status::kIslanded), outcome.status);
+    V iterations = outcome.iterations;
+    // Old factors must never be why a lane fails.
+    if (const Mask again = outcome.reused & (status != double(Status::kConverged)); any(again)) {
+      const Outcome plain = restart(again);
+      status = choose(again, plain.status, status);
+      iterations = choose(again, plain.iterations, iterations);
+    }
+    // The second and third attempts of newton.py.
+    if (const Mask diverged = status == double(Status::kDiverged); job.heated && any(diverged)) {
+      this->prepare_branches(0.0);
+      const Outcome cold = restart(diverged);
+      this->prepare_branches(1.0);
+      const Mask solves_cold = cold.status == double(Status::kConverged);
+      const Outcome hot = iterate(solves_cold, false, false);
+      const Mask runaway = hot.status == double(Status::kDiverged);
+      status = choose(solves_cold, choose(runaway, splat(Status::kThermalRunaway), hot.status), status);
+      iterations += cold.iterations + hot.iterations;
+    }
+    write_solution(at, status == double(Status::kConverged));
+    write_count(job.result[Out::kStatus], at, status);
+    write_count(job.result[Out::kIterations], at, iterations);
+  }
+
+ private:
+  struct Outcome {
+    V status, iterations;
+    Mask reused;
+  };
+
+  // The residual at a state, but for the demand.
+  struct Residual {
+    Residual(const Plan& plan, Arena& arena)
+        : outflow(arena.array<Pair>(plan.buses)),
+          heat_rhs(arena.array<Pair>(plan.buses)),
+          heat(arena.array<V>(plan.branches)) {}
+    Pair* outflow;
+    Pair* heat_rhs;
+    V* heat;
+    V largest_heat;
+    Mask collapsed;
+  };
+
+  Outcome restart(Mask lanes) {
+    this->start(lanes);
+    return iterate(lanes, false, false);
+  }
+
+  Outcome iterate(Mask running, bool may_reuse, bool from_shared_start) {
+    const V tolerance = input[In::kTolerance][0], limit = input[In::kMaxIterations][0];
+    const double rounding_mismatch = kRoundingMismatch * __builtin_sqrt(job.epsilon);
+    Outcome outcome{splat(kRunning), V{}, Mask{}};
+    V before = splat(kInfinity), least = before, moved = before;
+    bool shared_factors = from_shared_start;
+    if (!from_shared_start) evaluate<false>(factors_, running, now_);
+    latest_ = from_shared_start ? &at_start_ : &now_;
+
+    for (int count = 0;; ++count) {
+      const V mismatch = right_hand_side(*latest_);
+      const auto stop = [&](Mask where, int status) {
+        outcome.status = choose(running & where, splat(status), outcome.status);
+        running &= ~where;
+      };
+      const Mask stalled = mismatch > 0.5 * before, spent = limit <= double(count);
+      const Mask rounding = (moved < kRoundingStep * job.epsilon) & (mismatch < rounding_mismatch);
+      stop(mismatch == kInfinity, count ? Status::kDiverged : Status::kInvalidInput);
+      stop((mismatch < tolerance) | (stalled & rounding), Status::kConverged);
+      stop(spent & ~stalled & (mismatch <= least), Status::kIterationLimit);
+      stop(spent, Status::kDiverged);
+      if (!any(running)) return outcome;
+
+      Mask keeps = count == 0 && shared_factors ? running : Mask{};
+      if (count > 0 && may_reuse) {
+        const V fall = mismatch / before;
+        keeps = running & ~stalled & ((fall < kFastFall) | (mismatch * fall * fall < tolerance));
+        outcome.reused |= keeps;
+      }
+      if (any(running & ~keeps)) {
+        shared_factors ? refactor(start_factors_, keeps) : refactor(factors_, keeps);
+        shared_factors = false;
+        eliminate_all_heat(now_);
+        right_hand_side(now_);
+      }
+      moved = shared_factors ? advance(start_factors_, running) : advance(factors_, running);
+      outcome.iterations += only(running, splat(1.0));
+      least = choose(mismatch < least, mismatch, least);
+      before = mismatch;
+    }
+  }
+
+  template <class T>
+  void refactor(const T* old, Mask keeps) {
+    if (!any(keeps)) return this->factorise(factors_);
+    this->factorise(spare_factors_);
+    for (int64_t i = 0; i < this->factor_numbers; ++i)
+      factors_[i] = choose(keeps, splat(old[i]), spare_factors_[i]);
+  }
+
+  void eliminate_all_heat(Residual& residual) const {
+    memset(residual.heat_rhs, 0, sizeof(Pair) * plan.buses);
+    for (int row = 0; row < plan.branches; ++row)
+      this->eliminate_heat(factors_, row, residual.heat[row], residual.heat_rhs);
+  }
+
+  // Returns the largest mismatch, which is infinite where the state makes no sense.
+  V right_hand_side(const Residual& residual) {
+    V largest_p = residual.largest_heat, largest_q{}, sum{};
+    for (int bus = 0; bus < plan.buses; ++bus) {
+      const V p = residual.outflow[bus].p + demand_[bus].p;
+      const V q = residual.outflow[bus].q + demand_[bus].q;
+      step_[bus] = {residual.heat_rhs[bus].p - p, residual.heat_rhs[bus].q - q};
+      largest_p = larger(largest_p, magnitude(only(free[bus].angle, p)));
+      largest_q = larger(largest_q, magnitude(only(free[bus].vm, q)));
+      sum += p + q;
+    }
+    return choose(is_finite(sum) & ~residual.collapsed, larger(largest_p, largest_q), splat(kInfinity));
+  }
+
+  // Takes a step in the running lanes. Returns its largest change in an angle or a voltage.
+  template <class T>
+  V advance(const T* factors, Mask running) {
+    substitute<false>(plan, factors, step_);
+    V moved{};
+    for (int bus = 0; bus < plan.buses; ++bus) {
+      const V angle = only(running, step_[bus].p), vm = only(running, step_[bus].q);
+      moved = larger(moved, larger(magnitude(angle), magnitude(vm)));
+      Base::place(voltage[bus], voltage[bus].angle + angle, voltage[bus].vm + vm);
+    }
+    evaluate<true>(factors, running, now_);
+    latest_ = &now_;
+    return moved;
+  }
+
+  // After a step, this pass also moves the temperatures and eliminates their new residuals.
+  template <bool kAfterStep, class T>
+  void evaluate(const T* __restrict factors, Mask running, Residual& residual) {
+    Pair* __restrict const outflow = residual.outflow;
+    Pair* __restrict const heat_rhs = residual.heat_rhs;
+    const V* const heat_before = kAfterStep ? latest_->heat : nullptr;
+    Mask collapsed{};
+    for (int bus = 0; bus < plan.buses; ++bus) {
+      const V vm = voltage[bus].vm, squared = vm * vm;
+      collapsed |= vm <= 0;
+      outflow[bus] = {this->shunt[bus].p * squared, this->shunt[bus].q * squared};
+      heat_rhs[bus] = Pair{};
+    }
+    V largest{}, sum{};
+    for (int row = 0; row < plan.branches; ++row) {
+      const Coefficient* const k = this->branch(row);
+      if (kAfterStep) {
+        const V change = only(running, this->warming(factors, row, heat_before[row], step_));
+        temperature[row] = larger(splat(k[Law::kAmbient]) - kUndershoot, temperature[row] + change);
+      }
+      V flows[Flows::kCount];
+      Law::flows(this->state(row), k, flows);
+      this->add_at_ends(outflow, row, flows);
+      const V heat = residual.heat[row] = flows[Flows::kHeat];
+      if (kAfterStep) this->eliminate_heat(factors, row, heat, heat_rhs);
+      largest = larger(largest, magnitude(heat));
+      sum += heat;
+    }
+    residual.largest_heat = largest;
+    residual.collapsed = collapsed | ~is_finite(sum);
+  }
+
+  // When only the demand differs between lanes, all of them share the first residual and factors.
+  void remember_start() {
+    evaluate<false>(factors_, Mask{}, at_start_);
+    this->factorise(factors_);
+    eliminate_all_heat(at_start_);
+    for (int64_t i = 0; i < this->factor_numbers; ++i) start_factors_[i] = factors_[i][0];
+    memcpy(start_voltage_, voltage, sizeof(Voltage) * plan.buses);
+    memcpy(start_temperature_, temperature, sizeof(V) * plan.branches);
+  }
+
+  void recall_start() {
+    memcpy(voltage, start_voltage_, sizeof(Voltage) * plan.buses);
+    memcpy(temperature, start_temperature_, sizeof(V) * plan.branches);
+  }
+
+  void find_islands() {
+    memset(linked_, 0, this->block_numbers / 4);
+    for (int bus = 0; bus < plan.buses; ++bus)
+      if (plan.bus_type[bus] >= BusType::kReference) linked_[bus] = 0xff;
+    for (int row = 0; row < plan.branches; ++row) {
+      if (plan.from_bus[row] == plan.to_bus[row]) continue;
+      const uint8_t closed = lane_bits(splat(this->branch(row)[Law::kClosed]) != 0);
+      linked_[plan.from_to_slot[row]] |= closed;
+      linked_[plan.to_from_slot[row]] |= closed;
+    }
+    const unsigned cut_off = cut_off_lanes(plan, linked_);
+    for (int lane = 0; lane < kLanes; ++lane) islanded_[lane] = -int64_t(cut_off >> lane & 1);
+  }
+
+  void write_solution(const Position& at, Mask solved) {
+    const V nan = splat(kNaN);
+    write(job.result[Out::kVm], at, solved, nan, [&](int bus) { return voltage[bus].vm; });
+    write(job.result[Out::kVa], at, solved, nan, [&](int bus) {
+      V wrapped;
+      wrap(&voltage[bus].angle, &wrapped);
+      return wrapped * (1 / kDegree);
+    });
+    write(job.result[Out::kTemperature], at, solved, nan, [&](int row) { return temperature[row]; });
+    V loss{};
+    for (int row = 0; wants_flows_ && row < plan.branches; ++row) {
+      V flows[Flows::kCount];
+      Law::flows(this->state(row), this->branch(row), flows);
+      for (int i = 0; i < 4; ++i) flows_[4 * int64_t(row) + i] = flows[i];
+      loss += flows[Flows::kLoss];
+    }
+    for (int gen = 0; gen < plan.gens; ++gen) {
+      const int bus = plan.gen_bus[gen];
+      const Pair& outflow = latest_->outflow[bus];
+      step_[bus] = {outflow.p + demand_[bus].p, outflow.q + demand_[bus].q};
+    }
+    this->write_powers(at, solved, flows_, loss, step_);
+  }
+
+  Pair* const demand_;
+  Pair* const step_;
+  Residual now_, at_start_;
+  const Residual* latest_ = nullptr;
+  Voltage* const start_voltage_;
+  V* const start_temperature_;
+  V* const flows_;
+  V* const factors_;
+  V* const spare_factors_;
+  double* const start_factors_;
+  uint8_t* const linked_;
+  Mask islanded_{};
+  bool wants_flows_ = false;
+};
+
+}  // namespace

@@ -1,0 +1,115 @@
+// Between XLA's buffers, which have a scenario's rows together, and lanes.
+#pragma once
+
+#include "job.h"
+#include "lanes.h"
+
+namespace {
+
+using namespace tdopf;
+
+// The lanes of one tile. Those past the end of the batch repeat the last one.
+struct Position {
+  Position(const Job& job, int64_t first, int64_t end)
+      : first(first), filled(end - first < kLanes ? int(end - first) : kLanes) {
+    for (int lane = 0; lane < kLanes; ++lane) {
+      int64_t rest = first + (lane < filled ? lane : filled - 1);
+      for (int axis = job.batch_axes - 1; axis > 0; --axis) {
+        index[lane][axis] = rest % job.batch[axis];
+        rest /= job.batch[axis];
+      }
+      index[lane][0] = rest;
+    }
+  }
+
+  int64_t first;
+  int filled;
+  int64_t index[kLanes][kMostBatchAxes];
+};
+
+template <class T>
+void gather(const T* data, const int64_t* offset, int rows, V* __restrict to) {
+  for (int row = 0; row < rows; ++row) {
+#if defined(__AVX2__)
+    to[row] = V{double(data[offset[0] + row]), double(data[offset[1] + row]),
+                double(data[offset[2] + row]), double(data[offset[3] + row])};
+#else
+    to[row] = V{double(data[offset[0] + row]), double(data[offset[1] + row])};
+#endif
+  }
+}
+
+// An operand's values for the current tile. One that is absent reads as 0.
+class Column {
+ public:
+  void attach(const Operand& operand, Arena& arena) {
+    operand_ = &operand;
+    row_mask_ = operand.rows > 1 ? -1 : 0;
+    if (operand.rows) values_ = arena.array<V>(operand.rows);
+  }
+
+  void read(const Job& job, const Position& at) {
+    if (!operand_->rows || (loaded_ && !operand_->batched)) return;
+    loaded_ = true;
+    int64_t offset[kLanes] = {};
+    for (int lane = 0; lane < kLanes; ++lane)
+      for (int axis = 0; axis < job.batch_axes; ++axis)
+        offset[lane] += at.index[lane][axis] * operand_->stride[axis];
+    const void* data = operand_->data;
+    const int rows = operand_->rows;
+    switch (operand_->type) {
+      case Type::kF64: return gather(static_cast<const double*>(data), offset, rows, values_);
+      case Type::kF32: return gather(static_cast<const float*>(data), offset, rows, values_);
+      case Type::kS32: return gather(static_cast<const int32_t*>(data), offset, rows, values_);
+      default: return gather(static_cast<const uint8_t*>(data), offset, rows, values_);
+    }
+  }
+
+  TDOPF_INLINE V operator[](int row) const { return values_[row & row_mask_]; }
+
+ private:
+  const Operand* operand_ = nullptr;
+  V zero_{};
+  V* values_ = &zero_;
+  int row_mask_ = 0;
+  bool loaded_ = false;
+};
+
+// One branch's entries in consecutive columns, indexed as the generated code expects.
+struct Across {
+  TDOPF_INLINE V operator[](int column) const { return columns[column][row]; }
+  const Column* columns;
+  int row;
+};
+
+template <class T, class Source>
+TDOPF_INLINE void scatter(const Result& result, const Position& at, Mask valid, V otherwise,
+                          Source source) {
+  const int64_t rows = result.rows;
+  T* to[kLanes];
+  // Spare lanes hold the last lane's values, so they may share its place.
+  for (int lane = 0; lane < kLanes; ++lane)
+    to[lane] = static_cast<T*>(result.data) +
+               (at.first + (lane < at.filled ? lane : at.filled - 1)) * rows;
+  for (int row = 0; row < rows; ++row) {
+    const V value = choose(valid, source(row), otherwise);
+#pragma GCC unroll 4
+    for (int lane = 0; lane < kLanes; ++lane) to[lane][row] = T(value[lane]);
+  }
+}
+
+// Stores source(row) in the valid lanes of a result, if it is wanted.
+template <class Source>
+TDOPF_INLINE void write(const Result& result, const Position& at, Mask valid, V otherwise,
+                        Source source) {
+  if (result.type == Type::kF64) scatter<double>(result, at, valid, otherwise, source);
+  if (result.type == Type::kF32) scatter<float>(result, at, valid, otherwise, source);
+}
+
+TDOPF_INLINE void write_count(const Result& result, const Position& at, V count) {
+  if (result.type != Type::kS32) return;
+  for (int lane = 0; lane < at.filled; ++lane)
+    static_cast<int32_t*>(result.data)[at.first + lane] = int32_t(count[lane]);
+}
+
+}  // namespace

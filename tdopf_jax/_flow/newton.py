@@ -1,0 +1,149 @@
+"""Newton's method on the JAX path, for one tile of scenarios."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._flow.equations import Equations, Residual, State
+from tdopf_jax._flow.result import Status
+from tdopf_jax._flow.sparse_lu import take
+from tdopf_jax._flow.system import ROUNDING_MISMATCH, ROUNDING_STEP, UNDERSHOOT, System
+from tdopf_jax._grid import BusType, Topology
+from tdopf_jax._physics.branch import Values
+
+_RUNNING, _SKIPPED = -1, -2
+
+
+class _Progress(NamedTuple):
+    state: State
+    residual: Residual
+    status: Array
+    iterations: Array
+    mismatch: Array
+    least_mismatch: Array
+
+
+def islanded(topology: Topology, in_service: Array) -> Array:
+    """By lane. The graph decides: a cut-off bus with no injection has no mismatch to show."""
+    source = np.concatenate([topology.from_bus, topology.to_bus])
+    target = np.concatenate([topology.to_bus, topology.from_bus])
+    closed = jnp.concatenate([in_service, in_service])
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = carry[0].at[target].max(take(carry[0], source) & closed)
+        return reached, jnp.any(reached != carry[0])
+
+    roots = np.isin(topology.bus_type, (BusType.REFERENCE, BusType.ISOLATED))
+    reached = jnp.broadcast_to(roots[:, None], (topology.n_bus, in_service.shape[1]))
+    reached, _ = jax.lax.while_loop(lambda carry: carry[1], spread, (reached, jnp.array(True)))
+    return ~reached.all(axis=0)
+
+
+def _largest(values: Array) -> Array:
+    """By lane. XLA's maximum may skip a NaN, so those become infinite first."""
+    size = jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values))
+    return size.reshape(-1, size.shape[-1]).max(axis=0, initial=0.0)
+
+
+def _start(equations: Equations, lanes: int) -> State:
+    """The given start, but for its NaNs: a failed solve is a fine `start`."""
+    inputs = equations.inputs
+    va, vm, temperature = (
+        jnp.where(jnp.isnan(inputs[f"start_{name}"]), inputs[default], inputs[f"start_{name}"])
+        for name, default in (("va", "va"), ("vm", "vm"), ("temperature", "ambient"))
+    )
+    temperature = jnp.maximum(temperature, inputs["ambient"] - UNDERSHOOT)
+    state = equations.with_set_points(State(jnp.deg2rad(va), vm, temperature))
+    return State(*(jnp.broadcast_to(values, (len(values), lanes)) for values in state))
+
+
+def _judge(equations: Equations, state: State, before: _Progress, moved: Array) -> _Progress:
+    """Evaluate a new state, and decide which lanes stop at it."""
+    inputs, epsilon = equations.inputs, float(np.finfo(equations.system.dtype).eps)
+    residual, _ = equations.evaluate(state)
+    # A product, not a choice, so that a NaN load at a reference bus is seen too.
+    free = equations.free.astype(state.vm.dtype)
+    power = jnp.where(state.vm[:, None] > 0, residual.power * free, jnp.inf)
+    mismatch = jnp.maximum(_largest(power), _largest(residual.heat))
+
+    running = before.status == _RUNNING
+    iterations = before.iterations + running.astype(jnp.int32)
+    stalled = mismatch > 0.5 * before.mismatch
+    rounding = (moved < ROUNDING_STEP * epsilon) & (mismatch < ROUNDING_MISMATCH * epsilon**0.5)
+    falling = ~stalled & (mismatch <= before.least_mismatch)
+    status = before.status
+    for stops, outcome in (
+        (jnp.isinf(mismatch) & (iterations == 0), Status.INVALID_INPUT),
+        (jnp.isinf(mismatch), Status.DIVERGED),
+        ((mismatch < inputs["tolerance"][0]) | (stalled & rounding), Status.CONVERGED),
+        ((iterations >= inputs["max_iterations"][0]) & falling, Status.ITERATION_LIMIT),
+        (iterations >= inputs["max_iterations"][0], Status.DIVERGED),
+    ):
+        status = jnp.where((status == _RUNNING) & stops, int(outcome), status)
+    least = jnp.minimum(mismatch, before.least_mismatch)
+    return _Progress(state, residual, status, iterations, mismatch, least)
+
+
+def _iterate(equations: Equations, state: State, lanes: Array) -> _Progress:
+    """Solve some of the lanes. The others keep their state."""
+    lowest = equations.inputs["ambient"] - UNDERSHOOT
+
+    def advance(progress: _Progress) -> _Progress:
+        state, running = progress.state, progress.status == _RUNNING
+        step = equations.newton_step(state, progress.residual)
+        # A lane that has stopped is frozen, so that no result depends on its neighbours.
+        stepped = State(
+            *(jnp.where(running[None], x + dx, x) for x, dx in zip(state, step, strict=True))
+        )
+        stepped = stepped._replace(temperature=jnp.maximum(stepped.temperature, lowest))
+        moved = _largest(jnp.maximum(jnp.abs(step.angle), jnp.abs(step.vm)))
+        return _judge(equations, stepped, progress, moved)
+
+    status = jnp.where(lanes, _RUNNING, _SKIPPED).astype(jnp.int32)
+    unknown = jnp.full(status.shape, jnp.inf, equations.system.dtype)
+    count = -lanes.astype(jnp.int32)
+    nothing = _Progress(state, Residual(unknown, unknown), status, count, unknown, unknown)
+    first = _judge(equations, state, nothing, unknown)
+    return jax.lax.while_loop(lambda progress: jnp.any(progress.status == _RUNNING), advance, first)
+
+
+class _Attempt(NamedTuple):
+    number: Array
+    lanes: Array
+    state: State
+    status: Array
+    iterations: Array
+
+
+def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
+    """A poor start implies losses, and so temperatures, that throw the coupled step far off.
+
+    So a lane that diverges is solved again with its resistances fixed, and then coupled from
+    there. If only that third attempt fails, the cause is heat. The attempts are one loop, so that
+    the solver is compiled once.
+    """
+    equations = Equations(system, inputs)
+    start = _start(equations, lanes)
+
+    def attempt(now: _Attempt) -> _Attempt:
+        first, cold, third = (now.number == number for number in (1, 2, 3))
+        back = (cold & now.lanes)[None]
+        state = jax.tree.map(lambda a, b: jnp.where(back, a, b), start, now.state)
+        found = _iterate(Equations(system, inputs, coupled=~cold), state, now.lanes)
+        diverged = found.status == int(Status.DIVERGED)
+        status = jnp.where(now.lanes & ~cold, found.status, now.status)
+        status = jnp.where(third & diverged, int(Status.THERMAL_RUNAWAY), status)
+        following = (first & diverged) | (cold & (found.status == int(Status.CONVERGED)))
+        iterations = now.iterations + found.iterations
+        return _Attempt(now.number + 1, following & system.heated, found.state, status, iterations)
+
+    whole = ~jnp.broadcast_to(islanded(system.topology, inputs["in_service"]), (lanes,))
+    status = jnp.full(lanes, int(Status.ISLANDED), jnp.int32)
+    last = _Attempt(jnp.array(1), whole, start, status, jnp.zeros_like(status))
+    last = jax.lax.while_loop(lambda now: now.lanes.any(), attempt, last)
+    solved = last.status[None] == int(Status.CONVERGED)
+    outputs = {k: jnp.where(solved, v, jnp.nan) for k, v in equations.outputs(last.state).items()}
+    return outputs | {"status": last.status[None], "iterations": last.iterations[None]}

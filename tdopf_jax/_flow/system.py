@@ -1,0 +1,67 @@
+"""What both solver paths agree on: the names of a solve's inputs and outputs, and when it stops."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdopf_jax._grid import Topology
+from tdopf_jax._physics.branch import RATED_RISE, Law
+from tdopf_jax._physics.weather import IEEE_738
+
+LAWS = (RATED_RISE, IEEE_738)
+
+INPUTS = (
+    *("load_p", "load_q", "gen_p", "gen_q", "tolerance", "max_iterations"),
+    # From here on, and with the law's parameters after them, inputs shape the first Jacobian.
+    *("shunt_g", "shunt_b", "gen_v", "vm", "va", "regulated"),
+    *("start_vm", "start_va", "start_temperature"),
+)
+STATE = ("vm", "va", "temperature")
+FLOWS = ("p_from", "q_from", "p_to", "q_to")
+# A balance is what a generator's bus must produce beyond the `gen_p` or `gen_q` given for it.
+REAL_OUTPUTS = (*STATE, *FLOWS, "loss", "balance_p", "balance_q")
+OUTPUTS = (*REAL_OUTPUTS, "status", "iterations")
+
+_BY_BUS = {"load_p", "load_q", "shunt_g", "shunt_b", "vm", "va", "regulated", "start_vm", "start_va"}
+_BY_GEN = {"gen_p", "gen_q", "gen_v", "balance_p", "balance_q"}
+_SCALARS = {"tolerance", "max_iterations", "loss", "status", "iterations"}
+
+UNDERSHOOT = 1.0
+"""How far below ambient, in °C, a step may take a branch. The false roots lie much lower."""
+ROUNDING_STEP = 1e3
+"""A step of fewer epsilons that leaves the mismatch unchanged has reached the rounding floor..."""
+ROUNDING_MISMATCH = 1e3
+"""...provided that the mismatch is under this many square roots of epsilon."""
+
+
+@dataclass(frozen=True)
+class System:
+    """The static part of a solve."""
+
+    topology: Topology
+    law: Law
+    heated: bool
+    dtype: np.dtype
+    native: bool
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return INPUTS + self.law.parameters
+
+    def rows(self, name: str) -> int:
+        return 1 if axis(name) == "scalar" else getattr(self.topology, f"n_{axis(name)}")
+
+    def output_dtype(self, name: str) -> np.dtype:
+        return np.dtype(np.int32) if name in ("status", "iterations") else self.dtype
+
+
+def stem(name: str) -> str:
+    """Tangents and cotangents are named by prefixes, as in `d1:vm`."""
+    return name.rpartition(":")[2]
+
+
+def axis(name: str) -> str:
+    name = stem(name)
+    if name in _SCALARS:
+        return "scalar"
+    return "bus" if name in _BY_BUS else "gen" if name in _BY_GEN else "branch"

@@ -1,0 +1,187 @@
+"""The branch law: a pi model whose series resistance follows its temperature.
+
+Everything here is element-wise and in per unit, with temperatures in °C. The JAX path calls these
+functions, and the CPU kernel's source is generated from their jaxprs.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Values = Mapping[str, Array]
+
+TEMPERATURE_BASE = 100.0
+"""The °C that weigh as much in the convergence test as 1 p.u. of power."""
+
+PARAMETERS = (
+    *("r", "x", "g", "b", "tap", "shift_cos", "shift_sin", "in_service", "rating", "base_mva"),
+    *("ambient", "reference", "t_f", "rise", "heat_per_loss", "always_heated"),
+)
+
+
+class BranchState(NamedTuple):
+    cos: Array
+    """Of the from bus's angle less the to bus's."""
+    sin: Array
+    v_from: Array
+    v_to: Array
+    temperature: Array
+
+
+class BranchFlows(NamedTuple):
+    p_from: Array
+    q_from: Array
+    p_to: Array
+    q_to: Array
+    heat: Array
+    """The residual of the heat balance."""
+    loss: Array
+
+
+class Linearised(NamedTuple):
+    """A branch's Jacobian with its temperature eliminated.
+
+    Rows are the four flows, and columns are the angle difference and the two voltages.
+    """
+
+    jacobian: list[list[Array]]
+    flow_per_heat: list[Array]
+    temperature_slopes: list[Array]
+    temperature_per_heat: Array
+
+
+@dataclass(frozen=True)
+class Law:
+    """A way to find a branch's temperature. It is all that thermal models differ in."""
+
+    name: str
+    parameters: tuple[str, ...]
+    prepare: Callable[[Values, Array], Values]
+    """(parameters, coupled) to the coefficients that stay fixed while Newton's method runs."""
+    rise: Callable[[Array, Array, Values], Array]
+    """(temperature, series loss, coefficients) to the steady rise above ambient."""
+
+
+def is_heated(p: Values) -> Array:
+    return (p["r"] > 0) & (_is_rated(p) | (p["always_heated"] > 0))
+
+
+def _is_rated(p: Values) -> Array:
+    return (p["rating"] > 0) & (p["rating"] < math.inf)
+
+
+def prepare(p: Values, coupled: Array) -> dict[str, Array]:
+    """The coefficients that every law has. With `coupled` 0, resistances ignore temperature."""
+    closed, heated = p["in_service"] > 0, is_heated(p)
+    r = jnp.where(closed, p["r"], 0.0)
+    r_per_degree = jnp.where(heated, r / (p["reference"] + p["t_f"]), 0.0)
+    # The rated loss is taken hot.
+    rated_loss = (r + r_per_degree * p["rise"]) * p["rating"] * p["rating"]
+    rated = closed & heated & _is_rated(p)
+    rise_per_loss = p["rise"] * p["base_mva"] * p["base_mva"] / jnp.where(rated, rated_loss, 1.0)
+    r_per_degree = r_per_degree * coupled
+    heat_per_loss = jnp.where(rated, rise_per_loss, 0.0) + p["heat_per_loss"]
+    return {
+        "ambient": p["ambient"],
+        "closed": jnp.where(closed, 1.0, 0.0).astype(r.dtype),
+        "r_at_zero": r - r_per_degree * p["reference"],
+        "r_per_degree": r_per_degree,
+        "x": jnp.where(closed, p["x"], 1.0),
+        "half_g": jnp.where(closed, 0.5 * p["g"], 0.0),
+        "half_b": jnp.where(closed, 0.5 * p["b"], 0.0),
+        "turns": 1.0 / jnp.where(closed, p["tap"], 1.0),
+        "shift_cos": p["shift_cos"],
+        "shift_sin": p["shift_sin"],
+        "heat_per_loss": jnp.where(heated, heat_per_loss, 0.0),
+    }
+
+
+RATED_RISE = Law("RatedRise", PARAMETERS, prepare, lambda _, loss, k: k["heat_per_loss"] * loss)
+
+
+def resistance(temperature: Array, k: Values) -> Array:
+    return k["r_at_zero"] + k["r_per_degree"] * temperature
+
+
+def branch_flows(law: Law, state: BranchState, k: Values) -> BranchFlows:
+    cos = state.cos * k["shift_cos"] + state.sin * k["shift_sin"]
+    sin = state.sin * k["shift_cos"] - state.cos * k["shift_sin"]
+    v_from, v_to = state.v_from * k["turns"], state.v_to
+    r, x = resistance(state.temperature, k), k["x"]
+
+    # The loss comes from the voltage drop: the sum of the two end flows would cancel.
+    drop_re, drop_im = v_from * cos - v_to, v_from * sin
+    admittance_squared = k["closed"] / (r * r + x * x)
+    current_squared = admittance_squared * (drop_re * drop_re + drop_im * drop_im)
+    p_received = v_to * admittance_squared * (r * drop_re + x * drop_im)
+    q_received = v_to * admittance_squared * (x * drop_re - r * drop_im)
+    series_loss = r * current_squared
+
+    from_squared, to_squared = v_from * v_from, v_to * v_to
+    rise = law.rise(state.temperature, series_loss, k)
+    return BranchFlows(
+        p_from=p_received + series_loss + k["half_g"] * from_squared,
+        q_from=q_received + x * current_squared - k["half_b"] * from_squared,
+        p_to=k["half_g"] * to_squared - p_received,
+        q_to=-(k["half_b"] * to_squared + q_received),
+        heat=(state.temperature - k["ambient"] - rise) * (1 / TEMPERATURE_BASE),
+        loss=series_loss + k["half_g"] * (from_squared + to_squared),
+    )
+
+
+def linearise(law: Law, state: BranchState, k: Values) -> Linearised:
+    """Differentiate the law, and take the Schur complement of its temperature."""
+
+    def slope(**direction: Array) -> BranchFlows:
+        moved = {name: getattr(state, name) for name in direction}
+        return jax.jvp(lambda m: branch_flows(law, state._replace(**m), k), (moved,), (direction,))[1]
+
+    one = jnp.ones_like(state.temperature)
+    columns = slope(cos=-state.sin, sin=state.cos), slope(v_from=one), slope(v_to=one)
+    warming = slope(temperature=one)
+    temperature_per_heat = -1.0 / warming.heat
+    slopes = [column.heat * temperature_per_heat for column in columns]
+    return Linearised(
+        jacobian=[
+            [column[row] + warming[row] * s for column, s in zip(columns, slopes, strict=True)]
+            for row in range(4)
+        ],
+        flow_per_heat=[warming[row] * temperature_per_heat for row in range(4)],
+        temperature_slopes=slopes,
+        temperature_per_heat=temperature_per_heat,
+    )
+
+
+def wrap(angle: Array) -> Array:
+    """The same direction, between -pi and pi."""
+    turns = jax.lax.round(angle * (0.5 / math.pi), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    return angle - turns * (2 * math.pi)
+
+
+def phasor(angle: Array) -> tuple[Array, Array]:
+    """Cosine and sine to rounding error, as polynomials: libm's do not run on SIMD lanes."""
+    half = 0.5 * wrap(angle)
+    square = half * half
+
+    def series(first_power: int) -> Array:
+        terms = [(-1) ** n / math.factorial(2 * n + first_power) for n in range(11)]
+        # Two interleaved chains halve the time spent waiting for the previous term.
+        fourth = square * square
+        return polynomial(terms[0::2], fourth) + square * polynomial(terms[1::2], fourth)
+
+    cos, sin = series(0), half * series(1)
+    twice_sin = sin + sin
+    return 1.0 - twice_sin * sin, twice_sin * cos
+
+
+def polynomial(coefficients: list[float], x: Array) -> Array:
+    """Coefficients are in ascending powers."""
+    value = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        value = value * x + coefficient
+    return value

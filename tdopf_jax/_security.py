@@ -1,0 +1,150 @@
+"""Outages: naming them, solving them as a batch axis, and ranking their severity."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._errors import InputError
+from tdopf_jax._flow import Flow, Status, power_flow, solver_path
+from tdopf_jax._grid import Grid
+from tdopf_jax._physics.thermal import ThermalModel
+
+INTACT = -1
+"""The outage row of the network with nothing out."""
+_MOST_VALUES_AT_ONCE = 2**23
+
+Outages = str | int | Iterable[str | int]
+
+
+def without(grid: Grid, row: Any) -> Grid:
+    """The grid with one more branch open. `row` may be traced, and so may be a batch axis."""
+    closed = jnp.asarray(grid.in_service).astype(bool)
+    return grid.replace(in_service=closed & (jnp.arange(grid.topology.n_branch) != row))
+
+
+def terminal_mva(flow: Flow) -> Array:
+    """The larger apparent power of a branch's two ends."""
+    squared = jnp.maximum(flow.p_from**2 + flow.q_from**2, flow.p_to**2 + flow.q_to**2)
+    return safe_sqrt(squared)
+
+
+def safe_sqrt(squared: Array) -> Array:
+    """With a slope of 0 at 0, as on an open branch."""
+    zero = squared == 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, squared)))
+
+
+def loading(grid: Grid, flow: Flow) -> Array:
+    """Each branch's MVA over its rating; 0 where it has none."""
+    return terminal_mva(flow) / jnp.where(grid.rating > 0, grid.rating, jnp.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """One entry for each outage. Those that fail to solve come first, then the rest by falling
+    severity, then those that cut buses off.
+
+    `severity` is the sum of (MVA / rating)² over the overloaded branches, and `worst_row` is the
+    most loaded branch. Where `status` is not converged, floats are NaN and `worst_row` is -1.
+    """
+
+    row: np.ndarray
+    status: np.ndarray
+    severity: np.ndarray
+    overloads: np.ndarray
+    worst_row: np.ndarray
+    worst_loading: np.ndarray
+
+
+@partial(jax.jit, static_argnames="path")
+def _assess(
+    grid: Grid, heat: ThermalModel | None, start: Flow, rows: Array, path: str
+) -> tuple[Array, ...]:
+    def one(row: Array) -> tuple[Array, ...]:
+        flow = power_flow(without(grid, row), heat, start=start)
+        load = loading(grid, flow)
+        severity = jnp.sum(jnp.where(load <= 1, 0.0, load**2))
+        worst = jnp.where(flow.converged, jnp.argmax(load), -1)
+        return flow.status, severity, jnp.sum(load > 1), worst, load[worst]
+
+    return jax.vmap(one)(rows)
+
+
+def screen(grid: Grid, heat: ThermalModel | None = None) -> Screening:
+    """Rank the outage of every branch in service, solved as one batch."""
+    rows = _closed_rows(grid)
+    if not len(rows):
+        raise InputError("There is no branch in service to take out.")
+    start = power_flow(grid, heat)
+    # Only networks of thousands of branches need more than one batch.
+    pieces = -(-len(rows) * grid.topology.n_branch // _MOST_VALUES_AT_ONCE)
+    batches = np.resize(rows, (pieces, -(-len(rows) // pieces)))
+    found = [_assess(grid, heat, start, batch, solver_path()) for batch in batches]
+    status, severity, *rest = (np.concatenate(part)[: len(rows)] for part in zip(*found, strict=True))
+    group = np.select([status == Status.ISLANDED, status == Status.CONVERGED], [2, 1], 0)
+    order = np.lexsort((-np.nan_to_num(rest[-1]), -np.nan_to_num(severity), group))
+    return Screening(*(column[order] for column in (rows, status, severity, *rest)))
+
+
+def _closed_rows(grid: Grid) -> np.ndarray:
+    return np.flatnonzero(np.asarray(grid.in_service).astype(bool) & grid.topology._live_branch)
+
+
+def islanding(grid: Grid, rows: Iterable[int]) -> tuple[int, ...]:
+    """Those of the outages that cut buses off, whether or not the rest would solve."""
+
+    def status(row: Array) -> Array:
+        return power_flow(without(grid, row), max_iterations=0).status
+
+    listed = np.array(list(rows), int)
+    if not len(listed):
+        return ()
+    cut_off = np.asarray(jax.jit(jax.vmap(status))(listed)) == Status.ISLANDED
+    return tuple(listed[cut_off].tolist())
+
+
+def as_list(outages: Outages) -> list[str | int]:
+    return [outages] if isinstance(outages, str | int | np.integer) else list(outages)
+
+
+def asks_for_all(outages: Outages) -> bool:
+    return any(str(outage).strip().lower() == "all" for outage in as_list(outages))
+
+
+def outage_rows(grid: Grid, heat: ThermalModel | None, outages: Outages) -> tuple[int, ...]:
+    """Branch rows, without repeats, for `1-2`, `1-2:2`, `worst:5`, `all`, or a row from 0."""
+    topology, closed = grid.topology, _closed_rows(grid)
+    rows: list[int] = []
+    for outage in as_list(outages):
+        word, _, count = str(outage).strip().lower().partition(":")
+        if word == "all" and not count:
+            rows += closed.tolist()
+        elif word == "worst":
+            if not count.isdecimal() or int(count) < 1:
+                raise InputError(f"{outage!r} needs a count of at least 1, as in worst:5.")
+            rows += _worst(grid, heat, int(count))
+        else:
+            row = int(outage) if isinstance(outage, Integral) else topology.branch_row(str(outage))
+            if not 0 <= row < topology.n_branch:
+                raise InputError(f"There is no branch row {row}: there are {topology.n_branch}.")
+            if row not in closed:
+                raise InputError(f"Branch {topology.branch_names[row]} is already out of service.")
+            rows.append(row)
+    return tuple(dict.fromkeys(rows))
+
+
+def _worst(grid: Grid, heat: ThermalModel | None, count: int) -> list[int]:
+    if not power_flow(grid, heat).converged:
+        raise InputError(
+            "Outages are ranked at the case's own set-points, and its power flow does not "
+            "converge there. Name the outages, or ask for all."
+        )
+    ranking = screen(grid, heat)
+    return ranking.row[ranking.status != Status.ISLANDED][:count].tolist()
