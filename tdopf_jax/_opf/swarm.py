@@ -1,0 +1,152 @@
+"""PGPSO-DE: a pseudo-gradient particle swarm, with a step of differential evolution after each move."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tdopf_jax._flow.solve import Start
+from tdopf_jax._opf.limits import FEASIBLE
+from tdopf_jax._opf.problem import Problem
+from tdopf_jax._opf.settings import Search
+
+# Warm-started solves carry a little error, and a point kept as feasible must pass a fresh one.
+_SURELY_FEASIBLE = 0.5 * FEASIBLE
+
+
+class Point(NamedTuple):
+    x: Array
+    fitness: Array
+    cost: Array
+    violation: Array
+
+
+class Swarm(NamedTuple):
+    """One trial's state. `best` has the least fitness met, and `feasible` the least cost of the
+    feasible points met; its cost is infinite until there is one.
+    """
+
+    key: Array
+    iteration: Array
+    current: Point
+    velocity: Array
+    pseudo_gradient: Array
+    own_best: Point
+    best: Point
+    feasible: Point
+    start: Start
+
+    @property
+    def answer(self) -> Point:
+        """The cheapest feasible point if there is one, and else the fittest."""
+        return _where(jnp.isfinite(self.feasible.cost), self.feasible, self.best)
+
+
+class Progress(NamedTuple):
+    """Of the fittest point so far."""
+
+    fitness: Array
+    cost: Array
+    violation: Array
+
+
+def _where(condition: Array, yes: Point, no: Point) -> Point:
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, a.ndim)), a, b)
+
+    return jax.tree.map(choose, yes, no)
+
+
+def _score(problem: Problem, x: Array, start: Start | None) -> tuple[Point, Start]:
+    found, flows = jax.vmap(problem._score)(x, start)
+    return Point(x, found.fitness, found.cost, found.violation), (flows.vm, flows.va, flows.temperature)
+
+
+def _row(points: Point, index: Array) -> Point:
+    return jax.tree.map(lambda values: values[index], points)
+
+
+def _cheapest_feasible(kept: Point, points: Point) -> Point:
+    cost = jnp.where(points.violation <= _SURELY_FEASIBLE, points.cost, jnp.inf)
+    index = jnp.argmin(cost)
+    return _where(cost[index] < kept.cost, _row(points, index), kept)
+
+
+def swarm_init(problem: Problem, search: Search, key: Array, seeds: Any = None) -> Swarm:
+    """A swarm at random in the bounds; or on `seeds`, (seed, control), and around the first."""
+    key, drawing = jax.random.split(key)
+    span = problem.upper - problem.lower
+    place, pace = jax.random.uniform(drawing, (2, search.particles, len(span)))
+    x = problem.lower + place * span[None]
+    velocity = search.velocity_limit * span[None] * (2 * pace - 1)
+    if seeds is not None:
+        seeds = jnp.asarray(seeds)[: search.particles]
+        reach = jnp.geomspace(1e-3, 1.0, search.particles)[:, None]
+        x = (seeds[:1] + reach * (x - seeds[:1])).at[: len(seeds)].set(seeds)
+        velocity *= reach
+    current, start = _score(problem, x, None)
+    best = _row(current, jnp.argmin(current.fitness))
+    feasible = _cheapest_feasible(best._replace(cost=jnp.array(jnp.inf, x.dtype)), current)
+    still = jnp.zeros_like(x)
+    return Swarm(key, jnp.array(0), current, velocity, still, current, best, feasible, start)
+
+
+def _three_others(uniforms: Array) -> list[Array]:
+    """For each particle, three distinct indices that are not its own."""
+    count = len(uniforms)
+    taken = [jnp.arange(count)]
+    for column in range(3):
+        index = (uniforms[:, column] * (count - 1 - column)).astype(taken[0].dtype)
+        # Skip the indices already taken, from the lowest up. Each pass settles one of them.
+        skipped = index
+        for _ in taken:
+            skipped = index + sum((other <= skipped).astype(index.dtype) for other in taken)
+        taken.append(skipped)
+    return taken[1:]
+
+
+def swarm_step(problem: Problem, search: Search, swarm: Swarm) -> tuple[Swarm, Progress]:
+    """One iteration, in the form that `jax.lax.scan` takes."""
+    x, (count, size) = swarm.current.x, swarm.current.x.shape
+    low, high = problem.lower[None], problem.upper[None]
+    key = jax.random.fold_in(swarm.key, swarm.iteration)
+    draws = jax.random.uniform(key, (count, 3 * size + 4), jnp.float32).astype(x.dtype)
+    r1, r2, crossing, picks = jnp.split(draws, [size, 2 * size, 3 * size], axis=1)
+
+    phi = search.c1 + search.c2
+    constriction = 2 / abs(2 - phi - math.sqrt(phi * phi - 4 * phi))
+    elapsed = jnp.minimum(swarm.iteration.astype(x.dtype) / max(search.iterations - 1, 1), 1.0)
+    inertia = search.inertia_start + (search.inertia_end - search.inertia_start) * elapsed
+    pull = search.c1 * r1 * (swarm.own_best.x - x) + search.c2 * r2 * (swarm.best.x[None] - x)
+    fastest = search.velocity_limit * (high - low)
+    velocity = jnp.clip(constriction * (inertia * swarm.velocity + pull), -fastest, fastest)
+    guided = swarm.pseudo_gradient * jnp.abs(velocity)
+    target = jnp.clip(x + jnp.where(swarm.pseudo_gradient != 0, guided, velocity), low, high)
+    moved, start = _score(problem, target, swarm.start)
+    no_worse = (moved.fitness <= swarm.current.fitness) & jnp.isfinite(moved.fitness)
+    pseudo_gradient = jnp.where(no_worse[:, None], jnp.sign(moved.x - x), 0.0)
+
+    base, plus, minus = (moved.x[other] for other in _three_others(picks))
+    mutant = jnp.clip(base + search.mutation * (plus - minus), low, high)
+    always = jnp.arange(size)[None] == (picks[:, 3:] * size).astype(int)
+    child, _ = _score(problem, jnp.where((crossing < search.crossover) | always, mutant, moved.x), start)
+    current = _where(child.fitness <= moved.fitness, child, moved)
+
+    own_best = _where(current.fitness <= swarm.own_best.fitness, current, swarm.own_best)
+    best = _row(own_best, jnp.argmin(own_best.fitness))
+    feasible = _cheapest_feasible(_cheapest_feasible(swarm.feasible, moved), child)
+    iteration = swarm.iteration + 1
+    swarm = Swarm(swarm.key, iteration, current, velocity, pseudo_gradient, own_best, best, feasible, start)
+    return swarm, Progress(best.fitness, best.cost, best.violation)
+
+
+def run_trial(problem: Problem, search: Search, key: Array, seeds: Any = None) -> tuple[Point, Progress]:
+    """A whole trial: its answer, and its history."""
+    swarm = swarm_init(problem, search, key, seeds)
+    swarm, history = jax.lax.scan(
+        lambda swarm, _: swarm_step(problem, search, swarm), swarm, length=search.iterations
+    )
+    answer = swarm.answer
+    return answer._replace(x=problem._on_steps(answer.x)), history
