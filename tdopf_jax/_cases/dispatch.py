@@ -24,12 +24,17 @@ _ELEMENTS = {"dcline": "DC lines", "storage": "storage units", "switch": "switch
 
 def read_dispatch(case: CaseTables, online: np.ndarray) -> tuple[Costs | None, tuple[str, ...]]:
     """The costs, and phrases for what is not modelled. Nothing here stops a power flow."""
-    costs, unmodelled = _costs(case, online)
+    problems = Problems(case.origin)
+    costs, unmodelled = read_costs(case, online, problems)
+    if problems.count:
+        announce(case.origin, f"the costs cannot be used: {' '.join(problems.messages[:8])}")
+        unmodelled.append(f"a faulty cost table ({problems.messages[0].rstrip('.')})")
+    # The one Q limit that is not 0 sets the power factor. With two, as in PGLib, there is none.
     absorbing = online & (case["PMIN"] < 0) & (case["PMAX"] == 0)
+    tied = absorbing & ((case["QMIN"] == 0) != (case["QMAX"] == 0))
     sloped = (case["QC1MIN"] != case["QC2MIN"]) | (case["QC1MAX"] != case["QC2MAX"])
     for feature, rows in {
-        "dispatchable loads at a fixed power factor": absorbing
-        & ((case["QMIN"] != 0) | (case["QMAX"] != 0)),
+        "dispatchable loads at a fixed power factor": tied,
         "PQ capability curves": online & sloped & (case["PC1"] != case["PC2"]),
     }.items():
         if rows.any():
@@ -51,18 +56,19 @@ def _is_empty(value: object) -> bool:
     return value is None or 0 in getattr(value, "shape", ())
 
 
-def _costs(case: CaseTables, online: np.ndarray) -> tuple[Costs | None, list[str]]:
+def read_costs(
+    case: CaseTables, online: np.ndarray, problems: Problems
+) -> tuple[Costs | None, list[str]]:
     if "gencost" not in case.tables:
         return None, []
-    count, problems = len(online), Problems(case.origin)
+    count = len(online)
     values = _used_values(case, count, problems)
     if not problems.count:
         piecewise = case["MODEL"][:count] == PIECEWISE_LINEAR
         terms = case["NCOST"][:count].astype(int)
         slopes, intercepts, concave = _segments(case, values, terms, piecewise, problems)
     if problems.count:
-        announce(case.origin, f"the costs cannot be used: {' '.join(problems.messages[:8])}")
-        return None, [f"a faulty cost table ({problems.messages[0].rstrip('.')})"]
+        return None, []
 
     terms = np.where(piecewise, 0, terms)
     source = terms[:, None] - 1 - np.arange(max(terms.max(), 1))

@@ -6,11 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from tdopf_jax._cases.matpower import read_m, read_mat
+from tdopf_jax._cases.pandapower_json import read_json
+from tdopf_jax._cases.pandapower_net import is_net, read_net
 from tdopf_jax._cases.problems import quoted
 from tdopf_jax._cases.study import Study, bare_study
+from tdopf_jax._cases.study_file import read_study_file
 from tdopf_jax._cases.tables import case_tables
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
+
+BUILT_IN = "ieee30"
 
 
 def data_folder() -> Path:
@@ -21,9 +26,49 @@ def data_folder() -> Path:
 
 
 def load_study(source: Any) -> Study:
-    path = data_folder() / "ieee30.m" if source == "ieee30" else Path(source)
-    return bare_study(path.stem, read_m(path))
+    """Read a network, with its costs, thermal data and controls.
+
+    `source` is "ieee30"; the path of a MATPOWER .m or .mat file, a pandapower .json file or a
+    .toml study file; a PYPOWER dictionary; or a pandapower net. It is never changed.
+    """
+    if is_net(source):
+        return read_net(source, "the pandapower net", str(source.get("name") or "net"))
+    if isinstance(source, Mapping):
+        return bare_study("case", case_tables(source, "the case dictionary"))
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A case is {BUILT_IN!r}, a path, a PYPOWER dictionary or a pandapower net, "
+            f"not {quoted(source)}."
+        )
+    path = data_folder() / f"{BUILT_IN}.toml" if source == BUILT_IN else Path(source)
+    if path.suffix.lower() == ".toml":
+        return read_study_file(path, _base_study)
+    return _case_file(path)
 
 
 def load_case(source: Any) -> Grid:
+    """The grid of whatever `load_study` reads."""
     return load_study(source).grid
+
+
+def _base_study(case: str, folder: Path) -> Study:
+    if case == BUILT_IN:
+        return load_study(case)
+    if case.lower().endswith(".toml"):
+        raise InputError(f"case must be a case file or {BUILT_IN!r}, not another study file.")
+    return _case_file(folder / case.replace("\\", "/"))
+
+
+def _case_file(path: Path) -> Study:
+    match path.suffix.lower():
+        case ".m":
+            return bare_study(path.stem, read_m(path))
+        case ".mat":
+            return bare_study(path.stem, read_mat(path))
+        case ".json":
+            return read_net(read_json(path), str(path), path.stem)
+    hint = f" Did you mean {path}.m?" if os.path.isfile(f"{path}.m") else ""
+    raise InputError(
+        f"{quoted(str(path))} is neither the built-in case {BUILT_IN!r} nor a .m, .mat, .json or "
+        f".toml file.{hint}"
+    )

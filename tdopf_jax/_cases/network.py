@@ -88,7 +88,9 @@ def _roles(case: CaseTables, generating_buses: np.ndarray, island: np.ndarray) -
                 "be the reference."
             )
         roles[candidates[0]] = BusType.REFERENCE
-        announce(case.origin, f"there is no reference bus; bus {numbers[candidates[0]]} takes over.")
+        announce(
+            case.origin, f"there is no reference bus; bus {numbers[candidates[0]]} takes over."
+        )
     if (cut_off := unreferenced()).any():
         announce(
             case.origin,

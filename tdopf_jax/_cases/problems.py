@@ -35,13 +35,16 @@ class Problems:
             self.add(describe(row))
         self.count += len(rows[_MOST_OF_A_KIND:])
 
-    def raise_if_any(self) -> None:
+    def error(self) -> InputError:
         if self.count == 1:
-            raise InputError(f"{self.origin}: {self.messages[0]}")
+            return InputError(f"{self.origin}: {self.messages[0]}")
+        hidden = self.count - len(self.messages)
+        lines = self.messages + ([f"... and {hidden} more."] if hidden else [])
+        return InputError("\n  ".join([f"{self.origin} has {self.count} problems:", *lines]))
+
+    def raise_if_any(self) -> None:
         if self.count:
-            hidden = self.count - len(self.messages)
-            lines = self.messages + ([f"... and {hidden} more."] if hidden else [])
-            raise InputError("\n  ".join([f"{self.origin} has {self.count} problems:", *lines]))
+            raise self.error()
 
 
 def announce(origin: str, message: str) -> None:

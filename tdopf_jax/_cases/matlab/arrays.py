@@ -157,7 +157,9 @@ class Arrays:
         picked = array.T.flat[self._positions(index, array.size)]
         if index is None:
             return picked[:, None]
-        if index.dtype != bool and (array.size == 1 or 1 not in array.shape or 1 not in index.shape):
+        if index.dtype != bool and (
+            array.size == 1 or 1 not in array.shape or 1 not in index.shape
+        ):
             return picked.reshape(index.shape, order="F")
         return picked[None] if len(array) == 1 else picked[:, None]
 

@@ -1,0 +1,102 @@
+"""Thermal data by branch, from a study's CSV file and its inline tables."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases.conductors import CONDUCTORS
+from tdopf_jax._cases.csv_table import CsvTable, open_csv
+from tdopf_jax._cases.section import BRANCH_KEYS, Section
+from tdopf_jax._errors import InputError, nearest
+from tdopf_jax._grid import Topology
+
+HEAT_KEYS = ("rise", "ambient", "reference", "t_f")
+WEATHER_KEYS = (
+    "air", "wind_speed", "wind_angle", "irradiance",
+    "emissivity", "absorptivity", "bundle", "elevation",
+)  # fmt: skip
+CONDUCTOR_KEYS = ("conductor", "diameter", "length", "length_km", "resistance_per_km")
+_VALUE_KEYS = (
+    *HEAT_KEYS, *WEATHER_KEYS, *CONDUCTOR_KEYS, "thermal_resistance", "rating", "max_temperature",
+)  # fmt: skip
+_COLUMNS = (*BRANCH_KEYS, *_VALUE_KEYS)
+_ALIASES = {"from_bus": "from", "fbus": "from", "to_bus": "to", "tbus": "to"}
+_LABELS = ("", "name", "note", "comment")
+
+
+def thermal_values(section: Section) -> dict[str, float]:
+    """The section's numbers, with `air` as `ambient` and a conductor's name as its data.
+
+    A resistance of 0 at 20 °C, or at the reference, says that the other one holds.
+    """
+    values = {}
+    if name := section.choice("conductor", [*CONDUCTORS, "none"]):
+        diameter, resistance = CONDUCTORS.get(name, (0.0, 0.0))
+        values = {"diameter": diameter, "resistance_at_20": resistance, "resistance_per_km": 0.0}
+    for key in _VALUE_KEYS:
+        if key != "conductor" and (value := section.number(key)) is not None:
+            values[key] = value
+    for alias, key, factor in (("air", "ambient", 1.0), ("length_km", "length", 1e3)):
+        if alias in values:
+            if key in values:
+                section.fault(f"{alias} and {key} are the same quantity. Give one of them.")
+            values[key] = factor * values.pop(alias)
+    return values
+
+
+def read_branch_data(heat: Section, folder: Path, topology: Topology) -> dict[str, np.ndarray]:
+    """Each quantity by branch, NaN where it is not given. Inline tables override the CSV file."""
+    columns: dict[str, np.ndarray] = {}
+    if name := heat.text("branches"):
+        try:
+            with open_csv(folder / name.replace("\\", "/"), _is_column) as table:
+                _fill(columns, _csv_sections(table), topology)
+        except InputError as error:
+            heat.problems.add(str(error))
+    _fill(columns, heat.tables("branch", _COLUMNS, "heat.branch"), topology)
+    return columns
+
+
+def _is_column(name: str) -> bool:
+    return name in _COLUMNS or name in _ALIASES
+
+
+def _csv_sections(table: CsvTable) -> Iterator[Section]:
+    names = [_ALIASES.get(name, name) for name in table.names]
+    place = f"line {table.header_line}"
+    for name in names:
+        if name not in _COLUMNS and name not in _LABELS:
+            table.problems.add(f"{place}: unknown column {name!r}. {nearest(name, _COLUMNS)}")
+    if not set(names) & set(BRANCH_KEYS):
+        table.problems.add(f"{place}: no column names the branch: branch, from and to, or row.")
+        return
+    empty = True
+    for line, cells in table.rows():
+        values: dict[str, Any] = {
+            name: cell if name in ("branch", "conductor") else table.number(cell, line, name)
+            for name, cell in zip(names, cells, strict=True)
+            if cell and name in _COLUMNS
+        }
+        empty = False
+        yield Section(f"line {line}", values, _COLUMNS, table.problems)
+    if empty:
+        table.problems.add("there are no rows below the header.")
+
+
+def _fill(columns: dict[str, np.ndarray], sections: Iterable[Section], topology: Topology) -> None:
+    first_given: dict[tuple[int, str], str] = {}
+    for section in sections:
+        values = thermal_values(section)
+        for key in values.keys() - columns.keys():
+            columns[key] = np.full(topology.n_branch, np.nan)
+        for row in section.branch_rows(topology):
+            if repeated := [key for key in values if (row, key) in first_given]:
+                section.fault(
+                    f"branch {topology.branch_names[row]} already has its {repeated[0]} from "
+                    f"{first_given[row, repeated[0]]}. Name a second circuit as 1-2:2."
+                )
+            for key, value in values.items():
+                first_given[row, key] = section.place
+                columns[key][row] = value

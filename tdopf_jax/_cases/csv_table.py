@@ -1,0 +1,132 @@
+"""Reading a CSV file, whichever separator and decimal mark it was saved with."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import chain, islice
+from pathlib import Path
+from typing import TextIO
+
+from tdopf_jax._cases.problems import Problems, quoted
+from tdopf_jax._cases.text import MAX_FILE_BYTES, open_text
+from tdopf_jax._errors import InputError
+
+_SEPARATORS = ",;\t| "
+_HEADER_WITHIN = 50
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBERS_ONLY = re.compile(r"[\s,;|]*+[-+.\d][-+.eE\d\s,;|]*+")
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+@contextmanager
+def open_csv(
+    path: Path, is_known: Callable[[str], bool], most_bytes: float = MAX_FILE_BYTES
+) -> Iterator["CsvTable"]:
+    """On leaving, whatever was added to the table's `problems` is raised."""
+    with open_text(path, most_bytes) as stream:
+        try:
+            table = CsvTable(path, stream, is_known)
+            yield table
+        except csv.Error as error:
+            raise InputError(f"{path} cannot be read as CSV: {error}.") from None
+    table.check_decimal_marks()
+    table.problems.raise_if_any()
+
+
+def _heading(cell: str) -> str:
+    words = cell.replace("\ufeff", "").strip().lstrip("#").lower()
+    words = re.sub(r"(?<=[a-z])-(?=[a-z])", " ", words)
+    return re.sub(r"_?([:-])_?", r"\1", "_".join(words.split()))
+
+
+class CsvTable:
+    """The header is the early line with the most known names; lines above it are a title."""
+
+    def __init__(self, path: Path, stream: TextIO, is_known: Callable[[str], bool]) -> None:
+        self.problems = Problems(str(path))
+        head = list(islice(stream, _HEADER_WITHIN))
+        if not "".join(head).strip():
+            raise InputError(f"{path} is empty.")
+
+        def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, int]:
+            names = [name for name in candidate[2] if name]
+            known = sum(map(is_known, names))
+            if known:
+                return known, known - len(names)
+            return 0, len(names) if candidate[1] != " " else 0
+
+        candidates = [
+            (place, separator, [_heading(cell) for cell in next(_cells([line], separator), [])])
+            for place, line in enumerate(head)
+            for separator in _SEPARATORS
+        ]
+        place, separator, self.names = max(candidates, key=merit)
+        for number, line in enumerate(head[: place + 1], 1):
+            if _NUMBERS_ONLY.fullmatch(line):
+                raise InputError(f"{path}: line {number} has numbers, and no header above it.")
+        self.header_line = place + 1
+        self._usual_mark = "," if separator == ";" else "."
+        # In a file of one column, a comma can only belong to a number.
+        separator = separator if len(self.names) > 1 else ";"
+        self._reader = _cells(chain(head[place + 1 :], stream), separator)
+        self._first_use: dict[str, str] = {}
+        self._certain_marks: set[str] = set()
+        seen = set()
+        for name in filter(None, self.names):
+            if name in seen:
+                self.problems.add(f"line {self.header_line}: the column {name!r} appears twice.")
+            seen.add(name)
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row's line and its cells, one for each name. Empty rows and comments are skipped."""
+        width = len(self.names)
+        # A first column without a name is an index; any other must be empty.
+        unnamed = [column for column, name in enumerate(self.names) if column and not name]
+        for raw in self._reader:
+            line = self.header_line + self._reader.line_num  # type: ignore[attr-defined]
+            cells = [cell.strip() for cell in raw]
+            if not "".join(cells).strip("\x1a") or (len(cells) == 1 and cells[0].startswith("# ")):
+                continue
+            cells += [""] * (width - len(cells))
+            if any(cells[width:]) or any(cells[column] for column in unnamed):
+                self.problems.add(
+                    f"line {line} has more values than the header has names. With decimal "
+                    "commas, separate the columns by semicolons."
+                )
+            else:
+                yield line, cells[:width]
+
+    def number(self, cell: str, line: int, column: str) -> float | None:
+        """The cell's value, or None after noting that it has none."""
+        try:
+            value = float(cell.replace("_", "?").replace(",", ".").replace("\u2212", "-"))
+        except ValueError:
+            hint = " Write it with no unit and no thousands separator."
+            fault = f"{quoted(cell)} is not a number.{hint}" if cell else "the cell is empty."
+            self.problems.add(f"line {line}, column {column}: {fault}")
+            return None
+        mark = "." if "." in cell else "," if "," in cell else ""
+        if mark and mark not in self._certain_marks:
+            self._first_use.setdefault(mark, f"{cell!r} (line {line}, column {column})")
+            if not _MAYBE_THOUSANDS.fullmatch(cell):
+                self._certain_marks.add(mark)
+        return value
+
+    def check_decimal_marks(self) -> None:
+        if len(self._first_use) == 2:
+            self.problems.add(
+                f"{' and '.join(self._first_use.values())} mix points and commas. Use one decimal "
+                "mark and no thousands separator."
+            )
+            return
+        for mark, use in self._first_use.items():
+            if mark not in (*self._certain_marks, self._usual_mark):
+                self.problems.add(
+                    f"{use} is ambiguous: its {_MARK_NAMES[mark]} may mark decimals or thousands. "
+                    f"Use a decimal {_MARK_NAMES[self._usual_mark]} and no thousands separator."
+                )
+
+
+def _cells(lines: Iterator[str] | list[str], separator: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)

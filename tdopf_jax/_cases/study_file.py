@@ -1,0 +1,201 @@
+"""Study files: a case, and in TOML what its format cannot say."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases.branch_data import HEAT_KEYS, read_branch_data
+from tdopf_jax._cases.network import on_device
+from tdopf_jax._cases.problems import Problems, quoted, some
+from tdopf_jax._cases.section import BRANCH_KEYS, Section
+from tdopf_jax._cases.study import Study
+from tdopf_jax._cases.study_heat import thermal_model
+from tdopf_jax._cases.text import read_text
+from tdopf_jax._errors import InputError
+from tdopf_jax._grid import Grid, Topology
+from tdopf_jax._opf.costs import Costs
+from tdopf_jax._opf.settings import FLOW_LIMITS, OUTAGE_RATINGS, Control, Search
+
+MAX_STUDY_BYTES = 16 * 2**20
+_KEYS = (
+    "case", "name", "outages", "penalty",
+    "heat", "weather", "limits", "taps", "shunts", "valve_point", "search",
+)  # fmt: skip
+_LIMITS = ("flow", "outage_rating", "max_temperature", "load_vmin", "load_vmax", "default_rating")
+_RANGE_KEYS = ("min", "max", "step")
+_OUTAGE_SET = re.compile(r"all|worst:[1-9][0-9]{0,8}")
+# tomllib takes quadratic time over a dotted key, and no key of ours has more than two parts.
+_DEEP_KEY = re.compile(r"^[^\n#=.]*+(?:\.[^\n#=.]*+){40}", re.MULTILINE)
+
+
+def read_study_file(path: Path, load_base: Callable[[str, Path], Study]) -> Study:
+    """`load_base` takes the value of `case` and the folder that it is relative to."""
+    problems = Problems(str(path))
+    top = Section("", _document(path), _KEYS, problems)
+    top.require("case")
+    try:
+        base = None if (case := top.text("case")) is None else load_base(case, path.parent)
+    except InputError as error:
+        base = None
+        problems.add(str(error))
+    if base is None:
+        raise problems.error()
+
+    topology = base.grid.topology
+    limits = top.table("limits", _LIMITS)
+    heat = top.table("heat", (*HEAT_KEYS, "branches", "branch"))
+    by_branch = read_branch_data(heat, path.parent, topology)
+    changes: dict[str, Any] = {
+        "name": top.text("name") or path.stem,
+        "grid": _limited_grid(base.grid, limits, by_branch.pop("rating", None)),
+        "max_temperature": _max_temperature(base, limits, by_branch.pop("max_temperature", None)),
+        "heat": thermal_model(base, top, heat, by_branch),
+        "flow_limit": limits.choice("flow", FLOW_LIMITS),
+        "outage_rating": limits.choice("outage_rating", OUTAGE_RATINGS),
+        "outages": _outages(top, topology),
+        "taps": _controls(top, "taps", topology),
+        "shunts": _controls(top, "shunts", topology),
+        "valve_point_costs": _valve_point_costs(top, base),
+        "penalty": top.number("penalty"),
+        "search": _search(top, base.search),
+    }
+    problems.raise_if_any()
+    return dataclasses.replace(base, **{k: v for k, v in changes.items() if v is not None})
+
+
+def _document(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_STUDY_BYTES)
+    try:
+        if not _DEEP_KEY.search(text):
+            return tomllib.loads(text)
+    except RecursionError:
+        pass
+    except ValueError as error:
+        hint = " Write paths with forward slashes." if "\\" in text else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    raise InputError(f"{path} is nested too deeply for a study file.")
+
+
+def _limited_grid(grid: Grid, limits: Section, given_rating: np.ndarray | None) -> Grid:
+    topology = grid.topology
+    leaves = {name: np.array(getattr(grid, name), float) for name in ("rating", "v_min", "v_max")}
+    if default := limits.number("default_rating"):
+        leaves["rating"][leaves["rating"] == 0] = default
+    if given_rating is not None:
+        leaves["rating"] = np.where(np.isnan(given_rating), leaves["rating"], given_rating)
+    loads = ~np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
+    for key, leaf in (("load_vmin", "v_min"), ("load_vmax", "v_max")):
+        if (bound := limits.number(key)) is not None:
+            leaves[leaf][loads] = bound
+    crossed = loads & (leaves["v_min"] > leaves["v_max"])
+    if crossed.any() and ("load_vmin" in limits or "load_vmax" in limits):
+        buses = some(topology.bus_number[crossed])
+        limits.fault(f"the lower voltage limit is above the upper one at bus {buses}.")
+    return grid.replace(**on_device(leaves))
+
+
+def _max_temperature(base: Study, limits: Section, given: np.ndarray | None) -> np.ndarray | None:
+    common = limits.number("max_temperature")
+    if common is None and given is None:
+        return None
+    limit = np.full(base.grid.topology.n_branch, np.inf if common is None else common)
+    return limit if given is None else np.where(np.isnan(given), limit, given)
+
+
+def _outages(top: Section, topology: Topology) -> tuple[str, ...] | None:
+    if "outages" not in top:
+        return None
+    outages = Section("outages", {}, (), top.problems)
+    for name in top.listed("outages"):
+        if not (isinstance(name, str) and _OUTAGE_SET.fullmatch(name)):
+            outages.named_branch(name, topology)
+    return tuple(str(name).replace("\u2013", "-") for name in top.listed("outages"))
+
+
+def _controls(top: Section, key: str, topology: Topology) -> tuple[Control, ...] | None:
+    if key not in top:
+        return None
+    taps = key == "taps"
+    controls: dict[int, Control] = {}
+    for entry in top.tables(key, (*(BRANCH_KEYS if taps else ("bus",)), *_RANGE_KEYS)):
+        entry.require("min", "max", *(() if taps else ("bus",)))
+        rows = entry.branch_rows(topology) if taps else entry.bus_rows(topology)
+        low, high, step = map(entry.number, _RANGE_KEYS)
+        if low is None or high is None:
+            continue
+        if low > high:
+            entry.fault(f"min, {low:g}, is above max, {high:g}.")
+            continue
+        if taps and low <= 0:
+            entry.fault(f"a tap is a ratio near 1, so min cannot be {low:g}.")
+        for row in rows:
+            if row in controls:
+                name = topology.branch_names[row] if taps else f"bus {topology.bus_number[row]}"
+                entry.fault(f"{name} is already a control.")
+            controls[row] = Control(row, low, high, step or 0.0)
+    return tuple(controls.values())
+
+
+def _generator_row(entry: Section, topology: Topology) -> int | None:
+    if ("gen" in entry) == ("bus" in entry):
+        entry.fault("name the generator by either gen (its row, from 1) or bus.")
+        return None
+    if "gen" in entry:
+        row = entry.whole("gen", topology.n_gen)
+        return row - 1 if row else None
+    rows = np.flatnonzero(np.isin(topology.gen_bus, entry.bus_rows(topology)))
+    if len(rows) != 1:
+        bus = quoted(entry.values["bus"])
+        entry.fault(f"bus {bus} has {len(rows)} generators. Name one by gen, its row from 1.")
+        return None
+    return int(rows[0])
+
+
+def _valve_point_costs(top: Section, base: Study) -> Costs | None:
+    entries = top.tables("valve_point", ("gen", "bus", *"abcef"))
+    if not entries:
+        return None
+    topology = base.grid.topology
+    smooth = base.costs or Costs(np.zeros((topology.n_gen, 1)))
+    terms = {name: np.array(value) for name, value in vars(smooth).items()}
+    polynomial = np.pad(smooth.polynomial, [(0, 0), (0, max(0, 3 - smooth.polynomial.shape[1]))])
+    listed = np.zeros(topology.n_gen, bool)
+    for entry in entries:
+        entry.require(*"abcef")
+        a, b, c, e, f = (entry.number(key) or 0.0 for key in "abcef")
+        if (row := _generator_row(entry, topology)) is None:
+            continue
+        if listed[row]:
+            entry.fault(f"generator {row + 1} is listed twice.")
+        if e and not np.isfinite(np.asarray(base.grid.p_min)[row]):
+            entry.fault(f"valve points count from PMIN, and generator {row + 1} has none.")
+        listed[row] = True
+        polynomial[row] = terms["slopes"][row] = terms["intercepts"][row] = 0
+        polynomial[row, :3] = a, b, c
+        terms["valve_e"][row], terms["valve_f"][row] = e, f
+    if base.costs is None and (free := topology.gen_online & ~listed).any():
+        rows = some(np.flatnonzero(free) + 1)
+        top.fault(f"[[valve_point]]: the case has no costs, so list generator {rows} too.")
+    return Costs(**terms | {"polynomial": polynomial})
+
+
+def _search(top: Section, search: Search) -> Search:
+    section = top.table("search", [field.name for field in dataclasses.fields(Search)])
+    changes = {}
+    for key, value in section.values.items():
+        kind = type(getattr(search, key))
+        if type(value) is kind or (kind is float and type(value) is int and abs(value) < 2**53):
+            changes[key] = kind(value)
+        else:
+            wanted = {bool: "true or false", int: "a whole number", str: "text in quotes"}
+            section.fault(f"{key} must be {wanted.get(kind, 'a number')}, not {quoted(value)}.")
+    try:
+        return dataclasses.replace(search, **changes)
+    except InputError as error:
+        section.fault(str(error))
+        return search

@@ -1,0 +1,99 @@
+"""The thermal model of a study file: [heat] and [weather], then the values by branch."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases.branch_data import CONDUCTOR_KEYS, HEAT_KEYS, WEATHER_KEYS, thermal_values
+from tdopf_jax._cases.conductors import RESISTANCE_TEMPERATURE
+from tdopf_jax._cases.problems import some
+from tdopf_jax._cases.section import Section
+from tdopf_jax._cases.study import Study
+from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
+
+_LINE_DATA = ("diameter", "length", "resistance_per_km", "resistance_at_20")
+
+
+def thermal_model(
+    base: Study, top: Section, heat: Section, by_branch: dict[str, np.ndarray]
+) -> ThermalModel | None:
+    """What the file does not give stays as in `base`. The result is void if problems were noted."""
+    weather = top.table("weather", (*WEATHER_KEYS, *CONDUCTOR_KEYS))
+    kind = Ieee738 if "weather" in top or isinstance(base.heat, Ieee738) else RatedRise
+    if "ambient" in heat and "air" in weather:
+        heat.fault("ambient and the air of [weather] are the same quantity. Give one of them.")
+    common = thermal_values(heat) | thermal_values(weather)
+    if not common and not by_branch and "weather" not in top:
+        return base.heat
+
+    values = _starting_values(kind, base.heat)
+    lines = _is_line(base)
+    for key, value in common.items():
+        values[key] = np.where(lines, value, np.nan) if key in _LINE_DATA else value
+    for key, column in by_branch.items():
+        values[key] = np.where(np.isnan(column), values.get(key, np.nan), column)
+
+    if kind is RatedRise:
+        if stray := [key for key in by_branch if key not in (*HEAT_KEYS, "thermal_resistance")]:
+            names = ", ".join(key for key in stray if key in (*WEATHER_KEYS, *CONDUCTOR_KEYS))
+            heat.fault(f"values by branch for {names} need a [weather] table.")
+    else:
+        values["air"] = values.pop("ambient", np.nan)
+        for key in ("air", "wind_speed"):
+            if np.isnan(values.get(key, np.nan)).any() and key not in weather:
+                weather.require(key)
+        values["diameter"], values["length"] = _conductors(base, values, weather)
+    if top.problems.count:
+        return None
+    return kind(**{field.name: values.get(field.name) for field in dataclasses.fields(kind)})
+
+
+def _starting_values(kind: type[ThermalModel], inherited: ThermalModel | None) -> dict[str, Any]:
+    values: dict[str, Any] = {"rise": 0.0} | {
+        field.name: field.default
+        for field in dataclasses.fields(kind)
+        if isinstance(field.default, float)
+    }
+    for key, value in (vars(inherited) if inherited else {}).items():
+        if value is not None:
+            values["ambient" if key == "air" else key] = value
+    return values
+
+
+def _is_line(study: Study) -> np.ndarray:
+    grid, topology = study.grid, study.grid.topology
+    kv = np.asarray(grid.base_kv)
+    transforms = (np.asarray(grid.tap) != 1) | (np.asarray(grid.shift) != 0)
+    return (np.asarray(grid.r) > 0) & ~transforms & (kv[topology.from_bus] == kv[topology.to_bus])
+
+
+def _conductors(
+    study: Study, values: dict[str, Any], weather: Section
+) -> tuple[np.ndarray, np.ndarray]:
+    """Diameters and lengths, NaN where a branch has no conductor."""
+    grid, topology = study.grid, study.grid.topology
+    diameter, length, given_per_km, at_20 = (
+        np.broadcast_to(values.get(key, np.nan), topology.n_branch) for key in _LINE_DATA
+    )
+
+    def refuse(rows: np.ndarray, fault: str) -> None:
+        if rows.any():
+            names = some(topology.branch_names[row] for row in np.flatnonzero(rows))
+            weather.fault(f"branch {names} {fault}.")
+
+    warming = (values["reference"] + values["t_f"]) / (RESISTANCE_TEMPERATURE + values["t_f"])
+    per_km = np.where(given_per_km > 0, given_per_km, np.where(at_20 > 0, at_20 * warming, np.nan))
+    kv = np.asarray(grid.base_kv, float)[topology.to_bus]
+    r = np.asarray(grid.r, float)
+    derived = (diameter > 0) & np.isnan(length) & (r > 0)
+    refuse(derived & np.isnan(per_km), "needs a length or a resistance_per_km")
+    refuse(
+        derived & (per_km > 0) & (kv == 0),
+        "has baseKV 0, so its length cannot follow from its resistance. Give length or baseKV",
+    )
+    ohms = r * kv**2 / topology.base_mva
+    length = np.where(derived, 1e3 * ohms * values["bundle"] / per_km, length)
+    if not (diameter > 0).any() and not weather.problems.count:
+        weather.fault("no line has a conductor. Give conductor or diameter, here or by branch.")
+    return np.where(diameter > 0, diameter, np.nan), np.where(diameter > 0, length, np.nan)
