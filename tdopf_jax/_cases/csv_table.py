@@ -35,7 +35,7 @@ def open_csv(
 
 
 def _heading(cell: str) -> str:
-    words = cell.replace("\ufeff", "").strip().lstrip("#").lower()
+    words = cell.replace("\ufeff", "").lower()
     words = re.sub(r"(?<=[a-z])-(?=[a-z])", " ", words)
     return re.sub(r"_?([:-])_?", r"\1", "_".join(words.split()))
 
@@ -57,7 +57,11 @@ class CsvTable:
             return 0, len(names) if candidate[1] != " " else 0
 
         candidates = [
-            (place, separator, [_heading(cell) for cell in next(_cells([line], separator), [])])
+            (
+                place,
+                separator,
+                [_heading(cell) for cell in next(_cells([line.lstrip("# ")], separator), [])],
+            )
             for place, line in enumerate(head)
             for separator in _SEPARATORS
         ]

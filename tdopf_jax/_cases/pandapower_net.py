@@ -36,7 +36,7 @@ _USUAL_VOLTAGES = (0.9, 1.1)
 _FREE_VOLTAGES = (0.0, 2.0)
 _TIE_REACTANCE = 0.01  # any value serves, as a tie carries nothing
 
-Columns = dict[str, np.ndarray]
+Columns = dict[str, Any]
 
 
 def is_net(source: object) -> bool:

@@ -30,7 +30,7 @@ _LIMITS = ("flow", "outage_rating", "max_temperature", "load_vmin", "load_vmax",
 _RANGE_KEYS = ("min", "max", "step")
 _OUTAGE_SET = re.compile(r"all|worst:[1-9][0-9]{0,8}")
 # tomllib takes quadratic time over a dotted key, and no key of ours has more than two parts.
-_DEEP_KEY = re.compile(r"^[^\n#=.]*+(?:\.[^\n#=.]*+){40}", re.MULTILINE)
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){40}""")
 
 
 def read_study_file(path: Path, load_base: Callable[[str, Path], Study]) -> Study:

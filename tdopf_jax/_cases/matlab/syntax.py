@@ -276,7 +276,7 @@ class _Parser:
     def table(self, kind: str, closer: str) -> Node:
         opened = self.line()
         rows: list[Any] = []
-        lines = []
+        lines: list[int] = []
         while True:
             self.take(_BETWEEN_ROWS)
             if self.at >= len(self.text):
