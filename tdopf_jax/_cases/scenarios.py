@@ -28,6 +28,7 @@ _AXES = {"load_scale": "", "load_p": "bus", "load_q": "bus", "gen_p": "gen", "ge
 _AXES |= dict.fromkeys(("ambient", "wind_speed", "wind_angle", "irradiance"), "branch")
 _ALIASES = {"air": "ambient"}
 _LABELS = ("time", "timestamp", "datetime", "date", "hour", "scenario", "name", "id", "index")
+_SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum")
 _UNNAMED = re.compile(r"|unnamed:0")
 _COLUMN = re.compile(rf"({'|'.join([*_AXES, *_ALIASES])})(?:[:_]([0-9][-:0-9]{{0,60}}))?")
 
@@ -145,6 +146,8 @@ def _csv_values(table: CsvTable, fields: dict[int, str]) -> np.ndarray:
     columns = [(column, table.names[column]) for column in fields]
     for line, cells in table.rows():
         lines.append(line)
+        if cells[0].lower().rstrip(":") in _SUMMARIES:
+            table.problems.add(f"line {line} is a {cells[0]!r} row, not a scenario. Delete it.")
         for column, name in columns:
             value = table.number(cells[column], line, name)
             numbers.append(1.0 if value is None else value)  # 1 is in range; the fault is noted

@@ -91,3 +91,5 @@ def test_many_small_steps_meet_the_limits_for_the_whole_file(monkeypatch):
     monkeypatch.setattr(syntax, "MAX_TERMS", 100)
     with pytest.raises(InputError, match="100 terms"):
         run_script(script, "f.m")
+    with pytest.raises(InputError, match="more lines or rows"):
+        run_script("x = [" + "1;" * 2_000_001 + "]", "f.m")

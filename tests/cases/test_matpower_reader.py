@@ -17,8 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pypower.api import case9
 
-from tdopf_jax._cases import load_case, load_study
-from tdopf_jax._cases import matpower as mat_reader
+from tdopf_jax._cases import load_case, load_study, mat_file
 from tdopf_jax._cases.text import MAX_FILE_BYTES
 from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._flow import power_flow
@@ -157,12 +156,35 @@ def test_mat_files(tmp_path, as_struct):
 def test_damaged_and_oversized_mat_files(tmp_path, monkeypatch):
     path = tmp_path / "a.mat"
     scipy.io.savemat(path, {"mpc": case9(), "filler": np.zeros(10**5)}, do_compression=True)
-    monkeypatch.setattr(mat_reader, "MAX_FILE_BYTES", 10**5)
+    monkeypatch.setattr(mat_file, "MAX_FILE_BYTES", 10**5)
     with pytest.raises(InputError, match="unpacks to more"):
         load_case(path)
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(InputError, match="cannot be read as a MAT-file"):
         load_case(path)
+
+
+def test_a_mat_file_saved_by_matlab_reads_as_scipy_reads_it():
+    path = MATPOWER.parent / "most/lib/t/t_most_uc_soln.mat"
+    expected = scipy.io.loadmat(path)["dcopf"]
+    struct = mat_file.read_variables(path)["dcopf"]
+    assert tuple(struct) == expected.dtype.names
+    for name, value in struct.items():
+        np.testing.assert_array_equal(value, expected[name].item())
+
+
+def test_a_mutated_mat_file_gives_a_grid_or_an_input_error(tmp_path):
+    path, random = tmp_path / "a.mat", np.random.default_rng(0)
+    scipy.io.savemat(path, {"mpc": case9() | {"bus_name": np.array([["a"]] * 9, object)}})
+    original, refused = path.read_bytes(), 0
+    warnings.simplefilter("ignore", ModelWarning)  # pytest restores the filters
+    for place in random.integers(len(original), size=600):
+        path.write_bytes(original[:place] + random.bytes(1) + original[place + 1 :])
+        try:
+            assert load_case(path).topology.n_bus == 9
+        except InputError:
+            refused += 1
+    assert 0 < refused < 600
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])

@@ -84,6 +84,7 @@ def test_one_column_with_decimal_commas(csv):
         ("air,wind_speed\n1,\n", "line 2, column wind_speed: the cell is empty"),
         ("wind_speed:1-2\n1\n", "some branches have no wind_speed"),
         ("load_p:3\n1,125\n", "ambiguous"),
+        ("time,air\n1,5\nTotal,5\n", "line 3 is a 'Total' row"),
         ("air\n", "no rows"),
         ("time\n1\n", "no column gives a value"),
         ("\n", "empty"),

@@ -7,6 +7,7 @@ import numpy as np
 
 from tdopf_jax._cases.problems import quoted
 
+MAX_LINES = 2_000_000
 MAX_NESTING = 40
 MAX_TERMS = 500_000
 """Rows of plain numbers, and rows of one quoted name, do not count."""
@@ -52,6 +53,8 @@ class Node(NamedTuple):
 
 def parse(text: str) -> tuple[list[str], list[Node]]:
     """The names that the file's function returns, and its statements."""
+    if max(text.count("\n"), text.count(";")) > MAX_LINES:
+        raise Fault(f"the file has more lines or rows than the limit of {MAX_LINES:,}.", 1)
     parser = _Parser(_without_block_comments(text))
     parser.take(_BETWEEN_STATEMENTS)
     header = parser.take(_HEADER)

@@ -1,0 +1,143 @@
+"""The variables of a MAT-file of version 5 to 7, in the forms that the interpreter gives.
+
+SciPy's reader trusts the sizes and types in a file: one damaged byte can crash the process.
+"""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases.matlab.arrays import MAX_ARRAY
+from tdopf_jax._cases.matlab.syntax import MAX_NESTING
+from tdopf_jax._cases.text import MAX_FILE_BYTES, require_file
+from tdopf_jax._errors import InputError
+
+_MOST_VALUES = 2_000_000
+_HEADER_BYTES = 128
+_NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
+_NUMBERS |= {12: "i8", 13: "u8", 17: "u2", 18: "u4"}
+_MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
+_CELL, _STRUCT, _CHAR = 1, 2, 4
+_NUMERIC_CLASSES = range(6, 16)
+_OPAQUE = 17
+_COMPLEX_FLAG = 0x800
+
+Element = tuple[int, memoryview]
+
+
+class Unread:
+    """Stands for a sparse matrix, an object or a function, which a power flow does not need."""
+
+    def __repr__(self) -> str:
+        return "a sparse matrix or an object"
+
+
+def read_variables(path: Path) -> dict[str, Any]:
+    require_file(path)
+    try:
+        data = memoryview(path.read_bytes())
+        order = {b"IM": "<", b"MI": ">"}.get(bytes(data[_HEADER_BYTES - 2 : _HEADER_BYTES]))
+        if order is None or data[:10] == b"MATLAB 7.3":
+            raise ValueError("it is not of version 5 to 7. Save it with the option -v7")
+        return dict(_Reader(order).variables(data[_HEADER_BYTES:]))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as a MAT-file: {error}.") from None
+    except (LookupError, TypeError, OverflowError, struct.error, zlib.error):
+        raise InputError(f"{path} cannot be read as a MAT-file: it is damaged.") from None
+
+
+class _Reader:
+    def __init__(self, order: str) -> None:
+        self.order = order
+        self.unpacked = 0
+        self.values = 0
+
+    def variables(self, data: memoryview) -> Iterator[tuple[str, Any]]:
+        for kind, body in self.elements(data):
+            if kind == _COMPRESSED:
+                inflater = zlib.decompressobj()
+                plain = inflater.decompress(body, MAX_FILE_BYTES - self.unpacked + 1)
+                self.unpacked += len(plain)
+                if self.unpacked > MAX_FILE_BYTES:
+                    raise ValueError(f"it unpacks to more than {MAX_FILE_BYTES // 2**20} MiB")
+                if not inflater.eof:
+                    raise ValueError("it is cut off")
+                [(kind, body)] = self.elements(memoryview(plain))
+            if kind == _MATRIX:
+                yield self.matrix(body, 0)
+
+    def elements(self, data: memoryview) -> Iterator[Element]:
+        at = 0
+        while at < len(data):
+            self.values += 1
+            if self.values > _MOST_VALUES:
+                raise ValueError(f"it has more than the limit of {_MOST_VALUES:,} parts")
+            kind, size = struct.unpack_from(f"{self.order}II", data, at)
+            if kind >> 16:  # up to four bytes share the space of the tag
+                yield kind & 0xFFFF, data[at + 4 : at + 8][: kind >> 16]
+                at += 8
+                continue
+            if at + 8 + size > len(data):
+                raise ValueError("it is cut off or damaged")
+            yield kind, data[at + 8 : at + 8 + size]
+            at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+
+    def numbers(self, element: Element) -> np.ndarray:
+        return np.frombuffer(element[1], self.order + _NUMBERS[element[0]])
+
+    def matrix(self, body: memoryview, depth: int) -> tuple[str, Any]:
+        """A value and its name, which is empty inside a struct or a cell array."""
+        if depth > MAX_NESTING:
+            raise ValueError(f"it is nested deeper than the limit of {MAX_NESTING}")
+        if not len(body):
+            return "", np.zeros((0, 0))
+        parts = list(self.elements(body))
+        flags = int(self.numbers(parts[0])[0])
+        if flags & 0xFF == _OPAQUE:
+            return _name(parts[1][1]), Unread()
+        shape = [int(length) for length in self.numbers(parts[1])[:32]]
+        if min(shape) < 0 or max(*shape, math.prod(shape)) > MAX_ARRAY:
+            raise ValueError(f"an array is damaged, or past the limit of {MAX_ARRAY:,} numbers")
+        return _name(parts[2][1]), self.value(flags, shape, parts[3:], depth + 1)
+
+    def value(self, flags: int, shape: list[int], parts: list[Element], depth: int) -> Any:
+        kind, size = flags & 0xFF, math.prod(shape)
+        if kind in _NUMERIC_CLASSES:
+            values = self.numbers(parts[0])
+            if flags & _COMPLEX_FLAG:
+                values = values.astype(complex)
+                values.imag = self.numbers(parts[1])
+            return values.reshape(shape, order="F")
+        if kind == _CHAR:
+            text = self.text(parts[0]) if size else ""
+            count = min(shape[0], len(text))
+            return [[text[row::count].rstrip()] for row in range(count)] if count > 1 else text
+        if kind == _CELL and len(parts) == size:
+            cells = [_scalar(self.matrix(body, depth)[1]) for _, body in parts]
+            return [cells[row :: shape[0]] for row in range(shape[0] if size else 0)]
+        if kind == _STRUCT and size == 1:
+            width, names = int(self.numbers(parts[0])[0]), parts[1][1]
+            return {
+                _name(names[place * width : (place + 1) * width]): self.matrix(body, depth)[1]
+                for place, (_, body) in enumerate(parts[2:])
+            }
+        return Unread() if size else np.zeros((0, 0))
+
+    def text(self, element: Element) -> str:
+        if element[0] == _UTF8:
+            return str(element[1], "utf-8", "replace")
+        return self.numbers(element).astype("<u4").tobytes().decode("utf-32-le", "replace")
+
+
+def _name(raw: memoryview) -> str:
+    return bytes(raw[:64]).partition(b"\0")[0].decode("latin-1")
+
+
+def _scalar(cell: Any) -> Any:
+    single = isinstance(cell, np.ndarray) and cell.size == 1 and cell.dtype.kind != "c"
+    return float(cell.item()) if single else cell
