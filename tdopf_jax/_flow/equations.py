@@ -87,10 +87,10 @@ class Equations:
         local = self._demand + self._shunt * (state.vm * state.vm)[:, None]
         return Residual(self._sum_at_buses(local, flows), flows.heat), flows
 
-    def newton_step(self, state: State, residual: Residual) -> State:
+    def newton_step(self, state: State, residual: Residual, hold_above: Array | float = math.inf) -> State:
         """Solve the fully coupled Jacobian times the step equals minus the residual."""
         topology, plan = self.topology, plan_for(self.topology)
-        branch = linearise(self.system.law, self._at_branches(state), self.coefficients)
+        branch = linearise(self.system.law, self._at_branches(state), self.coefficients, hold_above)
         corrections = [slope * residual.heat for slope in branch.flow_per_heat]
         rhs = jnp.where(self.free, -self._sum_at_buses(residual.power, corrections), 0.0)
 

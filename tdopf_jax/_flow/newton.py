@@ -10,7 +10,7 @@ from jax import Array
 from tdopf_jax._flow.equations import Equations, Residual, State
 from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.sparse_lu import take
-from tdopf_jax._flow.system import ROUNDING_MISMATCH, ROUNDING_STEP, UNDERSHOOT, System
+from tdopf_jax._flow.system import FAR_HEAT, FAR_MISMATCH, ROUNDING_MISMATCH, ROUNDING_STEP, UNDERSHOOT, System
 from tdopf_jax._grid import BusType, Topology
 from tdopf_jax._physics.branch import Values
 
@@ -24,6 +24,7 @@ class _Progress(NamedTuple):
     iterations: Array
     mismatch: Array
     least_mismatch: Array
+    far: Array
 
 
 def islanded(topology: Topology, in_service: Array) -> Array:
@@ -66,8 +67,8 @@ def _judge(equations: Equations, state: State, before: _Progress, moved: Array) 
     residual, _ = equations.evaluate(state)
     # A product, not a choice, so that a NaN load at a reference bus is seen too.
     free = equations.free.astype(state.vm.dtype)
-    power = jnp.where(state.vm[:, None] > 0, residual.power * free, jnp.inf)
-    mismatch = jnp.maximum(_largest(power), _largest(residual.heat))
+    power = _largest(jnp.where(state.vm[:, None] > 0, residual.power * free, jnp.inf))
+    mismatch = jnp.maximum(power, _largest(residual.heat))
 
     running = before.status == _RUNNING
     iterations = before.iterations + running.astype(jnp.int32)
@@ -84,16 +85,17 @@ def _judge(equations: Equations, state: State, before: _Progress, moved: Array) 
     ):
         status = jnp.where((status == _RUNNING) & stops, int(outcome), status)
     least = jnp.minimum(mismatch, before.least_mismatch)
-    return _Progress(state, residual, status, iterations, mismatch, least)
+    return _Progress(state, residual, status, iterations, mismatch, least, power > FAR_MISMATCH)
 
 
-def _iterate(equations: Equations, state: State, lanes: Array) -> _Progress:
+def _iterate(equations: Equations, state: State, lanes: Array, cautious: Array) -> _Progress:
     """Solve some of the lanes. The others keep their state."""
     lowest = equations.inputs["ambient"] - UNDERSHOOT
 
     def advance(progress: _Progress) -> _Progress:
         state, running = progress.state, progress.status == _RUNNING
-        step = equations.newton_step(state, progress.residual)
+        hold_above = jnp.where(cautious & progress.far, FAR_HEAT, jnp.inf)[None]
+        step = equations.newton_step(state, progress.residual, hold_above)
         # A lane that has stopped is frozen, so that no result depends on its neighbours.
         stepped = State(
             *(jnp.where(running[None], x + dx, x) for x, dx in zip(state, step, strict=True))
@@ -105,7 +107,7 @@ def _iterate(equations: Equations, state: State, lanes: Array) -> _Progress:
     status = jnp.where(lanes, _RUNNING, _SKIPPED).astype(jnp.int32)
     unknown = jnp.full(status.shape, jnp.inf, equations.system.dtype)
     count = -lanes.astype(jnp.int32)
-    nothing = _Progress(state, Residual(unknown, unknown), status, count, unknown, unknown)
+    nothing = _Progress(state, Residual(unknown, unknown), status, count, unknown, unknown, lanes)
     first = _judge(equations, state, nothing, unknown)
     return jax.lax.while_loop(lambda progress: jnp.any(progress.status == _RUNNING), advance, first)
 
@@ -132,7 +134,7 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
         first, cold, third = (now.number == number for number in (1, 2, 3))
         back = (cold & now.lanes)[None]
         state = jax.tree.map(lambda a, b: jnp.where(back, a, b), start, now.state)
-        found = _iterate(Equations(system, inputs, coupled=~cold), state, now.lanes)
+        found = _iterate(Equations(system, inputs, coupled=~cold), state, now.lanes, first)
         diverged = found.status == int(Status.DIVERGED)
         status = jnp.where(now.lanes & ~cold, found.status, now.status)
         status = jnp.where(third & diverged, int(Status.THERMAL_RUNAWAY), status)

@@ -28,6 +28,10 @@ _SCALARS = {"tolerance", "max_iterations", "loss", "status", "iterations"}
 
 UNDERSHOOT = 1.0
 """How far below ambient, in °C, a step may take a branch. The false roots lie much lower."""
+FAR_MISMATCH, FAR_HEAT = 0.1, 0.2
+"""While the power mismatch is above the first, a branch with a heat residual above the second
+keeps its temperature. Its current is not yet the real one, and following that heat can lead to
+the hot, low-voltage root."""
 ROUNDING_STEP = 1e3
 """A step of fewer epsilons that leaves the mismatch unchanged has reached the rounding floor..."""
 ROUNDING_MISMATCH = 1e3

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tdopf_jax._flow.solve import Start
 from tdopf_jax._opf.pieces import Piece, SmoothCost
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.quadratic import Quadratic, Step, convex
@@ -21,6 +22,8 @@ class Outcome(NamedTuple):
     x: np.ndarray
     cost: float
     excess: float
+    solution: Start
+    """Of the intact network."""
 
     @property
     def feasible(self) -> bool:
@@ -77,6 +80,9 @@ class Local:
         cost = np.inf if np.isnan(values).any() else self.cost.total(output, self.piece)
         return _Iterate(x, states, output, cost, self._signs * (values[self._entries] - self._bounds))
 
+    def outcome(self, now: _Iterate) -> Outcome:
+        return Outcome(now.x, now.cost * self.cost.scale, now.excess, now.states[0].start)
+
     def slopes(self, now: _Iterate) -> tuple[np.ndarray, np.ndarray]:
         """Of the generators' outputs and of the excesses, per range of each control."""
         pairs = zip(self.rows, now.states, strict=True)
@@ -117,7 +123,7 @@ class Local:
 def minimise(local: Local, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Outcome:
     """The best point met between `lower` and `upper`: a local optimum, or the least violating."""
     now = local.begin(np.clip(x, lower, upper))
-    best = Outcome(now.x, now.cost * local.cost.scale, now.excess)
+    best = local.outcome(now)
     if not np.isfinite(now.cost):
         return best
     span = np.where(local.span > 0, local.span, 1.0)
@@ -159,8 +165,7 @@ def minimise(local: Local, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) 
             radius = min(1.0, max(radius, 2 * length))
         if ratio >= 0.01:
             now, model, last = trial, None, step
-            reached = Outcome(now.x, now.cost * local.cost.scale, now.excess)
-            best = min(reached, best, key=lambda outcome: outcome.rank)
+            best = min(local.outcome(now), best, key=lambda outcome: outcome.rank)
             if step.excess <= 1e-9:
                 price = max(_LOWEST_PRICE, min(price, 0.5 * price + 2 * step.multipliers.sum()))
     return best

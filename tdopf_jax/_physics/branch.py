@@ -134,8 +134,11 @@ def branch_flows(law: Law, state: BranchState, k: Values) -> BranchFlows:
     )
 
 
-def linearise(law: Law, state: BranchState, k: Values) -> Linearised:
-    """Differentiate the law, and take the Schur complement of its temperature."""
+def linearise(law: Law, state: BranchState, k: Values, hold_above: Array | float) -> Linearised:
+    """Differentiate the law, and take the Schur complement of its temperature.
+
+    A branch whose heat residual is beyond `hold_above` has its temperature held instead.
+    """
 
     def slope(**direction: Array) -> BranchFlows:
         moved = {name: getattr(state, name) for name in direction}
@@ -144,7 +147,9 @@ def linearise(law: Law, state: BranchState, k: Values) -> Linearised:
     one = jnp.ones_like(state.temperature)
     columns = slope(cos=-state.sin, sin=state.cos), slope(v_from=one), slope(v_to=one)
     warming = slope(temperature=one)
-    temperature_per_heat = -1.0 / warming.heat
+    heat = branch_flows(law, state, k).heat
+    held = heat * heat > hold_above * hold_above
+    temperature_per_heat = jnp.where(held, 0.0, -1.0 / warming.heat)
     slopes = [column.heat * temperature_per_heat for column in columns]
     return Linearised(
         jacobian=[

@@ -53,6 +53,7 @@ def _names() -> list[str]:
         f"constexpr int kLawParameters[] = {{{counts}}};",
         f"constexpr int kMostParameters = {max(len(law.parameters) for law in system.LAWS)};",
         f"constexpr double kUndershoot = {system.UNDERSHOOT!r};",
+        f"constexpr double kFarMismatch = {system.FAR_MISMATCH!r}, kFarHeat = {system.FAR_HEAT!r};",
         f"constexpr double kRoundingStep = {system.ROUNDING_STEP!r};",
         f"constexpr double kRoundingMismatch = {system.ROUNDING_MISMATCH!r};",
         "}  // namespace tdopf",
@@ -71,8 +72,8 @@ def _law(law: Law) -> list[str]:
     def flows(x: Scalars, k: Scalars) -> tuple[Scalars]:
         return (list(branch.branch_flows(law, BranchState(*x), dict(zip(names, k, strict=True)))),)
 
-    def linearise(x: Scalars, k: Scalars) -> tuple[Scalars, Scalars]:
-        found = branch.linearise(law, BranchState(*x), dict(zip(names, k, strict=True)))
+    def linearise(x: Scalars, k: Scalars, hold: Scalars) -> tuple[Scalars, Scalars]:
+        found = branch.linearise(law, BranchState(*x), dict(zip(names, k, strict=True)), *hold)
         thermal = [*found.flow_per_heat, *found.temperature_slopes, found.temperature_per_heat]
         return [entry for row in found.jacobian for entry in row], thermal
 
@@ -106,7 +107,7 @@ def _law(law: Law) -> list[str]:
         "",
         *translate("prepare", prepare, {"p": p, "coupled": 1}, ["k"]),
         *translate("flows", flows, {"x": x, "k": k}, ["y"]),
-        *translate("linearise", linearise, {"x": x, "k": k}, ["jacobian", "thermal"]),
+        *translate("linearise", linearise, {"x": x, "k": k, "hold": 1}, ["jacobian", "thermal"]),
         *translate("push_state", push_state, {"x": x, "k": k, "dx": 4}, ["dy"]),
         *translate("push", push, {"x": x, "p": p, "dx": 4, "dp": p}, ["dy"]),
         *translate("pull_state", pull_state, {"x": x, "k": k, "cy": y}, ["cx"]),

@@ -42,22 +42,22 @@ class Newton : Tile<Law, Coefficient> {
     if (changed) this->start(~Mask{});
     if (this->same_start) changed ? remember_start() : recall_start();
 
-    const Outcome outcome = iterate(~islanded_, true, this->same_start);
+    const Outcome outcome = iterate(~islanded_, Attempt::kQuick, this->same_start);
     V status = choose(islanded_, splat(Status::kIslanded), outcome.status);
     V iterations = outcome.iterations;
     // Old factors must never be why a lane fails.
     if (const Mask again = outcome.reused & (status != double(Status::kConverged)); any(again)) {
-      const Outcome plain = restart(again);
+      const Outcome plain = restart(again, Attempt::kCautious);
       status = choose(again, plain.status, status);
       iterations = choose(again, plain.iterations, iterations);
     }
     // The second and third attempts of newton.py.
     if (const Mask diverged = status == double(Status::kDiverged); job.heated && any(diverged)) {
       this->prepare_branches(0.0);
-      const Outcome cold = restart(diverged);
+      const Outcome cold = restart(diverged, Attempt::kBold);
       this->prepare_branches(1.0);
       const Mask solves_cold = cold.status == double(Status::kConverged);
-      const Outcome hot = iterate(solves_cold, false, false);
+      const Outcome hot = iterate(solves_cold, Attempt::kBold, false);
       const Mask runaway = hot.status == double(Status::kDiverged);
       status = choose(solves_cold, choose(runaway, splat(Status::kThermalRunaway), hot.status), status);
       iterations += cold.iterations + hot.iterations;
@@ -68,6 +68,9 @@ class Newton : Tile<Law, Coefficient> {
   }
 
  private:
+  // Only a quick attempt reuses factors, and only a bold one never holds a temperature.
+  enum class Attempt { kQuick, kCautious, kBold };
+
   struct Outcome {
     V status, iterations;
     Mask reused;
@@ -86,12 +89,12 @@ class Newton : Tile<Law, Coefficient> {
     Mask collapsed;
   };
 
-  Outcome restart(Mask lanes) {
+  Outcome restart(Mask lanes, Attempt attempt) {
     this->start(lanes);
-    return iterate(lanes, false, false);
+    return iterate(lanes, attempt, false);
   }
 
-  Outcome iterate(Mask running, bool may_reuse, bool from_shared_start) {
+  Outcome iterate(Mask running, Attempt attempt, bool from_shared_start) {
     const V tolerance = input[In::kTolerance][0], limit = input[In::kMaxIterations][0];
     const double rounding_mismatch = kRoundingMismatch * __builtin_sqrt(job.epsilon);
     Outcome outcome{splat(kRunning), V{}, Mask{}};
@@ -101,7 +104,7 @@ class Newton : Tile<Law, Coefficient> {
     latest_ = from_shared_start ? &at_start_ : &now_;
 
     for (int count = 0;; ++count) {
-      const V mismatch = right_hand_side(*latest_);
+      const V power = right_hand_side(*latest_), mismatch = larger(latest_->largest_heat, power);
       const auto stop = [&](Mask where, int status) {
         outcome.status = choose(running & where, splat(status), outcome.status);
         running &= ~where;
@@ -114,14 +117,18 @@ class Newton : Tile<Law, Coefficient> {
       stop(spent, Status::kDiverged);
       if (!any(running)) return outcome;
 
-      Mask keeps = count == 0 && shared_factors ? running : Mask{};
-      if (count > 0 && may_reuse) {
+      const Mask far = attempt == Attempt::kBold ? Mask{} : power > kFarMismatch;
+      const Mask near_heat = latest_->largest_heat <= kFarHeat;
+      Mask keeps = count == 0 && shared_factors ? running & (far | near_heat) : Mask{};
+      if (count > 0 && attempt == Attempt::kQuick) {
         const V fall = mismatch / before;
-        keeps = running & ~stalled & ((fall < kFastFall) | (mismatch * fall * fall < tolerance));
+        keeps = running & ~stalled & near_heat &
+                ((fall < kFastFall) | (mismatch * fall * fall < tolerance));
         outcome.reused |= keeps;
       }
       if (any(running & ~keeps)) {
-        shared_factors ? refactor(start_factors_, keeps) : refactor(factors_, keeps);
+        const V hold = choose(far, splat(kFarHeat), splat(kInfinity));
+        shared_factors ? refactor(start_factors_, keeps, hold) : refactor(factors_, keeps, hold);
         shared_factors = false;
         eliminate_all_heat(now_);
         right_hand_side(now_);
@@ -134,9 +141,9 @@ class Newton : Tile<Law, Coefficient> {
   }
 
   template <class T>
-  void refactor(const T* old, Mask keeps) {
-    if (!any(keeps)) return this->factorise(factors_);
-    this->factorise(spare_factors_);
+  void refactor(const T* old, Mask keeps, V hold_above) {
+    if (!any(keeps)) return this->factorise(factors_, hold_above);
+    this->factorise(spare_factors_, hold_above);
     for (int64_t i = 0; i < this->factor_numbers; ++i)
       factors_[i] = choose(keeps, splat(old[i]), spare_factors_[i]);
   }
@@ -147,9 +154,9 @@ class Newton : Tile<Law, Coefficient> {
       this->eliminate_heat(factors_, row, residual.heat[row], residual.heat_rhs);
   }
 
-  // Returns the largest mismatch, which is infinite where the state makes no sense.
+  // Returns the largest power mismatch, which is infinite where the state makes no sense.
   V right_hand_side(const Residual& residual) {
-    V largest_p = residual.largest_heat, largest_q{}, sum{};
+    V largest_p{}, largest_q{}, sum{};
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V p = residual.outflow[bus].p + demand_[bus].p;
       const V q = residual.outflow[bus].q + demand_[bus].q;
@@ -211,7 +218,7 @@ class Newton : Tile<Law, Coefficient> {
   // When only the demand differs between lanes, all of them share the first residual and factors.
   void remember_start() {
     evaluate<false>(factors_, Mask{}, at_start_);
-    this->factorise(factors_);
+    this->factorise(factors_, splat(kFarHeat));
     eliminate_all_heat(at_start_);
     for (int64_t i = 0; i < this->factor_numbers; ++i) start_factors_[i] = factors_[i][0];
     memcpy(start_voltage_, voltage, sizeof(Voltage) * plan.buses);

@@ -124,7 +124,7 @@ struct Tile {
   }
 
   // Builds and factors the Jacobian at the current state.
-  void factorise(V* __restrict factors) const {
+  void factorise(V* __restrict factors, V hold_above) const {
     for (int64_t bus = 0; bus < plan.buses; ++bus) {
       const V twice = voltage[bus].vm + voltage[bus].vm;
       V* const block = factors + 4 * bus;
@@ -133,7 +133,8 @@ struct Tile {
     memset(factors + 4 * int64_t(plan.buses), 0, 8 * sizeof(V) * plan.entries);
     for (int row = 0; row < plan.branches; ++row) {
       V j[12];
-      Law::linearise(state(row), branch(row), j, factors + block_numbers + kThermal * int64_t(row));
+      Law::linearise(state(row), branch(row), &hold_above, j,
+                     factors + block_numbers + kThermal * int64_t(row));
       const auto add = [&](int64_t slot, const V* p, int end) __attribute__((always_inline)) {
         V* const block = factors + 4 * slot;
         const V* const q = p + 3;
