@@ -24,15 +24,19 @@ Outages = str | int | Iterable[str | int]
 
 
 def without(grid: Grid, row: Any) -> Grid:
-    """The grid with one more branch open. `row` may be traced, and so may be a batch axis."""
+    """The grid with one more branch open: a name such as `1-2`, or a row from 0.
+
+    A row may be traced, and so may be a batch axis. Row -1 opens nothing.
+    """
+    if isinstance(row, str):
+        row = grid.topology.branch_row(row)
     closed = jnp.asarray(grid.in_service).astype(bool)
     return grid.replace(in_service=closed & (jnp.arange(grid.topology.n_branch) != row))
 
 
-def terminal_mva(flow: Flow) -> Array:
-    """The larger apparent power of a branch's two ends."""
-    squared = jnp.maximum(flow.p_from**2 + flow.q_from**2, flow.p_to**2 + flow.q_to**2)
-    return safe_sqrt(squared)
+def squared_mva(flow: Flow) -> Array:
+    """Of the more loaded of a branch's two ends."""
+    return jnp.maximum(flow.p_from**2 + flow.q_from**2, flow.p_to**2 + flow.q_to**2)
 
 
 def safe_sqrt(squared: Array) -> Array:
@@ -43,7 +47,7 @@ def safe_sqrt(squared: Array) -> Array:
 
 def loading(grid: Grid, flow: Flow) -> Array:
     """Each branch's MVA over its rating; 0 where it has none."""
-    return terminal_mva(flow) / jnp.where(grid.rating > 0, grid.rating, jnp.inf)
+    return safe_sqrt(squared_mva(flow)) / jnp.where(grid.rating > 0, grid.rating, jnp.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +91,9 @@ def screen(grid: Grid, heat: ThermalModel | None = None) -> Screening:
     pieces = -(-len(rows) * grid.topology.n_branch // _MOST_VALUES_AT_ONCE)
     batches = np.resize(rows, (pieces, -(-len(rows) // pieces)))
     found = [_assess(grid, heat, start, batch, solver_path()) for batch in batches]
-    status, severity, *rest = (np.concatenate(part)[: len(rows)] for part in zip(*found, strict=True))
+    status, severity, *rest = (
+        np.concatenate(part)[: len(rows)] for part in zip(*found, strict=True)
+    )
     group = np.select([status == Status.ISLANDED, status == Status.CONVERGED], [2, 1], 0)
     order = np.lexsort((-np.nan_to_num(rest[-1]), -np.nan_to_num(severity), group))
     return Screening(*(column[order] for column in (rows, status, severity, *rest)))
@@ -97,17 +103,29 @@ def _closed_rows(grid: Grid) -> np.ndarray:
     return np.flatnonzero(np.asarray(grid.in_service).astype(bool) & grid.topology._live_branch)
 
 
-def islanding(grid: Grid, rows: Iterable[int]) -> tuple[int, ...]:
-    """Those of the outages that cut buses off, whether or not the rest would solve."""
+@jax.jit
+def _cuts_off(grid: Grid, rows: Array) -> Array:
+    return jax.vmap(lambda row: power_flow(without(grid, row), max_iterations=0).status)(
+        rows
+    ) == int(Status.ISLANDED)
 
-    def status(row: Array) -> Array:
-        return power_flow(without(grid, row), max_iterations=0).status
 
-    listed = np.array(list(rows), int)
-    if not len(listed):
-        return ()
-    cut_off = np.asarray(jax.jit(jax.vmap(status))(listed)) == Status.ISLANDED
-    return tuple(listed[cut_off].tolist())
+def connected_outages(
+    grid: Grid, heat: ThermalModel | None, outages: Outages
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The rows of the outages that leave the network whole, and of those that cut buses off.
+
+    Only `all` may include the latter: to name one is an error.
+    """
+    outages = as_list(outages)
+    rows = np.array(outage_rows(grid, heat, outages), int)
+    cut_off = np.asarray(_cuts_off(grid, rows)) if len(rows) else np.zeros(0, bool)
+    if cut_off.any() and not asks_for_all(outages):
+        names = ", ".join(grid.topology.branch_names[row] for row in rows[cut_off])
+        raise InputError(
+            f"The outage of {names} cuts buses off (islanded), so no power flow can solve it."
+        )
+    return tuple(rows[~cut_off].tolist()), tuple(rows[cut_off].tolist())
 
 
 def as_list(outages: Outages) -> list[str | int]:

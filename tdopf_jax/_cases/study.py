@@ -1,6 +1,7 @@
 """A study: a network with everything that its files say about heating and dispatch."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +9,13 @@ from tdopf_jax._cases.dispatch import read_dispatch
 from tdopf_jax._cases.heating import check_heating, overridden
 from tdopf_jax._cases.network import build_grid
 from tdopf_jax._cases.tables import CaseTables
+from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs
-from tdopf_jax._opf.settings import Control, Search
+from tdopf_jax._opf.problem import Problem
+from tdopf_jax._opf.settings import COSTS, Control, Search
 from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._security import Outages
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,6 +53,54 @@ class Study:
         if heat is not None:
             check_heating(self.name, self.grid, heat)
         return heat
+
+    def problem(
+        self,
+        *,
+        rise: float | None = None,
+        ambient: float | None = None,
+        outages: Outages | None = None,
+        cost: str = "quadratic",
+        flow_limit: str | None = None,
+        outage_rating: str | None = None,
+        load_vmax: float | None = None,
+        max_temperature: Any = None,
+    ) -> Problem:
+        """The study's dispatch problem, with these values in place of its own.
+
+        `cost` is `quadratic`, for the case's own costs of any form, or `valve-point`.
+        """
+        require_choice("cost", cost, COSTS)
+        if self.unmodelled:
+            raise InputError(
+                f"{self.name} has what a dispatch here does not model: {'; '.join(self.unmodelled)}."
+            )
+        costs = self.costs if cost == "quadratic" else self.valve_point_costs
+        if costs is None:
+            source = (
+                "the case's gencost table"
+                if cost == "quadratic"
+                else "[[valve_point]] in a study file"
+            )
+            raise InputError(f"{self.name} has no {cost} costs. They come from {source}.")
+        grid, topology = self.grid, self.grid.topology
+        if load_vmax is not None:
+            if not 0 < load_vmax < np.inf:
+                raise InputError(f"load_vmax must be a positive number of p.u., not {load_vmax}.")
+            has_gen = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
+            grid = grid.replace(v_max=np.where(has_gen, grid.v_max, load_vmax))
+        return Problem(
+            grid,
+            costs,
+            self.heating(rise, ambient),
+            outages=self.outages if outages is None else outages,
+            shunts=self.shunts,
+            taps=self.taps,
+            flow_limit=self.flow_limit if flow_limit is None else flow_limit,
+            outage_rating=self.outage_rating if outage_rating is None else outage_rating,
+            max_temperature=self.max_temperature if max_temperature is None else max_temperature,
+            penalty=self.penalty,
+        )
 
 
 def bare_study(name: str, case: CaseTables) -> Study:

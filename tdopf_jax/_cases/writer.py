@@ -16,6 +16,8 @@ from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.tables import CaseTables, as_numbers
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import BusType, Grid
+from tdopf_jax._physics.parameters import resistance
+from tdopf_jax._physics.thermal import ThermalModel
 
 _FIELD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
@@ -28,12 +30,18 @@ _RESULTS = (
 
 
 def write_case(
-    path: str | os.PathLike[str], source: Study | Grid, flow: Any = None, *, overwrite: bool = False
+    path: str | os.PathLike[str],
+    source: Study | Grid,
+    flow: Any = None,
+    heat: ThermalModel | None = None,
+    *,
+    overwrite: bool = False,
 ) -> None:
     """Save a grid, or a study's grid and costs, at full precision.
 
-    With a converged `flow`, its voltages and generator outputs take the place of the grid's. The
-    file appears whole or not at all.
+    With a converged `flow`, its voltages and generator outputs take the place of the grid's. With
+    the flow's `heat` too, resistances are written hot, so that an ordinary power flow of the file
+    gives the same answer. The file appears whole or not at all.
     """
     path = Path(path)
     if path.suffix != ".m":
@@ -44,6 +52,8 @@ def write_case(
     case = _case(study, str(path))
     if flow is not None:
         _apply_flow(case, flow)
+        if heat is not None:
+            case["BR_R"][:] = resistance(study.grid, heat, flow.temperature)
     _fold_conductance(case, study.grid)
     _save(path, "".join(f"{line}\n" for line in _lines(path.stem, study, case)), overwrite)
 

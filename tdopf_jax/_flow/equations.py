@@ -11,7 +11,7 @@ from jax import Array
 
 from tdopf_jax._flow import sparse_lu
 from tdopf_jax._flow.plan import plan_for
-from tdopf_jax._flow.sparse_lu import add_at, take
+from tdopf_jax._flow.sparse_lu import add_at, pair, take
 from tdopf_jax._flow.system import FLOWS, System
 from tdopf_jax._grid import BusType
 from tdopf_jax._physics.branch import (
@@ -44,7 +44,6 @@ class Equations:
         self.system, self.inputs, self.topology = system, inputs, system.topology
         self.coefficients = system.law.prepare(inputs, jnp.asarray(coupled, system.dtype))
         topology = self.topology
-        self._ends = np.concatenate([topology.from_bus, topology.to_bus])
 
         online = np.flatnonzero(topology.gen_online)
         load, made = self._pair("load_p", "load_q"), take(self._pair("gen_p", "gen_q"), online)
@@ -56,10 +55,10 @@ class Equations:
 
         free_angle = np.isin(topology.bus_type, (BusType.PQ, BusType.PV))[:, None]
         free_vm = topology._live_bus[:, None] & ~inputs["regulated"]
-        self.free = jnp.stack(jnp.broadcast_arrays(free_angle, free_vm), axis=1)
+        self.free = pair(jnp.asarray(free_angle), free_vm)
 
     def _pair(self, first: str, second: str) -> Array:
-        return jnp.stack(jnp.broadcast_arrays(self.inputs[first], self.inputs[second]), axis=1)
+        return pair(self.inputs[first], self.inputs[second])
 
     def with_set_points(self, state: State) -> State:
         """The state with its fixed angles and voltages at their given values."""
@@ -71,45 +70,53 @@ class Equations:
             vm=jnp.where(self.free[:, 1], state.vm, fixed_vm),
         )
 
-    def _at_branches(self, state: State) -> BranchState:
-        buses = jnp.stack([*phasor(state.angle), state.vm], axis=1)
-        start, end = take(buses, self.topology.from_bus), take(buses, self.topology.to_bus)
-        cos = start[:, 0] * end[:, 0] + start[:, 1] * end[:, 1]
-        sin = start[:, 1] * end[:, 0] - start[:, 0] * end[:, 1]
-        return BranchState(cos, sin, start[:, 2], end[:, 2], state.temperature)
+    def at_branches(self, state: State) -> BranchState:
+        buses = *phasor(state.angle), state.vm
+        cos_from, sin_from, v_from = (take(values, self.topology.from_bus) for values in buses)
+        cos_to, sin_to, v_to = (take(values, self.topology.to_bus) for values in buses)
+        cos, sin = cos_from * cos_to + sin_from * sin_to, sin_from * cos_to - cos_from * sin_to
+        return BranchState(cos, sin, v_from, v_to, state.temperature)
 
     def _sum_at_buses(self, total: Array, flows: Sequence[Array]) -> Array:
-        by_end = [jnp.stack(flows[:2], axis=1), jnp.stack(flows[2:4], axis=1)]
-        return add_at(total, self._ends, jnp.concatenate(by_end))
+        for end, buses in enumerate((self.topology.from_bus, self.topology.to_bus)):
+            for power in range(2):
+                total = add_at(total, (buses, power), flows[2 * end + power])
+        return total
 
-    def evaluate(self, state: State) -> tuple[Residual, BranchFlows]:
-        flows = branch_flows(self.system.law, self._at_branches(state), self.coefficients)
+    def evaluate(self, state: State, ends: BranchState) -> tuple[Residual, BranchFlows]:
+        flows = branch_flows(self.system.law, ends, self.coefficients)
         local = self._demand + self._shunt * (state.vm * state.vm)[:, None]
         return Residual(self._sum_at_buses(local, flows), flows.heat), flows
 
-    def newton_step(self, state: State, residual: Residual, hold_above: Array | float = math.inf) -> State:
+    def newton_step(
+        self,
+        state: State,
+        ends: BranchState,
+        residual: Residual,
+        hold_above: Array | float = math.inf,
+    ) -> State:
         """Solve the fully coupled Jacobian times the step equals minus the residual."""
         topology, plan = self.topology, plan_for(self.topology)
-        branch = linearise(self.system.law, self._at_branches(state), self.coefficients, hold_above)
+        branch = linearise(self.system.law, ends, self.coefficients, hold_above)
         corrections = [slope * residual.heat for slope in branch.flow_per_heat]
         rhs = jnp.where(self.free, -self._sum_at_buses(residual.power, corrections), 0.0)
 
-        def block(side: int, other: int) -> Array:
-            """One end's two flows against the angle and the voltage of an end."""
-            rows = branch.jacobian[2 * side : 2 * side + 2]
-            entries = [e for row in rows for e in (-row[0] if other else row[0], row[1 + other])]
-            return jnp.stack(entries, axis=1).reshape(-1, 2, 2, state.vm.shape[-1])
-
-        slots = np.concatenate([self._ends, plan.from_to_slot, plan.to_from_slot])
-        values = jnp.concatenate([block(0, 0), block(1, 1), block(0, 1), block(1, 0)])
-        # A fixed angle or voltage gets an identity row, so that a bus's role is a value.
-        values = jnp.where(take(self.free, np.tile(self._ends, 2))[:, :, None], values, 0.0)
         shunt = 2 * self._shunt * state.vm[:, None]
-        diagonal = jnp.stack([jnp.zeros_like(shunt), shunt], axis=2)
+        diagonal = pair(jnp.zeros_like(shunt), shunt, axis=2)
+        # A fixed angle or voltage gets an identity row, so that a bus's role is a value.
         identity = np.eye(2, dtype=self.system.dtype)[None, :, :, None]
         diagonal = jnp.where(self.free[:, :, None], diagonal, identity)
-        blocks = jnp.pad(diagonal, [(0, 2 * plan.n_entries), (0, 0), (0, 0), (0, 0)])
-        step = sparse_lu.solve(plan, add_at(blocks, slots, values), rhs)
+        blocks = jnp.zeros((plan.n_slots, *diagonal.shape[1:]), diagonal.dtype)
+        blocks = jax.lax.dynamic_update_slice_in_dim(blocks, diagonal, 0, axis=0)
+        slots = (topology.from_bus, plan.from_to_slot), (plan.to_from_slot, topology.to_bus)
+        for side, buses in enumerate((topology.from_bus, topology.to_bus)):
+            for power in range(2):
+                free, row = take(self.free[:, power], buses), branch.jacobian[2 * side + power]
+                for other in range(2):
+                    for unknown, slope in enumerate((-row[0] if other else row[0], row[1 + other])):
+                        place = slots[side][other], power, unknown
+                        blocks = add_at(blocks, place, jnp.where(free, slope, 0.0))
+        step = sparse_lu.solve(plan, blocks, rhs)
 
         start, end = take(step, topology.from_bus), take(step, topology.to_bus)
         by_angle, by_from, by_to = branch.temperature_slopes
@@ -117,7 +124,7 @@ class Equations:
         return State(step[:, 0], step[:, 1], warming + branch.temperature_per_heat * residual.heat)
 
     def outputs(self, state: State) -> dict[str, Array]:
-        residual, flows = self.evaluate(state)
+        residual, flows = self.evaluate(state, self.at_branches(state))
         base = self.topology.base_mva
         balance = take(residual.power, self.topology.gen_bus) * base
         return {name: getattr(flows, name) * base for name in FLOWS} | {
@@ -139,12 +146,14 @@ def implicit_tangents(system: System, inputs: Values, tangents: Values) -> dict[
 
     def residual(changed: Values) -> Residual:
         equations = Equations(system, {**inputs, **changed})
-        return equations.evaluate(equations.with_set_points(solution))[0]
+        state = equations.with_set_points(solution)
+        return equations.evaluate(state, equations.at_branches(state))[0]
 
     def outputs(changed: Values, state: State) -> dict[str, Array]:
         equations = Equations(system, {**inputs, **changed})
         return equations.outputs(equations.with_set_points(state))
 
     _, imbalance = jax.jvp(residual, (moved,), (tangents,))
-    response = Equations(system, inputs).newton_step(solution, imbalance)
+    equations = Equations(system, inputs)
+    response = equations.newton_step(solution, equations.at_branches(solution), imbalance)
     return jax.jvp(outputs, (moved, solution), (tangents, response))[1]

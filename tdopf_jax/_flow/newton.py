@@ -10,16 +10,28 @@ from jax import Array
 from tdopf_jax._flow.equations import Equations, Residual, State
 from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.sparse_lu import take
-from tdopf_jax._flow.system import FAR_HEAT, FAR_MISMATCH, ROUNDING_MISMATCH, ROUNDING_STEP, UNDERSHOOT, System
+from tdopf_jax._flow.system import (
+    FAR_HEAT,
+    FAR_MISMATCH,
+    ROUNDING_MISMATCH,
+    ROUNDING_STEP,
+    UNDERSHOOT,
+    System,
+)
 from tdopf_jax._grid import BusType, Topology
-from tdopf_jax._physics.branch import Values
+from tdopf_jax._physics.branch import BranchState, Values
 
 _RUNNING, _SKIPPED = -1, -2
 
 
-class _Progress(NamedTuple):
+class _Position(NamedTuple):
     state: State
-    residual: Residual
+    ends: BranchState
+    moved: Array
+    """The last step's largest change in an angle or a voltage."""
+
+
+class _Progress(NamedTuple):
     status: Array
     iterations: Array
     mismatch: Array
@@ -61,10 +73,10 @@ def _start(equations: Equations, lanes: int) -> State:
     return State(*(jnp.broadcast_to(values, (len(values), lanes)) for values in state))
 
 
-def _judge(equations: Equations, state: State, before: _Progress, moved: Array) -> _Progress:
-    """Evaluate a new state, and decide which lanes stop at it."""
+def _judge(equations: Equations, at: _Position, residual: Residual, before: _Progress) -> _Progress:
+    """Decide which lanes stop here."""
     inputs, epsilon = equations.inputs, float(np.finfo(equations.system.dtype).eps)
-    residual, _ = equations.evaluate(state)
+    state, _, moved = at
     # A product, not a choice, so that a NaN load at a reference bus is seen too.
     free = equations.free.astype(state.vm.dtype)
     power = _largest(jnp.where(state.vm[:, None] > 0, residual.power * free, jnp.inf))
@@ -85,31 +97,44 @@ def _judge(equations: Equations, state: State, before: _Progress, moved: Array) 
     ):
         status = jnp.where((status == _RUNNING) & stops, int(outcome), status)
     least = jnp.minimum(mismatch, before.least_mismatch)
-    return _Progress(state, residual, status, iterations, mismatch, least, power > FAR_MISMATCH)
+    return _Progress(status, iterations, mismatch, least, power > FAR_MISMATCH)
 
 
-def _iterate(equations: Equations, state: State, lanes: Array, cautious: Array) -> _Progress:
+def _iterate(
+    equations: Equations, state: State, lanes: Array, cautious: Array
+) -> tuple[State, _Progress]:
     """Solve some of the lanes. The others keep their state."""
     lowest = equations.inputs["ambient"] - UNDERSHOOT
 
-    def advance(progress: _Progress) -> _Progress:
-        state, running = progress.state, progress.status == _RUNNING
+    def advance(at: _Position, residual: Residual, progress: _Progress) -> _Position:
         hold_above = jnp.where(cautious & progress.far, FAR_HEAT, jnp.inf)[None]
-        step = equations.newton_step(state, progress.residual, hold_above)
+        step = equations.newton_step(at.state, at.ends, residual, hold_above)
         # A lane that has stopped is frozen, so that no result depends on its neighbours.
-        stepped = State(
-            *(jnp.where(running[None], x + dx, x) for x, dx in zip(state, step, strict=True))
-        )
-        stepped = stepped._replace(temperature=jnp.maximum(stepped.temperature, lowest))
+        running = progress.status[None] == _RUNNING
+        state = jax.tree.map(lambda x, dx: jnp.where(running, x + dx, x), at.state, step)
+        state = state._replace(temperature=jnp.maximum(state.temperature, lowest))
         moved = _largest(jnp.maximum(jnp.abs(step.angle), jnp.abs(step.vm)))
-        return _judge(equations, stepped, progress, moved)
+        return _Position(state, equations.at_branches(state), moved)
+
+    def unfinished(progress: _Progress) -> Array:
+        return jnp.any(progress.status == _RUNNING)
+
+    # The loop turns between the step and the residual. XLA would otherwise fuse the step into
+    # each of the flows, and compute it five times.
+    def turn(carry: tuple[_Position, _Progress]) -> tuple[_Position, _Progress]:
+        at, progress = carry
+        residual, _ = equations.evaluate(at.state, at.ends)
+        progress = _judge(equations, at, residual, progress)
+        return jax.lax.cond(
+            unfinished(progress), advance, lambda at, *_: at, at, residual, progress
+        ), progress
 
     status = jnp.where(lanes, _RUNNING, _SKIPPED).astype(jnp.int32)
     unknown = jnp.full(status.shape, jnp.inf, equations.system.dtype)
-    count = -lanes.astype(jnp.int32)
-    nothing = _Progress(state, Residual(unknown, unknown), status, count, unknown, unknown, lanes)
-    first = _judge(equations, state, nothing, unknown)
-    return jax.lax.while_loop(lambda progress: jnp.any(progress.status == _RUNNING), advance, first)
+    progress = _Progress(status, -lanes.astype(jnp.int32), unknown, unknown, lanes)
+    first = _Position(state, equations.at_branches(state), unknown), progress
+    last, progress = jax.lax.while_loop(lambda carry: unfinished(carry[1]), turn, first)
+    return last.state, progress
 
 
 class _Attempt(NamedTuple):
@@ -134,13 +159,13 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
         first, cold, third = (now.number == number for number in (1, 2, 3))
         back = (cold & now.lanes)[None]
         state = jax.tree.map(lambda a, b: jnp.where(back, a, b), start, now.state)
-        found = _iterate(Equations(system, inputs, coupled=~cold), state, now.lanes, first)
+        state, found = _iterate(Equations(system, inputs, coupled=~cold), state, now.lanes, first)
         diverged = found.status == int(Status.DIVERGED)
         status = jnp.where(now.lanes & ~cold, found.status, now.status)
         status = jnp.where(third & diverged, int(Status.THERMAL_RUNAWAY), status)
         following = (first & diverged) | (cold & (found.status == int(Status.CONVERGED)))
         iterations = now.iterations + found.iterations
-        return _Attempt(now.number + 1, following & system.heated, found.state, status, iterations)
+        return _Attempt(now.number + 1, following & system.heated, state, status, iterations)
 
     whole = ~jnp.broadcast_to(islanded(system.topology, inputs["in_service"]), (lanes,))
     status = jnp.full(lanes, int(Status.ISLANDED), jnp.int32)

@@ -105,7 +105,9 @@ def _differentiate(
         wanted = tuple(derived_name(operation, name) for name in smooth)
         found = apply(Tangent(operation.system, tuple(values), wanted, operation), values)
     return [results[name] for name in operation.outputs], [
-        found.get(derived_name(operation, name), ad.Zero(jax.typeof(results[name]).to_tangent_aval()))
+        found.get(
+            derived_name(operation, name), ad.Zero(jax.typeof(results[name]).to_tangent_aval())
+        )
         for name in operation.outputs
     ]
 
@@ -132,7 +134,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, operation: Operation) 
     return [summed_to_shape(name) if name in linear else None for name in named]
 
 
-def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # JAX 0.12 passes one more argument before it
     if not any(used):
         return [False] * len(equation.invars), None
     operation = equation.params["operation"]

@@ -10,7 +10,7 @@ from jax import Array
 
 from tdopf_jax._flow.plan import Plan
 
-_MOST_UNROLLED_LEVELS = 16
+_MOST_UNROLLED_LEVELS = 10
 
 Schedule = list[np.ndarray]
 """Stages of (step, column, width) indices. A step's work is independent; steps run in order."""
@@ -25,11 +25,21 @@ def add_at(array: Array, rows: Array | np.ndarray, values: Array) -> Array:
     return array.at[rows].add(values, mode="drop", wrap_negative_indices=False)
 
 
+def pair(first: Array, second: Array, axis: int = 1) -> Array:
+    """`jnp.stack` as a choice: XLA's CPU code for a fused concatenation is not vectorised."""
+    is_first = np.array([True, False]).reshape(
+        [2 if n == axis else 1 for n in range(first.ndim + 1)]
+    )
+    return jnp.where(is_first, jnp.expand_dims(first, axis), jnp.expand_dims(second, axis))
+
+
 def _schedule(level: np.ndarray, columns: list[np.ndarray], past_end: int) -> Schedule:
     """Cut work into steps by level. The first column is the target."""
     if not len(level):
         return []
-    levels = np.split(np.stack(columns).astype(np.int32), np.flatnonzero(np.diff(level)) + 1, axis=1)
+    levels = np.split(
+        np.stack(columns).astype(np.int32), np.flatnonzero(np.diff(level)) + 1, axis=1
+    )
     if len(levels) <= _MOST_UNROLLED_LEVELS:
         return [work[None] for work in levels]
     # Unrolling sets the compile time, so deep plans become one scan over steps of equal width.
@@ -47,8 +57,8 @@ def _schedules(plan: Plan) -> tuple[Schedule, Schedule, Schedule]:
     n, entries = len(plan.order), np.arange(plan.n_entries)
     lower, upper = plan.update_lower, plan.update_upper
     updates = [plan.update_target, n + plan.n_entries + lower, plan.entry_pivot[lower], n + upper]
-    forward = [plan.entry_bus, n + plan.n_entries + entries, plan.entry_pivot]
-    backward = [plan.entry_pivot[::-1], n + entries[::-1], plan.entry_bus[::-1]]
+    forward = [plan.entry_bus, entries, plan.entry_pivot]
+    backward = [plan.entry_pivot[::-1], entries[::-1], plan.entry_bus[::-1]]
     return (
         _schedule(plan.entry_level[lower], updates, plan.n_slots),
         _schedule(plan.entry_level, forward, n),
@@ -75,8 +85,8 @@ def _apply(a: Array, x: Array) -> Array:
 
 def _inverse(a: Array) -> Array:
     scale = 1.0 / (a[:, 0, 0] * a[:, 1, 1] - a[:, 0, 1] * a[:, 1, 0])
-    adjugate = jnp.stack([a[:, 1, 1], -a[:, 0, 1], -a[:, 1, 0], a[:, 0, 0]], axis=1)
-    return (adjugate * scale[:, None]).reshape(a.shape)
+    adjugate = pair(pair(a[:, 1, 1], -a[:, 0, 1]), pair(-a[:, 1, 0], a[:, 0, 0]))
+    return adjugate * scale[:, None, None]
 
 
 def solve(plan: Plan, blocks: Array, rhs: Array) -> Array:
@@ -92,9 +102,12 @@ def solve(plan: Plan, blocks: Array, rhs: Array) -> Array:
     inverses = _inverse(blocks[:n])
     pivots = take(inverses, plan.entry_pivot)
     upper, lower = jnp.split(blocks[n:], 2)
-    factors = jnp.concatenate([inverses, _product(pivots, upper), _product(lower, pivots)])
 
-    def substitute(x: Array, target: Array, slot: Array, source: Array) -> Array:
-        return add_at(x, target, -_apply(take(factors, slot), take(x, source)))
+    def substitute(schedule: Schedule, factors: Array, x: Array) -> Array:
+        def step(x: Array, target: Array, entry: Array, source: Array) -> Array:
+            return add_at(x, target, -_apply(take(factors, entry), take(x, source)))
 
-    return _run(backward, substitute, _apply(inverses, _run(forward, substitute, rhs)))
+        return _run(schedule, step, x)
+
+    x = _apply(inverses, substitute(forward, _product(lower, pivots), rhs))
+    return substitute(backward, _product(pivots, upper), x)

@@ -22,7 +22,17 @@ FLOWS = ("p_from", "q_from", "p_to", "q_to")
 REAL_OUTPUTS = (*STATE, *FLOWS, "loss", "balance_p", "balance_q")
 OUTPUTS = (*REAL_OUTPUTS, "status", "iterations")
 
-_BY_BUS = {"load_p", "load_q", "shunt_g", "shunt_b", "vm", "va", "regulated", "start_vm", "start_va"}
+_BY_BUS = {
+    "load_p",
+    "load_q",
+    "shunt_g",
+    "shunt_b",
+    "vm",
+    "va",
+    "regulated",
+    "start_vm",
+    "start_va",
+}
 _BY_GEN = {"gen_p", "gen_q", "gen_v", "balance_p", "balance_q"}
 _SCALARS = {"tolerance", "max_iterations", "loss", "status", "iterations"}
 

@@ -39,7 +39,10 @@ class Layout:
     @classmethod
     def of(cls, grid: Grid, shunts: Sequence[Control], taps: Sequence[Control]) -> "Layout":
         topology = grid.topology
-        for kind, chosen, count in (("shunt", shunts, topology.n_bus), ("tap", taps, topology.n_branch)):
+        for kind, chosen, count in (
+            ("shunt", shunts, topology.n_bus),
+            ("tap", taps, topology.n_branch),
+        ):
             rows = [control.row for control in chosen]
             if len(set(rows)) < len(rows) or not all(0 <= row < count for row in rows):
                 raise InputError(f"The {kind} controls need distinct rows from 0 to {count - 1}.")
@@ -51,8 +54,14 @@ class Layout:
     def rows(self) -> dict[str, np.ndarray]:
         """By leaf, the row that each of its controls reads."""
         setter = self.topology._voltage_setter
-        lists = self.gens, setter[setter >= 0], *([c.row for c in k] for k in (self.shunts, self.taps))
-        return {leaf: np.array(rows, int) for leaf, rows in zip(CONTROLLED_LEAVES, lists, strict=True)}
+        lists = (
+            self.gens,
+            setter[setter >= 0],
+            *([c.row for c in k] for k in (self.shunts, self.taps)),
+        )
+        return {
+            leaf: np.array(rows, int) for leaf, rows in zip(CONTROLLED_LEAVES, lists, strict=True)
+        }
 
     @cached_property
     def steps(self) -> np.ndarray:

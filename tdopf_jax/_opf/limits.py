@@ -23,11 +23,21 @@ class Limit(NamedTuple):
     low: Array | None
     high: Array
 
+    @property
+    def _value(self) -> Array:
+        return self.values[0] if len(self.values) == 1 else jnp.maximum(*self.values)
+
     def excess(self) -> Array:
         """By row; negative inside the limits."""
-        value = self.values[0] if len(self.values) == 1 else jnp.maximum(*self.values)
-        over = value - self.high
-        return over if self.low is None else jnp.maximum(over, self.low - value)
+        over = self._value - self.high
+        return over if self.low is None else jnp.maximum(over, self.low - self._value)
+
+    def nearest(self) -> tuple[Array, Array]:
+        """The value, and the bound that its excess is over."""
+        if self.low is None:
+            return self._value, self.high
+        upper = self._value - self.high >= self.low - self._value
+        return self._value, jnp.where(upper, self.high, self.low)
 
 
 @dataclass(frozen=True)
@@ -49,8 +59,12 @@ def limits(
 
     load_bus = topology._live_bus & (topology._voltage_setter < 0)
     found = {
-        "gen_p": between(flow.gen_p / base, grid.p_min / base, grid.p_max / base, topology._slack_gen),
-        "gen_q": between(flow.gen_q / base, grid.q_min / base, grid.q_max / base, topology.gen_online),
+        "gen_p": between(
+            flow.gen_p / base, grid.p_min / base, grid.p_max / base, topology._slack_gen
+        ),
+        "gen_q": between(
+            flow.gen_q / base, grid.q_min / base, grid.q_max / base, topology.gen_online
+        ),
         "vm": between(flow.vm, grid.v_min, grid.v_max, load_bus),
     }
     if kinds.flow != "none":
@@ -61,7 +75,9 @@ def limits(
     if kinds.angle:
         across = flow.va[topology.from_bus] - flow.va[topology.to_bus]
         across -= 360 * jnp.round(across / 360)
-        found["angle"] = between(*map(jnp.deg2rad, (across, grid.angle_min, grid.angle_max)), closed)
+        found["angle"] = between(
+            *map(jnp.deg2rad, (across, grid.angle_min, grid.angle_max)), closed
+        )
     if kinds.temperature:
         highest = jnp.where(closed, max_temperature / TEMPERATURE_BASE, jnp.inf)
         found["temperature"] = Limit((flow.temperature / TEMPERATURE_BASE,), None, highest)

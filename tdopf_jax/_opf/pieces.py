@@ -39,7 +39,9 @@ class SmoothCost:
         self._height, self._rate = height[self.units], rate[self.units]
         self._first = np.asarray(grid.p_min)[self.units] / self.base
         self._width = 0.5 * np.pi / self._rate
-        self._counts = np.ceil((np.asarray(grid.p_max)[self.units] / self.base - self._first) / self._width)
+        self._counts = np.ceil(
+            (np.asarray(grid.p_max)[self.units] / self.base - self._first) / self._width
+        )
 
     def smooth(self, output: np.ndarray, piece: Piece) -> np.ndarray:
         """Each unit's cost, slope and curvature, without the piecewise-linear term."""

@@ -35,9 +35,13 @@ class Polisher:
         self.cost = SmoothCost(problem)
         self.box: Box = np.asarray(problem.lower), np.asarray(problem.upper)
 
-    def against(self, rows: Sequence[int], x: np.ndarray, piece: Piece = None, box: Box | None = None) -> Outcome:
+    def against(
+        self, rows: Sequence[int], x: np.ndarray, piece: Piece = None, box: Box | None = None
+    ) -> Outcome:
         """Only the intact network and these outages."""
-        return minimise(Local(self.problem, self.cost, [INTACT, *rows], piece), x, *(box or self.box))
+        return minimise(
+            Local(self.problem, self.cost, [INTACT, *rows], piece), x, *(box or self.box)
+        )
 
     def secure(self, x: np.ndarray, piece: Piece = None, box: Box | None = None) -> Outcome:
         """The outcome's excess covers every state, by a fresh power flow."""
@@ -45,7 +49,9 @@ class Polisher:
         while True:
             found = self.against(self.working, x, piece, box)
             excess = np.asarray(excess_by_state(self.problem, found.x))
-            unseen = ~np.isin(rows, [INTACT, *self.working]) & (excess > max(found.excess, WITHIN_LIMITS))
+            unseen = ~np.isin(rows, [INTACT, *self.working]) & (
+                excess > max(found.excess, WITHIN_LIMITS)
+            )
             if not unseen.any():
                 return found._replace(excess=max(found.excess, float(excess.max())))
             # A state with no solution has no gradient. It may have one where the search began.
@@ -67,13 +73,16 @@ class Polisher:
             return found
         # Only the best is worth the many solves that stepping takes; the others keep their steps.
         return [
-            best_of(self._with_steps_fixed(x, self.piece_at(x)), *(
-                [self._onto_steps(found[lead], pieces[lead])] if index == lead else []
-            ))
+            best_of(
+                self._with_steps_fixed(x, self.piece_at(x)),
+                *([self._onto_steps(found[lead], pieces[lead])] if index == lead else []),
+            )
             for index, x in enumerate(points)
         ]
 
-    def _across_pieces(self, best: Outcome, piece: tuple[int, ...]) -> tuple[Outcome, tuple[int, ...]]:
+    def _across_pieces(
+        self, best: Outcome, piece: tuple[int, ...]
+    ) -> tuple[Outcome, tuple[int, ...]]:
         seen, centre = {piece}, None
         while centre != piece and np.isfinite(best.excess):
             centre = piece
@@ -92,7 +101,9 @@ class Polisher:
         return np.asarray(self.problem._on_steps(np.asarray(x)))
 
     def _with_steps_fixed(self, x: np.ndarray, piece: Piece) -> Outcome:
-        return self.secure(x, piece, self._fixing(self.problem._layout.steps > 0, self._nearest_steps(x)))
+        return self.secure(
+            x, piece, self._fixing(self.problem._layout.steps > 0, self._nearest_steps(x))
+        )
 
     def _onto_steps(self, found: Outcome, piece: Piece) -> Outcome:
         """Fix the controls nearest to a step first, optimising the rest again each time; then try

@@ -19,7 +19,7 @@ from tdopf_jax._opf.limits import FEASIBLE, Kinds, Limit, limits
 from tdopf_jax._opf.settings import FLOW_LIMITS, OUTAGE_RATINGS, Control
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import STATIC, pytree, with_fields
-from tdopf_jax._security import INTACT, Outages, as_list, asks_for_all, islanding, outage_rows, without
+from tdopf_jax._security import INTACT, Outages, as_list, asks_for_all, connected_outages, without
 
 _PENALTY_PER_COST = 1e3
 
@@ -88,20 +88,13 @@ class Problem:
     ) -> None:
         require_x64()
         require_choice("flow limit", flow_limit, FLOW_LIMITS)
-        require_choice("outage rating", outage_rating, OUTAGE_RATINGS)
         _check(grid, costs, heat, penalty)
         grid = for_dispatch(grid.replace(in_service=np.asarray(grid.in_service, bool)))
         layout = Layout.of(grid, shunts, taps)
         outages = as_list(outages)
-        rows = outage_rows(grid, heat, outages)
-        cut_off = islanding(grid, rows)
-        if cut_off and not asks_for_all(outages):
-            names = ", ".join(grid.topology.branch_names[row] for row in cut_off)
-            raise InputError(f"No dispatch can secure an outage that cuts buses off: {names}.")
-
-        hottest = _temperature_limits(grid, heat, max_temperature)
+        rows, cut_off = connected_outages(grid, heat, outages)
+        hottest = temperature_limits(grid, heat, max_temperature)
         has_angles = bool(np.isfinite([grid.angle_min, grid.angle_max]).any())
-        emergency = np.asarray(getattr(grid, OUTAGE_RATINGS[outage_rating]))
         scale = float(_typical_cost(grid, costs))
         lower, upper = layout.bounds(grid)
         leaves = {
@@ -111,8 +104,8 @@ class Problem:
             "lower": lower,
             "upper": upper,
             "penalty": np.float64(_PENALTY_PER_COST * scale if penalty is None else penalty),
-            "_states": np.array([INTACT, *(row for row in rows if row not in cut_off)]),
-            "_outage_rating": np.where(emergency > 0, emergency, np.asarray(grid.rating)),
+            "_states": np.array([INTACT, *rows]),
+            "_outage_rating": outage_ratings(grid, outage_rating),
             "_max_temperature": hottest,
             "_cost_scale": np.float64(scale),
         }
@@ -184,8 +177,10 @@ class Problem:
     ) -> tuple[Flow, dict[str, Limit]]:
         grid = without(self._layout.apply(self.grid, x), row)
         flow = solve_flow(grid, self.heat, start, tolerance, use_kernel=self._use_kernel)
-        rating = jnp.where(row == INTACT, grid.rating, self._outage_rating)
-        return flow, limits(self._kinds, grid, flow, rating, self._max_temperature)
+        return flow, limits(self._kinds, grid, flow, self._rating(row), self._max_temperature)
+
+    def _rating(self, row: Array) -> Array:
+        return jnp.where(row == INTACT, self.grid.rating, self._outage_rating)
 
     def _cost(self, gen_p: Array) -> Array:
         each = generation_cost(self.costs, gen_p, self.grid.p_min)
@@ -207,7 +202,9 @@ class Problem:
         cost = self._cost(jnp.where(solved, flows.gen_p[0], 0.0))
         fitness = jnp.where(solved, cost + self.penalty * squared.sum(), jnp.inf)
         violation = jnp.where(solved, worst.max(), jnp.inf)
-        return Evaluation(fitness, jnp.where(solved, cost, jnp.nan), violation, violation <= FEASIBLE), flows
+        return Evaluation(
+            fitness, jnp.where(solved, cost, jnp.nan), violation, violation <= FEASIBLE
+        ), flows
 
 
 VERDICT_TOLERANCE = 1e-10
@@ -246,7 +243,9 @@ def _typical_cost(grid: Grid, costs: Costs) -> Array:
 
 def _check(grid: Grid, costs: Costs, heat: ThermalModel | None, penalty: float | None) -> None:
     if not isinstance(grid, Grid) or not isinstance(costs, Costs):
-        raise InputError("A Problem takes a Grid and Costs. From a file: load_study(...).problem().")
+        raise InputError(
+            "A Problem takes a Grid and Costs. From a file: load_study(...).problem()."
+        )
     topology = grid.topology
     if grid.r.dtype != np.float64:
         raise InputError("The grid was loaded in 32 bits. Turn x64 on first, and load it again.")
@@ -270,7 +269,13 @@ def _check(grid: Grid, costs: Costs, heat: ThermalModel | None, penalty: float |
         raise InputError(f"No dispatch can solve this network. {status.message}")
 
 
-def _temperature_limits(grid: Grid, heat: ThermalModel | None, given: Any) -> np.ndarray:
+def outage_ratings(grid: Grid, which: str) -> np.ndarray:
+    require_choice("outage rating", which, OUTAGE_RATINGS)
+    emergency = np.asarray(getattr(grid, OUTAGE_RATINGS[which]))
+    return np.where(emergency > 0, emergency, np.asarray(grid.rating))
+
+
+def temperature_limits(grid: Grid, heat: ThermalModel | None, given: Any) -> np.ndarray:
     count = grid.topology.n_branch
     if given is None:
         return np.full(count, np.inf)

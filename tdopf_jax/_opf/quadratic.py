@@ -39,12 +39,16 @@ class Quadratic:
     watched: np.ndarray
     """The limits that the solver sees. A step that breaks another adds it, and is found again."""
 
-    def solve(self, excess: np.ndarray, low: np.ndarray, high: np.ndarray, price: float) -> Step | None:
+    def solve(
+        self, excess: np.ndarray, low: np.ndarray, high: np.ndarray, price: float
+    ) -> Step | None:
         most = 2 * len(low) + 20
         worst = np.argsort(-excess)[:most]
         self.watched[worst[excess[worst] > _NEARLY_BINDING]] = True
         while (step := self._solve_watched(excess, low, high, price)) is not None:
-            beyond = np.where(self.watched, -np.inf, excess + self.jacobian @ step.move - step.excess)
+            beyond = np.where(
+                self.watched, -np.inf, excess + self.jacobian @ step.move - step.excess
+            )
             worst = np.argsort(-beyond)[:most]
             if not len(worst) or beyond[worst[0]] <= 1e-10:
                 break

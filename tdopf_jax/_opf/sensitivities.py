@@ -54,7 +54,9 @@ def measure(problem: Problem, x: np.ndarray, row: int, start: Start | None) -> M
 def jacobian(problem: Problem, x: Array, row: Array, start: Start) -> Array:
     """Per range of each control."""
     span = problem.upper - problem.lower
-    return jax.jacfwd(lambda z: _quantities(problem, x + z * span, row, start)[0])(jnp.zeros_like(x))
+    return jax.jacfwd(lambda z: _quantities(problem, x + z * span, row, start)[0])(
+        jnp.zeros_like(x)
+    )
 
 
 @jax.jit

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 
 from tdopf_jax._errors import InputError, require_choice
 
+COSTS = ("quadratic", "valve-point")
 FLOW_LIMITS = ("terminal", "series", "none")
 OUTAGE_RATINGS = {"A": "rating", "B": "rating_b", "C": "rating_c"}
 STARTS = ("seeded", "random")
@@ -31,7 +32,11 @@ class Control:
 
 
 def require_count(name: str, value: object, least: int, most: int = 2**31 - 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
 
 

@@ -51,7 +51,9 @@ class _Iterate:
 class Local:
     """The problem as a smooth one: minimise a cost with every entry of `excesses` at most 0."""
 
-    def __init__(self, problem: Problem, cost: SmoothCost, rows: Sequence[int], piece: Piece) -> None:
+    def __init__(
+        self, problem: Problem, cost: SmoothCost, rows: Sequence[int], piece: Piece
+    ) -> None:
         self.problem, self.cost, self.rows, self.piece = problem, cost, rows, piece
         self.span = np.asarray(problem.upper) - np.asarray(problem.lower)
         self._gens = problem.grid.topology.n_gen
@@ -78,7 +80,9 @@ class Local:
         values = np.concatenate([state.values for state in states])
         output = values[: self._gens]
         cost = np.inf if np.isnan(values).any() else self.cost.total(output, self.piece)
-        return _Iterate(x, states, output, cost, self._signs * (values[self._entries] - self._bounds))
+        return _Iterate(
+            x, states, output, cost, self._signs * (values[self._entries] - self._bounds)
+        )
 
     def outcome(self, now: _Iterate) -> Outcome:
         return Outcome(now.x, now.cost * self.cost.scale, now.excess, now.states[0].start)
@@ -97,7 +101,9 @@ class Local:
         if last is not None:
             binding = np.where(last.multipliers > 1e-9, last.multipliers, 0.0)
             np.add.at(weights.reshape(-1), self._entries, self._signs * binding)
-            weights[0, self.cost.piecewise] += (last.segment_multipliers * self.cost.slopes).sum(axis=1)
+            weights[0, self.cost.piecewise] += (last.segment_multipliers * self.cost.slopes).sum(
+                axis=1
+            )
         total = outputs.T @ (bend[:, None] * outputs)
         for row, state, own in zip(self.rows, now.states, weights, strict=True):
             if own.any():

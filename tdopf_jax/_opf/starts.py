@@ -22,7 +22,11 @@ def starting_points(problem: Problem) -> list[np.ndarray]:
     in_proportion = low + (high - low) * (load.sum() - low.sum()) / max((high - low).sum(), 1e-9)
 
     points = []
-    for dispatch in (in_proportion, _within_ratings(grid, load, in_proportion), np.asarray(grid.gen_p)):
+    for dispatch in (
+        in_proportion,
+        _within_ratings(grid, load, in_proportion),
+        np.asarray(grid.gen_p),
+    ):
         middle = np.median(0.5 * (lower + upper)[voltages])
         for level in (own[voltages], middle, 0.5 * (middle + np.median(upper[voltages]))):
             x = own.copy()
@@ -36,7 +40,9 @@ def starting_points(problem: Problem) -> list[np.ndarray]:
 def _ranges(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     reach = np.abs(np.asarray(grid.load_p)).sum()
     online = grid.topology.gen_online
-    low, high = (np.nan_to_num(p, posinf=reach, neginf=0.0) * online for p in (grid.p_min, grid.p_max))
+    low, high = (
+        np.nan_to_num(p, posinf=reach, neginf=0.0) * online for p in (grid.p_min, grid.p_max)
+    )
     return low, np.maximum(high, low)
 
 
@@ -64,7 +70,11 @@ def _within_ratings(grid: Grid, load: np.ndarray, wanted: np.ndarray) -> np.ndar
     demand = np.concatenate([(load - at_bus @ wanted) / base, np.deg2rad(shift)])
     overloads = 2 * len(rows)
     least = np.concatenate([np.zeros(2 * gens), -free, -room, np.zeros(overloads)])
-    most = np.concatenate([(high - wanted) / base, (wanted - low) / base, free, room, np.full(overloads, np.inf)])
+    most = np.concatenate(
+        [(high - wanted) / base, (wanted - low) / base, free, room, np.full(overloads, np.inf)]
+    )
     price = np.repeat([1.0, 0.0, 20.0], [2 * gens, topology.n_bus + len(rows), overloads])
-    found = optimize.linprog(price, A_eq=equations, b_eq=demand, bounds=np.column_stack([least, most]))
+    found = optimize.linprog(
+        price, A_eq=equations, b_eq=demand, bounds=np.column_stack([least, most])
+    )
     return wanted + base * (found.x[:gens] - found.x[gens : 2 * gens]) if found.success else wanted

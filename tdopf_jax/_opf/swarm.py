@@ -61,7 +61,11 @@ def _where(condition: Array, yes: Point, no: Point) -> Point:
 
 def _score(problem: Problem, x: Array, start: Start | None) -> tuple[Point, Start]:
     found, flows = jax.vmap(problem._score)(x, start)
-    return Point(x, found.fitness, found.cost, found.violation), (flows.vm, flows.va, flows.temperature)
+    return Point(x, found.fitness, found.cost, found.violation), (
+        flows.vm,
+        flows.va,
+        flows.temperature,
+    )
 
 
 def _row(points: Point, index: Array) -> Point:
@@ -131,18 +135,24 @@ def swarm_step(problem: Problem, search: Search, swarm: Swarm) -> tuple[Swarm, P
     base, plus, minus = (moved.x[other] for other in _three_others(picks))
     mutant = jnp.clip(base + search.mutation * (plus - minus), low, high)
     always = jnp.arange(size)[None] == (picks[:, 3:] * size).astype(int)
-    child, _ = _score(problem, jnp.where((crossing < search.crossover) | always, mutant, moved.x), start)
+    child, _ = _score(
+        problem, jnp.where((crossing < search.crossover) | always, mutant, moved.x), start
+    )
     current = _where(child.fitness <= moved.fitness, child, moved)
 
     own_best = _where(current.fitness <= swarm.own_best.fitness, current, swarm.own_best)
     best = _row(own_best, jnp.argmin(own_best.fitness))
     feasible = _cheapest_feasible(_cheapest_feasible(swarm.feasible, moved), child)
     iteration = swarm.iteration + 1
-    swarm = Swarm(swarm.key, iteration, current, velocity, pseudo_gradient, own_best, best, feasible, start)
+    swarm = Swarm(
+        swarm.key, iteration, current, velocity, pseudo_gradient, own_best, best, feasible, start
+    )
     return swarm, Progress(best.fitness, best.cost, best.violation)
 
 
-def run_trial(problem: Problem, search: Search, key: Array, seeds: Any = None) -> tuple[Point, Progress]:
+def run_trial(
+    problem: Problem, search: Search, key: Array, seeds: Any = None
+) -> tuple[Point, Progress]:
     """A whole trial: its answer, and its history."""
     swarm = swarm_init(problem, search, key, seeds)
     swarm, history = jax.lax.scan(

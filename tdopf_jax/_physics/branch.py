@@ -142,7 +142,9 @@ def linearise(law: Law, state: BranchState, k: Values, hold_above: Array | float
 
     def slope(**direction: Array) -> BranchFlows:
         moved = {name: getattr(state, name) for name in direction}
-        return jax.jvp(lambda m: branch_flows(law, state._replace(**m), k), (moved,), (direction,))[1]
+        return jax.jvp(lambda m: branch_flows(law, state._replace(**m), k), (moved,), (direction,))[
+            1
+        ]
 
     one = jnp.ones_like(state.temperature)
     columns = slope(cos=-state.sin, sin=state.cos), slope(v_from=one), slope(v_to=one)

@@ -29,7 +29,7 @@ TDOPF_INLINE Pair less_times(Pair y, const T* block, Pair x) {
           fused(-splat(block[3]), x.q, fused(-c, x.p, y.q))};
 }
 
-inline void factor(const Plan& plan, const Freedom* free, V* blocks) {
+TDOPF_PASS void factor(const Plan& plan, const Freedom* free, V* blocks) {
   V* const upper = blocks + 4 * int64_t(plan.buses);
   V* const lower = upper + 4 * int64_t(plan.entries);
   const int32_t* target = plan.update_target;
@@ -67,7 +67,7 @@ inline void factor(const Plan& plan, const Freedom* free, V* blocks) {
 
 // Overwrites the right-hand side with the solution.
 template <bool kTransposed, class T>
-void substitute(const Plan& plan, const T* __restrict blocks, Pair* __restrict x) {
+TDOPF_PASS void substitute(const Plan& plan, const T* __restrict blocks, Pair* __restrict x) {
   const T* const upper = blocks + 4 * int64_t(plan.buses);
   const T* const lower = upper + 4 * int64_t(plan.entries);
   const int32_t *const order = plan.order, *const start = plan.entry_start;

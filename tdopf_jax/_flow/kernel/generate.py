@@ -102,7 +102,10 @@ def _law(law: Law) -> list[str]:
     x, p, k, y = len(BranchState._fields), len(law.parameters), len(names), len(BranchFlows._fields)
     body = [
         f"static constexpr int kParameters = {p}, kCoefficients = {k};",
-        *(f"static constexpr int {_constant(n)} = {names.index(n)};" for n in ("ambient", "closed")),
+        *(
+            f"static constexpr int {_constant(n)} = {names.index(n)};"
+            for n in ("ambient", "closed")
+        ),
         f"static constexpr int kInService = {law.parameters.index('in_service')};",
         "",
         *translate("prepare", prepare, {"p": p, "coupled": 1}, ["k"]),

@@ -15,6 +15,8 @@
 #endif
 
 #define TDOPF_INLINE inline __attribute__((always_inline))
+// A pass over the network: it gets the registers to itself, and its own line in a profile.
+#define TDOPF_PASS __attribute__((noinline))
 
 namespace {
 

@@ -8,7 +8,8 @@ namespace {
 
 // A step on old factors costs about a third of a full one. They are kept while each step divides
 // the mismatch by this much, or two more such steps would do.
-constexpr double kFastFall = 0.06;
+constexpr double kFastFall = 0.01;
+constexpr double kSmallTurn = 4e-3;
 constexpr double kRunning = -1;
 
 template <class Law, class Coefficient>
@@ -80,10 +81,8 @@ class Newton : Tile<Law, Coefficient> {
   struct Residual {
     Residual(const Plan& plan, Arena& arena)
         : outflow(arena.array<Pair>(plan.buses)),
-          heat_rhs(arena.array<Pair>(plan.buses)),
           heat(arena.array<V>(plan.branches)) {}
     Pair* outflow;
-    Pair* heat_rhs;
     V* heat;
     V largest_heat;
     Mask collapsed;
@@ -100,7 +99,7 @@ class Newton : Tile<Law, Coefficient> {
     Outcome outcome{splat(kRunning), V{}, Mask{}};
     V before = splat(kInfinity), least = before, moved = before;
     bool shared_factors = from_shared_start;
-    if (!from_shared_start) evaluate<false>(factors_, running, now_);
+    if (!from_shared_start) evaluate(now_);
     latest_ = from_shared_start ? &at_start_ : &now_;
 
     for (int count = 0;; ++count) {
@@ -130,8 +129,6 @@ class Newton : Tile<Law, Coefficient> {
         const V hold = choose(far, splat(kFarHeat), splat(kInfinity));
         shared_factors ? refactor(start_factors_, keeps, hold) : refactor(factors_, keeps, hold);
         shared_factors = false;
-        eliminate_all_heat(now_);
-        right_hand_side(now_);
       }
       moved = shared_factors ? advance(start_factors_, running) : advance(factors_, running);
       outcome.iterations += only(running, splat(1.0));
@@ -141,26 +138,20 @@ class Newton : Tile<Law, Coefficient> {
   }
 
   template <class T>
-  void refactor(const T* old, Mask keeps, V hold_above) {
+  TDOPF_PASS void refactor(const T* old, Mask keeps, V hold_above) {
     if (!any(keeps)) return this->factorise(factors_, hold_above);
     this->factorise(spare_factors_, hold_above);
     for (int64_t i = 0; i < this->factor_numbers; ++i)
       factors_[i] = choose(keeps, splat(old[i]), spare_factors_[i]);
   }
 
-  void eliminate_all_heat(Residual& residual) const {
-    memset(residual.heat_rhs, 0, sizeof(Pair) * plan.buses);
-    for (int row = 0; row < plan.branches; ++row)
-      this->eliminate_heat(factors_, row, residual.heat[row], residual.heat_rhs);
-  }
-
   // Returns the largest power mismatch, which is infinite where the state makes no sense.
-  V right_hand_side(const Residual& residual) {
+  TDOPF_PASS V right_hand_side(const Residual& residual) {
     V largest_p{}, largest_q{}, sum{};
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V p = residual.outflow[bus].p + demand_[bus].p;
       const V q = residual.outflow[bus].q + demand_[bus].q;
-      step_[bus] = {residual.heat_rhs[bus].p - p, residual.heat_rhs[bus].q - q};
+      step_[bus] = {-p, -q};
       largest_p = larger(largest_p, magnitude(only(free[bus].angle, p)));
       largest_q = larger(largest_q, magnitude(only(free[bus].vm, q)));
       sum += p + q;
@@ -171,43 +162,69 @@ class Newton : Tile<Law, Coefficient> {
   // Takes a step in the running lanes. Returns its largest change in an angle or a voltage.
   template <class T>
   V advance(const T* factors, Mask running) {
+    eliminate_all_heat(factors);
     substitute<false>(plan, factors, step_);
-    V moved{};
-    for (int bus = 0; bus < plan.buses; ++bus) {
-      const V angle = only(running, step_[bus].p), vm = only(running, step_[bus].q);
-      moved = larger(moved, larger(magnitude(angle), magnitude(vm)));
-      Base::place(voltage[bus], voltage[bus].angle + angle, voltage[bus].vm + vm);
-    }
-    evaluate<true>(factors, running, now_);
+    warm(factors, running);
+    const V moved = move(running);
+    evaluate(now_);
     latest_ = &now_;
     return moved;
   }
 
-  // After a step, this pass also moves the temperatures and eliminates their new residuals.
-  template <bool kAfterStep, class T>
-  void evaluate(const T* __restrict factors, Mask running, Residual& residual) {
+  template <class T>
+  TDOPF_PASS void eliminate_all_heat(const T* factors) {
+    const V* const heat = latest_->heat;
+    for (int row = 0; row < plan.branches; ++row) this->eliminate_heat(factors, row, heat[row], step_);
+  }
+
+  template <class T>
+  TDOPF_PASS void warm(const T* factors, Mask running) {
+    const V* const heat = latest_->heat;
+    for (int row = 0; row < plan.branches; ++row) {
+      const V change = only(running, this->warming(factors, row, heat[row], step_));
+      const V lowest = splat(this->branch(row)[Law::kAmbient]) - kUndershoot;
+      temperature[row] = larger(lowest, temperature[row] + change);
+    }
+  }
+
+  TDOPF_PASS V move(Mask running) {
+    V turned{}, raised{};
+    for (int bus = 0; bus < plan.buses; ++bus) {
+      const V angle = only(running, step_[bus].p), vm = only(running, step_[bus].q);
+      turned = larger(turned, magnitude(angle));
+      raised = larger(raised, magnitude(vm));
+      // Exact to rounding for a small turn, and much shorter than the phasor's series.
+      const V square = angle * angle;
+      const V sin = fused(angle * square, fused(square, splat(1. / 120), splat(-1. / 6)), angle);
+      const V cos = fused(square, fused(square, splat(1. / 24), splat(-0.5)), splat(1.0));
+      Voltage& v = voltage[bus];
+      v = {fused(v.cos, cos, -(v.sin * sin)), fused(v.sin, cos, v.cos * sin), v.vm + vm, v.angle + angle};
+    }
+    if (const Mask wide = turned > kSmallTurn; any(wide)) {
+      for (int bus = 0; bus < plan.buses; ++bus) {
+        Voltage &v = voltage[bus], exact;
+        Base::place(exact, v.angle, v.vm);
+        v.cos = choose(wide, exact.cos, v.cos), v.sin = choose(wide, exact.sin, v.sin);
+      }
+    }
+    return larger(turned, raised);
+  }
+
+  TDOPF_PASS void evaluate(Residual& residual) {
     Pair* __restrict const outflow = residual.outflow;
-    Pair* __restrict const heat_rhs = residual.heat_rhs;
-    const V* const heat_before = kAfterStep ? latest_->heat : nullptr;
+    V* __restrict const heats = residual.heat;
     Mask collapsed{};
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V vm = voltage[bus].vm, squared = vm * vm;
       collapsed |= vm <= 0;
       outflow[bus] = {this->shunt[bus].p * squared, this->shunt[bus].q * squared};
-      heat_rhs[bus] = Pair{};
     }
     V largest{}, sum{};
     for (int row = 0; row < plan.branches; ++row) {
-      const Coefficient* const k = this->branch(row);
-      if (kAfterStep) {
-        const V change = only(running, this->warming(factors, row, heat_before[row], step_));
-        temperature[row] = larger(splat(k[Law::kAmbient]) - kUndershoot, temperature[row] + change);
-      }
       V flows[Flows::kCount];
-      Law::flows(this->state(row), k, flows);
+      Law::flows(this->state(row), this->branch(row), flows);
       this->add_at_ends(outflow, row, flows);
-      const V heat = residual.heat[row] = flows[Flows::kHeat];
-      if (kAfterStep) this->eliminate_heat(factors, row, heat, heat_rhs);
+      const V heat = heats[row] = flows[Flows::kHeat];
       largest = larger(largest, magnitude(heat));
       sum += heat;
     }
@@ -217,9 +234,8 @@ class Newton : Tile<Law, Coefficient> {
 
   // When only the demand differs between lanes, all of them share the first residual and factors.
   void remember_start() {
-    evaluate<false>(factors_, Mask{}, at_start_);
+    evaluate(at_start_);
     this->factorise(factors_, splat(kFarHeat));
-    eliminate_all_heat(at_start_);
     for (int64_t i = 0; i < this->factor_numbers; ++i) start_factors_[i] = factors_[i][0];
     memcpy(start_voltage_, voltage, sizeof(Voltage) * plan.buses);
     memcpy(start_temperature_, temperature, sizeof(V) * plan.branches);
@@ -230,7 +246,7 @@ class Newton : Tile<Law, Coefficient> {
     memcpy(temperature, start_temperature_, sizeof(V) * plan.branches);
   }
 
-  void find_islands() {
+  TDOPF_PASS void find_islands() {
     memset(linked_, 0, this->block_numbers / 4);
     for (int bus = 0; bus < plan.buses; ++bus)
       if (plan.bus_type[bus] >= BusType::kReference) linked_[bus] = 0xff;
@@ -244,7 +260,7 @@ class Newton : Tile<Law, Coefficient> {
     for (int lane = 0; lane < kLanes; ++lane) islanded_[lane] = -int64_t(cut_off >> lane & 1);
   }
 
-  void write_solution(const Position& at, Mask solved) {
+  TDOPF_PASS void write_solution(const Position& at, Mask solved) {
     const V nan = splat(kNaN);
     write(job.result[Out::kVm], at, solved, nan, [&](int bus) { return voltage[bus].vm; });
     write(job.result[Out::kVa], at, solved, nan, [&](int bus) {

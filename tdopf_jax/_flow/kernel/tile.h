@@ -54,7 +54,7 @@ struct Tile {
     return true;
   }
 
-  void prepare_branches(double coupled) {
+  TDOPF_PASS void prepare_branches(double coupled) {
     for (int row = 0; row < plan.branches; ++row) {
       V k[Law::kCoefficients];
       Law::prepare(parameters(row), &coupled, k);
@@ -68,7 +68,7 @@ struct Tile {
   }
 
   // Puts some lanes at their starting point. A NaN in the given start means the grid's own.
-  void start(Mask lanes) {
+  TDOPF_PASS void start(Mask lanes) {
     const auto given = [](V value, V otherwise) { return choose(value == value, value, otherwise); };
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V va = input[In::kVa][bus], vm = input[In::kVm][bus];
@@ -90,7 +90,7 @@ struct Tile {
   }
 
   // Load less generation, from the inputs or from their tangents.
-  void net_demand(const Column* columns, Pair* __restrict demand) const {
+  TDOPF_PASS void net_demand(const Column* columns, Pair* __restrict demand) const {
     for (int bus = 0; bus < plan.buses; ++bus)
       demand[bus] = {columns[In::kLoadP][bus] * per_mva, columns[In::kLoadQ][bus] * per_mva};
     for (int gen = 0; gen < plan.gens; ++gen) {
@@ -124,7 +124,7 @@ struct Tile {
   }
 
   // Builds and factors the Jacobian at the current state.
-  void factorise(V* __restrict factors, V hold_above) const {
+  TDOPF_PASS void factorise(V* __restrict factors, V hold_above) const {
     for (int64_t bus = 0; bus < plan.buses; ++bus) {
       const V twice = voltage[bus].vm + voltage[bus].vm;
       V* const block = factors + 4 * bus;

@@ -28,7 +28,7 @@ struct Position {
 };
 
 template <class T>
-void gather(const T* data, const int64_t* offset, int rows, V* __restrict to) {
+TDOPF_PASS void gather(const T* data, const int64_t* offset, int rows, V* __restrict to) {
   for (int row = 0; row < rows; ++row) {
 #if defined(__AVX2__)
     to[row] = V{double(data[offset[0] + row]), double(data[offset[1] + row]),

@@ -1,0 +1,3 @@
+from tdopf_jax._cli import main
+
+main()

@@ -1,0 +1,41 @@
+"""The `tdopf` command: thin wrappers over the Python API."""
+
+from typing import Annotated
+
+import typer
+
+import tdopf_jax
+from tdopf_jax._cli import power, runs
+from tdopf_jax._cli.process import guarded
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for command in (power.flow, power.screen, runs.solve, runs.sweep, runs.reproduce, runs.report):
+    app.command()(guarded(command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"tdopf-jax {tdopf_jax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _group(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Temperature-dependent AC power flow, and the cheapest dispatch that survives outages.
+
+    Exit status: 0 done; 1 did not converge, found nothing feasible or was cut short; 2 bad input.
+    """
+
+
+def main() -> None:
+    app(prog_name="tdopf")

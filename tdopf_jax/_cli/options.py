@@ -1,0 +1,56 @@
+"""The options that several commands share."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from tdopf_jax._errors import InputError
+
+Case = Annotated[
+    str,
+    Argument(metavar="CASE", help="ieee30, a case file (.m, .mat, .json) or a study file (.toml)."),
+]
+Rise = Annotated[
+    float | None,
+    Option(
+        help="°C above ambient of a branch at its rating. [default: the study's; no heating for a bare case]"
+    ),
+]
+Ambient = Annotated[float | None, Option(help="Air temperature, °C. [default: the study's, or 25]")]
+Outage = Annotated[
+    list[str] | None,
+    Option(
+        help="1-2, 1-2:2 (second circuit), worst:5 or all. Repeat for more. [default: the study's]"
+    ),
+]
+OutageRating = Annotated[
+    str | None, Option(metavar="A|B|C", help="The rating that holds after an outage. [default: A]")
+]
+MaxTemperature = Annotated[float | None, Option(help="Every branch's temperature limit, °C.")]
+QLimits = Annotated[bool, Option("--q-limits", help="Hold generators to their reactive limits.")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Out = Annotated[Path | None, Option(help="The HDF5 file to write as the run goes.")]
+Resume = Annotated[bool, Option("--resume", help="Complete the run in --out.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
+BlockSize = Annotated[
+    int | None, Option(help="Trials or scenarios between saves. It never changes a result.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run the blocks on this Dask cluster.")
+]
+WriteCase = Annotated[Path | None, Option(help="Save the solved network as a MATPOWER .m file.")]
+Format = Annotated[str, Option(metavar="png|svg", help="Of the figure files.")]
+
+
+def check_case_output(path: Path | None, overwrite: bool) -> None:
+    """Before the work, not after it."""
+    if path is None:
+        return
+    if path.suffix != ".m":
+        raise InputError(f"--write-case needs a file name that ends in .m, not {path}.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Use --overwrite to replace it.")
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}.")

@@ -1,0 +1,256 @@
+"""The plots of a run. No pyplot: a library must not touch the user's backend or open figures."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tdopf_jax._opf.limits import FEASIBLE
+from tdopf_jax._runs.reader import Run
+
+STYLE: Any = {
+    "text.parse_math": False,  # a $ in a user's name is a $
+    "text.usetex": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.alpha": 0.3,
+    "legend.frameon": False,
+    "font.size": 9,
+}
+BLUE, ORANGE, GREY = "#0b6fb0", "#d9730d", "#555555"
+_MOST_BRANCHES = 41
+
+
+class Plot(NamedTuple):
+    name: str
+    caption: str
+    figure: Figure
+
+
+def canvas(
+    rows: int = 1, columns: int = 1, height: float = 3.4, **options: Any
+) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(9, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, **options)
+
+
+def legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderaxespad=0.2)
+
+
+def convergence_bands(axes: Axes, fitness: np.ndarray) -> None:
+    """`fitness` is (trial, iteration). The first iterations' penalties would flatten the rest."""
+    iterations = np.arange(1, fitness.shape[1] + 1)
+    bands = np.quantile(fitness, [0, 0.1, 0.5, 0.9, 1], axis=0, method="nearest")
+    best, low, median, high, worst = np.where(np.isfinite(bands), bands, np.nan)
+    axes.fill_between(
+        iterations, best, worst, color=BLUE, alpha=0.12, linewidth=0, label="all trials"
+    )
+    axes.fill_between(
+        iterations, low, high, color=BLUE, alpha=0.25, linewidth=0, label="10% to 90%"
+    )
+    axes.plot(iterations, median, color=BLUE, label="median")
+    axes.plot(iterations, best, color=ORANGE, linewidth=1, label="best")
+    axes.set(xlabel="Iteration", ylabel="Fitness, $/h")
+    if np.isfinite(high[-1]):
+        early = np.nan_to_num(median[len(median) // 8], nan=high[-1])
+        reach = max(
+            min(early - best[-1], 0.1 * abs(best[-1])),
+            1.5 * (high[-1] - best[-1]),
+            1e-4 * abs(best[-1]),
+            1e-6,
+        )
+        axes.set_ylim(best[-1] - 0.1 * reach, best[-1] + 1.3 * reach)
+
+
+def _name_ticks(axes: Axes, names: Sequence[Any], label: str) -> None:
+    shown = np.arange(0, len(names), -(-len(names) // 45))
+    axes.set_xticks(shown, [str(names[i]) for i in shown], rotation=90, fontsize=7)
+    axes.set_xlabel(label)
+    axes.grid(axis="x", visible=False)
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    return np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")[:_MOST_BRANCHES]
+
+
+def solve_plots(run: Run) -> Iterator[Plot]:
+    figure, axes = canvas()
+    convergence_bands(axes, run["history_fitness"])
+    legend_above(axes)
+    yield Plot("convergence", "The least fitness so far, across the trials.", figure)
+
+    figure, axes = canvas()
+    order = np.argsort(run["swarm_cost"])
+    costs, feasible = run["swarm_cost"][order], run["swarm_violation"][order] <= FEASIBLE
+    for chosen, marker, label in (
+        (feasible, "o", "swarm, feasible"),
+        (~feasible, "x", "swarm, not feasible"),
+    ):
+        if chosen.any():
+            axes.plot(
+                np.flatnonzero(chosen) + 1,
+                costs[chosen],
+                marker,
+                color=BLUE,
+                markersize=4,
+                label=label,
+            )
+    if run.summary and run.summary["cost"] is not None:
+        verdict = "answer" if run.summary["feasible"] else "answer, not feasible"
+        axes.axhline(run.summary["cost"], color=ORANGE, label=verdict)
+    axes.set(xlabel="Trial, by cost", ylabel="Cost, $/h")
+    axes.locator_params(axis="x", integer=True)
+    legend_above(axes)
+    yield Plot("trials", "The cost at which each trial's swarm ended.", figure)
+    if run.complete:
+        yield _branches(run)
+        yield _voltages(run)
+
+
+def _branches(run: Run) -> Plot:
+    panels = {"Loading, %": 100 * run["loading"]} | (
+        {"Temperature, °C": run["temperature"]} if run.heat else {}
+    )
+    figure, grid = canvas(len(panels), height=1.2 + 2.2 * len(panels), sharex=True, squeeze=False)
+    rows = _largest(np.fmax.reduce(run["loading"]))
+    places = np.arange(len(rows))
+    for axes, (label, values) in zip(grid[:, 0], panels.items(), strict=True):
+        axes.bar(places, values[0, rows], color=BLUE, label="intact")
+        if len(values) > 1:
+            axes.plot(
+                places,
+                np.fmax.reduce(values[1:])[rows],
+                "D",
+                color=ORANGE,
+                markersize=4,
+                label="worst outage",
+            )
+        axes.set_ylabel(label)
+        axes.grid(axis="x", visible=False)
+    grid[0, 0].axhline(100, color=GREY, linestyle="--", linewidth=1, label="rating")
+    limit = run["problem/max_temperature"][rows]
+    if np.isfinite(limit).any():
+        grid[-1, 0].plot(places, limit, "_", color=GREY, markersize=12, label="limit")
+        legend_above(grid[-1, 0])
+    legend_above(grid[0, 0])
+    _name_ticks(grid[-1, 0], run["branch"][rows].tolist(), "Branch")
+    return Plot("branches", "The most loaded branches at the answer.", figure)
+
+
+def _voltages(run: Run) -> Plot:
+    figure, axes = canvas()
+    live = run.grid.topology._live_bus
+    vm, places = run["vm"][:, live], np.arange(np.count_nonzero(live))
+    if len(vm) > 1:
+        axes.vlines(
+            places,
+            np.fmin.reduce(vm),
+            np.fmax.reduce(vm),
+            color=ORANGE,
+            linewidth=2,
+            label="range over outages",
+        )
+    axes.plot(places, vm[0], "o", color=BLUE, markersize=4, label="intact")
+    for leaf, label in (("v_min", "limits"), ("v_max", None)):
+        axes.step(
+            places,
+            run[f"network/{leaf}"][live],
+            where="mid",
+            color=GREY,
+            linestyle="--",
+            linewidth=1,
+            label=label,
+        )
+    axes.set_ylabel("Voltage, p.u.")
+    _name_ticks(axes, _bus_labels(run)[live].tolist(), "Bus")
+    legend_above(axes)
+    return Plot("voltages", "The voltage profile at the answer.", figure)
+
+
+def _bus_labels(run: Run) -> np.ndarray:
+    names = run.grid.topology.bus_names or [""] * len(run["bus"])
+    printable = ("".join(filter(str.isprintable, name))[:16] for name in names)
+    return np.array(
+        [f"{number} {name}".strip() for number, name in zip(run["bus"], printable, strict=True)]
+    )
+
+
+def sweep_plots(run: Run, levels: Sequence[float]) -> Iterator[Plot]:
+    for key, element, caption in (
+        ("overload", "Branch", "Each branch's chance of overload"),
+        ("overheat", "Branch", "Each branch's chance of passing its temperature limit"),
+        ("voltage", "Bus", "Each bus's chance of a voltage violation"),
+    ):
+        chances = 100 * run[f"{key}_chance"]
+        if key == "overheat" and not np.isfinite(run["problem/max_temperature"]).any():
+            continue
+        figure, axes = canvas()
+        rows, width = _largest(chances[-1, :, 0])[:20], 0.8 / len(chances)
+        for index, (view, color, label) in enumerate(
+            zip(chances[:, rows], (BLUE, ORANGE), ("intact", "in any state"), strict=False)
+        ):
+            places = np.arange(len(rows)) + (index + 0.5) * width - 0.4
+            axes.bar(
+                places,
+                view[:, 0],
+                width,
+                color=color,
+                yerr=np.abs(view[:, 1:] - view[:, :1]).T,
+                label=label,
+            )
+        axes.set_ylabel("Chance, %")
+        _name_ticks(
+            axes, (_bus_labels(run) if element == "Bus" else run["branch"])[rows].tolist(), element
+        )
+        legend_above(axes)
+        yield Plot(key, f"{caption}, with its 95% interval.", figure)
+
+    if run.heat:
+        figure, axes = canvas()
+        spread = run["temperature_quantiles"][-1, :, :, 0]
+        rows = _largest(spread[:, -1])
+        places = np.arange(len(rows))
+        for low, width in ((0, 1), (1, 3), (2, 7)):
+            label = f"{levels[low]:.0%} to {levels[-1 - low]:.0%}"
+            axes.vlines(
+                places,
+                spread[rows, low],
+                spread[rows, -1 - low],
+                color=BLUE,
+                linewidth=width,
+                label=label,
+            )
+        axes.plot(
+            places, spread[rows, len(levels) // 2], "o", color=ORANGE, markersize=3, label="median"
+        )
+        axes.set_ylabel("Temperature, °C")
+        _name_ticks(axes, run["branch"][rows].tolist(), "Branch")
+        legend_above(axes)
+        yield Plot(
+            "temperatures",
+            "Temperature quantiles of the hottest branches, each in its worst state.",
+            figure,
+        )
+
+    figure, axes = canvas()
+    for loss, color, label in zip(
+        run["loss_quantiles"], (BLUE, ORANGE), ("intact", "worst state"), strict=False
+    ):
+        axes.errorbar(
+            loss[:, 0],
+            100 * np.array(levels),
+            xerr=np.abs(loss[:, 1:] - loss[:, :1]).T,
+            marker="o",
+            markersize=3,
+            color=color,
+            label=label,
+        )
+    axes.set(xlabel="Loss, MW", ylabel="Scenarios with less, %")
+    legend_above(axes)
+    yield Plot("loss", "Quantiles of the loss, with their 95% intervals.", figure)

@@ -1,0 +1,102 @@
+"""One self-contained HTML page, and its figures as files."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import jinja2
+import matplotlib
+
+from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._report import figures, summaries
+from tdopf_jax._report.figures import Plot
+from tdopf_jax._report.parts import Part
+from tdopf_jax._runs.reader import Run, read_run
+from tdopf_jax._runs.statistics import QUANTILES
+from tdopf_jax._runs.store import PathLike, replacing
+
+FORMATS = ("png", "svg")
+PAGE = "report.html"
+
+
+def render(
+    title: str,
+    parts: Sequence[Part],
+    plots: Iterable[Plot],
+    versions: Mapping[str, str],
+    formats: Sequence[str],
+) -> dict[str, bytes]:
+    """The page and the figures, by file name."""
+    files, images = {}, []
+    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        for plot in plots:
+            drawn = {}
+            for suffix in {"png", *formats}:
+                plot.figure.savefig(stream := io.BytesIO(), format=suffix, dpi=130)
+                drawn[suffix] = stream.getvalue()
+            files |= {f"{plot.name}.{suffix}": drawn[suffix] for suffix in formats}
+            images.append((plot.caption, base64.b64encode(drawn["png"]).decode()))
+    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    footer = ", ".join(f"{name} {version}" for name, version in versions.items())
+    return {
+        PAGE: template.render(title=title, parts=parts, images=images, footer=footer).encode(),
+        **files,
+    }
+
+
+def save(files: Mapping[Path, bytes], overwrite: bool) -> None:
+    for path in files:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists. Use --overwrite to replace it.")
+    for path, content in files.items():
+        try:
+            path.parent.mkdir(exist_ok=True)
+            with replacing(path) as stream:
+                stream.write(content)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def write_report(
+    run: Run | PathLike,
+    out: PathLike | None = None,
+    *,
+    format: str = "png",
+    overwrite: bool = False,
+) -> Path:
+    """Draw a stored run, finished or not, and return the page's path.
+
+    An `out` that ends in `.html` gets the page alone. Any other is a folder, which gets
+    `report.html` and each figure in `format`; by default it is RUN_report, beside the run.
+    """
+    require_choice("format", format, FORMATS)
+    run = run if isinstance(run, Run) else read_run(run)
+    if run.kind not in ("solve", "sweep"):
+        raise InputError(f"{run.path} is a part of a reproduction, which has its own report.html.")
+    if not run.finished:
+        raise InputError(f"{run.path} has no finished block yet.")
+    parts: list[Part] = [
+        summaries.heading(run.name, run.grid, run.heat, run.settings["solver_path"])
+    ]
+    if not run.complete:
+        parts.append(
+            f"UNFINISHED: this shows {run.finished:,} of {run.count:,}. Use --resume for the rest."
+        )
+    if run.kind == "sweep":
+        parts += summaries.sweep_summary(
+            run.grid, run.heat is not None, run["state"].tolist(), QUANTILES, run
+        )
+    elif run.summary:
+        parts += summaries.solve_summary(run.grid, run.heat is not None, run.summary, run)
+
+    out = run.path.with_name(f"{run.path.stem}_report") if out is None else Path(out)
+    alone = out.suffix.lower() in (".html", ".htm")
+    plots = figures.sweep_plots(run, QUANTILES) if run.kind == "sweep" else figures.solve_plots(run)
+    title = f"{'Sweep' if run.kind == 'sweep' else 'Dispatch'} of {run.name}"
+    files = render(title, parts, plots, run.versions, () if alone else (format,))
+    save({out if alone else out / name: content for name, content in files.items()}, overwrite)
+    return out if alone else out / PAGE

@@ -1,0 +1,35 @@
+"""Lay a summary out for a terminal."""
+
+from collections.abc import Iterable
+
+import rich.table
+from rich import box
+from rich.console import Console
+from rich.text import Text
+
+from tdopf_jax._report.parts import Part
+
+
+def plain(text: str) -> str:
+    """Names come from users' files, and must not carry escape sequences to a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+
+
+def show(parts: Iterable[Part]) -> None:
+    console = Console(highlight=False)
+    if not console.is_terminal:
+        console.width = 200
+    for part in parts:
+        if isinstance(part, str):
+            console.print(Text(plain(part)), soft_wrap=True)
+            continue
+        table = rich.table.Table(box=box.SIMPLE_HEAD, show_edge=False)
+        for index, column in enumerate(part.columns):
+            table.add_column(
+                Text(column),
+                justify="left" if index < part.text_columns else "right",
+                overflow="fold",
+            )
+        for row in part.rows:
+            table.add_row(*(Text(plain(cell)) for cell in row))
+        console.print(Text(f"\n{part.title}", style="bold"), table)

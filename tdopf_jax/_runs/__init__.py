@@ -1,0 +1,1 @@
+"""Blocks of trials or scenarios, devices and workers, and result files."""

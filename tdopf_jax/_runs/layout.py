@@ -1,0 +1,139 @@
+"""The HDF5 layout: named dimensions and units, as netCDF readers such as xarray expect them."""
+
+import hashlib
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import h5py
+import jax
+import numpy as np
+
+from tdopf_jax._grid import LEAVES, Grid, Topology
+from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
+
+FORMAT, FORMAT_VERSION = "tdopf-jax", 1
+
+FLOW_FIELDS = {
+    "vm": ("bus", "p.u."),
+    "va": ("bus", "degree"),
+    "temperature": ("branch", "degC"),
+    "p_from": ("branch", "MW"),
+    "q_from": ("branch", "MVAr"),
+    "p_to": ("branch", "MW"),
+    "q_to": ("branch", "MVAr"),
+    "loading": ("branch", "1"),
+    "gen_p": ("gen", "MW"),
+    "gen_q": ("gen", "MVAr"),
+    "loss": ("", "MW"),
+    "status": ("", "1"),
+}
+"""Each per-state array's axis and unit."""
+
+_TOPOLOGY = {
+    "bus_type": "bus",
+    "from_bus": "branch",
+    "to_bus": "branch",
+    "gen_bus": "gen",
+    "gen_online": "gen",
+}
+
+
+class Variable(NamedTuple):
+    dimensions: str
+    """Names, separated by spaces. A variable named as its one dimension is that one's labels."""
+    unit: str
+    data: Any
+
+
+Variables = Mapping[str, Variable]
+
+
+def create(
+    file: h5py.Group, name: str, variable: Variable, length: int | None = None
+) -> h5py.Dataset:
+    """With a `length`, the first axis gets that size and the data is left to be filled in."""
+    data = np.asarray(variable.data)
+    if data.dtype.kind in "UO":
+        data = data.astype(object).astype(h5py.string_dtype())
+    elif data.dtype == bool:
+        data = data.astype(np.int8)  # netCDF has no booleans
+    if length is None:
+        dataset = file.create_dataset(name, data=data)
+    else:
+        dataset = file.create_dataset(name, (length, *data.shape[1:]), data.dtype)
+    if variable.unit:
+        dataset.attrs["units"] = variable.unit
+    if variable.dimensions == name:
+        dataset.make_scale(name)
+    else:
+        for axis, dimension in zip(dataset.dims, variable.dimensions.split(), strict=True):
+            axis.attach_scale(file[dimension])
+    return dataset
+
+
+def write(file: h5py.Group, variables: Variables) -> None:
+    for name in sorted(variables, key=lambda name: variables[name].dimensions != name):
+        create(file, name, variables[name])
+
+
+def load(dataset: h5py.Dataset, rows: Any = ()) -> np.ndarray:
+    return np.asarray(
+        dataset.asstr()[rows] if h5py.check_string_dtype(dataset.dtype) else dataset[rows]
+    )
+
+
+def labels(**values: Any) -> dict[str, Variable]:
+    return {name: Variable(name, "", np.asarray(value)) for name, value in values.items()}
+
+
+def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variable]:
+    topology = grid.topology
+    names = np.array(topology.branch_names, str)
+    variables = labels(bus=topology.bus_number, branch=names, gen=np.arange(1, topology.n_gen + 1))
+    variables["network/base_mva"] = Variable("", "MVA", float(topology.base_mva))
+    if topology.bus_names:
+        variables["network/bus_name"] = Variable("bus", "", topology.bus_names)
+    for name, axis in _TOPOLOGY.items():
+        variables[f"network/{name}"] = Variable(axis, "", getattr(topology, name))
+    for name, about in LEAVES.items():
+        variables[f"network/{name}"] = Variable(about["axis"], about["unit"], getattr(grid, name))
+    for name, value in vars(heat).items() if heat else ():
+        if value is not None:
+            value = np.squeeze(np.asarray(value, float))
+            variables[f"heat/{name}"] = Variable("branch" if value.ndim else "", "", value)
+    return variables
+
+
+def read_grid(file: h5py.File) -> Grid:
+    network = {name: load(dataset) for name, dataset in file["network"].items()}
+    topology = Topology(
+        bus_number=file["bus"][()],
+        base_mva=float(network["base_mva"]),
+        bus_names=tuple(network.get("bus_name", ())),
+        **{name: network[name] for name in _TOPOLOGY},
+    )
+    network["in_service"] = network["in_service"].astype(bool)
+    return Grid(topology, **jax.device_put({name: network[name] for name in LEAVES}))
+
+
+def read_heat(file: h5py.File) -> ThermalModel | None:
+    if "heat" not in file:
+        return None
+    values = {name: dataset[()] for name, dataset in file["heat"].items()}
+    return Ieee738(**values) if "wind_speed" in values else RatedRise(**values)
+
+
+def settings_of(variables: Variables) -> dict[str, Any]:
+    """Single numbers as they are and arrays by digest, so that a resume can name what changed."""
+    found = {}
+    for name, variable in variables.items():
+        data = np.asarray(variable.data)
+        digest = "sha256:" + hashlib.sha256(repr(data.tolist()).encode()).hexdigest()[:16]
+        found[name] = digest if data.ndim else data.item()
+    return found
+
+
+def versions() -> dict[str, str]:
+    others = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "h5py")}
+    return {"tdopf-jax": metadata.version("tdopf-jax"), **others}

@@ -1,0 +1,114 @@
+"""Read a result file, finished or not."""
+
+import json
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tdopf_jax._errors import InputError, nearest
+from tdopf_jax._grid import Grid
+from tdopf_jax._opf.controls import CONTROLLED_LEAVES, for_dispatch
+from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._runs import layout
+from tdopf_jax._runs.risks import ARRAYS, Tally
+from tdopf_jax._runs.store import PathLike, finished_blocks, open_result, read_block
+
+
+class Run(Mapping[str, np.ndarray]):
+    """A stored run. `run[name]` reads a variable, such as `history_cost` or `network/r`.
+
+    Until a run is `complete` it has no `summary`, and its variables by trial or by scenario hold
+    the finished blocks: `run["trial"]` or `run["scenario"]` says which those are. A sweep's
+    chances and quantiles are then those of the finished blocks.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path).resolve()
+        with open_result(path) as file:
+            attributes = dict(file.attrs)
+            self._names: list[str] = []
+            file.visititems(
+                lambda name, node: (
+                    self._names.append(name) if isinstance(node, h5py.Dataset) else None
+                )
+            )
+        self.kind: str = attributes["kind"]
+        self.name: str = attributes["name"]
+        self.format_version = int(attributes["format_version"])
+        self.complete = bool(attributes["complete"])
+        self.settings: dict[str, Any] = json.loads(attributes["settings"])
+        self.versions: dict[str, str] = json.loads(attributes["versions"])
+        self.summary: dict[str, Any] | None = json.loads(attributes.get("summary", "null"))
+        self.count = int(attributes["count"])
+        self._blocks = {} if self.complete else finished_blocks(self.path)
+        self.finished = self.count if self.complete else sum(b - a for a, b in self._blocks)
+        self._item: str = attributes["item"]
+        self._in_blocks = (
+            [self._item, *json.loads(attributes["block_rows"])] if self._blocks else []
+        )
+        if self._blocks and self.kind == "sweep":
+            self._in_blocks += [*ARRAYS, "converged"]
+
+    def __repr__(self) -> str:
+        return f"Run({self.kind} of {self.name!r}, {self.finished} of {self.count} {self._item}s)"
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names + self._in_blocks)
+
+    def __len__(self) -> int:
+        return len(self._names) + len(self._in_blocks)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names or name in self._in_blocks
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self:
+            raise KeyError(f"{self.path.name} has no variable {name!r}. {nearest(name, self)}")
+        if name in self._names:
+            with open_result(self.path) as file:
+                return layout.load(file[name])
+        if name in (*ARRAYS, "converged"):
+            return np.asarray(self._estimates_so_far[name])
+        if name == self._item:
+            return np.concatenate([np.arange(*span) for span in self._blocks])
+        return np.concatenate(
+            [read_block(*each, [name]).rows[name] for each in self._blocks.items()]
+        )
+
+    @cached_property
+    def _estimates_so_far(self) -> dict[str, Any]:
+        tally = Tally(np.append(self["typical/temperature"], self["typical/loss"]))
+        for each in self._blocks.items():
+            tally.add(read_block(*each, names=()))
+        return tally.estimates()
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The network; for a finished solve, at its best controls."""
+        with open_result(self.path) as file:
+            return layout.read_grid(file)
+
+    @cached_property
+    def heat(self) -> ThermalModel | None:
+        with open_result(self.path) as file:
+            return layout.read_heat(file)
+
+    def dispatched(self, grid: Grid) -> Grid:
+        """`grid` at the controls that this solve found. Its loads and limits stay its own."""
+        if self.kind != "solve" or not self.complete:
+            raise InputError(f"{self.path} is not a finished solve, so it has no controls.")
+        grid = for_dispatch(grid)
+        if grid.topology != self.grid.topology:
+            raise InputError(f"{self.path} was solved on another network: {self.name}.")
+        return grid.replace(
+            **{leaf: getattr(self.grid, leaf) for leaf in (*CONTROLLED_LEAVES, "vm", "va")}
+        )
+
+
+def read_run(path: PathLike) -> Run:
+    """Open a file that `solve` or `sweep` wrote, or is writing."""
+    return Run(path)

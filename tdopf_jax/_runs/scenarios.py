@@ -1,0 +1,208 @@
+"""Blocks of sweep scenarios: drawing them, solving every state, and counting on the device."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._flow import Flow, Status
+from tdopf_jax._flow.solve import Start, solve_flow
+from tdopf_jax._flow.sparse_lu import add_at
+from tdopf_jax._grid import LEAVES, Grid
+from tdopf_jax._opf.limits import FEASIBLE
+from tdopf_jax._physics.branch import TEMPERATURE_BASE
+from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, Ieee738, ThermalModel
+from tdopf_jax._pytree import STATIC, pytree, with_fields
+from tdopf_jax._runs.blocks import on_devices, rounds, to_devices
+from tdopf_jax._runs.statistics import Bins
+from tdopf_jax._runs.store import Block
+from tdopf_jax._security import loading, squared_mva, without
+
+INPUT_FIELDS = {"load_p": ("bus", "MW"), "load_q": ("bus", "MVAr"), "ambient": ("branch", "degC")}
+"""What a sweep can store of each scenario's inputs."""
+
+Arrays = dict[str, Array]
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class ScenarioJob:
+    grid: Grid
+    heat: ThermalModel | None
+    outage_rows: Any
+    """One for each state, the first of which is the intact network."""
+    ratings: Any
+    starts: Start
+    max_temperature: Any
+    typical: Any
+    """Each branch's temperature and then the loss: the centres of the histograms."""
+    seed: Any
+    load_sigma: float = field(metadata=STATIC)
+    ambient_sigma: float = field(metadata=STATIC)
+    loaded_buses: tuple[int, ...] = field(metadata=STATIC)
+    stored: tuple[str, ...] = field(metadata=STATIC)
+    q_limits: bool = field(metadata=STATIC)
+    use_kernel: bool = field(metadata=STATIC)
+    group: int = field(metadata=STATIC)
+
+    @property
+    def bins(self) -> Bins:
+        return Bins(len(self.typical))
+
+    @property
+    def views(self) -> tuple[str, ...]:
+        """`any` takes each scenario's worst over the states that solved."""
+        return ("intact",) if len(self.outage_rows) == 1 else ("intact", "any")
+
+    def run(self, start: int, stop: int, given: dict[str, np.ndarray]) -> Block:
+        shared = to_devices((self, np.int64(stop)))
+        shape = jax.local_device_count(), len(self.views), len(self.typical), self.bins.count
+        histogram = to_devices(np.zeros(shape, np.int32), split=True)
+        found = []
+        for items in rounds(start, stop, self.group):
+            own = {
+                name: values.take(items - start, axis=0, mode="clip")
+                for name, values in given.items()
+            }
+            histogram, *results = _program()(shared, (histogram, items, own))
+            found.append(results)
+
+        def joined(part: int) -> dict[str, np.ndarray]:
+            return {
+                name: np.concatenate([each[part][name] for each in found])
+                for name in found[0][part]
+            }
+
+        totals = {
+            name: MERGE.get(name, np.add).reduce(values)
+            for name, values in joined(0).items()
+            if name != "loss_moments"
+        }
+        totals |= {
+            "loss_moments": joined(0)["loss_moments"],
+            "histogram": np.asarray(histogram).sum(axis=0, dtype=np.int32),
+        }
+        rows = {name: np.concatenate(values)[: stop - start] for name, values in joined(1).items()}
+        return Block(start, stop, rows, totals)
+
+
+MERGE: dict[str, np.ufunc] = {"least": np.minimum, "most": np.maximum}
+"""How totals combine, where they do not add."""
+
+
+def _draw(job: ScenarioJob, number: Array, given: Arrays) -> tuple[Grid, ThermalModel | None]:
+    grid = job.grid.replace(**{name: value for name, value in given.items() if name in LEAVES})
+    weather = {name: value for name, value in given.items() if name not in LEAVES}
+    scale = weather.pop("load_scale", None)
+    key = jax.random.fold_in(jax.random.key(job.seed), number)
+    noise = jax.random.normal(key, (1 + len(job.loaded_buses),), jnp.float32).astype(float)
+    if job.load_sigma:
+        source = np.zeros(grid.topology.n_bus, int)
+        source[list(job.loaded_buses)] = np.arange(1, 1 + len(job.loaded_buses))
+        scale = (1 + job.load_sigma * noise[source]) * (1.0 if scale is None else scale)
+    if scale is not None:
+        grid = grid.replace(load_p=grid.load_p * scale, load_q=grid.load_q * scale)
+    if job.heat is None:
+        return grid, None
+    air = weather.pop("ambient", getattr(job.heat, _air_field(job.heat)))
+    weather[_air_field(job.heat)] = air + job.ambient_sigma * noise[0] if job.ambient_sigma else air
+    return grid, with_fields(job.heat, **weather)
+
+
+def _air_field(heat: ThermalModel) -> str:
+    return "air" if isinstance(heat, Ieee738) else "ambient"
+
+
+def _solve_group(job: ScenarioJob, numbers: Array, given: Arrays) -> tuple[Flow, Arrays]:
+    """Flows are (state, scenario, ...): neighbouring lanes then share a state's first factors."""
+
+    def one(row: Array, start: Start, number: Array, own: Arrays) -> Flow:
+        grid, heat = _draw(job, number, own)
+        return solve_flow(
+            without(grid, row), heat, start, q_limits=job.q_limits, use_kernel=job.use_kernel
+        )
+
+    def state(row_and_start: tuple[Array, Start]) -> Flow:
+        return jax.vmap(one, in_axes=(None, None, 0, 0))(*row_and_start, numbers, given)
+
+    def inputs(number: Array, own: Arrays) -> Arrays:
+        grid, heat = _draw(job, number, own)
+        air = ROOM_TEMPERATURE if heat is None else getattr(heat, _air_field(heat))
+        return {
+            "load_p": grid.load_p,
+            "load_q": grid.load_q,
+            "ambient": jnp.broadcast_to(air, grid.r.shape),
+        }
+
+    return jax.lax.map(state, (job.outage_rows, job.starts)), jax.vmap(inputs)(numbers, given)
+
+
+def _count_group(
+    shared: tuple[ScenarioJob, Array], own: tuple[Array, Array, Arrays]
+) -> tuple[Array, Arrays, Arrays]:
+    (job, stop), (histogram, numbers, given) = shared, own
+    grid, topology = job.grid, job.grid.topology
+    flows, inputs = _solve_group(job, numbers, given)
+    real = (numbers < stop)[None]
+    solved = flows.converged & real
+
+    def views(by_state: Array, worst: Callable[..., Array]) -> Array:
+        return jnp.stack([by_state[0], worst(by_state, axis=0)][: len(job.views)])
+
+    def count(events: Array) -> Array:
+        return jnp.sum(events & solved[..., None], axis=1, dtype=jnp.int32)
+
+    # A limit that a dispatch sits on is not broken by the solver's rounding.
+    highest = jnp.where(job.ratings > 0, job.ratings + FEASIBLE * topology.base_mva, jnp.inf)
+    low, high = grid.v_min - FEASIBLE, grid.v_max + FEASIBLE
+    events = {
+        "overload": squared_mva(flows) > highest[:, None] ** 2,
+        "overheat": flows.temperature
+        > (job.max_temperature + FEASIBLE * TEMPERATURE_BASE)[None, None],
+        "voltage": ((flows.vm < low[None, None]) | (flows.vm > high[None, None]))
+        & topology._live_bus[None, None],
+    }
+    totals = {name: count(happened) for name, happened in events.items()}
+    if len(job.views) > 1:
+        totals |= {
+            f"{name}_any": jnp.sum(happened.any(axis=0) & real.T, axis=0)
+            for name, happened in events.items()
+        }
+    is_status = flows.status[..., None] == np.arange(len(Status), dtype=np.int32)[None, None]
+    totals["status"] = jnp.sum(is_status & real[..., None], axis=1)
+    totals["converged"] = jnp.sum(solved.all(axis=0))[None]
+
+    counted = views(solved, jnp.any)[..., None]
+    values = jnp.concatenate([flows.temperature, flows.loss[..., None]], axis=-1)
+    values = (
+        views(jnp.where(solved[..., None], values, -jnp.inf), jnp.max) - job.typical[None, None]
+    )
+    totals["least"] = jnp.where(counted, values, jnp.inf).min(axis=1)
+    totals["most"] = values.max(axis=1)
+    loss = jnp.where(counted[..., 0], values[..., -1], 0.0)
+    totals["loss_moments"] = jnp.stack([loss.sum(axis=1), (loss * loss).sum(axis=1)], axis=-1)
+    first_bin = np.arange(0, histogram.size, job.bins.count, dtype=np.int32).reshape(
+        len(job.views), 1, -1
+    )
+    places = jnp.where(counted, first_bin + job.bins.index(values), histogram.size)
+    histogram = add_at(histogram.ravel(), places.ravel(), jnp.int32(1)).reshape(histogram.shape)
+
+    load = jax.vmap(
+        lambda rating, flow: jax.vmap(partial(loading, grid.replace(rating=rating)))(flow)
+    )
+    by_state = vars(flows) | {"loading": load(job.ratings, flows)}
+    rows = {
+        name: inputs[name] if name in inputs else by_state[name].swapaxes(0, 1)
+        for name in job.stored
+    }
+    return histogram, totals, rows
+
+
+@cache
+def _program() -> Callable[..., tuple[Array, Arrays, Arrays]]:
+    return on_devices(_count_group)

@@ -1,0 +1,101 @@
+"""What `solve` returns."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._flow import Flow, Status
+from tdopf_jax._grid import Grid
+from tdopf_jax._opf.controls import CONTROLLED_LEAVES
+from tdopf_jax._opf.limits import FEASIBLE
+from tdopf_jax._opf.swarm import Progress
+from tdopf_jax._opf.verdict import LimitReport
+from tdopf_jax._runs.store import Store
+from tdopf_jax._runs.strict_json import strict
+from tdopf_jax._runs.trials import HISTORY_ROWS
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """The best point of a search: the cheapest feasible one, or else the least violating.
+
+    Its verdict comes from a fresh power flow in each of `states`, the first of which is the intact
+    network. `flows` has that leading axis, and `grid` is the network at the controls `x`.
+    """
+
+    x: np.ndarray
+    names: tuple[str, ...]
+    grid: Grid
+    flows: Flow
+    loading: np.ndarray
+    """(state, branch): MVA at the terminals over the rating that holds in that state."""
+    states: tuple[str, ...]
+    cost: float
+    max_violation: float
+    limits: tuple[LimitReport, ...]
+    """Those that bind or are broken, the largest excess first."""
+    islanding: tuple[str, ...]
+    not_secured: tuple[str, ...]
+    """With the outage `all`, the outages that the verdict does not cover."""
+    trial_costs: np.ndarray
+    trial_violations: np.ndarray
+    """Of each trial's final point, polished or not."""
+    swarm_costs: np.ndarray
+    swarm_violations: np.ndarray
+    """Of each trial's answer before the polish."""
+    solver_path: str
+    power_flows: int
+    search_seconds: float
+    """The swarm's work in this process, and its time with compilation."""
+    _store: Store = field(repr=False)
+
+    @property
+    def feasible(self) -> bool:
+        return self.max_violation <= FEASIBLE
+
+    @property
+    def loss(self) -> float:
+        """Of the intact network, in MW."""
+        return float(np.asarray(self.flows.loss)[0])
+
+    @property
+    def binding_outages(self) -> tuple[str, ...]:
+        tight = {limit.state for limit in self.limits}
+        return tuple(state for state in self.states[1:] if state in tight)
+
+    @property
+    def history(self) -> Progress:
+        """The `fitness`, `cost` and `violation` of each trial's fittest point, (trial, iteration)."""
+        return Progress(*map(self._store.rows, HISTORY_ROWS))  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        verdict = "feasible" if self.feasible else f"infeasible by {self.max_violation:.2g} p.u."
+        return f"Solution({verdict}, {self.cost:.4f} $/h)"
+
+    def summary(self) -> dict[str, Any]:
+        """What `tdopf solve --json` prints."""
+        status = np.asarray(self.flows.status)
+        failed = {
+            s: Status(code).label for s, code in zip(self.states, status, strict=True) if code
+        }
+        same = (
+            "cost",
+            "loss",
+            "feasible",
+            "max_violation",
+            "binding_outages",
+            "islanding",
+            "not_secured",
+        )
+        by_trial = ("trial_costs", "trial_violations", "swarm_costs", "swarm_violations")
+        return strict(
+            {name: getattr(self, name) for name in (*same, *by_trial, "solver_path")}
+            | {
+                "controls": {leaf: getattr(self.grid, leaf) for leaf in CONTROLLED_LEAVES},
+                "x": dict(zip(self.names, self.x, strict=True)),
+                "outages": self.states[1:],
+                "failed_states": failed,
+                "limits": [asdict(limit) for limit in self.limits],
+            }
+        )

@@ -1,0 +1,66 @@
+"""Summaries that merge exactly, whatever the order of the blocks, and their 95% intervals."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Z_95 = 1.959963984540054
+QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+
+_SMALLEST, _OCTAVES = 2.0**-4, 16
+_MANTISSA = 23
+
+
+class Bins:
+    """Histogram bins for a deviation from a typical value, finest near 0.
+
+    They are read off a float32's bits: 128 to each doubling of the deviation plus 1/16, or 16
+    where there are so many histograms that their memory matters.
+    """
+
+    def __init__(self, histograms: int) -> None:
+        bits = 7 if histograms <= 500 else 4
+        self._shift, self._half = _MANTISSA - bits, _OCTAVES << bits
+        self._first = int(np.float32(_SMALLEST).view(np.int32))
+        self.count = 2 * self._half
+
+    def index(self, deviation: Array) -> Array:
+        size = (jnp.abs(deviation) + _SMALLEST).astype(jnp.float32)
+        steps = (jax.lax.bitcast_convert_type(size, jnp.int32) - self._first) >> self._shift
+        steps = jnp.clip(steps, 0, self._half - 1)
+        return jnp.where(deviation < 0, self._half - 1 - steps, self._half + steps)
+
+    def edges(self) -> np.ndarray:
+        patterns = self._first + (np.arange(self._half + 1, dtype=np.int32) << self._shift)
+        sizes = patterns.astype(np.int32).view(np.float32).astype(float) - _SMALLEST
+        return np.concatenate([-sizes[:0:-1], sizes])
+
+
+def chance(events: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The share, and Wilson's interval, along a new last axis. NaN where there is no sample."""
+    n = np.where(samples > 0, samples, np.nan)
+    share, spread = events / n, Z_95**2 / n
+    half_width = np.sqrt(spread * share * (1 - share) + spread**2 / 4)
+    low, high = ((share + spread / 2 + sign * half_width) / (1 + spread) for sign in (-1, 1))
+    return np.stack([share, np.clip(low, 0, share), np.clip(high, share, 1)], axis=-1)
+
+
+def quantiles(counts: np.ndarray, edges: np.ndarray, least: float, most: float) -> np.ndarray:
+    """(quantile, 3): the estimate and its interval, from the ranks' binomial spread.
+
+    The interval is widened to whole bins. The last bins reach to the extremes that were met.
+    """
+    total, levels = counts.sum(), np.array(QUANTILES)
+    if total == 0:
+        return np.full((len(levels), 3), np.nan)
+    edges = np.clip(np.concatenate([[least], edges[1:-1], [most]]), least, most)
+    cumulative, rank = np.cumsum(counts), levels * total
+    spread = Z_95 * np.sqrt(rank * (1 - levels))
+    low, middle, high = (
+        np.searchsorted(cumulative, np.clip(at, 0.5, total))
+        for at in (rank - spread, rank, rank + spread + 1)
+    )
+    within = np.clip(1 - (cumulative[middle] - rank) / counts[middle], 0, 1)
+    estimate = edges[middle] + within * (edges[middle + 1] - edges[middle])
+    return np.stack([estimate, edges[low], edges[high + 1]], axis=-1)

@@ -1,0 +1,294 @@
+"""Where a run's blocks go, so that no finished block is ever lost.
+
+While a run goes, RUN.h5 holds its settings and the folder RUN.h5.blocks holds one file a block.
+Every file is written beside its place and then renamed. The last step merges them into RUN.h5.
+"""
+
+import errno
+import io
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import filelock
+import h5py
+import numpy as np
+
+from tdopf_jax._errors import InputError
+from tdopf_jax._runs import layout
+from tdopf_jax._runs.layout import Variable, Variables
+from tdopf_jax._runs.strict_json import strict, to_json
+
+Span = tuple[int, int]
+PathLike = str | os.PathLike[str]
+_BLOCK_NAME = re.compile(r"(\d+)-(\d+)\.h5")
+
+
+@dataclass
+class Block:
+    """The items from `start` up to `stop`. `rows` have one entry an item; `totals` do not."""
+
+    start: int
+    stop: int
+    rows: dict[str, np.ndarray]
+    totals: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def blocks_folder(path: Path) -> Path:
+    return path.with_name(path.name + ".blocks")
+
+
+def finished_blocks(path: Path) -> dict[Span, Path]:
+    folder = blocks_folder(path)
+    matches = [
+        _BLOCK_NAME.fullmatch(name) for name in (os.listdir(folder) if folder.is_dir() else ())
+    ]
+    return dict(sorted(((int(m[1]), int(m[2])), folder / m[0]) for m in matches if m))
+
+
+def read_block(span: Span, path: Path, names: Sequence[str] | None = None) -> Block:
+    """With `names`, only those rows, and every total."""
+    with h5py.File(path) as file:
+        rows = {name: file["rows"][name][()] for name in (file["rows"] if names is None else names)}
+        return Block(*span, rows, {name: data[()] for name, data in file["totals"].items()})
+
+
+def open_result(path: PathLike) -> h5py.File:
+    try:
+        file = h5py.File(path)
+    except OSError as error:
+        reason = "it is not an HDF5 file" if os.path.isfile(path) else "there is no such file"
+        raise InputError(f"Cannot read {path}: {reason}.") from error
+    version = (
+        file.attrs.get("format_version") if str(file.attrs.get("format")) == layout.FORMAT else None
+    )
+    if version is None or version > layout.FORMAT_VERSION:
+        file.close()
+        newer = f"has format version {version}: upgrade tdopf-jax to read it"
+        raise InputError(f"{path} {'is not a tdopf-jax result' if version is None else newer}.")
+    return file
+
+
+@contextmanager
+def replacing(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
+    """A stream that becomes `path` once it is whole and on the disk, or else leaves no trace."""
+    partial = (folder or path.parent) / f".{path.name}.partial"
+    try:
+        with open(partial, "w+b") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+    if os.name == "posix":  # the rename must reach the disk before older copies are removed
+        directory = os.open(path.parent, os.O_RDONLY)
+        os.fsync(directory)
+        os.close(directory)
+
+
+class Store:
+    """A run that is kept in memory."""
+
+    complete = False
+
+    def __init__(self) -> None:
+        self._blocks: list[Block] = []
+
+    def recall(self, name: str) -> np.ndarray | None:
+        """A variable that an earlier process stored for this run."""
+        return None
+
+    def begin(self, variables: Variables) -> None:
+        pass
+
+    def spans(self) -> list[Span]:
+        return []
+
+    def earlier_blocks(self) -> Iterator[Block]:
+        """The totals of the blocks in `spans`."""
+        return iter(())
+
+    def add(self, block: Block) -> None:
+        if block.rows:
+            self._blocks.append(Block(block.start, block.stop, block.rows))
+
+    def rows(self, name: str) -> np.ndarray:
+        return np.concatenate([b.rows[name] for b in sorted(self._blocks, key=lambda b: b.start)])
+
+    def finish(self, variables: Variables, summary: Mapping[str, Any]) -> None:
+        pass
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a result file says about its run. `rows` gives the dimensions and units of block rows."""
+
+    kind: str
+    name: str
+    item: str
+    count: int
+    settings: Mapping[str, Any]
+    rows: Mapping[str, tuple[str, str]]
+
+
+class FileStore(Store):
+    def __init__(self, path: Path, about: Description, resume: bool, overwrite: bool) -> None:
+        self._path, self._folder, self._about = path, blocks_folder(path), about
+        self._resumed = resume and path.exists()
+        if self._resumed:
+            self._check_settings()
+        elif (path.exists() or finished_blocks(path)) and not overwrite:
+            existing = path if path.exists() else self._folder
+            raise InputError(f"{existing} exists. Use --resume to go on with it, or --overwrite.")
+
+    def _check_settings(self) -> None:
+        with open_result(self._path) as file:
+            old = json.loads(file.attrs["settings"]) | {"kind": file.attrs["kind"]}
+            self.complete = bool(file.attrs["complete"])
+        new = strict(self._about.settings) | {"kind": self._about.kind}
+        differences = [
+            f"{key} differs"
+            if "sha256:" in f"{old.get(key)}{new.get(key)}"
+            else f"{key} was {old.get(key)} and is now {new.get(key)}"
+            for key in (old | new if old["kind"] == new["kind"] else ["kind"])
+            if old.get(key) != new.get(key)
+        ]
+        if differences:
+            raise InputError(f"Cannot resume {self._path}: {'; '.join(differences[:8])}.")
+        if self.complete:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+    def recall(self, name: str) -> np.ndarray | None:
+        if not self._resumed:
+            return None
+        with open_result(self._path) as file:
+            return layout.load(file[name]) if name in file else None
+
+    def _write_head(self, file: h5py.File, variables: Variables, complete: bool) -> None:
+        about = self._about
+        file.attrs.update(
+            format=layout.FORMAT,
+            format_version=layout.FORMAT_VERSION,
+            kind=about.kind,
+            name=about.name,
+            complete=int(complete),
+            item=about.item,
+            count=about.count,
+            seed=about.settings["seed"],
+            solver_path=about.settings["solver_path"],
+            settings=to_json(about.settings),
+            versions=to_json(layout.versions()),
+            block_rows=to_json(about.rows),
+        )
+        layout.write(file, variables)
+
+    def begin(self, variables: Variables) -> None:
+        self._head = variables
+        if not self._resumed:
+            # Without its file first, an overwritten run could be resumed with its blocks gone.
+            self._path.unlink(missing_ok=True)
+            shutil.rmtree(self._folder, ignore_errors=True)
+        self._folder.mkdir(exist_ok=True)
+        if not self._resumed:
+            with self._new_file(self._path) as file:
+                self._write_head(file, variables, complete=False)
+
+    @contextmanager
+    def _new_file(self, path: Path) -> Iterator[h5py.File]:
+        """Built in memory: the HDF5 library does not recover from a full disk."""
+        image = io.BytesIO()
+        with h5py.File(image, "w") as file:
+            yield file
+        with replacing(path, self._folder) as stream:
+            stream.write(image.getbuffer())
+
+    def spans(self) -> list[Span]:
+        return list(finished_blocks(self._path))
+
+    def earlier_blocks(self) -> Iterator[Block]:
+        return (read_block(*each, names=()) for each in finished_blocks(self._path).items())
+
+    def add(self, block: Block) -> None:
+        with self._new_file(self._folder / f"{block.start:012}-{block.stop:012}.h5") as file:
+            rows, totals = file.create_group("rows"), file.create_group("totals")
+            rows.update(block.rows)
+            for name, data in block.totals.items():
+                totals.create_dataset(name, data=data, compression="lzf")
+
+    def rows(self, name: str) -> np.ndarray:
+        if self.complete:
+            with open_result(self._path) as file:
+                return file[name][()]
+        blocks = finished_blocks(self._path).items()
+        return np.concatenate([read_block(*each, [name]).rows[name] for each in blocks])
+
+    def finish(self, variables: Variables, summary: Mapping[str, Any]) -> None:
+        blocks = finished_blocks(self._path)
+        needed = sum(
+            path.stat().st_size for path in blocks.values()
+        ) + 8 * self._about.count * bool(self._about.rows)
+        if shutil.disk_usage(self._folder).free < needed:
+            raise OSError(errno.ENOSPC, f"Merging the blocks needs {needed / 1e6:.1f} MB free")
+        with replacing(self._path, self._folder) as stream, h5py.File(stream, "w") as file:
+            self._write_head(file, {**self._head, **variables}, complete=True)
+            file.attrs["summary"] = to_json(summary)
+            if self._about.rows:
+                self._copy_rows(file, blocks)
+        self.complete = True
+        shutil.rmtree(self._folder)
+
+    def _copy_rows(self, file: h5py.File, blocks: dict[Span, Path]) -> None:
+        item, count = self._about.item, self._about.count
+        if item not in file:
+            layout.create(file, item, Variable(item, "", np.arange(0)), count)
+        for span, path in blocks.items():
+            file[item][slice(*span)] = np.arange(*span)
+            for name, data in read_block(span, path).rows.items():
+                if name not in file:
+                    dimensions, unit = self._about.rows[name]
+                    layout.create(file, name, Variable(dimensions, unit, data), count)
+                file[name][slice(*span)] = data
+
+
+@contextmanager
+def open_store(
+    out: PathLike | None, about: Description, resume: bool, overwrite: bool
+) -> Iterator[Store]:
+    """Refuses, before any work, an output that cannot be written or that another run holds."""
+    if resume and overwrite:
+        raise InputError("Choose one of --resume and --overwrite.")
+    if out is None:
+        if resume:
+            raise InputError("--resume needs --out, the file of the run to go on with.")
+        yield Store()
+        return
+    with exclusive(out) as path:
+        yield FileStore(path, about, resume, overwrite)
+
+
+@contextmanager
+def exclusive(out: PathLike) -> Iterator[Path]:
+    """The output's real path, locked. The system frees the lock however the process ends."""
+    path = Path(out).resolve()
+    if path.exists() and not path.is_file():
+        raise InputError(f"Cannot write {out}: it is not a regular file.")
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot write {out}: there is no folder {path.parent}.")
+    lock = path.with_name(f".{path.name}.lock")
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(filelock.FileLock(lock, timeout=0))
+        except filelock.Timeout:
+            raise InputError(f"Another run is writing {out}.") from None
+        except OSError as error:
+            raise InputError(f"Cannot write {out}: {error.strerror}.") from None
+        if os.name == "posix":
+            stack.callback(lock.unlink, missing_ok=True)  # while it is still held
+        yield path

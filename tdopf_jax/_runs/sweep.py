@@ -1,0 +1,209 @@
+"""`sweep`: a probabilistic power flow over sampled or given scenarios."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from tdopf_jax._cases import Scenarios, read_scenarios
+from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._flow import native, power_flow, solver_path
+from tdopf_jax._grid import Grid
+from tdopf_jax._opf.problem import outage_ratings, require_x64, temperature_limits
+from tdopf_jax._opf.settings import require_count
+from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, Ieee738, RatedRise, ThermalModel
+from tdopf_jax._runs import layout
+from tdopf_jax._runs.blocks import OnProgress, check_block_size, group_size, run_blocks
+from tdopf_jax._runs.layout import FLOW_FIELDS, Variable
+from tdopf_jax._runs.risks import ARRAYS, Risks, Tally
+from tdopf_jax._runs.scenarios import INPUT_FIELDS, ScenarioJob
+from tdopf_jax._runs.store import Description, PathLike, open_store
+from tdopf_jax._security import INTACT, Outages, connected_outages, without
+
+SAMPLES, LOAD_SIGMA = 10_000, 0.1
+_WEATHER = {"wind_speed", "wind_angle", "irradiance"}
+_BUS_SOLVES_IN_BLOCK = 2**24
+_STORED_VALUES_IN_BLOCK = 2**23
+
+
+def sweep(
+    grid: Grid,
+    heat: ThermalModel | None = None,
+    *,
+    samples: int | None = None,
+    load_sigma: float | None = None,
+    ambient_sigma: float = 0.0,
+    scenarios: PathLike | None = None,
+    outages: Outages = (),
+    outage_rating: str = "A",
+    max_temperature: Any = None,
+    q_limits: bool = False,
+    store: Sequence[str] = (),
+    seed: int = 0,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    name: str = "study",
+    block_size: int | None = None,
+    client: Any = None,
+    progress: OnProgress | None = None,
+) -> Risks:
+    """Solve many scenarios, intact and after each outage, and count what goes wrong.
+
+    Each bus's load is scaled by its own normal factor with deviation `load_sigma`, and the ambient
+    temperature of all branches moves by one normal draw with deviation `ambient_sigma` (°C). These
+    act on top of `scenarios`, a CSV or HDF5 file; without one, `load_sigma` is 0.1 and there are
+    10,000 `samples` by default. `store` names the arrays to keep by scenario.
+    The other arguments are those of `solve`.
+    """
+    require_x64()
+    check_block_size(block_size)
+    require_count("seed", seed, 0, 2**63 - 1)
+    stored = tuple(dict.fromkeys([store] if isinstance(store, str) else store))
+    for field in stored:
+        require_choice("array to store", field, FLOW_FIELDS | INPUT_FIELDS)
+    if load_sigma is None:
+        load_sigma = LOAD_SIGMA if scenarios is None else 0.0
+    for key, sigma in (("load_sigma", load_sigma), ("ambient_sigma", ambient_sigma)):
+        if not 0 <= sigma < np.inf:
+            raise InputError(f"{key} must be a finite number, 0 or more, not {sigma}.")
+    given = None if scenarios is None else read_scenarios(scenarios, grid, heat)
+    count = _sample_count(samples, given)
+    fields = set(given.fields if given else ())
+    if fields & _WEATHER and not isinstance(heat, Ieee738):
+        raise InputError(
+            f"The scenarios give {', '.join(sorted(fields & _WEATHER))}, which needs the weather model: [weather] in a study file."
+        )
+    if heat is None and (ambient_sigma or "ambient" in fields):
+        heat = RatedRise(0.0)
+
+    rows, cut_off = connected_outages(grid, heat, outages)
+    names = grid.topology.branch_names
+    states = ("intact", *(names[row] for row in rows))
+    job = _job(
+        grid,
+        heat,
+        rows,
+        outage_rating,
+        max_temperature,
+        seed,
+        fields,
+        load_sigma=float(load_sigma),
+        ambient_sigma=float(ambient_sigma),
+        stored=stored,
+        q_limits=bool(q_limits),
+    )
+    head = layout.network_variables(grid, heat) | {
+        "problem/outage_rating": Variable("branch", "MVA", job.ratings[-1]),
+        "problem/max_temperature": Variable("branch", "degC", job.max_temperature),
+    }
+    settings = {
+        "samples": count,
+        "seed": seed,
+        "outages": states[1:],
+        "scenarios": given and f"sha256:{given.digest}",
+        **{key: getattr(job, key) for key in ("load_sigma", "ambient_sigma", "stored", "q_limits")},
+        "solver_path": solver_path(),
+        "platform": jax.default_backend(),
+        **layout.settings_of(head),
+    }
+    kept = {field: _stored_as(field) for field in stored}
+    with open_store(
+        out, Description("sweep", name, "scenario", count, settings, kept), resume, overwrite
+    ) as place:
+        if place.complete:
+            found: dict[str, Any] = {key: place.recall(key) for key in (*ARRAYS, "converged")}
+            found["converged"] = int(found["converged"])
+        else:
+            centres = {
+                "typical/temperature": Variable("branch", "degC", job.typical[:-1]),
+                "typical/loss": Variable("", "MW", job.typical[-1]),
+            }
+            place.begin(head | centres | layout.labels(state=states))
+            tally, size = Tally(job.typical), block_size or _usual_block_size(job, len(fields))
+            new = run_blocks(
+                job, count, place, size, client, progress, given.read if given else lambda *span: {}
+            )
+            for block in itertools.chain(place.earlier_blocks(), new):
+                tally.add(block)
+            found = tally.estimates()
+        islanding = tuple(names[row] for row in cut_off)
+        risks = Risks(
+            samples=count,
+            states=states,
+            views=job.views,
+            islanding=islanding,
+            stored=stored,
+            solver_path=solver_path(),
+            _store=place,
+            **found,
+        )
+        if not place.complete:
+            place.finish(risks._variables(), risks.summary())
+        return risks
+
+
+def _sample_count(samples: int | None, given: Scenarios | None) -> int:
+    if samples is None:
+        return SAMPLES if given is None else len(given)
+    require_count("samples", samples, 1, 2**32 - 2**20)
+    if given is not None and samples > len(given):
+        raise InputError(
+            f"{samples} samples were asked for, and the file has {len(given)} scenarios."
+        )
+    return samples
+
+
+def _stored_as(field: str) -> tuple[str, str]:
+    axis, unit = (FLOW_FIELDS | INPUT_FIELDS)[field]
+    return f"scenario {'' if field in INPUT_FIELDS else 'state'} {axis}", unit
+
+
+def _job(
+    grid: Grid,
+    heat: ThermalModel | None,
+    outages: tuple[int, ...],
+    outage_rating: str,
+    max_temperature: Any,
+    seed: int,
+    fields: set[str],
+    **static: Any,
+) -> ScenarioJob:
+    topology, rows = grid.topology, np.array([INTACT, *outages])
+
+    def base_flow(row: jax.Array) -> Any:
+        return power_flow(without(grid, row), heat, q_limits=static["q_limits"])
+
+    base = jax.device_get(jax.jit(jax.vmap(base_flow))(rows))
+    has_load = (
+        (np.asarray(grid.load_p) != 0)
+        | (np.asarray(grid.load_q) != 0)
+        | bool(fields & {"load_p", "load_q"})
+    )
+    return ScenarioJob(
+        grid=grid,
+        heat=jax.tree.map(lambda value: np.asarray(value, float), heat),
+        outage_rows=rows,
+        ratings=np.array([grid.rating, *[outage_ratings(grid, outage_rating)] * len(outages)]),
+        starts=(base.vm, base.va, base.temperature),
+        max_temperature=temperature_limits(grid, heat, max_temperature),
+        typical=np.append(
+            np.nan_to_num(base.temperature[0], nan=ROOM_TEMPERATURE), np.nan_to_num(base.loss[0])
+        ),
+        seed=np.int64(seed),
+        loaded_buses=tuple(np.flatnonzero(has_load).tolist()),
+        use_kernel=native.chosen(),
+        group=group_size(len(rows) * topology.n_bus, (2**16, 2**11), (2**22, 2**17)),
+        **static,
+    )
+
+
+def _usual_block_size(job: ScenarioJob, given_fields: int) -> int:
+    """About a second of work, or fewer scenarios where they have much to store or to read."""
+    topology, states = job.grid.topology, len(job.outage_rows)
+    values = max(1, (len(job.stored) * states + given_fields) * topology.n_branch)
+    size = min(_BUS_SOLVES_IN_BLOCK // (states * topology.n_bus), _STORED_VALUES_IN_BLOCK // values)
+    in_round = job.group * jax.local_device_count()
+    return in_round * int(np.clip(size // in_round, 1, 128))
