@@ -67,9 +67,12 @@ def compiled(function: Callable[..., Any], *arguments: Any, path: str = "auto") 
 
 def on_cores(cores: int, module: str, *arguments: str) -> None:
     """Run a benchmark module in a new process that may use only so many cores."""
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
-    command = [sys.executable, "-m", module, *arguments]
-    subprocess.run(command, check=True, preexec_fn=lambda: os.sched_setaffinity(0, allowed))
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:cores])  # the child inherits it
+    try:
+        subprocess.run([sys.executable, "-m", module, *arguments], check=True)
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def hardware() -> str:

@@ -13,6 +13,7 @@ from tdopf_jax._flow.sparse_lu import take
 from tdopf_jax._flow.system import (
     FAR_HEAT,
     FAR_MISMATCH,
+    PATIENCE,
     ROUNDING_MISMATCH,
     ROUNDING_STEP,
     UNDERSHOOT,
@@ -36,6 +37,7 @@ class _Progress(NamedTuple):
     iterations: Array
     mismatch: Array
     least_mismatch: Array
+    idle_steps: Array
     far: Array
 
 
@@ -87,17 +89,18 @@ def _judge(equations: Equations, at: _Position, residual: Residual, before: _Pro
     stalled = mismatch > 0.5 * before.mismatch
     rounding = (moved < ROUNDING_STEP * epsilon) & (mismatch < ROUNDING_MISMATCH * epsilon**0.5)
     falling = ~stalled & (mismatch <= before.least_mismatch)
+    idle = jnp.where(mismatch > before.least_mismatch, before.idle_steps + 1, 0)
     status = before.status
     for stops, outcome in (
         (jnp.isinf(mismatch) & (iterations == 0), Status.INVALID_INPUT),
         (jnp.isinf(mismatch), Status.DIVERGED),
         ((mismatch < inputs["tolerance"][0]) | (stalled & rounding), Status.CONVERGED),
         ((iterations >= inputs["max_iterations"][0]) & falling, Status.ITERATION_LIMIT),
-        (iterations >= inputs["max_iterations"][0], Status.DIVERGED),
+        ((iterations >= inputs["max_iterations"][0]) | (idle >= PATIENCE), Status.DIVERGED),
     ):
         status = jnp.where((status == _RUNNING) & stops, int(outcome), status)
     least = jnp.minimum(mismatch, before.least_mismatch)
-    return _Progress(status, iterations, mismatch, least, power > FAR_MISMATCH)
+    return _Progress(status, iterations, mismatch, least, idle, power > FAR_MISMATCH)
 
 
 def _iterate(
@@ -131,7 +134,7 @@ def _iterate(
 
     status = jnp.where(lanes, _RUNNING, _SKIPPED).astype(jnp.int32)
     unknown = jnp.full(status.shape, jnp.inf, equations.system.dtype)
-    progress = _Progress(status, -lanes.astype(jnp.int32), unknown, unknown, lanes)
+    progress = _Progress(status, -lanes.astype(jnp.int32), unknown, unknown, jnp.zeros_like(status), lanes)
     first = _Position(state, equations.at_branches(state), unknown), progress
     last, progress = jax.lax.while_loop(lambda carry: unfinished(carry[1]), turn, first)
     return last.state, progress

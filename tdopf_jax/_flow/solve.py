@@ -53,7 +53,7 @@ def power_flow(
         known = None if value is None else concrete(value)
         if known is not None and not (known.ndim == 0 and 0 <= known < np.inf):
             raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}.")
-    _require_ratings(grid, heat)
+    require_ratings(grid, heat)
     return solve_flow(
         grid,
         heat,
@@ -65,7 +65,7 @@ def power_flow(
     )
 
 
-def _require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
+def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
     if isinstance(heat, RatedRise) and heat.thermal_resistance is None:
         rise, rating = concrete(heat.rise), concrete(grid.rating)
         if rise is not None and rating is not None and (rise > 0).any() and not rating.any():
@@ -180,7 +180,7 @@ def _solve_within_limits(
         return with_fields(again, iterations=again.iterations + flow.iterations), now, side
 
     def violated(carry: tuple[Flow, _Controls, Array]) -> Array:
-        flow, now, side = carry
+        flow, _, side = carry
         return jnp.any((sides(flow) != 0) & (side == 0))
 
     first = _Controls(jnp.asarray(controls.regulating), jax.lax.stop_gradient(controls.gen_q))

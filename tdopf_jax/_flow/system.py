@@ -42,6 +42,8 @@ FAR_MISMATCH, FAR_HEAT = 0.1, 0.2
 """While the power mismatch is above the first, a branch with a heat residual above the second
 keeps its temperature. Its current is not yet the real one, and following that heat can lead to
 the hot, low-voltage root."""
+PATIENCE = 4
+"""So many steps in a row that do not better the least mismatch so far mean divergence."""
 ROUNDING_STEP = 1e3
 """A step of fewer epsilons that leaves the mismatch unchanged has reached the rounding floor..."""
 ROUNDING_MISMATCH = 1e3

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -71,6 +72,7 @@ def _coefficients(grid: Grid, heat: ThermalModel | None) -> branch.Values:
     return law.prepare(p | {"in_service": jnp.ones(1, bool)}, _real(1.0))
 
 
+@jax.jit
 def resistance(grid: Grid, heat: ThermalModel | None, temperature: Any) -> Array:
     """Each branch's resistance, in p.u., at `temperature`."""
     return branch.resistance(_real(temperature), _coefficients(grid, heat))
@@ -83,21 +85,27 @@ def ampacity(grid: Grid, heat: ThermalModel, max_temperature: Any) -> Array:
     A transformer's current is that of its to side.
     """
     topology = grid.topology
-    k = _coefficients(grid, heat)
-    limit = jnp.broadcast_to(_real(max_temperature), (topology.n_branch,))
-    heats = (k["heat_per_loss"] > 0) & jnp.isfinite(limit)
-    kv = _real(grid.base_kv)[topology.to_bus]
-    unknown = concrete(heats & ~(kv > 0))
+    if np.shape(max_temperature) not in ((), (topology.n_branch,)):
+        raise InputError(f"max_temperature needs one value, or {topology.n_branch}: one a branch.")
+    amperes, no_voltage = _ampacity(grid, heat, _real(max_temperature))
+    unknown = concrete(no_voltage)
     if unknown is not None and unknown.any():
         names = ", ".join(topology.branch_names[row] for row in np.flatnonzero(unknown)[:8])
         raise InputError(f"Amperes need a voltage level, and baseKV is 0 at branch {names}.")
+    return amperes
 
+
+@jax.jit
+def _ampacity(grid: Grid, heat: ThermalModel, limit: Array) -> tuple[Array, Array]:
+    topology, k = grid.topology, _coefficients(grid, heat)
+    heats = (k["heat_per_loss"] > 0) & jnp.isfinite(limit)
+    kv = _real(grid.base_kv)[topology.to_bus]
     limit = jnp.where(heats, limit, k["ambient"])
     spare = limit - k["ambient"]
     if isinstance(heat, Ieee738):
         spare = spare * weather.cooling(limit, k) - k["solar"]
     room = heats & (spare > 0)
     squared = spare / jnp.where(room, k["heat_per_loss"] * branch.resistance(limit, k), 1.0)
-    base_amperes = 1e3 * topology.base_mva / (np.sqrt(3) * jnp.where(kv > 0, kv, 1.0))
+    base_amperes = 1e3 * topology.base_mva / (3**0.5 * jnp.where(kv > 0, kv, 1.0))
     amperes = jnp.where(room, jnp.sqrt(jnp.where(room, squared, 1.0)) * base_amperes, 0.0)
-    return jnp.where(heats & (kv > 0), amperes, jnp.nan)
+    return jnp.where(heats & (kv > 0), amperes, jnp.nan), heats & ~(kv > 0)

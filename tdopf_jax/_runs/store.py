@@ -282,13 +282,18 @@ def exclusive(out: PathLike) -> Iterator[Path]:
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {out}: there is no folder {path.parent}.")
     lock = path.with_name(f".{path.name}.lock")
+    busy = InputError(f"Another run is writing {out}.")
     with ExitStack() as stack:
         try:
+            opened = stack.enter_context(open(lock, "ab"))
             stack.enter_context(filelock.FileLock(lock, timeout=0))
         except filelock.Timeout:
-            raise InputError(f"Another run is writing {out}.") from None
+            raise busy from None
         except OSError as error:
             raise InputError(f"Cannot write {out}: {error.strerror}.") from None
         if os.name == "posix":
-            stack.callback(lock.unlink, missing_ok=True)  # while it is still held
+            # A run removes its lock file as it ends, and a lock on a removed file guards nothing.
+            if os.fstat(opened.fileno()).st_nlink == 0:
+                raise busy
+            stack.callback(lock.unlink, missing_ok=True)
         yield path

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 
 from tdopf_jax._cases import Scenarios, read_scenarios
 from tdopf_jax._errors import InputError, require_choice
-from tdopf_jax._flow import native, power_flow, solver_path
+from tdopf_jax._flow import Flow, native, solver_path
+from tdopf_jax._flow.solve import require_ratings, solve_flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.problem import outage_ratings, require_x64, temperature_limits
 from tdopf_jax._opf.settings import require_count
@@ -59,6 +61,7 @@ def sweep(
     The other arguments are those of `solve`.
     """
     require_x64()
+    require_ratings(grid, heat)
     check_block_size(block_size)
     require_count("seed", seed, 0, 2**63 - 1)
     stored = tuple(dict.fromkeys([store] if isinstance(store, str) else store))
@@ -161,6 +164,12 @@ def _stored_as(field: str) -> tuple[str, str]:
     return f"scenario {'' if field in INPUT_FIELDS else 'state'} {axis}", unit
 
 
+@partial(jax.jit, static_argnums=(3, 4))
+def _base_flows(grid: Grid, heat: ThermalModel | None, rows: jax.Array, q_limits: bool, use_kernel: bool) -> Flow:
+    solve = partial(solve_flow, q_limits=q_limits, use_kernel=use_kernel)
+    return jax.vmap(lambda row: solve(without(grid, row), heat))(rows)
+
+
 def _job(
     grid: Grid,
     heat: ThermalModel | None,
@@ -173,10 +182,7 @@ def _job(
 ) -> ScenarioJob:
     topology, rows = grid.topology, np.array([INTACT, *outages])
 
-    def base_flow(row: jax.Array) -> Any:
-        return power_flow(without(grid, row), heat, q_limits=static["q_limits"])
-
-    base = jax.device_get(jax.jit(jax.vmap(base_flow))(rows))
+    base = jax.device_get(_base_flows(grid, heat, rows, static["q_limits"], native.chosen()))
     has_load = (
         (np.asarray(grid.load_p) != 0)
         | (np.asarray(grid.load_q) != 0)

@@ -91,27 +91,4 @@ TDOPF_PASS void substitute(const Plan& plan, const T* __restrict blocks, Pair* _
   }
 }
 
-// The lanes in which some bus has no path to a reference. `linked` has a bit for each lane, by
-// slot: on the diagonal for a bus that is a reference, and elsewhere for a closed branch.
-// Eliminating a bus links its neighbours, just as it fills the matrix.
-inline unsigned cut_off_lanes(const Plan& plan, uint8_t* linked) {
-  const uint8_t* const upper = linked + plan.buses;
-  const int32_t* target = plan.update_target;
-  for (int turn = 0; turn < plan.buses; ++turn) {
-    const int begin = plan.entry_start[turn], end = plan.entry_start[turn + 1];
-    const uint8_t supplied = linked[plan.order[turn]];
-    for (int row = begin; row < end; ++row)
-      for (int column = begin; column < end; ++column)
-        linked[*target++] |= upper[row] & (row == column ? supplied : upper[column]);
-  }
-  unsigned cut_off = 0;
-  for (int turn = plan.buses - 1; turn >= 0; --turn) {
-    uint8_t& supplied = linked[plan.order[turn]];
-    for (int entry = plan.entry_start[turn]; entry < plan.entry_start[turn + 1]; ++entry)
-      supplied |= upper[entry] & linked[plan.entry_bus[entry]];
-    cut_off |= ~supplied;
-  }
-  return cut_off;
-}
-
 }  // namespace

@@ -37,6 +37,8 @@ class Derivatives : Tile<Law, Coefficient> {
     job.mode == Mode::kPush ? push(at, solved) : pull(at, solved);
   }
 
+  void finish() {}
+
  private:
   void push(const Position& at, Mask solved) {
     for (int bus = 0; bus < plan.buses; ++bus) {

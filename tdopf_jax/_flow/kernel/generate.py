@@ -54,6 +54,7 @@ def _names() -> list[str]:
         f"constexpr int kMostParameters = {max(len(law.parameters) for law in system.LAWS)};",
         f"constexpr double kUndershoot = {system.UNDERSHOOT!r};",
         f"constexpr double kFarMismatch = {system.FAR_MISMATCH!r}, kFarHeat = {system.FAR_HEAT!r};",
+        f"constexpr double kPatience = {system.PATIENCE!r};",
         f"constexpr double kRoundingStep = {system.ROUNDING_STEP!r};",
         f"constexpr double kRoundingMismatch = {system.ROUNDING_MISMATCH!r};",
         "}  // namespace tdopf",
@@ -102,10 +103,7 @@ def _law(law: Law) -> list[str]:
     x, p, k, y = len(BranchState._fields), len(law.parameters), len(names), len(BranchFlows._fields)
     body = [
         f"static constexpr int kParameters = {p}, kCoefficients = {k};",
-        *(
-            f"static constexpr int {_constant(n)} = {names.index(n)};"
-            for n in ("ambient", "closed")
-        ),
+        f"static constexpr int kAmbient = {names.index('ambient')};",
         f"static constexpr int kInService = {law.parameters.index('in_service')};",
         "",
         *translate("prepare", prepare, {"p": p, "coupled": 1}, ["k"]),

@@ -39,6 +39,12 @@ TDOPF_INLINE V splat(double x) { return x - V{}; }
 #if defined(__AVX2__)
 TDOPF_INLINE V choose(Mask where, V yes, V no) { return _mm256_blendv_pd(no, yes, (V)where); }
 TDOPF_INLINE V fused(V a, V b, V c) { return _mm256_fmadd_pd(a, b, c); }
+TDOPF_INLINE void transpose(V* rows) {
+  const V a = _mm256_unpacklo_pd(rows[0], rows[1]), b = _mm256_unpackhi_pd(rows[0], rows[1]);
+  const V c = _mm256_unpacklo_pd(rows[2], rows[3]), d = _mm256_unpackhi_pd(rows[2], rows[3]);
+  rows[0] = _mm256_permute2f128_pd(a, c, 0x20), rows[1] = _mm256_permute2f128_pd(b, d, 0x20);
+  rows[2] = _mm256_permute2f128_pd(a, c, 0x31), rows[3] = _mm256_permute2f128_pd(b, d, 0x31);
+}
 TDOPF_INLINE V square_root(V x) { return _mm256_sqrt_pd(x); }
 TDOPF_INLINE V nearest(V x) { return _mm256_round_pd(x, _MM_FROUND_TO_NEAREST_INT); }
 TDOPF_INLINE V larger(V a, V b) { return _mm256_max_pd(a, b); }

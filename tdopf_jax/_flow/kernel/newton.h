@@ -2,6 +2,7 @@
 // its mismatch falls fast. Every choice is a lane's own, so no result depends on its neighbours.
 #pragma once
 
+#include "islands.h"
 #include "tile.h"
 
 namespace {
@@ -10,6 +11,7 @@ namespace {
 // the mismatch by this much, or two more such steps would do.
 constexpr double kFastFall = 0.01;
 constexpr double kSmallTurn = 4e-3;
+constexpr int kStepsBeforeDeferring = 7;
 constexpr double kRunning = -1;
 
 template <class Law, class Coefficient>
@@ -30,24 +32,53 @@ class Newton : Tile<Law, Coefficient> {
         factors_(arena.array<V>(this->factor_numbers)),
         spare_factors_(arena.array<V>(this->factor_numbers)),
         start_factors_(arena.array<double>(this->factor_numbers)),
-        linked_(arena.array<uint8_t>(this->block_numbers / 4)) {
+        islands_(job, job.input[In::kCount + Law::kInService], arena) {
     for (int output = Out::kPFrom; output <= Out::kLoss; ++output)
       wants_flows_ |= job.result[output].type != Type::kAbsent;
   }
 
+  // A tile is as slow as its slowest lane. So cut-off scenarios never take a lane, and hard ones
+  // are set aside and solved together.
   void run(const Position& at) {
-    const bool first = !this->loaded;
+    const Mask cut_off = islands_.find(at);
+    connected_.add(at, ~cut_off);
+    if (any(cut_off)) {
+      Waiting failed;
+      failed.add(at, cut_off);
+      write_islanded(failed.take(job));
+    }
+    drain(false);
+  }
+
+  void finish() { drain(true); }
+
+ private:
+  void drain(bool last) {
+    if (connected_.ready(last)) solve(connected_.take(job), !last);
+    if (hard_.ready(last)) solve(hard_.take(job), false);
+  }
+
+  void solve(const Position& at, bool may_defer) {
     const bool changed = this->read(at);
-    if (first || job.input[In::kCount + Law::kInService].batched) find_islands();
     this->net_demand(input, demand_);
     if (changed) this->start(~Mask{});
     if (this->same_start) changed ? remember_start() : recall_start();
 
-    const Outcome outcome = iterate(~islanded_, Attempt::kQuick, this->same_start);
-    V status = choose(islanded_, splat(Status::kIslanded), outcome.status);
-    V iterations = outcome.iterations;
+    const Outcome outcome = iterate(~Mask{}, Attempt::kQuick, this->same_start, may_defer);
+    V status = outcome.status, iterations = outcome.iterations;
+    if (may_defer) {
+      hard_.add(at, status != double(Status::kConverged));
+    } else {
+      try_again(outcome.reused, status, iterations);
+    }
+    write_solution(at, status == double(Status::kConverged));
+    write_count(job.result[Out::kStatus], at, status);
+    write_count(job.result[Out::kIterations], at, iterations);
+  }
+
+  void try_again(Mask reused, V& status, V& iterations) {
     // Old factors must never be why a lane fails.
-    if (const Mask again = outcome.reused & (status != double(Status::kConverged)); any(again)) {
+    if (const Mask again = reused & (status != double(Status::kConverged)); any(again)) {
       const Outcome plain = restart(again, Attempt::kCautious);
       status = choose(again, plain.status, status);
       iterations = choose(again, plain.iterations, iterations);
@@ -58,17 +89,20 @@ class Newton : Tile<Law, Coefficient> {
       const Outcome cold = restart(diverged, Attempt::kBold);
       this->prepare_branches(1.0);
       const Mask solves_cold = cold.status == double(Status::kConverged);
-      const Outcome hot = iterate(solves_cold, Attempt::kBold, false);
+      const Outcome hot = iterate(solves_cold, Attempt::kBold);
       const Mask runaway = hot.status == double(Status::kDiverged);
       status = choose(solves_cold, choose(runaway, splat(Status::kThermalRunaway), hot.status), status);
       iterations += cold.iterations + hot.iterations;
     }
-    write_solution(at, status == double(Status::kConverged));
-    write_count(job.result[Out::kStatus], at, status);
-    write_count(job.result[Out::kIterations], at, iterations);
   }
 
- private:
+  void write_islanded(const Position& at) const {
+    for (int output = 0; output < Out::kStatus; ++output)
+      write(job.result[output], at, Mask{}, splat(kNaN), [](int) { return V{}; });
+    write_count(job.result[Out::kStatus], at, splat(Status::kIslanded));
+    write_count(job.result[Out::kIterations], at, V{});
+  }
+
   // Only a quick attempt reuses factors, and only a bold one never holds a temperature.
   enum class Attempt { kQuick, kCautious, kBold };
 
@@ -90,14 +124,15 @@ class Newton : Tile<Law, Coefficient> {
 
   Outcome restart(Mask lanes, Attempt attempt) {
     this->start(lanes);
-    return iterate(lanes, attempt, false);
+    return iterate(lanes, attempt);
   }
 
-  Outcome iterate(Mask running, Attempt attempt, bool from_shared_start) {
+  Outcome iterate(Mask running, Attempt attempt, bool from_shared_start = false,
+                  bool may_defer = false) {
     const V tolerance = input[In::kTolerance][0], limit = input[In::kMaxIterations][0];
     const double rounding_mismatch = kRoundingMismatch * __builtin_sqrt(job.epsilon);
     Outcome outcome{splat(kRunning), V{}, Mask{}};
-    V before = splat(kInfinity), least = before, moved = before;
+    V before = splat(kInfinity), least = before, moved = before, idle{};
     bool shared_factors = from_shared_start;
     if (!from_shared_start) evaluate(now_);
     latest_ = from_shared_start ? &at_start_ : &now_;
@@ -113,8 +148,10 @@ class Newton : Tile<Law, Coefficient> {
       stop(mismatch == kInfinity, count ? Status::kDiverged : Status::kInvalidInput);
       stop((mismatch < tolerance) | (stalled & rounding), Status::kConverged);
       stop(spent & ~stalled & (mismatch <= least), Status::kIterationLimit);
-      stop(spent, Status::kDiverged);
-      if (!any(running)) return outcome;
+      idle = only(mismatch > least, idle + 1);
+      stop(spent | (idle >= kPatience), Status::kDiverged);
+      const int still_running = __builtin_popcount(lane_bits(running));
+      if (still_running <= (may_defer && count >= kStepsBeforeDeferring)) return outcome;
 
       const Mask far = attempt == Attempt::kBold ? Mask{} : power > kFarMismatch;
       const Mask near_heat = latest_->largest_heat <= kFarHeat;
@@ -246,20 +283,6 @@ class Newton : Tile<Law, Coefficient> {
     memcpy(temperature, start_temperature_, sizeof(V) * plan.branches);
   }
 
-  TDOPF_PASS void find_islands() {
-    memset(linked_, 0, this->block_numbers / 4);
-    for (int bus = 0; bus < plan.buses; ++bus)
-      if (plan.bus_type[bus] >= BusType::kReference) linked_[bus] = 0xff;
-    for (int row = 0; row < plan.branches; ++row) {
-      if (plan.from_bus[row] == plan.to_bus[row]) continue;
-      const uint8_t closed = lane_bits(splat(this->branch(row)[Law::kClosed]) != 0);
-      linked_[plan.from_to_slot[row]] |= closed;
-      linked_[plan.to_from_slot[row]] |= closed;
-    }
-    const unsigned cut_off = cut_off_lanes(plan, linked_);
-    for (int lane = 0; lane < kLanes; ++lane) islanded_[lane] = -int64_t(cut_off >> lane & 1);
-  }
-
   TDOPF_PASS void write_solution(const Position& at, Mask solved) {
     const V nan = splat(kNaN);
     write(job.result[Out::kVm], at, solved, nan, [&](int bus) { return voltage[bus].vm; });
@@ -294,8 +317,8 @@ class Newton : Tile<Law, Coefficient> {
   V* const factors_;
   V* const spare_factors_;
   double* const start_factors_;
-  uint8_t* const linked_;
-  Mask islanded_{};
+  Islands islands_;
+  Waiting connected_, hard_;
   bool wants_flows_ = false;
 };
 

@@ -8,12 +8,11 @@ namespace {
 
 using namespace tdopf;
 
-// The lanes of one tile. Those past the end of the batch repeat the last one.
+// The scenarios in one tile. Spare lanes repeat the last one.
 struct Position {
-  Position(const Job& job, int64_t first, int64_t end)
-      : first(first), filled(end - first < kLanes ? int(end - first) : kLanes) {
+  Position(const Job& job, const int64_t* scenarios, int filled) : filled(filled) {
     for (int lane = 0; lane < kLanes; ++lane) {
-      int64_t rest = first + (lane < filled ? lane : filled - 1);
+      int64_t rest = scenario[lane] = scenarios[lane < filled ? lane : filled - 1];
       for (int axis = job.batch_axes - 1; axis > 0; --axis) {
         index[lane][axis] = rest % job.batch[axis];
         rest /= job.batch[axis];
@@ -22,9 +21,33 @@ struct Position {
     }
   }
 
-  int64_t first;
   int filled;
+  int64_t scenario[kLanes];
   int64_t index[kLanes][kMostBatchAxes];
+};
+
+// Scenarios that wait for enough others to fill a tile.
+class Waiting {
+ public:
+  void add(int64_t scenario) { scenarios_[count_++] = scenario; }
+
+  void add(const Position& at, Mask chosen) {
+    for (int lane = 0; lane < at.filled; ++lane)
+      if (chosen[lane]) add(at.scenario[lane]);
+  }
+
+  bool ready(bool last) const { return count_ >= (last ? 1 : kLanes); }
+
+  Position take(const Job& job) {
+    const Position at(job, scenarios_, count_ < kLanes ? count_ : kLanes);
+    count_ -= at.filled;
+    for (int i = 0; i < count_; ++i) scenarios_[i] = scenarios_[kLanes + i];
+    return at;
+  }
+
+ private:
+  int64_t scenarios_[2 * kLanes];
+  int count_ = 0;
 };
 
 template <class T>
@@ -89,9 +112,19 @@ TDOPF_INLINE void scatter(const Result& result, const Position& at, Mask valid, 
   T* to[kLanes];
   // Spare lanes hold the last lane's values, so they may share its place.
   for (int lane = 0; lane < kLanes; ++lane)
-    to[lane] = static_cast<T*>(result.data) +
-               (at.first + (lane < at.filled ? lane : at.filled - 1)) * rows;
-  for (int row = 0; row < rows; ++row) {
+    to[lane] = static_cast<T*>(result.data) + at.scenario[lane] * rows;
+  int row = 0;
+#if defined(__AVX2__)
+  if constexpr (sizeof(T) == sizeof(double)) {
+    for (; row + 4 <= rows; row += 4) {
+      V square[4];
+      for (int i = 0; i < 4; ++i) square[i] = choose(valid, source(row + i), otherwise);
+      transpose(square);
+      for (int lane = 0; lane < 4; ++lane) _mm256_storeu_pd(to[lane] + row, square[lane]);
+    }
+  }
+#endif
+  for (; row < rows; ++row) {
     const V value = choose(valid, source(row), otherwise);
 #pragma GCC unroll 4
     for (int lane = 0; lane < kLanes; ++lane) to[lane][row] = T(value[lane]);
@@ -109,7 +142,7 @@ TDOPF_INLINE void write(const Result& result, const Position& at, Mask valid, V 
 TDOPF_INLINE void write_count(const Result& result, const Position& at, V count) {
   if (result.type != Type::kS32) return;
   for (int lane = 0; lane < at.filled; ++lane)
-    static_cast<int32_t*>(result.data)[at.first + lane] = int32_t(count[lane]);
+    static_cast<int32_t*>(result.data)[at.scenario[lane]] = int32_t(count[lane]);
 }
 
 }  // namespace

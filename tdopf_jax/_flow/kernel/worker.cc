@@ -10,8 +10,15 @@ bool work_with(const Job& job, Claim claim, void* queue) {
   Arena arena;
   Solver solver(job, arena);
   if (arena.exhausted()) return false;
-  for (int64_t begin, end; claim(queue, &begin, &end);)
-    for (int64_t first = begin; first < end; first += kLanes) solver.run(Position(job, first, end));
+  Waiting next;
+  for (int64_t begin, end; claim(queue, &begin, &end);) {
+    for (int64_t scenario = begin; scenario < end; ++scenario) {
+      next.add(scenario);
+      if (next.ready(false)) solver.run(next.take(job));
+    }
+  }
+  if (next.ready(true)) solver.run(next.take(job));
+  solver.finish();
   return true;
 }
 

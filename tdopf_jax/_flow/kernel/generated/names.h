@@ -77,6 +77,7 @@ constexpr int kLawParameters[] = {16, 26};
 constexpr int kMostParameters = 26;
 constexpr double kUndershoot = 1.0;
 constexpr double kFarMismatch = 0.1, kFarHeat = 0.2;
+constexpr double kPatience = 4;
 constexpr double kRoundingStep = 1000.0;
 constexpr double kRoundingMismatch = 1000.0;
 }  // namespace tdopf

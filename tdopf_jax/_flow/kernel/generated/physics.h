@@ -49,7 +49,6 @@ TDOPF_INLINE static void wrap(const X& x, V* wrapped) {
 struct RatedRise {
   static constexpr int kParameters = 16, kCoefficients = 11;
   static constexpr int kAmbient = 0;
-  static constexpr int kClosed = 1;
   static constexpr int kInService = 7;
 
   template <class P, class COUPLED>
@@ -866,7 +865,6 @@ struct RatedRise {
 struct Ieee738 {
   static constexpr int kParameters = 26, kCoefficients = 18;
   static constexpr int kAmbient = 0;
-  static constexpr int kClosed = 1;
   static constexpr int kInService = 7;
 
   template <class P, class COUPLED>
