@@ -29,12 +29,16 @@ CORES = len(os.sched_getaffinity(0))
 Rows = Iterator[tuple[Any, ...]]
 
 
-def voltages(grid: td.Grid, heat: Any, start: td.Flow, load_p: Any, load_q: Any) -> tuple[Any, Any]:
-    def one(p: Any, q: Any) -> tuple[Any, Any]:
-        flow = td.power_flow(grid.replace(load_p=p, load_q=q), heat, start=start)
-        return flow.vm, flow.va
+def flows_of(grid: td.Grid, heat: Any, start: td.Flow, load_p: Any, load_q: Any) -> td.Flow:
+    def one(p: Any, q: Any) -> td.Flow:
+        return td.power_flow(grid.replace(load_p=p, load_q=q), heat, start=start)
 
     return jax.vmap(one)(load_p, load_q)
+
+
+def voltages(*arguments: Any) -> tuple[Any, Any]:
+    flows = flows_of(*arguments)
+    return flows.vm, flows.va
 
 
 def workload(grid: td.Grid, heat: Any, scales: np.ndarray) -> tuple[Any, ...]:
@@ -60,8 +64,8 @@ def phasors(vm: Any, va: Any) -> np.ndarray:
     return np.asarray(vm) * np.exp(1j * np.deg2rad(va))
 
 
-def microseconds(runs: dict[str, Callable[[], Any]], count: int) -> dict[str, float]:
-    return {name: 1e6 * seconds / count for name, seconds in fastest(runs).items()}
+def microseconds(runs: dict[str, Callable[[], Any]], count: int, rounds: int = 5) -> dict[str, float]:
+    return {name: 1e6 * seconds / count for name, seconds in fastest(runs, rounds).items()}
 
 
 def batch() -> Rows:
@@ -102,7 +106,7 @@ def textbook() -> Rows:
 
 def outages() -> Rows:
     """Every single outage"""
-    yield "Case", "Outages", "Native", "`ContingencyAnalysisCPP`, fastest", "Ratio"
+    yield "Case", "Outages", "`ContingencyAnalysisCPP`, fastest", "Unheated", "Ratio", "Heated", "Ratio"
 
     def each_out(grid: td.Grid, heat: Any, start: td.Flow, rows: Any) -> tuple[Any, Any]:
         flows = jax.vmap(lambda row: td.power_flow(td.without(grid, row), heat, start=start))(rows)
@@ -118,10 +122,11 @@ def outages() -> Rows:
             if setting == "Newton" or (theirs[solved, 0] != 0).all():
                 require_agreement(cold[solved], theirs[solved], f"{name}, {setting}")
                 runs[setting] = run
-        runs["native"], _ = compiled(each_out, grid, HEAT, td.power_flow(grid, HEAT), rows)
-        each = microseconds(runs, len(rows))
-        ours = each.pop("native")
-        yield name, len(rows), ours, min(each.values()), min(each.values()) / ours
+        for key, heat in (("cold", None), ("hot", HEAT)):
+            runs[key], _ = compiled(each_out, grid, heat, td.power_flow(grid, heat), rows)
+        each = microseconds(runs, len(rows), rounds=max(3, 8000 // len(rows)))
+        unheated, heated, theirs = each.pop("cold"), each.pop("hot"), min(each.values())
+        yield name, len(rows), theirs, unheated, theirs / unheated, heated, theirs / heated
 
 
 def gradients() -> Rows:
@@ -136,7 +141,7 @@ def gradients() -> Rows:
 
     for name in CASES[:3]:
         grid = rated_grid(name)
-        for path, work in (("native", 2_000_000), ("jax", 400_000)):
+        for path, work in (("native", 1_000_000), ("jax", 100_000)):
             *fixed, load_p, load_q = workload(grid, HEAT, load_scales(grid, batch_size(grid, work)))
             functions = {"value": total_loss, "both": jax.value_and_grad(total_loss)}
             runs = {key: compiled(f, (load_p, load_q, grid.gen_v), *fixed, path=path)[0] for key, f in functions.items()}
@@ -181,6 +186,11 @@ def timed(*command: str) -> tuple[float, str]:
     return time.perf_counter() - start, done.stderr
 
 
+def flows_and_seconds(log: str) -> tuple[float, float]:
+    flows, seconds = re.findall(r"([\d,]+) power flows in ([\d.]+) s", log)[0]
+    return float(flows.replace(",", "")), float(seconds)
+
+
 def commands() -> Rows:
     """Whole commands, from start to exit, with a warm compilation cache"""
     yield "Command", "Seconds", "Time a flow", "Compared with", "Its time", "Our rate over its"
@@ -194,17 +204,22 @@ def commands() -> Rows:
     theirs = min(microseconds(runs, len(scales)).values())
     tdopf("solve", "ieee30", *FIVE_OUTAGES)
     whole, log = tdopf("solve", "ieee30", *FIVE_OUTAGES, "--trials", "200")
-    flows, searching = (float(text.replace(",", "")) for text in re.findall(r"([\d,]+) power flows in ([\d.]+) s", log)[0])
+    flows, searching = flows_and_seconds(log)
+    theirs = (theirs + min(microseconds(runs, len(scales)).values())) / 2
     for what, seconds in (("the swarm", searching), ("start-up and polish too", whole)):
         ours = 1e6 * seconds / flows
         yield f"`solve`, 5 outages, 200 trials: {what}", seconds, ours, "lightsim2grid, fastest", theirs, theirs / ours
 
     grid, samples = td.load_case("ieee30"), 10**7
-    scales = np.random.default_rng(0).normal(1, 0.1, (2**17, 30))
-    bare = microseconds({"bare": compiled(voltages, *workload(grid, HEAT, scales))[0]}, len(scales))["bare"]
+    arguments = workload(grid, HEAT, scales := np.random.default_rng(0).normal(1, 0.1, (2**17, 30)))
+    runs = {"whole result": compiled(flows_of, *arguments)[0], "voltages only": compiled(voltages, *arguments)[0]}
     tdopf("sweep", "ieee30")
-    seconds, _ = tdopf("sweep", "ieee30", "--samples", str(samples))
-    yield "`sweep`, 1e7 scenarios", seconds, 1e6 * seconds / samples, "bare `power_flow`, voltages only", bare, bare * samples / 1e6 / seconds
+    before = microseconds(runs, len(scales))
+    _, log = tdopf("sweep", "ieee30", "--samples", str(samples))
+    ours = 1e6 * flows_and_seconds(log)[1] / samples
+    for what, after in microseconds(runs, len(scales)).items():
+        bare = (before[what] + after) / 2
+        yield "`sweep`, 1e7 scenarios", ours * samples / 1e6, ours, f"`power_flow`, {what}", bare, bare / ours
 
 
 def compilation() -> Rows:

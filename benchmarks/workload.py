@@ -36,7 +36,7 @@ def load_scales(grid: td.Grid, count: int) -> np.ndarray:
     return np.random.default_rng(0).uniform(0.9, 1.1, (count, grid.topology.n_bus))
 
 
-def batch_size(grid: td.Grid, bus_solves: int = 2_000_000) -> int:
+def batch_size(grid: td.Grid, bus_solves: int = 1_000_000) -> int:
     return max(64, bus_solves // grid.topology.n_bus // 64 * 64)
 
 

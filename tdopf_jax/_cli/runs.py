@@ -17,6 +17,11 @@ from tdopf_jax._report.parts import listed
 _SEARCH = "[default: the study's]"
 
 
+def _say_work(power_flows: int, seconds: float) -> None:
+    if power_flows:
+        say(f"{power_flows:,} power flows in {seconds:.1f} s.")
+
+
 def solve(
     case: options.Case,
     rise: options.Rise = None,
@@ -119,8 +124,7 @@ def solve(
             progress=progress,
             keep_history=False,
         )
-    if found.power_flows:
-        say(f"{found.power_flows:,} power flows in {found.search_seconds:.1f} s.")
+    _say_work(found.power_flows, found.seconds)
     arrays = vars(found.flows) | {
         "loading": found.loading,
         "swarm_cost": found.swarm_costs,
@@ -210,6 +214,7 @@ def sweep(
             client=client,
             progress=progress,
         )
+    _say_work(risks.power_flows, risks.seconds)
     left_out = (
         [f"NOT COVERED, they cut buses off: {listed(risks.islanding)}."] if risks.islanding else []
     )

@@ -19,7 +19,8 @@ from tdopf_jax._physics.branch import (
     BranchState,
     Values,
     branch_flows,
-    linearise,
+    differentiate,
+    eliminate_temperature,
     phasor,
     wrap,
 )
@@ -93,11 +94,12 @@ class Equations:
         state: State,
         ends: BranchState,
         residual: Residual,
-        hold_above: Array | float = math.inf,
+        held: Array | bool = False,
     ) -> State:
         """Solve the fully coupled Jacobian times the step equals minus the residual."""
         topology, plan = self.topology, plan_for(self.topology)
-        branch = linearise(self.system.law, ends, self.coefficients, hold_above)
+        slopes = differentiate(self.system.law, ends, self.coefficients)
+        branch = eliminate_temperature(slopes, held)
         corrections = [slope * residual.heat for slope in branch.flow_per_heat]
         rhs = jnp.where(self.free, -self._sum_at_buses(residual.power, corrections), 0.0)
 

@@ -110,8 +110,8 @@ def _iterate(
     lowest = equations.inputs["ambient"] - UNDERSHOOT
 
     def advance(at: _Position, residual: Residual, progress: _Progress) -> _Position:
-        hold_above = jnp.where(cautious & progress.far, FAR_HEAT, jnp.inf)[None]
-        step = equations.newton_step(at.state, at.ends, residual, hold_above)
+        held = (cautious & progress.far)[None] & (jnp.abs(residual.heat) > FAR_HEAT)
+        step = equations.newton_step(at.state, at.ends, residual, held)
         # A lane that has stopped is frozen, so that no result depends on its neighbours.
         running = progress.status[None] == _RUNNING
         state = jax.tree.map(lambda x, dx: jnp.where(running, x + dx, x), at.state, step)

@@ -5,7 +5,7 @@ without copying what it does not map. This is a primitive, not a `custom_vmap`, 
 also drop the outputs that nobody reads and trace only the path that the device takes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -157,9 +157,23 @@ def _on_accelerator(*operands: Array, operation: Operation) -> list[Array]:
     return tiles.run_in_tiles(operation, tiles.ACCELERATOR_TILE_BLOCKS, *operands)
 
 
+def _lowering(function: Callable[..., list[Array]]) -> Callable[..., Any]:
+    """Inside `shard_map` this is one device's own work, where nothing varies between devices."""
+
+    def local(shapes: Sequence[Any]) -> list[Any]:
+        plain = frozenset[Any]()
+        return [s.update(manual_axis_type=s.manual_axis_type.update(varying=plain)) for s in shapes]
+
+    def lower(context: Any, *operands: Any, operation: Operation) -> Any:
+        context = context.replace(avals_in=local(context.avals_in), avals_out=local(context.avals_out))
+        return mlir.lower_fun(function, multiple_results=True)(context, *operands, operation=operation)
+
+    return lower
+
+
 batching.primitive_batchers[_lanes] = _add_batch_axis
 ad.primitive_jvps[_lanes] = _differentiate
 ad.primitive_transposes[_lanes] = _transpose
 partial_eval.dce_rules[_lanes] = _drop_unused
-mlir.register_lowering(_lanes, mlir.lower_fun(_on_accelerator, multiple_results=True))
-mlir.register_lowering(_lanes, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
+mlir.register_lowering(_lanes, _lowering(_on_accelerator))
+mlir.register_lowering(_lanes, _lowering(_on_cpu), platform="cpu")

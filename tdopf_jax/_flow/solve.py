@@ -128,6 +128,8 @@ def _solve(
         if start is not None and value.shape != (system.rows(name),):
             raise InputError(f"start.{name} has shape {value.shape}, not ({system.rows(name)},).")
         inputs[f"start_{name}"] = value
+    if not system.heated:
+        inputs["start_temperature"] = inputs["ambient"]
 
     found = primitive.apply(Solve(system, system.inputs, OUTPUTS), inputs)
     status = found["status"][0]

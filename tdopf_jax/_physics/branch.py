@@ -134,32 +134,29 @@ def branch_flows(law: Law, state: BranchState, k: Values) -> BranchFlows:
     )
 
 
-def linearise(law: Law, state: BranchState, k: Values, hold_above: Array | float) -> Linearised:
-    """Differentiate the law, and take the Schur complement of its temperature.
-
-    A branch whose heat residual is beyond `hold_above` has its temperature held instead.
-    """
+def differentiate(law: Law, state: BranchState, k: Values) -> list[BranchFlows]:
+    """The law's slopes in the angle difference, the two voltages and the temperature."""
 
     def slope(**direction: Array) -> BranchFlows:
         moved = {name: getattr(state, name) for name in direction}
-        return jax.jvp(lambda m: branch_flows(law, state._replace(**m), k), (moved,), (direction,))[
-            1
-        ]
+        return jax.jvp(lambda m: branch_flows(law, state._replace(**m), k), (moved,), (direction,))[1]
 
     one = jnp.ones_like(state.temperature)
-    columns = slope(cos=-state.sin, sin=state.cos), slope(v_from=one), slope(v_to=one)
-    warming = slope(temperature=one)
-    heat = branch_flows(law, state, k).heat
-    held = heat * heat > hold_above * hold_above
+    return [slope(cos=-state.sin, sin=state.cos), slope(v_from=one), slope(v_to=one), slope(temperature=one)]
+
+
+def eliminate_temperature(slopes: list[BranchFlows], held: Array | bool) -> Linearised:
+    """The Schur complement. Where `held`, the temperature is kept as it is instead."""
+    *columns, warming = slopes
     temperature_per_heat = jnp.where(held, 0.0, -1.0 / warming.heat)
-    slopes = [column.heat * temperature_per_heat for column in columns]
+    follows = [column.heat * temperature_per_heat for column in columns]
     return Linearised(
         jacobian=[
-            [column[row] + warming[row] * s for column, s in zip(columns, slopes, strict=True)]
+            [column[row] + warming[row] * s for column, s in zip(columns, follows, strict=True)]
             for row in range(4)
         ],
         flow_per_heat=[warming[row] * temperature_per_heat for row in range(4)],
-        temperature_slopes=slopes,
+        temperature_slopes=follows,
         temperature_per_heat=temperature_per_heat,
     )
 

@@ -133,7 +133,7 @@ def _solution(
         swarm_violations=store.rows("swarm_violation"),
         solver_path=_solver_path(asked),
         power_flows=flows,
-        search_seconds=seconds,
+        seconds=seconds,
         _store=store,
     )
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from tdopf_jax._flow import Status
 from tdopf_jax._runs.layout import Variable, labels
-from tdopf_jax._runs.scenarios import MERGE
 from tdopf_jax._runs.statistics import QUANTILES, Z_95, Bins, chance, quantiles
 from tdopf_jax._runs.store import Block, Store
 from tdopf_jax._runs.strict_json import strict
@@ -48,6 +47,9 @@ class Risks:
     """With the outage `all`, those left out."""
     stored: tuple[str, ...]
     solver_path: str
+    power_flows: int
+    seconds: float
+    """The work of this process, and its time with compilation."""
     status_counts: np.ndarray
     overload_chance: np.ndarray
     overheat_chance: np.ndarray
@@ -131,10 +133,8 @@ class Tally:
                 self._moments = self._moments + np.vectorize(Fraction, otypes=[object])(values).sum(
                     axis=0
                 )
-            elif name in self._totals:
-                MERGE.get(name, np.add)(self._totals[name], values, out=self._totals[name])
             else:
-                self._totals[name] = values.astype(float if name in MERGE else np.int64)
+                self._totals[name] = self._totals.get(name, 0) + values.astype(np.int64)
 
     def estimates(self) -> dict[str, Any]:
         typical, totals = self._typical, self._totals
@@ -149,11 +149,8 @@ class Tally:
             found[f"{name}_chance_by_state"] = chance(totals[name], solved)
 
         edges = Bins(len(typical)).edges()
-        spread = np.empty((*totals["least"].shape, len(QUANTILES), 3))
-        for at in np.ndindex(totals["least"].shape):
-            spread[at] = typical[at[1]] + quantiles(
-                totals["histogram"][at], edges, totals["least"][at], totals["most"][at]
-            )
+        spread = np.apply_along_axis(quantiles, -1, totals["histogram"], edges)
+        spread += typical[:, None, None]
         found |= {"temperature_quantiles": spread[:, :-1], "loss_quantiles": spread[:, -1]}
 
         n = np.where(counted[:, 0] > 0, counted[:, 0], np.nan)

@@ -1,6 +1,6 @@
 """Blocks of sweep scenarios: drawing them, solving every state, and counting on the device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
@@ -72,27 +72,23 @@ class ScenarioJob:
             histogram, *results = _program()(shared, (histogram, items, own))
             found.append(results)
 
-        def joined(part: int) -> dict[str, np.ndarray]:
-            return {
-                name: np.concatenate([each[part][name] for each in found])
-                for name in found[0][part]
-            }
-
-        totals = {
-            name: MERGE.get(name, np.add).reduce(values)
-            for name, values in joined(0).items()
-            if name != "loss_moments"
-        }
-        totals |= {
-            "loss_moments": joined(0)["loss_moments"],
-            "histogram": np.asarray(histogram).sum(axis=0, dtype=np.int32),
-        }
-        rows = {name: np.concatenate(values)[: stop - start] for name, values in joined(1).items()}
+        totals, rows = (_joined(parts) for parts in zip(*found, strict=True))
+        for name in totals.keys() - {"loss_moments"}:
+            totals[name] = totals[name].sum(axis=0)
+        totals["histogram"] = np.asarray(histogram).sum(axis=0, dtype=np.int32)
+        rows = {name: np.concatenate(values)[: stop - start] for name, values in rows.items()}
         return Block(start, stop, rows, totals)
 
 
-MERGE: dict[str, np.ufunc] = {"least": np.minimum, "most": np.maximum}
-"""How totals combine, where they do not add."""
+def _joined(parts: Sequence[Arrays]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _normal(key: Array, count: int) -> Array:
+    """`jax.random.normal` uses half of each hash, and hashing is a sweep's second largest cost."""
+    words = jax.lax.bitcast_convert_type(jax.random.bits(key, (-(-count // 2),), jnp.uint64), jnp.int32)
+    inside_one = ((words.ravel()[:count] >> 8).astype(jnp.float32) + 0.5) * 2.0**-23
+    return 2**0.5 * jax.lax.erf_inv(inside_one).astype(float)
 
 
 def _draw(job: ScenarioJob, number: Array, given: Arrays) -> tuple[Grid, ThermalModel | None]:
@@ -100,7 +96,7 @@ def _draw(job: ScenarioJob, number: Array, given: Arrays) -> tuple[Grid, Thermal
     weather = {name: value for name, value in given.items() if name not in LEAVES}
     scale = weather.pop("load_scale", None)
     key = jax.random.fold_in(jax.random.key(job.seed), number)
-    noise = jax.random.normal(key, (1 + len(job.loaded_buses),), jnp.float32).astype(float)
+    noise = _normal(key, 1 + len(job.loaded_buses))
     if job.load_sigma:
         source = np.zeros(grid.topology.n_bus, int)
         source[list(job.loaded_buses)] = np.arange(1, 1 + len(job.loaded_buses))
@@ -155,7 +151,9 @@ def _count_group(
         return jnp.stack([by_state[0], worst(by_state, axis=0)][: len(job.views)])
 
     def count(events: Array) -> Array:
-        return jnp.sum(events & solved[..., None], axis=1, dtype=jnp.int32)
+        # A product is XLA's quickest sum across rows, and is exact for counts this small.
+        total = jnp.einsum("sn,snr->sr", solved.astype(jnp.float32), events.astype(jnp.float32))
+        return total.astype(jnp.int32)
 
     # A limit that a dispatch sits on is not broken by the solver's rounding.
     highest = jnp.where(job.ratings > 0, job.ratings + FEASIBLE * topology.base_mva, jnp.inf)
@@ -182,8 +180,6 @@ def _count_group(
     values = (
         views(jnp.where(solved[..., None], values, -jnp.inf), jnp.max) - job.typical[None, None]
     )
-    totals["least"] = jnp.where(counted, values, jnp.inf).min(axis=1)
-    totals["most"] = values.max(axis=1)
     loss = jnp.where(counted[..., 0], values[..., -1], 0.0)
     totals["loss_moments"] = jnp.stack([loss.sum(axis=1), (loss * loss).sum(axis=1)], axis=-1)
     first_bin = np.arange(0, histogram.size, job.bins.count, dtype=np.int32).reshape(

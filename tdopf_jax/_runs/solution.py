@@ -46,7 +46,7 @@ class Solution:
     """Of each trial's answer before the polish."""
     solver_path: str
     power_flows: int
-    search_seconds: float
+    seconds: float
     """The swarm's work in this process, and its time with compilation."""
     _store: Store = field(repr=False)
 

@@ -8,7 +8,8 @@ from jax import Array
 Z_95 = 1.959963984540054
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
-_SMALLEST, _OCTAVES = 2.0**-4, 16
+_SMALLEST, _OCTAVES = 2.0**-4, 20
+_NO_DEVIATION = 1e-6
 _MANTISSA = 23
 
 
@@ -23,18 +24,19 @@ class Bins:
         bits = 7 if histograms <= 500 else 4
         self._shift, self._half = _MANTISSA - bits, _OCTAVES << bits
         self._first = int(np.float32(_SMALLEST).view(np.int32))
-        self.count = 2 * self._half
+        self.count = 2 * self._half + 1  # the middle one has no width
 
     def index(self, deviation: Array) -> Array:
         size = (jnp.abs(deviation) + _SMALLEST).astype(jnp.float32)
         steps = (jax.lax.bitcast_convert_type(size, jnp.int32) - self._first) >> self._shift
         steps = jnp.clip(steps, 0, self._half - 1)
-        return jnp.where(deviation < 0, self._half - 1 - steps, self._half + steps)
+        signed = jnp.where(deviation < 0, -1 - steps, 1 + steps)
+        return self._half + jnp.where(jnp.abs(deviation) < _NO_DEVIATION, 0, signed)
 
     def edges(self) -> np.ndarray:
         patterns = self._first + (np.arange(self._half + 1, dtype=np.int32) << self._shift)
         sizes = patterns.astype(np.int32).view(np.float32).astype(float) - _SMALLEST
-        return np.concatenate([-sizes[:0:-1], sizes])
+        return np.concatenate([-sizes[::-1], sizes])
 
 
 def chance(events: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -46,15 +48,14 @@ def chance(events: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return np.stack([share, np.clip(low, 0, share), np.clip(high, share, 1)], axis=-1)
 
 
-def quantiles(counts: np.ndarray, edges: np.ndarray, least: float, most: float) -> np.ndarray:
+def quantiles(counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """(quantile, 3): the estimate and its interval, from the ranks' binomial spread.
 
-    The interval is widened to whole bins. The last bins reach to the extremes that were met.
+    The interval is widened to whole bins.
     """
     total, levels = counts.sum(), np.array(QUANTILES)
     if total == 0:
         return np.full((len(levels), 3), np.nan)
-    edges = np.clip(np.concatenate([[least], edges[1:-1], [most]]), least, most)
     cumulative, rank = np.cumsum(counts), levels * total
     spread = Z_95 * np.sqrt(rank * (1 - levels))
     low, middle, high = (

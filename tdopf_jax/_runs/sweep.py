@@ -1,6 +1,7 @@
 """`sweep`: a probabilistic power flow over sampled or given scenarios."""
 
 import itertools
+import time
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -116,6 +117,7 @@ def sweep(
     with open_store(
         out, Description("sweep", name, "scenario", count, settings, kept), resume, overwrite
     ) as place:
+        began, earlier = time.perf_counter(), sum(stop - start for start, stop in place.spans())
         if place.complete:
             found: dict[str, Any] = {key: place.recall(key) for key in (*ARRAYS, "converged")}
             found["converged"] = int(found["converged"])
@@ -137,6 +139,8 @@ def sweep(
             samples=count,
             states=states,
             views=job.views,
+            power_flows=0 if place.complete else (count - earlier) * len(states),
+            seconds=time.perf_counter() - began,
             islanding=islanding,
             stored=stored,
             solver_path=solver_path(),
@@ -201,7 +205,7 @@ def _job(
         seed=np.int64(seed),
         loaded_buses=tuple(np.flatnonzero(has_load).tolist()),
         use_kernel=native.chosen(),
-        group=group_size(len(rows) * topology.n_bus, (2**16, 2**11), (2**22, 2**17)),
+        group=group_size(len(rows) * topology.n_bus, (2**17, 2**12), (2**22, 2**17)),
         **static,
     )
 

@@ -29,7 +29,7 @@ class Derivatives : Tile<Law, Coefficient> {
   void run(const Position& at) {
     if (this->read(at)) {
       this->start(~Mask{});
-      this->factorise(factors_, splat(kInfinity));
+      this->factorise(factors_, Mask{}, heat_);
     }
     for (Column& seed : seed_) seed.read(job, at);
     status_.read(job, at);

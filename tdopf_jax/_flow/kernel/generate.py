@@ -73,8 +73,13 @@ def _law(law: Law) -> list[str]:
     def flows(x: Scalars, k: Scalars) -> tuple[Scalars]:
         return (list(branch.branch_flows(law, BranchState(*x), dict(zip(names, k, strict=True)))),)
 
-    def linearise(x: Scalars, k: Scalars, hold: Scalars) -> tuple[Scalars, Scalars]:
-        found = branch.linearise(law, BranchState(*x), dict(zip(names, k, strict=True)), *hold)
+    def differentiate(x: Scalars, k: Scalars) -> tuple[Scalars]:
+        slopes = branch.differentiate(law, BranchState(*x), dict(zip(names, k, strict=True)))
+        return ([value for column in slopes for value in column[:5]],)
+
+    def eliminate(slopes: Scalars, held: Scalars) -> tuple[Scalars, Scalars]:
+        columns = [BranchFlows._make([*slopes[first : first + 5], None]) for first in (0, 5, 10, 15)]
+        found = branch.eliminate_temperature(columns, held[0] > 0)
         thermal = [*found.flow_per_heat, *found.temperature_slopes, found.temperature_per_heat]
         return [entry for row in found.jacobian for entry in row], thermal
 
@@ -108,7 +113,8 @@ def _law(law: Law) -> list[str]:
         "",
         *translate("prepare", prepare, {"p": p, "coupled": 1}, ["k"]),
         *translate("flows", flows, {"x": x, "k": k}, ["y"]),
-        *translate("linearise", linearise, {"x": x, "k": k, "hold": 1}, ["jacobian", "thermal"]),
+        *translate("differentiate", differentiate, {"x": x, "k": k}, ["slopes"]),
+        *translate("eliminate", eliminate, {"slopes": 20, "held": 1}, ["jacobian", "thermal"]),
         *translate("push_state", push_state, {"x": x, "k": k, "dx": 4}, ["dy"]),
         *translate("push", push, {"x": x, "p": p, "dx": 4, "dp": p}, ["dy"]),
         *translate("pull_state", pull_state, {"x": x, "k": k, "cy": y}, ["cx"]),

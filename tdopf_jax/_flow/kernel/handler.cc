@@ -11,6 +11,10 @@
 #include <stdexcept>
 #include <string>
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 #include "job.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -106,6 +110,17 @@ Operand read_operand(const Job& job, const ffi::AnyBuffer& buffer, int rows) {
   return operand;
 }
 
+// A large result is fresh memory, and faulting it in by small pages can cost as much as a step.
+void ask_for_huge_pages([[maybe_unused]] const ffi::AnyBuffer& buffer) {
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kHugePage = 2 << 20;
+  const uintptr_t start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
+  const uintptr_t first = (start + kHugePage - 1) / kHugePage * kHugePage;
+  const uintptr_t end = (start + buffer.size_bytes()) / kHugePage * kHugePage;
+  if (end > first) madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
+#endif
+}
+
 // Both lists of numbers end in a -1 that names nothing.
 void read_buffers(Job& job, const ffi::RemainingArgs& operands, const ffi::RemainingRets& results,
                   ffi::Span<const int32_t> seeds, ffi::Span<const int32_t> wanted) {
@@ -133,6 +148,7 @@ void read_buffers(Job& job, const ffi::RemainingArgs& operands, const ffi::Remai
     const bool counts = !pulls && wanted[i] >= Out::kStatus;
     require(counts ? type == Type::kS32 : type == Type::kF64 || type == Type::kF32,
             "a result has the wrong type");
+    ask_for_huge_pages(buffer);
     job.result[wanted[i]] = {type, buffer.untyped_data(), rows};
   }
 
@@ -204,15 +220,15 @@ class Queue {
   bool closed_ = false;
 };
 
-// A chunk of this many buses times lanes takes about as long as waking a thread.
-constexpr int64_t kChunkWork = 1024;
+// This many buses times lanes take about as long as waking a thread.
+constexpr int64_t kWorthAThread = 1024;
 
 bool run(const Job& job, ffi::ThreadPool& pool) {
-  const int64_t threads = std::max<int64_t>(1, pool.num_threads());
-  const int64_t least = kChunkWork / std::max(1, job.plan.buses);
-  const int64_t chunk = (std::max(least, job.lanes / (64 * threads)) / kWidestTile + 1) * kWidestTile;
+  const int64_t worth = std::min(job.lanes * job.plan.buses / kWorthAThread, job.lanes / kWidestTile);
+  const int64_t threads = std::max<int64_t>(1, std::min(pool.num_threads(), worth));
+  const int64_t chunk = (job.lanes / (64 * threads * kWidestTile) + 1) * kWidestTile;
   const auto queue = std::make_shared<Queue>(job, chunk);
-  for (int64_t helper = 1; helper < std::min(threads, job.lanes / chunk); ++helper)
+  for (int64_t helper = 1; helper < threads; ++helper)
     pool.Schedule([queue] { queue->help(); });
   return queue->finish();
 }

@@ -11,7 +11,6 @@ namespace {
 // the mismatch by this much, or two more such steps would do.
 constexpr double kFastFall = 0.01;
 constexpr double kSmallTurn = 4e-3;
-constexpr int kStepsBeforeDeferring = 7;
 constexpr double kRunning = -1;
 
 template <class Law, class Coefficient>
@@ -37,8 +36,8 @@ class Newton : Tile<Law, Coefficient> {
       wants_flows_ |= job.result[output].type != Type::kAbsent;
   }
 
-  // A tile is as slow as its slowest lane. So cut-off scenarios never take a lane, and hard ones
-  // are set aside and solved together.
+  // A tile is as slow as its slowest lane. So cut-off scenarios never take a lane, and those that
+  // need more attempts are set aside to make them together.
   void run(const Position& at) {
     const Mask cut_off = islands_.find(at);
     connected_.add(at, ~cut_off);
@@ -54,31 +53,32 @@ class Newton : Tile<Law, Coefficient> {
 
  private:
   void drain(bool last) {
-    if (connected_.ready(last)) solve(connected_.take(job), !last);
-    if (hard_.ready(last)) solve(hard_.take(job), false);
+    if (connected_.ready(last)) solve(connected_.take(job));
+    while (hard_.ready(last)) try_again(hard_.take(job));
   }
 
-  void solve(const Position& at, bool may_defer) {
+  void load(const Position& at) {
     const bool changed = this->read(at);
     this->net_demand(input, demand_);
     if (changed) this->start(~Mask{});
     if (this->same_start) changed ? remember_start() : recall_start();
-
-    const Outcome outcome = iterate(~Mask{}, Attempt::kQuick, this->same_start, may_defer);
-    V status = outcome.status, iterations = outcome.iterations;
-    if (may_defer) {
-      hard_.add(at, status != double(Status::kConverged));
-    } else {
-      try_again(outcome.reused, status, iterations);
-    }
-    write_solution(at, status == double(Status::kConverged));
-    write_count(job.result[Out::kStatus], at, status);
-    write_count(job.result[Out::kIterations], at, iterations);
   }
 
-  void try_again(Mask reused, V& status, V& iterations) {
+  void solve(const Position& at) {
+    load(at);
+    const Outcome outcome = iterate(~Mask{}, Attempt::kQuick, this->same_start);
+    const Mask hopeful = (outcome.reused & (outcome.status != double(Status::kConverged))) |
+                         (job.heated ? outcome.status == double(Status::kDiverged) : Mask{});
+    // The note says how many steps have failed, or -1 if some of them reused factors.
+    hard_.add(at, hopeful, choose(outcome.reused, splat(-1.0), outcome.iterations));
+    write_all(at, outcome.status, outcome.iterations);
+  }
+
+  void try_again(const Position& at) {
+    load(at);
+    V status = splat(Status::kDiverged), iterations = at.note;
     // Old factors must never be why a lane fails.
-    if (const Mask again = reused & (status != double(Status::kConverged)); any(again)) {
+    if (const Mask again = at.note < 0; any(again)) {
       const Outcome plain = restart(again, Attempt::kCautious);
       status = choose(again, plain.status, status);
       iterations = choose(again, plain.iterations, iterations);
@@ -94,6 +94,13 @@ class Newton : Tile<Law, Coefficient> {
       status = choose(solves_cold, choose(runaway, splat(Status::kThermalRunaway), hot.status), status);
       iterations += cold.iterations + hot.iterations;
     }
+    write_all(at, status, iterations);
+  }
+
+  void write_all(const Position& at, V status, V iterations) {
+    write_solution(at, status == double(Status::kConverged));
+    write_count(job.result[Out::kStatus], at, status);
+    write_count(job.result[Out::kIterations], at, iterations);
   }
 
   void write_islanded(const Position& at) const {
@@ -127,8 +134,7 @@ class Newton : Tile<Law, Coefficient> {
     return iterate(lanes, attempt);
   }
 
-  Outcome iterate(Mask running, Attempt attempt, bool from_shared_start = false,
-                  bool may_defer = false) {
+  Outcome iterate(Mask running, Attempt attempt, bool from_shared_start = false) {
     const V tolerance = input[In::kTolerance][0], limit = input[In::kMaxIterations][0];
     const double rounding_mismatch = kRoundingMismatch * __builtin_sqrt(job.epsilon);
     Outcome outcome{splat(kRunning), V{}, Mask{}};
@@ -150,8 +156,7 @@ class Newton : Tile<Law, Coefficient> {
       stop(spent & ~stalled & (mismatch <= least), Status::kIterationLimit);
       idle = only(mismatch > least, idle + 1);
       stop(spent | (idle >= kPatience), Status::kDiverged);
-      const int still_running = __builtin_popcount(lane_bits(running));
-      if (still_running <= (may_defer && count >= kStepsBeforeDeferring)) return outcome;
+      if (!any(running)) return outcome;
 
       const Mask far = attempt == Attempt::kBold ? Mask{} : power > kFarMismatch;
       const Mask near_heat = latest_->largest_heat <= kFarHeat;
@@ -163,8 +168,7 @@ class Newton : Tile<Law, Coefficient> {
         outcome.reused |= keeps;
       }
       if (any(running & ~keeps)) {
-        const V hold = choose(far, splat(kFarHeat), splat(kInfinity));
-        shared_factors ? refactor(start_factors_, keeps, hold) : refactor(factors_, keeps, hold);
+        shared_factors ? refactor(start_factors_, keeps, far) : refactor(factors_, keeps, far);
         shared_factors = false;
       }
       moved = shared_factors ? advance(start_factors_, running) : advance(factors_, running);
@@ -175,9 +179,9 @@ class Newton : Tile<Law, Coefficient> {
   }
 
   template <class T>
-  TDOPF_PASS void refactor(const T* old, Mask keeps, V hold_above) {
-    if (!any(keeps)) return this->factorise(factors_, hold_above);
-    this->factorise(spare_factors_, hold_above);
+  TDOPF_PASS void refactor(const T* old, Mask keeps, Mask far) {
+    if (!any(keeps)) return this->factorise(factors_, far, latest_->heat);
+    this->factorise(spare_factors_, far, latest_->heat);
     for (int64_t i = 0; i < this->factor_numbers; ++i)
       factors_[i] = choose(keeps, splat(old[i]), spare_factors_[i]);
   }
@@ -199,9 +203,9 @@ class Newton : Tile<Law, Coefficient> {
   // Takes a step in the running lanes. Returns its largest change in an angle or a voltage.
   template <class T>
   V advance(const T* factors, Mask running) {
-    eliminate_all_heat(factors);
+    if (job.heated) eliminate_all_heat(factors);
     substitute<false>(plan, factors, step_);
-    warm(factors, running);
+    if (job.heated) warm(factors, running);
     const V moved = move(running);
     evaluate(now_);
     latest_ = &now_;
@@ -272,7 +276,7 @@ class Newton : Tile<Law, Coefficient> {
   // When only the demand differs between lanes, all of them share the first residual and factors.
   void remember_start() {
     evaluate(at_start_);
-    this->factorise(factors_, splat(kFarHeat));
+    this->factorise(factors_, ~Mask{}, at_start_.heat);
     for (int64_t i = 0; i < this->factor_numbers; ++i) start_factors_[i] = factors_[i][0];
     memcpy(start_voltage_, voltage, sizeof(Voltage) * plan.buses);
     memcpy(start_temperature_, temperature, sizeof(V) * plan.branches);

@@ -123,8 +123,9 @@ struct Tile {
              from.vm, to.vm, temperature[row]}};
   }
 
-  // Builds and factors the Jacobian at the current state.
-  TDOPF_PASS void factorise(V* __restrict factors, V hold_above) const {
+  // Builds and factors the Jacobian at the current state. In the `cautious` lanes, a branch with
+  // a large residual in `heat` keeps its temperature.
+  TDOPF_PASS void factorise(V* __restrict factors, Mask cautious, const V* heat) const {
     for (int64_t bus = 0; bus < plan.buses; ++bus) {
       const V twice = voltage[bus].vm + voltage[bus].vm;
       V* const block = factors + 4 * bus;
@@ -132,21 +133,23 @@ struct Tile {
     }
     memset(factors + 4 * int64_t(plan.buses), 0, 8 * sizeof(V) * plan.entries);
     for (int row = 0; row < plan.branches; ++row) {
-      V j[12];
-      Law::linearise(state(row), branch(row), &hold_above, j,
-                     factors + block_numbers + kThermal * int64_t(row));
-      const auto add = [&](int64_t slot, const V* p, int end) __attribute__((always_inline)) {
-        V* const block = factors + 4 * slot;
-        const V* const q = p + 3;
-        block[0] += end ? -p[0] : p[0], block[1] += p[1 + end];
-        block[2] += end ? -q[0] : q[0], block[3] += q[1 + end];
-      };
-      add(plan.from_bus[row], j, 0);
-      add(plan.from_to_slot[row], j, 1);
-      add(plan.to_from_slot[row], j + 6, 0);
-      add(plan.to_bus[row], j + 6, 1);
+      const V held = only(cautious, magnitude(heat[row]) - kFarHeat);
+      V slopes[20], j[12];
+      Law::differentiate(state(row), branch(row), slopes);
+      Law::eliminate(slopes, &held, j, factors + block_numbers + kThermal * int64_t(row));
+      add_block(factors + 4 * int64_t(plan.from_bus[row]), j, 0);
+      add_block(factors + 4 * int64_t(plan.from_to_slot[row]), j, 1);
+      add_block(factors + 4 * int64_t(plan.to_from_slot[row]), j + 6, 0);
+      add_block(factors + 4 * int64_t(plan.to_bus[row]), j + 6, 1);
     }
     factor(plan, free, factors);
+  }
+
+  // The slopes of one end's P, then of its Q, against the from (0) or the to (1) bus.
+  TDOPF_INLINE static void add_block(V* block, const V* p, int end) {
+    const V* const q = p + 3;
+    block[0] += end ? -p[0] : p[0], block[1] += p[1 + end];
+    block[2] += end ? -q[0] : q[0], block[3] += q[1 + end];
   }
 
   template <class T>

@@ -8,11 +8,18 @@ namespace {
 
 using namespace tdopf;
 
+struct Ticket {
+  int64_t scenario;
+  double note;  // for whoever takes it up
+};
+
 // The scenarios in one tile. Spare lanes repeat the last one.
 struct Position {
-  Position(const Job& job, const int64_t* scenarios, int filled) : filled(filled) {
+  Position(const Job& job, const Ticket* tickets, int filled) : filled(filled) {
     for (int lane = 0; lane < kLanes; ++lane) {
-      int64_t rest = scenario[lane] = scenarios[lane < filled ? lane : filled - 1];
+      const Ticket& ticket = tickets[lane < filled ? lane : filled - 1];
+      note[lane] = ticket.note;
+      int64_t rest = scenario[lane] = ticket.scenario;
       for (int axis = job.batch_axes - 1; axis > 0; --axis) {
         index[lane][axis] = rest % job.batch[axis];
         rest /= job.batch[axis];
@@ -22,6 +29,7 @@ struct Position {
   }
 
   int filled;
+  V note{};
   int64_t scenario[kLanes];
   int64_t index[kLanes][kMostBatchAxes];
 };
@@ -29,24 +37,24 @@ struct Position {
 // Scenarios that wait for enough others to fill a tile.
 class Waiting {
  public:
-  void add(int64_t scenario) { scenarios_[count_++] = scenario; }
+  void add(int64_t scenario, double note = 0) { tickets_[count_++] = {scenario, note}; }
 
-  void add(const Position& at, Mask chosen) {
+  void add(const Position& at, Mask chosen, V note = V{}) {
     for (int lane = 0; lane < at.filled; ++lane)
-      if (chosen[lane]) add(at.scenario[lane]);
+      if (chosen[lane]) add(at.scenario[lane], note[lane]);
   }
 
   bool ready(bool last) const { return count_ >= (last ? 1 : kLanes); }
 
   Position take(const Job& job) {
-    const Position at(job, scenarios_, count_ < kLanes ? count_ : kLanes);
+    const Position at(job, tickets_, count_ < kLanes ? count_ : kLanes);
     count_ -= at.filled;
-    for (int i = 0; i < count_; ++i) scenarios_[i] = scenarios_[kLanes + i];
+    for (int i = 0; i < count_; ++i) tickets_[i] = tickets_[kLanes + i];
     return at;
   }
 
  private:
-  int64_t scenarios_[2 * kLanes];
+  Ticket tickets_[2 * kLanes];
   int count_ = 0;
 };
 
