@@ -20,7 +20,16 @@ SMALL = (
     *("case3_lmbd", "case5_pjm", "case14_ieee", "case24_ieee_rts", "case30_as", "case30_ieee"),
     *("case39_epri", "case57_ieee", "case60_c", "case73_ieee_rts", "case89_pegase", "case118_ieee"),
 )
-LARGER = ("case162_ieee_dtc", "case179_goc", "case197_snem", "case200_activ", "case300_ieee", "case500_goc", "case588_sdet", "case793_goc")
+LARGER = (
+    "case162_ieee_dtc",
+    "case179_goc",
+    "case197_snem",
+    "case200_activ",
+    "case300_ieee",
+    "case500_goc",
+    "case588_sdet",
+    "case793_goc",
+)
 
 
 def timed_solve(problem: td.Problem) -> tuple[td.Solution, float]:
@@ -34,7 +43,14 @@ def gap(cost: float, name: str) -> str:
 
 def published() -> Rows:
     """Cost over PGLib's published AC cost, in %, at default settings"""
-    yield "Case", "Typical", "`__api`", "`__sad`", "Seconds for the three", "Excess at a 30 °C rise, by the dense solver"
+    yield (
+        "Case",
+        "Typical",
+        "`__api`",
+        "`__sad`",
+        "Seconds for the three",
+        "Excess at a 30 °C rise, by the dense solver",
+    )
     for name in SMALL + LARGER:
         forms, cells, seconds = (name, f"{name}__api", f"{name}__sad"), [], 0.0
         for form in forms:
@@ -59,22 +75,41 @@ def pypower() -> Rows:
         problem = td.load_study(pglib_path(name)).problem()
         (_, first), (found, again) = timed_solve(problem), timed_solve(problem)
         frames = CaseFrames(str(pglib_path(name)))
-        case = {key: getattr(frames, key).to_numpy(float) for key in ("bus", "gen", "branch", "gencost")}
+        case = {
+            key: getattr(frames, key).to_numpy(float) for key in ("bus", "gen", "branch", "gencost")
+        }
         # With fewer than 21 generator columns it takes the case for version 1, and drops limits.
         case["gen"] = np.pad(case["gen"], ((0, 0), (0, 21 - case["gen"].shape[1])))
         start = time.perf_counter()
-        theirs = runopf(case | {"baseMVA": frames.baseMVA, "version": "2"}, ppoption(VERBOSE=0, OUT_ALL=0))
+        theirs = runopf(
+            case | {"baseMVA": frames.baseMVA, "version": "2"}, ppoption(VERBOSE=0, OUT_ALL=0)
+        )
         seconds = time.perf_counter() - start
         ours = gap(found.cost, name) if found.feasible else "not feasible"
-        yield name, ours, first, again, gap(theirs["f"], name) if theirs["success"] else "failed", seconds
+        yield (
+            name,
+            ours,
+            first,
+            again,
+            gap(theirs["f"], name) if theirs["success"] else "failed",
+            seconds,
+        )
 
 
 def outages() -> Rows:
     """Every single outage"""
     yield "Case", "Cost, $/h", "Feasible", "Secured", "Not secured", "Islanding", "Seconds"
-    for name in ("case24_ieee_rts", "case57_ieee", "case73_ieee_rts"):
+    for name in ("case24_ieee_rts", "case57_ieee"):
         found, seconds = timed_solve(td.load_study(pglib_path(name)).problem(outages="all"))
-        yield name, f"{found.cost:.2f}", found.feasible, len(found.states) - 1, len(found.not_secured), len(found.islanding), seconds
+        yield (
+            name,
+            f"{found.cost:.2f}",
+            found.feasible,
+            len(found.states) - 1,
+            len(found.not_secured),
+            len(found.islanding),
+            seconds,
+        )
 
 
 def case2383wp() -> Rows:

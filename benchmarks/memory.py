@@ -57,5 +57,11 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print(hardware())
-    print_table("Whole commands, compilation included", ("Command", "Peak memory, MB", "Seconds"), peaks())
-    print_table("Loading and planning", ("Case", "Seconds", "Microseconds a bus", "`init_from_matpower`, seconds"), loading())
+    print_table(
+        "Whole commands, compilation included", ("Command", "Peak memory, MB", "Seconds"), peaks()
+    )
+    print_table(
+        "Loading and planning",
+        ("Case", "Seconds", "Microseconds a bus", "`init_from_matpower`, seconds"),
+        loading(),
+    )

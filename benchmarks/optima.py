@@ -26,15 +26,37 @@ def main() -> None:
         gaps, violations, start = [], [], time.perf_counter()
         for row in (row for row in rows if row["cost"] == cost):
             problem = study.problem(
-                rise=float(row["rise"]), outages=row["outages"].split(), cost=cost, flow_limit=limit, load_vmax=float(row["load_vmax"])
+                rise=float(row["rise"]),
+                outages=row["outages"].split(),
+                cost=cost,
+                flow_limit=limit,
+                load_vmax=float(row["load_vmax"]),
             )
             found = td.solve(problem, study.search)
             gaps.append(found.cost - float(row[limit]))
             violations.append(found.max_violation)
             if not found.feasible or gaps[-1] > ALLOWED:
                 missed.append(f"{row} under {limit}: {found}")
-        table.append((cost, limit, len(gaps), min(gaps), max(gaps), float(np.max(violations)), (time.perf_counter() - start) / len(gaps)))
-    header = ("Cost", "Flow limit", "Rows", "Least gap, $/h", "Largest gap, $/h", "Largest excess, p.u.", "Seconds a row")
+        table.append(
+            (
+                cost,
+                limit,
+                len(gaps),
+                min(gaps),
+                max(gaps),
+                float(np.max(violations)),
+                (time.perf_counter() - start) / len(gaps),
+            )
+        )
+    header = (
+        "Cost",
+        "Flow limit",
+        "Rows",
+        "Least gap, $/h",
+        "Largest gap, $/h",
+        "Largest excess, p.u.",
+        "Seconds a row",
+    )
     print_table("Our cost less the known optimum", header, table)
     if missed:
         raise SystemExit("\n".join(["Missed:", *missed]))

@@ -50,7 +50,9 @@ def _runner(batch: object, grid: td.Grid) -> Voltages:
     return run
 
 
-def lightsim_sweep(name: str, grid: td.Grid, scales: np.ndarray, setting: str, threads: int) -> Voltages:
+def lightsim_sweep(
+    name: str, grid: td.Grid, scales: np.ndarray, setting: str, threads: int
+) -> Voltages:
     network, batch = _configured(lightsim.InjectionSweepCPP, name, setting, threads)
     loads = list(network.get_loads())
     own = scales[:, [load.bus_id for load in loads]]
@@ -59,7 +61,9 @@ def lightsim_sweep(name: str, grid: td.Grid, scales: np.ndarray, setting: str, t
     return _runner(batch, grid)
 
 
-def lightsim_outages(name: str, grid: td.Grid, setting: str, threads: int) -> tuple[Voltages, np.ndarray]:
+def lightsim_outages(
+    name: str, grid: td.Grid, setting: str, threads: int
+) -> tuple[Voltages, np.ndarray]:
     """Also the branch row of each of its outages: it lists lines before transformers."""
     _, batch = _configured(lightsim.ContingencyAnalysisCPP, name, setting, threads)
     batch.add_all_n1()

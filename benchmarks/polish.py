@@ -37,7 +37,12 @@ def with_scipy(method: str, local: Local, x: np.ndarray, lower: np.ndarray) -> n
         if time.perf_counter() - began > _MOST_SECONDS:
             raise StopIteration
 
-    limits = optimize.NonlinearConstraint(lambda z: np.nan_to_num(at(tuple(z)).excesses, nan=10.0), -np.inf, 0, jac=lambda z: slopes(tuple(z))[1])
+    limits = optimize.NonlinearConstraint(
+        lambda z: np.nan_to_num(at(tuple(z)).excesses, nan=10.0),
+        -np.inf,
+        0,
+        jac=lambda z: slopes(tuple(z))[1],
+    )
     found = optimize.minimize(
         lambda z: min(at(tuple(z)).cost, 10.0),
         (x - lower) / local.span,
@@ -54,14 +59,25 @@ def with_scipy(method: str, local: Local, x: np.ndarray, lower: np.ndarray) -> n
 
 def rows() -> Iterator[tuple[Any, ...]]:
     problems = {"ieee30, 5 outages": td.load_study("ieee30").problem(outages="worst:5")}
-    problems |= {name: td.load_study(pglib_path(name)).problem() for name in ("case57_ieee", "case118_ieee", "case300_ieee")}
+    problems |= {
+        name: td.load_study(pglib_path(name)).problem()
+        for name in ("case57_ieee", "case118_ieee", "case300_ieee")
+    }
     for name, problem in problems.items():
-        x, lower, upper = starting_points(problem)[0], np.asarray(problem.lower), np.asarray(problem.upper)
+        x, lower, upper = (
+            starting_points(problem)[0],
+            np.asarray(problem.lower),
+            np.asarray(problem.upper),
+        )
         local = Local(problem, SmoothCost(problem), np.asarray(problem._states).tolist(), None)
         minimise(local, x, lower, upper)  # compiles
         for method in ("our SQP", "SLSQP", "trust-constr"):
             start = time.perf_counter()
-            end = minimise(local, x, lower, upper).x if method == "our SQP" else with_scipy(method, local, x, lower)
+            end = (
+                minimise(local, x, lower, upper).x
+                if method == "our SQP"
+                else with_scipy(method, local, x, lower)
+            )
             seconds, found = time.perf_counter() - start, problem.evaluate(end)
             yield name, method, f"{found.cost:.4f}", float(found.violation), seconds
 
@@ -70,4 +86,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(hardware())
     with threadpool_limits(1, "blas"), warnings.catch_warnings(action="ignore"):
-        print_table(f"Stopped at {_MOST_SECONDS} s", ("Case", "Method", "Cost, $/h", "Excess, p.u.", "Seconds"), rows())
+        print_table(
+            f"Stopped at {_MOST_SECONDS} s",
+            ("Case", "Method", "Cost, $/h", "Excess, p.u.", "Seconds"),
+            rows(),
+        )

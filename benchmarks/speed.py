@@ -18,7 +18,17 @@ import numpy as np
 
 import tdopf_jax as td
 from benchmarks import peers
-from benchmarks.workload import RISE, batch_size, compiled, fastest, hardware, load_scales, on_cores, print_table, rated_grid
+from benchmarks.workload import (
+    RISE,
+    batch_size,
+    compiled,
+    fastest,
+    hardware,
+    load_scales,
+    on_cores,
+    print_table,
+    rated_grid,
+)
 from tests import dense
 
 CASES = ("case_ieee30", "case118", "case1354pegase", "case2869pegase")
@@ -50,8 +60,15 @@ def on_every_core(arguments: tuple[Any, ...]) -> tuple[Callable[[], Any], float]
     """The JAX path, with one device a core."""
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("batch",))
     specs = (jax.P(),) * 3 + (jax.P("batch"),) * 2
-    placed = [jax.device_put(x, jax.NamedSharding(mesh, spec)) for x, spec in zip(arguments, specs, strict=True)]
-    return compiled(jax.shard_map(voltages, mesh=mesh, in_specs=specs, out_specs=jax.P("batch")), *placed, path="jax")
+    placed = [
+        jax.device_put(x, jax.NamedSharding(mesh, spec))
+        for x, spec in zip(arguments, specs, strict=True)
+    ]
+    return compiled(
+        jax.shard_map(voltages, mesh=mesh, in_specs=specs, out_specs=jax.P("batch")),
+        *placed,
+        path="jax",
+    )
 
 
 def require_agreement(ours: Any, theirs: Any, what: str) -> None:
@@ -64,49 +81,88 @@ def phasors(vm: Any, va: Any) -> np.ndarray:
     return np.asarray(vm) * np.exp(1j * np.deg2rad(va))
 
 
-def microseconds(runs: dict[str, Callable[[], Any]], count: int, rounds: int = 5) -> dict[str, float]:
+def microseconds(
+    runs: dict[str, Callable[[], Any]], count: int, rounds: int = 5
+) -> dict[str, float]:
     return {name: 1e6 * seconds / count for name, seconds in fastest(runs, rounds).items()}
 
 
 def batch() -> Rows:
     """Batched power flows, heated, against lightsim2grid's unheated ones"""
-    yield "Case", "Native", "JAX path", "Newton", "Chord", "Its fastest", "Native vs fastest", "JAX path vs Newton"
+    yield (
+        "Case",
+        "Native",
+        "JAX path",
+        "Newton",
+        "Chord",
+        "Its fastest",
+        "Native vs fastest",
+        "JAX path vs Newton",
+    )
     for name in CASES:
         grid = rated_grid(name)
         scales = load_scales(grid, batch_size(grid))
         cold = phasors(*voltages(*workload(grid, None, scales)))
-        runs = {setting: peers.lightsim_sweep(name, grid, scales, setting, CORES) for setting in peers.SETTINGS}
+        runs = {
+            setting: peers.lightsim_sweep(name, grid, scales, setting, CORES)
+            for setting in peers.SETTINGS
+        }
         for setting, run in runs.items():
             require_agreement(cold, run()[:, : cold.shape[1]], f"{name}, {setting}")
         runs["native"], _ = compiled(voltages, *workload(grid, HEAT, scales), path="native")
         runs["jax"], _ = on_every_core(workload(grid, HEAT, scales))
-        require_agreement(phasors(*runs["native"]()), phasors(*runs["jax"]()), f"{name}, both paths")
+        require_agreement(
+            phasors(*runs["native"]()), phasors(*runs["jax"]()), f"{name}, both paths"
+        )
         each = microseconds(runs, len(scales))
         best = min(each[setting] for setting in peers.SETTINGS)
-        yield name, each["native"], each["jax"], each["Newton"], each["Chord"], best, best / each["native"], each["Newton"] / each["jax"]
+        yield (
+            name,
+            each["native"],
+            each["jax"],
+            each["Newton"],
+            each["Chord"],
+            best,
+            best / each["native"],
+            each["Newton"] / each["jax"],
+        )
 
 
 def textbook() -> Rows:
     """Other heated solvers, on pandapower's 30-bus net"""
     yield "Solver", "Time", "Native is faster by"
     run_pandapower, study, scales = peers.pandapower_tdpf(20)
-    require_agreement(voltages(*workload(study.grid, study.heat, scales))[0], run_pandapower(), "pandapower")
+    require_agreement(
+        voltages(*workload(study.grid, study.heat, scales))[0], run_pandapower(), "pandapower"
+    )
     grid, heat, start, load_p, load_q = workload(study.grid, HEAT, load_scales(study.grid, 512))
 
     def dense_form(p: Any, q: Any) -> Any:
-        return dense.solve(grid.replace(load_p=p, load_q=q), heat, dense.state_of(start), 1e-8)[30:60]
+        return dense.solve(grid.replace(load_p=p, load_q=q), heat, dense.state_of(start), 1e-8)[
+            30:60
+        ]
 
     run_dense, _ = compiled(jax.vmap(dense_form), load_p, load_q)
     require_agreement(voltages(grid, heat, start, load_p, load_q)[0], run_dense(), "the dense form")
     run_native, _ = compiled(voltages, *workload(grid, heat, load_scales(grid, 2**16)))
-    seconds = fastest({"pandapower TDPF": run_pandapower, "Dense `jacfwd`": run_dense, "Native": run_native}, 3)
+    seconds = fastest(
+        {"pandapower TDPF": run_pandapower, "Dense `jacfwd`": run_dense, "Native": run_native}, 3
+    )
     for (name, total), count in zip(seconds.items(), (20, 512, 2**16), strict=True):
         yield name, 1e6 * total / count, total / count / (seconds["Native"] / 2**16)
 
 
 def outages() -> Rows:
     """Every single outage"""
-    yield "Case", "Outages", "`ContingencyAnalysisCPP`, fastest", "Unheated", "Ratio", "Heated", "Ratio"
+    yield (
+        "Case",
+        "Outages",
+        "`ContingencyAnalysisCPP`, fastest",
+        "Unheated",
+        "Ratio",
+        "Heated",
+        "Ratio",
+    )
 
     def each_out(grid: td.Grid, heat: Any, start: td.Flow, rows: Any) -> tuple[Any, Any]:
         flows = jax.vmap(lambda row: td.power_flow(td.without(grid, row), heat, start=start))(rows)
@@ -135,7 +191,9 @@ def gradients() -> Rows:
 
     def total_loss(moved: Any, grid: td.Grid, heat: Any, start: td.Flow) -> Any:
         def one(p: Any, q: Any) -> Any:
-            return td.power_flow(grid.replace(load_p=p, load_q=q, gen_v=moved[2]), heat, start=start).loss
+            return td.power_flow(
+                grid.replace(load_p=p, load_q=q, gen_v=moved[2]), heat, start=start
+            ).loss
 
         return jax.vmap(one)(*moved[:2]).sum()
 
@@ -144,7 +202,10 @@ def gradients() -> Rows:
         for path, work in (("native", 1_000_000), ("jax", 100_000)):
             *fixed, load_p, load_q = workload(grid, HEAT, load_scales(grid, batch_size(grid, work)))
             functions = {"value": total_loss, "both": jax.value_and_grad(total_loss)}
-            runs = {key: compiled(f, (load_p, load_q, grid.gen_v), *fixed, path=path)[0] for key, f in functions.items()}
+            runs = {
+                key: compiled(f, (load_p, load_q, grid.gen_v), *fixed, path=path)[0]
+                for key, f in functions.items()
+            }
             each = microseconds(runs, len(load_p))
             yield name, path, each["value"], each["both"], each["both"] / each["value"]
 
@@ -153,7 +214,9 @@ def weather() -> Rows:
     """IEEE 738 against the rated rise"""
     yield "Case", "Each scenario has its own", "Rated rise", "Weather", "Ratio"
 
-    def own_weather(grid: td.Grid, heat: Any, start: td.Flow, load_p: Any, load_q: Any, changes: Any) -> Any:
+    def own_weather(
+        grid: td.Grid, heat: Any, start: td.Flow, load_p: Any, load_q: Any, changes: Any
+    ) -> Any:
         def one(p: Any, q: Any, own: Any) -> Any:
             flow = td.power_flow(grid.replace(load_p=p, load_q=q), heat.replace(**own), start=start)
             return flow.vm, flow.va
@@ -166,13 +229,22 @@ def weather() -> Rows:
         # Each line is as long as takes it to 50 W a metre at its rating.
         base = grid.topology.base_mva
         length = np.maximum(grid.r, 0) * (grid.rating / base) ** 2 * base * 1e6 / (3 * 50)
-        conductors = td.Ieee738(air=25.0, wind_speed=2.0, irradiance=500.0, diameter=0.022, length=length)
-        air, wind, angle, sun = np.random.default_rng(1).uniform((10, 0.5, 0, 0), (35, 6, 90, 900), (len(scales), 4)).T
-        varied = {"ambient": air}, {"air": air, "wind_speed": wind, "wind_angle": angle, "irradiance": sun}
+        conductors = td.Ieee738(
+            air=25.0, wind_speed=2.0, irradiance=500.0, diameter=0.022, length=length
+        )
+        air, wind, angle, sun = (
+            np.random.default_rng(1).uniform((10, 0.5, 0, 0), (35, 6, 90, 900), (len(scales), 4)).T
+        )
+        varied = (
+            {"ambient": air},
+            {"air": air, "wind_speed": wind, "wind_angle": angle, "irradiance": sun},
+        )
         for what, changes in (("loads", ({}, {})), ("loads and air or weather", varied)):
             runs = {
                 key: compiled(own_weather, *workload(grid, heat, scales), own)[0]
-                for key, heat, own in zip(("rated", "weather"), (HEAT, conductors), changes, strict=True)
+                for key, heat, own in zip(
+                    ("rated", "weather"), (HEAT, conductors), changes, strict=True
+                )
             }
             if not all(np.isfinite(run()[0]).all() for run in runs.values()):
                 raise SystemExit(f"{name}: some scenarios did not solve.")
@@ -195,12 +267,24 @@ def commands() -> Rows:
     """Whole commands, from start to exit, with a warm compilation cache"""
     yield "Command", "Seconds", "Time a flow", "Compared with", "Its time", "Our rate over its"
     tdopf = partial(timed, "-m", "tdopf_jax")
-    seconds = fastest({"flow": lambda: tdopf("flow", "ieee30"), "import": lambda: timed("-c", "import jax")}, 7)
-    yield "`flow ieee30`", seconds["flow"], None, "`import jax`, seconds", seconds["import"], seconds["import"] / seconds["flow"]
+    seconds = fastest(
+        {"flow": lambda: tdopf("flow", "ieee30"), "import": lambda: timed("-c", "import jax")}, 7
+    )
+    yield (
+        "`flow ieee30`",
+        seconds["flow"],
+        None,
+        "`import jax`, seconds",
+        seconds["import"],
+        seconds["import"] / seconds["flow"],
+    )
 
     grid = rated_grid(CASES[0])
     scales = load_scales(grid, batch_size(grid))
-    runs = {setting: peers.lightsim_sweep(CASES[0], grid, scales, setting, CORES) for setting in peers.SETTINGS}
+    runs = {
+        setting: peers.lightsim_sweep(CASES[0], grid, scales, setting, CORES)
+        for setting in peers.SETTINGS
+    }
     theirs = min(microseconds(runs, len(scales)).values())
     tdopf("solve", "ieee30", *FIVE_OUTAGES)
     whole, log = tdopf("solve", "ieee30", *FIVE_OUTAGES, "--trials", "200")
@@ -208,18 +292,35 @@ def commands() -> Rows:
     theirs = (theirs + min(microseconds(runs, len(scales)).values())) / 2
     for what, seconds in (("the swarm", searching), ("start-up and polish too", whole)):
         ours = 1e6 * seconds / flows
-        yield f"`solve`, 5 outages, 200 trials: {what}", seconds, ours, "lightsim2grid, fastest", theirs, theirs / ours
+        yield (
+            f"`solve`, 5 outages, 200 trials: {what}",
+            seconds,
+            ours,
+            "lightsim2grid, fastest",
+            theirs,
+            theirs / ours,
+        )
 
     grid, samples = td.load_case("ieee30"), 10**7
     arguments = workload(grid, HEAT, scales := np.random.default_rng(0).normal(1, 0.1, (2**17, 30)))
-    runs = {"whole result": compiled(flows_of, *arguments)[0], "voltages only": compiled(voltages, *arguments)[0]}
+    runs = {
+        "whole result": compiled(flows_of, *arguments)[0],
+        "voltages only": compiled(voltages, *arguments)[0],
+    }
     tdopf("sweep", "ieee30")
     before = microseconds(runs, len(scales))
     _, log = tdopf("sweep", "ieee30", "--samples", str(samples))
     ours = 1e6 * flows_and_seconds(log)[1] / samples
     for what, after in microseconds(runs, len(scales)).items():
         bare = (before[what] + after) / 2
-        yield "`sweep`, 1e7 scenarios", ours * samples / 1e6, ours, f"`power_flow`, {what}", bare, bare / ours
+        yield (
+            "`sweep`, 1e7 scenarios",
+            ours * samples / 1e6,
+            ours,
+            f"`power_flow`, {what}",
+            bare,
+            bare / ours,
+        )
 
 
 def compilation() -> Rows:
@@ -244,7 +345,11 @@ def scaling() -> Rows:
     for count in (10**4, 10**5, 10**6):
         arguments = workload(grid, HEAT, load_scales(grid, count))
         working = jax.jit(voltages).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
-        yield f"{count:,}", microseconds({"": compiled(voltages, *arguments)[0]}, count)[""], working
+        yield (
+            f"{count:,}",
+            microseconds({"": compiled(voltages, *arguments)[0]}, count)[""],
+            working,
+        )
 
 
 def device() -> Rows:
@@ -255,16 +360,27 @@ def device() -> Rows:
         work = 500_000 if jax.default_backend() == "cpu" else 20_000_000
         arguments = workload(grid, HEAT, scales := load_scales(grid, batch_size(grid, work)))
         runs = {
-            "device": compiled(voltages, *jax.device_put(arguments, jax.devices()[0]), path="jax")[0],
+            "device": compiled(voltages, *jax.device_put(arguments, jax.devices()[0]), path="jax")[
+                0
+            ],
             "cpu": compiled(voltages, *jax.device_put(arguments, jax.devices("cpu")[0]))[0],
         }
         ours, reference = (phasors(*run()) for run in runs.values())
         require_agreement(ours, reference, f"{name}, device and CPU")
         each = microseconds(runs, len(scales))
-        yield name, jax.devices()[0].device_kind, each["device"], each["cpu"], float(np.abs(ours - reference).max())
+        yield (
+            name,
+            jax.devices()[0].device_kind,
+            each["device"],
+            each["cpu"],
+            float(np.abs(ours - reference).max()),
+        )
 
 
-SECTIONS = {f.__name__: f for f in (batch, outages, textbook, gradients, weather, commands, compilation, scaling, device)}
+SECTIONS = {
+    f.__name__: f
+    for f in (batch, outages, textbook, gradients, weather, commands, compilation, scaling, device)
+}
 ALSO_ON_ONE_CORE = ("batch", "outages")
 
 

@@ -52,8 +52,10 @@ def fastest(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, fl
     return best
 
 
-def compiled(function: Callable[..., Any], *arguments: Any, path: str = "auto") -> tuple[Any, float]:
-    """A call of `function` on one solver path, and the seconds that it took to trace and compile."""
+def compiled(
+    function: Callable[..., Any], *arguments: Any, path: str = "auto"
+) -> tuple[Any, float]:
+    """A call of `function` on one solver path, and its seconds to trace and compile."""
     os.environ["TDOPF_SOLVER"] = path
     try:
         arguments = jax.tree.map(jax.numpy.asarray, arguments)

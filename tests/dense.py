@@ -41,7 +41,9 @@ def network(grid, heat, state):
 def residual(grid, heat, state):
     top, n = grid.topology, grid.topology.n_bus
     leaving, _, _, heat_residual = network(grid, heat, state)
-    made = jnp.zeros(n, complex).at[top.gen_bus].add(top.gen_online * (grid.gen_p + 1j * grid.gen_q))
+    made = (
+        jnp.zeros(n, complex).at[top.gen_bus].add(top.gen_online * (grid.gen_p + 1j * grid.gen_q))
+    )
     mismatch = leaving + (grid.load_p + 1j * grid.load_q - made) / top.base_mva
     fixed, (free_angle, free_vm) = start(grid, heat), _masks(grid)
     return jnp.concatenate(
@@ -115,6 +117,10 @@ def worst_excess(grid, heat, outage=None, series=False):
         (made.imag, by_bus(grid.q_min), by_bus(grid.q_max)),
         (vm, grid.v_min, grid.v_max),
         (across, np.deg2rad(grid.angle_min), np.deg2rad(grid.angle_max)),
-        (np.maximum(abs(s_from), abs(s_to)), 0, np.where(grid.rating > 0, grid.rating / base, np.inf)),
+        (
+            np.maximum(abs(s_from), abs(s_to)),
+            0,
+            np.where(grid.rating > 0, grid.rating / base, np.inf),
+        ),
     ]
     return np.max([np.max(np.maximum(value - high, low - value)) for value, low, high in bounded])

@@ -73,7 +73,7 @@ class Study:
         require_choice("cost", cost, COSTS)
         if self.unmodelled:
             raise InputError(
-                f"{self.name} has what a dispatch here does not model: {'; '.join(self.unmodelled)}."
+                f"{self.name} has what a dispatch does not model: {'; '.join(self.unmodelled)}."
             )
         costs = self.costs if cost == "quadratic" else self.valve_point_costs
         if costs is None:

@@ -14,9 +14,7 @@ Case = Annotated[
 ]
 Rise = Annotated[
     float | None,
-    Option(
-        help="°C above ambient of a branch at its rating. [default: the study's; no heating for a bare case]"
-    ),
+    Option(help="°C above ambient of a branch at its rating. [default: the study's, or none]"),
 ]
 Ambient = Annotated[float | None, Option(help="Air temperature, °C. [default: the study's, or 25]")]
 Outage = Annotated[

@@ -172,9 +172,7 @@ def sweep(
     q_limits: options.QLimits = False,
     store: Annotated[
         list[str] | None,
-        Option(
-            help="An array to keep by scenario, such as vm, temperature, loading or loss. Repeat for more."
-        ),
+        Option(help="An array to keep by scenario, such as vm, temperature or loss. Repeats."),
     ] = None,
     seed: Annotated[int, Option(help="With its number, this decides a scenario.")] = 0,
     out: options.Out = None,
@@ -184,7 +182,7 @@ def sweep(
     scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
-    """Run a probabilistic power flow: chances of overload and of bad voltage, temperatures, loss."""
+    """Run a probabilistic power flow: overloads, voltages, temperatures and loss."""
     use_every_core()
     if store and out is None:
         raise td.InputError("--store needs --out, a file to store the arrays in.")

@@ -56,7 +56,7 @@ class Equations:
 
         free_angle = np.isin(topology.bus_type, (BusType.PQ, BusType.PV))[:, None]
         free_vm = topology._live_bus[:, None] & ~inputs["regulated"]
-        self.free = pair(jnp.asarray(free_angle), free_vm)
+        self.free = pair(free_angle, free_vm)
 
     def _pair(self, first: str, second: str) -> Array:
         return pair(self.inputs[first], self.inputs[second])

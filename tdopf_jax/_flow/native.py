@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 from functools import cache, lru_cache
@@ -12,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import tdopf_jax
 from tdopf_jax._errors import InputError, ModelWarning, require_choice
 from tdopf_jax._flow.operations import Operation, Solve, Tangent, Transpose
 from tdopf_jax._flow.plan import plan_for
@@ -27,7 +27,8 @@ _TARGET = "tdopf_lanes"
 def _load() -> ctypes.CDLL | str:
     """The registered library, or the reason why there is none."""
     # An editable install keeps the library in a second folder of the package.
-    found = [path for root in tdopf_jax.__path__ for path in Path(root).glob("_tdopf_kernel.*")]
+    roots = sys.modules["tdopf_jax"].__path__
+    found = [path for root in roots for path in Path(root).glob("_tdopf_kernel.*")]
     path = os.environ.get("TDOPF_KERNEL_LIBRARY") or next(iter(found), None)
     if path is None:
         return "it was not built when the package was installed, for want of a C++17 compiler"
@@ -98,6 +99,7 @@ def run(operation: Operation, operands: Sequence[Array]) -> list[Array]:
     values = dict(zip(operation.inputs, operands, strict=True))
     arguments = [values[name] for name in system.inputs]
     seeds: list[str] = []
+    result_names: tuple[str, ...]
     if isinstance(operation, Solve):
         mode, seed_names, result_names = 0, system.inputs, OUTPUTS
     else:

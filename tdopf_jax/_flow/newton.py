@@ -134,7 +134,9 @@ def _iterate(
 
     status = jnp.where(lanes, _RUNNING, _SKIPPED).astype(jnp.int32)
     unknown = jnp.full(status.shape, jnp.inf, equations.system.dtype)
-    progress = _Progress(status, -lanes.astype(jnp.int32), unknown, unknown, jnp.zeros_like(status), lanes)
+    progress = _Progress(
+        status, -lanes.astype(jnp.int32), unknown, unknown, jnp.zeros_like(status), lanes
+    )
     first = _Position(state, equations.at_branches(state), unknown), progress
     last, progress = jax.lax.while_loop(lambda carry: unfinished(carry[1]), turn, first)
     return last.state, progress

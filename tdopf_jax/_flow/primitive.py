@@ -165,8 +165,12 @@ def _lowering(function: Callable[..., list[Array]]) -> Callable[..., Any]:
         return [s.update(manual_axis_type=s.manual_axis_type.update(varying=plain)) for s in shapes]
 
     def lower(context: Any, *operands: Any, operation: Operation) -> Any:
-        context = context.replace(avals_in=local(context.avals_in), avals_out=local(context.avals_out))
-        return mlir.lower_fun(function, multiple_results=True)(context, *operands, operation=operation)
+        context = context.replace(
+            avals_in=local(context.avals_in), avals_out=local(context.avals_out)
+        )
+        return mlir.lower_fun(function, multiple_results=True)(
+            context, *operands, operation=operation
+        )
 
     return lower
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +21,12 @@ def take(array: Array, rows: Array | np.ndarray) -> Array:
     return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_at(array: Array, rows: Array | np.ndarray, values: Array) -> Array:
+def add_at(array: Array, rows: Any, values: Array) -> Array:
     """Rows past the end are padding, and are dropped."""
     return array.at[rows].add(values, mode="drop", wrap_negative_indices=False)
 
 
-def pair(first: Array, second: Array, axis: int = 1) -> Array:
+def pair(first: Array | np.ndarray, second: Array | np.ndarray, axis: int = 1) -> Array:
     """`jnp.stack` as a choice: XLA's CPU code for a fused concatenation is not vectorised."""
     is_first = np.array([True, False]).reshape(
         [2 if n == axis else 1 for n in range(first.ndim + 1)]

@@ -1,6 +1,7 @@
 """What is settled before the swarm starts: which outages can be secured, and where to seed it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def lay_groundwork(problem: Problem, search: Search) -> Groundwork:
         vm, va = map(np.asarray, best.solution[:2])
     polisher = Polisher(_started_at(problem, vm, va))
     if problem._may_drop_outages:
-        best, rows = _secure_what_can_be(polisher, best, starts[0])
+        best, rows, polisher.working = _secure_what_can_be(polisher, best, starts[0])
     elif rows:
         best = polisher.secure(best.x)
         best = best if best.feasible else best_of(best, polisher.secure(starts[0]))
@@ -58,34 +59,56 @@ def lay_groundwork(problem: Problem, search: Search) -> Groundwork:
     return Groundwork(rows, working, seeds, vm, va)
 
 
-def _secure_what_can_be(
-    polisher: Polisher, best: Outcome, balanced: np.ndarray
-) -> tuple[Outcome, tuple[int, ...]]:
-    """Screen every outage, and add the worst to the working set, until the screen is clean."""
-    if not best.feasible:
-        return best, ()
-    problem = polisher.problem
-    rows = np.array(problem._outage_rows, int)
-    given_up = np.zeros(len(rows), bool)
+class _Secured(NamedTuple):
+    best: Outcome
+    rows: tuple[int, ...]
+    working: list[int]
+
+
+def _secure_what_can_be(polisher: Polisher, intact: Outcome, balanced: np.ndarray) -> _Secured:
+    """Worst first needs the fewest solves. But a harsh outage can shut out many mild ones, so where
+    outages conflict the other order is tried too.
+    """
+    if not intact.feasible:
+        return _Secured(intact, (), [])
+    hopeless: set[int] = set()
+    found = _grow_working_set(polisher, intact, balanced, hopeless, worst_first=True)
+    if len(found.rows) + len(hopeless) == len(polisher.problem._outage_rows):
+        return found
+    other = _grow_working_set(polisher, intact, balanced, hopeless, worst_first=False)
+    return other if len(other.rows) > len(found.rows) else found
+
+
+def _grow_working_set(
+    polisher: Polisher, best: Outcome, balanced: np.ndarray, hopeless: set[int], worst_first: bool
+) -> _Secured:
+    """Screen every outage and add a broken one, until the screen is clean.
+
+    An outage that cannot be secured even alone joins `hopeless`.
+    """
+    rows, working = np.array(polisher.problem._outage_rows, int), list[int]()
+    given_up = np.isin(rows, list(hopeless))
     while True:
-        excess = np.asarray(excess_by_state(problem, best.x))[1:]
-        broken = (excess > 2 * WITHIN_LIMITS) & ~given_up
-        if not broken.any():
-            return best, tuple(rows[~given_up].tolist())
+        excess = np.asarray(excess_by_state(polisher.problem, best.x))[1:]
+        broken = np.flatnonzero((excess > 2 * WITHIN_LIMITS) & ~given_up)
+        if not len(broken):
+            return _Secured(best, tuple(rows[~given_up].tolist()), working)
         # States with no solution come last: a more cautious dispatch may give them one.
-        index = np.argmax(np.where(broken, np.where(np.isfinite(excess), excess, 0.0), -1.0))
-        row = int(rows[index])
-        if row in polisher.working:
+        order = np.where(np.isfinite(excess) & worst_first, -excess, excess)
+        index = broken[order[broken].argmin()]
+        row, x = int(rows[index]), best.x if np.isfinite(excess[index]) else balanced
+        if row in working:
             # Its warm-started solution is not the one that a fresh power flow finds.
-            polisher.working.remove(row)
+            working.remove(row)
             given_up[index] = True
             continue
-        x = best.x if np.isfinite(excess[index]) else balanced
         found = polisher.against([row], x)
-        if found.feasible and polisher.working:
-            found = polisher.against([*polisher.working, row], x)
+        if not found.feasible:
+            hopeless.add(row)
+        elif working:
+            found = polisher.against([*working, row], x)
         if found.feasible:
             best = found
-            polisher.working.append(row)
+            working.append(row)
         else:
             given_up[index] = True

@@ -75,9 +75,8 @@ def limits(
     if kinds.angle:
         across = flow.va[topology.from_bus] - flow.va[topology.to_bus]
         across -= 360 * jnp.round(across / 360)
-        found["angle"] = between(
-            *map(jnp.deg2rad, (across, grid.angle_min, grid.angle_max)), closed
-        )
+        low, high = jnp.deg2rad(grid.angle_min), jnp.deg2rad(grid.angle_max)
+        found["angle"] = between(jnp.deg2rad(across), low, high, closed)
     if kinds.temperature:
         highest = jnp.where(closed, max_temperature / TEMPERATURE_BASE, jnp.inf)
         found["temperature"] = Limit((flow.temperature / TEMPERATURE_BASE,), None, highest)

@@ -98,7 +98,7 @@ class Polisher:
         return np.where(chosen, values, self.box[0]), np.where(chosen, values, self.box[1])
 
     def _nearest_steps(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self.problem._on_steps(np.asarray(x)))
+        return np.asarray(self.problem._on_steps(x))
 
     def _with_steps_fixed(self, x: np.ndarray, piece: Piece) -> Outcome:
         return self.secure(

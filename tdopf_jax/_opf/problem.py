@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -163,7 +164,7 @@ class Problem:
     def _with_outages(self, rows: Sequence[int]) -> Self:
         return with_fields(self, _states=jax.device_put(np.array([INTACT, *rows])))
 
-    def _on_steps(self, x: Array) -> Array:
+    def _on_steps(self, x: Any) -> Array:
         steps = self._layout.steps
         if not steps.any():
             return x
@@ -195,7 +196,7 @@ class Problem:
             flow, found = self._solve_state(self._on_steps(x), row, start, tolerance)
             excesses = [jnp.maximum(limit.excess(), 0.0) for limit in found.values()]
             worst = jnp.max(jnp.stack([jnp.max(excess, initial=0.0) for excess in excesses]))
-            return flow, sum(jnp.sum(excess * excess) for excess in excesses), worst
+            return flow, reduce(jnp.add, [jnp.sum(excess * excess) for excess in excesses]), worst
 
         flows, squared, worst = jax.vmap(one_state)(self._states, start)
         solved = flows.converged.all()

@@ -1,4 +1,4 @@
-"""Control vectors from which a power flow is likely to converge, however many controls there are."""
+"""Control vectors from which a power flow is likely to converge, however many controls."""
 
 import numpy as np
 from scipy import optimize, sparse
@@ -11,7 +11,7 @@ _LOSSES = 1.02
 
 
 def starting_points(problem: Problem) -> list[np.ndarray]:
-    """Balanced dispatches and the file's own, at a few voltage levels; the least violating first."""
+    """Balanced dispatches and the file's own, at a few voltage levels, least violating first."""
     grid, layout = problem.grid, problem._layout
     lower, upper = np.asarray(problem.lower), np.asarray(problem.upper)
     own = layout.read(grid)

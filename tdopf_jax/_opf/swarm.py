@@ -1,4 +1,4 @@
-"""PGPSO-DE: a pseudo-gradient particle swarm, with a step of differential evolution after each move."""
+"""PGPSO-DE: a pseudo-gradient particle swarm, with differential evolution after each move."""
 
 import math
 from typing import Any, NamedTuple

@@ -139,10 +139,17 @@ def differentiate(law: Law, state: BranchState, k: Values) -> list[BranchFlows]:
 
     def slope(**direction: Array) -> BranchFlows:
         moved = {name: getattr(state, name) for name in direction}
-        return jax.jvp(lambda m: branch_flows(law, state._replace(**m), k), (moved,), (direction,))[1]
+        return jax.jvp(lambda m: branch_flows(law, state._replace(**m), k), (moved,), (direction,))[
+            1
+        ]
 
     one = jnp.ones_like(state.temperature)
-    return [slope(cos=-state.sin, sin=state.cos), slope(v_from=one), slope(v_to=one), slope(temperature=one)]
+    return [
+        slope(cos=-state.sin, sin=state.cos),
+        slope(v_from=one),
+        slope(v_to=one),
+        slope(temperature=one),
+    ]
 
 
 def eliminate_temperature(slopes: list[BranchFlows], held: Array | bool) -> Linearised:

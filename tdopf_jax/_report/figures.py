@@ -69,7 +69,7 @@ def convergence_bands(axes: Axes, fitness: np.ndarray) -> None:
 
 
 def _name_ticks(axes: Axes, names: Sequence[Any], label: str) -> None:
-    shown = np.arange(0, len(names), -(-len(names) // 45))
+    shown = range(0, len(names), -(-len(names) // 45))
     axes.set_xticks(shown, [str(names[i]) for i in shown], rotation=90, fontsize=7)
     axes.set_xlabel(label)
     axes.grid(axis="x", visible=False)
@@ -195,9 +195,9 @@ def sweep_plots(run: Run, levels: Sequence[float]) -> Iterator[Plot]:
         for index, (view, color, label) in enumerate(
             zip(chances[:, rows], (BLUE, ORANGE), ("intact", "in any state"), strict=False)
         ):
-            places = np.arange(len(rows)) + (index + 0.5) * width - 0.4
+            centres = np.arange(len(rows)) + (index + 0.5) * width - 0.4
             axes.bar(
-                places,
+                centres,
                 view[:, 0],
                 width,
                 color=color,

@@ -29,7 +29,8 @@ def render(
     formats: Sequence[str],
 ) -> dict[str, bytes]:
     """The page and the figures, by file name."""
-    files, images = {}, []
+    files: dict[str, bytes] = {}
+    images = []
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         for plot in plots:

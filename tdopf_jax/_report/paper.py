@@ -31,7 +31,7 @@ from tdopf_jax._runs.strict_json import strict
 
 _CELLS = "cells.csv"
 _FIGURES = {(3,): (4, 5), (4,): (6, 7), (6, 7): (8, 9), (8, 9): (10, 11)}
-"""By tables, the paper's numbers for the figure of the rise's effect and for that of convergence."""
+"""By tables, the paper's figures of the rise's effect and of convergence."""
 _CONVERGENCE_RISE = 30.0
 
 
@@ -125,7 +125,8 @@ def _title(table: int, outage: str, flow_limit: str) -> str:
 
 def cell_tables(cells: Sequence[Cell]) -> list[Part]:
     parts: list[Part] = [
-        f"Costs in $/h and losses in MW, under series flow limits; solver path: {cells[0]['solver_path']}."
+        f"Costs in $/h and losses in MW, under series flow limits; "
+        f"solver path: {cells[0]['solver_path']}."
     ]
     if any(cell["table"] == 4 for cell in cells):
         parts.append(

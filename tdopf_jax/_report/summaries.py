@@ -103,7 +103,8 @@ def flow_summary(
         ]
     )
     return [
-        f"Converged in {counted(int(flow.iterations), 'iteration')} ({state}). Loss {float(flow.loss):.4f} MW.",
+        f"Converged in {counted(int(flow.iterations), 'iteration')} ({state}). "
+        f"Loss {float(flow.loss):.4f} MW.",
         f"Voltages from {vm.min():.4f} p.u. at bus {numbers[vm.argmin()]} to {vm.max():.4f} at bus "
         f"{numbers[vm.argmax()]}. Branches over their rating: {np.count_nonzero(loading > 1)}.",
         *_generators(grid, flow.gen_p, flow.gen_q, flow.vm),
@@ -130,7 +131,8 @@ def screen_summary(grid: Grid, ranking: Screening, most: int) -> list[Part]:
         for i in np.flatnonzero(~cut_off)
     ]
     parts: list[Part] = [
-        f"{counted(len(cut_off), 'outage')}: {np.count_nonzero(ranking.overloads)} overload a branch, "
+        f"{counted(len(cut_off), 'outage')}: "
+        f"{np.count_nonzero(ranking.overloads)} overload a branch, "
         f"{failed.sum()} have no solution, {cut_off.sum()} cut buses off."
     ]
     if cut_off.any():
@@ -149,13 +151,15 @@ def _verdict(summary: Mapping[str, Any]) -> list[Part]:
     if summary["feasible"]:
         verdict = f"FEASIBLE {covered}."
     elif failed := summary["failed_states"]:
-        verdict = f"NOT FEASIBLE: the power flow fails in {listed(f'{k} ({v})' for k, v in failed.items())}."
+        causes = listed(f"{state} ({cause})" for state, cause in failed.items())
+        verdict = f"NOT FEASIBLE: the power flow fails in {causes}."
     else:
         worst = summary["limits"][0]
         verdict = (
             f"NOT FEASIBLE. This is the least-violating point found. The worst excess is "
             f"{summary['max_violation']:.3g} p.u.: {_limit_name(worst)} of {worst['element']} is "
-            f"{worst['value']:.4f} {worst['unit']} against {worst['bound']:g}, in state {worst['state']}."
+            f"{worst['value']:.4f} {worst['unit']} against {worst['bound']:g}, "
+            f"in state {worst['state']}."
         )
     parts: list[Part] = [verdict]
     if summary["not_secured"]:
@@ -182,8 +186,9 @@ def solve_summary(
     if len(costs):
         within = np.count_nonzero(arrays["swarm_violation"] <= FEASIBLE)
         parts.append(
-            f"Swarm, {counted(len(arrays['swarm_cost']), 'trial')} ({within} feasible): best {costs.min():.4f}, "
-            f"mean {costs.mean():.4f}, worst {costs.max():.4f}, deviation {number(costs.std(ddof=1) if len(costs) > 1 else None, 4)} $/h."
+            f"Swarm, {counted(len(arrays['swarm_cost']), 'trial')} ({within} feasible): "
+            f"best {costs.min():.4f}, mean {costs.mean():.4f}, worst {costs.max():.4f}, "
+            f"deviation {number(costs.std(ddof=1) if len(costs) > 1 else None, 4)} $/h."
         )
     if summary["binding_outages"]:
         parts.append(f"Outages in which a limit binds: {listed(summary['binding_outages'])}.")
@@ -244,7 +249,8 @@ def sweep_summary(
         parts += shortened("Failures", ("State", "Cause", "Scenarios"), failures, 2)
     mean, low, high = (number(value, 4) for value in arrays["loss_mean"][0])
     parts.append(
-        f"Mean loss of the intact network {mean} MW (95% interval {low} to {high}), deviation {number(arrays['loss_deviation'][0], 4)} MW."
+        f"Mean loss of the intact network {mean} MW (95% interval {low} to {high}), "
+        f"deviation {number(arrays['loss_deviation'][0], 4)} MW."
     )
 
     where = ", worst over all states" if len(states) > 1 else ""

@@ -128,7 +128,8 @@ def _on_workers(client: Any, job: Job, tasks: Iterator[tuple[int, int, Any]]) ->
                 except KilledWorker as error:
                     if failures == _RETRIES:
                         raise InputError(
-                            f"Items {task[0]} to {task[1]} keep killing their workers. Try a smaller block size."
+                            f"Items {task[0]} to {task[1]} keep killing their workers. "
+                            "Try a smaller block size."
                         ) from error
                     running[submit(task)] = task, failures + 1
                 else:

@@ -86,7 +86,9 @@ def _joined(parts: Sequence[Arrays]) -> dict[str, np.ndarray]:
 
 def _normal(key: Array, count: int) -> Array:
     """`jax.random.normal` uses half of each hash, and hashing is a sweep's second largest cost."""
-    words = jax.lax.bitcast_convert_type(jax.random.bits(key, (-(-count // 2),), jnp.uint64), jnp.int32)
+    words = jax.lax.bitcast_convert_type(
+        jax.random.bits(key, (-(-count // 2),), jnp.uint64), jnp.int32
+    )
     inside_one = ((words.ravel()[:count] >> 8).astype(jnp.float32) + 0.5) * 2.0**-23
     return 2**0.5 * jax.lax.erf_inv(inside_one).astype(float)
 

@@ -66,7 +66,7 @@ class Solution:
 
     @property
     def history(self) -> Progress:
-        """The `fitness`, `cost` and `violation` of each trial's fittest point, (trial, iteration)."""
+        """`fitness`, `cost` and `violation` of the fittest point, by (trial, iteration)."""
         return Progress(*map(self._store.rows, HISTORY_ROWS))  # type: ignore[arg-type]
 
     def __repr__(self) -> str:

@@ -128,7 +128,7 @@ class Store:
 
 @dataclass(frozen=True)
 class Description:
-    """What a result file says about its run. `rows` gives the dimensions and units of block rows."""
+    """What a result file says about its run. `rows` has block rows' dimensions and units."""
 
     kind: str
     name: str

@@ -78,7 +78,8 @@ def sweep(
     fields = set(given.fields if given else ())
     if fields & _WEATHER and not isinstance(heat, Ieee738):
         raise InputError(
-            f"The scenarios give {', '.join(sorted(fields & _WEATHER))}, which needs the weather model: [weather] in a study file."
+            f"The scenarios give {', '.join(sorted(fields & _WEATHER))}, "
+            "which needs the weather model: [weather] in a study file."
         )
     if heat is None and (ambient_sigma or "ambient" in fields):
         heat = RatedRise(0.0)
@@ -169,7 +170,9 @@ def _stored_as(field: str) -> tuple[str, str]:
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _base_flows(grid: Grid, heat: ThermalModel | None, rows: jax.Array, q_limits: bool, use_kernel: bool) -> Flow:
+def _base_flows(
+    grid: Grid, heat: ThermalModel | None, rows: jax.Array, q_limits: bool, use_kernel: bool
+) -> Flow:
     solve = partial(solve_flow, q_limits=q_limits, use_kernel=use_kernel)
     return jax.vmap(lambda row: solve(without(grid, row), heat))(rows)
 

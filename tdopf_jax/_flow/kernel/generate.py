@@ -78,7 +78,9 @@ def _law(law: Law) -> list[str]:
         return ([value for column in slopes for value in column[:5]],)
 
     def eliminate(slopes: Scalars, held: Scalars) -> tuple[Scalars, Scalars]:
-        columns = [BranchFlows._make([*slopes[first : first + 5], None]) for first in (0, 5, 10, 15)]
+        columns = [
+            BranchFlows._make([*slopes[first : first + 5], None]) for first in (0, 5, 10, 15)
+        ]
         found = branch.eliminate_temperature(columns, held[0] > 0)
         thermal = [*found.flow_per_heat, *found.temperature_slopes, found.temperature_per_heat]
         return [entry for row in found.jacobian for entry in row], thermal

@@ -40,7 +40,8 @@ _Value = _Node | float
 @cache
 def _node(operation: str, *operands: _Value) -> _Value:
     """Equal expressions are one object, and products with 0 and 1 are folded away."""
-    match operation, *operands:
+    expression: tuple[Any, ...] = (operation, *operands)
+    match expression:
         case "select_n", _, a, b if a == b:
             return a
         case ("mul", 0.0, _) | ("mul", _, 0.0) | ("div", 0.0, _):

@@ -1,0 +1,78 @@
+"""The examples, and the code blocks of the README and the docs, run as they are written."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tdopf_jax as td
+from tests.commands import tdopf
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(
+        r"^```(python|console|toml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M
+    )
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_code_blocks(page, tmp_path, monkeypatch):
+    """Blocks marked `sh` are not run: they install, take minutes, or need a cluster."""
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "toml":
+            Path("study.toml").write_text(code, encoding="utf-8")
+            assert td.load_study("study.toml").problem().names
+        else:
+            for command in re.findall(r"^\$ tdopf (.*)", code, re.M):
+                done = tdopf(*shlex.split(command, comments=True))
+                assert done.exit_code == 0, f"{command}: {done.stderr}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def example(name, *arguments):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](*arguments)
+
+
+def test_learning_set_points():
+    before, after, best = example("learn_set_points")
+    assert best <= after < best + 0.1 * (before - best)
+
+
+def test_estimating_thermal_parameters():
+    true, estimated = example("estimate_rise")
+    np.testing.assert_allclose(estimated, true, atol=2)
+
+
+def test_the_sensitivity_of_loss_to_ambient(grid30):
+    ambient, slopes = example("loss_and_ambient")
+    up, down = (
+        td.power_flow(grid30, td.RatedRise(30.0, ambient[2] + step)).loss for step in (0.5, -0.5)
+    )
+    assert slopes[2] == pytest.approx(up - down, rel=1e-4)
+
+
+def test_weather_and_cost(tmp_path):
+    costs = example("weather_and_cost", tmp_path / "plot.png")
+    assert costs["hot and still", "temperature limit"] > costs["hot and still", "static ratings"]
+    assert (
+        costs["cold and windy", "temperature limit"]
+        < costs["cold and windy", "static ratings"] - 10
+    )
+    assert (tmp_path / "plot.png").stat().st_size > 10_000

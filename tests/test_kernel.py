@@ -1,0 +1,151 @@
+"""The CPU kernel against the JAX path, and its own guards."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import tdopf_jax as td
+from tdopf_jax._flow import native
+from tdopf_jax._flow.kernel import generate
+from tests import networks
+
+
+def test_the_generated_source_is_not_stale():
+    for path, header in generate.headers().items():
+        assert path.read_text() == header, "Run make generate, and build again."
+
+
+def scenarios(grid, seed, count):
+    """From light loads to collapse, with up to two branches out."""
+    rng, branches = np.random.default_rng(seed), len(grid.r)
+    out = rng.integers(-branches, branches, (count, 2, 1))
+    return (
+        rng.uniform(0.5, 1.5, (count, len(grid.vm)))
+        * rng.choice([1, 1, 2, 4, 30], (count, 1))
+        * grid.load_p,
+        (out != np.arange(branches)).all(axis=1),
+        rng.uniform(0, 60, count),
+    )
+
+
+def solve_batch(grid, load_p, in_service, rise):
+    def one(p, closed, rise):
+        return td.power_flow(
+            grid.replace(load_p=p, in_service=closed), td.RatedRise(rise), tolerance=1e-12
+        )
+
+    return jax.vmap(one)(load_p, in_service, rise)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_paths_agree_on_random_networks(seed, monkeypatch):
+    grid = networks.random_network(seed, size=(9, 24, 90)[seed])
+    batch = scenarios(grid, seed, 203)
+    monkeypatch.setenv("TDOPF_SOLVER", "jax")
+    expected = solve_batch(grid, *batch)
+    assert len(set(expected.status.tolist())) >= 4
+    monkeypatch.setenv("TDOPF_SOLVER", "native")
+    whole = solve_batch(grid, *batch)
+    np.testing.assert_array_equal(whole.status, expected.status)
+    for name, unit in (
+        ("vm", 1),
+        ("va", 180 / np.pi),
+        ("temperature", 100),
+        ("q_to", 100),
+        ("gen_p", 100),
+    ):
+        np.testing.assert_allclose(
+            getattr(whole, name), getattr(expected, name), rtol=0, atol=1e-9 * unit
+        )
+    for count in (1, 2, 3, 5, 14):
+        part = solve_batch(grid, *(values[:count] for values in batch))
+        for name in ("vm", "temperature", "p_from", "status", "iterations"):
+            np.testing.assert_array_equal(getattr(part, name), getattr(whole, name)[:count])
+
+
+def test_the_portable_kernel_gives_the_same_answers(grid30):
+    code = (
+        "import jax, tdopf_jax as td; jax.config.update('jax_enable_x64', True);"
+        "g = td.load_case('ieee30');"
+        "f = lambda k, s: td.power_flow(td.without(g, k), td.RatedRise(s), tolerance=1e-12).loss;"
+        "print(*jax.vmap(jax.grad(f, 1), (0, None))(jax.numpy.arange(41), 10.0).tolist())"
+    )
+    found = [
+        np.array(
+            subprocess.check_output([sys.executable, "-c", code], env=os.environ | extra).split(),
+            float,
+        )
+        for extra in ({}, {"TDOPF_PORTABLE_KERNEL": "1"})
+    ]
+    assert np.isfinite(found[0]).sum() == 38
+    np.testing.assert_allclose(*found, rtol=1e-9)
+
+
+def lowered(platform, function, *arguments):
+    return (
+        jax.jit(lambda *x: function(*x))
+        .trace(*arguments)
+        .lower(lowering_platforms=(platform,))
+        .as_text()
+    )
+
+
+def test_the_path_is_picked_when_lowering(monkeypatch):
+    grid = networks.assorted()
+    assert "@tdopf_lanes(" in lowered("cpu", td.power_flow, grid) and td.solver_path() == "native"
+    assert "custom_call" not in lowered("cuda", td.power_flow, grid)
+    monkeypatch.setenv("TDOPF_SOLVER", "jax")
+    assert "custom_call" not in lowered("cpu", td.power_flow, grid) and td.solver_path() == "jax"
+    monkeypatch.setenv("TDOPF_SOLVER", "nativ")
+    with pytest.raises(td.InputError, match="Did you mean 'native'"):
+        td.power_flow(grid)
+
+
+def test_without_the_kernel_the_user_is_told(monkeypatch):
+    monkeypatch.setattr(native, "_load", lambda: "it is not there")
+    with pytest.warns(td.ModelWarning, match="slower JAX path"):
+        assert td.solver_path() == "jax"
+    monkeypatch.setenv("TDOPF_SOLVER", "native")
+    with pytest.raises(td.InputError, match="it is not there"):
+        td.solver_path()
+
+
+def test_outputs_that_nobody_reads_take_no_memory(grid30):
+    def voltages(loads):
+        return jax.vmap(lambda p: td.power_flow(grid30.replace(load_p=p), td.RatedRise(30.0)).vm)(
+            loads
+        )
+
+    program = jax.jit(voltages).lower(jax.ShapeDtypeStruct((10**6, 30), float)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 10**5
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda plan, rest: (plan[:-1], rest), "plan is too short"),
+        (lambda plan, rest: (np.append(plan[:-1], np.int32(10**6)), rest), "out of range"),
+        (lambda plan, rest: (plan, [rest[0][:-1], *rest[1:]]), "wrong number of rows"),
+        (lambda plan, rest: (plan, [rest[0][None], *rest[1:]]), "wrong rank"),
+        (lambda plan, rest: (plan, [rest[0].astype(np.int8), *rest[1:]]), "type"),
+        (lambda plan, rest: (plan, rest[:-1]), "number of buffers"),
+    ],
+)
+def test_the_handler_checks_its_buffers(spoil, message, monkeypatch):
+    real = jax.ffi.ffi_call
+
+    def spoiled(target, shapes):
+        def call(plan, *rest, **attributes):
+            plan, rest = spoil(plan, rest)
+            return real(target, shapes)(plan, *rest, **attributes)
+
+        return call
+
+    monkeypatch.setattr(jax.ffi, "ffi_call", spoiled)
+    grid = networks.assorted()
+    with pytest.raises(Exception, match=f"tdopf kernel: .*{message}"):
+        jax.jit(lambda grid: td.power_flow(grid).loss)(grid).block_until_ready()

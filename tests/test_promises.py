@@ -1,0 +1,62 @@
+"""Programs written for a release keep working, and its files keep opening."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import tdopf_jax as td
+from tests import interface
+
+REFERENCE = Path(__file__).parent / "reference"
+
+
+def test_nothing_public_is_removed_or_changed():
+    now = interface.current()
+    assert {key: now.get(key) for key in interface.recorded()} == interface.recorded()
+
+
+def test_everything_public_is_recorded():
+    assert interface.current().keys() <= interface.recorded().keys(), (
+        "Run python -m tests.interface."
+    )
+    assert {name for name in dir(td) if not name.startswith("_")} == set(td.__all__)
+
+
+def test_a_version_1_solve(tmp_path):
+    run = td.read_run(REFERENCE / "solve_v1.h5")
+    assert (run.kind, run.format_version, run.complete, run.settings["trials"]) == (
+        "solve",
+        1,
+        True,
+        3,
+    )
+    assert run.summary["cost"] == pytest.approx(824.9468, abs=0.005)
+    assert run["history_cost"].shape == (3, 10) and run["state"].tolist() == ["intact", "1-2"]
+    np.testing.assert_allclose(
+        td.power_flow(run.grid, run.heat).temperature, run["temperature"][0], atol=1e-5
+    )
+    assert len(dict(run)) == 82 and td.write_report(run, tmp_path).exists()
+
+
+def test_a_version_1_sweep(tmp_path):
+    run = td.read_run(REFERENCE / "sweep_v1.h5")
+    assert run.summary["converged"] == 40 and run["loss"].shape == (40, 2)
+    assert run["loss_mean"][0, 0] == pytest.approx(run["loss"][:, 0].mean())
+    assert len(dict(run)) == 68 and td.write_report(run, tmp_path).exists()
+
+
+def test_an_unfinished_version_1_sweep():
+    run = td.read_run(REFERENCE / "unfinished_v1.h5")
+    assert not run.complete and run.summary is None and run.finished == len(run["scenario"]) == 4096
+    assert run["loss_mean"][0, 0] == pytest.approx(run["loss"].mean())
+    assert run["loss_quantiles"][0, 3, 0] == pytest.approx(np.median(run["loss"]), abs=0.01)
+
+
+def test_a_later_format_is_refused_with_the_remedy(tmp_path):
+    with h5py.File(shutil.copy(REFERENCE / "solve_v1.h5", tmp_path), "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(td.InputError, match="upgrade"):
+        td.read_run(tmp_path / "solve_v1.h5")
