@@ -9,8 +9,8 @@ import pytest
 import tdopf_jax as td
 
 jax.config.update("jax_enable_x64", True)
-
-ROOT = Path(__file__).parents[1]
+# Compiling is most of the suite's time. The commands that it starts are still optimised in full.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -86,6 +86,9 @@ def solve(grid, heat, first=None, tolerance=1e-11):
     return jnp.where(off(state), jnp.nan, state)
 
 
+_start = jax.jit(start)
+
+
 @jax.jit
 def _powers(grid, heat, state):
     return network(grid, heat, state)[:3]
@@ -96,7 +99,7 @@ def worst_excess(grid, heat, outage=None, series=False):
     if outage is not None:
         grid = grid.replace(in_service=np.arange(len(grid.r)) != outage)
     top, n, base = grid.topology, grid.topology.n_bus, grid.topology.base_mva
-    state = np.asarray(solve(grid, heat, solve(grid, heat.replace(rise=0.0))))
+    state = np.asarray(solve(grid, heat, solve(grid, heat.replace(rise=0.0), _start(grid, heat))))
     leaving, s_from, s_to = map(np.asarray, _powers(grid, heat, state))
     grid, va, vm = jax.device_get(grid), state[:n], state[n : 2 * n]
     made = leaving + (grid.load_p + 1j * grid.load_q) / base

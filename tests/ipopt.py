@@ -1,12 +1,24 @@
 """An independent optimiser: IPOPT on the full-space model, in rectangular coordinates."""
 
+import itertools
+
 import casadi
 import jax
 import numpy as np
 
 
-def optimum(study, rise, outages):
-    """The least quadratic cost of the 30-bus study, under terminal limits."""
+def _cost(model, study, p, points):
+    if points is None:
+        return sum(casadi.dot(study.costs.polynomial[:, k], p**k) for k in (1, 2))
+    cost = model.variable(len(points))
+    for unit, line in enumerate(points):
+        for (p0, c0), (p1, c1) in itertools.pairwise(line):
+            model.subject_to(cost[unit] >= c0 + (c1 - c0) / (p1 - p0) * (p[unit] - p0))
+    return casadi.sum1(cost)
+
+
+def optimum(study, rise, outages, points=None):
+    """The least cost under terminal limits: quadratic, or through (unit, point, MW and $/h)."""
     grid, top = jax.device_get(study.grid), study.grid.topology
     model, base, n = casadi.Opti(), top.base_mva, top.n_bus
 
@@ -31,9 +43,7 @@ def optimum(study, rise, outages):
         held = casadi.vertcat(p[1:], v2[top.gen_bus.tolist()])
         if intact is None:
             intact = held
-            model.minimize(
-                sum(casadi.dot(study.costs.polynomial[:, k], (base * p) ** k) for k in (1, 2))
-            )
+            model.minimize(_cost(model, study, base * p, points))
         else:
             model.subject_to(held == intact)
 

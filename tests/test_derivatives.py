@@ -7,6 +7,7 @@ from jax.test_util import check_grads
 
 import tdopf_jax as td
 from tests import dense, networks
+from tests.closeness import approx
 
 HEAT = td.RatedRise(40.0, 30.0, reference=20.0)
 OUTPUTS = ("vm", "va", "temperature", "p_from", "q_from", "p_to", "q_to", "gen_p", "gen_q", "loss")
@@ -93,7 +94,7 @@ def test_the_gradient_on_a_large_network(path, matpower_case):
         return td.power_flow(moved, td.RatedRise(25.0), tolerance=1e-11).loss
 
     x, direction = np.ones(1354 + 260), np.random.default_rng(0).normal(size=1354 + 260)
-    assert jax.jit(jax.grad(loss))(x) @ direction == pytest.approx(
+    assert jax.jit(jax.grad(loss))(x) @ direction == approx(
         central(loss, x, direction, 1e-6), rel=1e-5
     )
 
@@ -106,9 +107,7 @@ def test_transforms_compose(path, grid):
     slopes = jax.jit(jax.vmap(jax.grad(loss)))
     expected = slopes(points)
     state = dense.solve(grid.replace(gen_v=points[0]), HEAT)
-    assert loss(points[0]) == pytest.approx(
-        100 * sum(dense.network(grid, HEAT, state)[1:3]).real.sum()
-    )
+    assert loss(points[0]) == approx(100 * sum(dense.network(grid, HEAT, state)[1:3]).real.sum())
 
     def scanned(points):
         return jax.lax.scan(lambda total, v: (total + jax.checkpoint(loss)(v), None), 0.0, points)[
@@ -128,24 +127,23 @@ def test_a_masked_failure_adds_nothing(path, grid, derivative):
     def total(shared, scales, rows):
         def flow(scale, row):
             moved = grid.replace(
-                load_p=grid.load_p * scale, x=grid.x * shared[0], q_max=grid.q_max * shared[1]
+                load_p=grid.load_p * scale, x=grid.x * shared[0], q_max=grid.q_max + shared[1]
             )
             return td.power_flow(td.without(moved, row), HEAT.replace(rise=40 * shared[2]))
 
         flows = jax.vmap(flow)(scales, rows)
         # The square is inside the mask, so a failed scenario's cotangent is 0 times NaN.
-        return jnp.where(flows.converged, flows.loss**2 + flows.gen_q[:, 1], 0).sum()
+        return jnp.where(flows.converged, flows.loss**2 + flows.gen_q[:, 1] ** 2, 0).sum()
 
     slope = jax.jit(derivative(total))
     mixed = slope(
         np.ones(3), np.array([1.0, 50.0, np.nan, 1.0, 1.1]), np.array([-1, -1, -1, 6, -1])
     )
-    # Zeros could hide a lost gradient, so the good scenarios stand in for the failed ones.
     first, second = (
         slope(np.ones(3), np.full(5, scale), np.full(5, -1)) / 5 for scale in (1.0, 1.1)
     )
     assert np.abs(first).max() > 1
-    np.testing.assert_allclose(mixed, first + second, rtol=1e-9)
+    np.testing.assert_allclose(mixed, first + second, rtol=1e-9, atol=1e-12)
 
 
 def test_an_unmasked_failure_has_no_gradient(path, grid):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import tdopf_jax as td
+from tests.closeness import approx
 from tests.commands import tdopf
 
 ROOT = Path(__file__).parents[1]
@@ -65,7 +66,7 @@ def test_the_sensitivity_of_loss_to_ambient(grid30):
     up, down = (
         td.power_flow(grid30, td.RatedRise(30.0, ambient[2] + step)).loss for step in (0.5, -0.5)
     )
-    assert slopes[2] == pytest.approx(up - down, rel=1e-4)
+    assert slopes[2] == approx(up - down, rel=1e-4)
 
 
 def test_weather_and_cost(tmp_path):

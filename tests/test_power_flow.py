@@ -8,6 +8,7 @@ from tdopf_jax._flow.equations import Equations, State
 from tdopf_jax._flow.system import System
 from tdopf_jax._physics.parameters import branch_parameters
 from tests import dense, networks
+from tests.closeness import approx
 
 HEAT = td.RatedRise(30.0)
 FLOATS = ("vm", "va", "temperature", "p_from", "q_from", "p_to", "q_to", "gen_p", "gen_q", "loss")
@@ -55,8 +56,8 @@ def test_agrees_with_the_dense_solver(path, outage):
     _, s_from, s_to, _ = dense.network(grid, heat, state)
     np.testing.assert_allclose(flow.p_from + 1j * flow.q_from, 100 * s_from, atol=1e-8)
     np.testing.assert_allclose(flow.p_to + 1j * flow.q_to, 100 * s_to, atol=1e-8)
-    assert flow.loss == pytest.approx(100 * (s_from + s_to).real.sum(), abs=1e-8)
-    assert flow.va[0] == pytest.approx(10)
+    assert flow.loss == approx(100 * (s_from + s_to).real.sum(), abs=1e-8)
+    assert flow.va[0] == approx(10)
     assert flow.temperature[2] == flow.temperature[5] == 35  # no rating, and no resistance
 
 
@@ -64,7 +65,7 @@ def test_the_reference_temperature_counts(path):
     grid = networks.assorted()
     warm = td.power_flow(grid, td.RatedRise(0.0, 60.0, reference=20.0, t_f=228.1))
     scaled = grid.replace(r=np.where(grid.rating > 0, grid.r * 288.1 / 248.1, grid.r))
-    assert warm.loss == pytest.approx(td.power_flow(scaled).loss, abs=1e-6)
+    assert warm.loss == approx(td.power_flow(scaled).loss, abs=1e-6)
     assert warm.loss > 1.05 * td.power_flow(grid).loss
 
 
@@ -99,7 +100,7 @@ def test_nested_batches_and_empty_ones(path):
     nested = jax.vmap(jax.vmap(jax.vmap(loss, (None, None, 0)), (None, 0, None)), (0, None, None))
     found = nested(rises, rows, scales)
     for i, j, k in ((0, 0, 0), (1, 2, 100), (1, 1, 37), (0, 2, 64)):
-        assert found[i, j, k] == pytest.approx(loss(rises[i], rows[j], scales[k]), abs=1e-10)
+        assert found[i, j, k] == approx(loss(rises[i], rows[j], scales[k]), abs=1e-10)
     assert nested(rises, rows, scales[:0]).shape == (2, 3, 0)
 
 
@@ -161,7 +162,7 @@ def test_reactive_limits_switch_by_scenario(path):
         return td.power_flow(grid.replace(load_q=grid.load_q.at[1].add(extra)), HEAT, q_limits=True)
 
     found = jax.vmap(flow)(jnp.array([0.0, 150.0, -150.0, 900.0]))
-    assert found.vm[0, 1] == pytest.approx(1.02)
+    assert found.vm[0, 1] == approx(1.02)
     np.testing.assert_allclose(found.gen_q[1:3, 1:3], [[50, 20], [-25, -10]])
     assert found.vm[1, 1] < 1.0 < 1.03 < found.vm[2, 1]
     assert found.gen_q[1, 0] > grid.q_max[0] and found.vm[1, 0] == 1.03  # the reference is not held
@@ -178,7 +179,7 @@ def test_offline_elements_keep_their_rows(path):
     )
     case["gen"][1, 7] = 0
     flow = td.power_flow(td.load_case(case).replace(in_service=True), HEAT)
-    assert flow.gen_p[0] == pytest.approx(30 + flow.loss) and flow.vm[1] < 1
+    assert flow.gen_p[0] == approx(30 + flow.loss) and flow.vm[1] < 1
     assert not np.any([*flow.gen_p[1:], *flow.gen_q[1:], flow.p_from[1], flow.q_from[1]])
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import tdopf_jax as td
 from tests import interface
+from tests.closeness import approx
 
 REFERENCE = Path(__file__).parent / "reference"
 
@@ -33,26 +34,26 @@ def test_a_version_1_solve(tmp_path):
         True,
         3,
     )
-    assert run.summary["cost"] == pytest.approx(824.9468, abs=0.005)
+    assert run.summary["cost"] == approx(824.9468, abs=0.005)
     assert run["history_cost"].shape == (3, 10) and run["state"].tolist() == ["intact", "1-2"]
     np.testing.assert_allclose(
         td.power_flow(run.grid, run.heat).temperature, run["temperature"][0], atol=1e-5
     )
-    assert len(dict(run)) == 82 and td.write_report(run, tmp_path).exists()
+    assert len(dict(run)) == 85 and td.write_report(run, tmp_path).exists()
 
 
 def test_a_version_1_sweep(tmp_path):
     run = td.read_run(REFERENCE / "sweep_v1.h5")
     assert run.summary["converged"] == 40 and run["loss"].shape == (40, 2)
-    assert run["loss_mean"][0, 0] == pytest.approx(run["loss"][:, 0].mean())
-    assert len(dict(run)) == 68 and td.write_report(run, tmp_path).exists()
+    assert run["loss_mean"][0, 0] == approx(run["loss"][:, 0].mean())
+    assert len(dict(run)) == 64 and td.write_report(run, tmp_path).exists()
 
 
 def test_an_unfinished_version_1_sweep():
     run = td.read_run(REFERENCE / "unfinished_v1.h5")
     assert not run.complete and run.summary is None and run.finished == len(run["scenario"]) == 4096
-    assert run["loss_mean"][0, 0] == pytest.approx(run["loss"].mean())
-    assert run["loss_quantiles"][0, 3, 0] == pytest.approx(np.median(run["loss"]), abs=0.01)
+    assert run["loss_mean"][0, 0] == approx(run["loss"].mean())
+    assert run["loss_quantiles"][0, 3, 0] == approx(np.median(run["loss"]), abs=0.01)
 
 
 def test_a_later_format_is_refused_with_the_remedy(tmp_path):

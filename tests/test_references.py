@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import tdopf_jax as td
+from tests.closeness import approx
 
 ROOT = Path(__file__).parents[1]
 OWN, FULL = ROOT / "tests/reference/flows.h5", ROOT.parent / "shared/reference/flows.h5"
@@ -41,7 +42,7 @@ def check(file, name, load):
         for field, expected in groups[name].items():
             found = np.asarray(getattr(flow, field))
             if field == "loss":
-                assert found == pytest.approx(expected[()].sum(), abs=1e-3)
+                assert found == approx(expected[()].sum(), abs=1e-3)
             else:
                 np.testing.assert_allclose(
                     found, expected[()], rtol=0, atol=ALLOWED[field], err_msg=field
@@ -70,7 +71,7 @@ def test_rounding_alone_does_not_fail_a_solve(path, matpower_case):
     grid = matpower_case("case16am")
     flow = td.power_flow(grid, tolerance=1e-12)
     assert flow.converged
-    assert flow.gen_p.sum() == pytest.approx(grid.load_p.sum() + flow.loss, abs=1e-4)
+    assert flow.gen_p.sum() == approx(grid.load_p.sum() + flow.loss, abs=1e-4)
 
 
 def published(name):
@@ -93,7 +94,7 @@ def test_the_papers_severity_ranking(path, grid30):
     assert names[:6] == ["1-2", "1-3", "3-4", "2-5", "4-12", "4-6"]
     for row in published("severity.csv"):
         index = names.index(row["outage"])
-        assert ranking.severity[index] == pytest.approx(float(row["severity"]), abs=1e-4)
+        assert ranking.severity[index] == approx(float(row["severity"]), abs=1e-4)
         assert ranking.overloads[index] == len(row["overloaded_branch_rows"].split())
     assert set(names[-3:]) == {"9-11", "12-13", "25-26"}
     assert (ranking.status[-3:] == td.Status.ISLANDED).all()

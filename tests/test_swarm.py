@@ -8,6 +8,7 @@ import pytest
 import tdopf_jax as td
 from tdopf_jax._opf.swarm import _three_others, run_trial
 from tests import dense
+from tests.closeness import approx
 
 SMALL = td.Search(particles=12, iterations=15, start="random")
 
@@ -48,9 +49,9 @@ def test_fitness_is_cost_plus_squared_excesses(path, study30):
         (flows.gen_p - flows.gen_p.clip(grid.p_min, grid.p_max)) / 100,
         (flows.gen_q - flows.gen_q.clip(grid.q_min, grid.q_max)) / 100,
     ]
-    assert found.cost[0] == pytest.approx(cost)
-    assert found.fitness[0] == pytest.approx(cost + 1e6 * sum((each**2).sum() for each in over))
-    assert found.violation[0] == pytest.approx(
+    assert found.cost[0] == approx(cost)
+    assert found.fitness[0] == approx(cost + 1e6 * sum((each**2).sum() for each in over))
+    assert found.violation[0] == approx(
         max(dense.worst_excess(grid, problem.heat, row) for row in (None, 0))
     )
     assert found.violation[0] > 1e-3 and not found.feasible.any()
@@ -62,7 +63,7 @@ def test_a_point_outside_the_bounds_is_not_feasible(study30):
     x = td.solve(problem, study30.search, trials=1).x.copy()
     assert problem.evaluate(x).feasible
     x[4] -= 0.01  # this unit is at its least output
-    assert problem.evaluate(x).violation == pytest.approx(1e-4, rel=1e-3)
+    assert problem.evaluate(x).violation == approx(1e-4, rel=1e-3)
 
 
 def test_a_diverged_particle_never_wins(path, study30):

@@ -7,6 +7,7 @@ from scipy import stats
 import tdopf_jax as td
 from tdopf_jax._runs.statistics import chance
 from tests import networks
+from tests.closeness import approx
 
 HEAT = td.RatedRise(30.0)
 
@@ -65,7 +66,7 @@ def test_the_summary_is_that_of_the_stored_scenarios(path):
     assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
     np.testing.assert_allclose(np.corrcoef(draws.T), np.eye(4), atol=0.05)
     last = grid.replace(load_p=risks["load_p"][-1], load_q=risks["load_q"][-1])
-    assert td.power_flow(last, HEAT.replace(ambient=risks["ambient"][-1])).loss == pytest.approx(
+    assert td.power_flow(last, HEAT.replace(ambient=risks["ambient"][-1])).loss == approx(
         risks["loss"][-1, 0], abs=1e-5
     )
 

@@ -7,6 +7,7 @@ import pytest
 
 import tdopf_jax as td
 from tests import dense, networks
+from tests.closeness import approx
 
 OHMS_A_METRE, BASE_OHMS, BASE_AMPERES = 1.2e-4, 110**2 / 100, 1e5 / (3**0.5 * 110)
 LENGTH = 0.01 * BASE_OHMS / OHMS_A_METRE
@@ -73,7 +74,9 @@ def test_temperatures_and_ampacities_agree_with_linerate(path):
     current = np.asarray(
         np.hypot(flows.p_to, flows.q_to)[:, 0] / 100 / flows.vm[:, 1] * BASE_AMPERES
     )
-    expected = theirs.compute_conductor_temperature(current, max_temperature=300, tolerance=1e-4)
+    expected = theirs.compute_conductor_temperature(
+        current, min_temperature=weather[0], max_temperature=300, tolerance=1e-4
+    )
     assert expected.max() > 150
     np.testing.assert_allclose(flows.temperature[:, 0], expected, rtol=0, atol=0.1)
     np.testing.assert_allclose(ours, amperes, rtol=2e-3)
@@ -83,7 +86,7 @@ def test_a_bundle_shares_the_current(path):
     single = td.power_flow(networks.radial(60.0), conductors(20.0, 1.0, 90.0, 500.0, 0.02))
     double = networks.radial(120.0).replace(r=0.005, x=0.015)
     bundled = td.power_flow(double, conductors(20.0, 1.0, 90.0, 500.0, 0.02, bundle=2.0))
-    assert bundled.temperature[0] == pytest.approx(single.temperature[0], abs=1e-5)
+    assert bundled.temperature[0] == approx(single.temperature[0], abs=1e-5)
 
 
 def test_branches_without_a_conductor_keep_the_rated_rise(path):
@@ -99,7 +102,7 @@ def test_branches_without_a_conductor_keep_the_rated_rise(path):
 
 @pytest.mark.parametrize("wind", [3.0, 0.0])
 def test_gradients_match_central_differences(path, wind):
-    grid, diameter = networks.assorted(), np.array([0.02, 0.02, 0.02, 0.0, np.nan, np.nan, 0.02])
+    grid, diameter = networks.assorted(), np.array([0.02, 0.02, 0.02, 0, 0, 0, 0.02])
 
     def heat_and_loss(x):
         heat = conductors(
@@ -147,5 +150,5 @@ def test_an_optimum_holds_temperature_limits_in_every_state(tmp_path):
         td.power_flow(td.without(found.grid, row), study.heat).temperature.max()
         for row in (-1, "1-2", "2-5")
     ]
-    assert found.feasible and max(hottest) == pytest.approx(80, abs=0.01)
+    assert found.feasible and max(hottest) == approx(80, abs=0.01)
     assert "temperature" in {limit.kind for limit in found.limits}

@@ -76,7 +76,7 @@ def _is_rated(p: Values) -> Array:
 
 
 def prepare(p: Values, coupled: Array) -> dict[str, Array]:
-    """The coefficients that every law has. With `coupled` 0, resistances ignore temperature."""
+    """The coefficients that every law has. With `coupled` 0, heat and power are independent."""
     closed, heated = p["in_service"] > 0, is_heated(p)
     r = jnp.where(closed, p["r"], 0.0)
     r_per_degree = jnp.where(heated, r / (p["reference"] + p["t_f"]), 0.0)
@@ -97,7 +97,7 @@ def prepare(p: Values, coupled: Array) -> dict[str, Array]:
         "turns": 1.0 / jnp.where(closed, p["tap"], 1.0),
         "shift_cos": p["shift_cos"],
         "shift_sin": p["shift_sin"],
-        "heat_per_loss": jnp.where(heated, heat_per_loss, 0.0),
+        "heat_per_loss": jnp.where(heated, heat_per_loss, 0.0) * coupled,
     }
 
 

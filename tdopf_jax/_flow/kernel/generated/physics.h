@@ -89,6 +89,7 @@ struct RatedRise {
     const auto t33 = choose(t24, t32, splat(0.0));
     const auto t34 = t33 + splat(p[14]);
     const auto t35 = choose(t8, t34, splat(0.0));
+    const auto t36 = t35 * splat(coupled[0]);
     k[0] = splat(p[10]);
     k[1] = t1;
     k[2] = t15;
@@ -99,7 +100,7 @@ struct RatedRise {
     k[7] = t22;
     k[8] = splat(p[5]);
     k[9] = splat(p[6]);
-    k[10] = t35;
+    k[10] = t36;
   }
 
   template <class X, class K>
@@ -928,21 +929,22 @@ struct Ieee738 {
     const auto t33 = choose(t24, t32, splat(0.0));
     const auto t34 = t33 + splat(p[14]);
     const auto t35 = choose(t8, t34, splat(0.0));
-    const auto t36 = splat(p[25]) <= splat(0.0);
-    const auto t37 = t8 & t36;
-    const auto t38 = choose(t37, splat(p[18]), splat(0.0));
-    const auto t39 = splat(1.01) * t38;
-    const auto t40 = splat(p[16]) * splat(p[20]);
-    const auto t41 = choose(t37, t40, splat(0.0));
-    const auto t42 = t38 * t41;
-    const auto t43 = splat(p[17]) * splat(p[21]);
-    const auto t44 = choose(t37, t43, splat(0.0));
-    const auto t45 = t38 * t44;
-    const auto t46 = choose(t37, splat(p[22]), splat(0.0));
-    const auto t47 = choose(t37, splat(p[23]), splat(0.0));
-    const auto t48 = splat(p[19]) * splat(p[24]);
-    const auto t49 = choose(t37, t48, splat(0.0));
-    const auto t50 = choose(t37, splat(0.0), splat(1.0));
+    const auto t36 = t35 * splat(coupled[0]);
+    const auto t37 = splat(p[25]) <= splat(0.0);
+    const auto t38 = t8 & t37;
+    const auto t39 = choose(t38, splat(p[18]), splat(0.0));
+    const auto t40 = splat(1.01) * t39;
+    const auto t41 = splat(p[16]) * splat(p[20]);
+    const auto t42 = choose(t38, t41, splat(0.0));
+    const auto t43 = t39 * t42;
+    const auto t44 = splat(p[17]) * splat(p[21]);
+    const auto t45 = choose(t38, t44, splat(0.0));
+    const auto t46 = t39 * t45;
+    const auto t47 = choose(t38, splat(p[22]), splat(0.0));
+    const auto t48 = choose(t38, splat(p[23]), splat(0.0));
+    const auto t49 = splat(p[19]) * splat(p[24]);
+    const auto t50 = choose(t38, t49, splat(0.0));
+    const auto t51 = choose(t38, splat(0.0), splat(1.0));
     k[0] = splat(p[10]);
     k[1] = t1;
     k[2] = t15;
@@ -953,14 +955,14 @@ struct Ieee738 {
     k[7] = t22;
     k[8] = splat(p[5]);
     k[9] = splat(p[6]);
-    k[10] = t35;
-    k[11] = t39;
-    k[12] = t42;
-    k[13] = t45;
-    k[14] = t46;
-    k[15] = t47;
-    k[16] = t49;
-    k[17] = t50;
+    k[10] = t36;
+    k[11] = t40;
+    k[12] = t43;
+    k[13] = t46;
+    k[14] = t47;
+    k[15] = t48;
+    k[16] = t50;
+    k[17] = t51;
   }
 
   template <class X, class K>
