@@ -9,7 +9,7 @@ run: $(VENV)/.has-core
 	$(BIN)/tdopf solve ieee30 --outage 1-2 --outage 1-3 --outage 3-4 --outage 2-5 --outage 4-6
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -48,20 +48,18 @@ def published() -> Rows:
         "Typical",
         "`__api`",
         "`__sad`",
-        "Seconds for the three",
         "Excess at a 30 °C rise, by the dense solver",
     )
     for name in SMALL + LARGER:
-        forms, cells, seconds = (name, f"{name}__api", f"{name}__sad"), [], 0.0
+        forms, cells = (name, f"{name}__api", f"{name}__sad"), []
         for form in forms:
-            found, taken = timed_solve(td.load_study(pglib_path(form)).problem())
+            found = td.solve(td.load_study(pglib_path(form)).problem())
             cells.append(gap(found.cost, form) if found.feasible else "not feasible")
-            seconds += taken
         excess = None
         if name in SMALL:
-            found, _ = timed_solve(td.load_study(pglib_path(name)).problem(rise=30))
+            found = td.solve(td.load_study(pglib_path(name)).problem(rise=30))
             excess = f"{dense.worst_excess(found.grid, td.RatedRise(30.0)):.0e}"
-        yield name, *cells, seconds, excess
+        yield name, *cells, excess
         jax.clear_caches()
 
 

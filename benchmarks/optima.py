@@ -3,7 +3,6 @@
 import csv
 import itertools
 import os
-import time
 from pathlib import Path
 
 import jax
@@ -23,7 +22,7 @@ def main() -> None:
     study, rows = td.load_study("ieee30"), list(csv.DictReader(OPTIMA.read_text().splitlines()))
     table, missed = [], []
     for cost, limit in itertools.product(("quadratic", "valve-point"), ("terminal", "series")):
-        gaps, violations, start = [], [], time.perf_counter()
+        gaps, violations = [], []
         for row in (row for row in rows if row["cost"] == cost):
             problem = study.problem(
                 rise=float(row["rise"]),
@@ -45,7 +44,6 @@ def main() -> None:
                 min(gaps),
                 max(gaps),
                 float(np.max(violations)),
-                (time.perf_counter() - start) / len(gaps),
             )
         )
     header = (
@@ -55,7 +53,6 @@ def main() -> None:
         "Least gap, $/h",
         "Largest gap, $/h",
         "Largest excess, p.u.",
-        "Seconds a row",
     )
     print_table("Our cost less the known optimum", header, table)
     if missed:

@@ -94,13 +94,13 @@ def test_two_dask_workers_of_which_one_is_killed(run, tmp_path):
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):
-        victim = next(iter(cluster.workers.values())).process.process
-        with start(
-            *words, "--out", out, "--block-size", 1, "--scheduler", cluster.scheduler_address
-        ) as process:
-            wait_for_a_new_block(process, out)
-            assert any(client.processing().values())
-            victim.kill()
+        victim = next(iter(cluster.workers.values()))
+        remote = "--block-size", 1, "--scheduler", cluster.scheduler_address
+        with start(*words, "--out", out, *remote) as process:
+            while not client.processing()[victim.worker_address]:
+                assert process.poll() is None, process.stderr.read()
+                time.sleep(0.01)
+            victim.process.process.kill()  # with blocks in hand
             assert process.wait(timeout=300) == 0, process.stderr.read()
     assert_same_bits(out, whole)
 

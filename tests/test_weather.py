@@ -56,7 +56,8 @@ def conductors(air, wind, angle, sun, diameter, elevation=0.0, **more):
     )
 
 
-def test_temperatures_and_ampacities_agree_with_linerate(path):
+def against_linerate():
+    """Our temperatures and theirs at the solved currents; our ampacities and theirs."""
     rng = np.random.default_rng(0)
     weather = rng.uniform((-20, 0, 0, 0, 0.012, 0), (45, 15, 180, 1000, 0.032, 1500), (300, 6)).T
     weather[1, :100] = np.repeat([0, 0.05, 0.3, 1], 25)
@@ -77,9 +78,14 @@ def test_temperatures_and_ampacities_agree_with_linerate(path):
     expected = theirs.compute_conductor_temperature(
         current, min_temperature=weather[0], max_temperature=300, tolerance=1e-4
     )
-    assert expected.max() > 150
-    np.testing.assert_allclose(flows.temperature[:, 0], expected, rtol=0, atol=0.1)
-    np.testing.assert_allclose(ours, amperes, rtol=2e-3)
+    return np.asarray(flows.temperature[:, 0]), expected, ours, amperes
+
+
+def test_temperatures_and_ampacities_agree_with_linerate(path):
+    our_degrees, their_degrees, our_amperes, their_amperes = against_linerate()
+    assert their_degrees.max() > 150
+    np.testing.assert_allclose(our_degrees, their_degrees, rtol=0, atol=0.1)
+    np.testing.assert_allclose(our_amperes, their_amperes, rtol=2e-3)
 
 
 def test_a_bundle_shares_the_current(path):

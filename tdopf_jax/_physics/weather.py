@@ -38,7 +38,7 @@ def _forced(exponent: float) -> list[float]:
         conductivity = np.polynomial.polynomial.polyval(film, _CONDUCTIVITY)
         return conductivity * (_relative_density(film) / viscosity) ** exponent
 
-    return _fit(conductivity_times_reynolds, 3)
+    return _fit(conductivity_times_reynolds, 5)
 
 
 _LOW_WIND, _HIGH_WIND = _forced(0.52), _forced(0.6)
