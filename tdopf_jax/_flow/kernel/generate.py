@@ -127,6 +127,7 @@ def _law(law: Law) -> list[str]:
 
 def _physics() -> list[str]:
     return [
+        f"// Derivatives by JAX {jax.__version__.rpartition('.')[0]}.",
         "namespace {",
         *translate("phasor", lambda x: (list(branch.phasor(*x)),), {"x": 1}, ["cos_sin"]),
         *translate("wrap", lambda x: ([branch.wrap(*x)],), {"x": 1}, ["wrapped"]),
