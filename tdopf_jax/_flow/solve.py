@@ -106,12 +106,9 @@ def solve_flow(
     given |= {"tolerance": tolerance, "max_iterations": max_iterations}
     inputs = {name: jnp.atleast_1d(jnp.asarray(v, dtype)) for name, v in given.items()} | inputs
     inputs["vm"] = jnp.where(inputs["vm"] > 0, inputs["vm"], 1.0)
-    solve = partial(_solve, system, grid, inputs)
 
     controls = _Controls(topology._regulating_gen, inputs["gen_q"])
-    if not q_limits:
-        return solve(controls, start)
-    return _solve_within_limits(solve, grid, controls, start)
+    return (_solve_within_limits if q_limits else _solve)(system, grid, inputs, controls, start)
 
 
 def _solve(
@@ -150,15 +147,14 @@ def _solve(
 
 
 def _solve_within_limits(
-    solve: partial[Flow], grid: Grid, controls: _Controls, start: Start | None
+    system: System, grid: Grid, inputs: dict[str, Array], controls: _Controls, start: Start | None
 ) -> Flow:
     """Clamp every violator and solve again, until there is none. Only the last solve is
     differentiated: which generators are clamped does not change smoothly.
     """
     topology = grid.topology
-    system, *values = solve.args
-    plain_grid, *rest = jax.lax.stop_gradient(values)
-    plain = partial(solve.func, system, plain_grid, *rest)
+    plain_grid = jax.lax.stop_gradient(grid)
+    plain = partial(_solve, system, plain_grid, jax.lax.stop_gradient(inputs))
     limited = topology.bus_type[topology.gen_bus] != BusType.REFERENCE
 
     def sides(flow: Flow) -> Array:
@@ -194,6 +190,6 @@ def _solve_within_limits(
     # After a failure the last solve must fail too, not find an answer from another start.
     vm = jnp.where(flow.converged, flow.vm, jnp.inf)
     temperature = jnp.where(flow.converged, flow.temperature, jnp.inf)
-    final = solve(last, (vm, flow.va, temperature))
+    final = _solve(system, grid, inputs, last, (vm, flow.va, temperature))
     status = jnp.where(flow.converged, final.status, flow.status)
     return with_fields(final, status=status, iterations=flow.iterations + final.iterations)
