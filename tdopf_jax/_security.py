@@ -137,11 +137,16 @@ def asks_for_all(outages: Outages) -> bool:
 
 
 def outage_rows(grid: Grid, heat: ThermalModel | None, outages: Outages) -> tuple[int, ...]:
-    """Branch rows, without repeats, for `1-2`, `1-2:2`, `worst:5`, `all`, or a row from 0."""
+    """Branch rows, without repeats, for `1-2`, `1-2:2`, `worst:5`, `all`, `none`, or a row from 0."""
     topology, closed = grid.topology, _closed_rows(grid)
     rows: list[int] = []
-    for outage in as_list(outages):
+    outages = as_list(outages)
+    if asks_for_all(outages) and len(outages) > 1:
+        raise InputError("The outage all stands alone: it may leave out one that is also named.")
+    for outage in outages:
         word, _, count = str(outage).strip().lower().partition(":")
+        if word == "none" and not count:
+            continue
         if word == "all" and not count:
             rows += closed.tolist()
         elif word == "worst":

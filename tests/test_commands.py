@@ -174,6 +174,9 @@ def test_reproduce(tmp_path):
     }
     assert tdopf(*words).exit_code == 2
     assert tdopf_json(*words, "--resume") == cells
+    assert (
+        "also has Table 3" in tdopf("reproduce", "--table", 5, "--out", tmp_path, "--resume").stderr
+    )
 
 
 @pytest.mark.parametrize(
@@ -181,6 +184,11 @@ def test_reproduce(tmp_path):
     [
         (("solve", "ieee30", "--cost", "valvepoint"), "Did you mean 'valve-point'"),
         (("solve", "ieee30", "--outage", "1-7"), "no branch '1-7'"),
+        (("solve", "ieee30", "--outage", "all", "--outage", "28-27"), "stands alone"),
+        (
+            ("solve", "ieee30", "--resume", "--out", "a.h5", "--write-case", CASES / "case9.m"),
+            "exists",
+        ),
         (("solve", "ieee30", "--trials", 0), "trials"),
         (("solve", "ieee30", "--out", "nowhere/run.h5"), "no folder"),
         (("solve", "ieee30", "--out", "."), "not a regular file"),

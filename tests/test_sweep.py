@@ -110,3 +110,21 @@ def test_a_sweep_in_which_nothing_solves_claims_nothing():
     assert risks.converged == 0 and risks.failures == {"intact": {"diverged": 10}}
     assert np.isnan(risks.overload_chance).all() and np.isnan(risks.loss_mean).all()
     assert risks.summary()["intact"]["loss_quantiles"][0] == [None] * 3
+
+
+def test_the_loss_of_a_small_feeder_is_resolved_and_stays_its_own(tmp_path):
+    out = tmp_path / "run.h5"
+    risks = td.sweep(networks.radial(2.0), samples=4000, store=["loss"], out=out)
+    exact = np.quantile(risks["loss"], risks.quantiles)
+    assert exact.max() < 1e-3
+    np.testing.assert_allclose(risks.loss_quantiles[0, :, 0], exact, rtol=3e-3)
+    td.sweep(networks.radial(3.0), samples=4000, store=["loss"], out=out, overwrite=True)
+    with pytest.raises(td.InputError, match="another run"):
+        risks["loss"]
+
+
+def test_a_temperature_limit_that_nothing_can_reach_is_announced():
+    with pytest.warns(td.ModelWarning, match="no branch heats"):
+        td.sweep(
+            networks.radial(), td.RatedRise(0.0), samples=10, max_temperature=60, outages="none"
+        )

@@ -20,7 +20,7 @@ Ambient = Annotated[float | None, Option(help="Air temperature, °C. [default: t
 Outage = Annotated[
     list[str] | None,
     Option(
-        help="1-2, 1-2:2 (second circuit), worst:5 or all. Repeat for more. [default: the study's]"
+        help="1-2, 1-2:2 (second circuit), worst:5, all or none. Repeats. [default: the study's]"
     ),
 ]
 OutageRating = Annotated[

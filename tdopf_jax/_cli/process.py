@@ -31,6 +31,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(**options: Any) -> None:
         jax.config.update("jax_enable_x64", True)
         _use_compilation_cache()
+        advice = _RESUME if "resume" in options else ""
         with warnings.catch_warnings():
             warnings.simplefilter("default", ModelWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
@@ -42,10 +43,10 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             except BrokenPipeError:
                 raise
             except OSError as error:
-                say(f"error: {error}. {_RESUME}")
+                say(f"error: {error}. {advice}")
                 raise typer.Exit(FAILED) from None
             except KeyboardInterrupt:
-                say(f"Interrupted. {_RESUME}")
+                say(f"Interrupted. {advice}")
                 raise typer.Exit(INTERRUPTED) from None
 
     return run

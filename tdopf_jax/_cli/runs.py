@@ -96,7 +96,10 @@ def solve(
     """Find the cheapest dispatch that keeps every limit, intact and after each outage."""
     given = locals()
     use_every_core()
-    options.check_case_output(write_case, overwrite or resume)
+    if write_case and resume and out and out.exists() and write_case.exists():
+        say(f"warning: {write_case} exists, and is left as it is.")
+        write_case = None
+    options.check_case_output(write_case, overwrite)
     study = td.load_study(case)
     search = replace(
         study.search, **{key: given[key] for key in vars(study.search) if given[key] is not None}
@@ -141,7 +144,7 @@ def solve(
     intact = jax.tree.map(lambda values: values[0], found.flows)
     if write_case and intact.converged:
         solved = replace(study, grid=found.grid, costs=jax.device_get(problem.costs))
-        td.write_case(write_case, solved, intact, problem.heat, overwrite=overwrite or resume)
+        td.write_case(write_case, solved, intact, problem.heat, overwrite=overwrite)
     elif write_case:
         say(f"warning: {write_case} was not written, since there is no solution.")
     if not found.feasible:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tdopf_jax._opf.limits import FEASIBLE
+from tdopf_jax._report.summaries import swarm_verdict
 from tdopf_jax._runs.reader import Run
 
 STYLE: Any = {
@@ -89,7 +90,7 @@ def solve_plots(run: Run) -> Iterator[Plot]:
     order = np.argsort(run["swarm_cost"])
     costs, feasible = run["swarm_cost"][order], run["swarm_violation"][order] <= FEASIBLE
     for chosen, marker, label in (
-        (feasible, "o", "swarm, feasible"),
+        (feasible, "o", f"swarm, {swarm_verdict(run.summary)}"),
         (~feasible, "x", "swarm, not feasible"),
     ):
         if chosen.any():

@@ -64,7 +64,7 @@ def reproduce(
             progress(finished + sum(result.swarm_costs.size for result in results), total)
 
     with ExitStack() as stack:
-        folder = None if out is None else _prepare(Path(out), resume or overwrite)
+        folder = None if out is None else _prepare(Path(out), tables, resume, overwrite)
         if folder:
             stack.enter_context(exclusive(folder / _CELLS))
         for column in columns:
@@ -92,7 +92,7 @@ def reproduce(
     return cells
 
 
-def _prepare(folder: Path, may_exist: bool) -> Path:
+def _prepare(folder: Path, tables: Sequence[int], resume: bool, overwrite: bool) -> Path:
     try:
         folder.mkdir(exist_ok=True)
     except OSError as error:
@@ -102,8 +102,16 @@ def _prepare(folder: Path, may_exist: bool) -> Path:
         for pattern in (_CELLS, page.PAGE, "table*.h5", "figure*")
         for path in folder.glob(pattern)
     ]
-    if ours and not may_exist:
+    if ours and not (resume or overwrite):
         raise InputError(f"{ours[0]} exists. Use --resume to go on with the run, or --overwrite.")
+    if resume and (folder / _CELLS).is_file():
+        rows = csv.DictReader((folder / _CELLS).read_text(errors="replace").splitlines())
+        if lost := {str(row.get("table")) for row in rows} - set(map(str, tables)):
+            raise InputError(
+                f"Cannot resume {folder}: it also has Table {', '.join(sorted(lost))}."
+            )
+    elif resume and ours and not any(folder.glob("table*.h5")):
+        raise InputError(f"Cannot resume {folder}: {ours[0].name} is not from a reproduction.")
     return folder
 
 

@@ -156,7 +156,7 @@ def _verdict(summary: Mapping[str, Any]) -> list[Part]:
     else:
         worst = summary["limits"][0]
         verdict = (
-            f"NOT FEASIBLE. This is the least-violating point found. The worst excess is "
+            f"NOT FEASIBLE. This is the least violating of the trials' answers. The worst excess is "
             f"{summary['max_violation']:.3g} p.u.: {_limit_name(worst)} of {worst['element']} is "
             f"{worst['value']:.4f} {worst['unit']} against {worst['bound']:g}, "
             f"in state {worst['state']}."
@@ -169,6 +169,12 @@ def _verdict(summary: Mapping[str, Any]) -> list[Part]:
     if summary["islanding"]:
         parts.append(f"NOT COVERED, they cut buses off: {listed(summary['islanding'])}.")
     return parts
+
+
+def swarm_verdict(summary: Mapping[str, Any] | None) -> str:
+    """What it means for a swarm to meet its limits: it may not have carried every outage."""
+    whole = summary is not None and len(summary["swarm_outages"]) == len(summary["outages"])
+    return "feasible" if whole else "feasible in the states carried"
 
 
 def _limit_name(limit: Mapping[str, Any]) -> str:
@@ -186,7 +192,7 @@ def solve_summary(
     if len(costs):
         within = np.count_nonzero(arrays["swarm_violation"] <= FEASIBLE)
         parts.append(
-            f"Swarm, {counted(len(arrays['swarm_cost']), 'trial')} ({within} feasible): "
+            f"Swarm, {counted(len(arrays['swarm_cost']), 'trial')} ({within} {swarm_verdict(summary)}): "
             f"best {costs.min():.4f}, mean {costs.mean():.4f}, worst {costs.max():.4f}, "
             f"deviation {number(costs.std(ddof=1) if len(costs) > 1 else None, 4)} $/h."
         )

@@ -92,19 +92,25 @@ def solve(
                     secured, trials, groundwork.working if problem._may_drop_outages else ()
                 )
 
-        solution = _solution(problem, secured, trials, store, flows, seconds)
+        solution = _solution(problem, secured, groundwork, trials, store, flows, seconds)
         if not store.complete:
             summary = {
                 k: v
                 for k, v in solution.summary().items()
-                if not k.startswith(("trial_", "swarm_"))
+                if not k.endswith(("_costs", "_violations"))
             }
             store.finish(_result_variables(secured, solution, trials), summary)
         return solution
 
 
 def _solution(
-    asked: Problem, secured: Problem, trials: Trials, store: Store, flows: int, seconds: float
+    asked: Problem,
+    secured: Problem,
+    groundwork: Groundwork,
+    trials: Trials,
+    store: Store,
+    flows: int,
+    seconds: float,
 ) -> Solution:
     best = trials.ranking()[0]
     x, names = trials.x[best], asked.grid.topology.branch_names
@@ -131,6 +137,7 @@ def _solution(
         trial_violations=trials.violation,
         swarm_costs=store.rows("swarm_cost"),
         swarm_violations=store.rows("swarm_violation"),
+        swarm_outages=tuple(names[row] for row in groundwork.working),
         solver_path=_solver_path(asked),
         power_flows=flows,
         seconds=seconds,

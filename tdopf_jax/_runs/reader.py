@@ -71,6 +71,8 @@ class Run(Mapping[str, np.ndarray]):
         if name in self._names:
             with open_result(self.path) as file:
                 return layout.load(file[name])
+        if not all(path.exists() for path in self._blocks.values()):
+            raise InputError(f"{self.path} has finished since it was opened: read it again.")
         if name in (*ARRAYS, "converged"):
             return np.asarray(self._estimates_so_far[name])
         if name == self._item:

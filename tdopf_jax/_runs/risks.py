@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
+import jax
 import numpy as np
 
 from tdopf_jax._flow import Status
 from tdopf_jax._runs.layout import Variable, labels
-from tdopf_jax._runs.statistics import QUANTILES, Z_95, Bins, chance, quantiles
+from tdopf_jax._runs.statistics import QUANTILES, Z_95, Bins, chance, deviation_scale, quantiles
 from tdopf_jax._runs.store import Block, Store
 from tdopf_jax._runs.strict_json import strict
 
@@ -150,7 +151,8 @@ class Tally:
 
         edges = Bins(len(typical)).edges()
         spread = np.apply_along_axis(quantiles, -1, totals["histogram"], edges)
-        spread += typical[:, None, None]
+        scale = np.asarray(jax.jit(deviation_scale)(typical))
+        spread = typical[:, None, None] + spread / scale[:, None, None]
         found |= {"temperature_quantiles": spread[:, :-1], "loss_quantiles": spread[:, -1]}
 
         n = np.where(counted[:, 0] > 0, counted[:, 0], np.nan)

@@ -19,7 +19,7 @@ from tdopf_jax._physics.branch import TEMPERATURE_BASE
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, Ieee738, ThermalModel
 from tdopf_jax._pytree import STATIC, pytree, with_fields
 from tdopf_jax._runs.blocks import on_devices, rounds, to_devices
-from tdopf_jax._runs.statistics import Bins
+from tdopf_jax._runs.statistics import Bins, deviation_scale
 from tdopf_jax._runs.store import Block
 from tdopf_jax._security import loading, squared_mva, without
 
@@ -187,7 +187,11 @@ def _count_group(
     first_bin = np.arange(0, histogram.size, job.bins.count, dtype=np.int32).reshape(
         len(job.views), 1, -1
     )
-    places = jnp.where(counted, first_bin + job.bins.index(values), histogram.size)
+    places = jnp.where(
+        counted,
+        first_bin + job.bins.index(values * deviation_scale(job.typical)[None, None]),
+        histogram.size,
+    )
     histogram = add_at(histogram.ravel(), places.ravel(), jnp.int32(1)).reshape(histogram.shape)
 
     load = jax.vmap(

@@ -44,6 +44,8 @@ class Solution:
     swarm_costs: np.ndarray
     swarm_violations: np.ndarray
     """Of each trial's answer before the polish."""
+    swarm_outages: tuple[str, ...]
+    """Those that the swarm carried, and `swarm_violations` cover: with `all`, the working set."""
     solver_path: str
     power_flows: int
     seconds: float
@@ -90,7 +92,10 @@ class Solution:
         )
         by_trial = ("trial_costs", "trial_violations", "swarm_costs", "swarm_violations")
         return strict(
-            {name: getattr(self, name) for name in (*same, *by_trial, "solver_path")}
+            {
+                name: getattr(self, name)
+                for name in (*same, *by_trial, "swarm_outages", "solver_path")
+            }
             | {
                 "controls": {leaf: getattr(self.grid, leaf) for leaf in CONTROLLED_LEAVES},
                 "x": dict(zip(self.names, self.x, strict=True)),

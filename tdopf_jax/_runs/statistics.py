@@ -1,5 +1,7 @@
 """Summaries that merge exactly, whatever the order of the blocks, and their 95% intervals."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +39,14 @@ class Bins:
         patterns = self._first + (np.arange(self._half + 1, dtype=np.int32) << self._shift)
         sizes = patterns.astype(np.int32).view(np.float32).astype(float) - _SMALLEST
         return np.concatenate([-sizes[::-1], sizes])
+
+
+def deviation_scale(typical: Any) -> Array:
+    """What deviations are multiplied by before they are binned. Temperatures are in °C; the loss,
+    which comes last, is in about 1/64 of its typical value, be that kilowatts or gigawatts.
+    """
+    loss = jnp.where(typical[-1] > _NO_DEVIATION, typical[-1], 64.0)
+    return jnp.ones(len(typical)).at[-1].set(jnp.ldexp(1.0, 7 - jnp.frexp(loss)[1]))
 
 
 def chance(events: np.ndarray, samples: np.ndarray) -> np.ndarray:

@@ -144,9 +144,12 @@ class FileStore(Store):
         self._resumed = resume and path.exists()
         if self._resumed:
             self._check_settings()
-        elif (path.exists() or finished_blocks(path)) and not overwrite:
-            existing = path if path.exists() else self._folder
-            raise InputError(f"{existing} exists. Use --resume to go on with it, or --overwrite.")
+        elif path.exists() and not overwrite:
+            raise InputError(f"{path} exists. Use --resume to go on with it, or --overwrite.")
+        elif finished_blocks(path) and not overwrite:
+            raise InputError(
+                f"{self._folder} has lost its {path.name}: put it back, or --overwrite."
+            )
 
     def _check_settings(self) -> None:
         with open_result(self._path) as file:
@@ -225,6 +228,8 @@ class FileStore(Store):
     def rows(self, name: str) -> np.ndarray:
         if self.complete:
             with open_result(self._path) as file:
+                if json.loads(file.attrs["settings"]) != strict(self._about.settings):
+                    raise InputError(f"{self._path} now holds another run than this result's.")
                 return file[name][()]
         blocks = finished_blocks(self._path).items()
         return np.concatenate([read_block(*each, [name]).rows[name] for each in blocks])
