@@ -1,10 +1,9 @@
-"""Peak memory, and the time to load large cases: `python -m benchmarks.memory`."""
+"""Peak memory, and the time to load large cases: `python -m benchmarks.memory [peaks|loading]`."""
 
 import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -19,8 +18,8 @@ from tdopf_jax._flow.plan import plan_for
 COMMANDS = (
     "sweep ieee30 --samples 1000000 --out {out}",
     "sweep ieee30 --samples 10000000 --out {out}",
-    "solve ieee30 --trials 500 --out {out}",
-    "solve ieee30 --trials 5000 --out {out}",
+    "solve ieee30 --trials 500 --particles 10 --out {out}",
+    "solve ieee30 --trials 5000 --particles 10 --out {out}",
     "flow {case_ACTIVSg70k}",
 )
 
@@ -29,7 +28,7 @@ def peaks() -> Iterator[tuple[Any, ...]]:
     for command in COMMANDS:
         with tempfile.TemporaryDirectory() as folder:
             names = {"out": f"{folder}/run.h5", "case_ACTIVSg70k": case_path("case_ACTIVSg70k")}
-            words, start = [word.format(**names) for word in command.split()], time.perf_counter()
+            words = [word.format(**names) for word in command.split()]
             process = subprocess.Popen(
                 [sys.executable, "-m", "tdopf_jax", *words],
                 env=os.environ | {"XDG_CACHE_HOME": folder},
@@ -40,7 +39,7 @@ def peaks() -> Iterator[tuple[Any, ...]]:
             if status:
                 raise SystemExit(f"{command} failed.")
         shown = command.format(out="run.h5", case_ACTIVSg70k="case_ACTIVSg70k.m")
-        yield f"`{shown}`", usage.ru_maxrss * 1024 / 1e6, time.perf_counter() - start
+        yield f"`{shown}`", usage.ru_maxrss * 1024 / 1e6
 
 
 def loading() -> Iterator[tuple[Any, ...]]:
@@ -57,11 +56,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print(hardware())
-    print_table(
-        "Whole commands, compilation included", ("Command", "Peak memory, MB", "Seconds"), peaks()
-    )
-    print_table(
-        "Loading and planning",
-        ("Case", "Seconds", "Microseconds a bus", "`init_from_matpower`, seconds"),
-        loading(),
-    )
+    if "loading" not in sys.argv:
+        print_table("Whole commands, compilation included", ("Command", "Peak memory, MB"), peaks())
+    if "peaks" not in sys.argv:
+        header = ("Case", "Seconds", "Microseconds a bus", "`init_from_matpower`, seconds")
+        print_table("Loading and planning", header, loading())

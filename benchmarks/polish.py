@@ -18,7 +18,7 @@ from tdopf_jax._opf.sqp import Local, minimise
 from tdopf_jax._opf.starts import starting_points
 from tests.pglib import pglib_path
 
-_MOST_SECONDS = 30
+_MOST_SECONDS = 5
 
 
 def with_scipy(method: str, local: Local, x: np.ndarray, lower: np.ndarray) -> np.ndarray:

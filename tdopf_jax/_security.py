@@ -137,7 +137,7 @@ def asks_for_all(outages: Outages) -> bool:
 
 
 def outage_rows(grid: Grid, heat: ThermalModel | None, outages: Outages) -> tuple[int, ...]:
-    """Branch rows, without repeats, for `1-2`, `1-2:2`, `worst:5`, `all`, `none`, or a row from 0."""
+    """Distinct rows for `1-2`, `1-2:2`, `worst:5`, `all`, `none`, or a row from 0."""
     topology, closed = grid.topology, _closed_rows(grid)
     rows: list[int] = []
     outages = as_list(outages)

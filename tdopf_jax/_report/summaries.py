@@ -156,7 +156,7 @@ def _verdict(summary: Mapping[str, Any]) -> list[Part]:
     else:
         worst = summary["limits"][0]
         verdict = (
-            f"NOT FEASIBLE. This is the least violating of the trials' answers. The worst excess is "
+            f"NOT FEASIBLE. This is the least-violating trial's answer. The worst excess is "
             f"{summary['max_violation']:.3g} p.u.: {_limit_name(worst)} of {worst['element']} is "
             f"{worst['value']:.4f} {worst['unit']} against {worst['bound']:g}, "
             f"in state {worst['state']}."
@@ -192,7 +192,8 @@ def solve_summary(
     if len(costs):
         within = np.count_nonzero(arrays["swarm_violation"] <= FEASIBLE)
         parts.append(
-            f"Swarm, {counted(len(arrays['swarm_cost']), 'trial')} ({within} {swarm_verdict(summary)}): "
+            f"Swarm, {counted(len(arrays['swarm_cost']), 'trial')} "
+            f"({within} {swarm_verdict(summary)}): "
             f"best {costs.min():.4f}, mean {costs.mean():.4f}, worst {costs.max():.4f}, "
             f"deviation {number(costs.std(ddof=1) if len(costs) > 1 else None, 4)} $/h."
         )
