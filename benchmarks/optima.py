@@ -1,8 +1,12 @@
-"""Every known optimum of the 30-bus study, at default settings: `python -m benchmarks.optima`."""
+"""Every known optimum of the 30-bus study, at default settings: `python -m benchmarks.optima`.
+
+A cost or a flow limit as an argument runs those rows alone.
+"""
 
 import csv
 import itertools
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -22,6 +26,8 @@ def main() -> None:
     study, rows = td.load_study("ieee30"), list(csv.DictReader(OPTIMA.read_text().splitlines()))
     table, missed = [], []
     for cost, limit in itertools.product(("quadratic", "valve-point"), ("terminal", "series")):
+        if not set(sys.argv[1:]) <= {cost, limit}:
+            continue
         gaps, violations = [], []
         for row in (row for row in rows if row["cost"] == cost):
             problem = study.problem(

@@ -22,6 +22,8 @@ SAMPLE = [
     for i, limit in enumerate(("terminal", "series"))
     for row in random.Random(i).sample(OPTIMA, 5)
 ]
+# This one must raise the loss to reach a valve point, and has several local optima.
+SAMPLE.append((next(row for row in OPTIMA if row["cost"] == "valve-point"), "series"))
 BASE_CASES = [
     "case14_ieee",
     "case24_ieee_rts",

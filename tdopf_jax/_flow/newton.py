@@ -79,9 +79,9 @@ def _judge(equations: Equations, at: _Position, residual: Residual, before: _Pro
     """Decide which lanes stop here."""
     inputs, epsilon = equations.inputs, float(np.finfo(equations.system.dtype).eps)
     state, _, moved = at
-    # A product, not a choice, so that a NaN load at a reference bus is seen too.
-    free = equations.free.astype(state.vm.dtype)
-    power = _largest(jnp.where(state.vm[:, None] > 0, residual.power * free, jnp.inf))
+    # Even where there is no equation: a NaN load at a reference bus spoils its output.
+    sane = jnp.isfinite(residual.power) & (state.vm[:, None] > 0)
+    power = _largest(jnp.where(sane, jnp.where(equations.free, residual.power, 0.0), jnp.inf))
     mismatch = jnp.maximum(power, _largest(residual.heat))
 
     running = before.status == _RUNNING

@@ -168,9 +168,10 @@ def _lowering(function: Callable[..., list[Array]]) -> Callable[..., Any]:
         context = context.replace(
             avals_in=local(context.avals_in), avals_out=local(context.avals_out)
         )
-        return mlir.lower_fun(function, multiple_results=True)(
-            context, *operands, operation=operation
-        )
+        # The user's strict modes are for their own code, not for the inside of a primitive.
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            rule = mlir.lower_fun(function, multiple_results=True)
+            return rule(context, *operands, operation=operation)
 
     return lower
 

@@ -10,7 +10,7 @@ from tdopf_jax._opf.sensitivities import excess_by_state, measure
 from tdopf_jax._opf.sqp import WITHIN_LIMITS, Local, Outcome, minimise
 from tdopf_jax._security import INTACT
 
-_ADDED_AT_ONCE = 2
+_ADDED_AT_ONCE, _RESTARTS = 2, 12
 _GAIN = 1e-8
 """The relative fall in cost that counts as an improvement."""
 
@@ -69,6 +69,8 @@ class Polisher:
         found = [self.secure(x, piece) for x, piece in zip(points, pieces, strict=True)]
         lead = min(range(len(found)), key=lambda index: found[index].rank)
         found[lead], pieces[lead] = self._across_pieces(found[lead], pieces[lead])
+        if pieces[lead]:
+            found[lead] = self._from_elsewhere(found[lead], pieces[lead])
         if not self.problem._layout.steps.any():
             return found
         # Only the best is worth the many solves that stepping takes; the others keep their steps.
@@ -93,6 +95,18 @@ class Polisher:
                     if found.feasible and _improves(found, best):
                         best, piece = found, other
         return best, piece
+
+    def _from_elsewhere(self, best: Outcome, piece: Piece) -> Outcome:
+        """Where the cost falls toward a valve point, more loss is cheaper. Raising the loss has
+        many local optima in the voltages, shunts and taps, so those start again at random.
+        """
+        rng, outputs = np.random.default_rng(0), len(self.problem._layout.gens)
+        for _ in range(_RESTARTS):
+            x = best.x.copy()
+            x[outputs:] = rng.uniform(*self.box)[outputs:]
+            found = self.secure(x, piece)
+            best = found if _improves(found, best) else best
+        return best
 
     def _fixing(self, chosen: np.ndarray, values: np.ndarray) -> Box:
         return np.where(chosen, values, self.box[0]), np.where(chosen, values, self.box[1])
