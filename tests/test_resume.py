@@ -107,7 +107,9 @@ def test_two_dask_workers_of_which_one_is_killed(run, tmp_path):
 
 def test_ctrl_c_and_a_full_disk(run, tmp_path):
     (words, whole), out = run, tmp_path / "run.h5"
-    with start(*words, "--out", out, "--block-size", 1) as process:
+    # A background job inherits a SIGINT that is ignored.
+    listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    with start(*words, "--out", out, "--block-size", 1, prelude=listen) as process:
         wait_for_a_new_block(process, out)
         process.send_signal(signal.SIGINT)
         assert process.wait() == 130 and "--resume" in process.stderr.read()

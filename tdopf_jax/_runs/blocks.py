@@ -7,7 +7,7 @@ why an item's bits depend on nothing but the seed and its number.
 import itertools
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, Protocol
 
 import jax
@@ -111,28 +111,32 @@ def _run_on_worker(job: bytes, task: tuple[int, int, Any]) -> Block:
 
 def _on_workers(client: Any, job: Job, tasks: Iterator[tuple[int, int, Any]]) -> Iterator[Block]:
     """Only this process writes. Dask redoes the blocks of a worker that is lost."""
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker, as_completed
 
-    submit = partial(client.submit, _run_on_worker, pickle.dumps(job), pure=False)
+    pickled, finished = pickle.dumps(job), as_completed(loop=client.loop)
     running: dict[Any, tuple[Any, int]] = {}
+
+    def submit(task: tuple[int, int, Any], failures: int) -> None:
+        future = client.submit(_run_on_worker, pickled, task, pure=False)
+        running[future] = task, failures
+        finished.add(future)
+
     try:
         while True:
             room = 2 * max(1, sum(client.nthreads().values())) - len(running)
-            running |= {submit(task): (task, 0) for task in itertools.islice(tasks, max(room, 0))}
+            for task in itertools.islice(tasks, max(room, 0)):
+                submit(task, 0)
             if not running:
                 return
-            for future in wait(list(running), return_when="FIRST_COMPLETED").done:
-                task, failures = running.pop(future)
-                try:
-                    block = future.result()
-                except KilledWorker as error:
-                    if failures == _RETRIES:
-                        raise InputError(
-                            f"Items {task[0]} to {task[1]} keep killing their workers. "
-                            "Try a smaller block size."
-                        ) from error
-                    running[submit(task)] = task, failures + 1
-                else:
-                    yield block
+            task, failures = running.pop(future := next(finished))
+            try:
+                block = future.result()
+            except KilledWorker as error:
+                if failures == _RETRIES:
+                    advice = "keep killing their workers. Try a smaller block size"
+                    raise InputError(f"Items {task[0]} to {task[1]} {advice}.") from error
+                submit(task, failures + 1)
+            else:
+                yield block
     finally:
         client.cancel(list(running))
