@@ -10,7 +10,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import tdopf_jax as td
-from tdopf_jax._runs.store import exclusive, finished_blocks
+from tdopf_jax._runs.files import exclusive
+from tdopf_jax._runs.store import finished_blocks
 from tests.commands import assert_same_bits, finish, start, tdopf
 
 RUNS = {

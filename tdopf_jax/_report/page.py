@@ -13,9 +13,9 @@ from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._report import figures, summaries
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.parts import Part
+from tdopf_jax._runs.files import PathLike, replacing
 from tdopf_jax._runs.reader import Run, read_run
 from tdopf_jax._runs.statistics import QUANTILES
-from tdopf_jax._runs.store import PathLike, replacing
 
 FORMATS = ("png", "svg")
 PAGE = "report.html"

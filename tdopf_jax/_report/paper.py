@@ -18,6 +18,7 @@ from tdopf_jax._report.figures import BLUE, GREY, ORANGE, Plot, canvas, converge
 from tdopf_jax._report.parts import Part, Table, number
 from tdopf_jax._runs import layout, reproduction
 from tdopf_jax._runs.blocks import OnProgress
+from tdopf_jax._runs.files import PathLike, exclusive
 from tdopf_jax._runs.reproduction import (
     PUBLISHED_SPREAD,
     PUBLISHED_TRIALS,
@@ -26,7 +27,6 @@ from tdopf_jax._runs.reproduction import (
     Cell,
     ColumnResult,
 )
-from tdopf_jax._runs.store import PathLike, exclusive
 from tdopf_jax._runs.strict_json import strict
 
 _CELLS = "cells.csv"

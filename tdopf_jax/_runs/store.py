@@ -5,28 +5,26 @@ Every file is written beside its place and then renamed. The last step merges th
 """
 
 import errno
-import io
 import json
 import os
 import re
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-import filelock
 import h5py
 import numpy as np
 
 from tdopf_jax._errors import InputError
 from tdopf_jax._runs import layout
+from tdopf_jax._runs.files import PathLike, exclusive, new_hdf5
 from tdopf_jax._runs.layout import Variable, Variables
 from tdopf_jax._runs.strict_json import strict, to_json
 
 Span = tuple[int, int]
-PathLike = str | os.PathLike[str]
 _BLOCK_NAME = re.compile(r"(\d+)-(\d+)\.h5")
 
 
@@ -73,24 +71,6 @@ def open_result(path: PathLike) -> h5py.File:
         newer = f"has format version {version}: upgrade tdopf-jax to read it"
         raise InputError(f"{path} {'is not a tdopf-jax result' if version is None else newer}.")
     return file
-
-
-@contextmanager
-def replacing(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
-    """A stream that becomes `path` once it is whole and on the disk, or else leaves no trace."""
-    partial = (folder or path.parent) / f".{path.name}.partial"
-    try:
-        with open(partial, "w+b") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
-    if os.name == "posix":  # the rename must reach the disk before older copies are removed
-        directory = os.open(path.parent, os.O_RDONLY)
-        os.fsync(directory)
-        os.close(directory)
 
 
 class Store:
@@ -200,17 +180,8 @@ class FileStore(Store):
             shutil.rmtree(self._folder, ignore_errors=True)
         self._folder.mkdir(exist_ok=True)
         if not self._resumed:
-            with self._new_file(self._path) as file:
+            with new_hdf5(self._path, self._folder) as file:
                 self._write_head(file, variables, complete=False)
-
-    @contextmanager
-    def _new_file(self, path: Path) -> Iterator[h5py.File]:
-        """Built in memory: the HDF5 library does not recover from a full disk."""
-        image = io.BytesIO()
-        with h5py.File(image, "w") as file:
-            yield file
-        with replacing(path, self._folder) as stream:
-            stream.write(image.getbuffer())
 
     def spans(self) -> list[Span]:
         return list(finished_blocks(self._path))
@@ -219,7 +190,7 @@ class FileStore(Store):
         return (read_block(*each, names=()) for each in finished_blocks(self._path).items())
 
     def add(self, block: Block) -> None:
-        with self._new_file(self._folder / f"{block.start:012}-{block.stop:012}.h5") as file:
+        with new_hdf5(self._folder / f"{block.start:012}-{block.stop:012}.h5") as file:
             rows, totals = file.create_group("rows"), file.create_group("totals")
             rows.update(block.rows)
             for name, data in block.totals.items():
@@ -241,7 +212,7 @@ class FileStore(Store):
         ) + 8 * self._about.count * bool(self._about.rows)
         if shutil.disk_usage(self._folder).free < needed:
             raise OSError(errno.ENOSPC, f"Merging the blocks needs {needed / 1e6:.1f} MB free")
-        with replacing(self._path, self._folder) as stream, h5py.File(stream, "w") as file:
+        with new_hdf5(self._path, self._folder) as file:
             self._write_head(file, {**self._head, **variables}, complete=True)
             file.attrs["summary"] = to_json(summary)
             if self._about.rows:
@@ -276,29 +247,3 @@ def open_store(
         return
     with exclusive(out) as path:
         yield FileStore(path, about, resume, overwrite)
-
-
-@contextmanager
-def exclusive(out: PathLike) -> Iterator[Path]:
-    """The output's real path, locked. The system frees the lock however the process ends."""
-    path = Path(out).resolve()
-    if path.exists() and not path.is_file():
-        raise InputError(f"Cannot write {out}: it is not a regular file.")
-    if not path.parent.is_dir():
-        raise InputError(f"Cannot write {out}: there is no folder {path.parent}.")
-    lock = path.with_name(f".{path.name}.lock")
-    busy = InputError(f"Another run is writing {out}.")
-    with ExitStack() as stack:
-        try:
-            opened = stack.enter_context(open(lock, "ab"))
-            stack.enter_context(filelock.FileLock(lock, timeout=0))
-        except filelock.Timeout:
-            raise busy from None
-        except OSError as error:
-            raise InputError(f"Cannot write {out}: {error.strerror}.") from None
-        if os.name == "posix":
-            # A run removes its lock file as it ends, and a lock on a removed file guards nothing.
-            if os.fstat(opened.fileno()).st_nlink == 0:
-                raise busy
-            stack.callback(lock.unlink, missing_ok=True)
-        yield path
