@@ -71,6 +71,8 @@ class ScenarioJob:
             }
             histogram, *results = _program()(shared, (histogram, items, own))
             found.append(results)
+            # Every round that waits its turn holds its working memory.
+            jax.block_until_ready(found[-2:-1])
 
         totals, rows = (_joined(parts) for parts in zip(*found, strict=True))
         for name in totals.keys() - {"loss_moments"}:
