@@ -75,6 +75,23 @@ def test_the_paths_agree_on_random_networks(seed, monkeypatch):
             np.testing.assert_array_equal(getattr(part, name), getattr(whole, name)[:count])
 
 
+def test_a_tie_too_short_for_single_precision_is_solved_as_well(monkeypatch):
+    grid = networks.assorted()
+    shrink = np.array([1, 1e-9, 1e-3, 1e-5, 1, 1e-6, 1e-7, 1e-8, 1])
+
+    @jax.vmap
+    def solve(factor):
+        scale = jax.numpy.ones(7).at[6].set(factor)
+        return td.power_flow(grid.replace(r=grid.r * scale, x=grid.x * scale), td.RatedRise(30.0))
+
+    found, reversed_order = solve(shrink), solve(shrink[::-1])
+    np.testing.assert_array_equal(found.vm, reversed_order.vm[::-1])
+    monkeypatch.setenv("TDOPF_SOLVER", "jax")
+    expected = solve(shrink)
+    assert found.converged.all() and (found.iterations <= expected.iterations + 2).all()
+    np.testing.assert_allclose(found.vm, expected.vm, rtol=0, atol=1e-7)
+
+
 def test_the_portable_kernel_gives_the_same_answers(grid30):
     code = (
         "import jax, tdopf_jax as td; jax.config.update('jax_enable_x64', True);"

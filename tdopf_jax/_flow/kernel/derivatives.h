@@ -2,7 +2,7 @@
 // The starting point that these get is the solution.
 #pragma once
 
-#include "tile.h"
+#include "jacobian.h"
 
 namespace {
 
@@ -14,7 +14,7 @@ class Derivatives : Tile<Law, Coefficient> {
  public:
   Derivatives(const Job& job, Arena& arena)
       : Base(job, arena),
-        factors_(arena.array<V>(this->factor_numbers)),
+        jacobian_(*this, arena),
         power_(arena.array<Pair>(plan.buses)),
         state_(arena.array<Pair>(plan.buses)),
         unknowns_(arena.array<Pair>(plan.buses)),
@@ -27,9 +27,11 @@ class Derivatives : Tile<Law, Coefficient> {
   }
 
   void run(const Position& at) {
-    if (this->read(at)) {
+    const bool factored = this->loaded && this->same_jacobian;
+    this->read(at);
+    if (!factored) {
       this->start(~Mask{});
-      this->factorise(factors_, Mask{}, heat_);
+      jacobian_.factorise(Mask{}, heat_);
     }
     for (Column& seed : seed_) seed.read(job, at);
     status_.read(job, at);
@@ -49,16 +51,16 @@ class Derivatives : Tile<Law, Coefficient> {
     memset(heat_, 0, sizeof(V) * plan.branches);
     push_through_network([&](int row, const V* flows) {
       heat_[row] = flows[Flows::kHeat];
-      this->eliminate_heat(factors_, row, heat_[row], unknowns_);
+      jacobian_.eliminate_heat(row, heat_[row], unknowns_);
     });
     for (int bus = 0; bus < plan.buses; ++bus)
       unknowns_[bus].p -= power_[bus].p, unknowns_[bus].q -= power_[bus].q;
-    substitute<false>(plan, factors_, unknowns_);
+    jacobian_.template solve<false>(unknowns_);
 
     for (int bus = 0; bus < plan.buses; ++bus)
       state_[bus].p += unknowns_[bus].p, state_[bus].q += unknowns_[bus].q;
     for (int row = 0; row < plan.branches; ++row)
-      heat_[row] = this->warming(factors_, row, heat_[row], unknowns_);
+      heat_[row] = jacobian_.warming(row, heat_[row], unknowns_);
     V loss{};
     push_through_network([&](int64_t row, const V* flows) {
       for (int i = 0; i < 4; ++i) by_branch_[4 * row + i] = flows[i];
@@ -106,11 +108,11 @@ class Derivatives : Tile<Law, Coefficient> {
     memset(heat_, 0, sizeof(V) * plan.branches);
     pull_through_network(false, [&](int row, V temperature, Pair& from, Pair& to) {
       const V own = heat_[row] = temperature + seed_[Out::kTemperature][row];
-      const V* const slope = this->thermal(factors_, row) + kTemperatureSlopes;
+      const V* const slope = jacobian_.thermal(row) + kTemperatureSlopes;
       from.p += slope[0] * own, from.q += slope[1] * own;
       to.p -= slope[0] * own, to.q += slope[2] * own;
     });
-    substitute<true>(plan, factors_, state_);
+    jacobian_.template solve<true>(state_);
     for (int bus = 0; bus < plan.buses; ++bus)
       power_[bus].p -= state_[bus].p, power_[bus].q -= state_[bus].q;
 
@@ -118,7 +120,7 @@ class Derivatives : Tile<Law, Coefficient> {
     const auto wanted = [&](int input) { return job.result[input].type != Type::kAbsent; };
     if (through_parameters_ || wanted(In::kGenV) || wanted(In::kVm) || wanted(In::kVa)) {
       for (int row = 0; row < plan.branches; ++row) {
-        const V* const t = this->thermal(factors_, row);
+        const V* const t = jacobian_.thermal(row);
         const Pair &from = state_[plan.from_bus[row]], &to = state_[plan.to_bus[row]];
         heat_[row] = t[kTemperaturePerHeat] * heat_[row] -
                      (t[0] * from.p + t[1] * from.q + t[2] * to.p + t[3] * to.q);
@@ -193,7 +195,7 @@ class Derivatives : Tile<Law, Coefficient> {
   }
 
   Column seed_[kInputs], status_;
-  V* const factors_;
+  Jacobian<Law, Coefficient> jacobian_;
   Pair* const power_;
   Pair* const state_;
   Pair* const unknowns_;

@@ -111,6 +111,7 @@ def _law(law: Law) -> list[str]:
     body = [
         f"static constexpr int kParameters = {p}, kCoefficients = {k};",
         f"static constexpr int kAmbient = {names.index('ambient')};",
+        f"static constexpr int kAmbientParameter = {law.parameters.index('ambient')};",
         f"static constexpr int kInService = {law.parameters.index('in_service')};",
         "",
         *translate("prepare", prepare, {"p": p, "coupled": 1}, ["k"]),

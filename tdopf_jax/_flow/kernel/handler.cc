@@ -82,7 +82,7 @@ Type type_of(const ffi::AnyBuffer& buffer) {
 }
 
 int rows_of(const Plan& plan, bool is_output, int index) {
-  const Axis axis = is_output           ? kOutputAxis[index]
+  const Axis axis = is_output            ? kOutputAxis[index]
                     : index < In::kCount ? kInputAxis[index]
                                          : Axis::kBranch;
   const int rows[] = {1, plan.buses, plan.gens, plan.branches};
@@ -172,7 +172,8 @@ using Work = decltype(&work_portable);
 Work pick_work() {
 #if defined(TDOPF_HAS_AVX2)
   const bool forbidden = std::getenv("TDOPF_PORTABLE_KERNEL") != nullptr;
-  if (!forbidden && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return work_avx2;
+  if (!forbidden && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    return work_avx2;
 #endif
   return work_portable;
 }
@@ -224,12 +225,12 @@ class Queue {
 constexpr int64_t kWorthAThread = 1024;
 
 bool run(const Job& job, ffi::ThreadPool& pool) {
-  const int64_t worth = std::min(job.lanes * job.plan.buses / kWorthAThread, job.lanes / kWidestTile);
+  const int64_t worth =
+      std::min(job.lanes * job.plan.buses / kWorthAThread, job.lanes / kWidestTile);
   const int64_t threads = std::max<int64_t>(1, std::min(pool.num_threads(), worth));
   const int64_t chunk = (job.lanes / (64 * threads * kWidestTile) + 1) * kWidestTile;
   const auto queue = std::make_shared<Queue>(job, chunk);
-  for (int64_t helper = 1; helper < threads; ++helper)
-    pool.Schedule([queue] { queue->help(); });
+  for (int64_t helper = 1; helper < threads; ++helper) pool.Schedule([queue] { queue->help(); });
   return queue->finish();
 }
 

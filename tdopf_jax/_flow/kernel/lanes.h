@@ -36,6 +36,20 @@ constexpr double kDegree = 3.14159265358979323846 / 180;
 TDOPF_INLINE V splat(V x) { return x; }
 TDOPF_INLINE V splat(double x) { return x - V{}; }
 
+// The same, for generated code, which runs in either precision.
+template <class T>
+TDOPF_INLINE T spread(const double& x) {
+#if defined(__AVX2__)
+  // GCC would load it as a scalar, to negate it, and then spend a shuffle.
+  if (!__builtin_constant_p(x)) return _mm256_broadcast_sd(&x);
+#endif
+  return splat(x);
+}
+template <class T>
+TDOPF_INLINE V spread(V x) {
+  return x;
+}
+
 #if defined(__AVX2__)
 TDOPF_INLINE V choose(Mask where, V yes, V no) { return _mm256_blendv_pd(no, yes, (V)where); }
 TDOPF_INLINE V fused(V a, V b, V c) { return _mm256_fmadd_pd(a, b, c); }

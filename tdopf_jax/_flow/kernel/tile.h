@@ -1,4 +1,4 @@
-// The network of the scenarios in one tile: its inputs, its state and its Jacobian.
+// The network of the scenarios in one tile: its inputs and its state.
 #pragma once
 
 #include "block_lu.h"
@@ -11,9 +11,6 @@ struct Voltage {
   V cos, sin, vm, angle;
 };
 
-// After the blocks, a factorisation holds what eliminating each branch's temperature left.
-constexpr int kFlowPerHeat = 0, kTemperatureSlopes = 4, kTemperaturePerHeat = 7, kThermal = 8;
-
 // Coefficient is double when all lanes have the same branches, which quarters the memory read.
 template <class Law, class Coefficient>
 struct Tile {
@@ -23,27 +20,32 @@ struct Tile {
       : job(job),
         plan(job.plan),
         per_mva(1 / job.base_mva),
-        block_numbers(4 * (int64_t(plan.buses) + 2 * int64_t(plan.entries))),
-        factor_numbers(block_numbers + kThermal * int64_t(plan.branches)),
+        twin_count((plan.branches + int64_t(1)) / 2),
         coefficients(arena.array<Coefficient>(Law::kCoefficients * int64_t(plan.branches))),
+        twin_coefficients(arena.array<F>(Law::kCoefficients * twin_count)),
+        stale(arena.array<uint8_t>(plan.branches)),
         free(arena.array<Freedom>(plan.buses)),
         shunt(arena.array<Pair>(plan.buses)),
         voltage(arena.array<Voltage>(plan.buses)),
         temperature(arena.array<V>(plan.branches)) {
     for (int i = 0; i < kInputs; ++i) {
       input[i].attach(job.input[i], arena);
-      if (i >= In::kShuntG && job.input[i].batched) same_start = false;
+      if (i < In::kShuntG || !job.input[i].batched) continue;
+      same_jacobian = false;
+      if (i < In::kCount || i == In::kCount + Law::kAmbientParameter) same_state = false;
     }
   }
 
-  // Returns whether the starting point or the network may differ from the last tile's.
-  bool read(const Position& at) {
+  void read(const Position& at) {
     const bool first = !loaded;
     loaded = true;
-    for (int i = 0; i < kInputs; ++i)
-      if (first || job.input[i].batched) input[i].read(job, at);
-    if (first || sizeof(Coefficient) == sizeof(V)) prepare_branches(1.0);
-    if (!first && same_start) return false;
+    memset(stale, first, plan.branches);
+    for (int i = 0; i < kInputs; ++i) {
+      if (first || i < In::kCount) input[i].read(job, at);
+      else if (job.input[i].batched) input[i].read_changes(job, at, stale, plan.branches);
+    }
+    if (first || sizeof(Coefficient) == sizeof(V)) prepare_stale(1.0);
+    if (!first && same_state) return;
     for (int bus = 0; bus < plan.buses; ++bus) {
       const int type = plan.bus_type[bus];
       const Mask all = ~Mask{};
@@ -51,35 +53,53 @@ struct Tile {
       free[bus].vm = type == BusType::kIsolated ? ~all : input[In::kRegulated][bus] == 0;
       shunt[bus] = {input[In::kShuntG][bus] * per_mva, -input[In::kShuntB][bus] * per_mva};
     }
-    return true;
   }
 
-  TDOPF_PASS void prepare_branches(double coupled) {
-    for (int row = 0; row < plan.branches; ++row) {
-      V k[Law::kCoefficients];
-      Law::prepare(parameters(row), &coupled, k);
-      Coefficient* const to = coefficients + Law::kCoefficients * int64_t(row);
-#pragma GCC unroll 32
+  // With `coupled` 0, heat and power are independent. It must be 1 again before the next read.
+  void prepare_branches(double coupled) {
+    memset(stale, 1, plan.branches);
+    prepare_stale(coupled);
+  }
+
+  // Outages and taps change few branches from one tile to the next.
+  TDOPF_PASS void prepare_stale(double coupled) {
+    for (int64_t twin = 0; twin < twin_count; ++twin) {
+      const int rows[2] = {int(2 * twin), younger(2 * twin)};
+      if (!(stale[rows[0]] | stale[rows[1]])) continue;
+      V k[2][Law::kCoefficients];
+      for (int which = 0; which < 2; ++which)
+        Law::prepare(parameters(rows[which]), &coupled, k[which]);
       for (int i = 0; i < Law::kCoefficients; ++i) {
-        if constexpr (sizeof(Coefficient) == sizeof(V)) to[i] = k[i];
-        else to[i] = k[i][0];
+        twin_coefficients[Law::kCoefficients * twin + i] = twins(k[0][i], k[1][i]);
+        for (int which = 0; which < 2; ++which) {
+          Coefficient& to = coefficients[Law::kCoefficients * int64_t(rows[which]) + i];
+          if constexpr (sizeof(Coefficient) == sizeof(V)) to = k[which][i];
+          else to = k[which][i][0];
+        }
       }
     }
   }
 
+  // The last of an odd number of branches is its own twin.
+  TDOPF_INLINE int younger(int elder) const { return elder + (elder + 1 < plan.branches); }
+
   // Puts some lanes at their starting point. A NaN in the given start means the grid's own.
   TDOPF_PASS void start(Mask lanes) {
-    const auto given = [](V value, V otherwise) { return choose(value == value, value, otherwise); };
+    const auto given = [](V value, V otherwise) {
+      return choose(value == value, value, otherwise);
+    };
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V va = input[In::kVa][bus], vm = input[In::kVm][bus];
       const V angle = choose(free[bus].angle, given(input[In::kStartVa][bus], va), va) * kDegree;
-      const V size = choose(free[bus].vm, given(input[In::kStartVm][bus], vm), fixed_vm(input, bus));
+      const V size =
+          choose(free[bus].vm, given(input[In::kStartVm][bus], vm), fixed_vm(input, bus));
       Voltage& v = voltage[bus];
       place(v, choose(lanes, angle, v.angle), choose(lanes, size, v.vm));
     }
     for (int row = 0; row < plan.branches; ++row) {
       const V ambient = splat(branch(row)[Law::kAmbient]);
-      const V warm = larger(ambient - kUndershoot, given(input[In::kStartTemperature][row], ambient));
+      const V warm =
+          larger(ambient - kUndershoot, given(input[In::kStartTemperature][row], ambient));
       temperature[row] = choose(lanes, warm, temperature[row]);
     }
   }
@@ -119,42 +139,14 @@ struct Tile {
 
   TDOPF_INLINE BranchState state(int row) const {
     const Voltage &from = voltage[plan.from_bus[row]], &to = voltage[plan.to_bus[row]];
-    return {{fused(from.cos, to.cos, from.sin * to.sin), fused(from.sin, to.cos, -(from.cos * to.sin)),
-             from.vm, to.vm, temperature[row]}};
+    return {{fused(from.cos, to.cos, from.sin * to.sin),
+             fused(from.sin, to.cos, -(from.cos * to.sin)), from.vm, to.vm, temperature[row]}};
   }
 
-  // Builds and factors the Jacobian at the current state. In the `cautious` lanes, a branch with
-  // a large residual in `heat` keeps its temperature.
-  TDOPF_PASS void factorise(V* __restrict factors, Mask cautious, const V* heat) const {
-    for (int64_t bus = 0; bus < plan.buses; ++bus) {
-      const V twice = voltage[bus].vm + voltage[bus].vm;
-      V* const block = factors + 4 * bus;
-      block[0] = block[2] = V{}, block[1] = shunt[bus].p * twice, block[3] = shunt[bus].q * twice;
-    }
-    memset(factors + 4 * int64_t(plan.buses), 0, 8 * sizeof(V) * plan.entries);
-    for (int row = 0; row < plan.branches; ++row) {
-      const V held = only(cautious, magnitude(heat[row]) - kFarHeat);
-      V slopes[20], j[12];
-      Law::differentiate(state(row), branch(row), slopes);
-      Law::eliminate(slopes, &held, j, factors + block_numbers + kThermal * int64_t(row));
-      add_block(factors + 4 * int64_t(plan.from_bus[row]), j, 0);
-      add_block(factors + 4 * int64_t(plan.from_to_slot[row]), j, 1);
-      add_block(factors + 4 * int64_t(plan.to_from_slot[row]), j + 6, 0);
-      add_block(factors + 4 * int64_t(plan.to_bus[row]), j + 6, 1);
-    }
-    factor(plan, free, factors);
-  }
-
-  // The slopes of one end's P, then of its Q, against the from (0) or the to (1) bus.
-  TDOPF_INLINE static void add_block(V* block, const V* p, int end) {
-    const V* const q = p + 3;
-    block[0] += end ? -p[0] : p[0], block[1] += p[1 + end];
-    block[2] += end ? -q[0] : q[0], block[3] += q[1 + end];
-  }
-
-  template <class T>
-  TDOPF_INLINE const T* thermal(const T* factors, int row) const {
-    return factors + block_numbers + kThermal * int64_t(row);
+  // Of a bus's shunt power, in its voltage.
+  TDOPF_INLINE Pair shunt_slope(int bus) const {
+    const V twice = voltage[bus].vm + voltage[bus].vm;
+    return {shunt[bus].p * twice, shunt[bus].q * twice};
   }
 
   // Adds a branch's four flows to its buses.
@@ -163,27 +155,6 @@ struct Tile {
     from.p += flows[0], from.q += flows[1];
     Pair& to = sums[plan.to_bus[row]];
     to.p += flows[2], to.q += flows[3];
-  }
-
-  // Takes from a right-hand side what a branch's heat residual adds to its flows.
-  template <class T>
-  TDOPF_INLINE void eliminate_heat(const T* factors, int row, V heat, Pair* rhs) const {
-    const T* const slope = thermal(factors, row) + kFlowPerHeat;
-    Pair& from = rhs[plan.from_bus[row]];
-    from = {fused(-splat(slope[0]), heat, from.p), fused(-splat(slope[1]), heat, from.q)};
-    Pair& to = rhs[plan.to_bus[row]];
-    to = {fused(-splat(slope[2]), heat, to.p), fused(-splat(slope[3]), heat, to.q)};
-  }
-
-  // The change in a branch's temperature that goes with a step in the voltages.
-  template <class T>
-  TDOPF_INLINE V warming(const T* factors, int row, V heat, const Pair* step) const {
-    const T* const t = thermal(factors, row);
-    const Pair &from = step[plan.from_bus[row]], &to = step[plan.to_bus[row]];
-    const V own = fused(splat(t[kTemperatureSlopes]), from.p - to.p,
-                        splat(t[kTemperaturePerHeat]) * heat);
-    return own + fused(splat(t[kTemperatureSlopes + 1]), from.q,
-                       splat(t[kTemperatureSlopes + 2]) * to.q);
   }
 
   // Stores the four flows, the loss and the generators' balances, or their tangents.
@@ -203,12 +174,14 @@ struct Tile {
   const Job& job;
   const Plan plan;
   const double per_mva;
-  const int64_t block_numbers, factor_numbers;
+  const int64_t twin_count;
   Column input[kInputs];
-  // Whether every lane of the job has the same first Jacobian.
-  bool same_start = true;
+  // Whether every lane of the job has the same buses and starting point, and the same branches too.
+  bool same_state = true, same_jacobian = true;
   bool loaded = false;
   Coefficient* const coefficients;
+  F* const twin_coefficients;
+  uint8_t* const stale;
   Freedom* const free;
   Pair* const shunt;
   Voltage* const voltage;

@@ -58,14 +58,14 @@ class Waiting {
   int count_ = 0;
 };
 
-template <class T>
-TDOPF_PASS void gather(const T* data, const int64_t* offset, int rows, V* __restrict to) {
+template <class T, class Store>
+TDOPF_PASS void gather(const T* data, const int64_t* offset, int rows, Store store) {
   for (int row = 0; row < rows; ++row) {
 #if defined(__AVX2__)
-    to[row] = V{double(data[offset[0] + row]), double(data[offset[1] + row]),
-                double(data[offset[2] + row]), double(data[offset[3] + row])};
+    store(row, V{double(data[offset[0] + row]), double(data[offset[1] + row]),
+                 double(data[offset[2] + row]), double(data[offset[3] + row])});
 #else
-    to[row] = V{double(data[offset[0] + row]), double(data[offset[1] + row])};
+    store(row, V{double(data[offset[0] + row]), double(data[offset[1] + row])});
 #endif
   }
 }
@@ -82,6 +82,24 @@ class Column {
   void read(const Job& job, const Position& at) {
     if (!operand_->rows || (loaded_ && !operand_->batched)) return;
     loaded_ = true;
+    fetch(job, at, [values = values_](int row, V value) { values[row] = value; });
+  }
+
+  // Reads again, and marks the rows in which some lane has changed.
+  void read_changes(const Job& job, const Position& at, uint8_t* changed, int rows) {
+    if (rows == 0) return;
+    fetch(job, at, [changed, values = values_](int row, V value) {
+      changed[row] |= lane_bits((Mask)value != (Mask)values[row]);
+      values[row] = value;
+    });
+    if (operand_->rows == 1 && changed[0]) memset(changed, 1, rows);
+  }
+
+  TDOPF_INLINE V operator[](int row) const { return values_[row & row_mask_]; }
+
+ private:
+  template <class Store>
+  void fetch(const Job& job, const Position& at, Store store) const {
     int64_t offset[kLanes] = {};
     for (int lane = 0; lane < kLanes; ++lane)
       for (int axis = 0; axis < job.batch_axes; ++axis)
@@ -89,16 +107,13 @@ class Column {
     const void* data = operand_->data;
     const int rows = operand_->rows;
     switch (operand_->type) {
-      case Type::kF64: return gather(static_cast<const double*>(data), offset, rows, values_);
-      case Type::kF32: return gather(static_cast<const float*>(data), offset, rows, values_);
-      case Type::kS32: return gather(static_cast<const int32_t*>(data), offset, rows, values_);
-      default: return gather(static_cast<const uint8_t*>(data), offset, rows, values_);
+      case Type::kF64: return gather(static_cast<const double*>(data), offset, rows, store);
+      case Type::kF32: return gather(static_cast<const float*>(data), offset, rows, store);
+      case Type::kS32: return gather(static_cast<const int32_t*>(data), offset, rows, store);
+      default: return gather(static_cast<const uint8_t*>(data), offset, rows, store);
     }
   }
 
-  TDOPF_INLINE V operator[](int row) const { return values_[row & row_mask_]; }
-
- private:
   const Operand* operand_ = nullptr;
   V zero_{};
   V* values_ = &zero_;

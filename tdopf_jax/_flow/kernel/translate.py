@@ -113,7 +113,7 @@ class _Writer:
 
     def name(self, value: _Value) -> str:
         if isinstance(value, float):
-            return "splat(kInfinity)" if value == np.inf else f"splat({value + 0.0!r})"
+            return f"spread<T>({'kInfinity' if value == np.inf else value + 0.0})"
         if not value.operands:
             return value.operation
         if value not in self._names:
@@ -137,12 +137,13 @@ def translate(
     name: str, function: Callable[..., Any], inputs: dict[str, int], outputs: Sequence[str]
 ) -> list[str]:
     """`function` takes a list of scalars for each of `inputs`, and returns one for each of
-    `outputs`. In C++ an input is anything that can be indexed for doubles or lanes.
+    `outputs`. In C++ an input is anything that can be indexed for doubles or lanes, and the
+    outputs' type T sets the precision.
     """
     with jax.enable_x64(True):
         examples = [[np.float64(0)] * size for size in inputs.values()]
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    leaves = [_Node(f"splat({k}[{i}])") for k, size in inputs.items() for i in range(size)]
+    leaves = [_Node(f"spread<T>({k}[{i}])") for k, size in inputs.items() for i in range(size)]
     results = _interpret(closed, leaves)
     targets = [
         f"{output}[{index}]"
@@ -151,9 +152,9 @@ def translate(
     ]
     writer = _Writer(results)
     stores = [f"{t} = {writer.name(value)};" for t, value in zip(targets, results, strict=True)]
-    parameters = [f"const {k.upper()}& {k}" for k in inputs] + [f"V* {k}" for k in outputs]
+    parameters = [f"const {k.upper()}& {k}" for k in inputs] + [f"T* {k}" for k in outputs]
     return [
-        f"template <{', '.join(f'class {k.upper()}' for k in inputs)}>",
+        f"template <{', '.join(f'class {k.upper()}' for k in inputs)}, class T>",
         f"TDOPF_INLINE static void {name}({', '.join(parameters)}) {{",
         *(f"  {line}" for line in writer.lines + stores),
         "}",

@@ -1,7 +1,7 @@
 // One thread's share of a job. Compiled once for each instruction set, as TDOPF_WORK.
 
+#include "attempts.h"
 #include "derivatives.h"
-#include "newton.h"
 
 namespace {
 
@@ -27,8 +27,8 @@ bool work_on(const Job& job, Claim claim, void* queue) {
   bool same_branches = true;
   for (int i = 0; i < Law::kParameters; ++i) same_branches &= !job.input[In::kCount + i].batched;
   if (job.mode == Mode::kSolve) {
-    return same_branches ? work_with<Newton<Law, double>>(job, claim, queue)
-                         : work_with<Newton<Law, V>>(job, claim, queue);
+    return same_branches ? work_with<Attempts<Law, double>>(job, claim, queue)
+                         : work_with<Attempts<Law, V>>(job, claim, queue);
   }
   return same_branches ? work_with<Derivatives<Law, double>>(job, claim, queue)
                        : work_with<Derivatives<Law, V>>(job, claim, queue);

@@ -1,0 +1,100 @@
+// Which attempts each scenario gets, and which scenarios share a tile for them.
+//
+// All of newton.py's attempts are first made roughly. Where that may be why they failed, they are
+// made again exactly. A tile is as slow as its slowest lane, so a cut-off scenario never takes a
+// lane, and those that need more attempts are set aside to make them together.
+#pragma once
+
+#include "islands.h"
+#include "newton.h"
+
+namespace {
+
+template <class Law, class Coefficient>
+class Attempts {
+ public:
+  Attempts(const Job& job, Arena& arena)
+      : job_(job),
+        newton_(job, arena),
+        islands_(job, job.input[In::kCount + Law::kInService], arena) {}
+
+  void run(const Position& at) {
+    const Mask cut_off = islands_.find(at);
+    connected_.add(at, ~cut_off);
+    if (any(cut_off)) {
+      Waiting failed;
+      failed.add(at, cut_off);
+      write_islanded(failed.take(job_));
+    }
+    drain(false);
+  }
+
+  void finish() { drain(true); }
+
+ private:
+  void drain(bool last) {
+    if (connected_.ready(last)) try_first(connected_.take(job_));
+    while (hard_.ready(last)) try_again(hard_.take(job_));
+    if (doubtful_.ready(last)) try_exactly(doubtful_.take(job_));
+  }
+
+  void try_first(const Position& at) {
+    newton_.load(at);
+    const Outcome outcome = newton_.iterate(~Mask{}, Precision::kRough, From::kStart);
+    hard_.add(at, diverged_hot(outcome) & ~outcome.doubtful, outcome.iterations);
+    settle(at, outcome);
+  }
+
+  void try_again(const Position& at) {
+    newton_.load(at);
+    settle(at, cold_then_hot({splat(Status::kDiverged), at.note, Mask{}}, Precision::kRough));
+  }
+
+  void try_exactly(const Position& at) {
+    newton_.load(at);
+    const Outcome first = newton_.iterate(~Mask{}, Precision::kExact, From::kStart);
+    settle(at, cold_then_hot(first, Precision::kExact));
+  }
+
+  Mask diverged_hot(const Outcome& outcome) const {
+    return job_.heated ? outcome.status == double(Status::kDiverged) : Mask{};
+  }
+
+  // The second and third attempts.
+  Outcome cold_then_hot(const Outcome& first, Precision precision) {
+    const Mask lanes = diverged_hot(first);
+    if (!any(lanes)) return first;
+    newton_.prepare_branches(0.0);
+    newton_.start(lanes);
+    const Outcome cold = newton_.iterate(lanes, precision, From::kHere);
+    newton_.prepare_branches(1.0);
+    const Mask solves_cold = cold.status == double(Status::kConverged);
+    const Outcome hot = newton_.iterate(solves_cold, precision, From::kHere);
+    const V status = choose(diverged_hot(hot), splat(Status::kThermalRunaway), hot.status);
+    return {choose(solves_cold, status, first.status),
+            first.iterations + cold.iterations + hot.iterations, cold.doubtful | hot.doubtful};
+  }
+
+  // A later attempt writes over this.
+  void settle(const Position& at, const Outcome& outcome) {
+    newton_.write_solution(at, outcome.status == double(Status::kConverged));
+    write_count(job_.result[Out::kStatus], at, outcome.status);
+    write_count(job_.result[Out::kIterations], at, outcome.iterations);
+    doubtful_.add(at, outcome.doubtful);
+    if (doubtful_.ready(false)) try_exactly(doubtful_.take(job_));
+  }
+
+  void write_islanded(const Position& at) const {
+    for (int output = 0; output < Out::kStatus; ++output)
+      write(job_.result[output], at, Mask{}, splat(kNaN), [](int) { return V{}; });
+    write_count(job_.result[Out::kStatus], at, splat(Status::kIslanded));
+    write_count(job_.result[Out::kIterations], at, V{});
+  }
+
+  const Job& job_;
+  Newton<Law, Coefficient> newton_;
+  Islands islands_;
+  Waiting connected_, hard_, doubtful_;
+};
+
+}  // namespace

@@ -1,0 +1,142 @@
+// The same Jacobian in single precision, at half the work and half the memory. It only steers
+// Newton's method: the residual, in double precision, decides where that ends.
+#pragma once
+
+#include "jacobian.h"
+
+namespace {
+
+// A pivot that cancels to under 1 part in this many leaves about three of a float's digits.
+constexpr float kMostCancellation = 1e4;
+
+template <class Law, class Coefficient>
+class RoughJacobian {
+  static constexpr int kHeld = 5, kPoint = 6;  // a BranchState, and whether T is held
+
+ public:
+  RoughJacobian(const Tile<Law, Coefficient>& tile, Arena& arena)
+      : tile_(tile),
+        plan_(tile.plan),
+        shunt_slope_(arena.array<F>(plan_.buses)),
+        point_(arena.array<F>(kPoint * tile.twin_count)),
+        blocks_(arena.array<Block<F>>(plan_.buses + 2 * int64_t(plan_.entries))),
+        thermal_(arena.array<F>(kThermal * tile.twin_count)),
+        by_bus_(arena.array<F>(plan_.buses)),
+        heat_(arena.array<F>(tile.twin_count)) {}
+
+  // As Jacobian::factorise, but that the lanes in `keeps` get the factors that `old` has. They
+  // are made again from the same point, which costs less than merging two sets.
+  void factorise(Mask cautious, const V* heat, Mask keeps, const RoughJacobian& old) {
+    any(keeps) ? take_point<true>(cautious, heat, keeps, old)
+               : take_point<false>(cautious, heat, keeps, old);
+    assemble();
+    for (int bus = 0; bus < plan_.buses; ++bus) by_bus_[bus] = blocks_[bus].left;
+    factor(plan_, tile_.free, blocks_);
+    SingleMask sound = ~SingleMask{};
+    for (int bus = 0; bus < plan_.buses; ++bus)
+      sound &= magnitude(by_bus_[bus] * blocks_[bus].left) < kMostCancellation;
+    cancelled_ = (Mask)sound != -1;
+  }
+
+  // The lanes whose factors lost too many digits, as beside a branch of almost no impedance.
+  Mask cancelled() const { return cancelled_; }
+
+  void find_step(const V* heat, Pair* step, V* warmer) const {
+    for (int bus = 0; bus < plan_.buses; ++bus) by_bus_[bus] = as_pair(step[bus]);
+    if (tile_.job.heated) eliminate_heat(heat);
+    substitute<false>(plan_, blocks_, by_bus_);
+    if (tile_.job.heated) find_warming(warmer);
+    for (int bus = 0; bus < plan_.buses; ++bus) step[bus] = from_pair(by_bus_[bus]);
+  }
+
+ private:
+  template <bool kMerged>
+  TDOPF_PASS void take_point(Mask cautious, const V* heat, Mask keeps, const RoughJacobian& old) {
+    const auto merged = [](SingleMask where, const F& earlier, F now) {
+      return kMerged ? choose(where, earlier, now) : now;
+    };
+    for (int bus = 0; bus < plan_.buses; ++bus)
+      shunt_slope_[bus] =
+          merged((SingleMask)keeps, old.shunt_slope_[bus], as_pair(tile_.shunt_slope(bus)));
+    const SingleMask kept = twin_mask(keeps), holds = twin_mask(cautious);
+    for (int64_t twin = 0; twin < tile_.twin_count; ++twin) {
+      const int elder = 2 * twin, younger = tile_.younger(elder);
+      const auto a = tile_.state(elder), b = tile_.state(younger);
+      const F held = only(holds, magnitude(twins(heat[elder], heat[younger])) - float(kFarHeat));
+#pragma GCC unroll 8
+      for (int i = 0; i < kPoint; ++i) {
+        const int64_t place = kPoint * twin + i;
+        point_[place] = merged(kept, old.point_[place], i == kHeld ? held : twins(a[i], b[i]));
+      }
+    }
+  }
+
+  TDOPF_PASS void assemble() {
+    const Plan plan = plan_;
+    Block<F>* __restrict const blocks = blocks_;
+    for (int bus = 0; bus < plan.buses; ++bus) blocks[bus] = {F{}, shunt_slope_[bus]};
+    memset(blocks + plan.buses, 0, 2 * sizeof(Block<F>) * plan.entries);
+    for (int64_t twin = 0; twin < tile_.twin_count; ++twin) {
+      const F* const point = point_ + kPoint * twin;
+      F slopes[20], j[12];
+      Law::differentiate(point, tile_.twin_coefficients + Law::kCoefficients * twin, slopes);
+      Law::eliminate(slopes, point + kHeld, j, thermal_ + kThermal * twin);
+      const auto add_branch = [&](int which) __attribute__((always_inline)) {
+        const int row = 2 * twin + which;
+        add_end(blocks[plan.from_bus[row]], blocks[plan.from_to_slot[row]], j, which);
+        add_end(blocks[plan.to_from_slot[row]], blocks[plan.to_bus[row]], j + 6, which);
+      };
+      add_branch(0);
+      if (2 * twin + 1 < plan.branches) add_branch(1);
+    }
+  }
+
+  // The slopes of one end's P, then of its Q, against the from bus and the to bus.
+  TDOPF_INLINE static void add_end(Block<F>& from, Block<F>& to, const F* p, int which) {
+    const F* const q = p + 3;
+    const F by_angle = pair_of(which, p[0], q[0]);
+    from.left += by_angle, from.right += pair_of(which, p[1], q[1]);
+    to.left -= by_angle, to.right += pair_of(which, p[2], q[2]);
+  }
+
+  TDOPF_PASS void eliminate_heat(const V* residual) const {
+    const Plan plan = plan_;
+    F* __restrict const rhs = by_bus_;
+    for (int64_t twin = 0; twin < tile_.twin_count; ++twin) {
+      const int elder = 2 * twin, younger = tile_.younger(elder);
+      const F heat = heat_[twin] = twins(residual[elder], residual[younger]);
+      const F* const slope = thermal_ + kThermal * twin + kFlowPerHeat;
+      const F flows[4] = {slope[0] * heat, slope[1] * heat, slope[2] * heat, slope[3] * heat};
+      rhs[plan.from_bus[elder]] -= pair_of(0, flows[0], flows[1]);
+      rhs[plan.to_bus[elder]] -= pair_of(0, flows[2], flows[3]);
+      if (younger == elder) break;
+      rhs[plan.from_bus[younger]] -= pair_of(1, flows[0], flows[1]);
+      rhs[plan.to_bus[younger]] -= pair_of(1, flows[2], flows[3]);
+    }
+  }
+
+  TDOPF_PASS void find_warming(V* __restrict warmer) const {
+    const Plan plan = plan_;
+    for (int64_t twin = 0; twin < tile_.twin_count; ++twin) {
+      const int elder = 2 * twin, younger = tile_.younger(elder);
+      const F from[2] = {by_bus_[plan.from_bus[elder]], by_bus_[plan.from_bus[younger]]};
+      const F to[2] = {by_bus_[plan.to_bus[elder]], by_bus_[plan.to_bus[younger]]};
+      const Pair both = from_twins(Jacobian<Law, Coefficient>::follow(
+          thermal_ + kThermal * twin, heat_[twin], twin_firsts(from[0] - to[0], from[1] - to[1]),
+          twin_seconds(from[0], from[1]), twin_seconds(to[0], to[1])));
+      warmer[elder] = both.p, warmer[younger] = both.q;
+    }
+  }
+
+  const Tile<Law, Coefficient>& tile_;
+  const Plan plan_;
+  F* const shunt_slope_;
+  F* const point_;
+  Block<F>* const blocks_;
+  F* const thermal_;
+  F* const by_bus_;
+  F* const heat_;
+  Mask cancelled_{};
+};
+
+}  // namespace
