@@ -4,13 +4,9 @@ Answers are compared before anything is timed. Times are microseconds for one po
 """
 
 import os
-import re
-import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,42 +14,25 @@ import numpy as np
 
 import tdopf_jax as td
 from benchmarks import peers
+from benchmarks.commands import commands
 from benchmarks.workload import (
-    RISE,
+    CASES,
+    CORES,
+    HEAT,
+    Rows,
     batch_size,
     compiled,
     fastest,
     hardware,
     load_scales,
+    microseconds,
     on_cores,
     print_table,
     rated_grid,
+    voltages,
+    workload,
 )
 from tests import dense
-
-CASES = ("case_ieee30", "case118", "case1354pegase", "case2869pegase")
-HEAT = td.RatedRise(RISE)
-FIVE_OUTAGES = [word for name in ("1-2", "1-3", "3-4", "2-5", "4-6") for word in ("--outage", name)]
-CORES = len(os.sched_getaffinity(0))
-
-Rows = Iterator[tuple[Any, ...]]
-
-
-def flows_of(grid: td.Grid, heat: Any, start: td.Flow, load_p: Any, load_q: Any) -> td.Flow:
-    def one(p: Any, q: Any) -> td.Flow:
-        return td.power_flow(grid.replace(load_p=p, load_q=q), heat, start=start)
-
-    return jax.vmap(one)(load_p, load_q)
-
-
-def voltages(*arguments: Any) -> tuple[Any, Any]:
-    flows = flows_of(*arguments)
-    return flows.vm, flows.va
-
-
-def workload(grid: td.Grid, heat: Any, scales: np.ndarray) -> tuple[Any, ...]:
-    loads = scales * np.asarray(grid.load_p), scales * np.asarray(grid.load_q)
-    return grid, heat, td.power_flow(grid, heat), *loads
 
 
 def on_every_core(arguments: tuple[Any, ...]) -> tuple[Callable[[], Any], float]:
@@ -79,12 +58,6 @@ def require_agreement(ours: Any, theirs: Any, what: str) -> None:
 
 def phasors(vm: Any, va: Any) -> np.ndarray:
     return np.asarray(vm) * np.exp(1j * np.deg2rad(va))
-
-
-def microseconds(
-    runs: dict[str, Callable[[], Any]], count: int, rounds: int = 5
-) -> dict[str, float]:
-    return {name: 1e6 * seconds / count for name, seconds in fastest(runs, rounds).items()}
 
 
 def batch() -> Rows:
@@ -250,77 +223,6 @@ def weather() -> Rows:
                 raise SystemExit(f"{name}: some scenarios did not solve.")
             each = microseconds(runs, len(scales))
             yield name, what, each["rated"], each["weather"], each["weather"] / each["rated"]
-
-
-def timed(*command: str) -> tuple[float, str]:
-    start = time.perf_counter()
-    done = subprocess.run([sys.executable, *command], check=True, capture_output=True, text=True)
-    return time.perf_counter() - start, done.stderr
-
-
-def flows_and_seconds(log: str) -> tuple[float, float]:
-    flows, seconds = re.findall(r"([\d,]+) power flows in ([\d.]+) s", log)[0]
-    return float(flows.replace(",", "")), float(seconds)
-
-
-def commands() -> Rows:
-    """Whole commands, from start to exit, with a warm compilation cache"""
-    yield "Command", "Seconds", "Time a flow", "Compared with", "Its time", "Our rate over its"
-    tdopf = partial(timed, "-m", "tdopf_jax")
-    seconds = fastest(
-        {"flow": lambda: tdopf("flow", "ieee30"), "import": lambda: timed("-c", "import jax")}, 7
-    )
-    yield (
-        "`flow ieee30`",
-        seconds["flow"],
-        None,
-        "`import jax`, seconds",
-        seconds["import"],
-        seconds["import"] / seconds["flow"],
-    )
-
-    grid = rated_grid(CASES[0])
-    scales = load_scales(grid, batch_size(grid))
-    runs = {
-        setting: peers.lightsim_sweep(CASES[0], grid, scales, setting, CORES)
-        for setting in peers.SETTINGS
-    }
-    theirs = min(microseconds(runs, len(scales)).values())
-    tdopf("solve", "ieee30", *FIVE_OUTAGES)
-    whole, log = tdopf("solve", "ieee30", *FIVE_OUTAGES, "--trials", "200")
-    flows, searching = flows_and_seconds(log)
-    theirs = (theirs + min(microseconds(runs, len(scales)).values())) / 2
-    for what, seconds in (("the swarm", searching), ("start-up and polish too", whole)):
-        ours = 1e6 * seconds / flows
-        yield (
-            f"`solve`, 5 outages, 200 trials: {what}",
-            seconds,
-            ours,
-            "lightsim2grid, fastest",
-            theirs,
-            theirs / ours,
-        )
-
-    grid, samples = td.load_case("ieee30"), 10**7
-    arguments = workload(grid, HEAT, scales := np.random.default_rng(0).normal(1, 0.1, (2**17, 30)))
-    runs = {
-        "whole result": compiled(flows_of, *arguments)[0],
-        "voltages only": compiled(voltages, *arguments)[0],
-    }
-    tdopf("sweep", "ieee30")
-    before = microseconds(runs, len(scales))
-    _, log = tdopf("sweep", "ieee30", "--samples", str(samples))
-    ours = 1e6 * flows_and_seconds(log)[1] / samples
-    for what, after in microseconds(runs, len(scales)).items():
-        bare = (before[what] + after) / 2
-        yield (
-            "`sweep`, 1e7 scenarios",
-            ours * samples / 1e6,
-            ours,
-            f"`power_flow`, {what}",
-            bare,
-            bare / ours,
-        )
 
 
 def compilation() -> Rows:

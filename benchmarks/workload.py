@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,11 @@ import numpy as np
 import tdopf_jax as td
 
 RISE = 30.0
+CASES = ("case_ieee30", "case118", "case1354pegase", "case2869pegase")
+HEAT = td.RatedRise(RISE)
+CORES = len(os.sched_getaffinity(0))
+
+Rows = Iterator[tuple[Any, ...]]
 
 
 def case_path(name: str) -> Path:
@@ -40,6 +45,23 @@ def batch_size(grid: td.Grid, bus_solves: int = 1_000_000) -> int:
     return max(64, bus_solves // grid.topology.n_bus // 64 * 64)
 
 
+def flows_of(grid: td.Grid, heat: Any, start: td.Flow, load_p: Any, load_q: Any) -> td.Flow:
+    def one(p: Any, q: Any) -> td.Flow:
+        return td.power_flow(grid.replace(load_p=p, load_q=q), heat, start=start)
+
+    return jax.vmap(one)(load_p, load_q)
+
+
+def voltages(*arguments: Any) -> tuple[Any, Any]:
+    flows = flows_of(*arguments)
+    return flows.vm, flows.va
+
+
+def workload(grid: td.Grid, heat: Any, scales: np.ndarray) -> tuple[Any, ...]:
+    loads = scales * np.asarray(grid.load_p), scales * np.asarray(grid.load_q)
+    return grid, heat, td.power_flow(grid, heat), *loads
+
+
 def fastest(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
     """The least seconds of each. The contenders take turns, so that they share any noise."""
     best = dict.fromkeys(runs, np.inf)
@@ -50,6 +72,12 @@ def fastest(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, fl
             best[name] = min(best[name], time.perf_counter() - start)
             del result
     return best
+
+
+def microseconds(
+    runs: dict[str, Callable[[], Any]], count: int, rounds: int = 5
+) -> dict[str, float]:
+    return {name: 1e6 * seconds / count for name, seconds in fastest(runs, rounds).items()}
 
 
 def compiled(

@@ -1,15 +1,19 @@
 """The limits of one state of the network, each as a quantity between two bounds, in p.u."""
 
+import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tdopf_jax._errors import InputError, ModelWarning, require_choice
 from tdopf_jax._flow import Flow
 from tdopf_jax._grid import Grid, Topology
+from tdopf_jax._opf.settings import OUTAGE_RATINGS
 from tdopf_jax._physics.branch import TEMPERATURE_BASE
+from tdopf_jax._physics.thermal import RatedRise, ThermalModel
 from tdopf_jax._security import safe_sqrt
 
 FEASIBLE = 1e-6
@@ -47,6 +51,28 @@ class Kinds:
     flow: str
     angle: bool
     temperature: bool
+
+
+def outage_ratings(grid: Grid, which: str) -> np.ndarray:
+    require_choice("outage rating", which, OUTAGE_RATINGS)
+    emergency = np.asarray(getattr(grid, OUTAGE_RATINGS[which]))
+    return np.where(emergency > 0, emergency, np.asarray(grid.rating))
+
+
+def temperature_limits(grid: Grid, heat: ThermalModel | None, given: Any) -> np.ndarray:
+    count = grid.topology.n_branch
+    if given is None:
+        return np.full(count, np.inf)
+    if np.shape(given) not in ((), (count,)):
+        raise InputError(f"max_temperature needs one value, or one for each of {count} branches.")
+    hottest = np.where(np.isnan(given), np.inf, np.broadcast_to(given, count))
+    if heat is None and np.isfinite(hottest).any():
+        raise InputError("A temperature limit needs a thermal model: give a rise or the weather.")
+    rated_only = isinstance(heat, RatedRise) and heat.thermal_resistance is None
+    if heat is not None and rated_only and not np.any(heat.rise) and np.isfinite(hottest).any():
+        message = "With a rise of 0 no branch heats, so the temperature limits say nothing."
+        warnings.warn(message, ModelWarning, stacklevel=3)
+    return hottest
 
 
 def limits(

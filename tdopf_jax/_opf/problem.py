@@ -1,6 +1,5 @@
 """The secure dispatch problem, and its fitness for a batch of control vectors."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
@@ -11,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._errors import InputError, ModelWarning, require_choice
+from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow, Status, native, power_flow
 from tdopf_jax._flow.solve import TOLERANCE, Start, solve_flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import Layout, for_dispatch
 from tdopf_jax._opf.costs import Costs, generation_cost
-from tdopf_jax._opf.limits import FEASIBLE, Kinds, Limit, limits
-from tdopf_jax._opf.settings import FLOW_LIMITS, OUTAGE_RATINGS, Control
-from tdopf_jax._physics.thermal import RatedRise, ThermalModel
+from tdopf_jax._opf.limits import FEASIBLE, Kinds, Limit, limits, outage_ratings, temperature_limits
+from tdopf_jax._opf.settings import FLOW_LIMITS, Control
+from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import STATIC, pytree, with_fields
 from tdopf_jax._security import INTACT, Outages, as_list, asks_for_all, connected_outages, without
 
@@ -269,25 +268,3 @@ def _check(grid: Grid, costs: Costs, heat: ThermalModel | None, penalty: float |
     status = Status(int(power_flow(grid, heat, max_iterations=0).status))
     if status in (Status.ISLANDED, Status.INVALID_INPUT):
         raise InputError(f"No dispatch can solve this network. {status.message}")
-
-
-def outage_ratings(grid: Grid, which: str) -> np.ndarray:
-    require_choice("outage rating", which, OUTAGE_RATINGS)
-    emergency = np.asarray(getattr(grid, OUTAGE_RATINGS[which]))
-    return np.where(emergency > 0, emergency, np.asarray(grid.rating))
-
-
-def temperature_limits(grid: Grid, heat: ThermalModel | None, given: Any) -> np.ndarray:
-    count = grid.topology.n_branch
-    if given is None:
-        return np.full(count, np.inf)
-    if np.shape(given) not in ((), (count,)):
-        raise InputError(f"max_temperature needs one value, or one for each of {count} branches.")
-    hottest = np.where(np.isnan(given), np.inf, np.broadcast_to(given, count))
-    if heat is None and np.isfinite(hottest).any():
-        raise InputError("A temperature limit needs a thermal model: give a rise or the weather.")
-    rated_only = isinstance(heat, RatedRise) and heat.thermal_resistance is None
-    if heat is not None and rated_only and not np.any(heat.rise) and np.isfinite(hottest).any():
-        message = "With a rise of 0 no branch heats, so the temperature limits say nothing."
-        warnings.warn(message, ModelWarning, stacklevel=3)
-    return hottest

@@ -14,7 +14,8 @@ from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow, native, solver_path
 from tdopf_jax._flow.solve import require_ratings, solve_flow
 from tdopf_jax._grid import Grid
-from tdopf_jax._opf.problem import outage_ratings, require_x64, temperature_limits
+from tdopf_jax._opf.limits import outage_ratings, temperature_limits
+from tdopf_jax._opf.problem import require_x64
 from tdopf_jax._opf.settings import require_count
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, Ieee738, RatedRise, ThermalModel
 from tdopf_jax._runs import layout
