@@ -15,7 +15,7 @@ class ModelWarning(UserWarning):
 def nearest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known word closest to a misspelt one, or else all of them."""
     choices = list(known)
-    close = get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
+    close = get_close_matches(word.lower(), choices, n=1, cutoff=0.6)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."
 
 

@@ -107,6 +107,7 @@ class Topology:
             near = [n for n in self.branch_names if bus in n.split(":")[0].split("-")][:12]
             hint = f"At bus {bus} there are: {', '.join(near)}." if near else ""
             form = "Name it by its buses, as 1-2, or 1-2:2 for a second circuit."
+            hint = "Give each branch apart: --outage repeats." if "," in key else hint
             raise InputError(f"There is no branch {name!r}. {hint or form}")
         return row
 
@@ -154,6 +155,7 @@ class Grid:
     """
 
     topology: Topology = field(metadata=STATIC)
+    _: dataclasses.KW_ONLY
 
     load_p: Array = _by("bus", "MW")
     load_q: Array = _by("bus", "MVAr")

@@ -15,6 +15,7 @@ from tdopf_jax._errors import InputError
 from tdopf_jax._flow import Flow, Status, power_flow, solver_path
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._pytree import concrete
 
 INTACT = -1
 """The outage row of the network with nothing out."""
@@ -24,14 +25,25 @@ Outages = str | int | Iterable[str | int]
 
 
 def without(grid: Grid, row: Any) -> Grid:
-    """The grid with one more branch open: a name such as `1-2`, or a row from 0.
+    """The grid with more branches open: a name such as `1-2`, a row from 0, or a list of those.
 
-    A row may be traced, and so may be a batch axis. Row -1 opens nothing.
+    Rows may be traced, and so may be a batch axis. Row -1 opens nothing.
     """
-    if isinstance(row, str):
-        row = grid.topology.branch_row(row)
+    topology = grid.topology
     closed = jnp.asarray(grid.in_service).astype(bool)
-    return grid.replace(in_service=closed & (jnp.arange(grid.topology.n_branch) != row))
+    for each in row if isinstance(row, list | tuple) else [row]:
+        rows = topology.branch_row(each) if isinstance(each, str) else each
+        known = concrete(rows)
+        rows = jnp.asarray(rows) if known is None else known
+        if rows.ndim > 1 or rows.dtype.kind not in "iu":
+            raise InputError(
+                "without takes branch names or whole row numbers. For a mask, replace in_service."
+            )
+        if known is not None and np.any((known < INTACT) | (known >= topology.n_branch)):
+            raise InputError(f"There is no branch row {known}: there are {topology.n_branch}.")
+        for one in rows if rows.ndim else [rows]:
+            closed &= jnp.arange(topology.n_branch) != one
+    return grid.replace(in_service=closed)
 
 
 def squared_mva(flow: Flow) -> Array:
@@ -164,6 +176,8 @@ def outage_rows(grid: Grid, heat: ThermalModel | None, outages: Outages) -> tupl
 
 
 def _worst(grid: Grid, heat: ThermalModel | None, count: int) -> list[int]:
+    if not np.any(np.asarray(grid.rating)):
+        raise InputError("Outages are ranked by overloads, and no branch has a rating. Name them.")
     if not power_flow(grid, heat).converged:
         raise InputError(
             "Outages are ranked at the case's own set-points, and its power flow does not "

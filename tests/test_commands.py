@@ -42,6 +42,16 @@ def test_flow(grid30):
     assert "Ampacity" in tdopf("flow", "ieee30", "--max-temperature", 80).stdout
 
 
+def test_a_flow_counts_what_is_outside_its_limits():
+    # The slack's MW and the MVAr of the unit at bus 37; the set-point of bus 36.
+    assert "buses, 1; generators, 2; branches, 0." in tdopf("flow", CASES / "case39.m").stdout
+
+
+def test_a_network_without_ratings_gets_no_all_clear():
+    assert "none has a rating" in tdopf("flow", CASES / "case14.m").stdout
+    assert "overload: unknown" in tdopf("sweep", CASES / "case14.m", "--samples", 50).stdout
+
+
 def test_a_failed_flow_has_status_1_and_no_numbers():
     found = tdopf_json("flow", "ieee30", "--outage", "25-26", status=1)
     assert found["status"] == "islanded" and found["loss"] is None and set(found["vm"]) == {None}
@@ -51,6 +61,7 @@ def test_screen():
     outages = tdopf_json("screen", "ieee30", "--rise", 0)["outages"]
     assert len(outages) == 41 and outages[-1]["severity"] is None
     assert [outages[0][key] for key in ("branch", "from", "to", "status")] == [1, 1, 2, "converged"]
+    assert outages[0]["worst_branch"] == "1-3" and outages[-1]["worst_branch"] is None
     assert outages[0]["severity"] == approx(16.3035, abs=1e-4)
     assert "thermal_runaway" in tdopf("screen", "ieee30").stdout
 
@@ -91,9 +102,15 @@ def test_the_written_case_gives_the_heated_answer_in_another_program(solved):
     assert converged and theirs["gen"][0, 1] == approx(found["controls"]["gen_p"][0], abs=1e-4)
 
 
-def test_an_infeasible_solve_has_status_1_and_names_the_worst_excess():
-    done = tdopf("solve", "ieee30", "--outage", "28-27")
-    assert done.exit_code == 1 and "NOT FEASIBLE" in done.stdout and "in state 28-27" in done.stdout
+def test_an_infeasible_solve_has_status_1_and_names_the_worst_excess(tmp_path):
+    done = tdopf("solve", "ieee30", "--outage", "28-27", "--write-case", tmp_path / "bad.m")
+    header = (tmp_path / "bad.m").read_text()[:250]
+    assert "NOT FEASIBLE" in header and "do not heat them again" in header
+    assert done.exit_code == 1 and "NOT FEASIBLE" in done.stdout
+    # Limits of both states tie for the worst; the verdict names the first in the table.
+    first_state = done.stdout.split("Broken limits")[1].splitlines()[3].split()[0]
+    assert f"in state {first_state}." in done.stdout
+    assert "Outages in which a limit binds or is broken: 28-27." in done.stdout
 
 
 def test_xarray_opens_the_result(solved):
@@ -114,6 +131,7 @@ def test_a_sweep_at_the_controls_of_a_solve(solved):
     assert found["samples"] == found["converged"] == 50
     assert found["intact"]["loss_mean"][0] == approx(dispatch["loss"], abs=1e-5)
     assert not np.array(found["any"]["overload_chance"])[:, 0].any()
+    assert "solved with rated rise 30" in tdopf("sweep", "ieee30", *words, "--rise", 40).stderr
     assert "another network" in tdopf("sweep", CASES / "case9.m", *words).stderr
 
 
@@ -195,6 +213,9 @@ def test_reproduce(tmp_path):
         (("solve", "ieee30", "--resume"), "needs --out"),
         (("solve", "ieee30", "--write-case", "case.txt"), "ends in .m"),
         (("solve", CASES / "case4gs.m"), "no quadratic costs"),
+        (("solve", "ieee30", "--max-temperature", 20), "below the air temperature"),
+        (("flow", CASES / "case14.m", "--outage", "worst:1"), "no branch has a rating"),
+        (("flow", "ieee30", "--outage", "1-2,1-3"), "--outage repeats"),
         (("flow", "missing.m"), "missing.m"),
         (("flow", "ieee30", "--rise", "nan"), "finite"),
         (("flow", "ieee30", "--outage", "all"), "tdopf screen"),

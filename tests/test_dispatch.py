@@ -85,10 +85,16 @@ def test_every_outage(study30):
 def test_nothing_feasible_gives_the_least_violating_point(study30):
     found = td.solve(study30.problem(outages="28-27"), study30.search)
     assert not found.feasible and 1e-3 < found.max_violation < found.swarm_violations.min()
-    assert found.max_violation == approx(dense.worst_excess(found.grid, study30.heat, 35), abs=1e-8)
-    assert found.limits[0].state == "28-27" and found.limits[0].excess == approx(
-        found.max_violation
-    )
+    # The least worst excess is shared by limits of both states, so either may come first.
+    excess = {
+        state: dense.worst_excess(found.grid, study30.heat, row)
+        for state, row in (("intact", None), ("28-27", 35))
+    }
+    assert found.max_violation == approx(max(excess.values()), abs=1e-8)
+    assert found.limits[0].excess == approx(found.max_violation)
+    for state, expected in excess.items():
+        worst = next(limit for limit in found.limits if limit.state == state)
+        assert worst.excess == approx(expected, abs=1e-8)
 
 
 def test_the_rating_after_an_outage_can_be_higher(study30):

@@ -183,6 +183,13 @@ def test_offline_elements_keep_their_rows(path):
     assert not np.any([*flow.gen_p[1:], *flow.gen_q[1:], flow.p_from[1], flow.q_from[1]])
 
 
+def test_several_outages_open_together():
+    grid = networks.assorted()
+    assert np.flatnonzero(~td.without(grid, ["1-3", 5]).in_service).tolist() == [1, 5]
+    pairs = jax.vmap(lambda rows: td.without(grid, rows).in_service)(np.array([[0, 2], [-1, 4]]))
+    assert np.argwhere(~pairs).tolist() == [[0, 0], [0, 2], [1, 4]]
+
+
 def test_float32(path):
     exact = td.power_flow(td.load_case("ieee30"), HEAT)
     with jax.enable_x64(False):
@@ -218,12 +225,15 @@ def test_new_values_do_not_retrace_and_strict_modes_hold(path):
         (lambda g: g.replace(r=np.ones(3)), "one value for each branch"),
         (lambda g: td.power_flow(g.replace(load_p=np.ones((2, 5)))), "jax.vmap"),
         (lambda g: td.power_flow(g, td.RatedRise(np.ones(2))), "each of the 7 branches"),
-        (lambda g: td.power_flow(g, 30.0), "RatedRise"),
+        (lambda g: td.power_flow(g, 30.0), "RatedRise or an Ieee738, not 30.0"),
         (lambda g: td.power_flow(g.replace(rating=0.0), HEAT), "needs branch ratings"),
         (lambda g: td.power_flow(g, tolerance=-1), "tolerance"),
         (lambda g: td.power_flow("ieee30"), "load_case"),
         (lambda g: td.RatedRise(-5), "at least 0"),
         (lambda g: td.without(g, "1-5"), "At bus 1 there are: 1-2, 1-3"),
+        (lambda g: td.without(g, 7), "there are 7"),
+        (lambda g: td.without(g, 1.5), "whole row numbers"),
+        (lambda g: jax.jit(td.without)(g, np.arange(7) == 3), "replace in_service"),
     ],
 )
 def test_bad_input(call, message):

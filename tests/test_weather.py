@@ -158,3 +158,15 @@ def test_an_optimum_holds_temperature_limits_in_every_state(tmp_path):
     ]
     assert found.feasible and max(hottest) == approx(80, abs=0.01)
     assert "temperature" in {limit.kind for limit in found.limits}
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_slope_in_a_cross_wind_is_the_one_from_below(x64):
+    with jax.enable_x64(x64):
+        grid, heat = networks.radial(), td.Ieee738(air=30, wind_speed=2, diameter=0.02, length=5e3)
+
+        def temperature(angle):
+            return td.power_flow(grid, heat.replace(wind_angle=angle)).temperature[0]
+
+        expected = (temperature(90.0) - temperature(89.5)) / 0.5
+        assert jax.grad(temperature)(90.0) == approx(expected, rel=0.05)

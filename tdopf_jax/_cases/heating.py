@@ -8,7 +8,7 @@ import numpy as np
 from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
-from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
+from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel, air_field
 
 _REMEDY = (
     "Give ratings in the case's RATE_A column, or in a study file: default_rating under [limits], "
@@ -19,7 +19,7 @@ _REMEDY = (
 def overridden(
     heat: ThermalModel | None, rise: float | None, ambient: float | None
 ) -> ThermalModel | None:
-    given = {"rise": rise, "air" if isinstance(heat, Ieee738) else "ambient": ambient}
+    given = {"rise": rise, air_field(heat): ambient}
     changes = {name: value for name, value in given.items() if value is not None}
     for name, value in changes.items():
         if not isinstance(value, Real) or not math.isfinite(value):

@@ -55,7 +55,8 @@ def write_case(
         if heat is not None:
             case["BR_R"][:] = resistance(study.grid, heat, flow.temperature)
     _fold_conductance(case, study.grid)
-    _save(path, "".join(f"{line}\n" for line in _lines(path.stem, study, case)), overwrite)
+    lines = _lines(path.stem, study, case, hot=flow is not None and heat is not None)
+    _save(path, "".join(f"{line}\n" for line in lines), overwrite)
 
 
 def _case(study: Study, origin: str) -> CaseTables:
@@ -142,12 +143,14 @@ def _fold_conductance(case: CaseTables, grid: Grid) -> None:
         )
 
 
-def _lines(stem: str, study: Study, case: CaseTables) -> Iterator[str]:
+def _lines(stem: str, study: Study, case: CaseTables, hot: bool) -> Iterator[str]:
     function = re.sub(r"[^A-Za-z0-9_]", "_", stem)
     if not function[:1].isalpha() or function in _KEYWORDS:
         function = f"case_{function}"
     yield f"function mpc = {function[:63]}"
     yield f"% Written by tdopf-jax from {_string(study.name)}."
+    if hot:
+        yield "% Resistances are at their solved temperatures: do not heat them again."
     yield "\nmpc.version = '2';"
     yield f"mpc.baseMVA = {_number(case.base_mva)};"
     for name, table in case.tables.items():

@@ -42,10 +42,7 @@ def flow(
             "A flow opens its outages together. For each in turn, use tdopf screen."
         )
     rows = outage_rows(grid, heat, outage or ())
-    if rows:
-        grid = grid.replace(
-            in_service=np.asarray(grid.in_service) & ~np.isin(np.arange(len(grid.r)), rows)
-        )
+    grid = td.without(grid, rows)
     limit = study.max_temperature if max_temperature is None else max_temperature
     if max_temperature is not None and heat is None:
         raise td.InputError(
@@ -101,6 +98,7 @@ def screen(
 
     def entry(index: int) -> dict[str, Any]:
         row, status = ranking.row[index], td.Status(ranking.status[index])
+        worst, rated = ranking.worst_row[index], ranking.worst_loading[index] > 0
         return {
             "branch": row + 1,
             "name": topology.branch_names[row],
@@ -109,6 +107,7 @@ def screen(
             "status": status.label,
             "severity": ranking.severity[index],
             "overloads": None if status else ranking.overloads[index],
+            "worst_branch": topology.branch_names[worst] if rated else None,
             "worst_loading": ranking.worst_loading[index],
         }
 

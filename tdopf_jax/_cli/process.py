@@ -3,6 +3,7 @@
 import functools
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,6 +20,7 @@ from tdopf_jax._runs.strict_json import to_json
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _CACHE_BYTES = 2**30
+_QUIET_SECONDS = 5
 _RESUME = "With --out, the finished blocks are kept, and --resume goes on from them."
 
 
@@ -110,7 +112,17 @@ def progress_bar(items: str) -> Iterator[Callable[[int, int], None]]:
                 tenths.add(tenth)
                 say(f"{items}: {finished:,} of {total:,}")
 
-        yield update
+        def explain_silence() -> None:
+            if not tenths:
+                say("Working. A first run on a network spends up to a minute compiling.")
+
+        timer = threading.Timer(_QUIET_SECONDS, explain_silence)
+        if not console.is_terminal:
+            timer.start()
+        try:
+            yield update
+        finally:
+            timer.cancel()
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from tdopf_jax._cli import options
 from tdopf_jax._cli.process import FAILED, answer, dask_client, progress_bar, say, use_every_core
 from tdopf_jax._report import summaries
 from tdopf_jax._report.parts import listed
+from tdopf_jax._report.sweep_summary import sweep_summary
 
 _SEARCH = "[default: the study's]"
 
@@ -144,6 +145,9 @@ def solve(
     intact = jax.tree.map(lambda values: values[0], found.flows)
     if write_case and intact.converged:
         solved = replace(study, grid=found.grid, costs=jax.device_get(problem.costs))
+        if not found.feasible:
+            say(f"warning: the dispatch in {write_case} is not feasible.")
+            solved = replace(solved, name=f"{study.name}, at a dispatch that is NOT FEASIBLE")
         td.write_case(write_case, solved, intact, problem.heat, overwrite=overwrite)
     elif write_case:
         say(f"warning: {write_case} was not written, since there is no solution.")
@@ -192,7 +196,10 @@ def sweep(
     study = td.load_study(case)
     grid, heat = study.grid, study.heating(rise, ambient)
     if controls:
-        grid = td.read_run(controls).dispatched(grid)
+        solved = td.read_run(controls)
+        grid = solved.dispatched(grid)
+        if (then := summaries.heating(solved.heat)) != (now := summaries.heating(heat)):
+            say(f"warning: {controls} was solved with {then}, and this sweep has {now}.")
     with dask_client(scheduler) as client, progress_bar("Scenarios") as progress:
         risks = td.sweep(
             grid,
@@ -225,9 +232,7 @@ def sweep(
         lambda: [
             summaries.heading(study.name, grid, heat, risks.solver_path),
             *left_out,
-            *summaries.sweep_summary(
-                grid, heat is not None, risks.states, risks.quantiles, vars(risks)
-            ),
+            *sweep_summary(grid, heat is not None, risks.states, risks.quantiles, vars(risks)),
         ],
     )
     if not risks.status_counts[:, td.Status.CONVERGED].any():
@@ -254,7 +259,7 @@ def reproduce(
     from tdopf_jax._runs.reproduction import TABLES
 
     use_every_core()
-    if out is None and not resume:
+    if out is None and not resume and set(table or ()) <= set(TABLES):
         say("Nothing is saved without --out FOLDER.")
     with dask_client(scheduler) as client, progress_bar("Trials") as progress:
         cells = td.reproduce(
@@ -268,7 +273,7 @@ def reproduce(
             client=client,
             progress=progress,
         )
-    answer(json, lambda: cells, lambda: cell_tables(cells))
+    answer(json, lambda: cells, lambda: cell_tables(cells, trials))
     if not all(cell.get("polished_feasible", True) for cell in cells):
         raise typer.Exit(FAILED)
 

@@ -16,7 +16,7 @@ from tdopf_jax._flow.result import Flow, Status
 from tdopf_jax._flow.system import FLOWS, OUTPUTS, STATE, System
 from tdopf_jax._grid import LEAVES, BusType, Grid
 from tdopf_jax._physics.parameters import branch_parameters
-from tdopf_jax._physics.thermal import RatedRise, ThermalModel
+from tdopf_jax._physics.thermal import RatedRise, ThermalModel, require_model
 from tdopf_jax._pytree import concrete, with_fields
 
 TOLERANCE = 1e-8
@@ -66,6 +66,7 @@ def power_flow(
 
 
 def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
+    require_model(heat)
     if isinstance(heat, RatedRise) and heat.thermal_resistance is None:
         rise, rating = concrete(heat.rise), concrete(grid.rating)
         if rise is not None and rating is not None and (rise > 0).any() and not rating.any():

@@ -18,7 +18,7 @@ from tdopf_jax._opf.controls import Layout, for_dispatch
 from tdopf_jax._opf.costs import Costs, generation_cost
 from tdopf_jax._opf.limits import FEASIBLE, Kinds, Limit, limits, outage_ratings, temperature_limits
 from tdopf_jax._opf.settings import FLOW_LIMITS, Control
-from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._physics.thermal import ThermalModel, air_field
 from tdopf_jax._pytree import STATIC, pytree, with_fields
 from tdopf_jax._security import INTACT, Outages, as_list, asks_for_all, connected_outages, without
 
@@ -95,6 +95,10 @@ class Problem:
         outages = as_list(outages)
         rows, cut_off = connected_outages(grid, heat, outages)
         hottest = temperature_limits(grid, heat, max_temperature)
+        if heat is not None and np.all(hottest < np.min(getattr(heat, air_field(heat)))):
+            raise InputError(
+                "max_temperature is below the air temperature, so nothing can keep it."
+            )
         has_angles = bool(np.isfinite([grid.angle_min, grid.angle_max]).any())
         scale = float(_typical_cost(grid, costs))
         lower, upper = layout.bounds(grid)

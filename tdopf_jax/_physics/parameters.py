@@ -11,7 +11,7 @@ from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics import branch, weather
 from tdopf_jax._physics.branch import Law
-from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
+from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel, air_field, require_model
 from tdopf_jax._pytree import concrete
 
 
@@ -31,7 +31,7 @@ def branch_parameters(grid: Grid, heat: ThermalModel | None) -> tuple[Law, dict[
         "shift_sin": jnp.sin(shift),
         "in_service": in_service,
         "base_mva": _real(topology.base_mva),
-        "ambient": model["air" if isinstance(heat, Ieee738) else "ambient"],
+        "ambient": model[air_field(heat)],
         "reference": model["reference"],
         "t_f": model["t_f"],
         "rise": jnp.where(given, 0.0, model["rise"]),
@@ -54,8 +54,7 @@ def _real(value: Any) -> Array:
 
 
 def _model_values(heat: ThermalModel, n_branch: int) -> dict[str, Array]:
-    if not isinstance(heat, RatedRise | Ieee738):
-        raise InputError(f"The thermal model must be a RatedRise or an Ieee738, not {heat!r}.")
+    require_model(heat)
     values = {name: _real(np.nan if v is None else v) for name, v in vars(heat).items()}
     for name, value in values.items():
         if value.shape not in ((1,), (n_branch,)):

@@ -101,3 +101,13 @@ class Ieee738(_Model):
 
 
 ThermalModel = RatedRise | Ieee738
+
+
+def require_model(heat: Any) -> None:
+    if heat is not None and not isinstance(heat, ThermalModel):
+        raise InputError(f"The thermal model must be a RatedRise or an Ieee738, not {heat!r}.")
+
+
+def air_field(heat: ThermalModel | None) -> str:
+    """The two models name the air's temperature differently."""
+    return "air" if isinstance(heat, Ieee738) else "ambient"

@@ -55,8 +55,9 @@ def parameters(model: Values, has_conductor: Array) -> dict[str, Array]:
     """Weather and conductor stay apart, so that one wind a scenario costs one power a scenario."""
     diameter = jnp.where(has_conductor, model["diameter"], 0.0)
     density = polynomial([1.293, -1.525e-4, 6.379e-9], model["elevation"])
-    angle = jnp.deg2rad(model["wind_angle"])
-    along, across = jnp.abs(jnp.cos(angle)), jnp.abs(jnp.sin(angle))
+    # Folded into the standard's 0 to 90 degrees, so that at either end the slope is the inner one.
+    angle = jnp.deg2rad(90 - jnp.abs(90 - model["wind_angle"] % 180))
+    along, across = jnp.cos(angle), jnp.sin(angle)
     direction = 1.194 - along + 0.194 * (along**2 - across**2) + 0.368 * 2 * along * across
     emissivity = jnp.where(has_conductor, model["emissivity"], 0.0)
     return {

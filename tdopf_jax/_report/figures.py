@@ -23,8 +23,8 @@ STYLE: Any = {
     "legend.frameon": False,
     "font.size": 9,
 }
-BLUE, ORANGE, GREY = "#0b6fb0", "#d9730d", "#555555"
-_MOST_BRANCHES = 41
+BLUE, ORANGE, GREY, RED = "#0b6fb0", "#d9730d", "#555555", "#ff4d6d"
+_MOST_BRANCHES, _MOST_CHANCES = 41, 20
 
 
 class Plot(NamedTuple):
@@ -120,13 +120,13 @@ def _branches(run: Run) -> Plot:
     )
     figure, grid = canvas(len(panels), height=1.2 + 2.2 * len(panels), sharex=True, squeeze=False)
     rows = _largest(np.fmax.reduce(run["loading"]))
-    places = np.arange(len(rows))
+    places, is_out = np.arange(len(rows)), run["state"][:, None] == run["branch"][None]
     for axes, (label, values) in zip(grid[:, 0], panels.items(), strict=True):
         axes.bar(places, values[0, rows], color=BLUE, label="intact")
         if len(values) > 1:
             axes.plot(
                 places,
-                np.fmax.reduce(values[1:])[rows],
+                np.fmax.reduce(np.where(is_out, np.nan, values)[1:])[rows],
                 "D",
                 color=ORANGE,
                 markersize=4,
@@ -137,7 +137,9 @@ def _branches(run: Run) -> Plot:
     grid[0, 0].axhline(100, color=GREY, linestyle="--", linewidth=1, label="rating")
     limit = run["problem/max_temperature"][rows]
     if np.isfinite(limit).any():
-        grid[-1, 0].plot(places, limit, "_", color=GREY, markersize=12, label="limit")
+        grid[-1, 0].plot(
+            places, limit, "_", color=RED, markersize=12, markeredgewidth=2, label="limit"
+        )
         legend_above(grid[-1, 0])
     legend_above(grid[0, 0])
     _name_ticks(grid[-1, 0], run["branch"][rows].tolist(), "Branch")
@@ -184,15 +186,16 @@ def _bus_labels(run: Run) -> np.ndarray:
 
 def sweep_plots(run: Run, levels: Sequence[float]) -> Iterator[Plot]:
     for key, element, caption in (
-        ("overload", "Branch", "Each branch's chance of overload"),
-        ("overheat", "Branch", "Each branch's chance of passing its temperature limit"),
-        ("voltage", "Bus", "Each bus's chance of a voltage violation"),
+        ("overload", "Branch", "The branches likeliest to be overloaded"),
+        ("overheat", "Branch", "The branches likeliest to pass their temperature limit"),
+        ("voltage", "Bus", "The buses likeliest to leave their voltage limits"),
     ):
         chances = 100 * run[f"{key}_chance"]
-        if key == "overheat" and not np.isfinite(run["problem/max_temperature"]).any():
+        seen = min(int(np.sum(chances[-1, :, 0] > 0)), _MOST_CHANCES)
+        if not seen:
             continue
         figure, axes = canvas()
-        rows, width = _largest(chances[-1, :, 0])[:20], 0.8 / len(chances)
+        rows, width = _largest(chances[-1, :, 0])[:seen], 0.8 / len(chances)
         for index, (view, color, label) in enumerate(
             zip(chances[:, rows], (BLUE, ORANGE), ("intact", "in any state"), strict=False)
         ):
@@ -205,12 +208,12 @@ def sweep_plots(run: Run, levels: Sequence[float]) -> Iterator[Plot]:
                 yerr=np.abs(view[:, 1:] - view[:, :1]).T,
                 label=label,
             )
-        axes.set_ylabel("Chance, %")
+        axes.set(ylabel="Chance, %", xlim=(-0.6, max(seen, 8) - 0.4))
         _name_ticks(
             axes, (_bus_labels(run) if element == "Bus" else run["branch"])[rows].tolist(), element
         )
         legend_above(axes)
-        yield Plot(key, f"{caption}, with its 95% interval.", figure)
+        yield Plot(key, f"{caption}, with 95% intervals.", figure)
 
     if run.heat:
         figure, axes = canvas()

@@ -13,6 +13,7 @@ from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._report import figures, summaries
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.parts import Part
+from tdopf_jax._report.sweep_summary import sweep_inputs, sweep_summary
 from tdopf_jax._runs.files import PathLike, replacing
 from tdopf_jax._runs.reader import Run, read_run
 from tdopf_jax._runs.statistics import QUANTILES
@@ -88,7 +89,8 @@ def write_report(
             f"UNFINISHED: this shows {run.finished:,} of {run.count:,}. Use --resume for the rest."
         )
     if run.kind == "sweep":
-        parts += summaries.sweep_summary(
+        parts.append(sweep_inputs(run.settings, run["problem/max_temperature"]))
+        parts += sweep_summary(
             run.grid, run.heat is not None, run["state"].tolist(), QUANTILES, run
         )
     elif run.summary:

@@ -15,7 +15,7 @@ from tdopf_jax._opf.problem import require_x64
 from tdopf_jax._opf.settings import Search
 from tdopf_jax._report import page
 from tdopf_jax._report.figures import BLUE, GREY, ORANGE, Plot, canvas, convergence_bands
-from tdopf_jax._report.parts import Part, Table, number
+from tdopf_jax._report.parts import Part, Table, counted, number
 from tdopf_jax._runs import layout, reproduction
 from tdopf_jax._runs.blocks import OnProgress
 from tdopf_jax._runs.files import PathLike, exclusive
@@ -55,7 +55,9 @@ def reproduce(
     require_choice("format", format, page.FORMATS)
     Search(trials=trials, seed=seed)
     if not tables or set(tables) - set(TABLES):
-        raise InputError(f"The tables are {TABLES[0]} to {TABLES[-1]}, not {list(tables)}.")
+        raise InputError(
+            f"The tables are {TABLES[0]} to {TABLES[-1]}, not {', '.join(map(str, tables))}."
+        )
     columns = list(reproduction.columns(tables))
     total, results = trials * sum(len(column.rises) for column in columns), list[ColumnResult]()
 
@@ -80,7 +82,7 @@ def reproduce(
         if folder:
             files = page.render(
                 "The paper, reproduced",
-                cell_tables(cells),
+                cell_tables(cells, trials),
                 _plots(results),
                 layout.versions(),
                 (format,),
@@ -131,10 +133,12 @@ def _title(table: int, outage: str, flow_limit: str) -> str:
     return f"Table {table}" + (f", outage {outage}" if outage else "") + unlimited
 
 
-def cell_tables(cells: Sequence[Cell]) -> list[Part]:
+def cell_tables(cells: Sequence[Cell], trials: int) -> list[Part]:
     parts: list[Part] = [
+        f"Beside the tables of Dao et al.: the best of {counted(trials, 'trial')} a cell, where "
+        f"the paper has {PUBLISHED_TRIALS}.",
         f"Costs in $/h and losses in MW, under series flow limits; "
-        f"solver path: {cells[0]['solver_path']}."
+        f"solver path: {cells[0]['solver_path']}.",
     ]
     if any(cell["table"] == 4 for cell in cells):
         parts.append(
@@ -176,9 +180,9 @@ def cell_tables(cells: Sequence[Cell]) -> list[Part]:
             "Rise °C",
             "Published",
             "PGPSO-DE",
-            "Feasible",
+            "PGPSO-DE feasible",
             "Polished",
-            "Feasible",
+            "Polished feasible",
             "Published loss",
             "PGPSO-DE loss",
             "Polished loss",

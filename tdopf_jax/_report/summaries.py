@@ -9,28 +9,30 @@ from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.limits import FEASIBLE
 from tdopf_jax._physics.thermal import Ieee738, ThermalModel
-from tdopf_jax._report.parts import Part, Table, counted, listed, number, shortened
+from tdopf_jax._report.parts import Part, counted, listed, number, shortened
 from tdopf_jax._security import Screening
 
-_HOTTEST, _MOST_GENERATORS = 5, 40
+HOTTEST, _MOST_GENERATORS = 5, 40
 _LIMIT_NAMES = {"gen_p": "slack output", "gen_q": "reactive output", "vm": "voltage"}
 
 
-def heading(name: str, grid: Grid, heat: ThermalModel | None, path: str) -> str:
+def heating(heat: ThermalModel | None) -> str:
     def span(value: Any) -> str:
         low, high = np.nanmin(value), np.nanmax(value)
         return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
     if heat is None:
-        heating = "no heating (give --rise to turn it on)"
-    elif isinstance(heat, Ieee738):
-        heating = f"IEEE 738, air {span(heat.air)} °C, wind {span(heat.wind_speed)} m/s"
-    elif heat.thermal_resistance is not None:
-        heating = f"thermal resistances by branch, ambient {span(heat.ambient)} °C"
-    else:
-        heating = f"rated rise {span(heat.rise)} °C, ambient {span(heat.ambient)} °C"
+        return "no heating (give --rise to turn it on)"
+    if isinstance(heat, Ieee738):
+        return f"IEEE 738, air {span(heat.air)} °C, wind {span(heat.wind_speed)} m/s"
+    if heat.thermal_resistance is not None:
+        return f"thermal resistances by branch, ambient {span(heat.ambient)} °C"
+    return f"rated rise {span(heat.rise)} °C, ambient {span(heat.ambient)} °C"
+
+
+def heading(name: str, grid: Grid, heat: ThermalModel | None, path: str) -> str:
     size = f"{grid.topology.n_bus:,} buses, {grid.topology.n_branch:,} branches"
-    return f"{name}: {size}; {heating}; solver path: {path}."
+    return f"{name}: {size}; {heating(heat)}; solver path: {path}."
 
 
 def _generators(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:
@@ -46,7 +48,7 @@ def _generators(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:
     ]
     return shortened(
         "Dispatch",
-        ("Generator", "Bus", "MW", "Least", "Most", "MVAr", "p.u."),
+        ("Generator", "Bus", "MW", "Least MW", "Most MW", "MVAr", "Voltage, p.u."),
         rows,
         2,
         _MOST_GENERATORS,
@@ -66,7 +68,7 @@ def _hottest(
             number(100 * loading[worst[row], row] or None, 1),
             number(temperature[worst[row], row] if heated else None, 1),
         )
-        for row in np.argsort(-measure.max(axis=0), kind="stable")[:_HOTTEST]
+        for row in np.argsort(-measure.max(axis=0), kind="stable")[:HOTTEST]
         if heated or measure[:, row].max() > 0
     ]
     return shortened(
@@ -75,6 +77,26 @@ def _hottest(
         rows,
         2,
     )
+
+
+def _outside_limits(grid: Grid, flow: Flow, loading: np.ndarray) -> str:
+    def outside(value: Any, low: Any, high: Any, base: float = 1.0) -> np.ndarray:
+        excess = np.maximum(np.asarray(low) - value, value - np.asarray(high))
+        return excess > FEASIBLE * base
+
+    topology = grid.topology
+    units = outside(flow.gen_p, grid.p_min, grid.p_max, topology.base_mva)
+    units |= outside(flow.gen_q, grid.q_min, grid.q_max, topology.base_mva)
+    buses = outside(flow.vm, grid.v_min, grid.v_max) & topology._live_bus
+    branches = np.count_nonzero(loading > 1 + FEASIBLE) if is_rated(grid) else "none has a rating"
+    return (
+        f"Outside their limits: buses, {buses.sum()}; "
+        f"generators, {np.count_nonzero(units & topology.gen_online)}; branches, {branches}."
+    )
+
+
+def is_rated(grid: Grid) -> bool:
+    return bool(np.any(np.asarray(grid.rating)))
 
 
 def flow_summary(
@@ -106,7 +128,8 @@ def flow_summary(
         f"Converged in {counted(int(flow.iterations), 'iteration')} ({state}). "
         f"Loss {float(flow.loss):.4f} MW.",
         f"Voltages from {vm.min():.4f} p.u. at bus {numbers[vm.argmin()]} to {vm.max():.4f} at bus "
-        f"{numbers[vm.argmax()]}. Branches over their rating: {np.count_nonzero(loading > 1)}.",
+        f"{numbers[vm.argmax()]}.",
+        _outside_limits(grid, flow, loading),
         *_generators(grid, flow.gen_p, flow.gen_q, flow.vm),
         *_hottest(grid, heated, [state], temperature[None], loading[None]),
         *shortened(
@@ -137,7 +160,7 @@ def screen_summary(grid: Grid, ranking: Screening, most: int) -> list[Part]:
     ]
     if cut_off.any():
         parts.append(f"Islanded: {listed(names[row] for row in ranking.row[cut_off])}.")
-    if not np.any(np.asarray(grid.rating)):
+    if not is_rated(grid):
         parts.append("No branch has a rating, so every severity is 0.")
     columns = ("Outage", "Status", "Most loaded", "Loading %", "Overloads", "Severity")
     return parts + shortened("Worst first", columns, rows, 3, most)
@@ -164,7 +187,8 @@ def _verdict(summary: Mapping[str, Any]) -> list[Part]:
     parts: list[Part] = [verdict]
     if summary["not_secured"]:
         parts.append(
-            f"NOT COVERED, no secure dispatch was found: {listed(summary['not_secured'])}."
+            "NOT COVERED, no dispatch was found that secures them together with the rest: "
+            f"{listed(summary['not_secured'])}."
         )
     if summary["islanding"]:
         parts.append(f"NOT COVERED, they cut buses off: {listed(summary['islanding'])}.")
@@ -198,7 +222,8 @@ def solve_summary(
             f"deviation {number(costs.std(ddof=1) if len(costs) > 1 else None, 4)} $/h."
         )
     if summary["binding_outages"]:
-        parts.append(f"Outages in which a limit binds: {listed(summary['binding_outages'])}.")
+        tight = "binds" if summary["feasible"] else "binds or is broken"
+        parts.append(f"Outages in which a limit {tight}: {listed(summary['binding_outages'])}.")
     parts += _generators(grid, grid.gen_p.tolist(), arrays["gen_q"][0], arrays["vm"][0])
     others = [
         (*name.split(":", 1), number(value, 4))
@@ -224,70 +249,3 @@ def solve_summary(
         parts += shortened(title, ("State", "Limit", "Element", "Unit", "Value", "Bound"), rows, 4)
     states = ["intact", *summary["outages"]]
     return parts + _hottest(grid, heated, states, arrays["temperature"], arrays["loading"])
-
-
-def _percent(estimate: np.ndarray) -> tuple[str, str]:
-    value, low, high = (number(100 * share, 3) for share in estimate)
-    return value, f"{low} to {high}"
-
-
-def sweep_summary(
-    grid: Grid,
-    heated: bool,
-    states: Sequence[str],
-    levels: Sequence[float],
-    arrays: Mapping[str, Any],
-) -> list[Part]:
-    """`arrays` has the variables of a result file that this reads."""
-    counts, topology = arrays["status_counts"], grid.topology
-    samples, converged = int(counts[0].sum()), int(arrays["converged"])
-    parts: list[Part] = [
-        f"{converged:,} of {counted(samples, 'scenario')} converged"
-        + (f" in all {len(states)} states." if len(states) > 1 else ".")
-    ]
-    failures = [
-        (str(states[s]), Status(code + 1).label, f"{counts[s, code + 1]:,}")
-        for s, code in np.argwhere(counts[:, 1:])
-    ]
-    if failures:
-        parts.append(
-            f"{samples - converged:,} FAILED. The figures below cover only the states that solved."
-        )
-        parts += shortened("Failures", ("State", "Cause", "Scenarios"), failures, 2)
-    mean, low, high = (number(value, 4) for value in arrays["loss_mean"][0])
-    parts.append(
-        f"Mean loss of the intact network {mean} MW (95% interval {low} to {high}), "
-        f"deviation {number(arrays['loss_deviation'][0], 4)} MW."
-    )
-
-    where = ", worst over all states" if len(states) > 1 else ""
-    for key, title, names in (
-        ("overload", "Chance of overload", topology.branch_names),
-        ("overheat", "Chance of passing the temperature limit", topology.branch_names),
-        ("voltage", "Chance of a voltage violation", topology.bus_number),
-    ):
-        chances = arrays[f"{key}_chance"][-1]
-        order = np.argsort(-chances[:, 0], kind="stable")
-        rows = [(str(names[row]), *_percent(chances[row])) for row in order if chances[row, 0] > 0]
-        parts += shortened(
-            title + where, ("Bus" if key == "voltage" else "Branch", "%", "95% interval"), rows
-        )
-        if not rows and key != "overheat" and converged:
-            parts.append(
-                f"{title}: none seen (under {_percent(chances[0, ::-1])[0]}% each, at 95%)."
-            )
-    if heated:
-        spread = arrays["temperature_quantiles"][-1]
-        hottest = np.argsort(-spread[:, -1, 0], kind="stable")[:_HOTTEST]
-        temperatures = [
-            (topology.branch_names[row], *(number(t, 1) for t in spread[row, :, 0]))
-            for row in hottest
-        ]
-        parts.append(
-            Table(
-                f"Temperature quantiles, °C{where}",
-                ("Branch", *(f"{level:.0%}" for level in levels)),
-                temperatures,
-            )
-        )
-    return parts

@@ -26,6 +26,18 @@ class Run(Mapping[str, np.ndarray]):
     chances and quantiles are then those of the finished blocks.
     """
 
+    path: Path
+    kind: str
+    name: str
+    format_version: int
+    complete: bool
+    count: int
+    finished: int
+    """How many of the `count` trials or scenarios."""
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    summary: dict[str, Any] | None
+
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path).resolve()
         with open_result(path) as file:
@@ -36,13 +48,13 @@ class Run(Mapping[str, np.ndarray]):
                     self._names.append(name) if isinstance(node, h5py.Dataset) else None
                 )
             )
-        self.kind: str = attributes["kind"]
-        self.name: str = attributes["name"]
+        self.kind = attributes["kind"]
+        self.name = attributes["name"]
         self.format_version = int(attributes["format_version"])
         self.complete = bool(attributes["complete"])
-        self.settings: dict[str, Any] = json.loads(attributes["settings"])
-        self.versions: dict[str, str] = json.loads(attributes["versions"])
-        self.summary: dict[str, Any] | None = json.loads(attributes.get("summary", "null"))
+        self.settings = json.loads(attributes["settings"])
+        self.versions = json.loads(attributes["versions"])
+        self.summary = json.loads(attributes.get("summary", "null"))
         self.count = int(attributes["count"])
         self._blocks = {} if self.complete else finished_blocks(self.path)
         self.finished = self.count if self.complete else sum(b - a for a, b in self._blocks)
@@ -102,7 +114,8 @@ class Run(Mapping[str, np.ndarray]):
     def dispatched(self, grid: Grid) -> Grid:
         """`grid` at the controls that this solve found. Its loads and limits stay its own."""
         if self.kind != "solve" or not self.complete:
-            raise InputError(f"{self.path} is not a finished solve, so it has no controls.")
+            what = "an unfinished solve" if self.kind == "solve" else f"a {self.kind}"
+            raise InputError(f"{self.path} is {what}. Only a finished solve has controls.")
         grid = for_dispatch(grid)
         if grid.topology != self.grid.topology:
             raise InputError(f"{self.path} was solved on another network: {self.name}.")

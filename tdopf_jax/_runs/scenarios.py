@@ -16,7 +16,7 @@ from tdopf_jax._flow.sparse_lu import add_at
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._opf.limits import FEASIBLE
 from tdopf_jax._physics.branch import TEMPERATURE_BASE
-from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, Ieee738, ThermalModel
+from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel, air_field
 from tdopf_jax._pytree import STATIC, pytree, with_fields
 from tdopf_jax._runs.blocks import on_devices, rounds, to_devices
 from tdopf_jax._runs.statistics import Bins, deviation_scale
@@ -109,13 +109,9 @@ def _draw(job: ScenarioJob, number: Array, given: Arrays) -> tuple[Grid, Thermal
         grid = grid.replace(load_p=grid.load_p * scale, load_q=grid.load_q * scale)
     if job.heat is None:
         return grid, None
-    air = weather.pop("ambient", getattr(job.heat, _air_field(job.heat)))
-    weather[_air_field(job.heat)] = air + job.ambient_sigma * noise[0] if job.ambient_sigma else air
+    air = weather.pop("ambient", getattr(job.heat, air_field(job.heat)))
+    weather[air_field(job.heat)] = air + job.ambient_sigma * noise[0] if job.ambient_sigma else air
     return grid, with_fields(job.heat, **weather)
-
-
-def _air_field(heat: ThermalModel) -> str:
-    return "air" if isinstance(heat, Ieee738) else "ambient"
 
 
 def _solve_group(job: ScenarioJob, numbers: Array, given: Arrays) -> tuple[Flow, Arrays]:
@@ -132,7 +128,7 @@ def _solve_group(job: ScenarioJob, numbers: Array, given: Arrays) -> tuple[Flow,
 
     def inputs(number: Array, own: Arrays) -> Arrays:
         grid, heat = _draw(job, number, own)
-        air = ROOM_TEMPERATURE if heat is None else getattr(heat, _air_field(heat))
+        air = ROOM_TEMPERATURE if heat is None else getattr(heat, air_field(heat))
         return {
             "load_p": grid.load_p,
             "load_q": grid.load_q,

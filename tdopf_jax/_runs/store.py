@@ -62,6 +62,7 @@ def open_result(path: PathLike) -> h5py.File:
         file = h5py.File(path)
     except OSError as error:
         reason = "it is not an HDF5 file" if os.path.isfile(path) else "there is no such file"
+        reason = "it is a folder" if os.path.isdir(path) else reason
         raise InputError(f"Cannot read {path}: {reason}.") from error
     version = (
         file.attrs.get("format_version") if str(file.attrs.get("format")) == layout.FORMAT else None
