@@ -79,16 +79,22 @@ def test_a_tie_too_short_for_single_precision_is_solved_as_well(monkeypatch):
     grid = networks.assorted()
     shrink = np.array([1, 1e-9, 1e-3, 1e-5, 1, 1e-6, 1e-7, 1e-8, 1])
 
-    @jax.vmap
-    def solve(factor):
-        scale = jax.numpy.ones(7).at[6].set(factor)
-        return td.power_flow(grid.replace(r=grid.r * scale, x=grid.x * scale), td.RatedRise(30.0))
+    def solve(factors, tolerance=1e-8):
+        def one(factor):
+            scale = jax.numpy.ones(7).at[6].set(factor)
+            tied = grid.replace(r=grid.r * scale, x=grid.x * scale)
+            return td.power_flow(tied, td.RatedRise(30.0), tolerance=tolerance)
 
-    found, reversed_order = solve(shrink), solve(shrink[::-1])
-    np.testing.assert_array_equal(found.vm, reversed_order.vm[::-1])
+        return jax.vmap(one)(factors)
+
+    # The shortest ties round to a mismatch above 1e-8, and steps taken at that floor are chance.
+    above_floor = 1e-5
+    found, steps = solve(shrink), solve(shrink, above_floor).iterations
+    np.testing.assert_array_equal(found.vm, solve(shrink[::-1]).vm[::-1])
     monkeypatch.setenv("TDOPF_SOLVER", "jax")
     expected = solve(shrink)
-    assert found.converged.all() and (found.iterations <= expected.iterations + 2).all()
+    np.testing.assert_array_equal(steps, solve(shrink, above_floor).iterations)
+    assert found.converged.all()
     np.testing.assert_allclose(found.vm, expected.vm, rtol=0, atol=1e-7)
 
 
