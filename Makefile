@@ -36,6 +36,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # Installing again rebuilds the kernel when its source has changed.
-$(VENV)/.has-%: pyproject.toml $(KERNEL) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
-	touch $@ $(VENV)/.has-core
+$(VENV)/.has-core: pyproject.toml $(KERNEL) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# By name, pip finds the project installed and adds the extra without building it again.
+$(VENV)/.has-%: $(VENV)/.has-core
+	$(BIN)/python -m pip install --quiet "tdopf-jax[$*]"
+	touch $@

@@ -23,7 +23,8 @@ def compilation_cache(tmp_path_factory):
     home = tmp_path_factory.getbasetemp()
     home = home.parent if "PYTEST_XDIST_WORKER" in os.environ else home
     os.environ["XDG_CACHE_HOME"] = str(home)
-    jax.config.update("jax_compilation_cache_dir", str(home / f"jax-{os.getpid()}"))
+    jax.config.update("jax_compilation_cache_dir", str(home / "jax"))
+    jax.config.update("jax_compilation_cache_max_size", 2**31)  # with a size, JAX takes a lock
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 

@@ -70,7 +70,8 @@ def layer(grid):
 
 def test_second_order_in_both_modes(path, grid):
     outputs, zero = layer(grid)
-    check_grads(jax.jit(outputs), (zero,), order=2, modes=("fwd", "rev"), eps=1e-5)
+    with jax.disable_jit():  # so that each operation compiles once, and not in every program
+        check_grads(outputs, (zero,), order=2, modes=("fwd", "rev"), eps=1e-5)
 
 
 def test_both_jacobians_match_differences_entry_by_entry(path, grid):
