@@ -40,7 +40,8 @@ $(VENV)/.has-core: pyproject.toml $(KERNEL) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-# By name, pip finds the project installed and adds the extra without building it again.
+# By name, pip adds an extra without building again. The check keeps it from fetching a namesake.
 $(VENV)/.has-%: $(VENV)/.has-core
+	$(BIN)/python -m pip show tdopf-jax >/dev/null
 	$(BIN)/python -m pip install --quiet "tdopf-jax[$*]"
 	touch $@
