@@ -46,6 +46,10 @@ def without(grid: Grid, row: Any) -> Grid:
     return grid.replace(in_service=closed)
 
 
+def is_rated(grid: Grid) -> bool:
+    return bool(np.any(np.asarray(grid.rating)))
+
+
 def squared_mva(flow: Flow) -> Array:
     """Of the more loaded of a branch's two ends."""
     return jnp.maximum(flow.p_from**2 + flow.q_from**2, flow.p_to**2 + flow.q_to**2)
@@ -176,7 +180,7 @@ def outage_rows(grid: Grid, heat: ThermalModel | None, outages: Outages) -> tupl
 
 
 def _worst(grid: Grid, heat: ThermalModel | None, count: int) -> list[int]:
-    if not np.any(np.asarray(grid.rating)):
+    if not is_rated(grid):
         raise InputError("Outages are ranked by overloads, and no branch has a rating. Name them.")
     if not power_flow(grid, heat).converged:
         raise InputError(

@@ -95,6 +95,7 @@ def test_a_tie_too_short_for_single_precision_is_solved_as_well(monkeypatch):
     expected = solve(shrink)
     np.testing.assert_array_equal(steps, solve(shrink, above_floor).iterations)
     assert found.converged.all()
+    assert (found.iterations <= expected.iterations + 2)[shrink >= 1e-6].all()
     np.testing.assert_allclose(found.vm, expected.vm, rtol=0, atol=1e-7)
 
 

@@ -10,7 +10,7 @@ from tdopf_jax._grid import Grid
 from tdopf_jax._opf.limits import FEASIBLE
 from tdopf_jax._physics.thermal import Ieee738, ThermalModel
 from tdopf_jax._report.parts import Part, counted, listed, number, shortened
-from tdopf_jax._security import Screening
+from tdopf_jax._security import Screening, is_rated
 
 HOTTEST, _MOST_GENERATORS = 5, 40
 _LIMIT_NAMES = {"gen_p": "slack output", "gen_q": "reactive output", "vm": "voltage"}
@@ -93,10 +93,6 @@ def _outside_limits(grid: Grid, flow: Flow, loading: np.ndarray) -> str:
         f"Outside their limits: buses, {buses.sum()}; "
         f"generators, {np.count_nonzero(units & topology.gen_online)}; branches, {branches}."
     )
-
-
-def is_rated(grid: Grid) -> bool:
-    return bool(np.any(np.asarray(grid.rating)))
 
 
 def flow_summary(

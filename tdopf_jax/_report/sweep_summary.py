@@ -8,7 +8,8 @@ import numpy as np
 from tdopf_jax._flow import Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._report.parts import Part, Table, counted, listed, number, shortened
-from tdopf_jax._report.summaries import HOTTEST, is_rated
+from tdopf_jax._report.summaries import HOTTEST
+from tdopf_jax._security import is_rated
 
 
 def sweep_inputs(settings: Mapping[str, Any], max_temperature: np.ndarray) -> str:
