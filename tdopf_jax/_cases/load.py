@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from tdopf_jax._cases.matpower import read_m, read_mat
-from tdopf_jax._cases.pandapower_json import read_json
-from tdopf_jax._cases.pandapower_net import is_net, read_net
+from tdopf_jax._cases.matpower.reader import read_m, read_mat
+from tdopf_jax._cases.pandapower.json_file import read_json
+from tdopf_jax._cases.pandapower.net import is_net, read_net
 from tdopf_jax._cases.problems import quoted
 from tdopf_jax._cases.study import Study, bare_study
-from tdopf_jax._cases.study_file import read_study_file
+from tdopf_jax._cases.study_file.reader import read_study_file
 from tdopf_jax._cases.tables import case_tables
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.dispatch import read_dispatch
+from tdopf_jax._cases.gencost import read_dispatch
 from tdopf_jax._cases.heating import check_heating, overridden
 from tdopf_jax._cases.network import build_grid
 from tdopf_jax._cases.tables import CaseTables

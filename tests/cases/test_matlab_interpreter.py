@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from tdopf_jax._cases.matlab import arrays, syntax
-from tdopf_jax._cases.matlab.interpreter import run_script
+from tdopf_jax._cases.matpower.matlab import arrays, syntax
+from tdopf_jax._cases.matpower.matlab.interpreter import run_script
 from tdopf_jax._errors import InputError
 
 SQUARE = "a = [1 2; 3 4];"

@@ -17,8 +17,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pypower.api import case9
 
-from tdopf_jax._cases import load_case, load_study, mat_file
-from tdopf_jax._cases.text import MAX_FILE_BYTES
+from tdopf_jax._cases import load_case, load_study
+from tdopf_jax._cases.matpower import mat_file
+from tdopf_jax._cases.text.decoding import MAX_FILE_BYTES
 from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._flow import power_flow
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.branch_data import HEAT_KEYS, read_branch_data
 from tdopf_jax._cases.network import on_device
 from tdopf_jax._cases.problems import Problems, quoted, some
-from tdopf_jax._cases.section import BRANCH_KEYS, Section
 from tdopf_jax._cases.study import Study
-from tdopf_jax._cases.study_heat import thermal_model
-from tdopf_jax._cases.text import read_text
+from tdopf_jax._cases.study_file.branch_data import HEAT_KEYS, read_branch_data
+from tdopf_jax._cases.study_file.heat import thermal_model
+from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
+from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid, Topology
 from tdopf_jax._opf.costs import Costs

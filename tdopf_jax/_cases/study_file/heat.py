@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.branch_data import CONDUCTOR_KEYS, HEAT_KEYS, WEATHER_KEYS, thermal_values
-from tdopf_jax._cases.conductors import RESISTANCE_TEMPERATURE
 from tdopf_jax._cases.problems import some
-from tdopf_jax._cases.section import Section
 from tdopf_jax._cases.study import Study
+from tdopf_jax._cases.study_file.branch_data import (
+    CONDUCTOR_KEYS,
+    HEAT_KEYS,
+    WEATHER_KEYS,
+    thermal_values,
+)
+from tdopf_jax._cases.study_file.conductors import RESISTANCE_TEMPERATURE
+from tdopf_jax._cases.study_file.section import Section
 from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
 
 _LINE_DATA = ("diameter", "length", "resistance_per_km", "resistance_at_20")

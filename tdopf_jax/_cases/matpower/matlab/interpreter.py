@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._cases.columns import INDEX_FUNCTIONS
-from tdopf_jax._cases.matlab.arrays import FUNCTIONS, Arrays, numeric, real, scalar
-from tdopf_jax._cases.matlab.syntax import Fault, Node, parse
+from tdopf_jax._cases.matpower.matlab.arrays import FUNCTIONS, Arrays, numeric, real, scalar
+from tdopf_jax._cases.matpower.matlab.syntax import Fault, Node, parse
 from tdopf_jax._errors import InputError
 
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}

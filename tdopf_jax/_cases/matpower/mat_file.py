@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.matlab.arrays import MAX_ARRAY
-from tdopf_jax._cases.matlab.syntax import MAX_NESTING
-from tdopf_jax._cases.text import MAX_FILE_BYTES, require_file
+from tdopf_jax._cases.matpower.matlab.arrays import MAX_ARRAY
+from tdopf_jax._cases.matpower.matlab.syntax import MAX_NESTING
+from tdopf_jax._cases.text.decoding import MAX_FILE_BYTES, require_file
 from tdopf_jax._errors import InputError
 
 _MOST_VALUES = 2_000_000

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.conductors import CONDUCTORS
-from tdopf_jax._cases.csv_table import CsvTable, open_csv
-from tdopf_jax._cases.section import BRANCH_KEYS, Section
+from tdopf_jax._cases.study_file.conductors import CONDUCTORS
+from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
+from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Topology
 

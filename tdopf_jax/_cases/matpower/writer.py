@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._cases.columns import INPUT_WIDTH, LEAF_COLUMNS, NAMES, POLYNOMIAL, TABLE
-from tdopf_jax._cases.dispatch import read_costs
+from tdopf_jax._cases.gencost import read_costs
 from tdopf_jax._cases.problems import Problems, announce, quoted
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.tables import CaseTables, as_numbers

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tdopf_jax._cases.problems import announce, quoted
-from tdopf_jax._cases.text import read_text
+from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
 
 _NET = ("pandapower.auxiliary", "pandapowerNet")

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from tdopf_jax._cases.mat_file import read_variables
-from tdopf_jax._cases.matlab.interpreter import run_script
+from tdopf_jax._cases.matpower.mat_file import read_variables
+from tdopf_jax._cases.matpower.matlab.interpreter import run_script
 from tdopf_jax._cases.tables import CaseTables, case_tables
-from tdopf_jax._cases.text import read_text
+from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TextIO
 
 from tdopf_jax._cases.problems import Problems, quoted
-from tdopf_jax._cases.text import MAX_FILE_BYTES, open_text
+from tdopf_jax._cases.text.decoding import MAX_FILE_BYTES, open_text
 from tdopf_jax._errors import InputError
 
 _SEPARATORS = ",;\t| "

@@ -11,7 +11,12 @@ import numpy as np
 
 from tdopf_jax._cases.columns import INPUT_WIDTH, NAMES, POSITION
 from tdopf_jax._cases.network import islands
-from tdopf_jax._cases.pandapower_data import column, cost_table, generator_columns, thermal_model
+from tdopf_jax._cases.pandapower.elements import (
+    column,
+    cost_table,
+    generator_columns,
+    thermal_model,
+)
 from tdopf_jax._cases.problems import Problems, announce, some
 from tdopf_jax._cases.study import Study, bare_study
 from tdopf_jax._cases.tables import CaseTables, case_tables

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.matlab.syntax import Fault
+from tdopf_jax._cases.matpower.matlab.syntax import Fault
 
 MAX_ARRAY = 20_000_000
 MAX_BUILT = 100_000_000

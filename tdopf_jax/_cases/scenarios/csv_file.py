@@ -1,0 +1,136 @@
+"""Scenarios in CSV, with a row for each."""
+
+import hashlib
+import re
+from array import array
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from tdopf_jax._cases.problems import quoted
+from tdopf_jax._cases.quantities import out_of_range, range_fault
+from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS, Scenarios
+from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
+from tdopf_jax._errors import InputError, nearest
+from tdopf_jax._grid import Grid, Topology
+from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
+
+MAX_CSV_BYTES = 2 * 2**30
+_SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum")
+_UNNAMED = re.compile(r"|unnamed:0")
+_COLUMN = re.compile(rf"({'|'.join([*AXES, *ALIASES])})(?:[:_]([0-9][-:0-9]{{0,60}}))?")
+
+
+def read_csv(path: Path, grid: Grid, heat: ThermalModel | None) -> Scenarios:
+    with open_csv(path, lambda name: bool(_COLUMN.fullmatch(name)), MAX_CSV_BYTES) as table:
+        return CsvScenarios(table, grid, heat)
+
+
+class CsvScenarios(Scenarios):
+    """Holds the file's own columns only, at 8 bytes a value."""
+
+    def __init__(self, table: CsvTable, grid: Grid, heat: ThermalModel | None) -> None:
+        targets = _targets(table, grid.topology)
+        self._targets = sorted(targets)
+        self._values = _csv_values(table, {targets[target]: target[0] for target in self._targets})
+        super().__init__(tuple(dict.fromkeys(f for f, _ in self._targets)), len(self._values))
+        self._kept = {}
+        for field in dict.fromkeys(field for field, row in self._targets if row >= 0):
+            rows = [row for name, row in self._targets if name == field]
+            self._kept[field] = _kept_values(field, rows, grid, heat)
+            if np.isnan(self._kept[field]).any():
+                table.problems.add(f"some branches have no {field}. Add a column {field} for them.")
+
+    def read(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        values = self._values[start:stop]
+        block = {field: np.tile(kept, (len(values), 1)) for field, kept in self._kept.items()}
+        for (field, row), column in zip(self._targets, values.T, strict=True):
+            if field not in self._kept:
+                block[field] = column.copy()
+            else:  # the column for all rows sorts first
+                block[field][:, slice(None) if row < 0 else slice(row, row + 1)] = column[:, None]
+        return block
+
+    @cached_property
+    def digest(self) -> str:
+        digest = hashlib.sha256(repr(self._targets).encode())
+        digest.update(self._values.data)
+        return digest.hexdigest()
+
+
+def _targets(table: CsvTable, topology: Topology) -> dict[tuple[str, int], int]:
+    """The column of each field and row. Row -1 is one value for the whole network."""
+    buses = {number: row for row, number in enumerate(topology.bus_number.tolist())}
+    targets: dict[tuple[str, int], int] = {}
+    for column, name in enumerate(table.names):
+        if name in LABELS or _UNNAMED.fullmatch(name):
+            continue
+        try:
+            target = _target(name, topology, buses)
+            if target in targets and table.names[targets[target]] != name:
+                raise InputError(f"It repeats the column {table.names[targets[target]]!r}.")
+            targets[target] = column
+        except InputError as error:
+            table.problems.add(f"line {table.header_line}, column {quoted(name)}: {error}")
+    if not targets and not table.problems.count:
+        table.problems.add(f"no column gives a value. Choose from: {', '.join(AXES)}.")
+    return targets
+
+
+def _target(name: str, topology: Topology, buses: dict[int, int]) -> tuple[str, int]:
+    match = _COLUMN.fullmatch(name)
+    if match is None:
+        raise InputError(f"It is unknown. {nearest(name, [*AXES, *ALIASES, *LABELS])}")
+    field, element = ALIASES.get(match[1], match[1]), match[2] or ""
+    axis = AXES[field]
+    if not element and axis in ("", "branch"):
+        return field, -1
+    if axis == "branch":
+        return field, topology.branch_row(element)
+    if axis == "":
+        raise InputError("It takes one value for the whole network. By bus, use load_p and load_q.")
+    number = int(element) if element.isdigit() else -1
+    if axis == "bus":
+        if number not in buses:
+            raise InputError(f"It needs a bus of the case, as in {field}:{next(iter(buses))}.")
+        return field, buses[number]
+    if not 1 <= number <= topology.n_gen:
+        raise InputError(f"It needs a generator row from 1 to {topology.n_gen}, as in {field}:1.")
+    return field, number - 1
+
+
+def _csv_values(table: CsvTable, fields: dict[int, str]) -> np.ndarray:
+    numbers, lines = array("d"), array("q")
+    columns = [(column, table.names[column]) for column in fields]
+    for line, cells in table.rows():
+        lines.append(line)
+        if cells[0].lower().rstrip(":") in _SUMMARIES:
+            table.problems.add(f"line {line} is a {cells[0]!r} row, not a scenario. Delete it.")
+        for column, name in columns:
+            value = table.number(cells[column], line, name)
+            numbers.append(1.0 if value is None else value)  # 1 is in range; the fault is noted
+    if not lines and not table.problems.count:
+        table.problems.add("there are no rows below the header.")
+    values = np.frombuffer(numbers).reshape(len(lines), len(fields))
+
+    def check(name: str, field: str, given: np.ndarray) -> None:
+        table.problems.add_rows(
+            out_of_range(field, given),
+            lambda row: f"line {lines[row]}, column {name}: {range_fault(field, given[row])}",
+        )
+
+    for (column, name), given in zip(columns, values.T, strict=True):
+        check(name, fields[column], given)
+    return values
+
+
+def _kept_values(field: str, rows: list[int], grid: Grid, heat: ThermalModel | None) -> np.ndarray:
+    """What the rows without a column keep; NaN where nothing says."""
+    if AXES[field] != "branch":
+        return np.array(getattr(grid, field), float)
+    model = {ALIASES.get(key, key): value for key, value in (vars(heat) if heat else {}).items()}
+    usual = model.get(field, ROOM_TEMPERATURE if field == "ambient" else np.nan)
+    kept = np.array(np.broadcast_to(usual, grid.topology.n_branch), float)
+    kept[slice(None) if -1 in rows else rows] = 0.0
+    return kept

@@ -1,0 +1,30 @@
+"""What a scenario can set, and what every file of scenarios gives."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+AXES = {"load_scale": "", "load_p": "bus", "load_q": "bus", "gen_p": "gen", "gen_v": "gen"}
+AXES |= dict.fromkeys(("ambient", "wind_speed", "wind_angle", "irradiance"), "branch")
+ALIASES = {"air": "ambient"}
+LABELS = ("time", "timestamp", "datetime", "date", "hour", "scenario", "name", "id", "index")
+
+
+class Scenarios(ABC):
+    """Values by scenario, read in slices. It can be pickled and sent to a worker."""
+
+    def __init__(self, fields: tuple[str, ...], count: int) -> None:
+        self.fields = fields
+        self._count = count
+
+    def __len__(self) -> int:
+        return self._count
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        """Each field in float64, with the shape (scenario,) or (scenario, row)."""
+
+    @property
+    @abstractmethod
+    def digest(self) -> str:
+        """The SHA-256 of the values and their places. Labels and spelling do not count."""

@@ -1,0 +1,1 @@
+"""Study files in TOML, and the CSV files of values by branch that they name."""
