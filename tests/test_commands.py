@@ -119,7 +119,7 @@ def test_xarray_opens_the_result(solved):
         assert data.history_cost.dims == ("trial", "iteration") and data.history_cost.units == "$/h"
         assert data.loading.sel(state="1-2", branch="1-3") == approx(1, abs=1e-6)
         assert data.trial_cost.min() == found["cost"] < data.swarm_cost.min()
-        assert data.attrs["format_version"] == 1
+        assert data.attrs["format_version"] == 2
     with xarray.open_dataset(folder / "run.h5", engine="h5netcdf", group="network") as network:
         assert network.rating.dims == ("branch",)
 

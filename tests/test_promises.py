@@ -1,5 +1,7 @@
 """Programs written for a release keep working, and its files keep opening."""
 
+import dataclasses
+import json
 import shutil
 from pathlib import Path
 
@@ -54,6 +56,49 @@ def test_an_unfinished_version_1_sweep():
     assert not run.complete and run.summary is None and run.finished == len(run["scenario"]) == 4096
     assert run["loss_mean"][0, 0] == approx(run["loss"].mean())
     assert run["loss_quantiles"][0, 3, 0] == approx(np.median(run["loss"]), abs=0.01)
+
+
+def unfinished_copy(folder):
+    shutil.copytree(REFERENCE / "unfinished_v1.h5.blocks", folder / "run.h5.blocks")
+    return shutil.copy(REFERENCE / "unfinished_v1.h5", folder / "run.h5")
+
+
+def test_a_version_1_network_is_whole_and_its_dispatch_applies(grid30):
+    for leaf in dataclasses.fields(grid30)[1:]:
+        stored = getattr(td.read_run(REFERENCE / "sweep_v1.h5").grid, leaf.name)
+        np.testing.assert_array_equal(stored, getattr(grid30, leaf.name), strict=True)
+    run = td.read_run(REFERENCE / "solve_v1.h5")
+    flow = td.power_flow(run.dispatched(grid30), run.heat)
+    assert flow.loss == approx(run.summary["loss"], abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*resumed under other versions")
+def test_an_unfinished_version_1_sweep_resumes(study30, tmp_path):
+    out, grid, heat = unfinished_copy(tmp_path), study30.grid, study30.heat
+    resumed = td.sweep(grid, heat, store=["loss"], out=out, resume=True)
+    fresh, run = td.sweep(grid, heat, store=["loss"]), td.read_run(out)
+    assert run.complete and run.format_version == 2
+    np.testing.assert_allclose(resumed["loss"], fresh["loss"], atol=1e-5)
+    for name, expected in fresh.summary()["intact"].items():
+        np.testing.assert_allclose(run[name][0], expected, atol=1e-3, err_msg=name)
+
+
+def test_a_resume_under_another_version_is_recorded(study30, tmp_path):
+    out = unfinished_copy(tmp_path)
+    with h5py.File(out, "r+") as file:
+        began = json.loads(file.attrs["versions"]) | {"tdopf-jax": "0.0.9"}
+        file.attrs["versions"] = json.dumps(began)
+
+    def interrupt(finished, count):
+        raise KeyboardInterrupt
+
+    options = {"store": ["loss"], "out": out, "resume": True}
+    with pytest.warns(td.ModelWarning, match="not 0.0.9"), pytest.raises(KeyboardInterrupt):
+        td.sweep(study30.grid, study30.heat, progress=interrupt, **options)
+    assert td.read_run(out).earlier_versions == [began]
+    td.sweep(study30.grid, study30.heat, **options)
+    run = td.read_run(out)
+    assert run.earlier_versions == [began] and run.versions["tdopf-jax"] == td.__version__
 
 
 def test_a_later_format_is_refused_with_the_remedy(tmp_path):

@@ -1,5 +1,6 @@
 """The HDF5 layout: named dimensions and units, as netCDF readers such as xarray expect them."""
 
+import dataclasses
 import hashlib
 from collections.abc import Mapping
 from importlib import metadata
@@ -12,7 +13,7 @@ import numpy as np
 from tdopf_jax._grid import LEAVES, Grid, Topology
 from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
 
-FORMAT, FORMAT_VERSION = "tdopf-jax", 1
+FORMAT, FORMAT_VERSION = "tdopf-jax", 2
 
 FLOW_FIELDS = {
     "vm": ("bus", "p.u."),
@@ -44,6 +45,8 @@ class Variable(NamedTuple):
     """Names, separated by spaces. A variable named as its one dimension is that one's labels."""
     unit: str
     data: Any
+    at_default: bool = False
+    """It is then no setting of the run, so that a file that lacks it can still be resumed."""
 
 
 Variables = Mapping[str, Variable]
@@ -87,17 +90,31 @@ def labels(**values: Any) -> dict[str, Variable]:
     return {name: Variable(name, "", np.asarray(value)) for name, value in values.items()}
 
 
+def _leaves_at_default(grid: Grid) -> set[str]:
+    optional = {
+        field.name
+        for field in dataclasses.fields(Grid)
+        if (field.default, field.default_factory) != (dataclasses.MISSING, dataclasses.MISSING)
+    }
+    bare = Grid(grid.topology, **{name: getattr(grid, name) for name in LEAVES.keys() - optional})
+    return {name for name in optional if np.array_equal(getattr(grid, name), getattr(bare, name))}
+
+
 def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variable]:
-    topology = grid.topology
-    names = np.array(topology.branch_names, str)
-    variables = labels(bus=topology.bus_number, branch=names, gen=np.arange(1, topology.n_gen + 1))
+    """An axis with no rows is left out with its variables: netCDF takes length 0 as unlimited."""
+    topology, at_default = grid.topology, _leaves_at_default(grid)
+    arrays = {name: Variable(axis, "", getattr(topology, name)) for name, axis in _TOPOLOGY.items()}
+    for name, about in LEAVES.items():
+        value = getattr(grid, name)
+        arrays[name] = Variable(about["axis"], about["unit"], value, name in at_default)
+    arrays = {name: array for name, array in arrays.items() if len(array.data)}
+    named = {"bus": topology.bus_number, "branch": np.array(topology.branch_names, str)}
+    axes = {array.dimensions: np.arange(1, len(array.data) + 1) for array in arrays.values()}
+    variables = labels(**{axis: named.get(axis, rows) for axis, rows in axes.items()})
     variables["network/base_mva"] = Variable("", "MVA", float(topology.base_mva))
     if topology.bus_names:
         variables["network/bus_name"] = Variable("bus", "", topology.bus_names)
-    for name, axis in _TOPOLOGY.items():
-        variables[f"network/{name}"] = Variable(axis, "", getattr(topology, name))
-    for name, about in LEAVES.items():
-        variables[f"network/{name}"] = Variable(about["axis"], about["unit"], getattr(grid, name))
+    variables |= {f"network/{name}": array for name, array in arrays.items()}
     for name, value in vars(heat).items() if heat else ():
         if value is not None:
             value = np.squeeze(np.asarray(value, float))
@@ -106,15 +123,22 @@ def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variab
 
 
 def read_grid(file: h5py.File) -> Grid:
+    """A leaf that the file lacks takes its default, and an axis that it lacks has no rows."""
     network = {name: load(dataset) for name, dataset in file["network"].items()}
+    axes = _TOPOLOGY | {name: about["axis"] for name, about in LEAVES.items()}
+    network |= {name: np.zeros(0) for name, axis in axes.items() if axis not in file}
     topology = Topology(
         bus_number=file["bus"][()],
         base_mva=float(network["base_mva"]),
         bus_names=tuple(network.get("bus_name", ())),
         **{name: network[name] for name in _TOPOLOGY},
     )
-    network["in_service"] = network["in_service"].astype(bool)
-    return Grid(topology, **jax.device_put({name: network[name] for name in LEAVES}))
+    leaves = {
+        name: values.astype(bool) if name.endswith("in_service") else values
+        for name, values in network.items()
+        if name in LEAVES
+    }
+    return Grid(topology, **jax.device_put(leaves))
 
 
 def read_heat(file: h5py.File) -> ThermalModel | None:
@@ -128,6 +152,8 @@ def settings_of(variables: Variables) -> dict[str, Any]:
     """Single numbers as they are and arrays by digest, so that a resume can name what changed."""
     found = {}
     for name, variable in variables.items():
+        if variable.at_default:
+            continue
         data = np.asarray(variable.data)
         digest = "sha256:" + hashlib.sha256(repr(data.tolist()).encode()).hexdigest()[:16]
         found[name] = digest if data.ndim else data.item()
@@ -137,3 +163,9 @@ def settings_of(variables: Variables) -> dict[str, Any]:
 def versions() -> dict[str, str]:
     others = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "h5py")}
     return {"tdopf-jax": metadata.version("tdopf-jax"), **others}
+
+
+def version_changes(first: Mapping[str, str], second: Mapping[str, str]) -> str:
+    """Such as `jax 0.10.2, not 0.10.1`, for each package that `second` has in another version."""
+    changed = [name for name in second if first.get(name) != second[name]]
+    return "; ".join(f"{name} {second[name]}, not {first.get(name)}" for name in changed)

@@ -17,6 +17,8 @@ from tdopf_jax._runs import layout
 from tdopf_jax._runs.risks import ARRAYS, Tally
 from tdopf_jax._runs.store import PathLike, finished_blocks, open_result, read_block
 
+_VERSION_1_WIRING = ("bus_number", "from_bus", "to_bus", "gen_bus", "gen_online", "base_mva")
+
 
 class Run(Mapping[str, np.ndarray]):
     """A stored run. `run[name]` reads a variable, such as `history_cost` or `network/r`.
@@ -36,6 +38,8 @@ class Run(Mapping[str, np.ndarray]):
     """How many of the `count` trials or scenarios."""
     settings: dict[str, Any]
     versions: dict[str, str]
+    earlier_versions: list[dict[str, str]]
+    """Those that did a part of the run before it was resumed under `versions`, oldest first."""
     summary: dict[str, Any] | None
 
     def __init__(self, path: PathLike) -> None:
@@ -54,6 +58,7 @@ class Run(Mapping[str, np.ndarray]):
         self.complete = bool(attributes["complete"])
         self.settings = json.loads(attributes["settings"])
         self.versions = json.loads(attributes["versions"])
+        self.earlier_versions = json.loads(attributes.get("earlier_versions", "[]"))
         self.summary = json.loads(attributes.get("summary", "null"))
         self.count = int(attributes["count"])
         self._blocks = {} if self.complete else finished_blocks(self.path)
@@ -117,10 +122,17 @@ class Run(Mapping[str, np.ndarray]):
             what = "an unfinished solve" if self.kind == "solve" else f"a {self.kind}"
             raise InputError(f"{self.path} is {what}. Only a finished solve has controls.")
         grid = for_dispatch(grid)
-        if grid.topology != self.grid.topology:
+        if not self._has_wiring_of(grid):
             raise InputError(f"{self.path} was solved on another network: {self.name}.")
-        return grid.replace(
-            **{leaf: getattr(self.grid, leaf) for leaf in (*CONTROLLED_LEAVES, "vm", "va")}
+        stored = [leaf for leaf in (*CONTROLLED_LEAVES, "vm", "va") if f"network/{leaf}" in self]
+        return grid.replace(**{leaf: getattr(self.grid, leaf) for leaf in stored})
+
+    def _has_wiring_of(self, grid: Grid) -> bool:
+        ours, theirs = self.grid.topology, grid.topology
+        if self.format_version > 1:
+            return ours == theirs
+        return all(
+            np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in _VERSION_1_WIRING
         )
 
 

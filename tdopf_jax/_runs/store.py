@@ -9,6 +9,7 @@ import json
 import os
 import re
 import shutil
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -18,7 +19,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tdopf_jax._errors import InputError
+from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._runs import layout
 from tdopf_jax._runs.files import PathLike, exclusive, new_hdf5
 from tdopf_jax._runs.layout import Variable, Variables
@@ -123,6 +124,8 @@ class FileStore(Store):
     def __init__(self, path: Path, about: Description, resume: bool, overwrite: bool) -> None:
         self._path, self._folder, self._about = path, blocks_folder(path), about
         self._resumed = resume and path.exists()
+        self._earlier_versions: list[dict[str, str]] = []
+        self._head_is_stale = False
         if self._resumed:
             self._check_settings()
         elif path.exists() and not overwrite:
@@ -169,20 +172,39 @@ class FileStore(Store):
             solver_path=about.settings["solver_path"],
             settings=to_json(about.settings),
             versions=to_json(layout.versions()),
+            earlier_versions=to_json(self._earlier_versions),
             block_rows=to_json(about.rows),
         )
         layout.write(file, variables)
 
     def begin(self, variables: Variables) -> None:
         self._head = variables
-        if not self._resumed:
+        if self._resumed:
+            self._note_versions()
+        else:
             # Without its file first, an overwritten run could be resumed with its blocks gone.
             self._path.unlink(missing_ok=True)
             shutil.rmtree(self._folder, ignore_errors=True)
         self._folder.mkdir(exist_ok=True)
-        if not self._resumed:
+        if not self._resumed or self._head_is_stale:
             with new_hdf5(self._path, self._folder) as file:
                 self._write_head(file, variables, complete=False)
+
+    def _note_versions(self) -> None:
+        with open_result(self._path) as file:
+            then, now = json.loads(file.attrs["versions"]), layout.versions()
+            self._earlier_versions = json.loads(file.attrs.get("earlier_versions", "[]"))
+            self._head_is_stale = (
+                then != now or file.attrs["format_version"] < layout.FORMAT_VERSION
+            )
+        if then != now:
+            self._earlier_versions.append(then)
+            warnings.warn(
+                f"{self._path.name} is resumed under other versions, which may round differently: "
+                f"{layout.version_changes(then, now)}. The file records both.",
+                ModelWarning,
+                stacklevel=2,
+            )
 
     def spans(self) -> list[Span]:
         return list(finished_blocks(self._path))

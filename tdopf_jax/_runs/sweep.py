@@ -18,6 +18,7 @@ from tdopf_jax._opf.limits import outage_ratings, temperature_limits
 from tdopf_jax._opf.problem import require_x64
 from tdopf_jax._opf.settings import require_count
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, Ieee738, RatedRise, ThermalModel
+from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs import layout
 from tdopf_jax._runs.blocks import OnProgress, check_block_size, group_size, run_blocks
 from tdopf_jax._runs.layout import FLOW_FIELDS, Variable
@@ -124,6 +125,10 @@ def sweep(
             found: dict[str, Any] = {key: place.recall(key) for key in (*ARRAYS, "converged")}
             found["converged"] = int(found["converged"])
         else:
+            if (typical_loss := place.recall("typical/loss")) is not None:
+                # The earlier blocks' histograms are centred on these.
+                centre = np.append(np.asarray(place.recall("typical/temperature")), typical_loss)
+                job = with_fields(job, typical=centre)
             centres = {
                 "typical/temperature": Variable("branch", "degC", job.typical[:-1]),
                 "typical/loss": Variable("", "MW", job.typical[-1]),
