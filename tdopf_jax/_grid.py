@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._errors import InputError, nearest
-from tdopf_jax._pytree import STATIC, pytree, with_fields
+from tdopf_jax._pytree import STATIC, concrete, pytree, with_fields
 
 
 class BusType(enum.IntEnum):
@@ -23,11 +23,17 @@ class BusType(enum.IntEnum):
     ISOLATED = 4
 
 
+def _no_rows() -> np.ndarray:
+    return np.zeros(0, np.int64)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Topology:
     """What is connected to what. Buses are named by row, from 0, except in `bus_number`.
 
     `bus_type` is the role that a bus plays: a PV or reference bus has a generator online.
+    `compound_branches` says that a row may be several circuits, or part of a larger element. A
+    Grid sets it from its `circuits` and `trip_group`, so that other networks do not pay for them.
     """
 
     bus_number: np.ndarray
@@ -38,21 +44,31 @@ class Topology:
     gen_online: np.ndarray
     base_mva: float
     bus_names: tuple[str, ...] = ()
+    _: dataclasses.KW_ONLY
+    dc_from_bus: np.ndarray = field(default_factory=_no_rows)
+    dc_to_bus: np.ndarray = field(default_factory=_no_rows)
+    dc_online: np.ndarray = field(default_factory=_no_rows)
+    compound_branches: Any = False
 
     _ARRAYS = ("bus_number", "bus_type", "from_bus", "to_bus", "gen_bus", "gen_online")
+    _DC_ARRAYS = ("dc_from_bus", "dc_to_bus", "dc_online")
 
     def __post_init__(self) -> None:
-        for name in self._ARRAYS:
-            array = np.array(getattr(self, name), bool if name == "gen_online" else np.int64)
+        for name in self._ARRAYS + self._DC_ARRAYS:
+            array = np.array(getattr(self, name), bool if name.endswith("online") else np.int64)
             array.flags.writeable = False
             object.__setattr__(self, name, array)
+        if len({len(getattr(self, name)) for name in self._DC_ARRAYS}) > 1:
+            raise InputError("dc_from_bus, dc_to_bus and dc_online need one value a DC line.")
 
     @cached_property
     def _digest(self) -> bytes:
         sizes = (self.n_bus, self.n_gen, self.n_branch, float(self.base_mva), self.bus_names)
         digest = hashlib.sha256(repr(sizes).encode())
-        for name in self._ARRAYS:
+        for name in self._ARRAYS + self._DC_ARRAYS:
             digest.update(getattr(self, name).tobytes())
+        if self.compound_branches:
+            digest.update(b"compound")
         return digest.digest()
 
     def __hash__(self) -> int:
@@ -62,7 +78,8 @@ class Topology:
         return isinstance(other, Topology) and self._digest == other._digest
 
     def __repr__(self) -> str:
-        return f"Topology({self.n_bus} buses, {self.n_gen} generators, {self.n_branch} branches)"
+        counts = f"{self.n_bus} buses, {self.n_gen} generators, {self.n_branch} branches"
+        return f"Topology({counts}" + (f", {self.n_dc_line} DC lines)" if self.n_dc_line else ")")
 
     @property
     def n_bus(self) -> int:
@@ -75,6 +92,10 @@ class Topology:
     @property
     def n_branch(self) -> int:
         return len(self.from_bus)
+
+    @property
+    def n_dc_line(self) -> int:
+        return len(self.dc_from_bus)
 
     @cached_property
     def branch_names(self) -> tuple[str, ...]:
@@ -141,8 +162,11 @@ class Topology:
         return setter
 
 
-def _by(axis: str, unit: str) -> Any:
-    return field(metadata={"axis": axis, "unit": unit})
+def _by(axis: str, unit: str, default: float | bool | None = None) -> Any:
+    """A leaf. One with a `default` may be left out, and then has that value in every row."""
+    if default is None:
+        return field(metadata={"axis": axis, "unit": unit})
+    return field(default=None, metadata={"axis": axis, "unit": unit, "default": default})
 
 
 @pytree
@@ -152,6 +176,15 @@ class Grid:
 
     A pytree: new leaf values never recompile. `vm` and `va` are the default starting point, and
     `va` holds the reference angle. A rating of 0 is no limit, as is an infinite bound.
+
+    `static_p` and `static_q` are injections that are neither load nor a unit. `participation`
+    shares an island's imbalance among its units; where all are 0, the reference bus takes it.
+    `rating_share` is the part of the conductor's thermal rating that `rating` allows. A branch
+    row stands for `circuits` identical circuits, after `circuits_out` more have tripped, and rows
+    with the same positive `trip_group` trip together.
+
+    A DC line takes `dc_p` from its from bus, and delivers that less `dc_loss_fixed` and
+    `dc_loss_share` times `dc_p`. Its terminals hold their voltages, and inject reactive power.
     """
 
     topology: Topology = field(metadata=STATIC)
@@ -166,6 +199,8 @@ class Grid:
     v_min: Array = _by("bus", "p.u.")
     v_max: Array = _by("bus", "p.u.")
     base_kv: Array = _by("bus", "kV")
+    static_p: Array = _by("bus", "MW", 0.0)
+    static_q: Array = _by("bus", "MVAr", 0.0)
 
     gen_p: Array = _by("gen", "MW")
     gen_q: Array = _by("gen", "MVAr")
@@ -174,6 +209,8 @@ class Grid:
     p_max: Array = _by("gen", "MW")
     q_min: Array = _by("gen", "MVAr")
     q_max: Array = _by("gen", "MVAr")
+    gen_in_service: Array = _by("gen", "1", True)
+    participation: Array = _by("gen", "1", 0.0)
 
     r: Array = _by("branch", "p.u.")
     x: Array = _by("branch", "p.u.")
@@ -187,6 +224,49 @@ class Grid:
     angle_min: Array = _by("branch", "degree")
     angle_max: Array = _by("branch", "degree")
     in_service: Array = _by("branch", "1")
+    rating_share: Array = _by("branch", "1", 1.0)
+    circuits: Array = _by("branch", "1", 1.0)
+    circuits_out: Array = _by("branch", "1", 0.0)
+    trip_group: Array = _by("branch", "1", 0.0)
+
+    dc_p: Array = _by("dc_line", "MW", 0.0)
+    dc_loss_fixed: Array = _by("dc_line", "MW", 0.0)
+    dc_loss_share: Array = _by("dc_line", "1", 0.0)
+    dc_p_min: Array = _by("dc_line", "MW", -np.inf)
+    dc_p_max: Array = _by("dc_line", "MW", np.inf)
+    dc_v_from: Array = _by("dc_line", "p.u.", 1.0)
+    dc_v_to: Array = _by("dc_line", "p.u.", 1.0)
+    dc_q_from: Array = _by("dc_line", "MVAr", 0.0)
+    dc_q_to: Array = _by("dc_line", "MVAr", 0.0)
+    dc_q_min_from: Array = _by("dc_line", "MVAr", -np.inf)
+    dc_q_max_from: Array = _by("dc_line", "MVAr", np.inf)
+    dc_q_min_to: Array = _by("dc_line", "MVAr", -np.inf)
+    dc_q_max_to: Array = _by("dc_line", "MVAr", np.inf)
+    dc_in_service: Array = _by("dc_line", "1", True)
+
+    def __post_init__(self) -> None:
+        given = {name: getattr(self, name) for name in _PLAIN_BRANCH}
+        self.__dict__["topology"] = _noting_compounds(self.topology, given, if_traced=False)
+        for name in LEAVES:
+            if "default" in LEAVES[name] and self._is_unset(name):
+                self.__dict__[name] = self._default(name)
+
+    def _is_unset(self, leaf: str) -> bool:
+        """Left out, or left at its default by `dataclasses.replace` with another topology."""
+        value = getattr(self, leaf)
+        if not np.ndim(value) or np.shape(value)[-1] == self._rows(leaf):
+            return value is None
+        known = concrete(value)
+        return known is not None and bool(np.all(known == LEAVES[leaf]["default"]))
+
+    def _default(self, leaf: str) -> Any:
+        """Batched if the whole grid is, and a placeholder in a grid of those, as for `in_axes`."""
+        if not np.ndim(self.base_kv):
+            return self.base_kv
+        value = LEAVES[leaf]["default"]
+        dtype = jax.dtypes.canonicalize_dtype(type(value))
+        shape = (*np.shape(self.base_kv)[:-1], self._rows(leaf))
+        return jax.device_put(np.full(shape, value, dtype))
 
     def replace(self, **leaves: Any) -> Self:
         """A copy with new leaves. A scalar stands for every row."""
@@ -200,7 +280,8 @@ class Grid:
             leaves[name] = value
             if value.shape[-1] != self._rows(name):
                 raise self._wrong_shape(name, value.shape)
-        return with_fields(self, **leaves)
+        topology = _noting_compounds(self.topology, leaves, if_traced=True)
+        return with_fields(self, topology=topology, **leaves)
 
     def __repr__(self) -> str:
         return repr(self.topology).replace("Topology", "Grid")
@@ -216,4 +297,16 @@ class Grid:
 
 
 LEAVES = {f.name: f.metadata for f in dataclasses.fields(Grid) if "axis" in f.metadata}
-"""Each leaf's axis and unit."""
+"""Each leaf's axis and unit, and its default if it has one."""
+
+_PLAIN_BRANCH = ("circuits", "circuits_out", "trip_group")
+
+
+def _noting_compounds(topology: Topology, leaves: dict[str, Any], if_traced: bool) -> Topology:
+    for name in _PLAIN_BRANCH:
+        if topology.compound_branches or not np.ndim(leaves.get(name, 0)):
+            continue
+        known = concrete(leaves[name])
+        if if_traced if known is None else np.any(known > LEAVES[name]["default"]):
+            return dataclasses.replace(topology, compound_branches=True)
+    return topology

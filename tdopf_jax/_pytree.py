@@ -27,12 +27,16 @@ def pytree(cls: type[T]) -> type[T]:
         keyed = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
         return keyed, tuple(getattr(tree, name) for name in static)
 
+    def flatten_without_keys(tree: T) -> tuple[list[Any], tuple[Any, ...]]:
+        values = tree.__dict__
+        return [values[name] for name in leaves], tuple(values[name] for name in static)
+
     def unflatten(constants: tuple[Any, ...], values: Iterable[Any]) -> T:
         tree = object.__new__(cls)
         tree.__dict__.update(zip(static + leaves, [*constants, *values], strict=True))
         return tree
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten, flatten_without_keys)
     return cls
 
 

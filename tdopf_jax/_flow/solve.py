@@ -106,6 +106,8 @@ def solve_flow(
     given = {name: getattr(grid, name) for name in system.inputs if name in LEAVES}
     given |= {"tolerance": tolerance, "max_iterations": max_iterations}
     inputs = {name: jnp.atleast_1d(jnp.asarray(v, dtype)) for name, v in given.items()} | inputs
+    inputs["load_p"] -= jnp.asarray(grid.static_p, dtype)
+    inputs["load_q"] -= jnp.asarray(grid.static_q, dtype)
     inputs["vm"] = jnp.where(inputs["vm"] > 0, inputs["vm"], 1.0)
 
     controls = _Controls(topology._regulating_gen, inputs["gen_q"])

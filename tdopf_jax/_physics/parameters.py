@@ -26,7 +26,8 @@ def branch_parameters(grid: Grid, heat: ThermalModel | None) -> tuple[Law, dict[
         in_service &= topology._live_branch
     shift = jnp.deg2rad(_real(grid.shift))
     given = ~jnp.isnan(model["thermal_resistance"])
-    p = {name: _real(getattr(grid, name)) for name in ("r", "x", "g", "b", "tap", "rating")} | {
+    p = {name: _real(getattr(grid, name)) for name in ("r", "x", "g", "b", "tap")} | {
+        "rating": _real(grid.rating) / _real(grid.rating_share),
         "shift_cos": jnp.cos(shift),
         "shift_sin": jnp.sin(shift),
         "in_service": in_service,
@@ -39,14 +40,22 @@ def branch_parameters(grid: Grid, heat: ThermalModel | None) -> tuple[Law, dict[
         "always_heated": given,
     }
     if not isinstance(heat, Ieee738):
-        return branch.RATED_RISE, p
+        return branch.RATED_RISE, _on_remaining_circuits(grid, p)
 
     conductor = (model["diameter"] > 0) & (model["length"] > 0)
     metres = 3 * jnp.where(conductor, model["length"], 1) * jnp.where(conductor, model["bundle"], 1)
     p["rise"] = jnp.where(conductor, 0.0, p["rise"])
     p["heat_per_loss"] = jnp.where(conductor, 1e6 * topology.base_mva / metres, p["heat_per_loss"])
     p["always_heated"] = given | conductor
-    return weather.IEEE_738, p | weather.parameters(model, conductor)
+    return weather.IEEE_738, _on_remaining_circuits(grid, p) | weather.parameters(model, conductor)
+
+
+def _on_remaining_circuits(grid: Grid, p: dict[str, Array]) -> dict[str, Array]:
+    """A thermal model describes a row with all its circuits. Fewer shed the loss after a trip."""
+    if not grid.topology.compound_branches:
+        return p
+    crowding = 1 + _real(grid.circuits_out) / _real(grid.circuits)
+    return p | {"heat_per_loss": p["heat_per_loss"] * crowding}
 
 
 def _real(value: Any) -> Array:

@@ -1,0 +1,62 @@
+"""DC lines as pairs of generators, by the rules of MATPOWER's `toggle_dcline`."""
+
+import dataclasses
+from functools import lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._grid import LEAVES, BusType, Grid, Topology
+from tdopf_jax._pytree import with_fields
+
+
+def with_dc_terminals(grid: Grid) -> Grid:
+    """The same network with no DC lines, and a generator for each of their terminals.
+
+    Line k's from terminal is generator row `n_gen + 2k`, and its to terminal is the next row.
+    The buses of a line that is online hold their voltages. Leaves may be traced.
+    """
+    if not grid.topology.n_dc_line:
+        return grid
+
+    def delivered(sent: Array) -> Array:
+        return sent * (1 - grid.dc_loss_share) - grid.dc_loss_fixed
+
+    no_share = jnp.zeros_like(grid.dc_p)
+    terminals = {
+        "gen_p": (-grid.dc_p, delivered(grid.dc_p)),
+        "gen_q": (grid.dc_q_from, grid.dc_q_to),
+        "gen_v": (grid.dc_v_from, grid.dc_v_to),
+        "p_min": (-grid.dc_p_max, delivered(grid.dc_p_min)),
+        "p_max": (-grid.dc_p_min, delivered(grid.dc_p_max)),
+        "q_min": (grid.dc_q_min_from, grid.dc_q_min_to),
+        "q_max": (grid.dc_q_max_from, grid.dc_q_max_to),
+        "gen_in_service": (grid.dc_in_service, grid.dc_in_service),
+        "participation": (no_share, no_share),
+    }
+    leaves = {
+        name: jnp.concatenate([jnp.asarray(getattr(grid, name)), jnp.stack(ends, axis=1).ravel()])
+        for name, ends in terminals.items()
+    }
+    emptied = {name: getattr(grid, name)[:0] for name in LEAVES if name.startswith("dc_")}
+    return with_fields(grid, topology=_with_terminals(grid.topology), **leaves, **emptied)
+
+
+@lru_cache(maxsize=16)
+def _with_terminals(topology: Topology) -> Topology:
+    ends = np.stack([topology.dc_from_bus, topology.dc_to_bus], axis=1)
+    online = np.repeat(topology.dc_online & topology._live_bus[ends].all(axis=1), 2)
+    has_terminal = np.isin(np.arange(topology.n_bus), ends.ravel()[online])
+    none = np.zeros(0, int)
+    return dataclasses.replace(
+        topology,
+        bus_type=np.where(
+            has_terminal & (topology.bus_type == BusType.PQ), BusType.PV, topology.bus_type
+        ),
+        gen_bus=np.concatenate([topology.gen_bus, ends.ravel()]),
+        gen_online=np.concatenate([topology.gen_online, online]),
+        dc_from_bus=none,
+        dc_to_bus=none,
+        dc_online=none,
+    )
