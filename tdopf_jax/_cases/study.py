@@ -14,6 +14,7 @@ from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import COSTS, Control, Search
+from tdopf_jax._physics.ranges import out_of_range, range_fault
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._security import Outages
 
@@ -68,7 +69,18 @@ class Study:
     ) -> Problem:
         """The study's dispatch problem, with these values in place of its own.
 
-        `cost` is `quadratic`, for the case's own costs of any form, or `valve-point`.
+        The study's `[search]` is not part of the problem. To use it, pass it on:
+        `solve(study.problem(), study.search)`.
+
+        Args:
+            rise: As in `heating`.
+            ambient: As in `heating`.
+            outages: The contingencies to secure, by name.
+            cost: `quadratic`, for the case's own costs of any form, or `valve-point`.
+            flow_limit: What a rating limits, as in `Problem`.
+            outage_rating: The rating that holds after an outage: `A`, `B` or `C`.
+            load_vmax: The upper voltage limit, in p.u., of buses with no generator online.
+            max_temperature: The limit in °C, for all branches or for each.
         """
         require_choice("cost", cost, COSTS)
         if self.unmodelled:
@@ -85,8 +97,8 @@ class Study:
             raise InputError(f"{self.name} has no {cost} costs. They come from {source}.")
         grid, topology = self.grid, self.grid.topology
         if load_vmax is not None:
-            if not 0 < load_vmax < np.inf:
-                raise InputError(f"load_vmax must be a positive number of p.u., not {load_vmax}.")
+            if out_of_range("load_vmax", load_vmax):
+                raise InputError(range_fault("load_vmax", load_vmax))
             has_gen = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
             grid = grid.replace(v_max=np.where(has_gen, grid.v_max, load_vmax))
         return Problem(

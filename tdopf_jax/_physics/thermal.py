@@ -4,32 +4,12 @@ import dataclasses
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
-import numpy as np
-
 from tdopf_jax._errors import InputError, require_choice
-from tdopf_jax._pytree import concrete, pytree
+from tdopf_jax._physics.ranges import require_in_range
+from tdopf_jax._pytree import concrete, pytree, with_fields
 
 ROOM_TEMPERATURE = 25.0
 ALUMINIUM_T_F = 228.1
-
-# Central differences at the edge of a range step just outside it.
-_MARGIN = 1e-2
-_RANGES = {
-    "rise": (0.0, np.inf),
-    "thermal_resistance": (0.0, np.inf),
-    "ambient": (-200.0, np.inf),
-    "air": (-100.0, 100.0),
-    "reference": (-200.0, np.inf),
-    "t_f": (1.0, np.inf),
-    "wind_speed": (0.0, np.inf),
-    "irradiance": (0.0, np.inf),
-    "diameter": (0.0, 0.5),
-    "length": (0.0, np.inf),
-    "emissivity": (0.0, 1.0),
-    "absorptivity": (0.0, 1.0),
-    "bundle": (1.0, np.inf),
-    "elevation": (-500.0, 9000.0),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +23,7 @@ class _Model:
                 object.__setattr__(self, name, known)
             if known.dtype.kind not in "fiu":
                 raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.")
-            low, high = _RANGES.get(name, (-np.inf, np.inf))
-            outside = known[(known < low - _MARGIN) | (known > high + _MARGIN)]
-            if outside.size:
-                allowed = f"at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
-                raise InputError(f"{name} must be {allowed}, not {outside.flat[0]:g}.")
+            require_in_range(name, known)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with new values."""
@@ -59,11 +35,18 @@ class _Model:
 @pytree
 @dataclass(frozen=True, eq=False)
 class RatedRise(_Model):
-    """A branch at its rating runs `rise` °C above `ambient`, in proportion to its loss.
+    """Each branch runs above the air in proportion to its loss.
 
-    `reference` is the temperature at which the grid's `r` holds, and `t_f` is the metal's
-    constant in R(T) = r (T + t_f) / (reference + t_f). Where `thermal_resistance` (°C per MW of
-    loss) is given and not NaN, it takes the place of `rise` and the rating.
+    Each argument is one number, or one for each branch.
+
+    Args:
+        rise: °C above the air at the branch's thermal rating and 1 p.u. voltage, when the air is
+            at `reference`. In warmer air the resistance, and so the rise, is a little higher.
+        ambient: The air's temperature, from -100 to 100 °C.
+        reference: The temperature at which the grid's `r` holds, from -100 to 250 °C.
+        t_f: The metal's constant in R(T) = r (T + t_f) / (reference + t_f), at least 101 °C.
+        thermal_resistance: °C per MW of loss. Where it is given and not NaN, it takes the place
+            of `rise` and the rating.
     """
 
     rise: Any
@@ -79,9 +62,25 @@ class RatedRise(_Model):
 class Ieee738(_Model):
     """The steady-state heat balance of IEEE 738 for bare overhead conductors.
 
-    In °C, m/s, degrees from the line's axis, W/m² and metres; `bundle` counts the conductors of
-    a phase. A branch whose `diameter` or `length` is 0 or NaN has no conductor data: it follows
-    `RatedRise(rise, ambient=air)`, with this model's `reference`, `t_f` and `thermal_resistance`.
+    Each argument is one number, or one for each branch. A branch whose `diameter` or `length` is
+    0 or NaN has no conductor data: it follows `RatedRise(rise, ambient=air)`, with this model's
+    `reference`, `t_f` and `thermal_resistance`.
+
+    Args:
+        air: The air's temperature, from -100 to 100 °C.
+        wind_speed: In m/s.
+        diameter: Of one conductor, up to 0.5 m.
+        length: Of the line, in m.
+        wind_angle: Degrees from the line's axis.
+        irradiance: The sun's, in W/m².
+        emissivity: Of the conductor's surface, from 0 to 1.
+        absorptivity: The share of the sunlight that the surface takes up, from 0 to 1.
+        bundle: The number of conductors in a phase.
+        elevation: Above the sea, from -500 to 9,000 m.
+        rise: As in `RatedRise`, for branches with no conductor data.
+        reference: As in `RatedRise`.
+        t_f: As in `RatedRise`.
+        thermal_resistance: As in `RatedRise`, for branches with no conductor data.
     """
 
     air: Any
@@ -101,6 +100,13 @@ class Ieee738(_Model):
 
 
 ThermalModel = RatedRise | Ieee738
+
+
+def stored_model(values: dict[str, Any]) -> ThermalModel:
+    """The model of a result file. Its ranges are not checked, since the file must always open."""
+    if "wind_speed" in values:
+        return with_fields(Ieee738(air=0.0, wind_speed=0.0, diameter=0.0, length=0.0), **values)
+    return with_fields(RatedRise(0.0), **values)
 
 
 def require_model(heat: Any) -> None:

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from tdopf_jax._cases.problems import quoted
-from tdopf_jax._cases.quantities import out_of_range, range_fault
 from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS, Scenarios
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Grid, Topology
+from tdopf_jax._physics.ranges import out_of_range, range_fault
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
 
 MAX_CSV_BYTES = 2 * 2**30

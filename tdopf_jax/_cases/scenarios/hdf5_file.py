@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._cases.problems import Problems, quoted
-from tdopf_jax._cases.quantities import out_of_range, range_fault
 from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS, Scenarios
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Topology
+from tdopf_jax._physics.ranges import out_of_range, range_fault
 
 _SLICE_VALUES = 2**20
 

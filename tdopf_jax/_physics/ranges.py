@@ -1,9 +1,13 @@
-"""The range of each number that a study, branch or scenario file can give."""
+"""The valid range of each quantity, whether a model, an option or a file gives it."""
 
 import math
 
 import numpy as np
 
+from tdopf_jax._errors import InputError
+
+# Central differences at the edge of a range step just outside it.
+_DIFFERENCE_STEP = 1e-2
 _ANY = (-math.inf, math.inf)
 _NOT_NEGATIVE = (0.0, math.inf)
 _POSITIVE = (math.ulp(0.0), math.inf)
@@ -12,7 +16,7 @@ _RANGES = {
     "ambient": (-100.0, 100.0),
     "air": (-100.0, 100.0),
     "reference": (-100.0, 250.0),
-    "t_f": (101.0, math.inf),
+    "t_f": (101.0, math.inf),  # resistance stays positive in the coldest air
     "thermal_resistance": _NOT_NEGATIVE,
     "rating": _NOT_NEGATIVE,
     "default_rating": _POSITIVE,
@@ -53,3 +57,12 @@ def range_fault(name: str, value: float) -> str:
         allowed = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
         allowed += _UNITS.get(name, "")
     return f"{name} must be {allowed}, not {value:g}."
+
+
+def require_in_range(name: str, values: np.ndarray | float) -> None:
+    """For a program's values, which may be NaN where a branch has none."""
+    low, high = _RANGES.get(name, _ANY)
+    values = np.asarray(values)
+    outside = values[(values < low - _DIFFERENCE_STEP) | (values > high + _DIFFERENCE_STEP)]
+    if outside.size:
+        raise InputError(range_fault(name, outside.flat[0]))
