@@ -13,7 +13,7 @@ from tdopf_jax._opf.settings import Control, Search
 from tdopf_jax._opf.swarm import Swarm, swarm_init, swarm_step
 from tdopf_jax._physics.parameters import ampacity
 from tdopf_jax._physics.thermal import Ieee738, RatedRise
-from tdopf_jax._security import Screening, loading, screen, without
+from tdopf_jax._security import Contingency, Screening, contingencies, loading, screen, without
 
 if _typing.TYPE_CHECKING:
     from tdopf_jax._report.page import write_report
@@ -27,6 +27,7 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Contingency",
     "Control",
     "Costs",
     "Evaluation",
@@ -47,6 +48,7 @@ __all__ = [
     "Swarm",
     "Topology",
     "ampacity",
+    "contingencies",
     "load_case",
     "load_study",
     "loading",

@@ -13,18 +13,24 @@ from tdopf_jax._errors import InputError
 from tdopf_jax._grid import BusType, Grid, Topology
 from tdopf_jax._opf.settings import Control
 from tdopf_jax._pytree import with_fields
+from tdopf_jax._security.names import running_gens
 
 CONTROLLED_LEAVES = ("gen_p", "gen_v", "shunt_b", "tap")
 
 
 def for_dispatch(grid: Grid) -> Grid:
-    """Every bus with a generator online holds its voltage, and a unit with no range is fixed."""
-    topology = grid.topology
-    has_gen = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
+    """Every bus with a generator online holds its voltage, and a unit with no range is fixed.
+
+    A unit that is out of service is offline.
+    """
+    topology, online = grid.topology, running_gens(grid)
+    has_gen = np.isin(np.arange(topology.n_bus), topology.gen_bus[online])
     roles = np.where(has_gen & (topology.bus_type == BusType.PQ), BusType.PV, topology.bus_type)
+    roles = np.where(has_gen | ~topology._live_bus, roles, BusType.PQ)
     low, high = np.asarray(grid.p_min), np.asarray(grid.p_max)
     grid = grid.replace(gen_p=np.where(low == high, low, np.asarray(grid.gen_p)))
-    return with_fields(grid, topology=dataclasses.replace(topology, bus_type=roles))
+    topology = dataclasses.replace(topology, bus_type=roles, gen_online=online)
+    return with_fields(grid, topology=topology)
 
 
 @dataclass(frozen=True)

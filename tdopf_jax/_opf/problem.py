@@ -16,11 +16,22 @@ from tdopf_jax._flow.solve import TOLERANCE, Start, solve_flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import Layout, for_dispatch
 from tdopf_jax._opf.costs import Costs, generation_cost
-from tdopf_jax._opf.limits import FEASIBLE, Kinds, Limit, limits, outage_ratings, temperature_limits
-from tdopf_jax._opf.settings import FLOW_LIMITS, Control
+from tdopf_jax._opf.settings import Control
 from tdopf_jax._physics.thermal import ThermalModel, air_field
 from tdopf_jax._pytree import STATIC, pytree, with_fields
 from tdopf_jax._security import INTACT, Outages, as_list, asks_for_all, connected_outages, without
+from tdopf_jax._security.contingency import rating_after
+from tdopf_jax._security.limits import (
+    FEASIBLE,
+    FLOW_LIMITS,
+    Kinds,
+    Limit,
+    limits,
+    outage_ratings,
+    screening_measure,
+    temperature_limits,
+)
+from tdopf_jax._security.names import running_gens
 
 _PENALTY_PER_COST = 1e3
 
@@ -54,6 +65,7 @@ class Problem:
     The controls are generator outputs and voltages, `shunts` and `taps`. With the outage `all`,
     those that cut buses off or cannot be secured are reported and left out. `outage_rating`
     picks rateA, B or C for the outage states, and falls back on A where that rating is 0.
+    Outages are of single branches, the slack is single, and `islands` must be `fail`.
     A pytree: other values, and other outages of the same number, do not recompile.
     """
 
@@ -86,20 +98,29 @@ class Problem:
         outage_rating: str = "A",
         max_temperature: Any = None,
         penalty: float | None = None,
+        islands: str = "fail",
     ) -> None:
         require_x64()
         require_choice("flow limit", flow_limit, FLOW_LIMITS)
+        require_choice("islands", islands, ("fail", "drop"))
+        if islands == "drop":
+            raise InputError("A dispatch does not model dropped islands. Leave islands at fail.")
         _check(grid, costs, heat, penalty)
         grid = for_dispatch(grid.replace(in_service=np.asarray(grid.in_service, bool)))
         layout = Layout.of(grid, shunts, taps)
         outages = as_list(outages)
-        rows, cut_off = connected_outages(grid, heat, outages)
+        rows, cut_off = connected_outages(
+            grid,
+            heat,
+            outages,
+            outage_rating=outage_rating,
+            flow_limit=screening_measure(flow_limit),
+        )
         hottest = temperature_limits(grid, heat, max_temperature)
         if heat is not None and np.all(hottest < np.min(getattr(heat, air_field(heat)))):
             raise InputError(
                 "max_temperature is below the air temperature, so nothing can keep it."
             )
-        has_angles = bool(np.isfinite([grid.angle_min, grid.angle_max]).any())
         scale = float(_typical_cost(grid, costs))
         lower, upper = layout.bounds(grid)
         leaves = {
@@ -117,7 +138,7 @@ class Problem:
         self.__dict__.update(
             jax.device_put(leaves),
             _layout=layout,
-            _kinds=Kinds(flow_limit, has_angles, bool(np.isfinite(hottest).any())),
+            _kinds=Kinds.of(grid, flow_limit, hottest),
             _islanding=cut_off,
             _may_drop_outages=asks_for_all(outages),
             _use_kernel=native.chosen(),
@@ -185,7 +206,8 @@ class Problem:
         return flow, limits(self._kinds, grid, flow, self._rating(row), self._max_temperature)
 
     def _rating(self, row: Array) -> Array:
-        return jnp.where(row == INTACT, self.grid.rating, self._outage_rating)
+        rating = jnp.where(row == INTACT, self.grid.rating, self._outage_rating)
+        return rating_after(self.grid, rating, row)
 
     def _cost(self, gen_p: Array) -> Array:
         each = generation_cost(self.costs, gen_p, self.grid.p_min)
@@ -258,9 +280,14 @@ def _check(grid: Grid, costs: Costs, heat: ThermalModel | None, penalty: float |
         raise InputError(f"There are costs for {len(costs.polynomial)} of {topology.n_gen} units.")
     if penalty is not None and not 0 < penalty < np.inf:
         raise InputError(f"The penalty must be a positive number, not {penalty}.")
+    running = running_gens(grid)
+    if np.any(np.asarray(grid.participation)[running]):
+        raise InputError(
+            "A dispatch does not model a distributed slack. Set the grid's participation to 0."
+        )
     for low, high, applies, element in (
-        ("p_min", "p_max", topology.gen_online, "generator row"),
-        ("q_min", "q_max", topology.gen_online, "generator row"),
+        ("p_min", "p_max", running, "generator row"),
+        ("q_min", "q_max", running, "generator row"),
         ("v_min", "v_max", topology._live_bus, "bus row"),
     ):
         crossed = applies & ~(np.asarray(getattr(grid, low)) <= np.asarray(getattr(grid, high)))

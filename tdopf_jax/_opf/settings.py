@@ -7,8 +7,6 @@ from numbers import Integral, Real
 from tdopf_jax._errors import InputError, require_choice
 
 COSTS = ("quadratic", "valve-point")
-FLOW_LIMITS = ("terminal", "series", "none")
-OUTAGE_RATINGS = {"A": "rating", "B": "rating_b", "C": "rating_c"}
 STARTS = ("seeded", "random")
 
 

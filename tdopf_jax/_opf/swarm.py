@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from tdopf_jax._flow.solve import Start
-from tdopf_jax._opf.limits import FEASIBLE
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import Search
+from tdopf_jax._security.limits import FEASIBLE
 
 # Warm-started solves carry a little error, and a point kept as feasible must pass a fresh one.
 _SURELY_FEASIBLE = 0.5 * FEASIBLE

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from tdopf_jax._opf.limits import FEASIBLE, describe
 from tdopf_jax._opf.polish import Polisher
 from tdopf_jax._opf.problem import VERDICT_TOLERANCE, Problem
+from tdopf_jax._security.limits import FEASIBLE, describe
 
 _JUDGED_AT_ONCE = 8
 _MOST_POLISHED = 8

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tdopf_jax._opf.limits import FEASIBLE
 from tdopf_jax._report.summaries import swarm_verdict
 from tdopf_jax._runs.reader import Run
+from tdopf_jax._security.limits import FEASIBLE
 
 STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's name is a $

@@ -7,10 +7,10 @@ import numpy as np
 
 from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
-from tdopf_jax._opf.limits import FEASIBLE
 from tdopf_jax._physics.thermal import Ieee738, ThermalModel
 from tdopf_jax._report.parts import Part, counted, listed, number, shortened
 from tdopf_jax._security import Screening, is_rated
+from tdopf_jax._security.limits import FEASIBLE
 
 HOTTEST, _MOST_GENERATORS = 5, 40
 _LIMIT_NAMES = {"gen_p": "slack output", "gen_q": "reactive output", "vm": "voltage"}

@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 from tdopf_jax._cases import data_folder, load_study
 from tdopf_jax._flow import solver_path
-from tdopf_jax._opf.limits import FEASIBLE
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import Search
 from tdopf_jax._opf.verdict import Trials, judge, polish_best
@@ -22,6 +21,7 @@ from tdopf_jax._runs.layout import Variable, labels
 from tdopf_jax._runs.store import Description, open_store
 from tdopf_jax._runs.trials import HISTORY_ROWS, SWARM_ROWS, TrialJob
 from tdopf_jax._security import screen
+from tdopf_jax._security.limits import FEASIBLE
 
 TABLES = (2, 3, 4, 5, 6, 7, 8, 9)
 SEVERITY_TABLE = 5

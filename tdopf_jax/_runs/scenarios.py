@@ -14,7 +14,6 @@ from tdopf_jax._flow import Flow, Status
 from tdopf_jax._flow.solve import Start, solve_flow
 from tdopf_jax._flow.sparse_lu import add_at
 from tdopf_jax._grid import LEAVES, Grid
-from tdopf_jax._opf.limits import FEASIBLE
 from tdopf_jax._physics.branch import TEMPERATURE_BASE
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel, air_field
 from tdopf_jax._pytree import STATIC, pytree, with_fields
@@ -22,6 +21,7 @@ from tdopf_jax._runs.blocks import on_devices, rounds, to_devices
 from tdopf_jax._runs.statistics import Bins, deviation_scale
 from tdopf_jax._runs.store import Block
 from tdopf_jax._security import loading, squared_mva, without
+from tdopf_jax._security.limits import FEASIBLE
 
 INPUT_FIELDS = {"load_p": ("bus", "MW"), "load_q": ("bus", "MVAr"), "ambient": ("branch", "degC")}
 """What a sweep can store of each scenario's inputs."""

@@ -8,12 +8,12 @@ import numpy as np
 from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES
-from tdopf_jax._opf.limits import FEASIBLE
 from tdopf_jax._opf.swarm import Progress
 from tdopf_jax._opf.verdict import LimitReport
 from tdopf_jax._runs.store import Store
 from tdopf_jax._runs.strict_json import strict
 from tdopf_jax._runs.trials import HISTORY_ROWS
+from tdopf_jax._security.limits import FEASIBLE
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

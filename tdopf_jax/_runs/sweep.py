@@ -14,7 +14,6 @@ from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow, native, solver_path
 from tdopf_jax._flow.solve import require_ratings, solve_flow
 from tdopf_jax._grid import Grid
-from tdopf_jax._opf.limits import outage_ratings, temperature_limits
 from tdopf_jax._opf.problem import require_x64
 from tdopf_jax._opf.settings import require_count
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, Ieee738, RatedRise, ThermalModel
@@ -26,6 +25,7 @@ from tdopf_jax._runs.risks import ARRAYS, Risks, Tally
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, ScenarioJob
 from tdopf_jax._runs.store import Description, PathLike, open_store
 from tdopf_jax._security import INTACT, Outages, connected_outages, without
+from tdopf_jax._security.limits import outage_ratings, temperature_limits
 
 SAMPLES, LOAD_SIGMA = 10_000, 0.1
 _WEATHER = {"wind_speed", "wind_angle", "irradiance"}

@@ -19,7 +19,8 @@ from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid, Topology
 from tdopf_jax._opf.costs import Costs
-from tdopf_jax._opf.settings import FLOW_LIMITS, OUTAGE_RATINGS, Control, Search
+from tdopf_jax._opf.settings import Control, Search
+from tdopf_jax._security.limits import FLOW_LIMITS, OUTAGE_RATINGS
 
 MAX_STUDY_BYTES = 16 * 2**20
 _KEYS = (

@@ -1,0 +1,131 @@
+"""Contingencies as arrays, so that a batch of every kind is one compiled program."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from tdopf_jax._errors import InputError
+from tdopf_jax._grid import Grid
+from tdopf_jax._pytree import concrete, pytree
+from tdopf_jax._security.names import NO_OUTAGE, NONE, Outage, Outages, as_list, parse_outage
+
+INTACT = -1
+"""The row that stands for no element."""
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Contingency:
+    """The rows, from 0, of the elements that trip together, padded with -1.
+
+    Each array's last axis runs over the elements. `contingencies` gives a batch, with a leading
+    axis for `jax.vmap`.
+    """
+
+    branches: Array | np.ndarray
+    gens: Array | np.ndarray
+    dc_lines: Array | np.ndarray
+
+
+def contingencies(grid: Grid, outages: Outages) -> Contingency:
+    """A batch of contingencies, one for each name, to map `without` over.
+
+    `outages` are names such as `1-2`, `gen:3` and `1-2+gen:3`, or branch rows from 0, in the
+    network `grid`. The name `none` opens nothing.
+    """
+    return stacked(
+        [
+            NO_OUTAGE if outage == NONE else parse_outage(grid.topology, outage)
+            for outage in as_list(outages)
+        ]
+    )
+
+
+def stacked(outages: Sequence[Outage]) -> Contingency:
+    """A kind of element that no outage has gets no columns, and then costs nothing."""
+
+    def padded(kind: str) -> np.ndarray:
+        lists = [getattr(outage, kind) for outage in outages]
+        table = np.full((len(lists), max(map(len, lists), default=0)), INTACT)
+        for line, rows in zip(table, lists, strict=True):
+            line[: len(rows)] = rows
+        return table
+
+    return Contingency(padded("branches"), padded("gens"), padded("dc_lines"))
+
+
+Element = str | ArrayLike | Contingency
+
+
+def without(grid: Grid, row: Element | Sequence[Element]) -> Grid:
+    """The `grid` with more elements out of service.
+
+    `row` is a name (`1-2`, `gen:3`, `dc:1`, or several joined by `+`), a branch row from 0, one
+    `Contingency`, or a list of those. Rows may be traced, and row -1 opens nothing. A row of
+    parallel circuits loses one of them, and the rows of a `trip_group` open together.
+    """
+    for each in row if isinstance(row, list | tuple) else [row]:
+        if isinstance(each, str):
+            each = parse_outage(grid.topology, each)
+        branches, gens, dc_lines = (
+            (each.branches, each.gens, each.dc_lines)
+            if isinstance(each, Contingency | Outage)
+            else (each, (), ())
+        )
+        for one in _rows(branches, "branch", grid.topology.n_branch):
+            grid = _trip_branch(grid, one)
+        for one in _rows(gens, "generator", grid.topology.n_gen):
+            grid = _switch_off(grid, "gen_in_service", one)
+        for one in _rows(dc_lines, "DC line", grid.topology.n_dc_line):
+            grid = _switch_off(grid, "dc_in_service", one)
+    return grid.replace(in_service=jnp.asarray(grid.in_service).astype(bool))
+
+
+def _rows(given: object, noun: str, count: int) -> list[ArrayLike]:
+    known = concrete(given)
+    rows = jnp.asarray(given) if known is None else known
+    if rows.shape == (0,):
+        return []
+    if rows.ndim > 1 or rows.dtype.kind not in "iu":
+        raise InputError(
+            "without takes names, whole row numbers or one Contingency. For a batch use "
+            "jax.vmap, and for a mask replace in_service."
+        )
+    if known is not None and np.any((known < INTACT) | (known >= count)):
+        raise InputError(f"There is no {noun} row {known}: there are {count}.")
+    return list(rows) if rows.ndim else [rows]
+
+
+def _switch_off(grid: Grid, leaf: str, row: ArrayLike) -> Grid:
+    running = jnp.asarray(getattr(grid, leaf)).astype(bool)
+    return grid.replace(**{leaf: running & (jnp.arange(grid._rows(leaf)) != row)})
+
+
+def _trip_branch(grid: Grid, row: ArrayLike) -> Grid:
+    if not grid.topology.compound_branches:
+        return _switch_off(grid, "in_service", row)
+    group, circuits = jnp.asarray(grid.trip_group), jnp.asarray(grid.circuits, float)
+    hit = jnp.arange(grid.topology.n_branch) == row
+    hit |= (group > 0) & (group == jnp.max(jnp.where(hit, group, 0), axis=-1, keepdims=True))
+    survives = hit & (circuits > 1)
+    left = jnp.where(survives, circuits - 1, circuits)
+    share = jnp.where(survives, left / circuits, 1.0)
+    return grid.replace(
+        in_service=jnp.asarray(grid.in_service).astype(bool) & (survives | ~hit),
+        circuits=left,
+        circuits_out=grid.circuits_out + (circuits - left),
+        **{name: getattr(grid, name) / share for name in ("r", "x")},
+        **{
+            name: getattr(grid, name) * share
+            for name in ("g", "b", "rating", "rating_b", "rating_c")
+        },
+    )
+
+
+def rating_after(grid: Grid, rating: ArrayLike, row: Element) -> Array:
+    """What is left of the intact network's `rating` once some circuits have tripped."""
+    return without(grid.replace(rating=rating), row).rating

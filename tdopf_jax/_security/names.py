@@ -1,0 +1,166 @@
+"""Outages by name: `1-2`, `gen:3`, `dc:1`, `1-2+gen:3`, `north=1-2+1-3`, `all` and `all-gens`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from numbers import Integral
+
+import numpy as np
+
+from tdopf_jax._errors import InputError
+from tdopf_jax._grid import Grid, Topology
+
+Outages = str | int | Iterable[str | int]
+
+ALL_BRANCHES, ALL_GENS, WORST, NONE = "all", "all-gens", "worst", "none"
+
+
+@dataclass(frozen=True)
+class Outage:
+    """Elements that trip together, by row from 0. A branch is repeated for each of its circuits.
+
+    Two outages of the same elements are equal, whatever they are called.
+    """
+
+    name: str = field(compare=False)
+    branches: tuple[int, ...] = ()
+    gens: tuple[int, ...] = ()
+    dc_lines: tuple[int, ...] = ()
+    listed: bool = field(default=False, compare=False)
+    """Whether it came from `all` or `all-gens`, and was not asked for by name."""
+
+    @property
+    def branch_row(self) -> int | None:
+        """The row, if this is the outage of one branch and nothing else."""
+        alone = len(self.branches) == 1 and not self.gens and not self.dc_lines
+        return self.branches[0] if alone else None
+
+
+NO_OUTAGE = Outage("intact")
+
+
+def as_list(outages: Outages) -> list[str | int]:
+    return [outages] if isinstance(outages, str | int | np.integer) else list(outages)
+
+
+def _word(outage: str | int) -> str:
+    return str(outage).strip().lower()
+
+
+def asks_for_all(outages: Outages) -> bool:
+    return any(_word(outage) in (ALL_BRANCHES, ALL_GENS) for outage in as_list(outages))
+
+
+def asks_for_worst(outages: Outages) -> bool:
+    return any(worst_count(outage) for outage in as_list(outages))
+
+
+def worst_count(outage: str | int) -> int:
+    """The N of `worst:N`, and 0 for any other outage."""
+    word, _, count = _word(outage).partition(":")
+    if word != WORST:
+        return 0
+    if not count.isdecimal() or int(count) < 1:
+        raise InputError(f"{outage!r} needs a count of at least 1, as in worst:5.")
+    return int(count)
+
+
+def parse_outage(topology: Topology, outage: str | int) -> Outage:
+    """One outage, from its name or from a branch row."""
+    if isinstance(outage, Integral):
+        if not 0 <= outage < topology.n_branch:
+            raise InputError(f"There is no branch row {outage}: there are {topology.n_branch}.")
+        return Outage(topology.branch_names[outage], (int(outage),))
+    label, _, elements = str(outage).rpartition("=")
+    if _word(label) == NO_OUTAGE.name:
+        raise InputError(f"{label!r} is the state with nothing out. Name the outage otherwise.")
+    numbered = {"gen": ("generator", topology.n_gen), "dc": ("DC line", topology.n_dc_line)}
+    rows: dict[str, list[int]] = {"branch": [], "gen": [], "dc": []}
+    spellings = []
+    for element in elements.split("+"):
+        kind, _, number = "".join(element.split()).lower().partition(":")
+        if kind not in numbered:
+            rows["branch"].append(topology.branch_row(element.strip()))
+            spellings.append(topology.branch_names[rows["branch"][-1]])
+            continue
+        noun, count = numbered[kind]
+        if not number.isdecimal() or not 1 <= int(number) <= count:
+            known = f"{kind}:1 to {kind}:{count}, by row" if count else "none"
+            raise InputError(f"There is no {noun} {element.strip()!r}. The network has {known}.")
+        rows[kind].append(int(number) - 1)
+        spellings.append(f"{kind}:{int(number)}")
+    return Outage(
+        label.strip() or "+".join(spellings),
+        tuple(sorted(rows["branch"])),
+        tuple(sorted(set(rows["gen"]))),
+        tuple(sorted(set(rows["dc"]))),
+    )
+
+
+def closed_branches(grid: Grid) -> np.ndarray:
+    return np.asarray(grid.in_service).astype(bool) & grid.topology._live_branch
+
+
+def running_gens(grid: Grid) -> np.ndarray:
+    return np.asarray(grid.gen_in_service).astype(bool) & grid.topology.gen_online
+
+
+def _require_in_service(grid: Grid, outage: Outage) -> None:
+    names = grid.topology.branch_names
+    dc_running = np.asarray(grid.dc_in_service).astype(bool) & grid.topology.dc_online
+    closed, running = closed_branches(grid), running_gens(grid)
+    out = [
+        *(f"Branch {names[row]}" for row in outage.branches if not closed[row]),
+        *(f"Generator {row + 1}" for row in outage.gens if not running[row]),
+        *(f"DC line {row + 1}" for row in outage.dc_lines if not dc_running[row]),
+    ]
+    if out:
+        raise InputError(f"{out[0]} is already out of service.")
+
+
+def every_branch(grid: Grid) -> list[Outage]:
+    """Each element in service once: rows that trip together go by the first of them."""
+    rows = np.flatnonzero(closed_branches(grid))
+    group = np.asarray(grid.trip_group)[rows]
+    leads = group <= 0
+    leads[np.unique(group, return_index=True)[1]] = True
+    names = grid.topology.branch_names
+    return [Outage(names[row], (row,), listed=True) for row in rows[leads].tolist()]
+
+
+def every_gen(grid: Grid) -> list[Outage]:
+    rows = np.flatnonzero(running_gens(grid)).tolist()
+    return [Outage(f"gen:{row + 1}", gens=(row,), listed=True) for row in rows]
+
+
+def list_outages(
+    grid: Grid, outages: Outages, worst: Callable[[int], list[Outage]] | None = None
+) -> tuple[Outage, ...]:
+    """The distinct outages that these names stand for. `worst` gives those of `worst:N`."""
+    outages = as_list(outages)
+    has_all = ALL_BRANCHES in map(_word, outages)
+    found: list[Outage] = []
+    for outage in outages:
+        if _word(outage) == ALL_BRANCHES:
+            found += every_branch(grid)
+        elif _word(outage) == ALL_GENS:
+            found += every_gen(grid)
+        elif count := worst_count(outage):
+            if worst is None:
+                raise InputError(f"{outage!r} needs a ranking. Take the names from screen.")
+            found += worst(count)
+        elif _word(outage) != NONE:
+            found.append(parse_outage(grid.topology, outage))
+            _require_in_service(grid, found[-1])
+    if has_all and any(not each.listed and each.branch_row is not None for each in found):
+        raise InputError(
+            "The outage all stands alone among single branches: it may leave out one that is "
+            "also named."
+        )
+    # One that is both listed and named keeps its first place, and counts as named.
+    named = {each: each for each in reversed(found) if not each.listed}
+    distinct = tuple(named.get(each, each) for each in dict.fromkeys(found))
+    called: dict[str, Outage] = {}
+    for each in distinct:
+        if called.setdefault(each.name, each) != each:
+            raise InputError(f"Two different outages are both called {each.name!r}.")
+    return distinct

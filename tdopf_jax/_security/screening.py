@@ -1,0 +1,187 @@
+"""The screen: many outages solved as one batch, and ranked."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._flow import Flow, Status, power_flow, solver_path
+from tdopf_jax._grid import Grid
+from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._security.contingency import INTACT, Contingency, rating_after, stacked, without
+from tdopf_jax._security.limits import (
+    FEASIBLE,
+    Kinds,
+    energised,
+    limits,
+    loading,
+    outage_ratings,
+    temperature_limits,
+)
+from tdopf_jax._security.names import ALL_BRANCHES, Outages, list_outages
+
+RANKINGS = ("severity", "violation")
+_MOST_VALUES_AT_ONCE = 2**23
+
+
+def _empty() -> np.ndarray:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """One entry for each outage. Those that fail to solve come first, then the rest from the
+    worst down, then those that cut buses off.
+
+    Rows count from 0. Where `status` is not converged, floats are NaN, counts are 0 and the rows
+    of branches and buses in the result are -1.
+    """
+
+    row: np.ndarray
+    """The branch that trips, or -1 for any other kind of outage."""
+    status: np.ndarray
+    severity: np.ndarray
+    """The sum of the squared loadings of the overloaded branches."""
+    overloads: np.ndarray
+    worst_row: np.ndarray
+    """The most loaded branch."""
+    worst_loading: np.ndarray
+    name: np.ndarray = field(default_factory=_empty)
+    violation: np.ndarray = field(default_factory=_empty)
+    """The sum, in p.u., of every limit's violation and of the load that is lost."""
+    voltage_violations: np.ndarray = field(default_factory=_empty)
+    worst_bus: np.ndarray = field(default_factory=_empty)
+    """The bus whose voltage is furthest outside its limits, or else nearest to one."""
+    worst_vm: np.ndarray = field(default_factory=_empty)
+    worst_vm_limit: np.ndarray = field(default_factory=_empty)
+    min_vm: np.ndarray = field(default_factory=_empty)
+    max_vm: np.ndarray = field(default_factory=_empty)
+    overheated: np.ndarray = field(default_factory=_empty)
+    hottest_row: np.ndarray = field(default_factory=_empty)
+    hottest_temperature: np.ndarray = field(default_factory=_empty)
+    gen_violations: np.ndarray = field(default_factory=_empty)
+    """How many generators are outside their active or reactive limits."""
+
+
+def _measure(
+    kinds: Kinds, grid: Grid, flow: Flow, rating: Array, max_temperature: Array
+) -> dict[str, Array]:
+    found = limits(kinds, grid, flow, rating, max_temperature)
+    excess = {kind: limit.excess() for kind, limit in found.items()}
+    broken = {kind: values > FEASIBLE for kind, values in excess.items()}
+    load = loading(grid.replace(rating=rating), flow, kinds.flow)
+    live = energised(grid, flow)
+    worst_bus = jnp.argmax(jnp.where(live, jnp.nan_to_num(excess["vm"]), -jnp.inf))
+    rows = {
+        "worst_row": jnp.argmax(load),
+        "worst_bus": worst_bus,
+        "hottest_row": jnp.argmax(flow.temperature),
+    }
+    counts = {
+        "overloads": load > 1,
+        "voltage_violations": broken["vm"],
+        "overheated": broken.get("temperature", False),
+        "gen_violations": broken["gen_p"] | broken["gen_q"],
+    }
+    figures = {
+        "severity": jnp.sum(jnp.where(load <= 1, 0.0, load**2)),
+        "worst_loading": load.max(),
+        "violation": sum(jnp.sum(jnp.where(broken[k], excess[k], 0.0)) for k in excess),
+        "worst_vm": flow.vm[worst_bus],
+        "worst_vm_limit": found["vm"].nearest()[1][worst_bus],
+        "min_vm": jnp.min(jnp.where(live, flow.vm, jnp.inf)),
+        "max_vm": jnp.max(jnp.where(live, flow.vm, -jnp.inf)),
+        "hottest_temperature": flow.temperature.max(),
+    }
+    return (
+        {name: jnp.where(flow.converged, row, -1) for name, row in rows.items()}
+        | {name: jnp.sum(flow.converged & events) for name, events in counts.items()}
+        | {name: jnp.where(flow.converged, value, jnp.nan) for name, value in figures.items()}
+        | {"status": flow.status}
+    )
+
+
+@partial(jax.jit, static_argnames=("kinds", "options", "path"))
+def _assess(
+    grid: Grid,
+    heat: ThermalModel | None,
+    start: Flow,
+    batch: Contingency,
+    bounds: tuple[Array, Array],
+    *,
+    kinds: Kinds,
+    options: tuple[tuple[str, Any], ...],
+    path: str,
+) -> dict[str, Array]:
+    rating, max_temperature = bounds
+
+    def one(contingency: Contingency) -> dict[str, Array]:
+        after = without(grid, contingency)
+        flow = power_flow(after, heat, start=start, **dict(options))
+        left = rating_after(grid, rating, contingency)
+        return _measure(kinds, after, flow, left, max_temperature)
+
+    return jax.vmap(one)(batch)
+
+
+def screen(
+    grid: Grid,
+    heat: ThermalModel | None = None,
+    *,
+    outages: Outages = ALL_BRANCHES,
+    outage_rating: str = "A",
+    flow_limit: str = "terminal",
+    max_temperature: ArrayLike | None = None,
+    q_limits: bool = False,
+    rank_by: str = "severity",
+) -> Screening:
+    """Solve the `grid` under the thermal model `heat` after each outage, and rank the outages.
+
+    Args:
+        outages: Names such as `1-2`, `gen:3` and `1-2+gen:3`, `all` for every branch in service,
+            and `all-gens` for every generator.
+        outage_rating: `A`, `B` or `C`. A branch whose rating B or C is 0 keeps rating A.
+        flow_limit: What a rating limits, as in `loading`.
+        max_temperature: In °C, for every branch or by branch.
+        q_limits: As in `power_flow`.
+        rank_by: `severity` ranks by overloads alone, and `violation` by every limit.
+    """
+    require_choice("ranking", rank_by, RANKINGS)
+    options: dict[str, Any] = {"q_limits": bool(q_limits)}
+    start = power_flow(grid, heat, **options)
+    listed = list_outages(grid, outages)
+    if not listed:
+        raise InputError("There is no outage to screen: none was named, or nothing is in service.")
+    hottest = temperature_limits(grid, heat, max_temperature)
+    assess = partial(
+        _assess,
+        bounds=(outage_ratings(grid, outage_rating), hottest),
+        kinds=Kinds.of(grid, flow_limit, hottest, set_points=True),
+        options=tuple(options.items()),
+        path=solver_path(),
+    )
+    # Only networks of thousands of branches need more than one batch.
+    pieces = -(-len(listed) * grid.topology.n_branch // _MOST_VALUES_AT_ONCE)
+    whole = stacked(listed)
+    found = [
+        assess(grid, heat, start, jax.tree.map(partial(np.take, indices=places, axis=0), whole))
+        for places in np.resize(np.arange(len(listed)), (pieces, -(-len(listed) // pieces)))
+    ]
+    columns = {
+        key: np.concatenate([part[key] for part in found])[: len(listed)] for key in found[0]
+    }
+    columns["name"] = np.array([outage.name for outage in listed])
+    columns["row"] = np.array(
+        [INTACT if outage.branch_row is None else outage.branch_row for outage in listed]
+    )
+    status = columns["status"]
+    group = np.select([status == Status.ISLANDED, status == Status.CONVERGED], [2, 1], 0)
+    keys = (-np.nan_to_num(columns[key]) for key in ("worst_loading", rank_by))
+    order = np.lexsort((*keys, group))
+    return Screening(**{key: column[order] for key, column in columns.items()})

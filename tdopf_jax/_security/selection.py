@@ -1,0 +1,95 @@
+"""Which outages a run covers: the worst by a screen, and those that a power flow can solve."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from tdopf_jax._errors import InputError
+from tdopf_jax._flow import Status, power_flow
+from tdopf_jax._grid import Grid
+from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._security.contingency import Contingency, stacked, without
+from tdopf_jax._security.limits import is_rated
+from tdopf_jax._security.names import Outage, Outages, list_outages, parse_outage
+from tdopf_jax._security.screening import screen
+
+
+def select_outages(
+    grid: Grid, heat: ThermalModel | None, outages: Outages, **screening: Any
+) -> tuple[Outage, ...]:
+    """The distinct outages of these names. `worst:N` is ranked by `screen` with these options."""
+    return list_outages(grid, outages, partial(_worst, grid, heat, screening))
+
+
+def _worst(
+    grid: Grid, heat: ThermalModel | None, screening: dict[str, Any], count: int
+) -> list[Outage]:
+    if not is_rated(grid):
+        raise InputError("Outages are ranked by overloads, and no branch has a rating. Name them.")
+    if not power_flow(grid, heat).converged:
+        raise InputError(
+            "Outages are ranked at the case's own set-points, and its power flow does not "
+            "converge there. Name the outages, or ask for all."
+        )
+    ranking = screen(grid, heat, **screening)
+    rows = ranking.row[ranking.status != Status.ISLANDED][:count]
+    return [parse_outage(grid.topology, row) for row in rows]
+
+
+@jax.jit
+def _first_status(grid: Grid, batch: Contingency) -> Array:
+    return jax.vmap(lambda one: power_flow(without(grid, one), max_iterations=0).status)(batch)
+
+
+def split_solvable(
+    grid: Grid, outages: tuple[Outage, ...]
+) -> tuple[tuple[Outage, ...], dict[Outage, Status]]:
+    """The outages that leave a network to solve, and the others with the reason why not.
+
+    Only `all` and `all-gens` may include the latter: to name one is an error.
+    """
+    if not outages:
+        return (), {}
+    found = np.asarray(_first_status(grid, stacked(outages)))
+    hopeless = {
+        outage: Status(status)
+        for outage, status in zip(outages, found.tolist(), strict=True)
+        if status == Status.ISLANDED
+    }
+    if names := ", ".join(outage.name for outage in hopeless if not outage.listed):
+        raise InputError(
+            f"The outage of {names} cuts buses off (islanded), so no power flow can solve it."
+        )
+    return tuple(outage for outage in outages if outage not in hopeless), hopeless
+
+
+def _branch_rows(outages: tuple[Outage, ...]) -> tuple[int, ...]:
+    for outage in outages:
+        if outage.branch_row is None:
+            several = len(outage.branches + outage.gens + outage.dc_lines) > 1
+            kind = "a generator" if outage.gens else "a DC line"
+            raise InputError(
+                f"A dispatch does not model the outage of "
+                f"{'several elements at once' if several else kind}, as {outage.name} is. "
+                "It takes single branches; flow, screen and sweep take every kind."
+            )
+    return tuple(outage.branches[0] for outage in outages)
+
+
+def outage_rows(grid: Grid, heat: ThermalModel | None, outages: Outages) -> tuple[int, ...]:
+    return _branch_rows(select_outages(grid, heat, outages))
+
+
+def connected_outages(
+    grid: Grid, heat: ThermalModel | None, outages: Outages, **screening: Any
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """For a dispatch, which takes single branches only: the rows of the outages that leave the
+    network whole, and of those that cut buses off.
+    """
+    selected = select_outages(grid, heat, outages, **screening)
+    _branch_rows(selected)
+    solvable, hopeless = split_solvable(grid, selected)
+    return _branch_rows(solvable), _branch_rows(tuple(hopeless))
