@@ -3,6 +3,7 @@
 import numpy as np
 
 from tdopf_jax._cases.columns import PIECEWISE_LINEAR, POLYNOMIAL, POSITION
+from tdopf_jax._cases.other_fields import survey_other_fields
 from tdopf_jax._cases.problems import Problems, announce, some
 from tdopf_jax._cases.tables import CaseTables
 from tdopf_jax._opf.costs import Costs
@@ -10,16 +11,6 @@ from tdopf_jax._opf.costs import Costs
 # Breakpoints printed to a few digits make a straight line wobble by about this share of the cost.
 _CONVEXITY_TOLERANCE = 1e-5
 _MOST_TERMS = 1000
-_DC_GRID = ("dcbus", "dcconv", "dcbranch", "busdc", "convdc", "branchdc")
-_EXTENSIONS = {
-    "A": "user constraints (A)",
-    "N": "user costs (N)",
-    "user_constraints": "user constraints (user_constraints)",
-    "reserves": "reserve requirements",
-    "if": "interface flow limits",
-    "softlims": "soft limits",
-}
-_ELEMENTS = {"dcline": "DC lines", "storage": "storage units", "switch": "switches"}
 
 
 def read_dispatch(case: CaseTables, online: np.ndarray) -> tuple[Costs | None, tuple[str, ...]]:
@@ -39,21 +30,7 @@ def read_dispatch(case: CaseTables, online: np.ndarray) -> tuple[Costs | None, t
     }.items():
         if rows.any():
             unmodelled.append(f"{feature} (gen row {some(np.flatnonzero(rows) + 1)})")
-
-    present = {name for name, value in case.others.items() if not _is_empty(value)}
-    unmodelled += [phrase for name, phrase in _EXTENSIONS.items() if name in present]
-    for name in sorted(present.intersection(_ELEMENTS)):
-        announce(case.origin, f"the {_ELEMENTS[name]} ({name}) are ignored.")
-    if direct_current := [name for name in _DC_GRID if name in present]:
-        unmodelled.append(f"a DC grid ({', '.join(direct_current)})")
-        announce(case.origin, f"{unmodelled[-1]} is ignored; only the AC network is solved.")
-    return costs, tuple(unmodelled)
-
-
-def _is_empty(value: object) -> bool:
-    if isinstance(value, list | dict):
-        return not value
-    return value is None or 0 in getattr(value, "shape", ())
+    return costs, (*unmodelled, *survey_other_fields(case))
 
 
 def read_costs(
@@ -66,7 +43,7 @@ def read_costs(
     if not problems.count:
         piecewise = case["MODEL"][:count] == PIECEWISE_LINEAR
         terms = case["NCOST"][:count].astype(int)
-        slopes, intercepts, concave = _segments(case, values, terms, piecewise, problems)
+        slopes, intercepts, concave = _segments(case, values, terms, piecewise, online, problems)
     if problems.count:
         return None, []
 
@@ -98,7 +75,7 @@ def _used_values(case: CaseTables, count: int, problems: Problems) -> np.ndarray
     piecewise, terms = case["MODEL"] == PIECEWISE_LINEAR, case["NCOST"]
     refuse(~piecewise & (case["MODEL"] != POLYNOMIAL), "MODEL is not 1 or 2")
     most = np.minimum(values.shape[1] // (1 + piecewise), _MOST_TERMS)
-    fits = (terms == np.floor(terms)) & (terms >= 2 * piecewise) & (terms <= most)
+    fits = (terms == np.floor(terms)) & (terms >= piecewise) & (terms <= most)
     refuse(~fits, "NCOST does not fit the row")
     used = np.where(fits, terms, 0) * (1 + piecewise)
     values = np.where(np.arange(values.shape[1]) < used[:, None], values, 0.0)
@@ -111,6 +88,7 @@ def _segments(
     values: np.ndarray,
     terms: np.ndarray,
     piecewise: np.ndarray,
+    online: np.ndarray,
     problems: Problems,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Slopes and intercepts by generator and segment, and which generators are not convex."""
@@ -118,16 +96,27 @@ def _segments(
     slopes, intercepts = np.zeros((2, len(terms), width))
     concave = np.zeros(len(terms), bool)
     for row in np.flatnonzero(piecewise).tolist():
-        output, cost = values[row, : 2 * terms[row]].reshape(-1, 2).T
+        output, cost = _distinct(values[row, : 2 * terms[row]].reshape(-1, 2)).T
+        if len(output) == 1:
+            intercepts[row] = cost[0]
+            continue
         with np.errstate(all="ignore"):
             slope = np.diff(cost) / np.diff(output)
             intercept = cost[:-1] - slope * output[:-1]
             excess = (slope * output[:, None] + intercept).max(axis=1) - cost
             rising = (np.diff(output) > 0).all()
         if not rising or not np.isfinite(excess).all() or not np.isfinite(intercept).all():
-            problems.add(f"{case.where('gencost', row)}: the breakpoints must rise in MW.")
+            if online[row]:  # the others' costs are never charged
+                problems.add(f"{case.where('gencost', row)}: the breakpoints must rise in MW.")
             continue
         concave[row] = excess.max() > _CONVEXITY_TOLERANCE * np.abs(cost).max()
         padded = np.minimum(np.arange(width), len(slope) - 1)
         slopes[row], intercepts[row] = slope[padded], intercept[padded]
     return slopes, intercepts, concave
+
+
+def _distinct(points: np.ndarray) -> np.ndarray:
+    """Without the points that repeat the one before, as a unit with no range has them."""
+    with np.errstate(over="ignore"):
+        repeats = np.isclose(points[1:], points[:-1], rtol=1e-12, atol=1e-12).all(axis=1)
+    return points[np.r_[True, ~repeats]]

@@ -17,7 +17,7 @@ _REMEDY = (
 
 
 def overridden(
-    heat: ThermalModel | None, rise: float | None, ambient: float | None
+    heat: ThermalModel | None, rise: float | None, ambient: float | None, unheated: RatedRise | None
 ) -> ThermalModel | None:
     given = {"rise": rise, air_field(heat): ambient}
     changes = {name: value for name, value in given.items() if value is not None}
@@ -26,7 +26,9 @@ def overridden(
             raise InputError(f"{name} must be a finite number of °C, not {value!r}.")
     if not changes:
         return heat
-    return (heat or RatedRise(0.0)).replace(**{name: float(v) for name, v in changes.items()})
+    return (heat or unheated or RatedRise(0.0)).replace(
+        **{name: float(v) for name, v in changes.items()}
+    )
 
 
 def check_heating(origin: str, grid: Grid, heat: ThermalModel) -> None:

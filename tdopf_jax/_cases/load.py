@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from tdopf_jax._cases.dc_lines import without_dc_lines
 from tdopf_jax._cases.matpower.reader import read_m, read_mat
 from tdopf_jax._cases.pandapower.json_file import read_json
 from tdopf_jax._cases.pandapower.net import is_net, read_net
 from tdopf_jax._cases.problems import quoted
 from tdopf_jax._cases.study import Study, bare_study
 from tdopf_jax._cases.study_file.reader import read_study_file
-from tdopf_jax._cases.tables import case_tables
+from tdopf_jax._cases.tables import CaseTables, case_tables
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 
@@ -25,16 +26,18 @@ def data_folder() -> Path:
     return installed if installed.is_dir() else package.parent / "data"
 
 
-def load_study(source: Any) -> Study:
+def load_study(source: Any, *, dc_lines: bool = True) -> Study:
     """Read a network, with its costs, thermal data and controls.
 
-    `source` is "ieee30"; the path of a MATPOWER .m or .mat file, a pandapower .json file or a
-    .toml study file; a PYPOWER dictionary; or a pandapower net. It is never changed.
+    Args:
+        source: "ieee30"; the path of a MATPOWER .m or .mat file, a pandapower .json file or a
+            .toml study file; a PYPOWER dictionary; or a pandapower net. It is never changed.
+        dc_lines: False ignores the case's DC lines, as MATPOWER does by default.
     """
     if is_net(source):
-        return read_net(source, "the pandapower net", str(source.get("name") or "net"))
+        return read_net(source, "the pandapower net", str(source.get("name") or "net"), dc_lines)
     if isinstance(source, Mapping):
-        return bare_study("case", case_tables(source, "the case dictionary"))
+        return _matpower_study("case", case_tables(source, "the case dictionary"), dc_lines)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"A case is {BUILT_IN!r}, a path, a PYPOWER dictionary or a pandapower net, "
@@ -42,31 +45,35 @@ def load_study(source: Any) -> Study:
         )
     path = data_folder() / f"{BUILT_IN}.toml" if source == BUILT_IN else Path(source)
     if path.suffix.lower() == ".toml":
-        return read_study_file(path, _base_study)
-    return _case_file(path)
+        return read_study_file(path, _base_study, dc_lines)
+    return _case_file(path, dc_lines)
 
 
-def load_case(source: Any) -> Grid:
-    """The grid of whatever `load_study` reads."""
-    return load_study(source).grid
+def load_case(source: Any, *, dc_lines: bool = True) -> Grid:
+    """The grid of whatever `load_study` reads, with the same arguments."""
+    return load_study(source, dc_lines=dc_lines).grid
 
 
-def _base_study(case: str, folder: Path) -> Study:
+def _matpower_study(name: str, case: CaseTables, dc_lines: bool) -> Study:
+    return bare_study(name, case if dc_lines else without_dc_lines(case))
+
+
+def _base_study(case: str, folder: Path, dc_lines: bool) -> Study:
     if case == BUILT_IN:
         return load_study(case)
     if case.lower().endswith(".toml"):
         raise InputError(f"case must be a case file or {BUILT_IN!r}, not another study file.")
-    return _case_file(folder / case.replace("\\", "/"))
+    return _case_file(folder / case.replace("\\", "/"), dc_lines)
 
 
-def _case_file(path: Path) -> Study:
+def _case_file(path: Path, dc_lines: bool) -> Study:
     match path.suffix.lower():
         case ".m":
-            return bare_study(path.stem, read_m(path))
+            return _matpower_study(path.stem, read_m(path), dc_lines)
         case ".mat":
-            return bare_study(path.stem, read_mat(path))
+            return _matpower_study(path.stem, read_mat(path), dc_lines)
         case ".json":
-            return read_net(read_json(path), str(path), path.stem)
+            return read_net(read_json(path), str(path), path.stem, dc_lines)
     hint = f" Did you mean {path}.m?" if os.path.isfile(f"{path}.m") else ""
     raise InputError(
         f"{quoted(str(path))} is neither the built-in case {BUILT_IN!r} nor a .m, .mat, .json or "

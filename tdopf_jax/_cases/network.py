@@ -5,7 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from tdopf_jax._cases.angles import dc_angles, repaired_angles
 from tdopf_jax._cases.columns import LEAF_COLUMNS
+from tdopf_jax._cases.dc_lines import read_dc_lines
 from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._cases.tables import CaseTables
 from tdopf_jax._errors import InputError
@@ -14,23 +16,27 @@ from tdopf_jax._grid import BusType, Grid, Topology
 
 def build_grid(case: CaseTables) -> Grid:
     from_bus, to_bus, gen_bus = map(case.bus_rows, ("F_BUS", "T_BUS", "GEN_BUS"))
-    live = case["BUS_TYPE"] != BusType.ISOLATED
+    dc_topology, dc_leaves = read_dc_lines(case)
+    terminals = (dc_topology.get(end, gen_bus[:0]) for end in ("dc_from_bus", "dc_to_bus"))
+    types = _without_spare_buses(case, np.concatenate([from_bus, to_bus, gen_bus, *terminals]))
+    live = types != BusType.ISOLATED
     online = (case["GEN_STATUS"] > 0) & live[gen_bus]
     closed = (case["BR_STATUS"] != 0) & live[from_bus] & live[to_bus]
     island = islands(len(live), from_bus[closed], to_bus[closed])
     topology = Topology(
         bus_number=case["BUS_I"],
-        bus_type=_roles(case, gen_bus[online], island),
+        bus_type=_roles(case, types, gen_bus[online], island),
         from_bus=from_bus,
         to_bus=to_bus,
         gen_bus=gen_bus,
         gen_online=online,
         base_mva=case.base_mva,
         bus_names=case.bus_names,
+        **dc_topology,
     )
 
     leaves = {leaf: case[column] for leaf, column in LEAF_COLUMNS.items()}
-    leaves |= {"g": case.branch_g, "in_service": closed}
+    leaves |= {"g": case.branch_g, "in_service": closed} | case.leaves | dc_leaves
     leaves["tap"] = np.where(case["TAP"] == 0, 1.0, case["TAP"])
     for rating in ("rating", "rating_b", "rating_c"):
         leaves[rating] = np.where(np.isinf(leaves[rating]), 0.0, leaves[rating])
@@ -41,7 +47,33 @@ def build_grid(case: CaseTables) -> Grid:
         buses = some(topology.bus_number[dead])
         announce(case.origin, f"VM is not positive at bus {buses}; the start there is 1 p.u.")
         leaves["vm"] = np.where(dead, 1.0, case["VM"])
+    with np.errstate(all="ignore"):  # absurd impedances are for the solver to report
+        leaves["va"] = (repaired_angles if case.has_angles else dc_angles)(topology, leaves)
     return Grid(topology, **on_device(leaves))
+
+
+def _without_spare_buses(case: CaseTables, used_rows: np.ndarray) -> np.ndarray:
+    """The bus types, with 4 for a bus that has no load and that no other table names."""
+    types = case["BUS_TYPE"].astype(np.int64)
+    spare = (types != BusType.ISOLATED) & (case["PD"] == 0) & (case["QD"] == 0)
+    spare[used_rows] = False
+    if spare.any():
+        buses = some(case["BUS_I"][spare].astype(np.int64))
+        announce(case.origin, f"bus {buses} has no load, generator or branch, and is left out.")
+    return np.where(spare, BusType.ISOLATED, types)
+
+
+def participation(case: CaseTables, online: np.ndarray) -> np.ndarray | None:
+    """The case's own factors for a distributed slack, if a generator online has one."""
+    factors = np.where(np.isnan(case["APF"]), 0.0, case["APF"])
+    if (faulty := (factors < 0) | np.isinf(factors)).any():
+        announce(
+            case.origin,
+            f"the participation factor of generator {some(np.flatnonzero(faulty) + 1)} is "
+            "negative or infinite, and is taken as 0.",
+        )
+        factors[faulty] = 0
+    return factors if factors[online].any() else None
 
 
 def on_device(leaves: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -63,8 +95,10 @@ def islands(count: int, from_bus: np.ndarray, to_bus: np.ndarray) -> np.ndarray:
     return label
 
 
-def _roles(case: CaseTables, generating_buses: np.ndarray, island: np.ndarray) -> np.ndarray:
-    given, numbers = case["BUS_TYPE"].astype(np.int64), case["BUS_I"].astype(np.int64)
+def _roles(
+    case: CaseTables, given: np.ndarray, generating_buses: np.ndarray, island: np.ndarray
+) -> np.ndarray:
+    numbers = case["BUS_I"].astype(np.int64)
     live = given != BusType.ISOLATED
     roles = np.where(live, BusType.PQ, given)
     roles[generating_buses] = given[generating_buses]

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdopf_jax._cases.gencost import read_dispatch
 from tdopf_jax._cases.heating import check_heating, overridden
-from tdopf_jax._cases.network import build_grid
+from tdopf_jax._cases.network import build_grid, participation
 from tdopf_jax._cases.tables import CaseTables
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._grid import Grid
@@ -15,7 +15,7 @@ from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import COSTS, Control, Search
 from tdopf_jax._physics.ranges import out_of_range, range_fault
-from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._physics.thermal import RatedRise, ThermalModel
 from tdopf_jax._security import Outages
 
 
@@ -26,6 +26,9 @@ class Study:
     `max_temperature` is by branch, infinite where there is no limit. `unmodelled` names whatever
     the file holds that a dispatch would have to respect and this package does not model.
     `tables` are the case as it was read, from which `write_case` takes the columns not in `grid`.
+    `participation` is the case's own factors for a distributed slack, by generator, if it has any.
+    `unheated` is what `heating` starts from where `heat` is None, if the case says at which
+    temperatures its resistances hold.
     """
 
     name: str
@@ -43,6 +46,8 @@ class Study:
     search: Search = field(default_factory=Search)
     unmodelled: tuple[str, ...] = ()
     tables: CaseTables | None = field(default=None, repr=False)
+    participation: np.ndarray | None = None
+    unheated: RatedRise | None = field(default=None, repr=False)
 
     def heating(
         self, rise: float | None = None, ambient: float | None = None
@@ -50,7 +55,7 @@ class Study:
         """The study's thermal model with these values in place of its own, checked against
         the grid. `ambient` is the `air` of a weather model.
         """
-        heat = overridden(self.heat, rise, ambient)
+        heat = overridden(self.heat, rise, ambient, self.unheated)
         if heat is not None:
             check_heating(self.name, self.grid, heat)
         return heat
@@ -117,5 +122,13 @@ class Study:
 
 def bare_study(name: str, case: CaseTables) -> Study:
     grid = build_grid(case)
-    costs, unmodelled = read_dispatch(case, grid.topology.gen_online)
-    return Study(name=name, grid=grid, costs=costs, unmodelled=unmodelled, tables=case)
+    online = grid.topology.gen_online
+    costs, unmodelled = read_dispatch(case, online)
+    return Study(
+        name=name,
+        grid=grid,
+        costs=costs,
+        unmodelled=unmodelled,
+        tables=case,
+        participation=participation(case, online),
+    )

@@ -17,6 +17,7 @@ _FINITE = (
 _RATINGS = ("RATE_A", "RATE_B", "RATE_C")
 _BOUNDS = ("VMAX", "VMIN", "QMAX", "QMIN", "PMAX", "PMIN", "ANGMIN", "ANGMAX", *_RATINGS)
 _LARGEST_BUS_NUMBER = 2**53
+_SOLVED_VERSION_1_GEN = 14
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,6 +25,8 @@ class CaseTables:
     """`tables` holds bus, gen and branch at their input widths, and gencost if there is one.
 
     `others` are the case's remaining fields, and `lines` the line of each row where it is known.
+    `leaves` are those of the grid that MATPOWER has no column for. Without `has_angles`, only the
+    reference buses' angles mean anything.
     """
 
     origin: str
@@ -33,15 +36,20 @@ class CaseTables:
     bus_names: tuple[str, ...] = ()
     others: dict[str, Any] = field(default_factory=dict)
     lines: dict[str, list[int]] = field(default_factory=dict)
+    leaves: dict[str, np.ndarray] = field(default_factory=dict)
+    has_angles: bool = True
 
     def __getitem__(self, column: str) -> np.ndarray:
         return self.tables[TABLE[column]][:, POSITION[column]]
 
     def bus_rows(self, column: str) -> np.ndarray:
         """The rows of the buses that a column names; -1 for an unknown number."""
+        return self.rows_of(self[column])
+
+    def rows_of(self, numbers: np.ndarray) -> np.ndarray:
         order = np.argsort(self["BUS_I"], kind="stable")
-        places = np.searchsorted(self["BUS_I"][order], self[column]).clip(max=len(order) - 1)
-        return np.where(self["BUS_I"][order[places]] == self[column], order[places], -1)
+        places = np.searchsorted(self["BUS_I"][order], numbers).clip(max=len(order) - 1)
+        return np.where(self["BUS_I"][order[places]] == numbers, order[places], -1)
 
     def where(self, table: str, row: int) -> str:
         """A row as a message names it."""
@@ -112,15 +120,39 @@ def _table(fields: Mapping[str, Any], name: str, problems: Problems) -> np.ndarr
     elif table.shape[1] < least:
         problems.add(f"the {name} table has {table.shape[1]} columns, and needs {least}.")
     else:
-        # In version 1 the results follow the required columns directly.
-        solved = table.shape[1] in {"gen": (14,), "branch": (15, 17)}.get(name, ())
-        table = table[:, : least if solved and _is_version_1(fields) else INPUT_WIDTH[name]]
+        if _is_version_1(fields):
+            table = _without_results(name, table, "version" not in fields, problems.origin)
+        table = table[:, : INPUT_WIDTH[name]]
         return np.pad(table, [(0, 0), (0, INPUT_WIDTH[name] - table.shape[1])])
     return np.zeros((0, INPUT_WIDTH[name]))
 
 
 def _is_version_1(fields: Mapping[str, Any]) -> bool:
-    return str(fields.get("version")) in ("1", "1.0")
+    """Where the case does not say, MATPOWER tells by the generator table's width."""
+    if "version" not in fields:
+        gen = as_numbers(fields.get("gen"))
+        return gen is not None and gen.shape[1] < INPUT_WIDTH["gen"]
+    return str(fields["version"]).strip("[]'. ") in ("1", "1.0")
+
+
+def _without_results(name: str, table: np.ndarray, inferred: bool, origin: str) -> np.ndarray:
+    """In version 1 the results of a run follow the required columns directly."""
+    least, width = LEAST_WIDTH[name], table.shape[1]
+    if name == "gen" and width == _SOLVED_VERSION_1_GEN:
+        return table[:, :least]
+    if name != "branch" or width == least:
+        return table
+    low, high = table[:, least], table[:, min(least + 1, width - 1)]
+    like_limits = (low <= high).all() and ((low <= 0) & (high >= 0)).mean() >= 0.5
+    if width == INPUT_WIDTH[name] and like_limits:
+        return table  # no run of version 1 leaves this width
+    if width == INPUT_WIDTH[name] or (inferred and like_limits):
+        announce(
+            origin,
+            "the case is read as version 1, where branch columns 12 and 13 are results. If they "
+            "are angle limits, set its version to '2'.",
+        )
+    return table[:, :least]
 
 
 def _conductance(fields: Mapping[str, Any], count: int, problems: Problems) -> np.ndarray:
@@ -135,7 +167,7 @@ def _conductance(fields: Mapping[str, Any], count: int, problems: Problems) -> n
 
 
 def _bus_names(names: Any, count: int, origin: str) -> tuple[str, ...]:
-    if names is None:
+    if names is None or 0 in getattr(names, "shape", ()):
         return ()
     if isinstance(names, np.ndarray):
         names = names.ravel().tolist()

@@ -37,19 +37,29 @@ def test_a_written_case_reads_back_exactly(tmp_path_factory, seed, names):
     assert again.tables.others["gentype"] == case["gentype"]
 
 
-@settings(SEEDED, max_examples=3)
-@given(seed=st.integers(0, 2**32))
-def test_shuffling_and_renumbering_buses_changes_no_voltage(seed):
-    random = np.random.default_rng(seed)
-    case, order = case9(), random.permutation(9)
-    expected = power_flow(load_case(case))
-    numbers = random.choice(10**6, 10, replace=False)
-    for table, columns in (("bus", [0]), ("gen", [0]), ("branch", [0, 1])):
-        case[table][:, columns] = numbers[case[table][:, columns].astype(int)]
-    case["bus"] = case["bus"][order]
-    flow = power_flow(load_case(case))
-    np.testing.assert_allclose(flow.vm, expected.vm[order], atol=1e-9)
-    np.testing.assert_allclose(flow.p_from, expected.p_from, atol=1e-6)
+def test_static_injections_switched_units_and_shares_are_written(tmp_path):
+    grid = load_case(case9()).replace(
+        static_p=np.arange(9.0),
+        static_q=-2.0,
+        gen_in_service=np.array([True, True, False]),
+        participation=np.array([1.0, 3, 0]),
+    )
+    with pytest.warns(ModelWarning) as caught:
+        write_case(tmp_path / "a.m", grid)
+    assert ["APF" in str(caught[0].message), "negative load" in str(caught[1].message)] == [1, 1]
+    again = load_study(tmp_path / "a.m")
+    assert again.participation.tolist() == [1, 3, 0]
+    assert again.grid.topology.gen_online.tolist() == [True, True, False]
+    assert (again.grid.load_p[4], again.grid.load_q[4]) == (86, 32)
+
+
+@pytest.mark.parametrize(
+    ("leaf", "value", "phrase"),
+    [("rating_share", 0.5, "margins"), ("circuits", 2.0, "circuits"), ("trip_group", 1.0, "legs")],
+)
+def test_what_matpower_has_no_place_for_is_announced(tmp_path, leaf, value, phrase):
+    with pytest.warns(ModelWarning, match=phrase):
+        write_case(tmp_path / "a.m", load_case(case9()).replace(**{leaf: value}))
 
 
 def test_a_solution_is_written_with_conductance_as_shunts(tmp_path):

@@ -9,9 +9,12 @@ from tdopf_jax._cases.tables import CaseTables, case_tables
 from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
 
+_NEEDED = ("version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "branch_g")
+_ALSO_LOOSE = ("areas", "bus_name", "dclinecost", "A", "l", "u", "N", "fparm", "H", "Cw")
+
 
 def read_m(path: Path) -> CaseTables:
-    workspace = run_script(read_text(path), str(path))
+    workspace = run_script(read_text(path), str(path), _NEEDED)
     name = workspace.outputs[0] if len(workspace.outputs) == 1 else "mpc"
     fields, prefix = workspace.variables.get(name), f"{name}."
     if not isinstance(fields, dict):
@@ -33,5 +36,4 @@ def _loose_tables(variables: dict[str, Any], path: Path) -> dict[str, Any]:
     """Version 1 of the format has separate variables in place of a struct."""
     if "bus" not in variables:
         raise InputError(f"{path} is not a MATPOWER case: it sets no mpc.bus.")
-    names = ("baseMVA", "bus", "gen", "branch", "gencost", "areas")
-    return {"version": "1"} | {name: variables[name] for name in names if name in variables}
+    return {name: variables[name] for name in (*_NEEDED, *_ALSO_LOOSE) if name in variables}

@@ -1,47 +1,51 @@
 """Writing a network as a MATPOWER .m file."""
 
 import os
-import re
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tdopf_jax._cases.columns import INPUT_WIDTH, LEAF_COLUMNS, NAMES, POLYNOMIAL, TABLE
+from tdopf_jax._cases.dc_lines import dc_line_table, without_dc_lines
 from tdopf_jax._cases.gencost import read_costs
+from tdopf_jax._cases.matpower.matlab.source import assignment, function_name, number, string
+from tdopf_jax._cases.other_fields import RESULTS
 from tdopf_jax._cases.problems import Problems, announce, quoted
 from tdopf_jax._cases.study import Study
-from tdopf_jax._cases.tables import CaseTables, as_numbers
+from tdopf_jax._cases.tables import CaseTables
 from tdopf_jax._errors import InputError
-from tdopf_jax._grid import BusType, Grid
+from tdopf_jax._flow.result import Flow
+from tdopf_jax._grid import LEAVES, BusType, Grid
 from tdopf_jax._physics.parameters import resistance
 from tdopf_jax._physics.thermal import ThermalModel
 
-_FIELD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
-_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
-_KEYWORDS = ("case", "end", "for", "function", "global", "if", "return", "switch", "try", "while")
-# What an earlier run left in the case would not describe the one written.
-_RESULTS = (
-    "order", "internal", "et", "success", "iterations", "f", "x", "mu", "om", "var", "lin", "nle",
-    "nli", "nln", "qdc", "nlc", "cost", "raw",
-)  # fmt: skip
+_UNWRITTEN = {
+    "rating_share": "planning margins: each rating is written with its margin taken off, and "
+    "heating the written case would treat it as the conductor's own",
+    "circuits": "parallel circuits: each row is written as one branch, which trips whole",
+    "trip_group": "three-winding transformers: their legs are written as separate branches",
+}
 
 
 def write_case(
     path: str | os.PathLike[str],
     source: Study | Grid,
-    flow: Any = None,
+    flow: Flow | None = None,
     heat: ThermalModel | None = None,
     *,
     overwrite: bool = False,
 ) -> None:
     """Save a grid, or a study's grid and costs, at full precision.
 
-    With a converged `flow`, its voltages and generator outputs take the place of the grid's. With
-    the flow's `heat` too, resistances are written hot, so that an ordinary power flow of the file
-    gives the same answer. The file appears whole or not at all.
+    Args:
+        path: The .m file to write. It appears whole or not at all.
+        source: A grid or a study. What MATPOWER has no place for is named in a warning.
+        flow: A converged solution, whose voltages and outputs take the place of the grid's.
+        heat: The flow's thermal model. Resistances are then written hot, so that an ordinary
+            power flow of the file gives the same answer.
+        overwrite: Whether to replace a file that exists.
     """
     path = Path(path)
     if path.suffix != ".m":
@@ -53,8 +57,20 @@ def write_case(
     if flow is not None:
         _apply_flow(case, flow)
         if heat is not None:
-            case["BR_R"][:] = resistance(study.grid, heat, flow.temperature)
+            hot = np.asarray(resistance(study.grid, heat, flow.temperature))
+            case["BR_R"][:] = np.where(np.isnan(hot), case["BR_R"], hot)
+    elif np.any(study.grid.participation):
+        announce(
+            case.origin,
+            "the participation factors are written as APF, which a power flow of the file uses "
+            "only if it is asked for a distributed slack.",
+        )
     _fold_conductance(case, study.grid)
+    _fold_static(case, study.grid)
+    _write_dc_lines(case, study.grid, flow)
+    for leaf, lost in _UNWRITTEN.items():
+        if np.any(np.asarray(getattr(study.grid, leaf)) != LEAVES[leaf]["default"]):
+            announce(case.origin, f"MATPOWER has no {lost}.")
     lines = _lines(path.stem, study, case, hot=flow is not None and heat is not None)
     _save(path, "".join(f"{line}\n" for line in lines), overwrite)
 
@@ -70,17 +86,19 @@ def _case(study: Study, origin: str) -> CaseTables:
         base_mva=topology.base_mva,
         tables={name: np.zeros((count, INPUT_WIDTH[name])) for name, count in counts.items()},
         branch_g=np.asarray(grid.g, float),
-        others=read.others if read else {},
+        others=dict(read.others) if read else {},
     )
     case["BUS_AREA"][:], case["ZONE"][:], case["MBASE"][:] = 1, 1, topology.base_mva
     for name in counts if read else ():
         case.tables[name][:] = read.tables[name]  # type: ignore[union-attr]
     untapped = case["TAP"] == 0
 
+    for leaf, about in LEAVES.items():
+        values = np.asarray(getattr(grid, leaf))
+        if values.shape != (grid._rows(leaf),) or np.isnan(values).any():
+            raise InputError(f"{leaf} must be one number for each {about['axis']} row.")
     for leaf, column in LEAF_COLUMNS.items():
         values = np.asarray(getattr(grid, leaf))
-        if values.shape != case[column].shape or np.isnan(values).any():
-            raise InputError(f"{leaf} must be one number for each {TABLE[column]} row.")
         # In float32 the file's own digits are the better ones.
         with np.errstate(over="ignore"):
             unchanged = values.dtype == np.float32 and case[column].astype(np.float32) == values
@@ -93,7 +111,12 @@ def _case(study: Study, origin: str) -> CaseTables:
     if numbers[0] != topology.bus_number[0]:
         announce(origin, "MATPOWER has no bus 0, so every bus number is written one higher.")
     case["BUS_I"][:], case["BUS_TYPE"][:] = numbers, topology.bus_type
-    case["GEN_BUS"][:], case["GEN_STATUS"][:] = numbers[topology.gen_bus], topology.gen_online
+    case["GEN_BUS"][:] = numbers[topology.gen_bus]
+    case["GEN_STATUS"][:] = topology.gen_online & np.asarray(grid.gen_in_service, bool)
+    if np.any(grid.participation):
+        case["APF"][:] = grid.participation
+    elif study.participation is not None and len(study.participation) == topology.n_gen:
+        case["APF"][:] = study.participation
     case["F_BUS"][:], case["T_BUS"][:] = numbers[topology.from_bus], numbers[topology.to_bus]
     if (gencost := _gencost(study, read, origin)) is not None:
         case.tables["gencost"] = gencost
@@ -117,13 +140,15 @@ def _gencost(study: Study, read: CaseTables | None, origin: str) -> np.ndarray |
     return np.hstack([np.tile([POLYNOMIAL, 0, 0, terms], (count, 1)), costs.polynomial[:, ::-1]])
 
 
-def _apply_flow(case: CaseTables, flow: Any) -> None:
+def _apply_flow(case: CaseTables, flow: Flow) -> None:
     if np.shape(flow.vm) != case["VM"].shape or np.shape(flow.gen_p) != case["PG"].shape:
         raise InputError("The flow to write must be a single solution of this grid, not a batch.")
     if not flow.converged:
         raise InputError(f"{case.origin} was not written: the power flow did not converge.")
-    live, online = case["BUS_TYPE"] != BusType.ISOLATED, case["GEN_STATUS"] > 0
     vm = np.asarray(flow.vm)
+    case["BUS_TYPE"][np.isnan(vm)] = BusType.ISOLATED  # cut off, and dropped from the solve
+    live = case["BUS_TYPE"] != BusType.ISOLATED
+    online = (case["GEN_STATUS"] > 0) & live[case.bus_rows("GEN_BUS")]
     # A generator at a reactive limit is off its set-point; a plain power flow needs the real one.
     solved = {"VM": vm, "VA": flow.va, "PG": flow.gen_p, "QG": flow.gen_q}
     for column, values in (solved | {"VG": vm[case.bus_rows("GEN_BUS")]}).items():
@@ -131,8 +156,29 @@ def _apply_flow(case: CaseTables, flow: Any) -> None:
         case[column][rows] = np.asarray(values)[rows]
 
 
+def _fold_static(case: CaseTables, grid: Grid) -> None:
+    if np.any(grid.static_p) or np.any(grid.static_q):
+        case["PD"][:] -= np.asarray(grid.static_p)
+        case["QD"][:] -= np.asarray(grid.static_q)
+        announce(
+            case.origin,
+            "MATPOWER has no static generators, so they are written as negative load. The flow is "
+            "the same, but scaling the written case's load scales them too.",
+        )
+
+
+def _write_dc_lines(case: CaseTables, grid: Grid, flow: Flow | None) -> None:
+    if grid.topology.n_dc_line:
+        vm = None if flow is None else np.asarray(flow.vm)
+        case.others["dcline"] = dc_line_table(grid, case["BUS_I"], vm)
+    else:
+        case.others.update(without_dc_lines(case).others)
+
+
 def _fold_conductance(case: CaseTables, grid: Grid) -> None:
-    half = np.where(case["BR_STATUS"] != 0, case.branch_g, 0.0) * case.base_mva / 2
+    live = case["BUS_TYPE"] != BusType.ISOLATED
+    closed = (case["BR_STATUS"] != 0) & live[grid.topology.from_bus] & live[grid.topology.to_bus]
+    half = np.where(closed, case.branch_g, 0.0) * case.base_mva / 2
     if case.branch_g.any():
         np.add.at(case["GS"], grid.topology.from_bus, half / np.asarray(grid.tap, float) ** 2)
         np.add.at(case["GS"], grid.topology.to_bus, half)
@@ -144,60 +190,19 @@ def _fold_conductance(case: CaseTables, grid: Grid) -> None:
 
 
 def _lines(stem: str, study: Study, case: CaseTables, hot: bool) -> Iterator[str]:
-    function = re.sub(r"[^A-Za-z0-9_]", "_", stem)
-    if not function[:1].isalpha() or function in _KEYWORDS:
-        function = f"case_{function}"
-    yield f"function mpc = {function[:63]}"
-    yield f"% Written by tdopf-jax from {_string(study.name)}."
+    yield f"function mpc = {function_name(stem)}"
+    yield f"% Written by tdopf-jax from {string(study.name)}."
     if hot:
         yield "% Resistances are at their solved temperatures: do not heat them again."
     yield "\nmpc.version = '2';"
-    yield f"mpc.baseMVA = {_number(case.base_mva)};"
+    yield f"mpc.baseMVA = {number(case.base_mva)};"
     for name, table in case.tables.items():
         yield "\n% " + " ".join(NAMES[name][: table.shape[1]])
-        yield from _field(f"mpc.{name}", table, case.origin)
-    fields = {name: value for name, value in case.others.items() if name not in _RESULTS}
+        yield from assignment(f"mpc.{name}", table, case.origin)
+    fields = {name: value for name, value in case.others.items() if name not in RESULTS}
     if names := study.grid.topology.bus_names:
         fields["bus_name"] = [[name] for name in names]
-    yield from _field("mpc", fields, case.origin)
-
-
-def _field(name: str, value: Any, origin: str) -> Iterator[str]:
-    if isinstance(value, dict) and name.count(".") < 8:
-        for key, entry in value.items():
-            if _FIELD_NAME.fullmatch(str(key)):
-                yield from _field(f"{name}.{key}", entry, origin)
-            else:
-                announce(origin, f"the field {quoted(key)} is left out: MATLAB has no such name.")
-    elif isinstance(value, str):
-        yield f"{name} = {_string(value)};"
-    elif (table := as_numbers(value)) is not None:
-        yield f"{name} = ["
-        yield from ("\t" + "\t".join(map(_number, row)) + ";" for row in table.tolist())
-        yield "];"
-    elif _is_cell_array(value):
-        yield f"{name} = {{"
-        for row in value:
-            cells = (_string(cell) if isinstance(cell, str) else _number(cell) for cell in row)
-            yield "\t" + "\t".join(cells) + ";"
-        yield "};"
-    else:
-        announce(origin, f"{name} is left out: it is neither text nor a table.")
-
-
-def _is_cell_array(value: Any) -> bool:
-    return isinstance(value, list) and all(
-        isinstance(row, list) and all(isinstance(cell, str | float) for cell in row)
-        for row in value
-    )
-
-
-def _number(value: float) -> str:
-    return repr(float(value)).removesuffix(".0").replace("inf", "Inf").replace("nan", "NaN")
-
-
-def _string(text: str) -> str:
-    return "'" + _UNPRINTABLE.sub(" ", text).replace("'", "''") + "'"
+    yield from assignment("mpc", fields, case.origin)
 
 
 def _save(path: Path, text: str, overwrite: bool) -> None:

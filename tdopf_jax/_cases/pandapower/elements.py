@@ -1,24 +1,23 @@
-"""A pandapower net's generators, costs and thermal data."""
+"""A pandapower net's generators, static injections, circuits and costs."""
 
 from typing import Any
 
 import numpy as np
 
 from tdopf_jax._cases.columns import PIECEWISE_LINEAR, POLYNOMIAL
-from tdopf_jax._cases.problems import announce, some
-from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
+from tdopf_jax._cases.pandapower.internals import PerUnit
+from tdopf_jax._cases.problems import Problems, some
 
-# Our name: pandapower's column, and what its TDPF assumes where that is empty.
-_WEATHER = {
-    "wind_speed": ("wind_speed_m_per_s", 0.6),
-    "wind_angle": ("wind_angle_degree", 45.0),
-    "irradiance": ("solar_radiation_w_per_sq_m", 900.0),
-    "absorptivity": ("solar_absorptivity", 0.5),
-    "emissivity": ("emissivity", 0.5),
-    "bundle": ("parallel", 1.0),
+RATED = ("line", "trafo", "trafo3w")
+# Injections that are not demand: the sign, and the columns that add up to P and to Q.
+# A ward stands for a whole neighbouring network, with its generation.
+_STATIC = {
+    "sgen": (1, ["p_mw"], ["q_mvar"]),
+    "asymmetric_sgen": (1, [f"p_{k}_mw" for k in "abc"], [f"q_{k}_mvar" for k in "abc"]),
+    "storage": (-1, ["p_mw"], ["q_mvar"]),
+    "ward": (-1, ["ps_mw"], ["qs_mvar"]),
+    "xward": (-1, ["ps_mw"], ["qs_mvar"]),
 }
-_REFERENCE, _AIR, _ALPHA = 20.0, 35.0, 4.03e-3
-_LEAST_ALPHA = 1e-15  # t_f stays finite where resistance does not depend on temperature
 
 
 def column(table: Any, name: str, default: Any) -> np.ndarray:
@@ -29,7 +28,43 @@ def column(table: Any, name: str, default: Any) -> np.ndarray:
     return np.where(np.isnan(values), default, values)
 
 
-def generator_columns(net: Any) -> dict[str, np.ndarray]:
+def in_service(net: Any, element: str) -> np.ndarray:
+    return column(net[element], "in_service", 1) > 0 if element in net else np.zeros(0, bool)
+
+
+def take_static(net: Any, problems: Problems) -> np.ndarray:
+    """The complex static injection at each row of `net.bus`. The net is left with load alone."""
+    power = np.zeros(len(net.bus), complex)
+    for element, (sign, active, reactive) in _STATIC.items():
+        table, online = net[element], in_service(net, element)
+        p, q = (sum(column(table, name, np.nan) for name in part) for part in (active, reactive))
+        scaling = 1.0 if element.endswith("ward") else column(table, "scaling", 1.0)
+        injection = np.asarray(sign * scaling * (p + 1j * q))
+        rows = net.bus.index.get_indexer(table.bus)
+        if (faulty := online & (~np.isfinite(injection) | (rows < 0))).any():
+            problems.add(f"{element} {some(table.index[faulty])} needs a bus and a finite power.")
+        np.add.at(power, rows[online], injection[online])
+        for name in (*active, *reactive):
+            table[name] = 0.0
+    problems.raise_if_any()
+    return power
+
+
+def branch_leaves(net: Any, built: PerUnit, n_branch: int) -> dict[str, np.ndarray]:
+    """`rating_share`, `circuits` and `trip_group`."""
+    share, circuits, group = np.ones(n_branch), np.ones(n_branch), np.zeros(n_branch)
+    for element in built.branch_rows.keys() & RATED:
+        rows, table = built.branch_rows[element], net[element]
+        margin = column(table, "max_loading_percent", 100.0) / 100
+        margin = np.where((margin > 0) & np.isfinite(margin), margin, 1.0)
+        if element == "trafo3w":  # all the high-voltage legs come first, then the middle ones
+            share[rows], group[rows] = np.tile(margin, 3), np.tile(np.arange(len(table)) + 1, 3)
+        else:
+            share[rows], circuits[rows] = margin, column(table, "parallel", 1.0).clip(min=1)
+    return {"rating_share": share, "circuits": circuits, "trip_group": group}
+
+
+def generator_columns(net: Any, xward_buses: np.ndarray) -> dict[str, np.ndarray]:
     """The rows of ext_grid, gen and xward, with `GEN_BUS` as an index of pandapower's lookup."""
     parts = []
     for element in ("ext_grid", "gen", "xward"):
@@ -37,9 +72,7 @@ def generator_columns(net: Any) -> dict[str, np.ndarray]:
         output = column(table, "p_mw", 0.0) * column(table, "scaling", 1.0)
         dispatched = column(table, "controllable", element == "gen") > 0
         fixed_output = ~dispatched & (element != "ext_grid") & (column(table, "slack", 0) == 0)
-        buses = table["bus"].to_numpy()
-        if element == "xward" and len(table):
-            buses = net._pd2ppc_lookups["aux"]["xward"]
+        buses = xward_buses if element == "xward" else table["bus"].to_numpy()
         parts.append(
             {
                 "GEN_BUS": buses,
@@ -51,6 +84,7 @@ def generator_columns(net: Any) -> dict[str, np.ndarray]:
                 "PMAX": np.where(fixed_output, output, column(table, "max_p_mw", np.inf)),
                 "QMIN": column(table, "min_q_mvar", -np.inf),
                 "QMAX": column(table, "max_q_mvar", np.inf),
+                "APF": column(table, "slack_weight", 0.0),
                 "v_min": column(table, "min_vm_pu", -np.inf),
                 "v_max": column(table, "max_vm_pu", np.inf),
                 "fixed_voltage": ~dispatched,
@@ -63,7 +97,7 @@ def cost_table(net: Any) -> tuple[np.ndarray, list[str]]:
     """MATPOWER's gencost, empty if the net has no costs, and what it leaves out."""
     units = [(name, index) for name in ("ext_grid", "gen", "xward") for index in net[name].index]
     rows: dict[tuple[str, int], list[float]] = {}
-    reactive = False
+    reactive = gaps = False
     for cost in net.poly_cost.itertuples():
         terms = [cost.cp2_eur_per_mw2, cost.cp1_eur_per_mw, cost.cp0_eur]
         rows[cost.et, cost.element] = [POLYNOMIAL, 0, 0, len(terms), *terms]
@@ -73,6 +107,7 @@ def cost_table(net: Any) -> tuple[np.ndarray, list[str]]:
             reactive = True
             continue
         start, end, slope = np.array(cost.points, float).T
+        gaps |= not np.allclose(start[1:], end[:-1])
         outputs = np.r_[start[0], end]
         totals = np.cumsum(np.r_[start[0] * slope[0], (end - start) * slope])
         points = np.column_stack([outputs, totals]).ravel().tolist()
@@ -81,35 +116,5 @@ def cost_table(net: Any) -> tuple[np.ndarray, list[str]]:
     for target, unit in zip(table if rows else (), units, strict=False):
         row = rows.get(unit, [POLYNOMIAL, 0, 0, 1, 0])
         target[: len(row)] = row
-    return table, ["reactive power costs"] * reactive
-
-
-def thermal_model(net: Any, n_branch: int, origin: str) -> ThermalModel | None:
-    """Lines marked `tdpf` heat. Every other branch stays at its reference temperature."""
-    marked = column(net.line, "tdpf", 0) > 0
-    if not marked.any():
-        return None
-
-    def by_branch(name: str, default: float, elsewhere: float) -> np.ndarray:
-        values = np.full(n_branch, elsewhere)
-        values[: len(marked)][marked] = column(net.line, name, default)[marked]
-        return values
-
-    reference = by_branch("reference_temperature_degree_celsius", _REFERENCE, _REFERENCE)
-    air = by_branch("air_temperature_degree_celsius", _AIR, _REFERENCE)
-    resistance = by_branch("r_theta_kelvin_per_mw", np.nan, np.nan)
-    diameter = by_branch("conductor_outer_diameter_m", np.nan, np.nan)
-    diameter[~np.isnan(resistance)] = np.nan
-    if (unknown := marked & (np.isnan(resistance) & ~(diameter > 0))[: len(marked)]).any():
-        announce(
-            origin,
-            f"line {some(net.line.index[unknown])} is marked tdpf but has neither "
-            "r_theta_kelvin_per_mw nor conductor_outer_diameter_m, so it stays at air temperature.",
-        )
-    t_f = 1 / np.maximum(by_branch("alpha", _ALPHA, _ALPHA), _LEAST_ALPHA) - reference
-    metal = {"reference": reference, "t_f": t_f, "thermal_resistance": resistance}
-    if not (diameter > 0).any():
-        return RatedRise(0.0, air, **metal)
-    weather = {name: by_branch(key, usual, usual) for name, (key, usual) in _WEATHER.items()}
-    length = 1e3 * by_branch("length_km", np.nan, np.nan)
-    return Ieee738(air=air, diameter=diameter, length=length, rise=0.0, **weather, **metal)
+    left_out = {"reactive power costs": reactive, "piecewise-linear costs with gaps": gaps}
+    return table, [phrase for phrase, found in left_out.items() if found]

@@ -7,6 +7,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from tdopf_jax._cases.pandapower.characteristics import characteristic_table
+from tdopf_jax._cases.pandapower.survey import CONTROLLERS
 from tdopf_jax._cases.problems import announce, quoted
 from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
@@ -16,24 +18,28 @@ _TABLES = {
     ("pandas", "DataFrame"), ("pandas.core.frame", "DataFrame"),
     ("pandas", "Series"), ("pandas.core.series", "Series"),
 }  # fmt: skip
-_NUMPY_VALUES = ("array", "bool", "bool_", "float32", "float64", "int32", "int64", "uint32")
+_NUMPY_VALUES = ["array", "bool", "bool_", "float16", "float32", "float64"]
+_NUMPY_VALUES += [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _VALUES = {("numpy", name) for name in _NUMPY_VALUES}
 _VALUES |= {("builtins", name) for name in ("complex", "frozenset", "set", "tuple")}
 _OPTIONS = {
     "_module", "_class", "_object", "orient", "dtype", "typ", "is_multiindex", "is_multicolumn",
     "index_name", "index_names", "column_name", "column_names",
 }  # fmt: skip
-# These hold Python objects or drawings, and a plain power flow reads none of them.
+# These hold Python objects or drawings. A power flow reads only `characteristic`, which is rebuilt.
 _LEFT_OUT = (
     "controller", "output_writer", "protection", "characteristic", "trafo_characteristic_spline",
     "shunt_characteristic_spline", "q_capability_characteristic", "bus_geodata", "line_geodata",
+    "q_capability_curve_characteristic",
 )  # fmt: skip
 
 
 def read_json(path: Path) -> Any:
     text = read_text(path)
     try:
-        safe = json.dumps(_plain_net(json.loads(text), str(path)))
+        contents = _contents(json.loads(text))
+        kept = {name: value for name, value in contents.items() if name not in _LEFT_OUT}
+        safe = json.dumps({"_module": _NET[0], "_class": _NET[1], "_object": _checked(kept)})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
@@ -43,26 +49,37 @@ def read_json(path: Path) -> Any:
     except ImportError:
         raise InputError(f"Reading {path} needs: pip install 'tdopf-jax[pandapower]'") from None
     try:
-        return pandapower.from_json_string(safe, convert=True)
+        net = pandapower.from_json_string(safe, convert=True)
+        if _rows(contents.get("characteristic")):
+            net["characteristic"] = characteristic_table(contents["characteristic"])
+        controlled = any(row.get("in_service", True) for row in _rows(contents.get("controller")))
     except Exception as error:  # pandapower reports a damaged file with many kinds of error
         raise InputError(f"{path}: pandapower cannot read it: {error!r}") from None
+    if controlled:
+        announce(str(path), CONTROLLERS)
+    return net
+
+
+def _rows(stored: Any) -> list[dict[str, Any]]:
+    """Of a table that pandapower is not shown."""
+    if not isinstance(stored, dict) or "_object" not in stored:
+        return []
+    table = json.loads(stored["_object"])
+    return [dict(zip(table["columns"], row, strict=True)) for row in table.get("data", ())]
 
 
 def _named_class(value: dict[str, Any]) -> tuple[str, str]:
     return str(value.get("_module")), str(value.get("_class"))
 
 
-def _plain_net(document: Any, origin: str) -> dict[str, Any]:
+def _contents(document: Any) -> dict[str, Any]:
     is_net = isinstance(document, dict) and _named_class(document) == _NET
     contents = document.get("_object") if is_net else None
     if isinstance(contents, str):
         contents = json.loads(contents)
     if not isinstance(contents, dict):
         raise InputError("this is not a net saved by pandapower's to_json.")
-    if "pandapower.control" in str(contents.get("controller")):
-        announce(origin, "controllers are not run; taps and set-points stay as they are.")
-    kept = {name: value for name, value in contents.items() if name not in _LEFT_OUT}
-    return {"_module": _NET[0], "_class": _NET[1], "_object": _checked(kept)}
+    return contents
 
 
 def _checked(value: Any) -> Any:

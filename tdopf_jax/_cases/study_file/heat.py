@@ -32,7 +32,7 @@ def thermal_model(
     if not common and not by_branch and "weather" not in top:
         return base.heat
 
-    values = _starting_values(kind, base.heat)
+    values = _starting_values(kind, base)
     lines = _is_line(base)
     for key, value in common.items():
         values[key] = np.where(lines, value, np.nan) if key in _LINE_DATA else value
@@ -54,13 +54,16 @@ def thermal_model(
     return kind(**{field.name: values.get(field.name) for field in dataclasses.fields(kind)})
 
 
-def _starting_values(kind: type[ThermalModel], inherited: ThermalModel | None) -> dict[str, Any]:
+def _starting_values(kind: type[ThermalModel], base: Study) -> dict[str, Any]:
     values: dict[str, Any] = {"rise": 0.0} | {
         field.name: field.default
         for field in dataclasses.fields(kind)
         if isinstance(field.default, float)
     }
-    for key, value in (vars(inherited) if inherited else {}).items():
+    inherited = vars(base.heat) if base.heat else {}
+    if base.heat is None and base.unheated is not None:
+        inherited = {"reference": base.unheated.reference, "t_f": base.unheated.t_f}
+    for key, value in inherited.items():
         if value is not None:
             values["ambient" if key == "air" else key] = value
     return values

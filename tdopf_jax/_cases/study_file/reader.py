@@ -24,7 +24,7 @@ from tdopf_jax._security.limits import FLOW_LIMITS, OUTAGE_RATINGS
 
 MAX_STUDY_BYTES = 16 * 2**20
 _KEYS = (
-    "case", "name", "outages", "penalty",
+    "case", "name", "dc_lines", "outages", "penalty",
     "heat", "weather", "limits", "taps", "shunts", "valve_point", "search",
 )  # fmt: skip
 _LIMITS = ("flow", "outage_rating", "max_temperature", "load_vmin", "load_vmax", "default_rating")
@@ -34,13 +34,16 @@ _OUTAGE_SET = re.compile(r"all|worst:[1-9][0-9]{0,8}")
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){40}""")
 
 
-def read_study_file(path: Path, load_base: Callable[[str, Path], Study]) -> Study:
-    """`load_base` takes the value of `case` and the folder that it is relative to."""
+def read_study_file(
+    path: Path, load_base: Callable[[str, Path, bool], Study], dc_lines: bool
+) -> Study:
+    """`load_base` takes the value of `case`, the folder that it is relative to, and `dc_lines`."""
     problems = Problems(str(path))
     top = Section("", _document(path), _KEYS, problems)
     top.require("case")
+    case, dc_lines = top.text("case"), top.flag("dc_lines", True) and dc_lines
     try:
-        base = None if (case := top.text("case")) is None else load_base(case, path.parent)
+        base = None if case is None else load_base(case, path.parent, dc_lines)
     except InputError as error:
         base = None
         problems.add(str(error))
@@ -84,11 +87,14 @@ def _document(path: Path) -> dict[str, Any]:
 
 def _limited_grid(grid: Grid, limits: Section, given_rating: np.ndarray | None) -> Grid:
     topology = grid.topology
-    leaves = {name: np.array(getattr(grid, name), float) for name in ("rating", "v_min", "v_max")}
+    names = ("rating", "rating_share", "v_min", "v_max")
+    leaves = {name: np.array(getattr(grid, name), float) for name in names}
     if default := limits.number("default_rating"):
-        leaves["rating"][leaves["rating"] == 0] = default
+        unrated = leaves["rating"] == 0
+        leaves["rating"][unrated], leaves["rating_share"][unrated] = default, 1
     if given_rating is not None:
         leaves["rating"] = np.where(np.isnan(given_rating), leaves["rating"], given_rating)
+        leaves["rating_share"][~np.isnan(given_rating)] = 1
     loads = ~np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
     for key, leaf in (("load_vmin", "v_min"), ("load_vmax", "v_max")):
         if (bound := limits.number(key)) is not None:

@@ -44,6 +44,12 @@ class Section:
     def text(self, key: str) -> str | None:
         return self._typed(key, str, "text in quotes")
 
+    def flag(self, key: str, default: bool) -> bool:
+        value = self.values.get(key, default)
+        if not isinstance(value, bool):
+            self.fault(f"{key} must be true or false, not {quoted(value)}.")
+        return value if isinstance(value, bool) else default
+
     def number(self, key: str) -> float | None:
         given = self._typed(key, int | float, "a number")
         if given is None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.matpower.matlab.syntax import Fault
+from tdopf_jax._cases.matpower.matlab.syntax import Fault, LimitFault
 
 MAX_ARRAY = 20_000_000
 MAX_BUILT = 100_000_000
@@ -56,9 +56,11 @@ class Arrays:
         size = math.prod(max(length, 1) for length in shape)
         self.built += size
         if size > MAX_ARRAY:
-            raise Fault(f"this builds more than the limit of {MAX_ARRAY:,} numbers.")
+            raise LimitFault(f"this builds more than the limit of {MAX_ARRAY:,} numbers.")
         if self.built > MAX_BUILT:
-            raise Fault(f"the file builds more than the limit of {MAX_BUILT:,} numbers in all.")
+            raise LimitFault(
+                f"the file builds more than the limit of {MAX_BUILT:,} numbers in all."
+            )
 
     def binary(self, operator: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         by_element = {"*": 1 in (left.size, right.size), "/": right.size == 1}

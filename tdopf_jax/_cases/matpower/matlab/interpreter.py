@@ -1,5 +1,6 @@
 """Running the statements of a .m file."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from tdopf_jax._cases.columns import INDEX_FUNCTIONS
 from tdopf_jax._cases.matpower.matlab.arrays import FUNCTIONS, Arrays, numeric, real, scalar
-from tdopf_jax._cases.matpower.matlab.syntax import Fault, Node, parse
+from tdopf_jax._cases.matpower.matlab.syntax import Fault, LimitFault, Node, parse
 from tdopf_jax._errors import InputError
 
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
@@ -26,8 +27,16 @@ class Workspace:
     row_lines: dict[str, list[int]]
 
 
-def run_script(text: str, origin: str) -> Workspace:
-    machine = _Machine()
+@dataclass(frozen=True)
+class Unevaluated:
+    """A field whose statement could not be run. Using it raises the fault."""
+
+    fault: Fault
+
+
+def run_script(text: str, origin: str, needed: Collection[str] | None = None) -> Workspace:
+    """With `needed`, a struct's other fields may hold what cannot be evaluated."""
+    machine = _Machine(needed)
     try:
         outputs, statements = parse(text)
         with np.errstate(all="ignore"):
@@ -39,8 +48,16 @@ def run_script(text: str, origin: str) -> Workspace:
     return Workspace(outputs, machine.variables, machine.row_lines)
 
 
+def _has_text(row: np.ndarray | list[Node]) -> bool:
+    """PowerModels' extra tables mix text and numbers between square brackets."""
+    return isinstance(row, list) and any(
+        entry.kind == "value" and isinstance(entry.parts[0], str) for entry in row
+    )
+
+
 class _Machine:
-    def __init__(self) -> None:
+    def __init__(self, needed: Collection[str] | None) -> None:
+        self.needed = needed
         self.variables: dict[str, Any] = {}
         self.row_lines: dict[str, list[int]] = {}
         self.arrays = Arrays()
@@ -55,7 +72,7 @@ class _Machine:
                 case "return":
                     return True
                 case "assign":
-                    self.assign(*statement.parts)
+                    self.assign_or_set_aside(*statement.parts)
                 case "unpack":
                     self.unpack(*statement.parts)
                 case "define_constants":
@@ -81,6 +98,23 @@ class _Machine:
         if len(names) > len(values):
             raise Fault(f"{source.parts[0]} gives only {len(values)} values.")
         self.variables |= {name: float(v) for name, v in zip(names, values, strict=False)}
+
+    def assign_or_set_aside(self, target: Node, source: Node) -> None:
+        field = target
+        while field.kind != "name" and field.parts[0].kind != "name":
+            field = field.parts[0]
+        if self.needed is None or field.kind != "field" or field.parts[1] in self.needed:
+            return self.assign(target, source)
+        if source.kind == "matrix" and any(map(_has_text, source.parts)):
+            source = source._replace(kind="cell")
+        try:
+            self.assign(target, source)
+        except LimitFault:
+            raise
+        except Fault as fault:
+            fault.line = fault.line or self.line
+            self.ends.clear()
+            self.place(field)[0][field.parts[1]] = Unevaluated(fault)
 
     def assign(self, target: Node, source: Node) -> None:
         value = self.evaluate(source)
@@ -135,6 +169,8 @@ class _Machine:
                 struct = self.evaluate(owner)
                 if not isinstance(struct, dict) or name not in struct:
                     raise Fault(f"the field {name!r} is used before it is set.")
+                if isinstance(struct[name], Unevaluated):
+                    raise struct[name].fault
                 return struct[name]
             case "index", (owner, arguments):
                 return self.index_or_call(owner, arguments)
@@ -153,7 +189,9 @@ class _Machine:
                 return [[row] if isinstance(row, str) else self.cells(row) for row in rows]
         raise Fault("':' alone can only be an index.")
 
-    def cells(self, row: list[Node]) -> list[Any]:
+    def cells(self, row: np.ndarray | list[Node]) -> list[Any]:
+        if isinstance(row, np.ndarray):
+            return row.ravel().tolist()
         values = [self.evaluate(entry) for entry in row]
         return [value if isinstance(value, str) else self.cell_number(value) for value in values]
 

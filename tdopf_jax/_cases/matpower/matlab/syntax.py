@@ -44,6 +44,10 @@ class Fault(Exception):
         self.line = line
 
 
+class LimitFault(Fault):
+    """The script passes a limit on its size."""
+
+
 class Node(NamedTuple):
     kind: str
     parts: tuple[Any, ...] = ()

@@ -1,0 +1,140 @@
+"""Starting angles. Newton's method cannot cross a large phase shift that its start leaves out."""
+
+from collections import deque
+
+import numpy as np
+
+from tdopf_jax._grid import BusType, Topology
+
+Leaves = dict[str, np.ndarray]
+
+_NEGLIGIBLE, _WIDE, _UNSTABLE = np.deg2rad([1.0, 20.0, 90.0])
+_UNEXPLAINED_SHARE = 0.25
+_MOST_DENSE_BUSES = 1000  # beyond this a dense solve takes longer than importing SciPy
+
+
+def repaired_angles(topology: Topology, leaves: Leaves) -> np.ndarray:
+    """The file's angles, turned wherever they do not fit a phase shift or the reference angle.
+
+    Angles that the injections explain, as a solved state's do, stay exactly as they are.
+    """
+    network = _Network(topology, leaves)
+    across = network.across(np.deg2rad(leaves["va"]))
+    shift, size = np.abs(_wrapped(network.shift)), np.abs(across)
+    doubtful = (size > _WIDE) | ((shift > _NEGLIGIBLE) & (size > shift / 2))
+    if not doubtful.any():
+        return leaves["va"]
+    mismatch = _mismatch(topology, leaves, network)
+    at_ends = np.maximum(mismatch[network.start], mismatch[network.end])
+    unexplained = at_ends > _UNEXPLAINED_SHARE * network.weight * np.sin(size)
+    wrong = doubtful & (unexplained | (size >= _UNSTABLE))
+    if not wrong.any():
+        return leaves["va"]
+    return leaves["va"] + np.rad2deg(network.turn(np.where(wrong, -across, 0.0)))
+
+
+def dc_angles(topology: Topology, leaves: Leaves) -> np.ndarray:
+    """A DC power flow, for a format that has no angles but those of its reference buses."""
+    network = _Network(topology, leaves)
+    given = np.where(network.reference, leaves["va"], 0.0)
+    injection = _injection(topology, leaves).real - leaves["shunt_g"] / topology.base_mva
+    return given + np.rad2deg(network.turn(-network.across(np.deg2rad(given)), injection))
+
+
+def _wrapped(angle: np.ndarray) -> np.ndarray:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+class _Network:
+    """The closed branches, in radians."""
+
+    def __init__(self, topology: Topology, leaves: Leaves) -> None:
+        self.rows = np.flatnonzero(leaves["in_service"])
+        self.start, self.end = topology.from_bus[self.rows], topology.to_bus[self.rows]
+        self.shift = np.deg2rad(leaves["shift"][self.rows])
+        # Magnitudes keep the system regular whatever the signs of x, and where x is 0.
+        self.weight = 1 / np.hypot(leaves["r"], leaves["x"])[self.rows]
+        self.reference = topology.bus_type == BusType.REFERENCE
+
+    def across(self, angles: np.ndarray) -> np.ndarray:
+        """The angle across each series impedance."""
+        return _wrapped(angles[self.start] - angles[self.end] - self.shift)
+
+    def turn(self, wanted: np.ndarray, injection: np.ndarray | None = None) -> np.ndarray:
+        """Angles, 0 at the references, whose differences come closest to `wanted`.
+
+        A tree settles the whole turns first: in a loop, 330 degrees are the same as -30.
+        """
+        angles = self._along_a_tree(wanted)
+        free = np.flatnonzero(~np.isnan(angles) & ~self.reference)
+        angles = np.nan_to_num(angles)
+        left = _wrapped(wanted - angles[self.start] + angles[self.end])
+        if free.size and (injection is not None or np.abs(left).max() > 1e-9):
+            power = np.zeros(len(angles)) if injection is None else injection.copy()
+            np.add.at(power, self.start, self.weight * left)
+            np.subtract.at(power, self.end, self.weight * left)
+            angles[free] += self._solve(free, power[free])
+        return angles
+
+    def _along_a_tree(self, wanted: np.ndarray) -> np.ndarray:
+        """NaN at the buses that no reference reaches."""
+        neighbours: list[list[tuple[int, float]]] = [[] for _ in self.reference]
+        ends = self.start.tolist(), self.end.tolist()
+        for start, end, difference in zip(*ends, wanted.tolist(), strict=True):
+            neighbours[start].append((end, -difference))
+            neighbours[end].append((start, difference))
+        angles = dict.fromkeys(np.flatnonzero(self.reference).tolist(), 0.0)
+        queue = deque(angles)
+        while queue:
+            bus = queue.popleft()
+            for other, step in neighbours[bus]:
+                if other not in angles:
+                    angles[other] = angles[bus] + step
+                    queue.append(other)
+        return np.array([angles.get(bus, np.nan) for bus in range(len(neighbours))])
+
+    def _solve(self, free: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """The weighted Laplacian's equations. No change if rounding makes them singular."""
+        place = np.full(len(self.reference), -1)
+        place[free] = np.arange(len(free))
+        start, end = place[self.start], place[self.end]
+        rows, columns = np.r_[start, end, start, end], np.r_[start, end, end, start]
+        values = np.r_[self.weight, self.weight, -self.weight, -self.weight]
+        kept = (rows >= 0) & (columns >= 0)
+        entries, shape = (rows[kept], columns[kept]), (len(free), len(free))
+        try:
+            if len(free) <= _MOST_DENSE_BUSES:
+                matrix = np.zeros(shape)
+                np.add.at(matrix, entries, values[kept])
+                solution = np.linalg.solve(matrix, power)
+            else:
+                from scipy.sparse import csc_array
+                from scipy.sparse.linalg import splu
+
+                solution = splu(csc_array((values[kept], entries), shape=shape)).solve(power)
+        except (np.linalg.LinAlgError, RuntimeError):
+            return np.zeros(len(free))
+        return solution if np.isfinite(solution).all() else np.zeros(len(free))
+
+
+def _injection(topology: Topology, leaves: Leaves) -> np.ndarray:
+    """The complex power that the set-points put into each bus, in p.u."""
+    power = leaves.get("static_p", 0.0) + 1j * leaves.get("static_q", 0.0)
+    power = power - leaves["load_p"] - 1j * leaves["load_q"]
+    output = (leaves["gen_p"] + 1j * leaves["gen_q"]) * topology.gen_online
+    np.add.at(power, topology.gen_bus, output)
+    return power / topology.base_mva
+
+
+def _mismatch(topology: Topology, leaves: Leaves, network: _Network) -> np.ndarray:
+    """Of active power at the file's voltages, by bus, in p.u. A reference bus has none."""
+    r, x, g, tap = (leaves[name][network.rows] for name in ("r", "x", "g", "tap"))
+    voltage = leaves["vm"] * np.exp(1j * np.deg2rad(leaves["va"]))
+    near = voltage[network.start] / (tap * np.exp(1j * network.shift))
+    far = voltage[network.end]
+    current = (near - far) / (r + 1j * x)
+    spare = _injection(topology, leaves).real
+    spare -= leaves["shunt_g"] * leaves["vm"] ** 2 / topology.base_mva
+    for buses, end, into in ((network.start, near, current), (network.end, far, -current)):
+        np.subtract.at(spare, buses, (end * into.conj()).real + g / 2 * np.abs(end) ** 2)
+    return np.where(network.reference, 0.0, np.abs(spare))

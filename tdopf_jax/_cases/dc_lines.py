@@ -1,0 +1,105 @@
+"""MATPOWER's dcline table, in and out."""
+
+import dataclasses
+
+import numpy as np
+
+from tdopf_jax._cases.problems import Problems, announce, some
+from tdopf_jax._cases.tables import CaseTables, as_numbers
+from tdopf_jax._grid import BusType, Grid
+
+COLUMNS = (
+    "F_BUS", "T_BUS", "BR_STATUS", "PF", "PT", "QF", "QT", "VF", "VT", "PMIN", "PMAX",
+    "QMINF", "QMAXF", "QMINT", "QMAXT", "LOSS0", "LOSS1",
+)  # fmt: skip
+_SET_POINTS = {
+    "dc_p": "PF", "dc_q_from": "QF", "dc_q_to": "QT", "dc_v_from": "VF", "dc_v_to": "VT",
+    "dc_loss_fixed": "LOSS0", "dc_loss_share": "LOSS1",
+}  # fmt: skip
+_LEAF_COLUMNS = _SET_POINTS | {
+    "dc_p_min": "PMIN", "dc_p_max": "PMAX", "dc_q_min_from": "QMINF", "dc_q_max_from": "QMAXF",
+    "dc_q_min_to": "QMINT", "dc_q_max_to": "QMAXT",
+}  # fmt: skip
+_TO_IGNORE = "pass dc_lines=False to load_study, or put dc_lines = false in a study file"
+
+Arrays = dict[str, np.ndarray]
+
+
+def without_dc_lines(case: CaseTables) -> CaseTables:
+    """The table stays, switched off, so that a written case gives the same flow."""
+    table = as_numbers(case.others.get("dcline"))
+    others = {name: value for name, value in case.others.items() if name != "dcline"}
+    if table is not None and table.shape[1] >= len(COLUMNS):
+        table[:, COLUMNS.index("BR_STATUS")] = 0
+        others["dcline"] = table
+    return dataclasses.replace(case, others=others)
+
+
+def read_dc_lines(case: CaseTables) -> tuple[Arrays, Arrays]:
+    """The topology's arrays and the grid's leaves. Both are empty unless a line is in service."""
+    if case.others.get("dcline") is None:
+        return {}, {}
+    table, problems = as_numbers(case.others["dcline"]), Problems(case.origin)
+    if table is None or (table.size and table.shape[1] < len(COLUMNS)):
+        problems.add(
+            f"dcline must be a table of numbers with {len(COLUMNS)} columns. To ignore it, "
+            f"{_TO_IGNORE}."
+        )
+        raise problems.error()
+    columns = dict(zip(COLUMNS, table.T, strict=False))
+    if not table.size or (columns["BR_STATUS"] <= 0).all():
+        return {}, {}
+
+    start, end = case.rows_of(columns["F_BUS"]), case.rows_of(columns["T_BUS"])
+    _check(case, columns, problems)
+    live = case["BUS_TYPE"] != BusType.ISOLATED
+    online = (columns["BR_STATUS"] > 0) & live[start] & live[end]
+    if online.any():
+        names = some(f"{f:.15g}-{t:.15g}" for f, t in table[online, :2])
+        announce(
+            case.origin,
+            f"DC line {names} (dcline) is modelled at its set-points, although MATPOWER ignores "
+            f"DC lines by default. To ignore them, {_TO_IGNORE}.",
+        )
+    leaves = {leaf: columns[column] for leaf, column in _LEAF_COLUMNS.items()}
+    return {"dc_from_bus": start, "dc_to_bus": end, "dc_online": online}, leaves
+
+
+def _check(case: CaseTables, columns: Arrays, problems: Problems) -> None:
+    lines = case.lines.get("dcline", [])
+
+    def refuse(column: str, faulty: np.ndarray, reason: str) -> None:
+        def describe(row: int) -> str:
+            line = f"line {lines[row]}: " if len(lines) == len(faulty) else ""
+            return f"{line}dcline row {row + 1}: {column} is {columns[column][row]:.15g}, {reason}."
+
+        problems.add_rows(faulty, describe)
+
+    for column in ("F_BUS", "T_BUS"):
+        refuse(column, case.rows_of(columns[column]) < 0, "which is not in the bus table")
+    for column in ("BR_STATUS", *_LEAF_COLUMNS.values()):
+        if column in ("BR_STATUS", *_SET_POINTS.values()):
+            refuse(column, ~np.isfinite(columns[column]), "not a finite number")
+        else:
+            refuse(column, np.isnan(columns[column]), "not a number")
+    for column in ("VF", "VT"):
+        refuse(
+            column, (columns["BR_STATUS"] > 0) & (columns[column] <= 0), "not a positive voltage"
+        )
+    problems.raise_if_any()
+
+
+def dc_line_table(grid: Grid, bus_numbers: np.ndarray, vm: np.ndarray | None) -> np.ndarray:
+    """With solved voltages `vm`, these are the terminals' set-points."""
+    topology = grid.topology
+    columns = {name: np.asarray(getattr(grid, leaf), float) for leaf, name in _LEAF_COLUMNS.items()}
+    online = topology.dc_online & np.asarray(grid.dc_in_service, bool)
+    columns |= {
+        "BR_STATUS": online,
+        "PT": columns["PF"] * (1 - columns["LOSS1"]) - columns["LOSS0"],
+    }
+    for side, rows in (("F", topology.dc_from_bus), ("T", topology.dc_to_bus)):
+        columns[f"{side}_BUS"] = bus_numbers[rows]
+        if vm is not None:
+            columns[f"V{side}"] = np.where(online & (vm[rows] > 0), vm[rows], columns[f"V{side}"])
+    return np.column_stack([columns[name] for name in COLUMNS])

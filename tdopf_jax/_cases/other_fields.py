@@ -1,0 +1,63 @@
+"""The fields of a case that are not modelled. Any that may change an answer is named."""
+
+from tdopf_jax._cases.problems import announce, quoted, some
+from tdopf_jax._cases.tables import CaseTables
+
+RESULTS = (
+    "order", "internal", "et", "success", "iterations", "f", "x", "mu", "om", "var", "lin", "nle",
+    "nli", "nln", "qdc", "nlc", "cost", "raw",
+)  # fmt: skip
+_DESCRIPTIONS = ("areas", "gentype", "genfuel", "dcpol")
+_LABEL_ENDINGS = ("name", "names", "sourceid", "source_id", "version", "comment", "comments")
+_DC_GRID = ("dcbus", "dcconv", "dcbranch", "busdc", "convdc", "branchdc")
+_DISPATCH_ONLY = {
+    "A": "user constraints (A)",
+    "N": "user costs (N)",
+    "user_constraints": "user constraints (user_constraints)",
+    "reserves": "reserve requirements",
+    "if": "interface flow limits",
+    "softlims": "soft limits",
+}
+_PARTS = {"A": ("l", "u", "z0", "zl", "zu"), "N": ("fparm", "H", "Cw")}
+_ELEMENTS = {
+    "storage": "storage units",
+    "switch": "switches",
+    "branch_currents": "current limits",
+    "dclinecost": "costs of DC lines",
+}
+
+
+def survey_other_fields(case: CaseTables) -> list[str]:
+    """Warn of what is ignored, and return phrases for what a dispatch would have to respect."""
+    present = [name for name, value in case.others.items() if _holds_data(value)]
+    unmodelled = [phrase for name, phrase in _DISPATCH_ONLY.items() if name in present]
+    for name, elements in _ELEMENTS.items():
+        if name in present:
+            announce(case.origin, f"the {elements} ({name}) are ignored.")
+    if direct_current := [name for name in _DC_GRID if name in present]:
+        unmodelled.append(f"a DC grid ({', '.join(direct_current)})")
+        announce(case.origin, f"{unmodelled[-1]} is ignored; only the AC network is solved.")
+
+    known = {"dcline", *RESULTS, *_DESCRIPTIONS, *_DC_GRID, *_DISPATCH_ONLY, *_ELEMENTS}
+    known |= {part for name, parts in _PARTS.items() if name in present for part in parts}
+    unknown = [
+        quoted(name)
+        for name in present
+        if name not in known and not str(name).lower().endswith(_LABEL_ENDINGS)
+    ]
+    for first in range(0, len(unknown), 8):
+        announce(
+            case.origin,
+            f"the field {some(unknown[first : first + 8])} is not read. Any limits or equipment "
+            "in it are missing from the results.",
+        )
+    return unmodelled
+
+
+def _holds_data(value: object) -> bool:
+    """Text alone describes a case, and changes no answer."""
+    if isinstance(value, dict):
+        return bool(value)
+    if isinstance(value, list | tuple):
+        return any(map(_holds_data, value))
+    return not (value is None or isinstance(value, str) or 0 in getattr(value, "shape", ()))

@@ -1,0 +1,89 @@
+"""Every use of pandapower's private names. The public `to_ppc` drops rows out of service."""
+
+import importlib
+import inspect
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._errors import InputError
+
+_MODEL_OPTIONS = (
+    "calculate_voltage_angles", "trafo_model", "trafo3w_losses", "switch_rx_ratio",
+    "neglect_open_switch_branches", "consider_line_temperature",
+)  # fmt: skip
+_RUN_OPTIONS = {
+    "algorithm": "nr", "calculate_voltage_angles": True, "init": "flat", "max_iteration": 10,
+    "tolerance_mva": 1e-8, "trafo_model": "t", "trafo_loading": "current",
+    "enforce_p_lims": False, "enforce_q_lims": False, "check_connectivity": True,
+    "voltage_depend_loads": False, "numba": False, "lightsim2grid": False,
+}  # fmt: skip
+_ASYMMETRY = ("BR_R_ASYM", "BR_X_ASYM", "BR_G_ASYM", "BR_B_ASYM")
+
+
+@dataclass(frozen=True, eq=False)
+class PerUnit:
+    """What `runpp` builds before it solves. `bus` and `branch` start with MATPOWER's columns."""
+
+    base_mva: float
+    bus: np.ndarray
+    branch: np.ndarray
+    conductance: np.ndarray
+    asymmetry: np.ndarray
+    bus_row: np.ndarray
+    """The row of `bus` for each bus index. Buses fused by a switch share one."""
+    branch_rows: dict[str, slice]
+    """The rows of `branch` for each kind of element."""
+    xward_buses: np.ndarray
+
+
+def per_unit(net: Any) -> PerUnit:
+    """This changes the net: among other things, a DC line becomes a generator at each end."""
+    chosen = {key: value for key, value in net.user_pf_options.items() if key in _MODEL_OPTIONS}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # deprecations within pandapower
+        _call("auxiliary", "_init_runpp_options", net, **_RUN_OPTIONS | chosen)
+        _call("auxiliary", "_add_auxiliary_elements", net)
+        built = _call("pd2ppc", "_pd2ppc", net)
+    conductance, *asymmetry = (_named("pypower.idx_brch", name) for name in ("BR_G", *_ASYMMETRY))
+    try:
+        ppc, lookups = built[0], net._pd2ppc_lookups
+        branch = ppc["branch"].real
+        return PerUnit(
+            base_mva=ppc["baseMVA"],
+            bus=ppc["bus"].real,
+            branch=branch,
+            conductance=branch[:, conductance],
+            asymmetry=np.abs(branch[:, asymmetry]).max(axis=1),
+            bus_row=lookups["bus"],
+            branch_rows={name: slice(*ends) for name, ends in lookups["branch"].items()},
+            xward_buses=lookups["aux"]["xward"] if len(net.xward) else np.zeros(0, int),
+        )
+    except (AttributeError, LookupError, TypeError) as error:
+        raise _unsupported(f"its _pd2ppc gives another result ({error!r})") from error
+
+
+def _named(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(f"pandapower.{module}"), name)
+    except (ImportError, AttributeError):
+        raise _unsupported(f"it has no pandapower.{module}.{name}") from None
+
+
+def _call(module: str, name: str, net: Any, **options: Any) -> Any:
+    function = _named(module, name)
+    try:
+        inspect.signature(function).bind(net, **options)
+    except TypeError as error:
+        raise _unsupported(f"its {name} takes other arguments ({error})") from None
+    return function(net, **options)
+
+
+def _unsupported(reason: str) -> InputError:
+    version = importlib.import_module("pandapower").__version__
+    return InputError(
+        f"Nets cannot be read with pandapower {version}: {reason}. Install a release that is "
+        "known to work: pip install 'pandapower>=3.5,<3.6'"
+    )

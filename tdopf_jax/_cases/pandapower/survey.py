@@ -1,0 +1,118 @@
+"""What a pandapower net holds that is not modelled: refused, announced or listed."""
+
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases.columns import POSITION
+from tdopf_jax._cases.pandapower.elements import column, in_service
+from tdopf_jax._cases.pandapower.internals import PerUnit
+from tdopf_jax._cases.problems import Problems, announce, quoted, some
+from tdopf_jax._grid import BusType
+
+_REFUSED = (
+    "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc", "load_dc",
+)  # fmt: skip
+_CONTROLLABLE = {"load": "loads", "sgen": "static generators", "storage": "storage units"}
+_AT_A_BUS = (
+    "load", "motor", "asymmetric_load", "sgen", "asymmetric_sgen", "storage", "gen",
+    "ward", "xward",
+)  # fmt: skip
+_MODELLED = (
+    *_AT_A_BUS, "bus", "ext_grid", "shunt", "line", "trafo", "trafo3w", "impedance", "dcline",
+)  # fmt: skip
+_NOT_EQUIPMENT = ("controller", "output_writer", "protection", "bus_dc")
+_IGNORED_OPTIONS = {
+    "distributed_slack": " For its weights, use --slack distributed or Study.participation.",
+    "enforce_q_lims": " For reactive limits, use --q-limits or q_limits=True.",
+    "enforce_p_lims": "",
+    "tdpf_delay_s": "",
+}
+CONTROLLERS = "controllers are not run; taps and set-points stay as they are."
+
+
+def survey(net: Any, origin: str) -> list[str]:
+    """Refuse or announce what changes a power flow, and list what changes only a dispatch."""
+    problems = Problems(origin)
+    for element in _REFUSED:
+        if (active := in_service(net, element)).any():
+            indices = some(net[element].index[active])
+            problems.add(f"{element} {indices} is not modelled. Take it out of service.")
+    problems.raise_if_any()
+
+    _announce_ignored(net, origin)
+    unmodelled = [
+        f"controllable {plural}"
+        for element, plural in _CONTROLLABLE.items()
+        if ((column(net[element], "controllable", 0) > 0) & in_service(net, element)).any()
+    ]
+    curved = column(net.gen, "reactive_capability_curve", 0) > 0
+    if (curved := curved & in_service(net, "gen")).any():
+        unmodelled.append("PQ capability curves")
+        announce(
+            origin,
+            f"the capability curve of gen {some(net.gen.index[curved])} is ignored; its reactive "
+            "limits are min_q_mvar and max_q_mvar.",
+        )
+    return unmodelled + ["DC lines"] * bool(in_service(net, "dcline").any())
+
+
+def _announce_ignored(net: Any, origin: str) -> None:
+    shares = [name for name in net.load if str(name).startswith(("const_z", "const_i"))]
+    dependent = np.any([column(net.load, name, 0) for name in shares], axis=0)
+    dependent = dependent & in_service(net, "load")
+    if dependent.any() and net.user_pf_options.get("voltage_depend_loads", True):
+        loads = some(net.load.index[dependent])
+        announce(origin, f"voltage-dependent load {loads} is taken as constant power.")
+    if in_service(net, "controller").any():
+        announce(origin, CONTROLLERS)
+    for option, remedy in _IGNORED_OPTIONS.items():
+        if net.user_pf_options.get(option):
+            announce(origin, f"the option {option} in user_pf_options is ignored.{remedy}")
+    for name, table in net.items():
+        known = name in (*_MODELLED, *_REFUSED, *_NOT_EQUIPMENT) or name.startswith(("_", "res_"))
+        if not known and "in_service" in getattr(table, "columns", ()) and table.in_service.any():
+            announce(origin, f"the table {quoted(name)} is not read, and its equipment is missing.")
+    for element in ("trafo", "trafo3w"):
+        if column(net[element], "tdpf", 0).any():
+            announce(
+                origin, f"the tdpf column of {element} is ignored: as in runpp, it marks lines."
+            )
+    if (weighted := (column(net.xward, "slack_weight", 0) > 0) & in_service(net, "xward")).any():
+        announce(
+            origin,
+            f"the slack_weight of xward {some(net.xward.index[weighted])} acts at its internal "
+            "bus, where runpp applies it at the bus that it is connected to.",
+        )
+
+
+def survey_network(net: Any, built: PerUnit, origin: str) -> None:
+    """The same for what shows only once pandapower has built the network."""
+    uneven = (built.asymmetry > 1e-12) & (built.branch[:, POSITION["BR_STATUS"]] != 0)
+    problems = Problems(origin)
+    for element, span in built.branch_rows.items():
+        if (rows := np.flatnonzero(uneven[span])).size:
+            indices = some(net[element].index[rows % len(net[element])])
+            problems.add(f"{element} {indices} differs by direction, which is not modelled.")
+    problems.raise_if_any()
+
+    types = built.bus[built.bus_row[net.bus.index], POSITION["BUS_TYPE"]]
+    used = np.concatenate([net[name].bus[in_service(net, name)] for name in _AT_A_BUS])
+    lost = (types == BusType.ISOLATED) & in_service(net, "bus") & net.bus.index.isin(used)
+    if lost.any():
+        announce(
+            origin,
+            f"no external grid or slack supplies bus {some(net.bus.index[lost])}, so its load and "
+            "generation are left out, as in runpp.",
+        )
+
+    online, slack = in_service(net, "gen"), column(net.gen, "slack", 0) > 0
+    rows = built.bus_row[net.gen.bus.to_numpy(int)]
+    external = built.bus_row[net.ext_grid.bus.to_numpy(int)[in_service(net, "ext_grid")]]
+    for row in np.setdiff1d(rows[online & slack], external):
+        if not slack[first := np.flatnonzero(online & (rows == row))[0]]:
+            announce(
+                origin,
+                f"gen {net.gen.index[first]} is listed before the slack gen at its bus, so it is "
+                "the one that takes the balance of a power flow.",
+            )
