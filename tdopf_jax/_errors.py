@@ -8,6 +8,16 @@ class InputError(ValueError):
     """A file, an option or an argument cannot be used. The message says which, and why."""
 
 
+class NotKeptError(InputError, KeyError):
+    """A result was asked for an array that its run was told not to keep."""
+
+    __str__ = ValueError.__str__  # a KeyError would put the message in quotes
+
+
+class LostSchedulerError(ConnectionError):
+    """The Dask scheduler went away during a run."""
+
+
 class ModelWarning(UserWarning):
     """The input was repaired or partly ignored, or the slower solver path is in use."""
 

@@ -220,7 +220,7 @@ def test_reproduce(tmp_path):
         (("flow", "ieee30", "--rise", "nan"), "finite"),
         (("flow", "ieee30", "--outage", "all"), "tdopf screen"),
         (("flow", CASES / "case118.m", "--rise", 30), "default_rating"),
-        (("sweep", "ieee30", "--load-sigma", -1), "load_sigma"),
+        (("sweep", "ieee30", "--load-sigma", -1), "--load-sigma must"),
         (("sweep", "ieee30", "--store", "volts", "--out", "run.h5"), "array to store"),
         (("reproduce", "--table", 1), "2 to 9"),
         (("report", CASES / "case9.m"), "not an HDF5 file"),

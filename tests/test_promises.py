@@ -3,14 +3,17 @@
 import dataclasses
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import h5py
+import jax
 import numpy as np
 import pytest
 
 import tdopf_jax as td
-from tests import interface
+from tdopf_jax._runs import layout
+from tests import interface, networks
 from tests.closeness import approx
 
 REFERENCE = Path(__file__).parent / "reference"
@@ -106,3 +109,19 @@ def test_a_later_format_is_refused_with_the_remedy(tmp_path):
         file.attrs["format_version"] = 99
     with pytest.raises(td.InputError, match="upgrade"):
         td.read_run(tmp_path / "solve_v1.h5")
+
+
+def test_every_leaf_of_a_grid_is_stored(tmp_path):
+    plain = networks.radial()
+    link = {"dc_from_bus": [0], "dc_to_bus": [1], "dc_online": [True]}
+    linked = dataclasses.replace(plain, topology=dataclasses.replace(plain.topology, **link))
+    linked = linked.replace(dc_p=5.0, static_p=np.array([0, 3.0]), circuits=2.0)
+    for name, grid in (("plain.h5", plain), ("linked.h5", linked)):
+        with h5py.File(tmp_path / name, "w") as file:
+            layout.write(file, layout.network_variables(grid, None))
+            stored = layout.read_grid(file)
+            assert ("dc_line" in file) == ("network/dc_p" in file) == (grid is linked)
+        assert stored.topology == grid.topology
+        jax.tree.map(partial(np.testing.assert_array_equal, strict=True), stored, grid)
+    changed = layout.settings_of(layout.network_variables(linked, None))
+    assert "network/static_p" in changed and "network/static_q" not in changed

@@ -12,6 +12,10 @@ from tests.closeness import approx
 HEAT = td.RatedRise(30.0)
 
 
+def wilson(events):
+    return chance(events.sum(axis=0), np.array(len(events)))
+
+
 def test_the_summary_is_that_of_the_stored_scenarios(path):
     grid = networks.assorted().replace(v_min=0.985)
     stored = ["loading", "temperature", "vm", "loss", "status", "load_p", "load_q", "ambient"]
@@ -33,32 +37,48 @@ def test_the_summary_is_that_of_the_stored_scenarios(path):
     )
     assert risks.converged == solved.all(axis=1).sum() < risks.samples == 5001
 
+    broken = ~solved
     for name, events in (
         ("overload", risks["loading"] > 1),
         ("overheat", risks["temperature"] > 70.0001),
         ("voltage", (risks["vm"] < 0.985 - 1e-6) | (risks["vm"] > 1.1)),
     ):
         assert events.any()
-        np.testing.assert_allclose(
-            getattr(risks, f"{name}_chance_by_state")[..., 0],
-            events.sum(axis=0) / solved.sum(axis=0)[:, None],
-        )
-        np.testing.assert_allclose(
-            getattr(risks, f"{name}_chance")[1, :, 0],
-            events.any(axis=1).sum(axis=0) / solved.any(axis=1).sum(),
-        )
+        broken |= events.any(axis=2)
+        has_limit = np.asarray(grid.rating) > 0 if name == "overload" else True
+        possible = events | (~solved[..., None] & has_limit)
+        for found, seen, worst in (
+            (getattr(risks, f"{name}_chance_by_state"), events, possible),
+            (getattr(risks, f"{name}_chance")[1], events.any(axis=1), possible.any(axis=1)),
+        ):
+            np.testing.assert_allclose(found[..., ::2], wilson(worst)[..., ::2], atol=1e-12)
+            np.testing.assert_allclose(found[..., 1], wilson(seen)[..., 1], atol=1e-12)
+    np.testing.assert_allclose(risks.insecure_chance_by_state, wilson(broken))
+    np.testing.assert_allclose(risks.insecure, wilson(broken.any(axis=1)))
+    assert 0 < risks.insecure_chance[0, 0] < risks.insecure[0] < 1
+
     for found, values in (
         (risks.temperature_quantiles[0], risks["temperature"][:, 0]),
-        (risks.temperature_quantiles[1], np.fmax.reduce(risks["temperature"], axis=1)),
+        (risks.temperature_quantiles[1], risks["temperature"].max(axis=1)),
         (risks.loss_quantiles[0], risks["loss"][:, 0]),
+        (risks.loss_quantiles[1], risks["loss"].max(axis=1)),
     ):
-        exact = np.nanquantile(values, risks.quantiles, axis=0, method="inverted_cdf").T
-        assert (found[..., 1] <= exact).all() and (exact <= found[..., 2]).all()
-        np.testing.assert_allclose(found[..., 0], exact, rtol=0.01, atol=0.2)
-    loss = risks["loss"][solved[:, 0], 0]
-    np.testing.assert_allclose(
-        risks.loss_mean[0], [loss.mean(), *stats.norm.interval(0.95, loss.mean(), stats.sem(loss))]
-    )
+        least, most = (
+            np.quantile(
+                np.where(np.isnan(values), unsolved, values),
+                risks.quantiles,
+                axis=0,
+                method="inverted_cdf",
+            ).T
+            for unsolved in (-np.inf, np.inf)
+        )
+        assert (found[..., 1] <= least).all() and (most <= found[..., 2]).all()
+        np.testing.assert_allclose(found[..., 0], most, rtol=0.01, atol=0.2)
+    for view, loss in enumerate((risks["loss"][:, 0], risks["loss"].max(axis=1))):
+        np.testing.assert_allclose(risks.loss_mean[view, 0], loss.mean())  # NaN with a failure
+        loss = loss[~np.isnan(loss)]
+        interval = stats.norm.interval(0.95, loss.mean(), stats.sem(loss))
+        np.testing.assert_allclose(risks.solved_loss_mean[view], [loss.mean(), *interval])
 
     factors = risks["load_p"][:, 1:4] / np.asarray(grid.load_p[1:4])
     np.testing.assert_allclose(risks["load_q"][:, 1:4], factors * np.asarray(grid.load_q[1:4]))
@@ -108,6 +128,7 @@ def test_a_year_of_weather(tmp_path, suffix):
 def test_a_sweep_in_which_nothing_solves_claims_nothing():
     risks = td.sweep(networks.radial(5000.0), samples=10)
     assert risks.converged == 0 and risks.failures == {"intact": {"diverged": 10}}
+    assert risks.insecure[0] == 1
     assert np.isnan(risks.overload_chance).all() and np.isnan(risks.loss_mean).all()
     assert risks.summary()["intact"]["loss_quantiles"][0] == [None] * 3
 

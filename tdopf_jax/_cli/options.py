@@ -14,7 +14,10 @@ Case = Annotated[
 ]
 Rise = Annotated[
     float | None,
-    Option(help="°C above ambient of a branch at its rating. [default: the study's, or none]"),
+    Option(
+        help="°C that a branch at its rating runs above air at the reference temperature, usually "
+        "25 °C. It rises a little more in warmer air. [default: the study's, or none]"
+    ),
 ]
 Ambient = Annotated[float | None, Option(help="Air temperature, °C. [default: the study's, or 25]")]
 Outage = Annotated[

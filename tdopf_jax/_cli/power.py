@@ -10,7 +10,10 @@ import typer
 import tdopf_jax as td
 from tdopf_jax._cli import options
 from tdopf_jax._cli.process import FAILED, answer, say
+from tdopf_jax._flow.solve import MAX_ITERATIONS
+from tdopf_jax._opf.settings import require_count
 from tdopf_jax._report import summaries
+from tdopf_jax._runs.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
 from tdopf_jax._security import asks_for_all, outage_rows
 
 
@@ -29,11 +32,15 @@ def flow(
             help="Give each branch's ampacity at this temperature, °C. [default: the study's]"
         ),
     ] = None,
+    max_iterations: Annotated[
+        int, typer.Option(help="The most Newton steps in each attempt.")
+    ] = MAX_ITERATIONS,
     write_case: options.WriteCase = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
     """Solve one power flow at the case's set-points."""
+    require_count("max_iterations", max_iterations, 0)
     options.check_case_output(write_case, overwrite)
     study = td.load_study(case)
     grid, heat = study.grid, study.heating(rise, ambient)
@@ -56,7 +63,13 @@ def flow(
     ):
         amperes = np.asarray(td.ampacity(grid, heat, limit))
 
-    result = jax.device_get(td.power_flow(grid, heat, q_limits=q_limits))
+    result = jax.device_get(
+        td.power_flow(grid, heat, max_iterations=max_iterations, q_limits=q_limits)
+    )
+    if result.status == td.Status.ITERATION_LIMIT:
+        say(f"The iteration limit was {max_iterations}. --max-iterations raises it.")
+    lowest = np.asarray(result.vm)[grid.topology._live_bus].min()
+    warn_of_low_voltage([", ".join(outage or ["intact"])], [lowest < LOW_VOLTAGE])
     if write_case and result.converged:
         td.write_case(write_case, replace(study, grid=grid), result, heat, overwrite=overwrite)
     elif write_case:

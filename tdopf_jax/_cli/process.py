@@ -1,25 +1,27 @@
 """What a command does to its process: JAX's settings, messages, the progress bar, exit status."""
 
 import functools
+import logging
+import math
 import os
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import jax
 import typer
 
-from tdopf_jax._errors import InputError, ModelWarning
+from tdopf_jax._cli import cache
+from tdopf_jax._cli.wording import in_command_terms
+from tdopf_jax._errors import InputError, LostSchedulerError, ModelWarning
 from tdopf_jax._report.parts import Part
 from tdopf_jax._report.terminal import plain, show
 from tdopf_jax._runs.strict_json import to_json
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_CACHE_BYTES = 2**30
 _QUIET_SECONDS = 5
 _RESUME = "With --out, the finished blocks are kept, and --resume goes on from them."
 
@@ -32,18 +34,23 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         jax.config.update("jax_enable_x64", True)
-        _use_compilation_cache()
         advice = _RESUME if "resume" in options else ""
         with warnings.catch_warnings():
             warnings.simplefilter("default", ModelWarning)
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.filterwarnings("always", cache.UNREADABLE_ENTRY)
+            warnings.showwarning = _show_warning
+            cache.use_compilation_cache()
             try:
+                _refuse_nan(options)
                 command(**options)
             except InputError as error:
-                say(f"error: {error}")
+                say(f"error: {in_command_terms(error, command, options)}")
                 raise typer.Exit(BAD_INPUT) from None
             except BrokenPipeError:
                 raise
+            except LostSchedulerError:
+                say(f"error: The connection to the Dask scheduler was lost. {advice}")
+                raise typer.Exit(FAILED) from None
             except OSError as error:
                 say(f"error: {error}. {advice}")
                 raise typer.Exit(FAILED) from None
@@ -54,20 +61,16 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _use_compilation_cache() -> None:
-    """The cache holds machine code, so it must be a folder that only this user can write."""
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    with suppress(OSError, RuntimeError):  # with no home, or a read-only one, compile each time
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "tdopf-jax")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-        if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            say(f"warning: not caching compiled code in {folder}, which others can write to.")
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+def _refuse_nan(options: dict[str, Any]) -> None:
+    """The library takes NaN as "none" in places, which nobody means by typing it."""
+    for name, value in options.items():
+        if isinstance(value, float) and math.isnan(value):
+            raise InputError(f"{name} must be a finite number, not nan.")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not cache.drop_unreadable_entry(str(message)):
+        say(f"warning: {message}")
 
 
 def use_every_core() -> None:
@@ -138,8 +141,16 @@ def dask_client(address: str | None) -> Iterator[Any]:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
-    with client:
+    # Dask logs a traceback for each try at reaching a lost scheduler, which we report once.
+    log = logging.getLogger("distributed.client")
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
         yield client
+    finally:
+        with suppress(OSError):  # a scheduler that has gone cannot be told
+            client.close()
+        log.setLevel(level)
 
 
 def answer(as_json: bool, data: Callable[[], Any], parts: Callable[[], Iterable[Part]]) -> None:

@@ -148,6 +148,8 @@ def solve(
         if not found.feasible:
             say(f"warning: the dispatch in {write_case} is not feasible.")
             solved = replace(solved, name=f"{study.name}, at a dispatch that is NOT FEASIBLE")
+        elif dropped := found.not_secured + found.islanding:
+            solved = replace(solved, name=f"{study.name}, NOT SECURED against {listed(dropped)}")
         td.write_case(write_case, solved, intact, problem.heat, overwrite=overwrite)
     elif write_case:
         say(f"warning: {write_case} was not written, since there is no solution.")

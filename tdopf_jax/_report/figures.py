@@ -24,7 +24,7 @@ STYLE: Any = {
     "font.size": 9,
 }
 BLUE, ORANGE, GREY, RED = "#0b6fb0", "#d9730d", "#555555", "#ff4d6d"
-_MOST_BRANCHES, _MOST_CHANCES = 41, 20
+MOST_BRANCHES = 41
 
 
 class Plot(NamedTuple):
@@ -69,7 +69,7 @@ def convergence_bands(axes: Axes, fitness: np.ndarray) -> None:
         axes.set_ylim(best[-1] - 0.1 * reach, best[-1] + 1.3 * reach)
 
 
-def _name_ticks(axes: Axes, names: Sequence[Any], label: str) -> None:
+def name_ticks(axes: Axes, names: Sequence[Any], label: str) -> None:
     shown = range(0, len(names), -(-len(names) // 45))
     axes.set_xticks(shown, [str(names[i]) for i in shown], rotation=90, fontsize=7)
     axes.set_xlabel(label)
@@ -77,7 +77,7 @@ def _name_ticks(axes: Axes, names: Sequence[Any], label: str) -> None:
 
 
 def _largest(values: np.ndarray) -> np.ndarray:
-    return np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")[:_MOST_BRANCHES]
+    return np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")[:MOST_BRANCHES]
 
 
 def solve_plots(run: Run) -> Iterator[Plot]:
@@ -142,7 +142,7 @@ def _branches(run: Run) -> Plot:
         )
         legend_above(grid[-1, 0])
     legend_above(grid[0, 0])
-    _name_ticks(grid[-1, 0], run["branch"][rows].tolist(), "Branch")
+    name_ticks(grid[-1, 0], run["branch"][rows].tolist(), "Branch")
     return Plot("branches", "The most loaded branches at the answer.", figure)
 
 
@@ -171,90 +171,14 @@ def _voltages(run: Run) -> Plot:
             label=label,
         )
     axes.set_ylabel("Voltage, p.u.")
-    _name_ticks(axes, _bus_labels(run)[live].tolist(), "Bus")
+    name_ticks(axes, bus_labels(run)[live].tolist(), "Bus")
     legend_above(axes)
     return Plot("voltages", "The voltage profile at the answer.", figure)
 
 
-def _bus_labels(run: Run) -> np.ndarray:
+def bus_labels(run: Run) -> np.ndarray:
     names = run.grid.topology.bus_names or [""] * len(run["bus"])
     printable = ("".join(filter(str.isprintable, name))[:16] for name in names)
     return np.array(
         [f"{number} {name}".strip() for number, name in zip(run["bus"], printable, strict=True)]
     )
-
-
-def sweep_plots(run: Run, levels: Sequence[float]) -> Iterator[Plot]:
-    for key, element, caption in (
-        ("overload", "Branch", "The branches likeliest to be overloaded"),
-        ("overheat", "Branch", "The branches likeliest to pass their temperature limit"),
-        ("voltage", "Bus", "The buses likeliest to leave their voltage limits"),
-    ):
-        chances = 100 * run[f"{key}_chance"]
-        seen = min(int(np.sum(chances[-1, :, 0] > 0)), _MOST_CHANCES)
-        if not seen:
-            continue
-        figure, axes = canvas()
-        rows, width = _largest(chances[-1, :, 0])[:seen], 0.8 / len(chances)
-        for index, (view, color, label) in enumerate(
-            zip(chances[:, rows], (BLUE, ORANGE), ("intact", "in any state"), strict=False)
-        ):
-            centres = np.arange(len(rows)) + (index + 0.5) * width - 0.4
-            axes.bar(
-                centres,
-                view[:, 0],
-                width,
-                color=color,
-                yerr=np.abs(view[:, 1:] - view[:, :1]).T,
-                label=label,
-            )
-        axes.set(ylabel="Chance, %", xlim=(-0.6, max(seen, 8) - 0.4))
-        _name_ticks(
-            axes, (_bus_labels(run) if element == "Bus" else run["branch"])[rows].tolist(), element
-        )
-        legend_above(axes)
-        yield Plot(key, f"{caption}, with 95% intervals.", figure)
-
-    if run.heat:
-        figure, axes = canvas()
-        spread = run["temperature_quantiles"][-1, :, :, 0]
-        rows = _largest(spread[:, -1])
-        places = np.arange(len(rows))
-        for low, width in ((0, 1), (1, 3), (2, 7)):
-            label = f"{levels[low]:.0%} to {levels[-1 - low]:.0%}"
-            axes.vlines(
-                places,
-                spread[rows, low],
-                spread[rows, -1 - low],
-                color=BLUE,
-                linewidth=width,
-                label=label,
-            )
-        axes.plot(
-            places, spread[rows, len(levels) // 2], "o", color=ORANGE, markersize=3, label="median"
-        )
-        axes.set_ylabel("Temperature, °C")
-        _name_ticks(axes, run["branch"][rows].tolist(), "Branch")
-        legend_above(axes)
-        yield Plot(
-            "temperatures",
-            "Temperature quantiles of the hottest branches, each in its worst state.",
-            figure,
-        )
-
-    figure, axes = canvas()
-    for loss, color, label in zip(
-        run["loss_quantiles"], (BLUE, ORANGE), ("intact", "worst state"), strict=False
-    ):
-        axes.errorbar(
-            loss[:, 0],
-            100 * np.array(levels),
-            xerr=np.abs(loss[:, 1:] - loss[:, :1]).T,
-            marker="o",
-            markersize=3,
-            color=color,
-            label=label,
-        )
-    axes.set(xlabel="Loss, MW", ylabel="Scenarios with less, %")
-    legend_above(axes)
-    yield Plot("loss", "Quantiles of the loss, with their 95% intervals.", figure)

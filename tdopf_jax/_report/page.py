@@ -13,6 +13,7 @@ from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._report import figures, summaries
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.parts import Part
+from tdopf_jax._report.sweep_figures import sweep_plots
 from tdopf_jax._report.sweep_summary import sweep_inputs, sweep_summary
 from tdopf_jax._runs.files import PathLike, replacing
 from tdopf_jax._runs.reader import Run, read_run
@@ -91,14 +92,14 @@ def write_report(
     if run.kind == "sweep":
         parts.append(sweep_inputs(run.settings, run["problem/max_temperature"]))
         parts += sweep_summary(
-            run.grid, run.heat is not None, run["state"].tolist(), QUANTILES, run
+            run.grid, run.heat is not None, run["state"].tolist(), QUANTILES, run._estimates
         )
     elif run.summary:
         parts += summaries.solve_summary(run.grid, run.heat is not None, run.summary, run)
 
     out = run.path.with_name(f"{run.path.stem}_report") if out is None else Path(out)
     alone = out.suffix.lower() in (".html", ".htm")
-    plots = figures.sweep_plots(run, QUANTILES) if run.kind == "sweep" else figures.solve_plots(run)
+    plots = sweep_plots(run, QUANTILES) if run.kind == "sweep" else figures.solve_plots(run)
     title = f"{'Sweep' if run.kind == 'sweep' else 'Dispatch'} of {run.name}"
     files = render(title, parts, plots, run.versions, () if alone else (format,))
     save({out if alone else out / name: content for name, content in files.items()}, overwrite)

@@ -167,7 +167,12 @@ def _verdict(summary: Mapping[str, Any]) -> list[Part]:
     covered = "in the intact network" + (
         f" and after {counted(len(outages), 'outage')}" if outages else ""
     )
-    if summary["feasible"]:
+    dropped = len(summary["not_secured"]) + len(summary["islanding"])
+    if summary["feasible"] and dropped:
+        verdict = (
+            f"FEASIBLE only {covered}, with {counted(dropped, 'outage')} DROPPED and not secured."
+        )
+    elif summary["feasible"]:
         verdict = f"FEASIBLE {covered}."
     elif failed := summary["failed_states"]:
         causes = listed(f"{state} ({cause})" for state, cause in failed.items())

@@ -11,6 +11,11 @@ from tdopf_jax._report.parts import Part, Table, counted, listed, number, shorte
 from tdopf_jax._report.summaries import HOTTEST
 from tdopf_jax._security import is_rated
 
+UNSOLVED_AS_WORST = (
+    "A state with no solution counts as breaking every limit, and as worse than any that solved. "
+    "Only the low end of an interval takes it as harmless."
+)
+
 
 def sweep_inputs(settings: Mapping[str, Any], max_temperature: np.ndarray) -> str:
     limits = np.unique(max_temperature[np.isfinite(max_temperature)])
@@ -38,59 +43,105 @@ def sweep_summary(
     """`arrays` has the variables of a result file that this reads."""
     counts, topology = arrays["status_counts"], grid.topology
     samples, converged = int(counts[0].sum()), int(arrays["converged"])
+    insecure, interval = _percent(arrays["insecure_chance"][-1])
     parts: list[Part] = [
+        f"Chance that a scenario is insecure: {insecure}% (95% interval {interval}). Insecure is "
+        "a broken rating, temperature limit or voltage limit, or no solution, in any state.",
         f"{converged:,} of {counted(samples, 'scenario')} converged"
-        + (f" in all {len(states)} states." if len(states) > 1 else ".")
+        + (f" in all {len(states)} states." if len(states) > 1 else "."),
     ]
     failures = [
         (str(states[s]), Status(code + 1).label, f"{counts[s, code + 1]:,}")
         for s, code in np.argwhere(counts[:, 1:])
     ]
     if failures:
-        parts.append(
-            f"{samples - converged:,} FAILED. The figures below cover only the states that solved."
-        )
+        parts.append(f"{samples - converged:,} FAILED. {UNSOLVED_AS_WORST}")
         parts += shortened("Failures", ("State", "Cause", "Scenarios"), failures, 2)
-    mean, low, high = (number(value, 4) for value in arrays["loss_mean"][0])
-    parts.append(
-        f"Mean loss of the intact network {mean} MW (95% interval {low} to {high}), "
-        f"deviation {number(arrays['loss_deviation'][0], 4)} MW."
-    )
+    if len(states) > 1:
+        by_state = arrays["insecure_chance_by_state"]
+        order = np.argsort(-by_state[:, 0], kind="stable")
+        rows = [(str(states[s]), *_percent(by_state[s])) for s in order if by_state[s, 0] > 0]
+        parts += shortened("Chance of being insecure", ("State", "%", "95% interval"), rows)
+    if not counts[:, 0].any():
+        return parts
 
+    parts.append(_mean_loss(arrays, int(counts[0, 0]), samples))
     where = ", worst over all states" if len(states) > 1 else ""
     for key, title, names in (
         ("overload", "Chance of overload", topology.branch_names),
         ("overheat", "Chance of passing the temperature limit", topology.branch_names),
         ("voltage", "Chance of a voltage violation", topology.bus_number),
     ):
-        chances = arrays[f"{key}_chance"][-1]
-        order = np.argsort(-chances[:, 0], kind="stable")
-        worst = np.nan_to_num(arrays[f"{key}_chance_by_state"][..., 0]).argmax(axis=0)
-        rows = [
-            (str(names[row]), str(states[worst[row]]), *_percent(chances[row]))
-            for row in order
-            if chances[row, 0] > 0
-        ]
-        columns = "Bus" if key == "voltage" else "Branch", "Likeliest in", "%", "95% interval"
-        parts += shortened(title + where, columns, rows, 2)
-        if key == "overload" and not rows and not is_rated(grid):
+        if (
+            key == "overload"
+            and not is_rated(grid)
+            and not arrays["overload_chance"][-1, :, 0].any()
+        ):
             parts.append(f"{title}: unknown, since no branch has a rating.")
-        elif not rows and key != "overheat" and converged:
-            parts.append(
-                f"{title}: none seen (under {_percent(chances[0, ::-1])[0]}% each, at 95%)."
-            )
+        else:
+            parts += _chances(key, title + where, names, states, arrays)
     if heated:
-        spread = arrays["temperature_quantiles"][-1]
-        hottest = np.argsort(-spread[:, -1, 0], kind="stable")[:HOTTEST]
-        temperatures = [
-            (topology.branch_names[row], *(number(t, 1) for t in spread[row, :, 0]))
-            for row in hottest
-        ]
-        parts.append(
-            Table(
-                f"Temperature quantiles, °C{where}",
-                ("Branch", *(f"{level:.0%}" for level in levels)),
-                temperatures,
-            )
+        parts += _temperatures(
+            f"Temperature quantiles, °C{where}",
+            topology.branch_names,
+            levels,
+            arrays["temperature_quantiles"][-1, :, :, 0],
         )
     return parts
+
+
+def _mean_loss(arrays: Mapping[str, Any], solved: int, samples: int) -> str:
+    if not solved:
+        return "Mean loss of the intact network: unknown, since it never solved."
+    mean, low, high = (number(value, 4) for value in arrays["solved_loss_mean"][0])
+    figures = (
+        f"{mean} MW (95% interval {low} to {high}), "
+        f"deviation {number(arrays['solved_loss_deviation'][0], 4)} MW."
+    )
+    if solved == samples:
+        return f"Mean loss of the intact network {figures}"
+    return (
+        f"Mean loss of the intact network: unknown, since {samples - solved:,} did not solve. "
+        f"In only the {solved:,} that did, it is {figures}"
+    )
+
+
+def likeliest_seen(chances: np.ndarray) -> np.ndarray:
+    """The elements whose limit was broken in a state that solved, the likeliest first."""
+    order = np.lexsort((-chances[:, 1], -chances[:, 0]))
+    return order[chances[order, 1] > 0]
+
+
+def _chances(
+    key: str, title: str, names: Any, states: Sequence[str], arrays: Mapping[str, Any]
+) -> list[Part]:
+    chances, element = arrays[f"{key}_chance"][-1], "Bus" if key == "voltage" else "Branch"
+    seen = likeliest_seen(chances)
+    worst = np.nan_to_num(arrays[f"{key}_chance_by_state"][..., 1]).argmax(axis=0)
+    rows = [(str(names[row]), str(states[worst[row]]), *_percent(chances[row])) for row in seen]
+    parts = shortened(title, (element, "Seen most in", "%", "95% interval"), rows, 2)
+    unseen = np.delete(chances, seen, axis=0).max(axis=0, initial=0)
+    most = number(100 * unseen[2], 3)
+    if unseen[0] > 0:
+        others = f"Any other {element.lower()}" if rows else title
+        parts.append(f"{others}: up to {most}% each, at 95%, because of the failures.")
+    elif not rows and key != "overheat":
+        parts.append(f"{title}: none seen (under {most}% each, at 95%).")
+    return parts
+
+
+def hottest_first(spread: np.ndarray) -> np.ndarray:
+    """Branches by the highest of their quantiles, (branch, quantile), that is known."""
+    return np.argsort(-np.where(np.isfinite(spread), spread, -np.inf).max(axis=1), kind="stable")
+
+
+def _temperatures(
+    title: str, names: Sequence[str], levels: Sequence[float], spread: np.ndarray
+) -> list[Part]:
+    if not np.isfinite(spread).any():
+        return [f"{title}: unknown, because of the failures."]
+    rows = [
+        (names[row], *(number(t, 1) if np.isfinite(t) else "unsolved" for t in spread[row]))
+        for row in hottest_first(spread)[:HOTTEST]
+    ]
+    return [Table(title, ("Branch", *(f"{level:.0%}" for level in levels)), rows)]

@@ -5,15 +5,13 @@ why an item's bits depend on nothing but the seed and its number.
 """
 
 import itertools
-import pickle
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from tdopf_jax._errors import InputError
 from tdopf_jax._opf.settings import require_count
 from tdopf_jax._runs.store import Block, Span, Store
 
@@ -36,6 +34,15 @@ def group_size(work: int, on_cpu: tuple[int, int], elsewhere: tuple[int, int]) -
     return int(np.clip(2 ** np.round(np.log2(target / work)), 1, most))
 
 
+def item_key(seed: jax.Array, number: jax.Array) -> jax.Array:
+    """The random key of a trial or scenario, which no setting of JAX may change.
+
+    `jax.random.key` would follow `jax_default_prng_impl` and `jax_random_seed_offset`.
+    """
+    words = jnp.stack([seed >> 32, seed & 0xFFFFFFFF]).astype(jnp.uint32)
+    return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
+
+
 def on_devices(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(shared, own)` on every local device, where `own` has a leading axis of devices."""
 
@@ -48,7 +55,13 @@ def on_devices(function: Callable[..., Any]) -> Callable[..., Any]:
     mapped = jax.shard_map(
         one, mesh=mesh, in_specs=(jax.P(), split), out_specs=split, check_vma=False
     )
-    return jax.jit(mapped)
+    compiled = jax.jit(mapped)
+
+    def call(shared: Any, own: Any) -> Any:
+        with jax.threefry_partitionable(True):  # the other way gives other draws
+            return compiled(shared, own)
+
+    return call
 
 
 def to_devices(tree: Any, split: bool = False) -> Any:
@@ -83,60 +96,26 @@ def run_blocks(
     client: Any,
     progress: OnProgress | None,
     given: Callable[[int, int], Any] = lambda start, stop: None,
+    redo: Sequence[Span] = (),
 ) -> Iterator[Block]:
-    """Compute and store the blocks that the store lacks. `given` reads a block's own inputs."""
+    """Compute and store the blocks that the store lacks, and those in `redo`.
+
+    `given` reads a block's own inputs.
+    """
     done = store.spans()
-    finished = sum(stop - start for start, stop in done)
+    finished = sum(stop - start for start, stop in done if (start, stop) not in redo)
     spans = _missing(count, -(-block_size // job.group) * job.group, done)
-    tasks = ((*span, given(*span)) for span in spans)
+    tasks = ((*span, given(*span)) for span in itertools.chain(redo, spans))
     report = progress or (lambda finished, count: None)
     report(finished, count)
-    for block in (
-        itertools.starmap(job.run, tasks) if client is None else _on_workers(client, job, tasks)
-    ):
+    if client is None:
+        blocks: Iterator[Block] = itertools.starmap(job.run, tasks)
+    else:
+        from tdopf_jax._runs.workers import on_workers
+
+        blocks = on_workers(client, job, tasks)
+    for block in blocks:
         store.add(block)
         finished += block.stop - block.start
         report(finished, count)
         yield block
-
-
-_unpickled = lru_cache(maxsize=2)(pickle.loads)
-
-
-def _run_on_worker(job: bytes, task: tuple[int, int, Any]) -> Block:
-    # The job stays in bytes until x64 is on, or its arrays would arrive in 32 bits.
-    with jax.enable_x64(True):
-        return _unpickled(job).run(*task)
-
-
-def _on_workers(client: Any, job: Job, tasks: Iterator[tuple[int, int, Any]]) -> Iterator[Block]:
-    """Only this process writes. Dask redoes the blocks of a worker that is lost."""
-    from distributed import KilledWorker, as_completed
-
-    pickled, finished = pickle.dumps(job), as_completed(loop=client.loop)
-    running: dict[Any, tuple[Any, int]] = {}
-
-    def submit(task: tuple[int, int, Any], failures: int) -> None:
-        future = client.submit(_run_on_worker, pickled, task, pure=False)
-        running[future] = task, failures
-        finished.add(future)
-
-    try:
-        while True:
-            room = 2 * max(1, sum(client.nthreads().values())) - len(running)
-            for task in itertools.islice(tasks, max(room, 0)):
-                submit(task, 0)
-            if not running:
-                return
-            task, failures = running.pop(future := next(finished))
-            try:
-                block = future.result()
-            except KilledWorker as error:
-                if failures == _RETRIES:
-                    advice = "keep killing their workers. Try a smaller block size"
-                    raise InputError(f"Items {task[0]} to {task[1]} {advice}.") from error
-                submit(task, failures + 1)
-            else:
-                yield block
-    finally:
-        client.cancel(list(running))

@@ -17,6 +17,7 @@ from tdopf_jax._opf.verdict import Trials, judge, polish_best, state_names, tigh
 from tdopf_jax._runs import layout
 from tdopf_jax._runs.blocks import OnProgress, check_block_size, run_blocks
 from tdopf_jax._runs.layout import FLOW_FIELDS, Variable, Variables, labels
+from tdopf_jax._runs.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
 from tdopf_jax._runs.solution import Solution
 from tdopf_jax._runs.store import Description, PathLike, Store, open_store
 from tdopf_jax._runs.trials import HISTORY_ROWS, SWARM_ROWS, TrialJob
@@ -46,9 +47,19 @@ def solve(
 ) -> Solution:
     """Search with PGPSO-DE on every local device, or on a Dask `client`, and polish the best.
 
-    `changes` are fields of `Search`, as in `solve(problem, trials=50)`. With `out`, each block of
-    trials is on the disk as soon as it ends, and `resume` completes a run that was cut short.
-    Without it the history is held in memory, unless `keep_history` is false.
+    Args:
+        problem: What to optimise, as from `study.problem()`.
+        search: The settings of the search, by default `Search()`. A problem does not carry its
+            study's `[search]`: to use that, pass it, as in `solve(study.problem(), study.search)`.
+        out: An HDF5 file, which gets each block of trials as soon as it ends.
+        resume: Whether to complete the run in `out`.
+        overwrite: Whether to replace `out` if it exists.
+        name: The name of the run in `out`.
+        block_size: The trials between saves. It never changes a result.
+        client: A Dask client whose workers run the trials, in place of the local devices.
+        progress: Called with the number of trials finished, and their total.
+        keep_history: Whether to hold `Solution.history` in memory when there is no `out`.
+        changes: Fields of `Search` to replace, as in `solve(problem, trials=50)`.
     """
     require_x64()
     if not isinstance(problem, Problem):
@@ -100,6 +111,8 @@ def solve(
                 if not k.endswith(("_costs", "_violations"))
             }
             store.finish(_result_variables(secured, solution, trials), summary)
+        vm = np.asarray(solution.flows.vm)[:, problem.grid.topology._live_bus]
+        warn_of_low_voltage(solution.states, (vm < LOW_VOLTAGE).any(axis=1))
         return solution
 
 

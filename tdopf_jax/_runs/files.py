@@ -1,17 +1,30 @@
 """Files that appear whole or not at all, and that one run at a time may write."""
 
+import errno
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import filelock
 import h5py
 
 from tdopf_jax._errors import InputError
+from tdopf_jax._runs.locks import NO_LOCKS, BusyError, locked
 
 PathLike = str | os.PathLike[str]
+
+_CANNOT_SYNC = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EBADF}
+_SIGNATURE, _SMALLEST_FILE = b"\x89HDF\r\n\x1a\n", 96
+
+
+def _sync(descriptor: int) -> None:
+    """Some network file systems cannot, least of all a folder. A failed write is an error."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
 
 
 @contextmanager
@@ -22,14 +35,48 @@ def replacing(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
         with open(partial, "w+b") as stream:
             yield stream
             stream.flush()
-            os.fsync(stream.fileno())
+            _sync(stream.fileno())
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
     if os.name == "posix":  # the rename must reach the disk before older copies are removed
-        directory = os.open(path.parent, os.O_RDONLY)
-        os.fsync(directory)
-        os.close(directory)
+        with suppress(PermissionError):  # a folder may be writable and not readable
+            directory = os.open(path.parent, os.O_RDONLY)
+            try:
+                _sync(directory)
+            finally:
+                os.close(directory)
+
+
+def open_hdf5(path: PathLike) -> h5py.File:
+    """For reading, or an `InputError` that gives the real reason."""
+    try:
+        try:
+            return h5py.File(path)
+        except OSError as error:
+            if error.errno not in NO_LOCKS:
+                raise
+            return h5py.File(path, locking=False)  # our files never change once they have a name
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {_why_unreadable(path, error)}.") from error
+
+
+def _why_unreadable(path: PathLike, error: OSError) -> str:
+    if os.path.isdir(path):
+        return "it is a folder"
+    if not os.path.exists(path):
+        return "there is no such file"
+    if "lock file" in str(error):
+        return "it is locked by a program that has it open for writing. Close it there"
+    if error.errno:
+        return os.strerror(error.errno)
+    with open(path, "rb") as stream:
+        beginning = stream.read(len(_SIGNATURE))
+    if not _SIGNATURE.startswith(beginning):
+        return "it is not an HDF5 file"
+    if "truncated" in str(error) or os.path.getsize(path) < _SMALLEST_FILE:
+        return "it is truncated, as by a copy that was cut short or a full disk"
+    return f"it is damaged, or still open for writing ({error})"
 
 
 class _HoldingErrors:
@@ -67,25 +114,17 @@ def new_hdf5(path: Path, folder: Path | None = None) -> Iterator[h5py.File]:
 
 @contextmanager
 def exclusive(out: PathLike) -> Iterator[Path]:
-    """The output's real path, locked. The system frees the lock however the process ends."""
+    """The output's real path, locked."""
     path = Path(out).resolve()
     if path.exists() and not path.is_file():
         raise InputError(f"Cannot write {out}: it is not a regular file.")
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {out}: there is no folder {path.parent}.")
-    lock = path.with_name(f".{path.name}.lock")
-    busy = InputError(f"Another run is writing {out}.")
     with ExitStack() as stack:
         try:
-            opened = stack.enter_context(open(lock, "ab"))
-            stack.enter_context(filelock.FileLock(lock, timeout=0))
-        except filelock.Timeout:
-            raise busy from None
+            stack.enter_context(locked(path))
+        except BusyError as busy:
+            raise InputError(f"Another run is writing {out}. {busy}".strip()) from None
         except OSError as error:
             raise InputError(f"Cannot write {out}: {error.strerror}.") from None
-        if os.name == "posix":
-            # A run removes its lock file as it ends, and a lock on a removed file guards nothing.
-            if os.fstat(opened.fileno()).st_nlink == 0:
-                raise busy
-            stack.callback(lock.unlink, missing_ok=True)
         yield path

@@ -1,6 +1,5 @@
 """The HDF5 layout: named dimensions and units, as netCDF readers such as xarray expect them."""
 
-import dataclasses
 import hashlib
 from collections.abc import Mapping
 from importlib import metadata
@@ -37,6 +36,9 @@ _TOPOLOGY = {
     "to_bus": "branch",
     "gen_bus": "gen",
     "gen_online": "gen",
+    "dc_from_bus": "dc_line",
+    "dc_to_bus": "dc_line",
+    "dc_online": "dc_line",
 }
 
 
@@ -90,23 +92,14 @@ def labels(**values: Any) -> dict[str, Variable]:
     return {name: Variable(name, "", np.asarray(value)) for name, value in values.items()}
 
 
-def _leaves_at_default(grid: Grid) -> set[str]:
-    optional = {
-        field.name
-        for field in dataclasses.fields(Grid)
-        if (field.default, field.default_factory) != (dataclasses.MISSING, dataclasses.MISSING)
-    }
-    bare = Grid(grid.topology, **{name: getattr(grid, name) for name in LEAVES.keys() - optional})
-    return {name for name in optional if np.array_equal(getattr(grid, name), getattr(bare, name))}
-
-
 def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variable]:
     """An axis with no rows is left out with its variables: netCDF takes length 0 as unlimited."""
-    topology, at_default = grid.topology, _leaves_at_default(grid)
+    topology = grid.topology
     arrays = {name: Variable(axis, "", getattr(topology, name)) for name, axis in _TOPOLOGY.items()}
     for name, about in LEAVES.items():
         value = getattr(grid, name)
-        arrays[name] = Variable(about["axis"], about["unit"], value, name in at_default)
+        at_default = "default" in about and bool(np.all(np.asarray(value) == about["default"]))
+        arrays[name] = Variable(about["axis"], about["unit"], value, at_default)
     arrays = {name: array for name, array in arrays.items() if len(array.data)}
     named = {"bus": topology.bus_number, "branch": np.array(topology.branch_names, str)}
     axes = {array.dimensions: np.arange(1, len(array.data) + 1) for array in arrays.values()}
@@ -125,13 +118,11 @@ def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variab
 def read_grid(file: h5py.File) -> Grid:
     """A leaf that the file lacks takes its default, and an axis that it lacks has no rows."""
     network = {name: load(dataset) for name, dataset in file["network"].items()}
-    axes = _TOPOLOGY | {name: about["axis"] for name, about in LEAVES.items()}
-    network |= {name: np.zeros(0) for name, axis in axes.items() if axis not in file}
     topology = Topology(
         bus_number=file["bus"][()],
         base_mva=float(network["base_mva"]),
         bus_names=tuple(network.get("bus_name", ())),
-        **{name: network[name] for name in _TOPOLOGY},
+        **{name: network[name] for name in _TOPOLOGY if name in network},
     )
     leaves = {
         name: values.astype(bool) if name.endswith("in_service") else values

@@ -1,6 +1,7 @@
 """Read a result file, finished or not."""
 
 import json
+import warnings
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -9,15 +10,17 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tdopf_jax._errors import InputError, nearest
+from tdopf_jax._errors import InputError, ModelWarning, nearest
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES, for_dispatch
 from tdopf_jax._physics.thermal import ThermalModel
-from tdopf_jax._runs import layout
-from tdopf_jax._runs.risks import ARRAYS, Tally
+from tdopf_jax._runs import layout, version_1
+from tdopf_jax._runs.risks import ARRAYS
 from tdopf_jax._runs.store import PathLike, finished_blocks, open_result, read_block
+from tdopf_jax._runs.tally import Tally, limited_elements
 
-_VERSION_1_WIRING = ("bus_number", "from_bus", "to_bus", "gen_bus", "gen_online", "base_mva")
+_WIRING = ("bus_number", "from_bus", "to_bus", "gen_bus", "gen_online", "base_mva")
+_DC_WIRING = ("dc_from_bus", "dc_to_bus", "dc_online")
 
 
 class Run(Mapping[str, np.ndarray]):
@@ -69,6 +72,14 @@ class Run(Mapping[str, np.ndarray]):
         )
         if self._blocks and self.kind == "sweep":
             self._in_blocks += [*ARRAYS, "converged"]
+        if self.kind == "sweep" and self.format_version == 1 and (self.summary or {}).get("failed"):
+            warnings.warn(
+                f"{self.path.name} has format version 1, whose stored chances, quantiles and means "
+                "leave out the states with no solution, and so understate the risk. Its report "
+                "allows for them.",
+                ModelWarning,
+                stacklevel=3,
+            )
 
     def __repr__(self) -> str:
         return f"Run({self.kind} of {self.name!r}, {self.finished} of {self.count} {self._item}s)"
@@ -91,7 +102,7 @@ class Run(Mapping[str, np.ndarray]):
         if not all(path.exists() for path in self._blocks.values()):
             raise InputError(f"{self.path} has finished since it was opened: read it again.")
         if name in (*ARRAYS, "converged"):
-            return np.asarray(self._estimates_so_far[name])
+            return np.asarray(self._estimates[name])
         if name == self._item:
             return np.concatenate([np.arange(*span) for span in self._blocks])
         return np.concatenate(
@@ -99,10 +110,17 @@ class Run(Mapping[str, np.ndarray]):
         )
 
     @cached_property
-    def _estimates_so_far(self) -> dict[str, Any]:
-        tally = Tally(np.append(self["typical/temperature"], self["typical/loss"]))
+    def _estimates(self) -> Mapping[str, Any]:
+        """A sweep's figures with the failures allowed for, whatever its version and progress."""
+        if self.complete and self.format_version > 1:
+            return self
+        limits = self["problem/outage_rating"], self["problem/max_temperature"]
+        limited = limited_elements(self.grid, *limits, len(self["state"]))
+        if self.complete:
+            return version_1.finished_estimates(self.__getitem__, limited)
+        tally = Tally(np.append(self["typical/temperature"], self["typical/loss"]), limited)
         for each in self._blocks.items():
-            tally.add(read_block(*each, names=()))
+            tally.add(version_1.current_totals(read_block(*each, names=()).totals))
         return tally.estimates()
 
     @cached_property
@@ -129,11 +147,8 @@ class Run(Mapping[str, np.ndarray]):
 
     def _has_wiring_of(self, grid: Grid) -> bool:
         ours, theirs = self.grid.topology, grid.topology
-        if self.format_version > 1:
-            return ours == theirs
-        return all(
-            np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in _VERSION_1_WIRING
-        )
+        names = _WIRING + _DC_WIRING * (self.format_version > 1)  # version 1 dropped DC lines
+        return all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in names)
 
 
 def read_run(path: PathLike) -> Run:

@@ -1,37 +1,43 @@
-"""From a sweep's counts to chances, quantiles and their intervals."""
+"""What `sweep` returns."""
 
 from dataclasses import dataclass, field
-from fractions import Fraction
 from typing import Any
 
-import jax
 import numpy as np
 
+from tdopf_jax._errors import NotKeptError
 from tdopf_jax._flow import Status
 from tdopf_jax._runs.layout import Variable, labels
-from tdopf_jax._runs.statistics import QUANTILES, Z_95, Bins, chance, deviation_scale, quantiles
-from tdopf_jax._runs.store import Block, Store
+from tdopf_jax._runs.statistics import QUANTILES
+from tdopf_jax._runs.store import Store
 from tdopf_jax._runs.strict_json import strict
+from tdopf_jax._runs.tally import LIMITS
 
-_CHANCES = {"overload": "branch", "overheat": "branch", "voltage": "bus"}
 ARRAYS = {
+    "insecure_chance": ("view estimate", "1"),
+    "insecure_chance_by_state": ("state estimate", "1"),
+    "low_voltage_counts": ("state", "1"),
     "status_counts": ("state status_name", "1"),
-    **{f"{name}_chance": (f"view {axis} estimate", "1") for name, axis in _CHANCES.items()},
-    **{
-        f"{name}_chance_by_state": (f"state {axis} estimate", "1")
-        for name, axis in _CHANCES.items()
-    },
+    **{f"{name}_chance": (f"view {axis} estimate", "1") for name, axis in LIMITS.items()},
+    **{f"{name}_chance_by_state": (f"state {axis} estimate", "1") for name, axis in LIMITS.items()},
     "temperature_quantiles": ("view branch quantile estimate", "degC"),
     "loss_quantiles": ("view quantile estimate", "MW"),
     "loss_mean": ("view estimate", "MW"),
     "loss_deviation": ("view", "MW"),
+    "solved_loss_mean": ("view estimate", "MW"),
+    "solved_loss_deviation": ("view", "MW"),
 }
 """Each array's dimensions and unit."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Risks:
-    """What `sweep` returns. Chances and quantiles are over the scenarios that solved.
+    """What `sweep` returns. Read `insecure` first.
+
+    A state with no solution is never taken as safe. In the value and the high end of a chance it
+    breaks every limit, and in those of a quantile it ranks above all that solved, which may make
+    them infinite. Low ends take it as harmless. It makes `loss_mean` and `loss_deviation` NaN.
+    Where nothing solved, the figures by element are NaN.
 
     The last axis of an estimate holds its value and the two ends of its 95% interval. The first
     axis is `views` or, where the name says so, `states`. `risks[name]` is an array by scenario
@@ -43,7 +49,7 @@ class Risks:
     """The scenarios that solved in every state."""
     states: tuple[str, ...]
     views: tuple[str, ...]
-    """`intact`, and with outages `any`: each scenario's worst over the states that solved."""
+    """`intact`, and with outages `any`: each scenario's worst over all states."""
     islanding: tuple[str, ...]
     """With the outage `all`, those left out."""
     stored: tuple[str, ...]
@@ -52,6 +58,11 @@ class Risks:
     seconds: float
     """The work of this process, and its time with compilation."""
     status_counts: np.ndarray
+    insecure_chance: np.ndarray
+    insecure_chance_by_state: np.ndarray
+    """Of a broken rating, temperature limit or voltage limit, or of no solution."""
+    low_voltage_counts: np.ndarray
+    """By state, the solutions with a voltage under 0.5 p.u."""
     overload_chance: np.ndarray
     overheat_chance: np.ndarray
     voltage_chance: np.ndarray
@@ -62,16 +73,28 @@ class Risks:
     loss_quantiles: np.ndarray
     loss_mean: np.ndarray
     loss_deviation: np.ndarray
+    solved_loss_mean: np.ndarray
+    solved_loss_deviation: np.ndarray
+    """Of only those scenarios that solved in every state of the view."""
     quantiles: tuple[float, ...] = QUANTILES
     _store: Store = field(repr=False)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.stored:
-            raise KeyError(f"{name!r} was not stored. Ask for it with sweep(store=[{name!r}]).")
+            raise NotKeptError(f"{name!r} was not stored. Ask for it with sweep(store=[{name!r}]).")
         return self._store.rows(name)
 
     def __repr__(self) -> str:
-        return f"Risks({self.converged} of {self.samples} scenarios converged)"
+        value, low, high = self.insecure
+        return (
+            f"Risks(insecure in {value:.3%} of scenarios, 95% interval {low:.3%} to {high:.3%}; "
+            f"{self.converged} of {self.samples} scenarios converged)"
+        )
+
+    @property
+    def insecure(self) -> np.ndarray:
+        """The chance that some state of a scenario breaks a limit or has no solution."""
+        return self.insecure_chance[-1]
 
     @property
     def failures(self) -> dict[str, dict[str, int]]:
@@ -87,6 +110,7 @@ class Risks:
     def summary(self) -> dict[str, Any]:
         """What `tdopf sweep --json` prints."""
         same = (
+            "insecure",
             "samples",
             "converged",
             "failures",
@@ -118,48 +142,3 @@ class Risks:
             | {name: Variable(*about, getattr(self, name)) for name, about in ARRAYS.items()}
             | {"converged": Variable("", "1", self.converged)}
         )
-
-
-class Tally:
-    """Sums are exact, so that neither the size nor the order of the blocks shows in a result."""
-
-    def __init__(self, typical: np.ndarray) -> None:
-        self._typical = typical
-        self._totals: dict[str, np.ndarray] = {}
-        self._moments: Any = Fraction(0)
-
-    def add(self, block: Block) -> None:
-        for name, values in block.totals.items():
-            if name == "loss_moments":
-                self._moments = self._moments + np.vectorize(Fraction, otypes=[object])(values).sum(
-                    axis=0
-                )
-            else:
-                self._totals[name] = self._totals.get(name, 0) + values.astype(np.int64)
-
-    def estimates(self) -> dict[str, Any]:
-        typical, totals = self._typical, self._totals
-        solved, counted = totals["status"][:, :1], totals["histogram"][:, :1].sum(axis=-1)
-        found: dict[str, Any] = {
-            "converged": int(totals["converged"][0]),
-            "status_counts": totals["status"],
-        }
-        for name in _CHANCES:
-            by_view = [totals[name][0], *([totals[f"{name}_any"]] if len(counted) > 1 else [])]
-            found[f"{name}_chance"] = chance(np.array(by_view), counted)
-            found[f"{name}_chance_by_state"] = chance(totals[name], solved)
-
-        edges = Bins(len(typical)).edges()
-        spread = np.apply_along_axis(quantiles, -1, totals["histogram"], edges)
-        scale = np.asarray(jax.jit(deviation_scale)(typical))
-        spread = typical[:, None, None] + spread / scale[:, None, None]
-        found |= {"temperature_quantiles": spread[:, :-1], "loss_quantiles": spread[:, -1]}
-
-        n = np.where(counted[:, 0] > 0, counted[:, 0], np.nan)
-        mean, square = self._moments.astype(float).T / n
-        deviation = np.sqrt(np.maximum(square - mean**2, 0) * n / np.where(n > 1, n - 1, np.nan))
-        centre, margin = typical[-1] + mean, Z_95 * deviation / np.sqrt(n)
-        return found | {
-            "loss_mean": np.stack([centre, centre - margin, centre + margin], axis=-1),
-            "loss_deviation": deviation,
-        }

@@ -17,7 +17,8 @@ from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._physics.branch import TEMPERATURE_BASE
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel, air_field
 from tdopf_jax._pytree import STATIC, pytree, with_fields
-from tdopf_jax._runs.blocks import on_devices, rounds, to_devices
+from tdopf_jax._runs.blocks import item_key, on_devices, rounds, to_devices
+from tdopf_jax._runs.low_voltage import LOW_VOLTAGE
 from tdopf_jax._runs.statistics import Bins, deviation_scale
 from tdopf_jax._runs.store import Block
 from tdopf_jax._security import loading, squared_mva, without
@@ -56,7 +57,7 @@ class ScenarioJob:
 
     @property
     def views(self) -> tuple[str, ...]:
-        """`any` takes each scenario's worst over the states that solved."""
+        """`any` takes each scenario's worst over all states."""
         return ("intact",) if len(self.outage_rows) == 1 else ("intact", "any")
 
     def run(self, start: int, stop: int, given: dict[str, np.ndarray]) -> Block:
@@ -87,7 +88,10 @@ def _joined(parts: Sequence[Arrays]) -> dict[str, np.ndarray]:
 
 
 def _normal(key: Array, count: int) -> Array:
-    """`jax.random.normal` uses half of each hash, and hashing is a sweep's second largest cost."""
+    """`jax.random.normal` uses half of each hash, and hashing is a sweep's second largest cost.
+
+    Each draw has 24 bits, which cuts the tails off at 5.4 deviations.
+    """
     words = jax.lax.bitcast_convert_type(
         jax.random.bits(key, (-(-count // 2),), jnp.uint64), jnp.int32
     )
@@ -99,8 +103,7 @@ def _draw(job: ScenarioJob, number: Array, given: Arrays) -> tuple[Grid, Thermal
     grid = job.grid.replace(**{name: value for name, value in given.items() if name in LEAVES})
     weather = {name: value for name, value in given.items() if name not in LEAVES}
     scale = weather.pop("load_scale", None)
-    key = jax.random.fold_in(jax.random.key(job.seed), number)
-    noise = _normal(key, 1 + len(job.loaded_buses))
+    noise = _normal(item_key(job.seed, number), 1 + len(job.loaded_buses))
     if job.load_sigma:
         source = np.zeros(grid.topology.n_bus, int)
         source[list(job.loaded_buses)] = np.arange(1, 1 + len(job.loaded_buses))
@@ -166,16 +169,21 @@ def _count_group(
         & topology._live_bus[None, None],
     }
     totals = {name: count(happened) for name, happened in events.items()}
+    converged = solved.all(axis=0)
     if len(job.views) > 1:
-        totals |= {
-            f"{name}_any": jnp.sum(happened.any(axis=0) & real.T, axis=0)
-            for name, happened in events.items()
-        }
+        for name, happened in events.items():
+            totals[f"{name}_any"] = jnp.sum(happened.any(axis=0) & real.T, axis=0)
+            totals[f"{name}_converged"] = jnp.sum(happened.any(axis=0) & converged[:, None], axis=0)
+    broken = jnp.stack([happened.any(axis=-1) for happened in events.values()]).any(axis=0)
+    insecure = (broken | ~solved) & real
+    totals["insecure"] = jnp.append(insecure.sum(axis=1), insecure.any(axis=0).sum())
+    collapsed = ((flows.vm < LOW_VOLTAGE) & topology._live_bus[None, None]).any(axis=-1)
+    totals["low_voltage"] = jnp.sum(collapsed & solved, axis=1)
     is_status = flows.status[..., None] == np.arange(len(Status), dtype=np.int32)[None, None]
     totals["status"] = jnp.sum(is_status & real[..., None], axis=1)
-    totals["converged"] = jnp.sum(solved.all(axis=0))[None]
+    totals["converged"] = jnp.sum(converged)[None]
 
-    counted = views(solved, jnp.any)[..., None]
+    counted = views(solved, jnp.all)[..., None]
     values = jnp.concatenate([flows.temperature, flows.loss[..., None]], axis=-1)
     values = (
         views(jnp.where(solved[..., None], values, -jnp.inf), jnp.max) - job.typical[None, None]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tdopf_jax._errors import NotKeptError
 from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES
@@ -69,10 +70,17 @@ class Solution:
     @property
     def history(self) -> Progress:
         """`fitness`, `cost` and `violation` of the fittest point, by (trial, iteration)."""
-        return Progress(*map(self._store.rows, HISTORY_ROWS))  # type: ignore[arg-type]
+        try:
+            return Progress(*map(self._store.rows, HISTORY_ROWS))  # type: ignore[arg-type]
+        except KeyError:
+            message = "The history was not kept. Solve with keep_history=True, or with out."
+            raise NotKeptError(message) from None
 
     def __repr__(self) -> str:
         verdict = "feasible" if self.feasible else f"infeasible by {self.max_violation:.2g} p.u."
+        dropped = {"not secured": self.not_secured, "islanding": self.islanding}
+        if counts := [f"{len(names)} {why}" for why, names in dropped.items() if names]:
+            verdict += f" with outages dropped ({', '.join(counts)})"
         return f"Solution({verdict}, {self.cost:.4f} $/h)"
 
     def summary(self) -> dict[str, Any]:

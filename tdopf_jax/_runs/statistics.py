@@ -58,20 +58,43 @@ def chance(events: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return np.stack([share, np.clip(low, 0, share), np.clip(high, share, 1)], axis=-1)
 
 
-def quantiles(counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def bounded_chance(least: np.ndarray, most: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """`chance` for a count known only by its bounds: the low end is that of the least."""
+    found = chance(most, samples)
+    found[..., 1] = chance(least, samples)[..., 1]
+    return found
+
+
+def samples_behind(estimate: np.ndarray) -> np.ndarray:
+    """The count of samples for which `chance` gave this share and interval."""
+    share, low, high = np.moveaxis(estimate, -1, 0)
+    spread = (share**2 + (1 - share) ** 2) / (low * high + (1 - low) * (1 - high)) - 1
+    return Z_95**2 / spread
+
+
+def quantiles(counts: np.ndarray, edges: np.ndarray, samples: int) -> np.ndarray:
     """(quantile, 3): the estimate and its interval, from the ranks' binomial spread.
 
-    The interval is widened to whole bins.
+    The interval is widened to whole bins. Those of the `samples` that are in no bin rank above
+    every other, except for the low end, where they rank below. A rank among them is infinite.
     """
-    total, levels = counts.sum(), np.array(QUANTILES)
-    if total == 0:
-        return np.full((len(levels), 3), np.nan)
-    cumulative, rank = np.cumsum(counts), levels * total
+    cumulative, levels = np.cumsum(counts), np.array(QUANTILES)
+    unknown, rank = samples - cumulative[-1], levels * samples
     spread = Z_95 * np.sqrt(rank * (1 - levels))
-    low, middle, high = (
-        np.searchsorted(cumulative, np.clip(at, 0.5, total))
-        for at in (rank - spread, rank, rank + spread + 1)
+    lowest, middle, highest = (
+        np.clip(at, 0.5, samples) for at in (rank - spread, rank, rank + spread + 1)
     )
-    within = np.clip(1 - (cumulative[middle] - rank) / counts[middle], 0, 1)
-    estimate = edges[middle] + within * (edges[middle + 1] - edges[middle])
-    return np.stack([estimate, edges[low], edges[high + 1]], axis=-1)
+    low, centre, high = (
+        np.minimum(np.searchsorted(cumulative, at), len(counts) - 1)
+        for at in (lowest - unknown, middle, highest)
+    )
+    within = np.clip(1 - (cumulative[centre] - rank) / np.maximum(counts[centre], 1), 0, 1)
+    estimate = edges[centre] + within * (edges[centre + 1] - edges[centre])
+    return np.stack(
+        [
+            np.where(middle > cumulative[-1], np.inf, estimate),
+            np.where(lowest > unknown, edges[low], -np.inf),
+            np.where(highest > cumulative[-1], np.inf, edges[high + 1]),
+        ],
+        axis=-1,
+    )

@@ -21,7 +21,7 @@ import numpy as np
 
 from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._runs import layout
-from tdopf_jax._runs.files import PathLike, exclusive, new_hdf5
+from tdopf_jax._runs.files import PathLike, exclusive, new_hdf5, open_hdf5
 from tdopf_jax._runs.layout import Variable, Variables
 from tdopf_jax._runs.strict_json import strict, to_json
 
@@ -53,18 +53,17 @@ def finished_blocks(path: Path) -> dict[Span, Path]:
 
 def read_block(span: Span, path: Path, names: Sequence[str] | None = None) -> Block:
     """With `names`, only those rows, and every total."""
-    with h5py.File(path) as file:
+    try:
+        file = open_hdf5(path)
+    except InputError as error:
+        raise InputError(f"{error} Without this block, a resume computes it again.") from error
+    with file:
         rows = {name: file["rows"][name][()] for name in (file["rows"] if names is None else names)}
         return Block(*span, rows, {name: data[()] for name, data in file["totals"].items()})
 
 
 def open_result(path: PathLike) -> h5py.File:
-    try:
-        file = h5py.File(path)
-    except OSError as error:
-        reason = "it is not an HDF5 file" if os.path.isfile(path) else "there is no such file"
-        reason = "it is a folder" if os.path.isdir(path) else reason
-        raise InputError(f"Cannot read {path}: {reason}.") from error
+    file = open_hdf5(path)
     version = (
         file.attrs.get("format_version") if str(file.attrs.get("format")) == layout.FORMAT else None
     )

@@ -1,6 +1,5 @@
 """`sweep`: a probabilistic power flow over sampled or given scenarios."""
 
-import itertools
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -18,12 +17,14 @@ from tdopf_jax._opf.problem import require_x64
 from tdopf_jax._opf.settings import require_count
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, Ieee738, RatedRise, ThermalModel
 from tdopf_jax._pytree import with_fields
-from tdopf_jax._runs import layout
+from tdopf_jax._runs import layout, version_1
 from tdopf_jax._runs.blocks import OnProgress, check_block_size, group_size, run_blocks
 from tdopf_jax._runs.layout import FLOW_FIELDS, Variable
-from tdopf_jax._runs.risks import ARRAYS, Risks, Tally
+from tdopf_jax._runs.low_voltage import warn_of_low_voltage
+from tdopf_jax._runs.risks import ARRAYS, Risks
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, ScenarioJob
-from tdopf_jax._runs.store import Description, PathLike, open_store
+from tdopf_jax._runs.store import Description, PathLike, Store, open_store
+from tdopf_jax._runs.tally import Tally, limited_elements
 from tdopf_jax._security import INTACT, Outages, connected_outages, without
 from tdopf_jax._security.limits import outage_ratings, temperature_limits
 
@@ -57,11 +58,30 @@ def sweep(
 ) -> Risks:
     """Solve many scenarios, intact and after each outage, and count what goes wrong.
 
-    Each bus's load is scaled by its own normal factor with deviation `load_sigma`, and the ambient
-    temperature of all branches moves by one normal draw with deviation `ambient_sigma` (°C). These
-    act on top of `scenarios`, a CSV or HDF5 file; without one, `load_sigma` is 0.1 and there are
-    10,000 `samples` by default. `store` names the arrays to keep by scenario.
-    The other arguments are those of `solve`.
+    A state with no solution is never counted as safe: see `Risks`. Normal draws are cut off at
+    5.4 deviations, and act on top of `scenarios`.
+
+    Args:
+        grid: The network, at the set-points to test.
+        heat: Its thermal model, or None for no heating.
+        samples: How many scenarios: by default all of `scenarios`, or else 10,000.
+        load_sigma: Each bus's load is scaled by its own normal factor of mean 1 and this
+            deviation: by default 0.1, or 0 with `scenarios`.
+        ambient_sigma: The deviation, in °C, of one normal draw that moves every branch's air.
+        scenarios: A CSV or HDF5 file of loads, set-points or weather.
+        outages: The contingencies, such as `1-2`, `worst:5` or `all`. Each is one more state.
+        outage_rating: The rating that holds after an outage: `A`, `B` or `C`.
+        max_temperature: The temperature limit in °C: one value, or one for each branch.
+        q_limits: Whether generators are held to their reactive limits.
+        store: The names of the arrays to keep by scenario, such as `vm` or `loss`.
+        seed: With its number, this decides a scenario.
+        out: An HDF5 file, which gets each block as soon as it ends.
+        resume: Whether to complete the run in `out`.
+        overwrite: Whether to replace `out` if it exists.
+        name: The name of the run in `out`.
+        block_size: The scenarios between saves. It never changes a result.
+        client: A Dask client whose workers solve the blocks, in place of the local devices.
+        progress: Called with the number of scenarios finished, and their total.
     """
     require_x64()
     require_ratings(grid, heat)
@@ -120,33 +140,30 @@ def sweep(
     with open_store(
         out, Description("sweep", name, "scenario", count, settings, kept), resume, overwrite
     ) as place:
-        began, earlier = time.perf_counter(), sum(stop - start for start, stop in place.spans())
+        began = time.perf_counter()
+        limited = limited_elements(grid, job.ratings[-1], job.max_temperature, len(states))
         if place.complete:
-            found: dict[str, Any] = {key: place.recall(key) for key in (*ARRAYS, "converged")}
-            found["converged"] = int(found["converged"])
+            found, solved_here = _stored_estimates(place, limited), 0
         else:
-            if (typical_loss := place.recall("typical/loss")) is not None:
-                # The earlier blocks' histograms are centred on these.
-                centre = np.append(np.asarray(place.recall("typical/temperature")), typical_loss)
-                job = with_fields(job, typical=centre)
-            centres = {
-                "typical/temperature": Variable("branch", "degC", job.typical[:-1]),
-                "typical/loss": Variable("", "MW", job.typical[-1]),
-            }
-            place.begin(head | centres | layout.labels(state=states))
-            tally, size = Tally(job.typical), block_size or _usual_block_size(job, len(fields))
-            new = run_blocks(
-                job, count, place, size, client, progress, given.read if given else lambda *span: {}
-            )
-            for block in itertools.chain(place.earlier_blocks(), new):
-                tally.add(block)
+            job = _begin(place, job, head | layout.labels(state=states))
+            tally, redo, solved_here = Tally(job.typical, limited), [], 0
+            for block in place.earlier_blocks():
+                if version_1.needs_recount(block.totals):
+                    redo.append((block.start, block.stop))
+                else:
+                    tally.add(version_1.current_totals(block.totals))
+            size = block_size or _usual_block_size(job, len(fields))
+            read = given.read if given else lambda *span: {}
+            for block in run_blocks(job, count, place, size, client, progress, read, redo):
+                tally.add(block.totals)
+                solved_here += block.stop - block.start
             found = tally.estimates()
         islanding = tuple(names[row] for row in cut_off)
         risks = Risks(
             samples=count,
             states=states,
             views=job.views,
-            power_flows=0 if place.complete else (count - earlier) * len(states),
+            power_flows=solved_here * len(states),
             seconds=time.perf_counter() - began,
             islanding=islanding,
             stored=stored,
@@ -156,7 +173,28 @@ def sweep(
         )
         if not place.complete:
             place.finish(risks._variables(), risks.summary())
+        warn_of_low_voltage(states, risks.low_voltage_counts > 0)
         return risks
+
+
+def _stored_estimates(place: Store, limited: dict[str, np.ndarray]) -> dict[str, Any]:
+    if place.recall("insecure_chance") is None:
+        return version_1.finished_estimates(place.recall, limited)
+    found: dict[str, Any] = {key: place.recall(key) for key in (*ARRAYS, "converged")}
+    return found | {"converged": int(found["converged"])}
+
+
+def _begin(place: Store, job: ScenarioJob, head: layout.Variables) -> ScenarioJob:
+    """Start the store, and give the job the centres of any histograms that it already holds."""
+    temperature, loss = place.recall("typical/temperature"), place.recall("typical/loss")
+    if temperature is not None and loss is not None:
+        job = with_fields(job, typical=np.append(temperature, loss))
+    centres = {
+        "typical/temperature": Variable("branch", "degC", job.typical[:-1]),
+        "typical/loss": Variable("", "MW", job.typical[-1]),
+    }
+    place.begin({**head, **centres})
+    return job
 
 
 def _sample_count(samples: int | None, given: Scenarios | None) -> int:

@@ -13,7 +13,7 @@ from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import Search
 from tdopf_jax._opf.swarm import run_trial
 from tdopf_jax._pytree import with_fields
-from tdopf_jax._runs.blocks import group_size, on_devices, rounds, to_devices
+from tdopf_jax._runs.blocks import group_size, item_key, on_devices, rounds, to_devices
 from tdopf_jax._runs.store import Block
 
 SWARM_ROWS = {
@@ -40,9 +40,7 @@ def _program(search: Search) -> Callable[..., dict[str, Array]]:
                 if rise is None
                 else with_fields(problem, heat=with_fields(problem.heat, rise=rise))
             )
-            answer, history = run_trial(
-                heated, search, jax.random.fold_in(jax.random.key(seed), number), seeds
-            )
+            answer, history = run_trial(heated, search, item_key(seed, number), seeds)
             found = answer.x, answer.cost, answer.violation, *history
             return dict(zip(SWARM_ROWS | HISTORY_ROWS, found, strict=True))
 

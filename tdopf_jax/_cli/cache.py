@@ -1,0 +1,60 @@
+"""JAX's cache of compiled code, as the commands use it."""
+
+import glob
+import os
+import re
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+
+from tdopf_jax._errors import ModelWarning
+
+_CACHE_BYTES = 2**30
+UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([^'/\\]+)'"
+"""JAX's warning, which names the program."""
+
+
+def _folder() -> str | None:
+    return jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+
+
+def use_compilation_cache() -> None:
+    """The cache holds machine code, so it must be a folder that only this user can write."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if _folder():
+        return
+    with suppress(OSError, RuntimeError):  # with no home, or a read-only one, compile each time
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "tdopf-jax")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            message = f"not caching compiled code in {folder}, which others can write to."
+            warnings.warn(message, ModelWarning, stacklevel=2)
+            return
+        # A process killed as it wrote an entry leaves no time stamp, and JAX then adds no more.
+        names = set(os.listdir(folder))
+        for stamp in {re.sub("-cache$", "-atime", name) for name in names} - names:
+            (folder / stamp).touch()
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+
+
+def drop_unreadable_entry(warning: str) -> bool:
+    """Whether this is JAX's warning of a damaged entry, and the entry has been removed.
+
+    JAX never replaces an entry that exists, but writes a missing one as soon as it has compiled.
+    The warning does not say which of the program's entries it was, so all of them go.
+    """
+    match, folder = re.match(UNREADABLE_ENTRY, warning), _folder()
+    if not match or not folder:
+        return False
+    entries = list(Path(folder).glob(f"{glob.escape(match[1])}-*-cache"))
+    try:
+        for entry in entries:
+            entry.unlink(missing_ok=True)
+            entry.with_name(entry.name.removesuffix("cache") + "atime").unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(entries)
