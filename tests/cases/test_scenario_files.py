@@ -6,7 +6,7 @@ import pytest
 from case_samples import write_small
 
 from tdopf_jax._cases import load_case, read_scenarios
-from tdopf_jax._errors import InputError
+from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._physics.thermal import RatedRise
 
 PLAIN = "time,load_scale,load_p:3,gen_p_2,air\n01:00,0.9,55.5,41,-3\n02:00,1.125,61,42,4.5\n"
@@ -68,6 +68,17 @@ def test_the_spelling_of_a_file_does_not_count(csv, text, encoding):
     assert csv(text, encoding).digest == csv(PLAIN).digest != csv(PLAIN.replace("55", "56")).digest
 
 
+def test_an_unknown_column_of_text_is_ignored(csv):
+    with pytest.warns(ModelWarning, match="column 'remarks' holds text"):
+        noted = csv('remarks,air\n"hot, dry",38\n,20\n7,21\nsee 7,22\n')
+    assert noted.digest == csv("air\n38\n20\n21\n22\n").digest
+
+
+def test_units_in_the_header_are_converted(csv):
+    block = csv("Air (°F),load_p:3 [kW],wind speed (m/s)\n86,1500,2\n").read(0, 1)
+    assert (block["ambient"], block["load_p"][0, 2], block["wind_speed"]) == (30, 1.5, 2)
+
+
 def test_one_column_with_decimal_commas(csv):
     assert csv("load_scale\n0,95\n1,125\n").read(0, 2)["load_scale"].tolist() == [0.95, 1.125]
 
@@ -76,6 +87,8 @@ def test_one_column_with_decimal_commas(csv):
     ("text", "message"),
     [
         ("load_scal\n1\n", "Did you mean 'load_scale'"),
+        ("air,humidity\n1,n/a\n2,80%\n", "column 'humidity': It is unknown"),
+        ("air (mm)\n1\n", "unit 'mm' is not known"),
         ("load_p:9\n1\n", "needs a bus of the case"),
         ("gen_p:0\n1\n", "generator row from 1 to 2"),
         ("air,ambient\n1,2\n", "repeats the column 'air'"),

@@ -145,6 +145,7 @@ def test_a_branch_file_reads_the_same_however_it_was_saved(study, csv):
         (b"branch;rating;rise\n1-2;1.200;3,5\n", "mix points and commas"),
         (b"branch,rating\n1-2,12,5\n", "line 2 has more values"),
         (b"branch,ratng\n1-2,5\n", "Did you mean 'rating'"),
+        (b"branch,condutor\n1-2,none\n", "Did you mean 'conductor'"),
         (b"from,to,rise\n2,3,5\n3,2,6\n", "line 3: branch 2-3 already has its rise from line 2"),
         (b"branch,rise\n1-2,hot\n1-3,-1\n", "(?s)line 2, column rise.*line 3: rise must"),
         (b"1,2,30\n", "no header"),
@@ -153,6 +154,11 @@ def test_a_branch_file_reads_the_same_however_it_was_saved(study, csv):
 def test_faults_in_a_branch_file_are_named(study, csv, message):
     with pytest.raises(InputError, match=message):
         study(FROM_CSV, csv=csv)
+
+
+def test_an_unknown_column_of_text_in_a_branch_file_is_ignored(study):
+    with pytest.warns(ModelWarning, match="column 'owner' holds text"):
+        assert study(FROM_CSV, csv=b"branch,owner,rise\n1-2,North,9\n").heat.rise[0] == 9
 
 
 def test_overrides(study):

@@ -9,17 +9,21 @@ from pathlib import Path
 import numpy as np
 
 from tdopf_jax._cases.problems import quoted
-from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS, Scenarios
+from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS, Scenarios, study_values
+from tdopf_jax._cases.scenarios.units import conversion
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Grid, Topology
 from tdopf_jax._physics.ranges import out_of_range, range_fault
-from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
+from tdopf_jax._physics.thermal import ThermalModel
 
 MAX_CSV_BYTES = 2 * 2**30
 _SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum")
 _UNNAMED = re.compile(r"|unnamed:0")
-_COLUMN = re.compile(rf"({'|'.join([*AXES, *ALIASES])})(?:[:_]([0-9][-:0-9]{{0,60}}))?")
+_COLUMN = re.compile(
+    rf"(?P<field>{'|'.join([*AXES, *ALIASES])})(?:[:_](?P<element>[0-9][-:0-9]{{0,60}}))?"
+    r"(?:_?[(\[](?P<unit>[^()\[\]]{0,40})[)\]])?"
+)
 
 
 def read_csv(path: Path, grid: Grid, heat: ThermalModel | None) -> Scenarios:
@@ -38,7 +42,8 @@ class CsvScenarios(Scenarios):
         self._kept = {}
         for field in dict.fromkeys(field for field, row in self._targets if row >= 0):
             rows = [row for name, row in self._targets if name == field]
-            self._kept[field] = _kept_values(field, rows, grid, heat)
+            self._kept[field] = study_values(field, grid, heat)
+            self._kept[field][slice(None) if -1 in rows else rows] = 0.0
             if np.isnan(self._kept[field]).any():
                 table.problems.add(f"some branches have no {field}. Add a column {field} for them.")
 
@@ -66,23 +71,26 @@ def _targets(table: CsvTable, topology: Topology) -> dict[tuple[str, int], int]:
     for column, name in enumerate(table.names):
         if name in LABELS or _UNNAMED.fullmatch(name):
             continue
+        place = f"line {table.header_line}, column {quoted(name)}"
+        if not (match := _COLUMN.fullmatch(name)):
+            hint = nearest(name, [*AXES, *ALIASES, *LABELS])
+            table.ignore_if_text(column, f"{place}: It is unknown. {hint}")
+            continue
         try:
-            target = _target(name, topology, buses)
+            target = _target(match, topology, buses)
+            conversion(target[0], match["unit"] or "")
             if target in targets and table.names[targets[target]] != name:
                 raise InputError(f"It repeats the column {table.names[targets[target]]!r}.")
             targets[target] = column
         except InputError as error:
-            table.problems.add(f"line {table.header_line}, column {quoted(name)}: {error}")
+            table.problems.add(f"{place}: {error}")
     if not targets and not table.problems.count:
         table.problems.add(f"no column gives a value. Choose from: {', '.join(AXES)}.")
     return targets
 
 
-def _target(name: str, topology: Topology, buses: dict[int, int]) -> tuple[str, int]:
-    match = _COLUMN.fullmatch(name)
-    if match is None:
-        raise InputError(f"It is unknown. {nearest(name, [*AXES, *ALIASES, *LABELS])}")
-    field, element = ALIASES.get(match[1], match[1]), match[2] or ""
+def _target(match: re.Match[str], topology: Topology, buses: dict[int, int]) -> tuple[str, int]:
+    field, element = ALIASES.get(match["field"], match["field"]), match["element"] or ""
     axis = AXES[field]
     if not element and axis in ("", "branch"):
         return field, -1
@@ -101,7 +109,7 @@ def _target(name: str, topology: Topology, buses: dict[int, int]) -> tuple[str, 
 
 
 def _csv_values(table: CsvTable, fields: dict[int, str]) -> np.ndarray:
-    numbers, lines = array("d"), array("q")
+    numbers, lines, unread = array("d"), array("q"), array("q")
     columns = [(column, table.names[column]) for column in fields]
     for line, cells in table.rows():
         lines.append(line)
@@ -109,7 +117,9 @@ def _csv_values(table: CsvTable, fields: dict[int, str]) -> np.ndarray:
             table.problems.add(f"line {line} is a {cells[0]!r} row, not a scenario. Delete it.")
         for column, name in columns:
             value = table.number(cells[column], line, name)
-            numbers.append(1.0 if value is None else value)  # 1 is in range; the fault is noted
+            numbers.append(0.0 if value is None else value)
+            if value is None:
+                unread.append(len(numbers) - 1)
     if not lines and not table.problems.count:
         table.problems.add("there are no rows below the header.")
     values = np.frombuffer(numbers).reshape(len(lines), len(fields))
@@ -121,16 +131,9 @@ def _csv_values(table: CsvTable, fields: dict[int, str]) -> np.ndarray:
         )
 
     for (column, name), given in zip(columns, values.T, strict=True):
+        match = _COLUMN.fullmatch(name)
+        given[:] = conversion(fields[column], (match and match["unit"]) or "")(given)
+    values.flat[unread] = 1.0  # which is in range: these faults are noted already
+    for (column, name), given in zip(columns, values.T, strict=True):
         check(name, fields[column], given)
     return values
-
-
-def _kept_values(field: str, rows: list[int], grid: Grid, heat: ThermalModel | None) -> np.ndarray:
-    """What the rows without a column keep; NaN where nothing says."""
-    if AXES[field] != "branch":
-        return np.array(getattr(grid, field), float)
-    model = {ALIASES.get(key, key): value for key, value in (vars(heat) if heat else {}).items()}
-    usual = model.get(field, ROOM_TEMPERATURE if field == "ambient" else np.nan)
-    kept = np.array(np.broadcast_to(usual, grid.topology.n_branch), float)
-    kept[slice(None) if -1 in rows else rows] = 0.0
-    return kept

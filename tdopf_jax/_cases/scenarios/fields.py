@@ -4,10 +4,22 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from tdopf_jax._grid import Grid
+from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
+
 AXES = {"load_scale": "", "load_p": "bus", "load_q": "bus", "gen_p": "gen", "gen_v": "gen"}
 AXES |= dict.fromkeys(("ambient", "wind_speed", "wind_angle", "irradiance"), "branch")
 ALIASES = {"air": "ambient"}
 LABELS = ("time", "timestamp", "datetime", "date", "hour", "scenario", "name", "id", "index")
+
+
+def study_values(field: str, grid: Grid, heat: ThermalModel | None) -> np.ndarray:
+    """What the rows that a file leaves out keep; NaN where nothing says."""
+    if AXES[field] != "branch":
+        return np.array(getattr(grid, field), float)
+    model = {ALIASES.get(key, key): value for key, value in (vars(heat) if heat else {}).items()}
+    usual = model.get(field, ROOM_TEMPERATURE if field == "ambient" else np.nan)
+    return np.array(np.broadcast_to(usual, grid.topology.n_branch), float)
 
 
 class Scenarios(ABC):

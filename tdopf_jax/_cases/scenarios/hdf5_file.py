@@ -4,29 +4,48 @@ import hashlib
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.problems import Problems, quoted
-from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS, Scenarios
+from tdopf_jax._cases.problems import Problems, announce, quoted
+from tdopf_jax._cases.scenarios import matching
+from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, Scenarios, study_values
+from tdopf_jax._cases.scenarios.units import Conversion, conversion
+from tdopf_jax._cases.scenarios.variables import Variable, open_variables
 from tdopf_jax._errors import InputError, nearest
-from tdopf_jax._grid import Topology
+from tdopf_jax._grid import Grid
 from tdopf_jax._physics.ranges import out_of_range, range_fault
+from tdopf_jax._physics.thermal import ThermalModel
 
 _SLICE_VALUES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """Where a field's values are. `shape` is theirs as the sweep gets them, scenarios first.
+
+    Where a coordinate labels the columns, they go to `rows`, and the other rows have `kept`.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    convert: Conversion
+    transposed: bool
+    rows: np.ndarray | None = None
+    kept: np.ndarray | None = None
 
 
 class Hdf5Scenarios(Scenarios):
     """Holds the file's name only. Each slice is checked as it is read."""
 
-    def __init__(self, path: Path, topology: Topology) -> None:
+    def __init__(self, path: Path, grid: Grid, heat: ThermalModel | None) -> None:
         self._path = path.resolve()
         self._version = self._file_version()
-        with self._open() as file:
-            self._datasets = _datasets(file, topology, Problems(str(path)))
-            shapes = {field: file[name].shape for field, name in self._datasets.items()}
+        with self._open() as variables:
+            self._sources = _sources(variables, grid, heat, Problems(str(path)))
+        shapes = {field: source.shape for field, source in self._sources.items()}
         super().__init__(tuple(shapes), next(iter(shapes.values()))[0])
         digest = hashlib.sha256(repr(shapes).encode())
         step = max(1, _SLICE_VALUES // sum(math.prod(shape[1:]) for shape in shapes.values()))
@@ -40,61 +59,114 @@ class Hdf5Scenarios(Scenarios):
         return self._digest
 
     def _file_version(self) -> tuple[int, int]:
-        status = self._path.stat()
+        try:
+            status = self._path.stat()
+        except OSError as error:
+            raise InputError(f"{self._path} cannot be read: {error.strerror}.") from None
         return status.st_size, int(status.st_mtime)
 
     @contextmanager
-    def _open(self) -> Iterator[Any]:
-        import h5py
-
-        try:
-            if self._file_version() != self._version:
-                raise InputError(f"{self._path} has changed since it was opened.")
-            with h5py.File(self._path, "r") as file:
-                yield file
-        except (OSError, KeyError, RuntimeError) as error:
-            raise InputError(f"{self._path} cannot be read as HDF5: {error}") from None
+    def _open(self) -> Iterator[dict[str, Variable]]:
+        if self._file_version() != self._version:
+            raise InputError(f"{self._path} has changed since it was opened.")
+        with open_variables(self._path) as variables:
+            yield variables
 
     def read(self, start: int, stop: int) -> dict[str, np.ndarray]:
         problems = Problems(str(self._path))
-        with self._open() as file:
-            block = {f: file[name][start:stop].astype(float) for f, name in self._datasets.items()}
-        for field, values in block.items():
-            for place in np.argwhere(out_of_range(field, values))[:8].tolist():
-                index = [start + place[0], *place[1:]]
-                fault = range_fault(field, values[tuple(place)])
-                problems.add(f"{self._datasets[field]}{index}: {fault}")
+        with self._open() as variables:
+            block = {
+                field: _slice(field, source, variables[source.name], slice(start, stop), problems)
+                for field, source in self._sources.items()
+            }
         problems.raise_if_any()
         return block
 
 
-def _datasets(file: Any, topology: Topology, problems: Problems) -> dict[str, str]:
-    """The name of each field's dataset."""
-    names: dict[str, str] = {}
-    counts = {}
-    for name in file:
+def _slice(
+    field: str, source: _Source, variable: Variable, span: slice, problems: Problems
+) -> np.ndarray:
+    stored = variable.data[:, span].T if source.transposed else variable.data[span]
+    values = source.convert(variable.decoded(stored))
+    for place in np.argwhere(out_of_range(field, values))[:8].tolist():
+        index = [span.start + place[0], *place[1:]][:: -1 if source.transposed else 1]
+        value = values[tuple(place)]
+        missing = " The value is missing." if np.isnan(value) else ""
+        problems.add(f"{source.name}{index}: {range_fault(field, value)}{missing}")
+    if source.kept is None:
+        return values
+    whole = np.tile(source.kept, (len(values), 1))
+    whole[:, source.rows] = values
+    return whole
+
+
+def _sources(
+    variables: dict[str, Variable], grid: Grid, heat: ThermalModel | None, problems: Problems
+) -> dict[str, _Source]:
+    sources: dict[str, _Source] = {}
+    for name, variable in variables.items():
         field = ALIASES.get(name.lower(), name.lower())
-        if field in LABELS or field in ("bus", "gen", "branch"):  # coordinates
+        if field in sources:
+            problems.add(f"{name} repeats {sources[field].name}.")
+        elif field in AXES:
+            try:
+                sources[field] = _source(name, field, variables, grid, heat, problems.origin)
+            except InputError as error:
+                problems.add(f"{name}: {error}")
+        elif matching.is_coordinate(name, variables):
             continue
-        if field not in AXES:
-            problems.add(f"unknown dataset {quoted(name)}. {nearest(field, AXES)}")
-            continue
-        axis, shape = AXES[field], getattr(file[name], "shape", None)
-        allowed: dict[tuple[int, ...], str] = {} if axis in ("bus", "gen") else {(): "(scenarios,)"}
-        if axis:
-            rows = getattr(topology, f"n_{axis}")
-            allowed[rows,] = f"(scenarios, {rows})"
-        if not shape or shape[1:] not in allowed or file[name].dtype.kind not in "fiu":
-            wanted = " or ".join(allowed.values())
-            problems.add(f"{name} must be numbers of shape {wanted}; its shape is {shape}.")
-        elif field in names:
-            problems.add(f"{name} repeats {names[field]}.")
+        elif variable.is_text:
+            announce(
+                problems.origin, f"the unknown dataset {quoted(name)} is text, and is ignored."
+            )
         else:
-            names[field], counts[name] = name, shape[0]
+            problems.add(f"unknown dataset {quoted(name)}. {nearest(field, AXES)}")
+    counts = {source.name: source.shape[0] for source in sources.values()}
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
         problems.add(f"the datasets differ in their number of scenarios: {listed}.")
     if not any(counts.values()) and not problems.count:
         problems.add(f"there are no scenarios. Give datasets from: {', '.join(AXES)}.")
     problems.raise_if_any()
-    return dict(sorted(names.items()))
+    return dict(sorted(sources.items()))
+
+
+def _source(
+    name: str,
+    field: str,
+    variables: dict[str, Variable],
+    grid: Grid,
+    heat: ThermalModel | None,
+    origin: str,
+) -> _Source:
+    variable, axis = variables[name], AXES[field]
+    count = getattr(grid.topology, f"n_{axis}", 0)
+    allowed = {} if axis in ("bus", "gen") else {1: "(scenarios,)"}
+    allowed |= {2: f"(scenarios, {count})"} if axis else {}
+    shape = getattr(variable.data, "shape", None)
+    misshapen = InputError(
+        f"It must be numbers of shape {' or '.join(allowed.values())}; its shape is {shape}."
+    )
+    if not variable.is_numeric or not shape or len(shape) not in allowed:
+        raise misshapen
+    variable.decoded(np.zeros(0))  # its attributes are checked here, where a fault can be named
+    convert = conversion(field, variable.text("units") or variable.text("unit"))
+    transposed = matching.is_transposed(name, axis, variables, origin)
+    if len(shape) == 1:
+        return _Source(name, shape, convert, transposed)
+
+    scenarios, width = shape[::-1] if transposed else shape
+    labelled = matching.coordinate(variable.dimensions[not transposed], axis, variables)
+    if labelled is None:
+        if width != count:
+            raise misshapen
+        return _Source(name, (scenarios, count), convert, transposed)
+    labels = variables[labelled].labels()
+    if len(labels) != width:
+        raise InputError(f"It has {width} columns, and {labelled} labels {len(labels)}.")
+    rows = matching.labelled_rows(labels, axis, grid.topology, origin)
+    kept = study_values(field, grid, heat)
+    kept[rows] = 0.0
+    if np.isnan(kept).any():
+        raise InputError(f"Some branches have no {field}, here or in the study.")
+    return _Source(name, (scenarios, count), convert, transposed, rows, kept)

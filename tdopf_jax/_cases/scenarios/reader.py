@@ -17,10 +17,10 @@ def read_scenarios(
 ) -> Scenarios:
     """Check a whole file of scenarios against a grid.
 
-    Where a CSV file gives weather for some branches only, the others keep that of `heat`.
+    Where a file gives weather for some branches only, the others keep that of `heat`.
     """
     path = Path(path)
     require_file(path, math.inf)
-    if path.suffix.lower() in (".h5", ".hdf5", ".hdf", ".he5", ".nc"):
-        return Hdf5Scenarios(path, grid.topology)
+    if path.suffix.lower() in (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4", ".cdf"):
+        return Hdf5Scenarios(path, grid, heat)
     return read_csv(path, grid, heat)

@@ -1,6 +1,7 @@
 """Thermal data by branch, from a study's CSV file and its inline tables."""
 
 from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -66,9 +67,13 @@ def _is_column(name: str) -> bool:
 def _csv_sections(table: CsvTable) -> Iterator[Section]:
     names = [_ALIASES.get(name, name) for name in table.names]
     place = f"line {table.header_line}"
-    for name in names:
+    for column, name in enumerate(names):
         if name not in _COLUMNS and name not in _LABELS:
-            table.problems.add(f"{place}: unknown column {name!r}. {nearest(name, _COLUMNS)}")
+            fault = f"unknown column {name!r}. {nearest(name, _COLUMNS)}"
+            if get_close_matches(name, ["conductor"], cutoff=0.7):  # whose values are text too
+                table.problems.add(f"{place}: {fault}")
+            else:
+                table.ignore_if_text(column, f"{place}: {fault}")
     if not set(names) & set(BRANCH_KEYS):
         table.problems.add(f"{place}: no column names the branch: branch, from and to, or row.")
         return

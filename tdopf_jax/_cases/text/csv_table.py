@@ -2,13 +2,14 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
-from tdopf_jax._cases.problems import Problems, quoted
+from tdopf_jax._cases.problems import Problems, announce, quoted
 from tdopf_jax._cases.text.decoding import MAX_FILE_BYTES, open_text
 from tdopf_jax._errors import InputError
 
@@ -16,6 +17,8 @@ _SEPARATORS = ",;\t| "
 _HEADER_WITHIN = 50
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBERS_ONLY = re.compile(r"[\s,;|]*+[-+.\d][-+.eE\d\s,;|]*+")
+_NUMBER_LIKE = re.compile(r"[-+\u2212]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)? ?%?")
+_NO_VALUE = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -31,7 +34,7 @@ def open_csv(
         except csv.Error as error:
             raise InputError(f"{path} cannot be read as CSV: {error}.") from None
     table.check_decimal_marks()
-    table.problems.raise_if_any()
+    table.check_unknown_columns()
 
 
 def _heading(cell: str) -> str:
@@ -76,6 +79,9 @@ class CsvTable:
         self._reader = _cells(chain(head[place + 1 :], stream), separator)
         self._first_use: dict[str, str] = {}
         self._certain_marks: set[str] = set()
+        self._unknown: dict[int, str] = {}
+        self._numbers: Counter[int] = Counter()
+        self._texts: Counter[int] = Counter()
         seen = set()
         for name in filter(None, self.names):
             if name in seen:
@@ -99,7 +105,25 @@ class CsvTable:
                     "commas, separate the columns by semicolons."
                 )
             else:
+                for column in self._unknown:
+                    if cells[column].lower() not in _NO_VALUE:
+                        is_number = _NUMBER_LIKE.fullmatch(cells[column])
+                        (self._numbers if is_number else self._texts)[column] += 1
                 yield line, cells[:width]
+
+    def ignore_if_text(self, column: int, fault: str) -> None:
+        """An unknown column. If it holds numbers it may be a misspelt one, and that is a fault."""
+        self._unknown[column] = fault
+
+    def check_unknown_columns(self) -> None:
+        """Raise all the problems. If there are none, announce the columns that were ignored."""
+        for column, fault in self._unknown.items():
+            if self._numbers[column] > self._texts[column]:
+                self.problems.add(fault)
+        self.problems.raise_if_any()
+        for column in self._unknown:
+            name = quoted(self.names[column])
+            announce(self.problems.origin, f"the unknown column {name} holds text, and is ignored.")
 
     def number(self, cell: str, line: int, column: str) -> float | None:
         """The cell's value, or None after noting that it has none."""

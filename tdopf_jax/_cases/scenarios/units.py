@@ -1,0 +1,66 @@
+"""The units that a file may give a field in, and how each becomes ours."""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from tdopf_jax._cases.problems import quoted
+from tdopf_jax._errors import InputError
+
+
+class Conversion(NamedTuple):
+    """Ours is `(theirs + offset) * factor`."""
+
+    factor: float = 1.0
+    offset: float = 0.0
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return values if self == (1, 0) else (values + self.offset) * self.factor
+
+
+def _spelt(*groups: tuple[str, float] | tuple[str, float, float]) -> dict[str, Conversion]:
+    return {name: Conversion(*group[1:]) for group in groups for name in group[0].split()}
+
+
+def _prefixed(symbol: str, word: str) -> dict[str, Conversion]:
+    sizes = (("", "", 1e-6), ("k", "kilo", 1e-3), ("m", "mega", 1.0), ("g", "giga", 1e3))
+    return _spelt(*((f"{s}{symbol} {w}{word} {w}{word}s", factor) for s, w, factor in sizes))
+
+
+_PER_UNIT = _spelt(("1 - pu perunit dimensionless factor", 1.0), ("% percent", 0.01))
+_TEMPERATURE = _spelt(
+    ("c degc celsius degcelsius ℃", 1.0),
+    ("k degk kelvin kelvins degkelvin", 1.0, -273.15),
+    ("f degf fahrenheit degfahrenheit ℉", 5 / 9, -32.0),
+)
+_SPEED = _spelt(
+    ("m/s ms-1 mps m/sec msec-1 meter/second meters/second metre/second metres/second", 1.0),
+    ("km/h kmh kmh-1 km/hr kph", 1 / 3.6),
+    ("kn kt kts knot knots", 1852 / 3600),
+    ("mph mi/h", 0.44704),
+    ("ft/s fts-1", 0.3048),
+)
+_UNITS = {
+    "load_scale": ("a plain factor", _PER_UNIT),
+    "gen_v": ("p.u.", _PER_UNIT),
+    "load_p": ("MW", _prefixed("w", "watt")),
+    "gen_p": ("MW", _prefixed("w", "watt")),
+    "load_q": ("MVAr", _prefixed("var", "var")),
+    "ambient": ("degC", _TEMPERATURE),
+    "wind_speed": ("m/s", _SPEED),
+    "wind_angle": ("degrees", _spelt(("deg", 1.0), ("rad radian radians", 180 / math.pi))),
+    "irradiance": ("W/m2", _spelt(("w/m2 wm-2", 1.0), ("kw/m2 kwm-2", 1e3))),
+}
+
+
+def conversion(field: str, unit: str) -> Conversion:
+    """No unit means ours."""
+    spelling = re.sub(r"[\s_]per[\s_]", "/", unit.lower().replace("⁻", "-"))
+    spelling = re.sub(r"[\s_.*^·]", "", spelling).replace("²", "2").replace("¹", "1")
+    spelling = re.sub(r"degrees?|[°º]", "deg", spelling)
+    ours, known = _UNITS[field]
+    if spelling and spelling not in known:
+        raise InputError(f"The unit {quoted(unit)} is not known for {field}. Give it in {ours}.")
+    return known.get(spelling, Conversion())
