@@ -172,6 +172,16 @@ def test_circuits_three_winding_transformers_and_slack_weights():
     assert study.participation.tolist() == [1, 3]
 
 
+def test_a_studys_conductor_is_that_of_each_circuit(tmp_path):
+    pp.to_json(chain(1, "243-AL1/39-ST1A", 20, 100, 10, parallel=2), str(tmp_path / "net.json"))
+    (tmp_path / "a.toml").write_text(
+        'case = "net.json"\nheat.reference = 20\n'
+        'weather = {air = 30, wind_speed = 1, conductor = "243-AL1/39-ST1A"}'
+    )
+    heat = td.load_study(tmp_path / "a.toml").heat
+    assert (heat.bundle[0], heat.length[0]) == pytest.approx((2, 20e3))
+
+
 def test_dc_lines_can_be_ignored():
     net = chain(2, "149-AL1/24-ST1A", 25, 40, 5)
     pp.create_dcline(net, 0, 2, 10, 1, 0.1, 1.0, 1.0)

@@ -79,6 +79,18 @@ def test_units_in_the_header_are_converted(csv):
     assert (block["ambient"], block["load_p"][0, 2], block["wind_speed"]) == (30, 1.5, 2)
 
 
+@pytest.mark.parametrize("cell", ['"1,061.250"', "1.061,250", "1\xa0061,25", "1'061.25"])
+def test_a_thousands_separator_that_can_be_no_decimal_mark(csv, cell):
+    assert csv(f"time;load_p:3;time\n1;{cell};2\n").read(0, 1)["load_p"][0, 2] == 1061.25
+
+
+def test_a_column_with_no_effect_is_announced(tmp_path):
+    grid = load_case(write_small(tmp_path, "mpc.gen(2, 8) = 0;"))
+    (tmp_path / "hours.csv").write_text("gen_p:2\n5\n")
+    with pytest.warns(ModelWarning, match="'gen_p:2' has no effect: the generator is offline"):
+        read_scenarios(tmp_path / "hours.csv", grid)
+
+
 def test_one_column_with_decimal_commas(csv):
     assert csv("load_scale\n0,95\n1,125\n").read(0, 2)["load_scale"].tolist() == [0.95, 1.125]
 
@@ -88,6 +100,7 @@ def test_one_column_with_decimal_commas(csv):
     [
         ("load_scal\n1\n", "Did you mean 'load_scale'"),
         ("air,humidity\n1,n/a\n2,80%\n", "column 'humidity': It is unknown"),
+        ('load_p:3,air\n"1,200",1\n"1,061.25",1\n', "mix points and commas"),
         ("air (mm)\n1\n", "unit 'mm' is not known"),
         ("load_p:9\n1\n", "needs a bus of the case"),
         ("gen_p:0\n1\n", "generator row from 1 to 2"),

@@ -161,6 +161,27 @@ def test_an_unknown_column_of_text_in_a_branch_file_is_ignored(study):
         assert study(FROM_CSV, csv=b"branch,owner,rise\n1-2,North,9\n").heat.rise[0] == 9
 
 
+def test_units_in_the_header_of_a_branch_file(study):
+    csv = b"Branch,Rating (kVA),Diameter [mm],Length (km)\n1-2,55000,21.8,7\n"
+    loaded = study(FROM_CSV + WEATHER, csv=csv)
+    values = loaded.grid.rating[0], loaded.heat.diameter[0], loaded.heat.length[0]
+    assert values == pytest.approx((55, 0.0218, 7000))
+    with pytest.raises(InputError, match="unit 'a' is not known for rating"):
+        study(FROM_CSV, csv=b"branch,rating (A)\n1-2,470\n")
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ("row = 1, thermal_resistance = 9", "1-2 has a conductor"),
+        ("row = 5, length = 9", "3-4 has no"),
+    ],
+)
+def test_a_value_by_branch_that_goes_unused_is_announced(study, entry, message):
+    with pytest.warns(ModelWarning, match=message):
+        study(f"heat.branch = [{{{entry}}}]\n" + WEATHER + 'conductor = "243-AL1/39-ST1A"')
+
+
 def test_overrides(study):
     bare = study()
     assert bare.heating() is None

@@ -1,5 +1,6 @@
 """What a pandapower net holds that is not modelled: refused, announced or listed."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,9 @@ CONTROLLERS = "controllers are not run; taps and set-points stay as they are."
 def survey(net: Any, origin: str) -> list[str]:
     """Refuse or announce what changes a power flow, and list what changes only a dispatch."""
     problems = Problems(origin)
+    for name in ("f_hz", "sn_mva"):
+        if not isinstance(net[name], Real) or not 0 <= net[name] < np.inf:
+            problems.add(f"{name} must be a finite number, not {quoted(net[name])}.")
     for element in _REFUSED:
         if (active := in_service(net, element)).any():
             indices = some(net[element].index[active])

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tdopf_jax._cases.problems import quoted
+from tdopf_jax._cases.problems import announce, quoted
 from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS, Scenarios, study_values
-from tdopf_jax._cases.scenarios.units import conversion
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
+from tdopf_jax._cases.text.units import conversion
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Grid, Topology
 from tdopf_jax._physics.ranges import out_of_range, range_fault
@@ -20,10 +20,7 @@ from tdopf_jax._physics.thermal import ThermalModel
 MAX_CSV_BYTES = 2 * 2**30
 _SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum")
 _UNNAMED = re.compile(r"|unnamed:0")
-_COLUMN = re.compile(
-    rf"(?P<field>{'|'.join([*AXES, *ALIASES])})(?:[:_](?P<element>[0-9][-:0-9]{{0,60}}))?"
-    r"(?:_?[(\[](?P<unit>[^()\[\]]{0,40})[)\]])?"
-)
+_COLUMN = re.compile(rf"({'|'.join([*AXES, *ALIASES])})(?:[:_]([0-9][-:0-9]{{0,60}}))?")
 
 
 def read_csv(path: Path, grid: Grid, heat: ThermalModel | None) -> Scenarios:
@@ -78,10 +75,12 @@ def _targets(table: CsvTable, topology: Topology) -> dict[tuple[str, int], int]:
             continue
         try:
             target = _target(match, topology, buses)
-            conversion(target[0], match["unit"] or "")
+            conversion(target[0], table.units[column])
             if target in targets and table.names[targets[target]] != name:
                 raise InputError(f"It repeats the column {table.names[targets[target]]!r}.")
             targets[target] = column
+            if reason := _idle(*target, topology):
+                announce(table.problems.origin, f"{place} has no effect: {reason}.")
         except InputError as error:
             table.problems.add(f"{place}: {error}")
     if not targets and not table.problems.count:
@@ -90,7 +89,7 @@ def _targets(table: CsvTable, topology: Topology) -> dict[tuple[str, int], int]:
 
 
 def _target(match: re.Match[str], topology: Topology, buses: dict[int, int]) -> tuple[str, int]:
-    field, element = ALIASES.get(match["field"], match["field"]), match["element"] or ""
+    field, element = ALIASES.get(match[1], match[1]), match[2] or ""
     axis = AXES[field]
     if not element and axis in ("", "branch"):
         return field, -1
@@ -106,6 +105,19 @@ def _target(match: re.Match[str], topology: Topology, buses: dict[int, int]) -> 
     if not 1 <= number <= topology.n_gen:
         raise InputError(f"It needs a generator row from 1 to {topology.n_gen}, as in {field}:1.")
     return field, number - 1
+
+
+def _idle(field: str, row: int, topology: Topology) -> str:
+    """Why a column cannot change any answer, if so."""
+    if AXES[field] == "bus" and not topology._live_bus[row]:
+        return "the bus is out of service"
+    if AXES[field] == "gen" and not topology.gen_online[row]:
+        return "the generator is offline"
+    if field == "gen_v" and not topology._regulating_gen[row]:
+        return "the generator is at a PQ bus"
+    if field == "gen_v" and (setter := topology._voltage_setter[topology.gen_bus[row]]) != row:
+        return f"generator {setter + 1} sets the voltage of that bus while it is in service"
+    return ""
 
 
 def _csv_values(table: CsvTable, fields: dict[int, str]) -> np.ndarray:
@@ -130,9 +142,8 @@ def _csv_values(table: CsvTable, fields: dict[int, str]) -> np.ndarray:
             lambda row: f"line {lines[row]}, column {name}: {range_fault(field, given[row])}",
         )
 
-    for (column, name), given in zip(columns, values.T, strict=True):
-        match = _COLUMN.fullmatch(name)
-        given[:] = conversion(fields[column], (match and match["unit"]) or "")(given)
+    for column, given in zip(fields, values.T, strict=True):
+        given[:] = conversion(fields[column], table.units[column])(given)
     values.flat[unread] = 1.0  # which is in range: these faults are noted already
     for (column, name), given in zip(columns, values.T, strict=True):
         check(name, fields[column], given)

@@ -12,8 +12,8 @@ import numpy as np
 from tdopf_jax._cases.problems import Problems, announce, quoted
 from tdopf_jax._cases.scenarios import matching
 from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, Scenarios, study_values
-from tdopf_jax._cases.scenarios.units import Conversion, conversion
 from tdopf_jax._cases.scenarios.variables import Variable, open_variables
+from tdopf_jax._cases.text.units import Conversion, conversion
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.ranges import out_of_range, range_fault

@@ -10,6 +10,7 @@ import numpy as np
 from tdopf_jax._cases.study_file.conductors import CONDUCTORS
 from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
+from tdopf_jax._cases.text.units import conversion
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Topology
 
@@ -74,6 +75,12 @@ def _csv_sections(table: CsvTable) -> Iterator[Section]:
                 table.problems.add(f"{place}: {fault}")
             else:
                 table.ignore_if_text(column, f"{place}: {fault}")
+    conversions = {}
+    for name, unit in zip(names, table.units, strict=True):
+        try:
+            conversions[name] = conversion(name, unit if name in _VALUE_KEYS else "")
+        except InputError as error:
+            table.problems.add(f"{place}: {error}")
     if not set(names) & set(BRANCH_KEYS):
         table.problems.add(f"{place}: no column names the branch: branch, from and to, or row.")
         return
@@ -84,6 +91,9 @@ def _csv_sections(table: CsvTable) -> Iterator[Section]:
             for name, cell in zip(names, cells, strict=True)
             if cell and name in _COLUMNS
         }
+        for name in values.keys() & conversions.keys():
+            if isinstance(values[name], float):
+                values[name] = conversions[name](values[name])
         empty = False
         yield Section(f"line {line}", values, _COLUMNS, table.problems)
     if empty:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.problems import some
+from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.study_file.branch_data import (
     CONDUCTOR_KEYS,
@@ -51,6 +51,8 @@ def thermal_model(
         values["diameter"], values["length"] = _conductors(base, values, weather)
     if top.problems.count:
         return None
+    if kind is Ieee738:
+        _announce_unused(base, values, by_branch, top.problems.origin)
     return kind(**{field.name: values.get(field.name) for field in dataclasses.fields(kind)})
 
 
@@ -60,6 +62,8 @@ def _starting_values(kind: type[ThermalModel], base: Study) -> dict[str, Any]:
         for field in dataclasses.fields(kind)
         if isinstance(field.default, float)
     }
+    if kind is Ieee738 and np.any(np.asarray(base.grid.circuits) > 1):
+        values["bundle"] = np.array(base.grid.circuits, float)
     inherited = vars(base.heat) if base.heat else {}
     if base.heat is None and base.unheated is not None:
         inherited = {"reference": base.unheated.reference, "t_f": base.unheated.t_f}
@@ -67,6 +71,28 @@ def _starting_values(kind: type[ThermalModel], base: Study) -> dict[str, Any]:
         if value is not None:
             values["ambient" if key == "air" else key] = value
     return values
+
+
+def _announce_unused(
+    base: Study, values: dict[str, Any], by_branch: dict[str, np.ndarray], origin: str
+) -> None:
+    def given(*keys: str) -> np.ndarray:
+        absent = np.full(base.grid.topology.n_branch, np.nan)
+        return np.any([~np.isnan(by_branch.get(key, absent)) for key in keys], axis=0)
+
+    conductor = (values["diameter"] > 0) & (values["length"] > 0)
+    needs_one = given("length", "wind_speed", "wind_angle", "irradiance") & ~given("diameter")
+    too_few = values["bundle"] < np.asarray(base.grid.circuits)
+    for message, rows in {
+        "has a conductor, so its own rise or thermal_resistance is ignored. To use that, give it "
+        'conductor = "none"': conductor & given("rise", "thermal_resistance"),
+        "has no conductor, so its own length, wind and sun are ignored": ~conductor & needs_one,
+        "has more circuits than its bundle, which counts the conductors of a phase in all of "
+        "them": conductor & too_few,
+    }.items():
+        if rows.any():
+            names = some(base.grid.topology.branch_names[row] for row in np.flatnonzero(rows))
+            announce(origin, f"branch {names} {message}.")
 
 
 def _is_line(study: Study) -> np.ndarray:

@@ -11,6 +11,7 @@ from typing import TextIO
 
 from tdopf_jax._cases.problems import Problems, announce, quoted
 from tdopf_jax._cases.text.decoding import MAX_FILE_BYTES, open_text
+from tdopf_jax._cases.text.units import split_unit
 from tdopf_jax._errors import InputError
 
 _SEPARATORS = ",;\t| "
@@ -19,6 +20,11 @@ _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBERS_ONLY = re.compile(r"[\s,;|]*+[-+.\d][-+.eE\d\s,;|]*+")
 _NUMBER_LIKE = re.compile(r"[-+\u2212]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)? ?%?")
 _NO_VALUE = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
+# Thousands separators that cannot be taken for a decimal mark.
+_GROUPED = re.compile(
+    r"[-+\u2212]?[1-9]\d{0,2}"
+    r"(?:(?:,\d{3})+(\.)\d+|(?:\.\d{3})+(,)\d+|(?:[ '\u2019\xa0\u202f]\d{3})+(?:([.,])\d+)?)"
+)
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -54,7 +60,7 @@ class CsvTable:
 
         def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, int]:
             names = [name for name in candidate[2] if name]
-            known = sum(map(is_known, names))
+            known = sum(is_known(split_unit(name)[0]) for name in names)
             if known:
                 return known, known - len(names)
             return 0, len(names) if candidate[1] != " " else 0
@@ -68,7 +74,9 @@ class CsvTable:
             for place, line in enumerate(head)
             for separator in _SEPARATORS
         ]
-        place, separator, self.names = max(candidates, key=merit)
+        place, separator, headings = max(candidates, key=merit)
+        self.names = [split_unit(heading)[0] for heading in headings]
+        self.units = [split_unit(heading)[1] for heading in headings]
         for number, line in enumerate(head[: place + 1], 1):
             if _NUMBERS_ONLY.fullmatch(line):
                 raise InputError(f"{path}: line {number} has numbers, and no header above it.")
@@ -83,7 +91,7 @@ class CsvTable:
         self._numbers: Counter[int] = Counter()
         self._texts: Counter[int] = Counter()
         seen = set()
-        for name in filter(None, self.names):
+        for name in filter(is_known, self.names):
             if name in seen:
                 self.problems.add(f"line {self.header_line}: the column {name!r} appears twice.")
             seen.add(name)
@@ -127,6 +135,9 @@ class CsvTable:
 
     def number(self, cell: str, line: int, column: str) -> float | None:
         """The cell's value, or None after noting that it has none."""
+        if grouped := _GROUPED.fullmatch(cell):
+            decimal = "".join(filter(None, grouped.groups()))
+            cell = re.sub(rf"[^-+\u2212\d{decimal}]", "", cell)
         try:
             value = float(cell.replace("_", "?").replace(",", ".").replace("\u2212", "-"))
         except ValueError:
@@ -137,7 +148,7 @@ class CsvTable:
         mark = "." if "." in cell else "," if "," in cell else ""
         if mark and mark not in self._certain_marks:
             self._first_use.setdefault(mark, f"{cell!r} (line {line}, column {column})")
-            if not _MAYBE_THOUSANDS.fullmatch(cell):
+            if grouped or not _MAYBE_THOUSANDS.fullmatch(cell):
                 self._certain_marks.add(mark)
         return value
 

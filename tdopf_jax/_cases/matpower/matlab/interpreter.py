@@ -114,7 +114,7 @@ class _Machine:
         except Fault as fault:
             fault.line = fault.line or self.line
             self.ends.clear()
-            self.place(field)[0][field.parts[1]] = Unevaluated(fault)
+            self.place(field)[0][field.parts[1]] = Unevaluated(fault.with_traceback(None))
 
     def assign(self, target: Node, source: Node) -> None:
         value = self.evaluate(source)

@@ -2,12 +2,14 @@
 
 import math
 import re
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from tdopf_jax._cases.problems import quoted
 from tdopf_jax._errors import InputError
+
+Values = TypeVar("Values", float, np.ndarray)
 
 
 class Conversion(NamedTuple):
@@ -16,7 +18,7 @@ class Conversion(NamedTuple):
     factor: float = 1.0
     offset: float = 0.0
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
+    def __call__(self, values: Values) -> Values:
         return values if self == (1, 0) else (values + self.offset) * self.factor
 
 
@@ -42,17 +44,30 @@ _SPEED = _spelt(
     ("mph mi/h", 0.44704),
     ("ft/s fts-1", 0.3048),
 )
+_METRES = _spelt(("m", 1.0), ("km", 1e3), ("cm", 1e-2), ("mm", 1e-3), ("ft", 0.3048))
 _UNITS = {
     "load_scale": ("a plain factor", _PER_UNIT),
     "gen_v": ("p.u.", _PER_UNIT),
     "load_p": ("MW", _prefixed("w", "watt")),
     "gen_p": ("MW", _prefixed("w", "watt")),
     "load_q": ("MVAr", _prefixed("var", "var")),
-    "ambient": ("degC", _TEMPERATURE),
+    "rating": ("MVA", _prefixed("va", "voltampere")),
+    **dict.fromkeys(("ambient", "air", "reference", "max_temperature"), ("degC", _TEMPERATURE)),
+    **dict.fromkeys(("rise", "t_f"), ("degC", _spelt(("c degc k", 1.0)))),
+    **dict.fromkeys(("length", "diameter", "elevation"), ("m", _METRES)),
+    "length_km": ("km", _spelt(("km", 1.0))),
+    "resistance_per_km": ("ohm/km", _spelt(("ohm ohms ω ohm/km ohms/km ω/km", 1.0))),
+    "thermal_resistance": ("degC/MW", _spelt(("degc/mw c/mw k/mw", 1.0))),
     "wind_speed": ("m/s", _SPEED),
     "wind_angle": ("degrees", _spelt(("deg", 1.0), ("rad radian radians", 180 / math.pi))),
     "irradiance": ("W/m2", _spelt(("w/m2 wm-2", 1.0), ("kw/m2 kwm-2", 1e3))),
 }
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """A column's name, and the unit in brackets after it."""
+    match = re.fullmatch(r"(.+?)_?[(\[]([^()\[\]]{0,40})[)\]]", heading)
+    return (match[1], match[2]) if match else (heading, "")
 
 
 def conversion(field: str, unit: str) -> Conversion:
@@ -60,7 +75,7 @@ def conversion(field: str, unit: str) -> Conversion:
     spelling = re.sub(r"[\s_]per[\s_]", "/", unit.lower().replace("⁻", "-"))
     spelling = re.sub(r"[\s_.*^·]", "", spelling).replace("²", "2").replace("¹", "1")
     spelling = re.sub(r"degrees?|[°º]", "deg", spelling)
-    ours, known = _UNITS[field]
+    ours, known = _UNITS.get(field, ("plain numbers", _spelt(("1 -", 1.0))))
     if spelling and spelling not in known:
         raise InputError(f"The unit {quoted(unit)} is not known for {field}. Give it in {ours}.")
     return known.get(spelling, Conversion())
