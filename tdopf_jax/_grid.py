@@ -141,6 +141,10 @@ class Topology:
         return self._live_bus[self.from_bus] & self._live_bus[self.to_bus]
 
     @cached_property
+    def _reference_buses(self) -> np.ndarray:
+        return np.flatnonzero(self.bus_type == BusType.REFERENCE)
+
+    @cached_property
     def _regulating_gen(self) -> np.ndarray:
         held = np.isin(self.bus_type, (BusType.PV, BusType.REFERENCE))
         return self.gen_online & held[self.gen_bus]

@@ -1,11 +1,14 @@
 """The oracle: the textbook solver, with complex admittances, `jacfwd` and a dense solve.
 
-It shares no code with the package. It takes one reference bus and the rated-rise model.
+It shares no code with the package. It takes the rated-rise model, and one reference bus except in
+`after_outage`.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 
 def _masks(grid):
@@ -127,3 +130,74 @@ def worst_excess(grid, heat, outage=None, series=False):
         ),
     ]
     return np.max([np.max(np.maximum(value - high, low - value)) for value, low, high in bounded])
+
+
+def _roles(grid):
+    """Walks the islands one by one, on the host."""
+    top, n = grid.topology, grid.topology.n_bus
+    closed = np.asarray(grid.in_service)
+    links = coo_array((np.ones(closed.sum()), (top.from_bus[closed], top.to_bus[closed])), (n, n))
+    island = connected_components(links, directed=False)[1]
+    references = np.flatnonzero(top.bus_type == 3)
+    running = top.gen_online & np.asarray(grid.gen_in_service)
+    live, fixed_angle = np.zeros((2, n), bool)
+    # Each reference that holds an angle has one unknown: what is added to these units' outputs.
+    shares, acts = np.zeros((len(references), top.n_gen)), np.zeros(len(references), bool)
+    for index, bus in enumerate(references):
+        factors = np.where(running & (island[top.gen_bus] == island[bus]), grid.participation, 0)
+        units = np.flatnonzero(running & (top.gen_bus == bus))
+        if factors.any() and not live[bus]:
+            shares[index] = factors / factors.sum()
+        elif not factors.any() and len(units):
+            shares[index, units[0]] = 1
+        if shares[index].any():
+            acts[index] = fixed_angle[bus] = True
+            live |= island == island[bus]
+    running &= live[top.gen_bus]
+    vm = np.where(live, np.nan, 1.0)
+    for gen in np.flatnonzero(running & (top.bus_type[top.gen_bus] != 1)):
+        vm[top.gen_bus[gen]] = grid.gen_v[gen]
+    return live, running, shares, acts, fixed_angle | ~live, vm
+
+
+@jax.jit
+def _solve_islands(grid, heat, running, shares, acts, fixed_angle, held_vm):
+    top, n = grid.topology, grid.topology.n_bus
+    references = np.flatnonzero(top.bus_type == 3)
+
+    def outputs(x):
+        return running * grid.gen_p + top.base_mva * x[-len(references) :] @ shares
+
+    def equations(x):
+        leaving, _, _, heat_residual = network(grid, heat, x[: -len(references)])
+        made = jnp.zeros(n, complex).at[top.gen_bus].add(outputs(x) + 1j * running * grid.gen_q)
+        made += grid.static_p + 1j * grid.static_q
+        mismatch = leaving + (grid.load_p + 1j * grid.load_q - made) / top.base_mva
+        return jnp.concatenate(
+            [
+                jnp.where(fixed_angle, x[:n] - jnp.deg2rad(grid.va), mismatch.real),
+                jnp.where(jnp.isnan(held_vm), mismatch.imag, x[n : 2 * n] - jnp.nan_to_num(held_vm)),
+                heat_residual,
+                jnp.where(acts, mismatch.real[references], x[-len(references) :]),
+            ]
+        )
+
+    x = jnp.concatenate([start(grid, heat), jnp.zeros(len(references))])
+    x, _ = jax.lax.while_loop(
+        lambda carry: (jnp.abs(equations(carry[0])).max() > 1e-11) & (carry[1] < 30),
+        lambda c: (c[0] - jnp.linalg.solve(jax.jacfwd(equations)(c[0]), equations(c[0])), c[1] + 1),
+        (x, 0),
+    )
+    x = jnp.where(jnp.abs(equations(x)).max() > 1e-11, jnp.nan, x)
+    return x[: -len(references)], outputs(x)
+
+
+def after_outage(grid, heat):
+    """The state and the units' MW, with units out, shared slacks and islands dropped.
+
+    Buses that are left out have NaN.
+    """
+    live, *roles = _roles(grid)
+    closed = np.asarray(grid.in_service) & live[grid.topology.from_bus]
+    state, gen_p = _solve_islands(grid.replace(in_service=closed), heat, *roles)
+    return np.where(np.r_[live, live, np.ones(len(closed), bool)], state, np.nan), np.asarray(gen_p)

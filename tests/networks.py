@@ -75,3 +75,28 @@ def random_network(seed, size=24):
             ],
         )
     )
+
+
+def two_areas():
+    """Two references joined by the tie 3-4, two units at each of buses 1 and 2, a unit behind the
+    single line 5-7, an empty bus 8, and an isolated bus 9.
+    """
+    line = (0.02, 0.08, 0.02, 60, 0, 0)
+    ends = [(1, 2), (1, 3), (2, 3), (3, 4), (4, 5), (4, 6), (5, 6), (5, 7), (7, 8)]
+    loads = [(3, 5, 1), (2, 20, 5), (1, 50, 15), (1, 30, 10), (1, 25, 5), (3, 0, 0), (2, 8, 2)]
+    grid = td.load_case(
+        tables(
+            [*((*row, 1, 3) for row in loads), (1, 0, 0, 0, 2), (4, 0, 0, 0, 0)],
+            [
+                (1, 10, 1.02, 90),
+                (1, 15, 1.03, 40),
+                (2, 20, 1.01, 50),
+                (2, 10, 1.02, 20),
+                (6, 30, 1.02, 90),
+                (7, 25, 1.01, 30),
+            ],
+            [(*pair, *line) for pair in ends],
+        )
+    )
+    static = np.array([0, 0, 6.0, 0, 0, 0, 3, 0, 0])
+    return grid.replace(static_p=static, static_q=static / 3, va=np.eye(9)[5] * -2.0)

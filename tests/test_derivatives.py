@@ -125,6 +125,8 @@ def test_transforms_compose(path, grid):
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
 def test_a_masked_failure_adds_nothing(path, grid, derivative):
+    grid = grid.replace(load_p=grid.load_p.at[4].set(2))  # so that losing row 6 is a failure
+
     def total(shared, scales, rows):
         def flow(scale, row):
             moved = grid.replace(
@@ -164,7 +166,8 @@ def test_no_nan_from_an_open_branch_no_flow_no_resistance_or_no_rise(path, grid)
         grid, td.RatedRise(0.0)
     )
     floats = [leaf for leaf in jax.tree.leaves((by_grid, by_heat)) if leaf.dtype == float]
-    assert len(floats) == 31 and all(np.isfinite(leaf).all() for leaf in floats)
+    assert sum(leaf.size > 0 for leaf in floats) == 38
+    assert all(np.isfinite(leaf).all() for leaf in floats)
     assert by_grid.x[3] == 0 and by_heat.rise > 0
 
 

@@ -93,9 +93,11 @@ def test_a_tie_too_short_for_single_precision_is_solved_as_well(monkeypatch):
     np.testing.assert_array_equal(found.vm, solve(shrink[::-1]).vm[::-1])
     monkeypatch.setenv("TDOPF_SOLVER", "jax")
     expected = solve(shrink)
-    np.testing.assert_array_equal(steps, solve(shrink, above_floor).iterations)
+    # The count includes the one rough step that showed the factors to be too coarse.
+    falls_back = shrink <= 1e-5
+    np.testing.assert_array_equal(steps, solve(shrink, above_floor).iterations + falls_back)
     assert found.converged.all()
-    assert (found.iterations <= expected.iterations + 2)[shrink >= 1e-6].all()
+    assert (found.iterations - falls_back <= expected.iterations + 2)[shrink >= 1e-6].all()
     np.testing.assert_allclose(found.vm, expected.vm, rtol=0, atol=1e-7)
 
 

@@ -12,6 +12,7 @@ from tests.closeness import approx
 
 HEAT = td.RatedRise(30.0)
 FLOATS = ("vm", "va", "temperature", "p_from", "q_from", "p_to", "q_to", "gen_p", "gen_q", "loss")
+FLOATS += ("lost_load", "lost_generation")
 
 
 def assert_no_data(flow, status):
@@ -25,7 +26,8 @@ def test_one_sparse_step_is_the_dense_coupled_step():
     top, n = grid.topology, grid.topology.n_bus
     law, inputs = branch_parameters(grid, heat)
     system = System(top, law, True, np.dtype(float), False)
-    inputs = vars(grid) | inputs | {"regulated": top._voltage_setter >= 0}
+    inputs = vars(grid) | inputs | {"running": top.gen_online, "is_slack": top._slack_gen}
+    inputs["holds_voltage"] = np.isin(np.arange(top.n_gen), top._voltage_setter)
     columns = {
         k: jnp.broadcast_to(v, system.rows(k))[:, None]
         for k, v in inputs.items()
@@ -37,7 +39,8 @@ def test_one_sparse_step_is_the_dense_coupled_step():
 
     @jax.jit
     def sparse_step(x):
-        equations, state = Equations(system, columns), State(x[:n], x[n : 2 * n], 100 * x[2 * n :])
+        equations = Equations(system, columns, jnp.zeros((n, 1), np.int8))
+        state = State(x[:n], x[n : 2 * n], 100 * x[2 * n :])
         ends = equations.at_branches(state)
         step = equations.newton_step(state, ends, equations.evaluate(state, ends)[0])
         return jnp.concatenate([step.angle, step.vm, step.temperature / 100])[:, 0]
@@ -106,13 +109,17 @@ def test_nested_batches_and_empty_ones(path):
 
 def test_each_failure_names_its_cause(path):
     grid = networks.assorted()
-    # The bus that is cut off has no load, and so no mismatch to give it away.
-    assert_no_data(td.power_flow(td.without(grid, "4-5"), HEAT), td.Status.ISLANDED)
+    # The load that is cut off is too small for a mismatch to give it away.
+    faint = grid.replace(load_q=grid.load_q.at[4].set(1e-12))
+    assert_no_data(td.power_flow(td.without(faint, "4-5"), HEAT), td.Status.ISLANDED)
+    assert_no_data(td.power_flow(td.without(grid, "gen:1"), HEAT), td.Status.NO_SLACK)
     assert_no_data(td.power_flow(grid.replace(load_p=30 * grid.load_p), HEAT), td.Status.DIVERGED)
     assert_no_data(td.power_flow(grid, HEAT, max_iterations=1), td.Status.ITERATION_LIMIT)
     for broken in (
         {"load_p": grid.load_p.at[0].set(np.nan)},
         {"gen_v": 0.0},
+        {"participation": np.array([1.0, -1, 1, 1])},
+        {"participation": np.array([1.0, np.inf, 1, 1])},
         {"x": grid.x.at[5].set(0)},
         {"tap": grid.tap.at[4].set(np.nan)},
     ):
@@ -149,7 +156,7 @@ def test_a_poor_start_does_not_lead_to_the_hot_root(path, study30):
 
 def test_a_start_saves_steps_and_a_failed_one_does_no_harm(path):
     grid = networks.assorted()
-    good, failed = td.power_flow(grid, HEAT), td.power_flow(td.without(grid, "4-5"), HEAT)
+    good, failed = td.power_flow(grid, HEAT), td.power_flow(td.without(grid, "gen:1"), HEAT)
     assert td.power_flow(grid, HEAT, start=good).iterations == 0
     np.testing.assert_allclose(td.power_flow(grid, HEAT, start=failed).vm, good.vm, atol=1e-12)
     assert (td.power_flow(grid, start=good).temperature == 25).all()

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tdopf_jax._flow.generators import at_same_bus
+from tdopf_jax._flow.result import Flow
 from tdopf_jax._grid import LEAVES, BusType, Grid, Topology
 from tdopf_jax._pytree import with_fields
 
@@ -59,4 +61,39 @@ def _with_terminals(topology: Topology) -> Topology:
         dc_from_bus=none,
         dc_to_bus=none,
         dc_online=none,
+    )
+
+
+def regulating_units(topology: Topology, running: Array) -> Array:
+    """Which of the `running` generators and terminals are at a bus that holds its voltage.
+
+    A load bus does so only while a terminal runs there.
+    """
+    if not topology.n_dc_line:
+        return running & topology._regulating_gen
+    extended = _with_terminals(topology)
+    terminals = running & (np.arange(extended.n_gen) >= topology.n_gen)
+    has_terminal = at_same_bus(extended, terminals.astype(jnp.int32)) > 0
+    return running & (has_terminal | (topology.bus_type[extended.gen_bus] != BusType.PQ))
+
+
+def without_broken_links(topology: Topology, running: Array, cut_off: Array) -> Array:
+    """Stops both terminals of a line if the bus of either is cut off."""
+    broken = cut_off[topology.dc_from_bus] | cut_off[topology.dc_to_bus]
+    return running & ~jnp.pad(jnp.repeat(broken, 2), (topology.n_gen, 0))
+
+
+def split_off_terminals(topology: Topology, flow: Flow) -> Flow:
+    """From the flow of a grid with terminals to that of the grid with this topology."""
+    if not topology.n_dc_line:
+        return flow
+    count = topology.n_gen
+    return with_fields(
+        flow,
+        gen_p=flow.gen_p[:count],
+        gen_q=flow.gen_q[:count],
+        dc_p_from=0.0 - flow.gen_p[count::2],
+        dc_p_to=flow.gen_p[count + 1 :: 2],
+        dc_q_from=flow.gen_q[count::2],
+        dc_q_to=flow.gen_q[count + 1 :: 2],
     )

@@ -11,9 +11,9 @@ from jax import Array
 
 from tdopf_jax._flow import sparse_lu
 from tdopf_jax._flow.plan import plan_for
-from tdopf_jax._flow.sparse_lu import add_at, pair, take
+from tdopf_jax._flow.sparse_lu import add_at, pair, sum_rows, take
+from tdopf_jax._flow.supply import Supply, find_islands
 from tdopf_jax._flow.system import FLOWS, System
-from tdopf_jax._grid import BusType
 from tdopf_jax._physics.branch import (
     BranchFlows,
     BranchState,
@@ -41,34 +41,34 @@ class Residual(NamedTuple):
 class Equations:
     """The equations of a tile of scenarios, in per unit and radians."""
 
-    def __init__(self, system: System, inputs: Values, coupled: Array | float = 1.0) -> None:
+    def __init__(
+        self, system: System, inputs: Values, island: Array, coupled: Array | float = 1.0
+    ) -> None:
         self.system, self.inputs, self.topology = system, inputs, system.topology
         self.coefficients = system.law.prepare(inputs, jnp.asarray(coupled, system.dtype))
         topology = self.topology
 
         online = np.flatnonzero(topology.gen_online)
-        load, made = self._pair("load_p", "load_q"), take(self._pair("gen_p", "gen_q"), online)
+        load = self._pair("load_p", "load_q") - self._pair("static_p", "static_q")
+        made = jnp.where(inputs["running"][:, None], self._pair("gen_p", "gen_q"), 0.0)
+        made = take(made, online)
         lanes = jnp.broadcast_shapes(load.shape[-1:], made.shape[-1:])
         load = jnp.broadcast_to(load, (topology.n_bus, 2, *lanes))
         self._demand = add_at(load, topology.gen_bus[online], -made) / topology.base_mva
         self._shunt = self._pair("shunt_g", "shunt_b") * np.array([[[1], [-1]]], system.dtype)
         self._shunt /= topology.base_mva
 
-        free_angle = np.isin(topology.bus_type, (BusType.PQ, BusType.PV))[:, None]
-        free_vm = topology._live_bus[:, None] & ~inputs["regulated"]
-        self.free = pair(free_angle, free_vm)
+        self.supply = Supply(topology, inputs, island)
+        self.free = pair(self.supply.free_angle, self.supply.free_vm)
 
     def _pair(self, first: str, second: str) -> Array:
         return pair(self.inputs[first], self.inputs[second])
 
     def with_set_points(self, state: State) -> State:
         """The state with its fixed angles and voltages at their given values."""
-        setter, inputs = self.topology._voltage_setter, self.inputs
-        set_point = take(inputs["gen_v"], np.maximum(setter, 0))
-        fixed_vm = jnp.where(setter[:, None] >= 0, set_point, inputs["vm"])
         return state._replace(
-            angle=jnp.where(self.free[:, 0], state.angle, jnp.deg2rad(inputs["va"])),
-            vm=jnp.where(self.free[:, 1], state.vm, fixed_vm),
+            angle=jnp.where(self.free[:, 0], state.angle, jnp.deg2rad(self.inputs["va"])),
+            vm=jnp.where(self.free[:, 1], state.vm, self.supply.fixed_vm),
         )
 
     def at_branches(self, state: State) -> BranchState:
@@ -89,6 +89,12 @@ class Equations:
         local = self._demand + self._shunt * (state.vm * state.vm)[:, None]
         return Residual(self._sum_at_buses(local, flows), flows.heat), flows
 
+    def balanced(self, residual: Residual) -> Residual:
+        """With the units of a distributed slack making up their island's mismatch."""
+        supply = self.supply
+        made = supply.share * supply.at_buses(supply.imbalance(residual.power[:, 0]))
+        return residual._replace(power=residual.power - pair(made, jnp.zeros_like(made)))
+
     def newton_step(
         self,
         state: State,
@@ -101,7 +107,7 @@ class Equations:
         slopes = differentiate(self.system.law, ends, self.coefficients)
         branch = eliminate_temperature(slopes, held)
         corrections = [slope * residual.heat for slope in branch.flow_per_heat]
-        rhs = jnp.where(self.free, -self._sum_at_buses(residual.power, corrections), 0.0)
+        rhs = -self._sum_at_buses(residual.power, corrections)
 
         shunt = 2 * self._shunt * state.vm[:, None]
         diagonal = pair(jnp.zeros_like(shunt), shunt, axis=2)
@@ -118,44 +124,88 @@ class Equations:
                     for unknown, slope in enumerate((-row[0] if other else row[0], row[1 + other])):
                         place = slots[side][other], power, unknown
                         blocks = add_at(blocks, place, jnp.where(free, slope, 0.0))
-        step = sparse_lu.solve(plan, blocks, rhs)
+        factors = sparse_lu.factor(plan, blocks)
+        step = sparse_lu.solve(plan, factors, jnp.where(self.free, rhs, 0.0))
+        step = self._with_border(step, factors, rhs, branch.jacobian, shunt)
 
         start, end = take(step, topology.from_bus), take(step, topology.to_bus)
         by_angle, by_from, by_to = branch.temperature_slopes
         warming = by_angle * (start[:, 0] - end[:, 0]) + by_from * start[:, 1] + by_to * end[:, 1]
         return State(step[:, 0], step[:, 1], warming + branch.temperature_per_heat * residual.heat)
 
+    def _with_border(
+        self, step: Array, factors: Array, rhs: Array, jacobian: list[list[Array]], shunt: Array
+    ) -> Array:
+        """A distributed slack adds a column, the buses' shares, and a row, the active power at
+        the reference. Islands do not touch, so one more substitution serves all their borders.
+        """
+        topology, supply = self.topology, self.supply
+        references, ends = topology._reference_buses, (topology.from_bus, topology.to_bus)
+        rows = [np.flatnonzero(np.isin(buses, references)) for buses in ends]
+        slopes = [[take(slope, rows[side]) for slope in jacobian[2 * side]] for side in range(2)]
+        shunt_slope, wanted = take(shunt[:, 0], references), take(rhs[:, 0], references)
+
+        def at_references(x: Array) -> Array:
+            total = shunt_slope * take(x[:, 1], references)
+            for buses, near, (by_angle, by_from, by_to) in zip(ends, rows, slopes, strict=True):
+                start, end = (take(x, each[near]) for each in ends)
+                change = by_angle * (start[:, 0] - end[:, 0]) + by_from * start[:, 1]
+                own = (references[:, None] == buses[near])[:, :, None]
+                total += sum_rows(jnp.where(own, change + by_to * end[:, 1], 0.0), axis=1)
+            return total
+
+        def bordered(step: Array) -> Array:
+            share = jnp.broadcast_to(supply.share, step[:, 0].shape)
+            column = jnp.where(self.free, pair(share, jnp.zeros_like(share)), 0.0)
+            response = sparse_lu.solve(plan_for(topology), factors, column)
+            pivot = at_references(response) - take(share, references)
+            change = (wanted - at_references(step)) / jnp.where(supply.distributes, pivot, 1.0)
+            change = jnp.where(supply.distributes, change, 0.0)
+            return step + response * supply.at_buses(change)[:, None]
+
+        return jax.lax.cond(supply.distributes.any(), bordered, lambda step: step, step)
+
     def outputs(self, state: State) -> dict[str, Array]:
         residual, flows = self.evaluate(state, self.at_branches(state))
-        base = self.topology.base_mva
+        base, supply = self.topology.base_mva, self.supply
         balance = take(residual.power, self.topology.gen_bus) * base
+        imbalance = take(
+            supply.at_buses(supply.imbalance(residual.power[:, 0])), self.topology.gen_bus
+        )
+        more = jnp.where(supply.is_slack, balance[:, 0], supply.unit_share * imbalance * base)
         return {name: getattr(flows, name) * base for name in FLOWS} | {
-            "vm": state.vm,
-            "va": wrap(state.angle) * (180 / math.pi),
+            "vm": jnp.where(supply.live, state.vm, jnp.nan),
+            "va": jnp.where(supply.live, wrap(state.angle) * (180 / math.pi), jnp.nan),
             "temperature": state.temperature,
             "loss": flows.loss.sum(axis=0, keepdims=True) * base,
-            "balance_p": balance[:, 0],
+            "gen_p": jnp.where(supply.running, self.inputs["gen_p"] + more, 0.0),
             "balance_q": balance[:, 1],
         }
 
 
 def implicit_tangents(system: System, inputs: Values, tangents: Values) -> dict[str, Array]:
     """Differentiate the converged equations, not the iterations. The start is the solution."""
-    solution = State(
-        jnp.deg2rad(inputs["start_va"]), inputs["start_vm"], inputs["start_temperature"]
+    if len(system.topology._reference_buses) == 1:
+        island = (jnp.isnan(inputs["start_vm"]) | ~system.topology._live_bus[:, None]).astype(
+            jnp.int8
+        )
+    else:
+        island = find_islands(system.topology, inputs["in_service"])
+    equations = Equations(system, inputs, island)
+    solution = equations.with_set_points(
+        State(jnp.deg2rad(inputs["start_va"]), inputs["start_vm"], inputs["start_temperature"])
     )
     moved, tangents = {name: inputs[name] for name in tangents}, dict(tangents)
 
     def residual(changed: Values) -> Residual:
-        equations = Equations(system, {**inputs, **changed})
+        equations = Equations(system, {**inputs, **changed}, island)
         state = equations.with_set_points(solution)
-        return equations.evaluate(state, equations.at_branches(state))[0]
+        return equations.balanced(equations.evaluate(state, equations.at_branches(state))[0])
 
     def outputs(changed: Values, state: State) -> dict[str, Array]:
-        equations = Equations(system, {**inputs, **changed})
+        equations = Equations(system, {**inputs, **changed}, island)
         return equations.outputs(equations.with_set_points(state))
 
     _, imbalance = jax.jvp(residual, (moved,), (tangents,))
-    equations = Equations(system, inputs)
     response = equations.newton_step(solution, equations.at_branches(solution), imbalance)
     return jax.jvp(outputs, (moved, solution), (tangents, response))[1]

@@ -1,10 +1,33 @@
 """How the generators at a bus share what it must produce, by MATPOWER's rules."""
 
+from functools import lru_cache
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from tdopf_jax._grid import Grid, Topology
+
+
+@lru_cache(maxsize=16)
+def units_by_bus(topology: Topology) -> np.ndarray:
+    """(bus, unit): the rows of each bus's online generators in order, padded with -1."""
+    rows = np.flatnonzero(topology.gen_online)
+    rows = rows[np.argsort(topology.gen_bus[rows], kind="stable")]
+    buses = topology.gen_bus[rows]
+    place = np.arange(len(rows)) - np.searchsorted(buses, buses)
+    table = np.full((topology.n_bus, place.max(initial=0) + 1), -1)
+    table[buses, place] = rows
+    return table
+
+
+def one_at_each_bus(topology: Topology, among: Array, last: bool) -> Array:
+    """Keeps the first of the generators `among` at each bus, or the last."""
+    if units_by_bus(topology).shape[1] == 1:
+        return among
+    others, own = units_by_bus(topology)[topology.gen_bus], np.arange(topology.n_gen)[:, None]
+    ahead = (others >= 0) & (others > own if last else others < own)
+    return among & ~(among[np.maximum(others, 0)] & ahead).any(axis=1)
 
 
 def at_same_bus(topology: Topology, values: Array) -> Array:
@@ -14,18 +37,20 @@ def at_same_bus(topology: Topology, values: Array) -> Array:
     return jnp.zeros(group.max() + 1, values.dtype).at[group].add(online)[group]
 
 
-def share_reactive(grid: Grid, total: Array) -> Array:
-    """Each generator's part of its bus's `total`: the same fraction of each one's range."""
+def share_reactive(grid: Grid, running: Array, total: Array) -> Array:
+    """Each running generator's part of its bus's `total`: the same fraction of each one's range."""
     topology = grid.topology
-    count = np.bincount(topology.gen_bus[topology.gen_online], minlength=topology.n_bus)
-    count = np.maximum(count[topology.gen_bus], 1).astype(total.dtype)
-    if count.max() == 1:
+    if units_by_bus(topology).shape[1] == 1:
         return total
 
-    low, high = (jnp.asarray(limit, total.dtype) for limit in (grid.q_min, grid.q_max))
+    count = jnp.maximum(at_same_bus(topology, running.astype(jnp.int32)), 1).astype(total.dtype)
+    low, high = (
+        jnp.where(running, jnp.asarray(limit, total.dtype), 0.0)
+        for limit in (grid.q_min, grid.q_max)
+    )
     finite_low, finite_high = (jnp.where(jnp.isinf(limit), 0.0, limit) for limit in (low, high))
     size = jnp.abs(total / count) + jnp.abs(finite_low) + jnp.abs(finite_high)
-    stand_in = at_same_bus(topology, size)
+    stand_in = at_same_bus(topology, jnp.where(running, size, 0.0))
     low = jnp.where(jnp.isinf(low), jnp.where(low < 0, -stand_in, stand_in), finite_low)
     high = jnp.where(jnp.isinf(high), jnp.where(high < 0, -stand_in, stand_in), finite_high)
 

@@ -76,15 +76,25 @@ def can_run(operation: Operation) -> bool:
     return operation.order <= 1
 
 
+def _border(topology: Topology) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The blocks in the references' rows: each one's reference, its column's bus and its slot."""
+    plan, buses = plan_for(topology), np.arange(topology.n_bus)
+    row = np.concatenate([buses, plan.entry_pivot, plan.entry_bus])
+    column = np.concatenate([buses, plan.entry_bus, plan.entry_pivot])
+    slots = np.flatnonzero(np.isin(row, topology._reference_buses))
+    return np.searchsorted(topology._reference_buses, row[slots]), column[slots], slots
+
+
 @lru_cache(maxsize=16)
 def _packed_plan(topology: Topology) -> np.ndarray:
     """In the order of `Plan` in job.h."""
     plan = plan_for(topology)
     sizes = topology.n_bus, topology.n_gen, topology.n_branch, plan.n_entries
+    references, border = topology._reference_buses, _border(topology)
     return np.concatenate(
         [
-            (*sizes, len(plan.update_target)),
-            *(topology.bus_type, topology._voltage_setter, topology.gen_bus, topology.gen_online),
+            (*sizes, len(plan.update_target), len(references), len(border[0])),
+            *(topology.bus_type, topology.gen_bus, references, *border),
             *(topology.from_bus, topology.to_bus, plan.from_to_slot, plan.to_from_slot),
             *(plan.order, plan.entry_start, plan.entry_bus, plan.update_target),
         ],
@@ -121,6 +131,7 @@ def run(operation: Operation, operands: Sequence[Array]) -> list[Array]:
         mode=np.int32(mode),
         law=np.int32(LAWS.index(system.law)),
         heated=system.heated,
+        drops_islands=system.drops_islands,
         base_mva=np.float64(system.topology.base_mva),
         # XLA wants array attributes that are not empty, hence the closing -1.
         seeds=np.array([*(seed_names.index(stem(name)) for name in seeds), -1], np.int32),

@@ -9,7 +9,8 @@ from jax import Array
 
 from tdopf_jax._flow.equations import Equations, Residual, State
 from tdopf_jax._flow.result import Status
-from tdopf_jax._flow.sparse_lu import take
+from tdopf_jax._flow.sparse_lu import pair
+from tdopf_jax._flow.supply import find_islands
 from tdopf_jax._flow.system import (
     FAR_HEAT,
     FAR_MISMATCH,
@@ -19,7 +20,6 @@ from tdopf_jax._flow.system import (
     UNDERSHOOT,
     System,
 )
-from tdopf_jax._grid import BusType, Topology
 from tdopf_jax._physics.branch import BranchState, Values
 
 _RUNNING, _SKIPPED = -1, -2
@@ -39,22 +39,6 @@ class _Progress(NamedTuple):
     least_mismatch: Array
     idle_steps: Array
     far: Array
-
-
-def islanded(topology: Topology, in_service: Array) -> Array:
-    """By lane. The graph decides: a cut-off bus with no injection has no mismatch to show."""
-    source = np.concatenate([topology.from_bus, topology.to_bus])
-    target = np.concatenate([topology.to_bus, topology.from_bus])
-    closed = jnp.concatenate([in_service, in_service])
-
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        reached = carry[0].at[target].max(take(carry[0], source) & closed)
-        return reached, jnp.any(reached != carry[0])
-
-    roots = np.isin(topology.bus_type, (BusType.REFERENCE, BusType.ISOLATED))
-    reached = jnp.broadcast_to(roots[:, None], (topology.n_bus, in_service.shape[1]))
-    reached, _ = jax.lax.while_loop(lambda carry: carry[1], spread, (reached, jnp.array(True)))
-    return ~reached.all(axis=0)
 
 
 def _largest(values: Array) -> Array:
@@ -78,10 +62,11 @@ def _start(equations: Equations, lanes: int) -> State:
 def _judge(equations: Equations, at: _Position, residual: Residual, before: _Progress) -> _Progress:
     """Decide which lanes stop here."""
     inputs, epsilon = equations.inputs, float(np.finfo(equations.system.dtype).eps)
-    state, _, moved = at
+    (state, _, moved), supply = at, equations.supply
     # Even where there is no equation: a NaN load at a reference bus spoils its output.
-    sane = jnp.isfinite(residual.power) & (state.vm[:, None] > 0)
-    power = _largest(jnp.where(sane, jnp.where(equations.free, residual.power, 0.0), jnp.inf))
+    sane = jnp.isfinite(residual.power) & ((state.vm > 0) | ~supply.live)[:, None]
+    counts = pair(supply.free_angle | supply.leads, supply.free_vm)
+    power = _largest(jnp.where(sane, jnp.where(counts, residual.power, 0.0), jnp.inf))
     mismatch = jnp.maximum(power, _largest(residual.heat))
 
     running = before.status == _RUNNING
@@ -126,7 +111,7 @@ def _iterate(
     # each of the flows, and compute it five times.
     def turn(carry: tuple[_Position, _Progress]) -> tuple[_Position, _Progress]:
         at, progress = carry
-        residual, _ = equations.evaluate(at.state, at.ends)
+        residual = equations.balanced(equations.evaluate(at.state, at.ends)[0])
         progress = _judge(equations, at, residual, progress)
         return jax.lax.cond(
             unfinished(progress), advance, lambda at, *_: at, at, residual, progress
@@ -157,14 +142,15 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
     there. If only that third attempt fails, the cause is heat. The attempts are one loop, so that
     the solver is compiled once.
     """
-    equations = Equations(system, inputs)
+    island = find_islands(system.topology, inputs["in_service"])
+    equations = Equations(system, inputs, island)
     start = _start(equations, lanes)
 
     def attempt(now: _Attempt) -> _Attempt:
         first, cold, third = (now.number == number for number in (1, 2, 3))
         back = (cold & now.lanes)[None]
         state = jax.tree.map(lambda a, b: jnp.where(back, a, b), start, now.state)
-        state, found = _iterate(Equations(system, inputs, coupled=~cold), state, now.lanes, first)
+        state, found = _iterate(Equations(system, inputs, island, ~cold), state, now.lanes, first)
         diverged = found.status == int(Status.DIVERGED)
         status = jnp.where(now.lanes & ~cold, found.status, now.status)
         status = jnp.where(third & diverged, int(Status.THERMAL_RUNAWAY), status)
@@ -172,9 +158,8 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
         iterations = now.iterations + found.iterations
         return _Attempt(now.number + 1, following & system.heated, state, status, iterations)
 
-    whole = ~jnp.broadcast_to(islanded(system.topology, inputs["in_service"]), (lanes,))
-    status = jnp.full(lanes, int(Status.ISLANDED), jnp.int32)
-    last = _Attempt(jnp.array(1), whole, start, status, jnp.zeros_like(status))
+    status = jnp.broadcast_to(equations.supply.refusal(system.drops_islands), (lanes,))
+    last = _Attempt(jnp.array(1), status == 0, start, status, jnp.zeros_like(status))
     last = jax.lax.while_loop(lambda now: now.lanes.any(), attempt, last)
     solved = last.status[None] == int(Status.CONVERGED)
     outputs = {k: jnp.where(solved, v, jnp.nan) for k, v in equations.outputs(last.state).items()}

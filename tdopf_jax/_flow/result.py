@@ -2,10 +2,15 @@
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from tdopf_jax._pytree import pytree
+
+Start = tuple[Any, Any, Any]
+"""Voltages, angles and temperatures."""
 
 
 class Status(enum.IntEnum):
@@ -17,6 +22,7 @@ class Status(enum.IntEnum):
     ISLANDED = 3
     THERMAL_RUNAWAY = 4
     INVALID_INPUT = 5
+    NO_SLACK = 6
 
     @property
     def label(self) -> str:
@@ -31,14 +37,18 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The power flow converged.",
-    Status.ITERATION_LIMIT: "The mismatch was still falling at the iteration limit: raise it.",
+    Status.ITERATION_LIMIT: "The mismatch was still falling at the iteration limit. One power "
+    "flow can have more steps: tdopf flow --max-iterations, or power_flow(max_iterations=...).",
     Status.DIVERGED: "Newton's method diverged. The network may be unable to carry this load: "
     "check the set-points, or start from a solved case nearby.",
-    Status.ISLANDED: "Some buses have no path to a reference bus.",
+    Status.ISLANDED: "Some buses have no path to a reference bus. To solve the rest without them, "
+    'use --islands drop, or islands="drop" in Python.',
     Status.THERMAL_RUNAWAY: "The network solves cold, but no steady temperatures were found: "
     "a branch is far over its rating.",
-    Status.INVALID_INPUT: "An input is not finite, a voltage is not positive, or a branch in "
-    "service has no impedance.",
+    Status.INVALID_INPUT: "An input is not finite, a voltage is not positive, a participation "
+    "factor is negative, or a branch in service has no impedance.",
+    Status.NO_SLACK: "No unit is left at the reference bus to take the imbalance. Share it among "
+    "the others: --slack distributed, or participation in Python.",
 }
 
 
@@ -48,6 +58,13 @@ class Flow:
     """A solved network, in p.u., degrees, °C, MW and MVAr, with the grid's rows.
 
     Branch flows are positive into the branch. Every float is NaN unless `converged`.
+
+    A bus that is `cut_off` has NaN for `vm` and `va`, and its branches and units carry nothing.
+    `lost_load` is the load of those buses, and `lost_generation` what their units and static
+    injections were to make.
+
+    `loss` is that of the branches. The DC fields are None without DC lines. They have MATPOWER's
+    signs: `dc_p_from` is taken from the from bus, and the other three are given to their buses.
     """
 
     vm: Array
@@ -63,3 +80,14 @@ class Flow:
     converged: Array
     status: Array
     iterations: Array
+    lost_load: Array | float = 0.0
+    lost_generation: Array | float = 0.0
+    dc_p_from: Array | None = None
+    dc_p_to: Array | None = None
+    dc_q_from: Array | None = None
+    dc_q_to: Array | None = None
+
+    @property
+    def cut_off(self) -> Array:
+        """By bus: whether a converged solve left it out, for want of a path to a reference."""
+        return jnp.isnan(self.vm) & jnp.expand_dims(self.converged, -1)

@@ -1,18 +1,27 @@
 """`power_flow`: from the engineer's units to the solver's inputs, and back."""
 
+import warnings
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._errors import InputError
+from tdopf_jax._errors import InputError, ModelWarning, require_choice
 from tdopf_jax._flow import native, primitive
-from tdopf_jax._flow.generators import at_same_bus, share_reactive
+from tdopf_jax._flow.dc_lines import (
+    regulating_units,
+    split_off_terminals,
+    with_dc_terminals,
+    without_broken_links,
+)
+from tdopf_jax._flow.generators import one_at_each_bus, share_reactive
 from tdopf_jax._flow.operations import Solve
-from tdopf_jax._flow.result import Flow, Status
+from tdopf_jax._flow.reactive_limits import Controls, solve_within_limits
+from tdopf_jax._flow.result import Flow, Start, Status
+from tdopf_jax._flow.sparse_lu import sum_rows
 from tdopf_jax._flow.system import FLOWS, OUTPUTS, STATE, System
 from tdopf_jax._grid import LEAVES, BusType, Grid
 from tdopf_jax._physics.parameters import branch_parameters
@@ -22,10 +31,12 @@ from tdopf_jax._pytree import concrete, with_fields
 TOLERANCE = 1e-8
 FLOAT32_TOLERANCE = 1e-4
 MAX_ITERATIONS = 20
-_Q_LIMIT_SLACK = 5e-6  # MVAr
-
-Start = tuple[Any, Any, Any]
-"""Voltages, angles and temperatures."""
+ISLANDS = ("fail", "drop")
+LOW_VOLTAGE = 0.5
+LOW_VOLTAGE_ADVICE = (
+    f"A solution under {LOW_VOLTAGE} p.u. satisfies the equations, but is seldom a state that the "
+    "network can run in: check the load, and the starting voltages and angles."
+)
 
 
 def power_flow(
@@ -36,6 +47,8 @@ def power_flow(
     tolerance: Any = None,
     max_iterations: Any = MAX_ITERATIONS,
     q_limits: bool = False,
+    release_q_limits: bool = False,
+    islands: str = "fail",
 ) -> Flow:
     """Solve for angles, voltages and branch temperatures together, by Newton's method.
 
@@ -43,7 +56,12 @@ def power_flow(
     power flow. `start` is an earlier result; without it, or if it failed, the solve starts from
     the grid's `vm` and `va`. `tolerance` is the largest mismatch in p.u.: 1e-8, or 1e-4 when x64
     is off. With `q_limits`, a generator that passes a reactive limit stays on it and stops
-    holding its voltage, except at a reference bus.
+    holding its voltage, except at a reference bus. `release_q_limits` holds the same limits, and
+    returns a unit to voltage control once its voltage has passed the set-point.
+
+    `max_iterations` bounds each attempt of Newton's method. `islands` says what becomes of buses
+    with load or a unit and no path to a reference: with `fail` there is no solution, and with
+    `drop` the rest is solved. A result under 0.5 p.u. gives a warning, unless it is being traced.
     """
     if not isinstance(grid, Grid):
         raise InputError(f"power_flow takes a Grid, as from load_case, not {type(grid).__name__}.")
@@ -53,16 +71,21 @@ def power_flow(
         known = None if value is None else concrete(value)
         if known is not None and not (known.ndim == 0 and 0 <= known < np.inf):
             raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}.")
+    require_choice("islands", islands, ISLANDS)
     require_ratings(grid, heat)
-    return solve_flow(
+    flow = solve_flow(
         grid,
         heat,
         None if start is None else (start.vm, start.va, start.temperature),
         tolerance,
         max_iterations,
         q_limits=bool(q_limits),
+        release_q_limits=bool(release_q_limits),
+        islands=islands,
         use_kernel=native.chosen(),
     )
+    warn_of_low_voltage(grid, flow)
+    return flow
 
 
 def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
@@ -76,14 +99,17 @@ def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
             )
 
 
-class _Controls(NamedTuple):
-    """What reactive limits change. All are by generator."""
+def warn_of_low_voltage(grid: Grid, flow: Flow) -> None:
+    vm = concrete(flow.vm)
+    if vm is not None and (low := (vm < LOW_VOLTAGE) & grid.topology._live_bus).any():
+        row = np.where(low, vm, np.inf).argmin()
+        message = (
+            f"Bus {grid.topology.bus_number[row]} is at {vm[row]:.3f} p.u. {LOW_VOLTAGE_ADVICE}"
+        )
+        warnings.warn(message, ModelWarning, stacklevel=3)
 
-    regulating: Array | np.ndarray
-    gen_q: Array
 
-
-@partial(jax.jit, static_argnames=("q_limits", "use_kernel"))
+@partial(jax.jit, static_argnames=("q_limits", "release_q_limits", "islands", "use_kernel"))
 def solve_flow(
     grid: Grid,
     heat: ThermalModel | None,
@@ -92,35 +118,60 @@ def solve_flow(
     max_iterations: Any = MAX_ITERATIONS,
     *,
     q_limits: bool = False,
+    release_q_limits: bool = False,
+    islands: str = "fail",
     use_kernel: bool,
 ) -> Flow:
-    topology, dtype = grid.topology, jnp.result_type(float)
+    dtype = jnp.result_type(float)
     for name in LEAVES:
         if jnp.shape(getattr(grid, name)) != (grid._rows(name),):
             raise grid._wrong_shape(name, jnp.shape(getattr(grid, name)))
     if tolerance is None:
         tolerance = TOLERANCE if dtype == jnp.float64 else FLOAT32_TOLERANCE
 
+    own, grid = grid, with_dc_terminals(grid)
+    topology = grid.topology
     law, inputs = branch_parameters(grid, heat)
-    system = System(topology, law, heat is not None, dtype, use_kernel)
+    system = System(topology, law, heat is not None, dtype, use_kernel, islands == "drop")
     given = {name: getattr(grid, name) for name in system.inputs if name in LEAVES}
     given |= {"tolerance": tolerance, "max_iterations": max_iterations}
     inputs = {name: jnp.atleast_1d(jnp.asarray(v, dtype)) for name, v in given.items()} | inputs
-    inputs["load_p"] -= jnp.asarray(grid.static_p, dtype)
-    inputs["load_q"] -= jnp.asarray(grid.static_q, dtype)
     inputs["vm"] = jnp.where(inputs["vm"] > 0, inputs["vm"], 1.0)
 
-    controls = _Controls(topology._regulating_gen, inputs["gen_q"])
-    return (_solve_within_limits if q_limits else _solve)(system, grid, inputs, controls, start)
+    running = jnp.asarray(grid.gen_in_service).astype(bool) & topology.gen_online
+    is_terminal = np.arange(topology.n_gen) >= own.topology.n_gen
+    at_reference = topology.bus_type[topology.gen_bus] == BusType.REFERENCE
+    inputs["running"] = running
+    inputs["is_slack"] = one_at_each_bus(
+        topology, running & at_reference & ~is_terminal, last=False
+    )
+    if own.topology.n_dc_line and system.drops_islands:
+        inputs["running"] = without_broken_links(
+            own.topology, running, _cut_off(system, grid, inputs)
+        )
+    controls = Controls(regulating_units(own.topology, inputs["running"]), inputs["gen_q"])
+
+    solve = partial(_solve, system)
+    if q_limits or release_q_limits:
+        flow = solve_within_limits(solve, grid, inputs, controls, start, release_q_limits)
+    else:
+        flow = solve(grid, inputs, controls, start)
+    return _with_losses_of_supply(system, own, split_off_terminals(own.topology, flow))
+
+
+def _cut_off(system: System, grid: Grid, inputs: dict[str, Array]) -> Array:
+    """By bus, from a solve that accepts its starting point."""
+    at_once = inputs | {"tolerance": jnp.full(1, jnp.inf, system.dtype)}
+    controls = Controls(jnp.zeros_like(inputs["running"]), inputs["gen_q"])
+    return _solve(system, *jax.lax.stop_gradient((grid, at_once, controls)), None).cut_off
 
 
 def _solve(
-    system: System, grid: Grid, inputs: dict[str, Array], controls: _Controls, start: Start | None
+    system: System, grid: Grid, inputs: dict[str, Array], controls: Controls, start: Start | None
 ) -> Flow:
     topology = system.topology
-    setter = topology._voltage_setter
     inputs = inputs | {
-        "regulated": jnp.asarray((setter >= 0) & controls.regulating[np.maximum(setter, 0)]),
+        "holds_voltage": one_at_each_bus(topology, controls.regulating, last=True),
         "gen_q": jnp.where(controls.regulating, 0.0, controls.gen_q),
     }
     for index, name in enumerate(STATE):
@@ -132,16 +183,18 @@ def _solve(
         inputs["start_temperature"] = inputs["ambient"]
 
     found = primitive.apply(Solve(system, system.inputs, OUTPUTS), inputs)
-    status = found["status"][0]
+    status, running = found["status"][0], inputs["running"]
     converged = status == int(Status.CONVERGED)
     # Keep a failed solve's NaNs out of the products, or they would reach shared gradients.
-    shared = share_reactive(grid, jnp.where(converged, found["balance_q"], 0.0))
+    shared = share_reactive(grid, running, jnp.where(converged, found["balance_q"], 0.0))
     gen_q = jnp.where(controls.regulating, shared, inputs["gen_q"])
-    gen_p = inputs["gen_p"] + jnp.where(topology._slack_gen, found["balance_p"], 0.0)
+    if system.drops_islands:
+        running &= ~jnp.isnan(found["vm"][topology.gen_bus])
     return Flow(
-        **{name: found[name] for name in STATE + FLOWS},
-        gen_p=jnp.where(converged, jnp.where(topology.gen_online, gen_p, 0.0), found["balance_p"]),
-        gen_q=jnp.where(converged, jnp.where(topology.gen_online, gen_q, 0.0), found["balance_q"]),
+        **{name: found[name] for name in (*STATE, *FLOWS, "gen_p")},
+        gen_q=jnp.where(converged, jnp.where(running, gen_q, 0.0), found["balance_q"]),
+        lost_load=jnp.zeros((), system.dtype),
+        lost_generation=jnp.zeros((), system.dtype),
         loss=found["loss"][0],
         converged=converged,
         status=status,
@@ -149,50 +202,20 @@ def _solve(
     )
 
 
-def _solve_within_limits(
-    system: System, grid: Grid, inputs: dict[str, Array], controls: _Controls, start: Start | None
-) -> Flow:
-    """Clamp every violator and solve again, until there is none. Only the last solve is
-    differentiated: which generators are clamped does not change smoothly.
-    """
-    topology = grid.topology
-    plain_grid = jax.lax.stop_gradient(grid)
-    plain = partial(_solve, system, plain_grid, jax.lax.stop_gradient(inputs))
-    limited = topology.bus_type[topology.gen_bus] != BusType.REFERENCE
+def _with_losses_of_supply(system: System, grid: Grid, flow: Flow) -> Flow:
+    load = generation = jnp.zeros((), system.dtype)
+    if system.drops_islands:  # otherwise only empty buses can be cut off
+        topology, cut_off = grid.topology, flow.cut_off
+        running = jnp.asarray(grid.gen_in_service).astype(bool) & topology.gen_online
 
-    def sides(flow: Flow) -> Array:
-        above = flow.gen_q > plain_grid.q_max + _Q_LIMIT_SLACK
-        below = flow.gen_q < plain_grid.q_min - _Q_LIMIT_SLACK
-        side = above.astype(jnp.int32) - below.astype(jnp.int32)
-        return jnp.where(topology.gen_online & limited, side, 0)
+        def total(values: Array, where: Array) -> Array:
+            return sum_rows(jnp.where(where, jnp.asarray(values, system.dtype), 0.0), axis=0)
 
-    def clamped(side: Array, within: Grid, gen_q: Array) -> Array:
-        limit = jnp.where(side > 0, within.q_max, within.q_min).astype(gen_q.dtype)
-        return jnp.where(side != 0, limit, gen_q)
-
-    def clamp(carry: tuple[Flow, _Controls, Array]) -> tuple[Flow, _Controls, Array]:
-        flow, now, side = carry
-        new = sides(flow)
-        side = jnp.where(side != 0, side, new)
-        # The bus's other generators keep the output that they had.
-        regulating = now.regulating & (at_same_bus(topology, jnp.abs(new)) == 0)
-        now = _Controls(regulating, clamped(side, plain_grid, flow.gen_q))
-        again = plain(now, (flow.vm, flow.va, flow.temperature))
-        return with_fields(again, iterations=again.iterations + flow.iterations), now, side
-
-    def violated(carry: tuple[Flow, _Controls, Array]) -> Array:
-        flow, _, side = carry
-        return jnp.any((sides(flow) != 0) & (side == 0))
-
-    first = _Controls(jnp.asarray(controls.regulating), jax.lax.stop_gradient(controls.gen_q))
-    carry = plain(first, jax.lax.stop_gradient(start)), first, jnp.zeros(topology.n_gen, jnp.int32)
-    flow, last, side = jax.lax.while_loop(violated, clamp, carry)
-
-    gen_q = jnp.where(topology._regulating_gen, last.gen_q, controls.gen_q)
-    last = last._replace(gen_q=clamped(side, grid, gen_q))
-    # After a failure the last solve must fail too, not find an answer from another start.
-    vm = jnp.where(flow.converged, flow.vm, jnp.inf)
-    temperature = jnp.where(flow.converged, flow.temperature, jnp.inf)
-    final = _solve(system, grid, inputs, last, (vm, flow.va, temperature))
-    status = jnp.where(flow.converged, final.status, flow.status)
-    return with_fields(final, status=status, iterations=flow.iterations + final.iterations)
+        load = total(grid.load_p, cut_off)
+        generation = total(grid.gen_p, running & cut_off[topology.gen_bus])
+        generation += total(grid.static_p, cut_off)
+    return with_fields(
+        flow,
+        lost_load=jnp.where(flow.converged, load, jnp.nan),
+        lost_generation=jnp.where(flow.converged, generation, jnp.nan),
+    )

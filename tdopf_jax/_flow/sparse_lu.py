@@ -34,6 +34,16 @@ def pair(first: Array | np.ndarray, second: Array | np.ndarray, axis: int = 1) -
     return jnp.where(is_first, jnp.expand_dims(first, axis), jnp.expand_dims(second, axis))
 
 
+def sum_rows(values: Array, axis: int) -> Array:
+    """By halves, in a fixed order. XLA's own order depends on the number of lanes."""
+    values = jnp.moveaxis(values, axis, 0)
+    padding = (1 << max(len(values) - 1, 0).bit_length()) - len(values)
+    values = jnp.pad(values, [(0, padding)] + [(0, 0)] * (values.ndim - 1))
+    while len(values) > 1:
+        values = values[: len(values) // 2] + values[len(values) // 2 :]
+    return values[0]
+
+
 def _schedule(level: np.ndarray, columns: list[np.ndarray], past_end: int) -> Schedule:
     """Cut work into steps by level. The first column is the target."""
     if not len(level):
@@ -90,15 +100,19 @@ def _inverse(a: Array) -> Array:
     return adjugate * scale[:, None, None]
 
 
-def solve(plan: Plan, blocks: Array, rhs: Array) -> Array:
+def factor(plan: Plan, blocks: Array) -> Array:
     """There is no pivoting between blocks: a bad pivot shows in Newton's next residual."""
-    updates, forward, backward = _schedules(plan)
 
     def eliminate(a: Array, target: Array, lower: Array, pivot: Array, upper: Array) -> Array:
         multiplier = _product(take(a, lower), _inverse(take(a, pivot)))
         return add_at(a, target, -_product(multiplier, take(a, upper)))
 
-    blocks = _run(updates, eliminate, blocks)
+    return _run(_schedules(plan)[0], eliminate, blocks)
+
+
+def solve(plan: Plan, blocks: Array, rhs: Array) -> Array:
+    """With the blocks that `factor` returned."""
+    _, forward, backward = _schedules(plan)
     n = len(plan.order)
     inverses = _inverse(blocks[:n])
     pivots = take(inverses, plan.entry_pivot)

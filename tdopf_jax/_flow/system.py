@@ -11,15 +11,16 @@ from tdopf_jax._physics.weather import IEEE_738
 LAWS = (RATED_RISE, IEEE_738)
 
 INPUTS = (
-    *("load_p", "load_q", "gen_p", "gen_q", "tolerance", "max_iterations"),
+    *("load_p", "load_q", "static_p", "static_q", "gen_p", "gen_q", "tolerance", "max_iterations"),
     # From here on, and with the law's parameters after them, inputs shape the first Jacobian.
-    *("shunt_g", "shunt_b", "gen_v", "vm", "va", "regulated"),
+    *("shunt_g", "shunt_b", "gen_v", "vm", "va"),
+    *("running", "holds_voltage", "is_slack", "participation"),
     *("start_vm", "start_va", "start_temperature"),
 )
 STATE = ("vm", "va", "temperature")
 FLOWS = ("p_from", "q_from", "p_to", "q_to")
-# A balance is what a generator's bus must produce beyond the `gen_p` or `gen_q` given for it.
-REAL_OUTPUTS = (*STATE, *FLOWS, "loss", "balance_p", "balance_q")
+# The balance is what a generator's bus must produce beyond the `gen_q` given for it.
+REAL_OUTPUTS = (*STATE, *FLOWS, "loss", "gen_p", "balance_q")
 OUTPUTS = (*REAL_OUTPUTS, "status", "iterations")
 
 _BY_BUS = {
@@ -29,11 +30,15 @@ _BY_BUS = {
     "shunt_b",
     "vm",
     "va",
-    "regulated",
+    "static_p",
+    "static_q",
     "start_vm",
     "start_va",
 }
-_BY_GEN = {"gen_p", "gen_q", "gen_v", "balance_p", "balance_q"}
+_BY_GEN = {
+    *("gen_p", "gen_q", "gen_v", "balance_q"),
+    *("running", "holds_voltage", "is_slack", "participation"),
+}
 _SCALARS = {"tolerance", "max_iterations", "loss", "status", "iterations"}
 
 UNDERSHOOT = 1.0
@@ -59,6 +64,7 @@ class System:
     heated: bool
     dtype: np.dtype
     native: bool
+    drops_islands: bool = False
 
     @property
     def inputs(self) -> tuple[str, ...]:

@@ -1,8 +1,8 @@
 // Which attempts each scenario gets, and which scenarios share a tile for them.
 //
 // All of newton.py's attempts are first made roughly. Where that may be why they failed, they are
-// made again exactly. A tile is as slow as its slowest lane, so a cut-off scenario never takes a
-// lane, and those that need more attempts are set aside to make them together.
+// made again exactly. A tile is as slow as its slowest lane, so an islanded scenario never takes
+// a lane. Those that leave buses out, and those that need more attempts, go in tiles of their own.
 #pragma once
 
 #include "islands.h"
@@ -16,15 +16,25 @@ class Attempts {
   Attempts(const Job& job, Arena& arena)
       : job_(job),
         newton_(job, arena),
-        islands_(job, job.input[In::kCount + Law::kInService], arena) {}
+        islands_(job.plan, arena),
+        branches_vary_(job.input[kInService].batched) {
+    in_service_.attach(job.input[kInService], arena);
+  }
 
-  void run(const Position& at) {
-    const Mask cut_off = islands_.find(at);
-    connected_.add(at, ~cut_off);
-    if (any(cut_off)) {
+  void run(Position at) {
+    if (!searched_ || branches_vary_) {
+      in_service_.read(job_, at);
+      split_lanes_ = islands_.search(in_service_), searched_ = true;
+    }
+    at.split = split_lanes_;
+    whole_.add(at, ~at.split);
+    if (any(at.split)) {
+      const auto cut_off = [&](int bus) { return islands_.cut_off(bus); };
+      const Mask islanded = job_.drops_islands ? Mask{} : occupied(job_, at, cut_off);
+      split_.add(at, at.split & ~islanded);
       Waiting failed;
-      failed.add(at, cut_off);
-      write_islanded(failed.take(job_));
+      failed.add(at, islanded);
+      if (failed.ready(true)) write_islanded(failed.take(job_));
     }
     drain(false);
   }
@@ -32,15 +42,21 @@ class Attempts {
   void finish() { drain(true); }
 
  private:
+  static constexpr int kInService = In::kCount + Law::kInService;
+
   void drain(bool last) {
-    if (connected_.ready(last)) try_first(connected_.take(job_));
+    if (whole_.ready(last)) try_first(whole_.take(job_));
+    if (hard_.ready(false)) try_again(hard_.take(job_));
+    if (split_.ready(last)) try_first(split_.take(job_));
     while (hard_.ready(last)) try_again(hard_.take(job_));
     if (doubtful_.ready(last)) try_exactly(doubtful_.take(job_));
   }
 
   void try_first(const Position& at) {
     newton_.load(at);
-    const Outcome outcome = newton_.iterate(~Mask{}, Precision::kRough, From::kStart);
+    const V refusal = newton_.refusal(at);
+    Outcome outcome = newton_.iterate(refusal == 0, Precision::kRough, From::kStart);
+    outcome.status = choose(refusal == 0, outcome.status, refusal);
     hard_.add(at, diverged_hot(outcome) & ~outcome.doubtful, outcome.iterations);
     settle(at, outcome);
   }
@@ -52,7 +68,8 @@ class Attempts {
 
   void try_exactly(const Position& at) {
     newton_.load(at);
-    const Outcome first = newton_.iterate(~Mask{}, Precision::kExact, From::kStart);
+    Outcome first = newton_.iterate(~Mask{}, Precision::kExact, From::kStart);
+    first.iterations += at.note;
     settle(at, cold_then_hot(first, Precision::kExact));
   }
 
@@ -80,7 +97,7 @@ class Attempts {
     newton_.write_solution(at, outcome.status == double(Status::kConverged));
     write_count(job_.result[Out::kStatus], at, outcome.status);
     write_count(job_.result[Out::kIterations], at, outcome.iterations);
-    doubtful_.add(at, outcome.doubtful);
+    doubtful_.add(at, outcome.doubtful, outcome.iterations);
     if (doubtful_.ready(false)) try_exactly(doubtful_.take(job_));
   }
 
@@ -94,7 +111,11 @@ class Attempts {
   const Job& job_;
   Newton<Law, Coefficient> newton_;
   Islands islands_;
-  Waiting connected_, hard_, doubtful_;
+  Column in_service_;
+  const bool branches_vary_;
+  bool searched_ = false;
+  Mask split_lanes_{};
+  Waiting whole_, split_, hard_, doubtful_;
 };
 
 }  // namespace

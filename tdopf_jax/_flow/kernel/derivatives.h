@@ -10,6 +10,7 @@ template <class Law, class Coefficient>
 class Derivatives : Tile<Law, Coefficient> {
   using Base = Tile<Law, Coefficient>;
   using Base::job, Base::plan, Base::free, Base::voltage, Base::shunt, Base::per_mva, Base::kInputs;
+  using Base::supply;
 
  public:
   Derivatives(const Job& job, Arena& arena)
@@ -18,22 +19,28 @@ class Derivatives : Tile<Law, Coefficient> {
         power_(arena.array<Pair>(plan.buses)),
         state_(arena.array<Pair>(plan.buses)),
         unknowns_(arena.array<Pair>(plan.buses)),
+        imbalance_(Supply::by_island(plan, arena)),
+        border_(Supply::by_island(plan, arena)),
         heat_(arena.array<V>(plan.branches)),
         by_branch_(arena.array<V>(Law::kParameters * int64_t(plan.branches))) {
     status_.attach(job.status, arena);
     for (int i = 0; i < kInputs; ++i) seed_[i].attach(job.seed[i], arena);
     for (int i = In::kCount; i < kInputs; ++i)
       through_parameters_ |= job.seed[i].rows > 0 || job.result[i].type != Type::kAbsent;
+    through_participation_ =
+        job.mode == Mode::kPush ? job.seed[In::kParticipation].rows > 0 : wanted(In::kParticipation);
   }
 
   void run(const Position& at) {
     const bool factored = this->loaded && this->same_jacobian;
     this->read(at);
     if (!factored) {
+      supply.update(has_bus_left_out());
       this->start(~Mask{});
       jacobian_.factorise(Mask{}, heat_);
     }
     for (Column& seed : seed_) seed.read(job, at);
+    if (through_participation_ && supply.distributes()) find_imbalance();
     status_.read(job, at);
     const Mask solved = status_[0] == double(Status::kConverged);
     job.mode == Mode::kPush ? push(at, solved) : pull(at, solved);
@@ -42,11 +49,51 @@ class Derivatives : Tile<Law, Coefficient> {
   void finish() {}
 
  private:
+  bool wanted(int input) const { return job.result[input].type != Type::kAbsent; }
+
+  bool has_bus_left_out() const {
+    V sum{};
+    for (int bus = 0; bus < plan.buses; ++bus) sum += this->input[In::kStartVm][bus];
+    return any(sum != sum);
+  }
+
+  TDOPF_INLINE Mask holds_angle(int bus) const { return supply.live[bus] & ~free[bus].angle; }
+  TDOPF_INLINE bool is_isolated(int bus) const { return plan.bus_type[bus] == BusType::kIsolated; }
+
+  // Of each island at the solution.
+  TDOPF_PASS void find_imbalance() {
+    this->net_demand(this->input, true, power_);
+    for (int row = 0; row < plan.branches; ++row) {
+      V flows[Flows::kCount];
+      Law::flows(this->state(row), this->branch(row), flows);
+      this->add_at_ends(power_, row, flows);
+    }
+    supply.sum_where_distributed(imbalance_, [&](int bus) {
+      return power_[bus].p + shunt[bus].p * voltage[bus].vm * voltage[bus].vm;
+    });
+  }
+
+  // What a unit makes for one more of participation, while its island's scale stays as it is. The
+  // change of scale is part of the border's unknown.
+  TDOPF_INLINE V per_participation(int gen) const {
+    if (!through_participation_ || !supply.distributes()) return V{};
+    const int bus = plan.gen_bus[gen];
+    return only(supply.unit[gen].running,
+                supply.at_bus(imbalance_, bus) * supply.at_bus(supply.per_participation, bus));
+  }
+
   void push(const Position& at, Mask solved) {
     for (int bus = 0; bus < plan.buses; ++bus) {
-      state_[bus] = {only(~free[bus].angle, seed_[In::kVa][bus] * kDegree),
-                     only(~free[bus].vm, this->fixed_vm(seed_, bus))};
+      state_[bus] = {only(holds_angle(bus), seed_[In::kVa][bus] * kDegree),
+                     is_isolated(bus) ? seed_[In::kVm][bus] : V{}};
       unknowns_[bus] = Pair{};
+    }
+    const auto reshared = [&](int gen) {
+      return only(supply.unit[gen].running, per_participation(gen) * seed_[In::kParticipation][gen]);
+    };
+    for (int gen = 0; gen < plan.gens; ++gen) {
+      state_[plan.gen_bus[gen]].q += only(supply.unit[gen].holds_voltage, seed_[In::kGenV][gen]);
+      if (supply.distributes()) unknowns_[plan.gen_bus[gen]].p += reshared(gen);
     }
     memset(heat_, 0, sizeof(V) * plan.branches);
     push_through_network([&](int row, const V* flows) {
@@ -55,7 +102,7 @@ class Derivatives : Tile<Law, Coefficient> {
     });
     for (int bus = 0; bus < plan.buses; ++bus)
       unknowns_[bus].p -= power_[bus].p, unknowns_[bus].q -= power_[bus].q;
-    jacobian_.template solve<false>(unknowns_);
+    jacobian_.factors().solve(unknowns_);
 
     for (int bus = 0; bus < plan.buses; ++bus)
       state_[bus].p += unknowns_[bus].p, state_[bus].q += unknowns_[bus].q;
@@ -71,13 +118,16 @@ class Derivatives : Tile<Law, Coefficient> {
     write(job.result[Out::kVm], at, solved, nan, [&](int bus) { return state_[bus].q; });
     write(job.result[Out::kVa], at, solved, nan, [&](int bus) { return state_[bus].p / kDegree; });
     write(job.result[Out::kTemperature], at, solved, nan, [&](int row) { return heat_[row]; });
-    this->write_powers(at, solved, by_branch_, loss, power_);
+    this->write_powers(at, solved, by_branch_, loss, power_, seed_[In::kGenP], [&](int gen) {
+      const V change = supply.at_bus(jacobian_.factors().imbalance, plan.gen_bus[gen]);
+      return supply.unit[gen].share * change + reshared(gen);
+    });
   }
 
   // The tangent of each bus's mismatch, for the seeds and the tangents in state_ and heat_.
   template <class Visit>
   TDOPF_INLINE void push_through_network(Visit visit) {
-    this->net_demand(seed_, power_);
+    this->net_demand(seed_, job.seed[In::kStaticP].rows || job.seed[In::kStaticQ].rows, power_);
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V vm = voltage[bus].vm, squared = vm * vm * per_mva, growth = 2 * vm * state_[bus].q;
       power_[bus].p += shunt[bus].p * growth + seed_[In::kShuntG][bus] * squared;
@@ -102,7 +152,7 @@ class Derivatives : Tile<Law, Coefficient> {
   void pull(const Position& at, Mask solved) {
     memset(power_, 0, sizeof(Pair) * plan.buses);
     for (int gen = 0; gen < plan.gens; ++gen) {
-      power_[plan.gen_bus[gen]].p += seed_[Out::kBalanceP][gen] * job.base_mva;
+      power_[plan.gen_bus[gen]].p += only(supply.unit[gen].is_slack, made(gen) * job.base_mva);
       power_[plan.gen_bus[gen]].q += seed_[Out::kBalanceQ][gen] * job.base_mva;
     }
     memset(heat_, 0, sizeof(V) * plan.branches);
@@ -112,12 +162,16 @@ class Derivatives : Tile<Law, Coefficient> {
       from.p += slope[0] * own, from.q += slope[1] * own;
       to.p -= slope[0] * own, to.q += slope[2] * own;
     });
-    jacobian_.template solve<true>(state_);
+    if (supply.distributes()) {
+      supply.sum_by_island(
+          border_, plan.gens, [&](int gen) { return plan.gen_bus[gen]; },
+          [&](int gen) { return supply.unit[gen].share * made(gen) * job.base_mva; });
+    }
+    jacobian_.factors().solve_transposed(state_, border_);
     for (int bus = 0; bus < plan.buses; ++bus)
       power_[bus].p -= state_[bus].p, power_[bus].q -= state_[bus].q;
 
     // Loads and generator outputs need no second pass.
-    const auto wanted = [&](int input) { return job.result[input].type != Type::kAbsent; };
     if (through_parameters_ || wanted(In::kGenV) || wanted(In::kVm) || wanted(In::kVa)) {
       for (int row = 0; row < plan.branches; ++row) {
         const V* const t = jacobian_.thermal(row);
@@ -130,13 +184,18 @@ class Derivatives : Tile<Law, Coefficient> {
     write_cotangents(at, solved);
   }
 
+  // The cotangent of a unit's output.
+  TDOPF_INLINE V made(int gen) const {
+    return only(supply.unit[gen].running, seed_[Out::kGenP][gen]);
+  }
+
   // Leaves the cotangents of the angles and voltages in state_.
   template <class Visit>
   TDOPF_INLINE void pull_through_network(bool to_parameters, Visit visit) {
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V drawn = shunt[bus].p * power_[bus].p + shunt[bus].q * power_[bus].q;
-      state_[bus] = {seed_[Out::kVa][bus] * (1 / kDegree),
-                     seed_[Out::kVm][bus] + 2 * voltage[bus].vm * drawn};
+      state_[bus] = {only(supply.live[bus], seed_[Out::kVa][bus] * (1 / kDegree)),
+                     only(supply.live[bus], seed_[Out::kVm][bus] + 2 * voltage[bus].vm * drawn)};
     }
     const V base = splat(job.base_mva), loss = seed_[Out::kLoss][0] * base;
     for (int row = 0; row < plan.branches; ++row) {
@@ -177,19 +236,26 @@ class Derivatives : Tile<Law, Coefficient> {
       write(job.result[input], at, solved, failed, source);
     };
     const auto squared = [&](int bus) { return voltage[bus].vm * voltage[bus].vm * per_mva; };
-    const auto fixed_vm = [&](int bus, int setter) {
-      return plan.voltage_setter[bus] == setter ? only(~free[bus].vm, state_[bus].q) : V{};
+    const auto at_unit = [&](int gen) {
+      const Pair& power = power_[plan.gen_bus[gen]];
+      const Mask running = supply.unit[gen].running;
+      return Pair{made(gen) - only(running, power.p * per_mva), only(running, -power.q * per_mva)};
     };
-    const auto made = [&](int gen) { return plan.gen_online[gen] ? -per_mva : 0.0; };
     put(In::kLoadP, [&](int bus) { return power_[bus].p * per_mva; });
     put(In::kLoadQ, [&](int bus) { return power_[bus].q * per_mva; });
-    put(In::kGenP, [&](int gen) { return power_[plan.gen_bus[gen]].p * made(gen); });
-    put(In::kGenQ, [&](int gen) { return power_[plan.gen_bus[gen]].q * made(gen); });
+    put(In::kStaticP, [&](int bus) { return -power_[bus].p * per_mva; });
+    put(In::kStaticQ, [&](int bus) { return -power_[bus].q * per_mva; });
+    put(In::kGenP, [&](int gen) { return at_unit(gen).p; });
+    put(In::kGenQ, [&](int gen) { return at_unit(gen).q; });
+    put(In::kParticipation,
+        [&](int gen) { return at_unit(gen).p * job.base_mva * per_participation(gen); });
     put(In::kShuntG, [&](int bus) { return power_[bus].p * squared(bus); });
     put(In::kShuntB, [&](int bus) { return -power_[bus].q * squared(bus); });
-    put(In::kGenV, [&](int gen) { return fixed_vm(plan.gen_bus[gen], gen); });
-    put(In::kVm, [&](int bus) { return fixed_vm(bus, -1); });
-    put(In::kVa, [&](int bus) { return only(~free[bus].angle, state_[bus].p * kDegree); });
+    put(In::kGenV, [&](int gen) {
+      return only(supply.unit[gen].holds_voltage, state_[plan.gen_bus[gen]].q);
+    });
+    put(In::kVm, [&](int bus) { return is_isolated(bus) ? state_[bus].q : V{}; });
+    put(In::kVa, [&](int bus) { return only(holds_angle(bus), state_[bus].p * kDegree); });
     for (int i = 0; i < Law::kParameters; ++i)
       put(In::kCount + i, [&](int64_t row) { return by_branch_[Law::kParameters * row + i]; });
   }
@@ -199,9 +265,11 @@ class Derivatives : Tile<Law, Coefficient> {
   Pair* const power_;
   Pair* const state_;
   Pair* const unknowns_;
+  V* const imbalance_;
+  V* const border_;
   V* const heat_;
   V* const by_branch_;
-  bool through_parameters_ = false;
+  bool through_parameters_ = false, through_participation_ = false;
 };
 
 }  // namespace

@@ -40,16 +40,18 @@ Plan read_plan(const ffi::Buffer<ffi::S32>& buffer) {
     next += count, left -= count;
     return values;
   };
-  const int32_t* const sizes = take(5, 0, std::numeric_limits<int32_t>::max());
+  const int32_t* const sizes = take(7, 0, std::numeric_limits<int32_t>::max());
   Plan plan{};
   const int64_t buses = plan.buses = sizes[0], gens = plan.gens = sizes[1];
   const int64_t branches = plan.branches = sizes[2], entries = plan.entries = sizes[3];
-  plan.updates = sizes[4];
+  plan.updates = sizes[4], plan.references = sizes[5], plan.border_entries = sizes[6];
   const int64_t slots = buses + 2 * entries;
   plan.bus_type = take(buses, BusType::kPq, BusType::kIsolated + 1);
-  plan.voltage_setter = take(buses, -1, gens);
   plan.gen_bus = take(gens, 0, buses);
-  plan.gen_online = take(gens, 0, 2);
+  plan.reference_bus = take(plan.references, 0, buses);
+  plan.border_reference = take(plan.border_entries, 0, plan.references);
+  plan.border_bus = take(plan.border_entries, 0, buses);
+  plan.border_slot = take(plan.border_entries, 0, slots);
   plan.from_bus = take(branches, 0, buses);
   plan.to_bus = take(branches, 0, buses);
   plan.from_to_slot = take(branches, 0, slots);
@@ -236,12 +238,13 @@ bool run(const Job& job, ffi::ThreadPool& pool) {
 
 ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<ffi::S32> plan, ffi::RemainingArgs operands,
                   ffi::RemainingRets results, int32_t mode, int32_t law, bool heated,
-                  double base_mva, ffi::Span<const int32_t> seeds,
+                  bool drops_islands, double base_mva, ffi::Span<const int32_t> seeds,
                   ffi::Span<const int32_t> wanted) try {
   require(mode >= 0 && mode <= int(Mode::kPull), "no such mode");
   require(law >= 0 && law < int(std::size(kLawParameters)), "no such law");
   const auto job = std::make_unique<Job>();
   job->mode = Mode(mode), job->law = law, job->heated = heated, job->base_mva = base_mva;
+  job->drops_islands = drops_islands;
   job->plan = read_plan(plan);
   read_buffers(*job, operands, results, seeds, wanted);
   if (job->lanes > 0 && !run(*job, pool)) throw std::bad_alloc();
@@ -266,6 +269,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(TdopfLanes, tdopf::handle,
                                   .Attr<int32_t>("mode")
                                   .Attr<int32_t>("law")
                                   .Attr<bool>("heated")
+                                  .Attr<bool>("drops_islands")
                                   .Attr<double>("base_mva")
                                   .Attr<xla::ffi::Span<const int32_t>>("seeds")
                                   .Attr<xla::ffi::Span<const int32_t>>("results"));

@@ -1,40 +1,56 @@
-// Which scenarios leave a bus with no path to a reference.
+// Which buses are joined to a reference, and to which.
 #pragma once
 
 #include "transfer.h"
 
 namespace {
 
+TDOPF_INLINE Mask lanes_of(unsigned bits) {
+  Mask lanes;
+  for (int lane = 0; lane < kLanes; ++lane) lanes[lane] = -int64_t(bits >> lane & 1);
+  return lanes;
+}
+
+// The lanes that have load, an injection or a running unit at one of some buses. `bits(bus)` has a
+// bit for each lane in which the bus is one of them. They are few, so the inputs are read in place.
+template <class Bits>
+Mask occupied(const Job& job, const Position& at, Bits bits) {
+  unsigned found = 0;
+  const auto look = [&](int input, int row, unsigned lanes) {
+    lanes &= ~found & ((1u << kLanes) - 1);
+    for (int lane = 0; lanes >> lane; ++lane)
+      if (lanes >> lane & 1 && peek(job, job.input[input], at, lane, row) != 0) found |= 1u << lane;
+  };
+  for (int gen = 0; gen < job.plan.gens; ++gen) look(In::kRunning, gen, bits(job.plan.gen_bus[gen]));
+  for (int bus = 0; bus < job.plan.buses; ++bus) {
+    if (const unsigned lanes = bits(bus) & ((1u << kLanes) - 1))
+      for (int input = In::kLoadP; input <= In::kStaticQ; ++input) look(input, bus, lanes);
+  }
+  return lanes_of(found);
+}
+
 class Islands {
  public:
-  Islands(const Job& job, const Operand& in_service, Arena& arena)
-      : job_(job),
-        varies_(in_service.batched),
-        slots_(job.plan.buses + 2 * int64_t(job.plan.entries)),
-        linked_(arena.array<uint8_t>(slots_)) {
-    in_service_.attach(in_service, arena);
-  }
+  Islands(const Plan& plan, Arena& arena)
+      : plan_(plan),
+        slots_(plan.buses + 2 * int64_t(plan.entries)),
+        linked_(arena.array<uint8_t>(slots_)),
+        first_reference_(arena.array<V>(plan.buses)) {}
 
-  Mask find(const Position& at) {
-    if (known_) return cut_off_;
-    known_ = !varies_;
-    in_service_.read(job_, at);
-    const unsigned bits = search(job_.plan, linked_);
-    for (int lane = 0; lane < kLanes; ++lane) cut_off_[lane] = -int64_t(bits >> lane & 1);
-    return cut_off_;
-  }
-
- private:
+  // Returns the lanes in which some bus has no path to a reference.
+  //
   // `linked` has a bit for each lane, by slot: on the diagonal for a bus that reaches a reference,
   // and elsewhere for two buses that reach each other. Eliminating a bus links its neighbours,
   // just as it fills the matrix, so one pass each way settles it.
-  TDOPF_PASS unsigned search(const Plan plan, uint8_t* __restrict linked) const {
+  TDOPF_PASS Mask search(const Column& in_service) {
+    const Plan plan = plan_;
+    uint8_t* __restrict const linked = linked_;
     memset(linked, 0, slots_);
     for (int bus = 0; bus < plan.buses; ++bus)
       if (plan.bus_type[bus] >= BusType::kReference) linked[bus] = 0xff;
     for (int row = 0; row < plan.branches; ++row) {
       if (plan.from_bus[row] == plan.to_bus[row]) continue;
-      const uint8_t closed = lane_bits(in_service_[row] != 0);
+      const uint8_t closed = lane_bits(in_service[row] != 0);
       linked[plan.from_to_slot[row]] |= closed;
       linked[plan.to_from_slot[row]] |= closed;
     }
@@ -55,16 +71,36 @@ class Islands {
         supplied |= upper[entry] & linked[plan.entry_bus[entry]];
       cut_off |= ~supplied;
     }
-    return cut_off;
+    return lanes_of(cut_off);
   }
 
-  const Job& job_;
-  const bool varies_;
+  // After a search: a bit for each lane in which the bus is cut off.
+  TDOPF_INLINE unsigned cut_off(int bus) const { return ~unsigned(linked_[bus]); }
+
+  // After a search: numbers each bus by its island's first reference, or else by their count.
+  void label(V* island) const {
+    const V none = splat(plan_.references);
+    // A bus is linked to a later one of its island, unless it is the last.
+    const uint8_t* const upper = linked_ + plan_.buses;
+    for (int turn = plan_.buses - 1; turn >= 0; --turn) {
+      const int bus = plan_.order[turn];
+      V last = splat(bus);
+      for (int entry = plan_.entry_start[turn]; entry < plan_.entry_start[turn + 1]; ++entry)
+        last = choose(lanes_of(upper[entry]), island[plan_.entry_bus[entry]], last);
+      island[bus] = last, first_reference_[bus] = none;
+    }
+    for (int reference = plan_.references - 1; reference >= 0; --reference) {
+      const V last = island[plan_.reference_bus[reference]];
+      for (int lane = 0; lane < kLanes; ++lane) first_reference_[int(last[lane])][lane] = reference;
+    }
+    for (int bus = 0; bus < plan_.buses; ++bus) island[bus] = look_up(first_reference_, island[bus]);
+  }
+
+ private:
+  const Plan plan_;
   const int64_t slots_;
   uint8_t* const linked_;
-  Column in_service_;
-  Mask cut_off_{};
-  bool known_ = false;
+  V* const first_reference_;
 };
 
 }  // namespace

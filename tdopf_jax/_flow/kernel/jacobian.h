@@ -1,6 +1,7 @@
 // A tile's Jacobian in double precision, factored, with each branch's temperature eliminated.
 #pragma once
 
+#include "bordered_lu.h"
 #include "tile.h"
 
 namespace {
@@ -14,7 +15,8 @@ class Jacobian {
   Jacobian(const Tile<Law, Coefficient>& tile, Arena& arena)
       : tile_(tile),
         plan_(tile.plan),
-        blocks_(arena.array<Block<Pair>>(plan_.buses + 2 * int64_t(plan_.entries))),
+        lu_(plan_, tile.supply, arena),
+        blocks_(lu_.blocks),
         thermal_(arena.array<V>(kThermal * int64_t(plan_.branches))) {}
 
   // At the tile's state. In the `cautious` lanes, a branch with a large residual in `heat` keeps
@@ -32,18 +34,15 @@ class Jacobian {
       add(blocks_[plan_.to_from_slot[row]], j + 6, 0);
       add(blocks_[plan_.to_bus[row]], j + 6, 1);
     }
-    factor(plan_, tile_.free, blocks_);
+    lu_.factorise();
   }
 
-  template <bool kTransposed>
-  void solve(Pair* x) const {
-    substitute<kTransposed>(plan_, blocks_, x);
-  }
+  const BorderedLu<Pair>& factors() const { return lu_; }
 
   // Newton's step, from minus the power mismatch in `step` and from the heat residual.
   void find_step(const V* heat, Pair* step, V* warmer) const {
     for (int row = 0; row < plan_.branches; ++row) eliminate_heat(row, heat[row], step);
-    solve<false>(step);
+    lu_.solve(step);
     for (int row = 0; row < plan_.branches; ++row) warmer[row] = warming(row, heat[row], step);
   }
 
@@ -81,6 +80,7 @@ class Jacobian {
 
   const Tile<Law, Coefficient>& tile_;
   const Plan plan_;
+  BorderedLu<Pair> lu_;
   Block<Pair>* const blocks_;
   V* const thermal_;
 };

@@ -17,8 +17,9 @@ enum class Type { kAbsent, kF64, kF32, kBool, kS32 };
 
 // See plan.py.
 struct Plan {
-  int buses, gens, branches, entries, updates;
-  const int32_t *bus_type, *voltage_setter, *gen_bus, *gen_online;
+  int buses, gens, branches, entries, updates, references, border_entries;
+  const int32_t *bus_type, *gen_bus;
+  const int32_t *reference_bus, *border_reference, *border_bus, *border_slot;
   const int32_t *from_bus, *to_bus, *from_to_slot, *to_from_slot;
   const int32_t *order, *entry_start, *entry_bus, *update_target;
 };
@@ -41,7 +42,7 @@ struct Result {
 struct Job {
   Mode mode;
   int law;
-  bool heated;
+  bool heated, drops_islands;
   double base_mva, epsilon;
   Plan plan;
   int batch_axes;

@@ -27,11 +27,14 @@ template <class Law, class Coefficient>
 class Newton : Tile<Law, Coefficient> {
   using Base = Tile<Law, Coefficient>;
   using Base::job, Base::plan, Base::input, Base::free, Base::voltage, Base::temperature;
+  using Base::supply;
 
  public:
   Newton(const Job& job, Arena& arena)
       : Base(job, arena),
         demand_(arena.array<Pair>(plan.buses)),
+        shared_demand_(arena.array<Pair>(plan.buses)),
+        imbalance_(Supply::by_island(plan, arena)),
         step_(arena.array<Pair>(plan.buses)),
         now_(plan, arena),
         at_start_(plan, arena),
@@ -52,8 +55,10 @@ class Newton : Tile<Law, Coefficient> {
   void load(const Position& at) {
     const bool first = !this->loaded;
     this->read(at);
-    this->net_demand(input, demand_);
-    if (this->same_state && !first) return recall_start();
+    const bool resupplied = supply.update(any(at.split));
+    if (first) with_static_ = Base::has_static(input);
+    this->net_demand(input, with_static_, demand_);
+    if (this->same_state && !resupplied) return recall_start();
     start(~Mask{});
     if (this->same_state) remember_start();
     if (this->same_jacobian) {
@@ -61,6 +66,8 @@ class Newton : Tile<Law, Coefficient> {
       rough_at_start_.factorise(~Mask{}, at_start_.heat, Mask{}, rough_);
     }
   }
+
+  V refusal(const Position& at) const { return supply.refusal(at); }
 
   Outcome iterate(Mask running, Precision precision, From from) {
     const V tolerance = input[In::kTolerance][0], limit = input[In::kMaxIterations][0];
@@ -74,7 +81,9 @@ class Newton : Tile<Law, Coefficient> {
     latest_ = shared_start ? &at_start_ : &now_;
 
     for (int count = 0;; ++count) {
-      const V power = right_hand_side(*latest_), mismatch = larger(latest_->largest_heat, power);
+      const V power = supply.distributes() ? share_imbalance(*latest_)
+                                           : right_hand_side(*latest_, demand_);
+      const V mismatch = larger(latest_->largest_heat, power);
       const auto stop = [&](Mask where, int outcome) {
         status = choose(running & where, splat(outcome), status);
         running &= ~where;
@@ -118,11 +127,12 @@ class Newton : Tile<Law, Coefficient> {
 
   TDOPF_PASS void write_solution(const Position& at, Mask solved) {
     const V nan = splat(kNaN);
-    write(job.result[Out::kVm], at, solved, nan, [&](int bus) { return voltage[bus].vm; });
+    write(job.result[Out::kVm], at, solved, nan,
+          [&](int bus) { return choose(supply.live[bus], voltage[bus].vm, nan); });
     write(job.result[Out::kVa], at, solved, nan, [&](int bus) {
       V wrapped;
       wrap(&voltage[bus].angle, &wrapped);
-      return wrapped * (1 / kDegree);
+      return choose(supply.live[bus], wrapped * (1 / kDegree), nan);
     });
     write(job.result[Out::kTemperature], at, solved, nan,
           [&](int row) { return temperature[row]; });
@@ -138,7 +148,9 @@ class Newton : Tile<Law, Coefficient> {
       const Pair& outflow = latest_->outflow[bus];
       step_[bus] = {outflow.p + demand_[bus].p, outflow.q + demand_[bus].q};
     }
-    this->write_powers(at, solved, flows_, loss, step_);
+    this->write_powers(at, solved, flows_, loss, step_, input[In::kGenP], [&](int gen) {
+      return supply.unit[gen].share * supply.at_bus(imbalance_, plan.gen_bus[gen]);
+    });
   }
 
  private:
@@ -152,12 +164,29 @@ class Newton : Tile<Law, Coefficient> {
     Mask collapsed;
   };
 
+  // As right_hand_side, with the units making up their islands' mismatch. That is its sum over the
+  // buses at every step, so the imbalance need not be kept as a state.
+  TDOPF_PASS V share_imbalance(const Residual& residual) {
+    supply.sum_where_distributed(imbalance_,
+                                 [&](int bus) { return residual.outflow[bus].p + demand_[bus].p; });
+    for (int bus = 0; bus < plan.buses; ++bus) {
+      const V made = supply.share[bus] * supply.at_bus(imbalance_, bus);
+      shared_demand_[bus] = {demand_[bus].p - made, demand_[bus].q};
+    }
+    V largest = right_hand_side(residual, shared_demand_);
+    for (int island = 0; island < plan.references; ++island) {
+      const V at_reference = magnitude(step_[plan.reference_bus[island]].p);
+      largest = larger(only(supply.distributes(island), at_reference), largest);
+    }
+    return largest;
+  }
+
   // Returns the largest power mismatch, which is infinite where the state makes no sense.
-  TDOPF_PASS V right_hand_side(const Residual& residual) {
+  TDOPF_PASS V right_hand_side(const Residual& residual, const Pair* demand) {
     V largest_p{}, largest_q{}, sum{};
     for (int bus = 0; bus < plan.buses; ++bus) {
-      const V p = residual.outflow[bus].p + demand_[bus].p;
-      const V q = residual.outflow[bus].q + demand_[bus].q;
+      const V p = residual.outflow[bus].p + demand[bus].p;
+      const V q = residual.outflow[bus].q + demand[bus].q;
       step_[bus] = {-p, -q};
       largest_p = larger(largest_p, magnitude(only(free[bus].angle, p)));
       largest_q = larger(largest_q, magnitude(only(free[bus].vm, q)));
@@ -214,7 +243,7 @@ class Newton : Tile<Law, Coefficient> {
     Mask collapsed{};
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V vm = voltage[bus].vm, squared = vm * vm;
-      collapsed |= vm <= 0;
+      collapsed |= vm < 0;
       outflow[bus] = {this->shunt[bus].p * squared, this->shunt[bus].q * squared};
     }
     V largest{}, sum{};
@@ -241,6 +270,8 @@ class Newton : Tile<Law, Coefficient> {
   }
 
   Pair* const demand_;
+  Pair* const shared_demand_;
+  V* const imbalance_;
   Pair* const step_;
   Residual now_, at_start_;
   const Residual* latest_ = nullptr;
@@ -250,7 +281,7 @@ class Newton : Tile<Law, Coefficient> {
   V* const warmer_;
   Jacobian<Law, Coefficient> exact_;
   RoughJacobian<Law, Coefficient> rough_, rough_at_start_;
-  bool wants_flows_ = false;
+  bool wants_flows_ = false, with_static_ = false;
 };
 
 }  // namespace

@@ -19,7 +19,8 @@ class RoughJacobian {
         plan_(tile.plan),
         shunt_slope_(arena.array<F>(plan_.buses)),
         point_(arena.array<F>(kPoint * tile.twin_count)),
-        blocks_(arena.array<Block<F>>(plan_.buses + 2 * int64_t(plan_.entries))),
+        lu_(plan_, tile.supply, arena),
+        blocks_(lu_.blocks),
         thermal_(arena.array<F>(kThermal * tile.twin_count)),
         by_bus_(arena.array<F>(plan_.buses)),
         heat_(arena.array<F>(tile.twin_count)) {}
@@ -31,7 +32,7 @@ class RoughJacobian {
                : take_point<false>(cautious, heat, keeps, old);
     assemble();
     for (int bus = 0; bus < plan_.buses; ++bus) by_bus_[bus] = blocks_[bus].left;
-    factor(plan_, tile_.free, blocks_);
+    lu_.factorise();
     SingleMask sound = ~SingleMask{};
     for (int bus = 0; bus < plan_.buses; ++bus)
       sound &= magnitude(by_bus_[bus] * blocks_[bus].left) < kMostCancellation;
@@ -44,7 +45,7 @@ class RoughJacobian {
   void find_step(const V* heat, Pair* step, V* warmer) const {
     for (int bus = 0; bus < plan_.buses; ++bus) by_bus_[bus] = as_pair(step[bus]);
     if (tile_.job.heated) eliminate_heat(heat);
-    substitute<false>(plan_, blocks_, by_bus_);
+    lu_.solve(by_bus_);
     if (tile_.job.heated) find_warming(warmer);
     for (int bus = 0; bus < plan_.buses; ++bus) step[bus] = from_pair(by_bus_[bus]);
   }
@@ -132,6 +133,7 @@ class RoughJacobian {
   const Plan plan_;
   F* const shunt_slope_;
   F* const point_;
+  BorderedLu<F> lu_;
   Block<F>* const blocks_;
   F* const thermal_;
   F* const by_bus_;

@@ -1,9 +1,8 @@
 // The network of the scenarios in one tile: its inputs and its state.
 #pragma once
 
-#include "block_lu.h"
 #include "generated/physics.h"
-#include "transfer.h"
+#include "supply.h"
 
 namespace {
 
@@ -24,7 +23,8 @@ struct Tile {
         coefficients(arena.array<Coefficient>(Law::kCoefficients * int64_t(plan.branches))),
         twin_coefficients(arena.array<F>(Law::kCoefficients * twin_count)),
         stale(arena.array<uint8_t>(plan.branches)),
-        free(arena.array<Freedom>(plan.buses)),
+        supply(job, input, In::kCount + Law::kInService, arena),
+        free(supply.free),
         shunt(arena.array<Pair>(plan.buses)),
         voltage(arena.array<Voltage>(plan.buses)),
         temperature(arena.array<V>(plan.branches)) {
@@ -46,13 +46,8 @@ struct Tile {
     }
     if (first || sizeof(Coefficient) == sizeof(V)) prepare_stale(1.0);
     if (!first && same_state) return;
-    for (int bus = 0; bus < plan.buses; ++bus) {
-      const int type = plan.bus_type[bus];
-      const Mask all = ~Mask{};
-      free[bus].angle = type == BusType::kPq || type == BusType::kPv ? all : ~all;
-      free[bus].vm = type == BusType::kIsolated ? ~all : input[In::kRegulated][bus] == 0;
+    for (int bus = 0; bus < plan.buses; ++bus)
       shunt[bus] = {input[In::kShuntG][bus] * per_mva, -input[In::kShuntB][bus] * per_mva};
-    }
   }
 
   // With `coupled` 0, heat and power are independent. It must be 1 again before the next read.
@@ -88,13 +83,18 @@ struct Tile {
     const auto given = [](V value, V otherwise) {
       return choose(value == value, value, otherwise);
     };
+    // Only a bus that is left out may have 0 volts. Elsewhere that is as invalid as fewer.
+    const auto checked = [](V vm) { return choose(vm > 0, vm, splat(-1.0)); };
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V va = input[In::kVa][bus], vm = input[In::kVm][bus];
       const V angle = choose(free[bus].angle, given(input[In::kStartVa][bus], va), va) * kDegree;
-      const V size =
-          choose(free[bus].vm, given(input[In::kStartVm][bus], vm), fixed_vm(input, bus));
+      const V size = checked(choose(free[bus].vm, given(input[In::kStartVm][bus], vm), vm));
       Voltage& v = voltage[bus];
-      place(v, choose(lanes, angle, v.angle), choose(lanes, size, v.vm));
+      place(v, choose(lanes, angle, v.angle), choose(lanes, only(supply.live[bus], size), v.vm));
+    }
+    for (int gen = 0; gen < plan.gens; ++gen) {
+      V& vm = voltage[plan.gen_bus[gen]].vm;
+      vm = choose(lanes & supply.unit[gen].holds_voltage, checked(input[In::kGenV][gen]), vm);
     }
     for (int row = 0; row < plan.branches; ++row) {
       const V ambient = splat(branch(row)[Law::kAmbient]);
@@ -104,19 +104,23 @@ struct Tile {
     }
   }
 
-  TDOPF_INLINE V fixed_vm(const Column* columns, int bus) const {
-    const int setter = plan.voltage_setter[bus];
-    return setter < 0 ? columns[In::kVm][bus] : columns[In::kGenV][setter];
+  static bool has_static(const Column* columns) {
+    return !columns[In::kStaticP].always_zero() || !columns[In::kStaticQ].always_zero();
   }
 
   // Load less generation, from the inputs or from their tangents.
-  TDOPF_PASS void net_demand(const Column* columns, Pair* __restrict demand) const {
+  TDOPF_PASS void net_demand(const Column* columns, bool with_static,
+                             Pair* __restrict demand) const {
     for (int bus = 0; bus < plan.buses; ++bus)
       demand[bus] = {columns[In::kLoadP][bus] * per_mva, columns[In::kLoadQ][bus] * per_mva};
+    for (int bus = 0; with_static && bus < plan.buses; ++bus) {
+      demand[bus].p -= columns[In::kStaticP][bus] * per_mva;
+      demand[bus].q -= columns[In::kStaticQ][bus] * per_mva;
+    }
     for (int gen = 0; gen < plan.gens; ++gen) {
-      if (!plan.gen_online[gen]) continue;
-      demand[plan.gen_bus[gen]].p -= columns[In::kGenP][gen] * per_mva;
-      demand[plan.gen_bus[gen]].q -= columns[In::kGenQ][gen] * per_mva;
+      const Mask running = supply.unit[gen].running;
+      demand[plan.gen_bus[gen]].p -= only(running, columns[In::kGenP][gen] * per_mva);
+      demand[plan.gen_bus[gen]].q -= only(running, columns[In::kGenQ][gen] * per_mva);
     }
   }
 
@@ -157,9 +161,11 @@ struct Tile {
     to.p += flows[2], to.q += flows[3];
   }
 
-  // Stores the four flows, the loss and the generators' balances, or their tangents.
-  void write_powers(const Position& at, Mask valid, const V* flows, V loss,
-                    const Pair* mismatch) const {
+  // Stores the four flows, the loss and what the generators make, or their tangents.
+  // `shared(gen)` is a unit's part of a distributed slack.
+  template <class Shared>
+  void write_powers(const Position& at, Mask valid, const V* flows, V loss, const Pair* mismatch,
+                    const Column& scheduled, Shared shared) const {
     const auto in_mva = [&](int output, auto source) {
       write(job.result[output], at, valid, splat(kNaN),
             [&](int row) { return source(row) * job.base_mva; });
@@ -167,7 +173,11 @@ struct Tile {
     for (int i = 0; i < 4; ++i)
       in_mva(Out::kPFrom + i, [&](int64_t row) { return flows[4 * row + i]; });
     in_mva(Out::kLoss, [&](int) { return loss; });
-    in_mva(Out::kBalanceP, [&](int gen) { return mismatch[plan.gen_bus[gen]].p; });
+    write(job.result[Out::kGenP], at, valid, splat(kNaN), [&](int gen) {
+      V more = only(supply.unit[gen].is_slack, mismatch[plan.gen_bus[gen]].p);
+      if (supply.distributes()) more += shared(gen);
+      return only(supply.unit[gen].running, scheduled[gen] + more * job.base_mva);
+    });
     in_mva(Out::kBalanceQ, [&](int gen) { return mismatch[plan.gen_bus[gen]].q; });
   }
 
@@ -182,7 +192,8 @@ struct Tile {
   Coefficient* const coefficients;
   F* const twin_coefficients;
   uint8_t* const stale;
-  Freedom* const free;
+  Supply supply;
+  const Freedom* const free;
   Pair* const shunt;
   Voltage* const voltage;
   V* const temperature;

@@ -11,6 +11,7 @@ using namespace tdopf;
 struct Ticket {
   int64_t scenario;
   double note;  // for whoever takes it up
+  bool split;   // whether some buses are cut off
 };
 
 // The scenarios in one tile. Spare lanes repeat the last one.
@@ -18,7 +19,7 @@ struct Position {
   Position(const Job& job, const Ticket* tickets, int filled) : filled(filled) {
     for (int lane = 0; lane < kLanes; ++lane) {
       const Ticket& ticket = tickets[lane < filled ? lane : filled - 1];
-      note[lane] = ticket.note;
+      note[lane] = ticket.note, split[lane] = -int64_t(ticket.split);
       int64_t rest = scenario[lane] = ticket.scenario;
       for (int axis = job.batch_axes - 1; axis > 0; --axis) {
         index[lane][axis] = rest % job.batch[axis];
@@ -30,6 +31,7 @@ struct Position {
 
   int filled;
   V note{};
+  Mask split{};
   int64_t scenario[kLanes];
   int64_t index[kLanes][kMostBatchAxes];
 };
@@ -37,11 +39,13 @@ struct Position {
 // Scenarios that wait for enough others to fill a tile.
 class Waiting {
  public:
-  void add(int64_t scenario, double note = 0) { tickets_[count_++] = {scenario, note}; }
+  void add(int64_t scenario, double note = 0, bool split = false) {
+    tickets_[count_++] = {scenario, note, split};
+  }
 
   void add(const Position& at, Mask chosen, V note = V{}) {
     for (int lane = 0; lane < at.filled; ++lane)
-      if (chosen[lane]) add(at.scenario[lane], note[lane]);
+      if (chosen[lane]) add(at.scenario[lane], note[lane], at.split[lane]);
   }
 
   bool ready(bool last) const { return count_ >= (last ? 1 : kLanes); }
@@ -57,6 +61,27 @@ class Waiting {
   Ticket tickets_[2 * kLanes];
   int count_ = 0;
 };
+
+// Each lane's own entry of a table.
+TDOPF_INLINE V look_up(const V* table, V row) {
+  V found;
+  for (int lane = 0; lane < kLanes; ++lane) found[lane] = table[int(row[lane])][lane];
+  return found;
+}
+
+// One value of an operand.
+TDOPF_INLINE double peek(const Job& job, const Operand& operand, const Position& at, int lane,
+                         int row) {
+  int64_t place = operand.rows > 1 ? row : 0;
+  for (int axis = 0; axis < job.batch_axes; ++axis)
+    place += at.index[lane][axis] * operand.stride[axis];
+  switch (operand.type) {
+    case Type::kF64: return static_cast<const double*>(operand.data)[place];
+    case Type::kF32: return static_cast<const float*>(operand.data)[place];
+    case Type::kS32: return static_cast<const int32_t*>(operand.data)[place];
+    default: return static_cast<const uint8_t*>(operand.data)[place];
+  }
+}
 
 template <class T, class Store>
 TDOPF_PASS void gather(const T* data, const int64_t* offset, int rows, Store store) {
@@ -96,6 +121,13 @@ class Column {
   }
 
   TDOPF_INLINE V operator[](int row) const { return values_[row & row_mask_]; }
+
+  // Whether it is 0 in every scenario of the job. It must have been read.
+  bool always_zero() const {
+    Mask other{};
+    for (int row = 0; row < operand_->rows; ++row) other |= values_[row] != 0;
+    return !operand_->batched && !any(other);
+  }
 
  private:
   template <class Store>

@@ -7,20 +7,25 @@ struct In {
   enum {
     kLoadP = 0,
     kLoadQ = 1,
-    kGenP = 2,
-    kGenQ = 3,
-    kTolerance = 4,
-    kMaxIterations = 5,
-    kShuntG = 6,
-    kShuntB = 7,
-    kGenV = 8,
-    kVm = 9,
-    kVa = 10,
-    kRegulated = 11,
-    kStartVm = 12,
-    kStartVa = 13,
-    kStartTemperature = 14,
-    kCount = 15
+    kStaticP = 2,
+    kStaticQ = 3,
+    kGenP = 4,
+    kGenQ = 5,
+    kTolerance = 6,
+    kMaxIterations = 7,
+    kShuntG = 8,
+    kShuntB = 9,
+    kGenV = 10,
+    kVm = 11,
+    kVa = 12,
+    kRunning = 13,
+    kHoldsVoltage = 14,
+    kIsSlack = 15,
+    kParticipation = 16,
+    kStartVm = 17,
+    kStartVa = 18,
+    kStartTemperature = 19,
+    kCount = 20
   };
 };
 struct Out {
@@ -33,7 +38,7 @@ struct Out {
     kPTo = 5,
     kQTo = 6,
     kLoss = 7,
-    kBalanceP = 8,
+    kGenP = 8,
     kBalanceQ = 9,
     kStatus = 10,
     kIterations = 11,
@@ -59,7 +64,8 @@ struct Status {
     kIslanded = 3,
     kThermalRunaway = 4,
     kInvalidInput = 5,
-    kCount = 6
+    kNoSlack = 6,
+    kCount = 7
   };
 };
 struct BusType {
@@ -71,7 +77,7 @@ struct BusType {
     kCount = 4
   };
 };
-constexpr Axis kInputAxis[] = {Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBranch};
+constexpr Axis kInputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kBranch};
 constexpr Axis kOutputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar};
 constexpr int kLawParameters[] = {16, 26};
 constexpr int kMostParameters = 26;
