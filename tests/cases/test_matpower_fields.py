@@ -7,7 +7,6 @@ from case_samples import FAULTS, assert_same_grid, write_small
 from pypower.api import case9, ppoption, runpf
 
 import tdopf_jax as td
-from tdopf_jax._flow.dc_lines import with_dc_terminals
 
 pytestmark = pytest.mark.filterwarnings("error::tdopf_jax._errors.ModelWarning")
 QUIET = ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-11)
@@ -145,7 +144,7 @@ def test_a_dc_line_is_two_units(tmp_path):
     case["bus"][[3, 6], 1] = 2
     del case["gencost"]
     expected = runpf(case, QUIET)[0]["bus"]
-    flow = td.power_flow(with_dc_terminals(grid))
+    flow = td.power_flow(grid)
     np.testing.assert_allclose(np.c_[flow.vm, flow.va], expected[:, 7:9], atol=1e-7)
 
     changed = grid.replace(dc_p=np.array([12.5, 99]))
