@@ -158,6 +158,22 @@ def outages() -> Rows:
         yield name, len(rows), theirs, unheated, theirs / unheated, heated, theirs / heated
 
 
+def slack() -> Rows:
+    """A distributed slack against a single one, heated"""
+    yield "Case", "Path", "Single", "Distributed", "Ratio"
+    for name, path in (*((name, "native") for name in CASES), (CASES[0], "jax")):
+        grid = rated_grid(name)
+        scales = load_scales(grid, batch_size(grid, 1_000_000 if path == "native" else 100_000))
+        runs = {
+            key: compiled(voltages, *workload(each, HEAT, scales), path=path)[0]
+            for key, each in (("single", grid), ("shared", td.distribute_slack(grid)))
+        }
+        if not all(np.isfinite(run()[0]).all() for run in runs.values()):
+            raise SystemExit(f"{name}: some scenarios did not solve.")
+        each = microseconds(runs, len(scales))
+        yield name, path, each["single"], each["shared"], each["shared"] / each["single"]
+
+
 def gradients() -> Rows:
     """The loss, and its gradient in every load and generator voltage"""
     yield "Case", "Path", "Value", "Value and gradient", "Ratio"
@@ -281,7 +297,18 @@ def device() -> Rows:
 
 SECTIONS = {
     f.__name__: f
-    for f in (batch, outages, textbook, gradients, weather, commands, compilation, scaling, device)
+    for f in (
+        batch,
+        outages,
+        slack,
+        textbook,
+        gradients,
+        weather,
+        commands,
+        compilation,
+        scaling,
+        device,
+    )
 }
 ALSO_ON_ONE_CORE = ("batch", "outages")
 

@@ -14,6 +14,7 @@ from tdopf_jax._opf.swarm import Swarm, swarm_init, swarm_step
 from tdopf_jax._physics.parameters import ampacity
 from tdopf_jax._physics.thermal import Ieee738, RatedRise
 from tdopf_jax._security import Contingency, Screening, contingencies, loading, screen, without
+from tdopf_jax._security.slack import distribute_slack
 
 if _typing.TYPE_CHECKING:
     from tdopf_jax._report.page import write_report
@@ -49,6 +50,7 @@ __all__ = [
     "Topology",
     "ampacity",
     "contingencies",
+    "distribute_slack",
     "load_case",
     "load_study",
     "loading",

@@ -48,7 +48,7 @@ class Topology:
     dc_from_bus: np.ndarray = field(default_factory=_no_rows)
     dc_to_bus: np.ndarray = field(default_factory=_no_rows)
     dc_online: np.ndarray = field(default_factory=_no_rows)
-    compound_branches: Any = False
+    compound_branches: bool | np.ndarray = False
 
     _ARRAYS = ("bus_number", "bus_type", "from_bus", "to_bus", "gen_bus", "gen_online")
     _DC_ARRAYS = ("dc_from_bus", "dc_to_bus", "dc_online")

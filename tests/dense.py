@@ -176,7 +176,9 @@ def _solve_islands(grid, heat, running, shares, acts, fixed_angle, held_vm):
         return jnp.concatenate(
             [
                 jnp.where(fixed_angle, x[:n] - jnp.deg2rad(grid.va), mismatch.real),
-                jnp.where(jnp.isnan(held_vm), mismatch.imag, x[n : 2 * n] - jnp.nan_to_num(held_vm)),
+                jnp.where(
+                    jnp.isnan(held_vm), mismatch.imag, x[n : 2 * n] - jnp.nan_to_num(held_vm)
+                ),
                 heat_residual,
                 jnp.where(acts, mismatch.real[references], x[-len(references) :]),
             ]

@@ -176,5 +176,5 @@ def test_a_factor_of_zero_has_its_slope():
 
 def test_a_solution_under_half_a_per_unit_is_announced():
     grid = networks.radial()
-    with pytest.warns(td.ModelWarning, match=r"Bus 2 is at 0\.016 p\.u\."):
+    with pytest.warns(td.ModelWarning, match=r"at bus 2: 0\.016 p\.u\."):
         assert td.power_flow(grid.replace(vm=np.array([1, 0.02]), va=np.array([0, -70]))).converged

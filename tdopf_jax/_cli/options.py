@@ -23,7 +23,8 @@ Ambient = Annotated[float | None, Option(help="Air temperature, °C. [default: t
 Outage = Annotated[
     list[str] | None,
     Option(
-        help="1-2, 1-2:2 (second circuit), worst:5, all or none. Repeats. [default: the study's]"
+        help="1-2, 1-2:2 (second circuit), gen:3, 1-2+gen:3, a study's own name, worst:5, all, "
+        "all-gens or none. Repeats. [default: the study's]"
     ),
 ]
 OutageRating = Annotated[
@@ -31,6 +32,36 @@ OutageRating = Annotated[
 ]
 MaxTemperature = Annotated[float | None, Option(help="Every branch's temperature limit, °C.")]
 QLimits = Annotated[bool, Option("--q-limits", help="Hold generators to their reactive limits.")]
+ReleaseQLimits = Annotated[
+    bool,
+    Option(
+        "--release-q-limits",
+        help="As --q-limits, and a clamped unit returns to voltage control when it can.",
+    ),
+]
+Slack = Annotated[
+    str,
+    Option(
+        metavar="single|distributed",
+        help="distributed shares the imbalance by the case's factors, or else by Pmax.",
+    ),
+]
+Islands = Annotated[
+    str,
+    Option(
+        metavar="fail|drop", help="drop leaves out the buses that are cut off, and solves the rest."
+    ),
+]
+FlowLimit = Annotated[
+    str | None,
+    Option(
+        metavar="terminal|current|series|none",
+        help="What a rating limits. [default: current if the study says so, else terminal]",
+    ),
+]
+IgnoreDcLines = Annotated[
+    bool, Option("--ignore-dc-lines", help="Leave DC lines out, as MATPOWER does by default.")
+]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Out = Annotated[Path | None, Option(help="The HDF5 file to write as the run goes.")]
 Resume = Annotated[bool, Option("--resume", help="Complete the run in --out.")]

@@ -1,6 +1,8 @@
 """`tdopf flow` and `tdopf screen`."""
 
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any
 
 import jax
@@ -10,11 +12,16 @@ import typer
 import tdopf_jax as td
 from tdopf_jax._cli import options
 from tdopf_jax._cli.process import FAILED, answer, say
+from tdopf_jax._cli.studies import rated_quantity, with_slack
 from tdopf_jax._flow.solve import MAX_ITERATIONS
 from tdopf_jax._opf.settings import require_count
 from tdopf_jax._report import summaries
-from tdopf_jax._runs.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
-from tdopf_jax._security import asks_for_all, outage_rows
+from tdopf_jax._report.flow_summary import flow_summary
+from tdopf_jax._report.parts import listed
+from tdopf_jax._report.screen_summary import screen_entry, screen_summary
+from tdopf_jax._security import asks_for_all, select_outages
+from tdopf_jax._security.limits import Kinds, broken_limits, outage_ratings
+from tdopf_jax._security.names import ALL_BRANCHES, ALL_GENS, is_set, parse_outage, with_known_names
 
 
 def flow(
@@ -23,9 +30,17 @@ def flow(
     ambient: options.Ambient = None,
     outage: Annotated[
         list[str] | None,
-        typer.Option(help="A branch to open: 1-2, 1-2:2 or worst:1. Several open together."),
+        typer.Option(
+            help="1-2, 1-2:2, gen:3, dc:1, a study's own name or worst:1. Several trip together."
+        ),
     ] = None,
+    outage_rating: options.OutageRating = None,
+    flow_limit: options.FlowLimit = None,
     q_limits: options.QLimits = False,
+    release_q_limits: options.ReleaseQLimits = False,
+    slack: options.Slack = "single",
+    islands: options.Islands = "fail",
+    ignore_dc_lines: options.IgnoreDcLines = False,
     max_temperature: Annotated[
         float | None,
         typer.Option(
@@ -42,14 +57,24 @@ def flow(
     """Solve one power flow at the case's set-points."""
     require_count("max_iterations", max_iterations, 0)
     options.check_case_output(write_case, overwrite)
-    study = td.load_study(case)
-    grid, heat = study.grid, study.heating(rise, ambient)
+    study = td.load_study(case, dc_lines=not ignore_dc_lines)
+    grid, heat = with_slack(study, study.grid, slack), study.heating(rise, ambient)
     if asks_for_all(outage or ()):
         raise td.InputError(
             "A flow opens its outages together. For each in turn, use tdopf screen."
         )
-    rows = outage_rows(grid, heat, outage or ())
-    grid = td.without(grid, rows)
+    outage_rating, measure = outage_rating or study.outage_rating, rated_quantity(study, flow_limit)
+    tripped = select_outages(
+        grid,
+        heat,
+        with_known_names(outage or (), study.outages),
+        outage_rating=outage_rating,
+        flow_limit=measure,
+        islands=islands,
+    )
+    grid = td.without(grid, tripped)
+    emergency = outage_ratings(grid, outage_rating)
+    rated = grid.replace(rating=emergency) if tripped else grid
     limit = study.max_temperature if max_temperature is None else max_temperature
     if max_temperature is not None and heat is None:
         raise td.InputError(
@@ -62,21 +87,29 @@ def flow(
         and (max_temperature is not None or np.all(np.asarray(grid.base_kv) > 0))
     ):
         amperes = np.asarray(td.ampacity(grid, heat, limit))
+    hottest = np.broadcast_to(np.inf if heat is None or limit is None else limit, grid.r.shape)
+    kinds = Kinds.of(grid, measure, hottest, set_points=True)
 
     result = jax.device_get(
-        td.power_flow(grid, heat, max_iterations=max_iterations, q_limits=q_limits)
+        td.power_flow(
+            grid,
+            heat,
+            max_iterations=max_iterations,
+            q_limits=q_limits,
+            release_q_limits=release_q_limits,
+            islands=islands,
+        )
     )
     if result.status == td.Status.ITERATION_LIMIT:
         say(f"The iteration limit was {max_iterations}. --max-iterations raises it.")
-    lowest = np.asarray(result.vm)[grid.topology._live_bus].min()
-    warn_of_low_voltage([", ".join(outage or ["intact"])], [lowest < LOW_VOLTAGE])
     if write_case and result.converged:
         td.write_case(write_case, replace(study, grid=grid), result, heat, overwrite=overwrite)
     elif write_case:
         say(f"warning: {write_case} was not written, since there is no solution.")
-    load = np.asarray(jax.jit(td.loading)(grid, result))
-    opened = [grid.topology.branch_names[row] for row in rows]
+    load, broken, cut_off = jax.device_get(_assess(kinds, rated, result, hottest))
+    state = f"{listed(each.name for each in tripped)} out" if tripped else "intact"
     extra = {
+        "cut_off": cut_off,
         "loading": load,
         "ampacity": amperes,
         "heated": heat is not None,
@@ -87,55 +120,98 @@ def flow(
         lambda: vars(result) | {"status": td.Status(int(result.status)).label} | extra,
         lambda: [
             summaries.heading(study.name, grid, heat, td.solver_path()),
-            *summaries.flow_summary(grid, heat is not None, opened, result, load, amperes),
+            *flow_summary(rated, heat is not None, state, result, load, broken, amperes),
         ],
     )
     if not result.converged:
         raise typer.Exit(FAILED)
 
 
+@partial(jax.jit, static_argnames="kinds")
+def _assess(
+    kinds: Kinds, grid: td.Grid, flow: td.Flow, max_temperature: jax.Array
+) -> tuple[jax.Array, dict[str, jax.Array], jax.Array]:
+    broken = broken_limits(kinds, grid, flow, grid.rating, max_temperature)
+    return td.loading(grid, flow, kinds.flow), broken, flow.cut_off
+
+
 def screen(
     case: options.Case,
     rise: options.Rise = None,
     ambient: options.Ambient = None,
+    outage: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="1-2, gen:3, 1-2+gen:3, a study's own name, all or all-gens. Repeats. "
+            "[default: all, and the study's outages of other kinds]"
+        ),
+    ] = None,
+    outage_rating: options.OutageRating = None,
+    flow_limit: options.FlowLimit = None,
+    max_temperature: options.MaxTemperature = None,
+    q_limits: options.QLimits = False,
+    release_q_limits: options.ReleaseQLimits = False,
+    slack: options.Slack = "single",
+    islands: options.Islands = "fail",
+    ignore_dc_lines: options.IgnoreDcLines = False,
+    rank_by: Annotated[
+        str,
+        typer.Option(
+            metavar="severity|violation",
+            help="severity counts overloads alone; violation, every limit and the load lost.",
+        ),
+    ] = "severity",
     top: Annotated[
         int, typer.Option(min=1, help="How many outages the table shows. JSON has all.")
     ] = 20,
     json: options.Json = False,
 ) -> None:
-    """Rank every single outage by its overloads, at the case's set-points."""
-    study = td.load_study(case)
-    grid, heat = study.grid, study.heating(rise, ambient)
-    ranking, topology = td.screen(grid, heat), grid.topology
-    intact = td.Status(int(td.power_flow(grid, heat).status))
-
-    def entry(index: int) -> dict[str, Any]:
-        row, status = ranking.row[index], td.Status(ranking.status[index])
-        worst, rated = ranking.worst_row[index], ranking.worst_loading[index] > 0
-        return {
-            "branch": row + 1,
-            "name": topology.branch_names[row],
-            "from": topology.bus_number[topology.from_bus[row]],
-            "to": topology.bus_number[topology.to_bus[row]],
-            "status": status.label,
-            "severity": ranking.severity[index],
-            "overloads": None if status else ranking.overloads[index],
-            "worst_branch": topology.branch_names[worst] if rated else None,
-            "worst_loading": ranking.worst_loading[index],
-        }
-
+    """Solve each outage in turn at the case's set-points, and rank them."""
+    study = td.load_study(case, dc_lines=not ignore_dc_lines)
+    grid, heat = with_slack(study, study.grid, slack), study.heating(rise, ambient)
+    rules: dict[str, Any] = {
+        "q_limits": q_limits,
+        "release_q_limits": release_q_limits,
+        "islands": islands,
+    }
+    limit = study.max_temperature if heat is not None else None
+    ranking = td.screen(
+        grid,
+        heat,
+        outages=with_known_names(outage, study.outages) if outage else _all_and_others(study),
+        outage_rating=outage_rating or study.outage_rating,
+        flow_limit=rated_quantity(study, flow_limit),
+        max_temperature=limit if max_temperature is None else max_temperature,
+        rank_by=rank_by,
+        **rules,
+    )
+    with warnings.catch_warnings(action="ignore", category=td.ModelWarning):  # the screen gave them
+        intact = td.Status(int(td.power_flow(grid, heat, **rules).status))
+    heated = heat is not None
     answer(
         json,
         lambda: {
-            "outages": [entry(index) for index in range(len(ranking.row))],
-            "heated": heat is not None,
+            "outages": [screen_entry(grid, heated, ranking, i) for i in range(len(ranking.row))],
+            "heated": heated,
             "solver_path": td.solver_path(),
         },
         lambda: [
             summaries.heading(study.name, grid, heat, td.solver_path()),
-            *summaries.screen_summary(grid, ranking, top),
+            *screen_summary(grid, heated, ranking, rank_by, top),
         ],
     )
     if intact:
         say(f"error: the intact network has no solution ({intact.label}). {intact.message}")
         raise typer.Exit(FAILED)
+
+
+def _all_and_others(study: td.Study) -> list[str]:
+    """Every branch, and those of the study's outages that are not single branches."""
+    topology = study.grid.topology
+    others = [
+        name
+        for name in study.outages
+        if name == ALL_GENS
+        or (not is_set(name) and parse_outage(topology, name).branch_row is None)
+    ]
+    return [ALL_BRANCHES, *others]

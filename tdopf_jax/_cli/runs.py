@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import typer
@@ -11,9 +11,11 @@ from typer import Option
 import tdopf_jax as td
 from tdopf_jax._cli import options
 from tdopf_jax._cli.process import FAILED, answer, dask_client, progress_bar, say, use_every_core
+from tdopf_jax._cli.studies import outages_of_dispatch, rated_quantity, with_slack
 from tdopf_jax._report import summaries
 from tdopf_jax._report.parts import listed
-from tdopf_jax._report.sweep_summary import sweep_summary
+from tdopf_jax._report.sweep_summary import not_covered, sweep_summary
+from tdopf_jax._security.names import with_known_names
 
 _SEARCH = "[default: the study's]"
 
@@ -178,7 +180,12 @@ def sweep(
     outage: options.Outage = None,
     outage_rating: options.OutageRating = None,
     max_temperature: options.MaxTemperature = None,
+    flow_limit: options.FlowLimit = None,
     q_limits: options.QLimits = False,
+    release_q_limits: options.ReleaseQLimits = False,
+    slack: options.Slack = "single",
+    islands: options.Islands = "fail",
+    ignore_dc_lines: options.IgnoreDcLines = False,
     store: Annotated[
         list[str] | None,
         Option(help="An array to keep by scenario, such as vm, temperature or loss. Repeats."),
@@ -195,13 +202,21 @@ def sweep(
     use_every_core()
     if store and out is None:
         raise td.InputError("--store needs --out, a file to store the arrays in.")
-    study = td.load_study(case)
+    study = td.load_study(case, dc_lines=not ignore_dc_lines)
     grid, heat = study.grid, study.heating(rise, ambient)
+    outages = with_known_names(study.outages if outage is None else outage, study.outages)
+    screening: dict[str, Any] = {
+        "outage_rating": outage_rating or study.outage_rating,
+        "flow_limit": rated_quantity(study, flow_limit),
+        "islands": islands,
+    }
     if controls:
         solved = td.read_run(controls)
         grid = solved.dispatched(grid)
         if (then := summaries.heating(solved.heat)) != (now := summaries.heating(heat)):
             say(f"warning: {controls} was solved with {then}, and this sweep has {now}.")
+        outages = outages_of_dispatch(study, heat, outages, solved, **screening)
+    grid = with_slack(study, grid, slack)
     with dask_client(scheduler) as client, progress_bar("Scenarios") as progress:
         risks = td.sweep(
             grid,
@@ -210,10 +225,11 @@ def sweep(
             load_sigma=load_sigma,
             ambient_sigma=ambient_sigma,
             scenarios=scenarios,
-            outages=study.outages if outage is None else outage,
-            outage_rating=outage_rating or study.outage_rating,
+            outages=outages,
+            **screening,
             max_temperature=study.max_temperature if max_temperature is None else max_temperature,
             q_limits=q_limits,
+            release_q_limits=release_q_limits,
             store=[name.strip() for names in store or () for name in names.split(",")],
             seed=seed,
             out=out,
@@ -225,15 +241,12 @@ def sweep(
             progress=progress,
         )
     _say_work(risks.power_flows, risks.seconds)
-    left_out = (
-        [f"NOT COVERED, they cut buses off: {listed(risks.islanding)}."] if risks.islanding else []
-    )
     answer(
         json,
         risks.summary,
         lambda: [
             summaries.heading(study.name, grid, heat, risks.solver_path),
-            *left_out,
+            *not_covered(risks.summary()),
             *sweep_summary(grid, heat is not None, risks.states, risks.quantiles, vars(risks)),
         ],
     )

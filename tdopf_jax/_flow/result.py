@@ -52,9 +52,18 @@ _MESSAGES = {
 }
 
 
+class _NoDcLines:
+    """These are not fields, so that every field of an ordinary flow is an array with rows."""
+
+    dc_p_from: Array | None = None
+    dc_p_to: Array | None = None
+    dc_q_from: Array | None = None
+    dc_q_to: Array | None = None
+
+
 @pytree
 @dataclass(frozen=True, eq=False)
-class Flow:
+class Flow(_NoDcLines):
     """A solved network, in p.u., degrees, °C, MW and MVAr, with the grid's rows.
 
     Branch flows are positive into the branch. Every float is NaN unless `converged`.
@@ -82,12 +91,17 @@ class Flow:
     iterations: Array
     lost_load: Array | float = 0.0
     lost_generation: Array | float = 0.0
-    dc_p_from: Array | None = None
-    dc_p_to: Array | None = None
-    dc_q_from: Array | None = None
-    dc_q_to: Array | None = None
 
     @property
     def cut_off(self) -> Array:
         """By bus: whether a converged solve left it out, for want of a path to a reference."""
         return jnp.isnan(self.vm) & jnp.expand_dims(self.converged, -1)
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class FlowWithDcLines(Flow):
+    dc_p_from: Array | None = None
+    dc_p_to: Array | None = None
+    dc_q_from: Array | None = None
+    dc_q_to: Array | None = None

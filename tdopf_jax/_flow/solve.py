@@ -1,6 +1,5 @@
 """`power_flow`: from the engineer's units to the solver's inputs, and back."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._errors import InputError, ModelWarning, require_choice
+from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import native, primitive
 from tdopf_jax._flow.dc_lines import (
     regulating_units,
@@ -18,6 +17,7 @@ from tdopf_jax._flow.dc_lines import (
     without_broken_links,
 )
 from tdopf_jax._flow.generators import one_at_each_bus, share_reactive
+from tdopf_jax._flow.low_voltage import warn_of_low_bus
 from tdopf_jax._flow.operations import Solve
 from tdopf_jax._flow.reactive_limits import Controls, solve_within_limits
 from tdopf_jax._flow.result import Flow, Start, Status
@@ -32,11 +32,6 @@ TOLERANCE = 1e-8
 FLOAT32_TOLERANCE = 1e-4
 MAX_ITERATIONS = 20
 ISLANDS = ("fail", "drop")
-LOW_VOLTAGE = 0.5
-LOW_VOLTAGE_ADVICE = (
-    f"A solution under {LOW_VOLTAGE} p.u. satisfies the equations, but is seldom a state that the "
-    "network can run in: check the load, and the starting voltages and angles."
-)
 
 
 def power_flow(
@@ -84,7 +79,7 @@ def power_flow(
         islands=islands,
         use_kernel=native.chosen(),
     )
-    warn_of_low_voltage(grid, flow)
+    warn_of_low_bus(grid.topology, flow.vm)
     return flow
 
 
@@ -97,16 +92,6 @@ def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
                 "Heating needs branch ratings, and this network has none. Give them with "
                 "grid.replace(rating=...), in the case's rateA column, or in a study file."
             )
-
-
-def warn_of_low_voltage(grid: Grid, flow: Flow) -> None:
-    vm = concrete(flow.vm)
-    if vm is not None and (low := (vm < LOW_VOLTAGE) & grid.topology._live_bus).any():
-        row = np.where(low, vm, np.inf).argmin()
-        message = (
-            f"Bus {grid.topology.bus_number[row]} is at {vm[row]:.3f} p.u. {LOW_VOLTAGE_ADVICE}"
-        )
-        warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 @partial(jax.jit, static_argnames=("q_limits", "release_q_limits", "islands", "use_kernel"))

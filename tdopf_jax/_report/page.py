@@ -14,7 +14,7 @@ from tdopf_jax._report import figures, summaries
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.parts import Part
 from tdopf_jax._report.sweep_figures import sweep_plots
-from tdopf_jax._report.sweep_summary import sweep_inputs, sweep_summary
+from tdopf_jax._report.sweep_summary import not_covered, sweep_inputs, sweep_summary
 from tdopf_jax._runs.files import PathLike, replacing
 from tdopf_jax._runs.reader import Run, read_run
 from tdopf_jax._runs.statistics import QUANTILES
@@ -91,6 +91,7 @@ def write_report(
         )
     if run.kind == "sweep":
         parts.append(sweep_inputs(run.settings, run["problem/max_temperature"]))
+        parts += not_covered(run.summary or {})
         parts += sweep_summary(
             run.grid, run.heat is not None, run["state"].tolist(), QUANTILES, run._estimates
         )

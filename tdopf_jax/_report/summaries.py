@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import Ieee738, ThermalModel
 from tdopf_jax._report.parts import Part, counted, listed, number, shortened
-from tdopf_jax._security import Screening, is_rated
 from tdopf_jax._security.limits import FEASIBLE
+from tdopf_jax._security.names import running_gens
 
 HOTTEST, _MOST_GENERATORS = 5, 40
 _LIMIT_NAMES = {"gen_p": "slack output", "gen_q": "reactive output", "vm": "voltage"}
@@ -32,10 +31,14 @@ def heating(heat: ThermalModel | None) -> str:
 
 def heading(name: str, grid: Grid, heat: ThermalModel | None, path: str) -> str:
     size = f"{grid.topology.n_bus:,} buses, {grid.topology.n_branch:,} branches"
+    if dc_lines := int(grid.topology.dc_online.sum()):
+        size += f", {counted(dc_lines, 'DC line')} in use (unlike MATPOWER; see --ignore-dc-lines)"
+    if np.any(np.asarray(grid.participation)):
+        size += "; distributed slack"
     return f"{name}: {size}; {heating(heat)}; solver path: {path}."
 
 
-def _generators(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:
+def generator_table(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:
     topology, low, high = grid.topology, np.asarray(grid.p_min), np.asarray(grid.p_max)
     rows = [
         (
@@ -44,7 +47,7 @@ def _generators(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:
             *(number(values[row]) for values in (gen_p, low, high, gen_q)),
             number(vm[topology.gen_bus[row]], 4),
         )
-        for row in np.flatnonzero(topology.gen_online)
+        for row in np.flatnonzero(running_gens(grid))
     ]
     return shortened(
         "Dispatch",
@@ -55,7 +58,7 @@ def _generators(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:
     )
 
 
-def _hottest(
+def hottest_branches(
     grid: Grid, heated: bool, states: Sequence[str], temperature: np.ndarray, loading: np.ndarray
 ) -> list[Part]:
     """Arrays are (state, branch). Each branch is shown in its worst state."""
@@ -77,89 +80,6 @@ def _hottest(
         rows,
         2,
     )
-
-
-def _outside_limits(grid: Grid, flow: Flow, loading: np.ndarray) -> str:
-    def outside(value: Any, low: Any, high: Any, base: float = 1.0) -> np.ndarray:
-        excess = np.maximum(np.asarray(low) - value, value - np.asarray(high))
-        return excess > FEASIBLE * base
-
-    topology = grid.topology
-    units = outside(flow.gen_p, grid.p_min, grid.p_max, topology.base_mva)
-    units |= outside(flow.gen_q, grid.q_min, grid.q_max, topology.base_mva)
-    buses = outside(flow.vm, grid.v_min, grid.v_max) & topology._live_bus
-    branches = np.count_nonzero(loading > 1 + FEASIBLE) if is_rated(grid) else "none has a rating"
-    return (
-        f"Outside their limits: buses, {buses.sum()}; "
-        f"generators, {np.count_nonzero(units & topology.gen_online)}; branches, {branches}."
-    )
-
-
-def flow_summary(
-    grid: Grid,
-    heated: bool,
-    opened: Sequence[str],
-    flow: Flow,
-    loading: np.ndarray,
-    ampacity: np.ndarray | None,
-) -> list[Part]:
-    status, topology = Status(int(flow.status)), grid.topology
-    state = f"{listed(opened)} out" if opened else "intact"
-    if status:
-        return [f"No solution ({status.label}; {state}). {status.message}"]
-    vm, numbers = (
-        np.asarray(values)[topology._live_bus] for values in (flow.vm, topology.bus_number)
-    )
-    temperature = np.asarray(flow.temperature)
-    carried = (
-        []
-        if ampacity is None
-        else [
-            (topology.branch_names[row], number(temperature[row], 1), number(ampacity[row], 0))
-            for row in np.argsort(-temperature)
-            if np.isfinite(ampacity[row])
-        ]
-    )
-    return [
-        f"Converged in {counted(int(flow.iterations), 'iteration')} ({state}). "
-        f"Loss {float(flow.loss):.4f} MW.",
-        f"Voltages from {vm.min():.4f} p.u. at bus {numbers[vm.argmin()]} to {vm.max():.4f} at bus "
-        f"{numbers[vm.argmax()]}.",
-        _outside_limits(grid, flow, loading),
-        *_generators(grid, flow.gen_p, flow.gen_q, flow.vm),
-        *_hottest(grid, heated, [state], temperature[None], loading[None]),
-        *shortened(
-            "Ampacity, hottest branch first", ("Branch", "°C now", "Amperes at the limit"), carried
-        ),
-    ]
-
-
-def screen_summary(grid: Grid, ranking: Screening, most: int) -> list[Part]:
-    names = grid.topology.branch_names
-    cut_off = ranking.status == Status.ISLANDED
-    failed = (ranking.status != Status.CONVERGED) & ~cut_off
-    rows = [
-        (
-            names[ranking.row[i]],
-            Status(ranking.status[i]).label,
-            "-" if failed[i] or not ranking.worst_loading[i] else names[ranking.worst_row[i]],
-            number(100 * ranking.worst_loading[i] or None, 1),
-            "-" if failed[i] else str(ranking.overloads[i]),
-            number(ranking.severity[i], 4),
-        )
-        for i in np.flatnonzero(~cut_off)
-    ]
-    parts: list[Part] = [
-        f"{counted(len(cut_off), 'outage')}: "
-        f"{np.count_nonzero(ranking.overloads)} overload a branch, "
-        f"{failed.sum()} have no solution, {cut_off.sum()} cut buses off."
-    ]
-    if cut_off.any():
-        parts.append(f"Islanded: {listed(names[row] for row in ranking.row[cut_off])}.")
-    if not is_rated(grid):
-        parts.append("No branch has a rating, so every severity is 0.")
-    columns = ("Outage", "Status", "Most loaded", "Loading %", "Overloads", "Severity")
-    return parts + shortened("Worst first", columns, rows, 3, most)
 
 
 def _verdict(summary: Mapping[str, Any]) -> list[Part]:
@@ -225,7 +145,7 @@ def solve_summary(
     if summary["binding_outages"]:
         tight = "binds" if summary["feasible"] else "binds or is broken"
         parts.append(f"Outages in which a limit {tight}: {listed(summary['binding_outages'])}.")
-    parts += _generators(grid, grid.gen_p.tolist(), arrays["gen_q"][0], arrays["vm"][0])
+    parts += generator_table(grid, grid.gen_p.tolist(), arrays["gen_q"][0], arrays["vm"][0])
     others = [
         (*name.split(":", 1), number(value, 4))
         for name, value in summary["x"].items()
@@ -249,4 +169,4 @@ def solve_summary(
         ]
         parts += shortened(title, ("State", "Limit", "Element", "Unit", "Value", "Bound"), rows, 4)
     states = ["intact", *summary["outages"]]
-    return parts + _hottest(grid, heated, states, arrays["temperature"], arrays["loading"])
+    return parts + hottest_branches(grid, heated, states, arrays["temperature"], arrays["loading"])

@@ -24,8 +24,40 @@ def sweep_inputs(settings: Mapping[str, Any], max_temperature: np.ndarray) -> st
         f"From {source}load sigma {settings['load_sigma']:g}, ambient sigma "
         f"{settings['ambient_sigma']:g} °C, seed {settings['seed']}. "
         f"Outages: {listed(settings['outages']) or 'none'}. "
-        f"Temperature limits, °C: {listed((f'{t:g}' for t in limits), 5) or 'none'}."
+        f"Temperature limits, °C: {listed((f'{t:g}' for t in limits), 5) or 'none'}. "
+        f"Flow limit: {settings.get('flow_limit', 'terminal')}."
     )
+
+
+def not_covered(summary: Mapping[str, Any]) -> list[Part]:
+    """The outages that `all` and `all-gens` left out."""
+    reasons = {
+        "islanding": "they cut buses off: {}. --islands drop covers them.",
+        "no_slack": "they leave no slack: {}. --slack distributed covers them.",
+    }
+    return [
+        f"NOT COVERED, {reason.format(listed(summary[key]))}"
+        for key, reason in reasons.items()
+        if summary.get(key)
+    ]
+
+
+def _lost_supply(grid: Grid, states: Sequence[str], arrays: Mapping[str, Any]) -> list[Part]:
+    load, generation = arrays["lost_load_mean"], arrays["lost_generation_mean"]
+    cut_off = arrays["cut_off_counts"] > 0
+    rows = [
+        (
+            str(states[s]),
+            listed(map(str, grid.topology.bus_number[cut_off[s]]), 5),
+            number(load[s]),
+            number(generation[s]),
+        )
+        for s in np.lexsort((-generation, -load))
+        if cut_off[s].any()
+    ]
+    columns = ("State", "Buses cut off", "Mean load lost, MW", "Mean generation lost, MW")
+    note = "These states DROP BUSES. Their limits are checked on the rest of the network alone."
+    return [note, *shortened("Lost supply", columns, rows, 2)] if rows else []
 
 
 def _percent(estimate: np.ndarray) -> tuple[str, str]:
@@ -65,6 +97,7 @@ def sweep_summary(
     if not counts[:, 0].any():
         return parts
 
+    parts += _lost_supply(grid, states, arrays)
     parts.append(_mean_loss(arrays, int(counts[0, 0]), samples))
     where = ", worst over all states" if len(states) > 1 else ""
     for key, title, names in (

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow
+from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
 from tdopf_jax._opf.groundwork import Groundwork, lay_groundwork
 from tdopf_jax._opf.problem import Problem, require_x64
 from tdopf_jax._opf.settings import Search
@@ -17,7 +18,6 @@ from tdopf_jax._opf.verdict import Trials, judge, polish_best, state_names, tigh
 from tdopf_jax._runs import layout
 from tdopf_jax._runs.blocks import OnProgress, check_block_size, run_blocks
 from tdopf_jax._runs.layout import FLOW_FIELDS, Variable, Variables, labels
-from tdopf_jax._runs.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
 from tdopf_jax._runs.solution import Solution
 from tdopf_jax._runs.store import Description, PathLike, Store, open_store
 from tdopf_jax._runs.trials import HISTORY_ROWS, SWARM_ROWS, TrialJob

@@ -115,7 +115,8 @@ class Run(Mapping[str, np.ndarray]):
         if self.complete and self.format_version > 1:
             return self
         limits = self["problem/outage_rating"], self["problem/max_temperature"]
-        limited = limited_elements(self.grid, *limits, len(self["state"]))
+        flow_limit = self.settings.get("flow_limit", "terminal")
+        limited = limited_elements(self.grid, *limits, len(self["state"]), flow_limit)
         if self.complete:
             return version_1.finished_estimates(self.__getitem__, limited)
         tally = Tally(np.append(self["typical/temperature"], self["typical/loss"]), limited)

@@ -17,6 +17,9 @@ ARRAYS = {
     "insecure_chance": ("view estimate", "1"),
     "insecure_chance_by_state": ("state estimate", "1"),
     "low_voltage_counts": ("state", "1"),
+    "cut_off_counts": ("state bus", "1"),
+    "lost_load_mean": ("state", "MW"),
+    "lost_generation_mean": ("state", "MW"),
     "status_counts": ("state status_name", "1"),
     **{f"{name}_chance": (f"view {axis} estimate", "1") for name, axis in LIMITS.items()},
     **{f"{name}_chance_by_state": (f"state {axis} estimate", "1") for name, axis in LIMITS.items()},
@@ -51,7 +54,9 @@ class Risks:
     views: tuple[str, ...]
     """`intact`, and with outages `any`: each scenario's worst over all states."""
     islanding: tuple[str, ...]
-    """With the outage `all`, those left out."""
+    """With the outage `all`, those left out because they cut buses off."""
+    no_slack: tuple[str, ...] = ()
+    """With the outage `all-gens`, those left out because no unit would take the imbalance."""
     stored: tuple[str, ...]
     solver_path: str
     power_flows: int
@@ -63,6 +68,11 @@ class Risks:
     """Of a broken rating, temperature limit or voltage limit, or of no solution."""
     low_voltage_counts: np.ndarray
     """By state, the solutions with a voltage under 0.5 p.u."""
+    cut_off_counts: np.ndarray
+    """By state and bus, the solutions that `islands="drop"` left the bus out of."""
+    lost_load_mean: np.ndarray
+    lost_generation_mean: np.ndarray
+    """By state, in MW, over the scenarios that solved. Lost supply does not count as insecure."""
     overload_chance: np.ndarray
     overheat_chance: np.ndarray
     voltage_chance: np.ndarray
@@ -116,6 +126,9 @@ class Risks:
             "failures",
             "states",
             "islanding",
+            "no_slack",
+            "lost_load_mean",
+            "lost_generation_mean",
             "quantiles",
             "solver_path",
         )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._flow import Flow, Status
+from tdopf_jax._flow.low_voltage import LOW_VOLTAGE
 from tdopf_jax._flow.solve import Start, solve_flow
 from tdopf_jax._flow.sparse_lu import add_at
 from tdopf_jax._grid import LEAVES, Grid
-from tdopf_jax._physics.branch import TEMPERATURE_BASE
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel, air_field
 from tdopf_jax._pytree import STATIC, pytree, with_fields
 from tdopf_jax._runs.blocks import item_key, on_devices, rounds, to_devices
-from tdopf_jax._runs.low_voltage import LOW_VOLTAGE
 from tdopf_jax._runs.statistics import Bins, deviation_scale
 from tdopf_jax._runs.store import Block
-from tdopf_jax._security import loading, squared_mva, without
-from tdopf_jax._security.limits import FEASIBLE
+from tdopf_jax._runs.tally import REAL_SUMS
+from tdopf_jax._security import Contingency, loading, without
+from tdopf_jax._security.limits import Kinds, broken_limits
 
 INPUT_FIELDS = {"load_p": ("bus", "MW"), "load_q": ("bus", "MVAr"), "ambient": ("branch", "degC")}
 """What a sweep can store of each scenario's inputs."""
@@ -30,12 +30,21 @@ INPUT_FIELDS = {"load_p": ("bus", "MW"), "load_q": ("bus", "MVAr"), "ambient": (
 Arrays = dict[str, Array]
 
 
+class SolverRules(NamedTuple):
+    """The static arguments of `solve_flow`."""
+
+    q_limits: bool
+    release_q_limits: bool
+    islands: str
+    use_kernel: bool
+
+
 @pytree
 @dataclass(frozen=True, eq=False)
 class ScenarioJob:
     grid: Grid
     heat: ThermalModel | None
-    outage_rows: Any
+    outages: Contingency
     """One for each state, the first of which is the intact network."""
     ratings: Any
     starts: Start
@@ -47,8 +56,8 @@ class ScenarioJob:
     ambient_sigma: float = field(metadata=STATIC)
     loaded_buses: tuple[int, ...] = field(metadata=STATIC)
     stored: tuple[str, ...] = field(metadata=STATIC)
-    q_limits: bool = field(metadata=STATIC)
-    use_kernel: bool = field(metadata=STATIC)
+    kinds: Kinds = field(metadata=STATIC)
+    rules: SolverRules = field(metadata=STATIC)
     group: int = field(metadata=STATIC)
 
     @property
@@ -58,7 +67,7 @@ class ScenarioJob:
     @property
     def views(self) -> tuple[str, ...]:
         """`any` takes each scenario's worst over all states."""
-        return ("intact",) if len(self.outage_rows) == 1 else ("intact", "any")
+        return ("intact",) if len(self.ratings) == 1 else ("intact", "any")
 
     def run(self, start: int, stop: int, given: dict[str, np.ndarray]) -> Block:
         shared = to_devices((self, np.int64(stop)))
@@ -76,7 +85,7 @@ class ScenarioJob:
             jax.block_until_ready(found[-2:-1])
 
         totals, rows = (_joined(parts) for parts in zip(*found, strict=True))
-        for name in totals.keys() - {"loss_moments"}:
+        for name in totals.keys() - set(REAL_SUMS):
             totals[name] = totals[name].sum(axis=0)
         totals["histogram"] = np.asarray(histogram).sum(axis=0, dtype=np.int32)
         rows = {name: np.concatenate(values)[: stop - start] for name, values in rows.items()}
@@ -120,14 +129,12 @@ def _draw(job: ScenarioJob, number: Array, given: Arrays) -> tuple[Grid, Thermal
 def _solve_group(job: ScenarioJob, numbers: Array, given: Arrays) -> tuple[Flow, Arrays]:
     """Flows are (state, scenario, ...): neighbouring lanes then share a state's first factors."""
 
-    def one(row: Array, start: Start, number: Array, own: Arrays) -> Flow:
+    def one(contingency: Contingency, start: Start, number: Array, own: Arrays) -> Flow:
         grid, heat = _draw(job, number, own)
-        return solve_flow(
-            without(grid, row), heat, start, q_limits=job.q_limits, use_kernel=job.use_kernel
-        )
+        return solve_flow(without(grid, contingency), heat, start, **job.rules._asdict())
 
-    def state(row_and_start: tuple[Array, Start]) -> Flow:
-        return jax.vmap(one, in_axes=(None, None, 0, 0))(*row_and_start, numbers, given)
+    def state(outage_and_start: tuple[Contingency, Start]) -> Flow:
+        return jax.vmap(one, in_axes=(None, None, 0, 0))(*outage_and_start, numbers, given)
 
     def inputs(number: Array, own: Arrays) -> Arrays:
         grid, heat = _draw(job, number, own)
@@ -138,7 +145,7 @@ def _solve_group(job: ScenarioJob, numbers: Array, given: Arrays) -> tuple[Flow,
             "ambient": jnp.broadcast_to(air, grid.r.shape),
         }
 
-    return jax.lax.map(state, (job.outage_rows, job.starts)), jax.vmap(inputs)(numbers, given)
+    return jax.lax.map(state, (job.outages, job.starts)), jax.vmap(inputs)(numbers, given)
 
 
 def _count_group(
@@ -158,16 +165,15 @@ def _count_group(
         total = jnp.einsum("sn,snr->sr", solved.astype(jnp.float32), events.astype(jnp.float32))
         return total.astype(jnp.int32)
 
-    # A limit that a dispatch sits on is not broken by the solver's rounding.
-    highest = jnp.where(job.ratings > 0, job.ratings + FEASIBLE * topology.base_mva, jnp.inf)
-    low, high = grid.v_min - FEASIBLE, grid.v_max + FEASIBLE
-    events = {
-        "overload": squared_mva(flows) > highest[:, None] ** 2,
-        "overheat": flows.temperature
-        > (job.max_temperature + FEASIBLE * TEMPERATURE_BASE)[None, None],
-        "voltage": ((flows.vm < low[None, None]) | (flows.vm > high[None, None]))
-        & topology._live_bus[None, None],
-    }
+    def judge(contingency: Contingency, rating: Array, flows: Flow) -> tuple[Arrays, Array]:
+        after = without(grid, contingency).replace(rating=rating)
+        broken = partial(
+            broken_limits, job.kinds, after, rating=rating, max_temperature=job.max_temperature
+        )
+        return jax.vmap(lambda flow: (broken(flow), loading(after, flow, job.kinds.flow)))(flows)
+
+    found, load = jax.vmap(judge)(job.outages, job.ratings, flows)
+    events = {"overload": found["flow"], "overheat": found["temperature"], "voltage": found["vm"]}
     totals = {name: count(happened) for name, happened in events.items()}
     converged = solved.all(axis=0)
     if len(job.views) > 1:
@@ -182,6 +188,10 @@ def _count_group(
     is_status = flows.status[..., None] == np.arange(len(Status), dtype=np.int32)[None, None]
     totals["status"] = jnp.sum(is_status & real[..., None], axis=1)
     totals["converged"] = jnp.sum(converged)[None]
+    if job.rules.islands == "drop":
+        totals["cut_off"] = count(flows.cut_off)
+        lost = jnp.stack([flows.lost_load, flows.lost_generation], axis=-1)
+        totals["lost_supply"] = jnp.where(solved[..., None], lost, 0.0).sum(axis=1)
 
     counted = views(solved, jnp.all)[..., None]
     values = jnp.concatenate([flows.temperature, flows.loss[..., None]], axis=-1)
@@ -200,10 +210,7 @@ def _count_group(
     )
     histogram = add_at(histogram.ravel(), places.ravel(), jnp.int32(1)).reshape(histogram.shape)
 
-    load = jax.vmap(
-        lambda rating, flow: jax.vmap(partial(loading, grid.replace(rating=rating)))(flow)
-    )
-    by_state = vars(flows) | {"loading": load(job.ratings, flows)}
+    by_state = vars(flows) | {"loading": load}
     rows = {
         name: inputs[name] if name in inputs else by_state[name].swapaxes(0, 1)
         for name in job.stored

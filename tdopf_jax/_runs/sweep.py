@@ -10,8 +10,9 @@ import numpy as np
 
 from tdopf_jax._cases import Scenarios, read_scenarios
 from tdopf_jax._errors import InputError, require_choice
-from tdopf_jax._flow import Flow, native, solver_path
-from tdopf_jax._flow.solve import require_ratings, solve_flow
+from tdopf_jax._flow import Flow, Status, native, solver_path
+from tdopf_jax._flow.low_voltage import warn_of_low_voltage
+from tdopf_jax._flow.solve import ISLANDS, require_ratings, solve_flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.problem import require_x64
 from tdopf_jax._opf.settings import require_count
@@ -20,16 +21,19 @@ from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs import layout, version_1
 from tdopf_jax._runs.blocks import OnProgress, check_block_size, group_size, run_blocks
 from tdopf_jax._runs.layout import FLOW_FIELDS, Variable
-from tdopf_jax._runs.low_voltage import warn_of_low_voltage
 from tdopf_jax._runs.risks import ARRAYS, Risks
-from tdopf_jax._runs.scenarios import INPUT_FIELDS, ScenarioJob
+from tdopf_jax._runs.scenarios import INPUT_FIELDS, ScenarioJob, SolverRules
 from tdopf_jax._runs.store import Description, PathLike, Store, open_store
 from tdopf_jax._runs.tally import Tally, limited_elements
-from tdopf_jax._security import INTACT, Outages, connected_outages, without
-from tdopf_jax._security.limits import outage_ratings, temperature_limits
+from tdopf_jax._security import Contingency, Outage, Outages, select_outages, without
+from tdopf_jax._security.contingency import rating_after, stacked
+from tdopf_jax._security.limits import Kinds, outage_ratings, screening_measure, temperature_limits
+from tdopf_jax._security.names import NO_OUTAGE
+from tdopf_jax._security.selection import split_solvable
 
 SAMPLES, LOAD_SIGMA = 10_000, 0.1
 _WEATHER = {"wind_speed", "wind_angle", "irradiance"}
+_STORABLE = FLOW_FIELDS | INPUT_FIELDS | {"lost_load": ("", "MW"), "lost_generation": ("", "MW")}
 _BUS_SOLVES_IN_BLOCK = 2**24
 _STORED_VALUES_IN_BLOCK = 2**23
 
@@ -45,7 +49,10 @@ def sweep(
     outages: Outages = (),
     outage_rating: str = "A",
     max_temperature: Any = None,
+    flow_limit: str = "terminal",
     q_limits: bool = False,
+    release_q_limits: bool = False,
+    islands: str = "fail",
     store: Sequence[str] = (),
     seed: int = 0,
     out: PathLike | None = None,
@@ -62,17 +69,21 @@ def sweep(
     5.4 deviations, and act on top of `scenarios`.
 
     Args:
-        grid: The network, at the set-points to test.
+        grid: The network, at the set-points to test. Its `participation` shares the slack.
         heat: Its thermal model, or None for no heating.
         samples: How many scenarios: by default all of `scenarios`, or else 10,000.
         load_sigma: Each bus's load is scaled by its own normal factor of mean 1 and this
             deviation: by default 0.1, or 0 with `scenarios`.
         ambient_sigma: The deviation, in °C, of one normal draw that moves every branch's air.
         scenarios: A CSV or HDF5 file of loads, set-points or weather.
-        outages: The contingencies, such as `1-2`, `worst:5` or `all`. Each is one more state.
+        outages: The contingencies, such as `1-2`, `gen:3`, `1-2+gen:3`, `worst:5`, `all` or
+            `all-gens`. Each is one more state.
         outage_rating: The rating that holds after an outage: `A`, `B` or `C`.
         max_temperature: The temperature limit in °C: one value, or one for each branch.
+        flow_limit: What a rating limits, as in `loading`.
         q_limits: Whether generators are held to their reactive limits.
+        release_q_limits: The same, and a unit returns to voltage control when it can.
+        islands: `drop` solves what is still joined to a reference, and `fail` does not.
         store: The names of the arrays to keep by scenario, such as `vm` or `loss`.
         seed: With its number, this decides a scenario.
         out: An HDF5 file, which gets each block as soon as it ends.
@@ -86,10 +97,11 @@ def sweep(
     require_x64()
     require_ratings(grid, heat)
     check_block_size(block_size)
+    require_choice("islands", islands, ISLANDS)
     require_count("seed", seed, 0, 2**63 - 1)
     stored = tuple(dict.fromkeys([store] if isinstance(store, str) else store))
     for field in stored:
-        require_choice("array to store", field, FLOW_FIELDS | INPUT_FIELDS)
+        require_choice("array to store", field, _STORABLE)
     if load_sigma is None:
         load_sigma = LOAD_SIGMA if scenarios is None else 0.0
     for key, sigma in (("load_sigma", load_sigma), ("ambient_sigma", ambient_sigma)):
@@ -106,24 +118,38 @@ def sweep(
     if heat is None and (ambient_sigma or "ambient" in fields):
         heat = RatedRise(0.0)
 
-    rows, cut_off = connected_outages(grid, heat, outages)
-    names = grid.topology.branch_names
-    states = ("intact", *(names[row] for row in rows))
+    hottest, rating = (
+        temperature_limits(grid, heat, max_temperature),
+        outage_ratings(grid, outage_rating),
+    )
+    kinds = Kinds.of(grid, flow_limit, hottest, set_points=True)
+    ranked_by = screening_measure(flow_limit)
+    selected = select_outages(
+        grid, heat, outages, outage_rating=outage_rating, flow_limit=ranked_by, islands=islands
+    )
+    covered, left_out = split_solvable(grid, selected, islands)
+    states = tuple(each.name for each in (NO_OUTAGE, *covered))
+    rules = SolverRules(
+        bool(q_limits or release_q_limits), bool(release_q_limits), islands, native.chosen()
+    )
     job = _job(
         grid,
         heat,
-        rows,
-        outage_rating,
-        max_temperature,
+        covered,
+        rating,
         seed,
         fields,
         load_sigma=float(load_sigma),
         ambient_sigma=float(ambient_sigma),
         stored=stored,
-        q_limits=bool(q_limits),
+        max_temperature=hottest,
+        kinds=kinds,
+        rules=rules,
     )
+    if not covered:
+        rating = np.asarray(grid.rating)
     head = layout.network_variables(grid, heat) | {
-        "problem/outage_rating": Variable("branch", "MVA", job.ratings[-1]),
+        "problem/outage_rating": Variable("branch", "MVA", rating),
         "problem/max_temperature": Variable("branch", "degC", job.max_temperature),
     }
     settings = {
@@ -131,7 +157,9 @@ def sweep(
         "seed": seed,
         "outages": states[1:],
         "scenarios": given and f"sha256:{given.digest}",
-        **{key: getattr(job, key) for key in ("load_sigma", "ambient_sigma", "stored", "q_limits")},
+        **{key: getattr(job, key) for key in ("load_sigma", "ambient_sigma", "stored")},
+        "q_limits": rules.q_limits,
+        **_unusual_settings(covered, flow_limit, rules),
         "solver_path": solver_path(),
         "platform": jax.default_backend(),
         **layout.settings_of(head),
@@ -141,7 +169,7 @@ def sweep(
         out, Description("sweep", name, "scenario", count, settings, kept), resume, overwrite
     ) as place:
         began = time.perf_counter()
-        limited = limited_elements(grid, job.ratings[-1], job.max_temperature, len(states))
+        limited = limited_elements(grid, rating, hottest, len(states), flow_limit)
         if place.complete:
             found, solved_here = _stored_estimates(place, limited), 0
         else:
@@ -158,14 +186,14 @@ def sweep(
                 tally.add(block.totals)
                 solved_here += block.stop - block.start
             found = tally.estimates()
-        islanding = tuple(names[row] for row in cut_off)
         risks = Risks(
             samples=count,
             states=states,
             views=job.views,
             power_flows=solved_here * len(states),
             seconds=time.perf_counter() - began,
-            islanding=islanding,
+            islanding=tuple(each.name for each, why in left_out.items() if why == Status.ISLANDED),
+            no_slack=tuple(each.name for each, why in left_out.items() if why == Status.NO_SLACK),
             stored=stored,
             solver_path=solver_path(),
             _store=place,
@@ -175,6 +203,24 @@ def sweep(
             place.finish(risks._variables(), risks.summary())
         warn_of_low_voltage(states, risks.low_voltage_counts > 0)
         return risks
+
+
+def _unusual_settings(
+    outages: tuple[Outage, ...], flow_limit: str, rules: SolverRules
+) -> dict[str, Any]:
+    """Those at their defaults are not recorded, so that a file that lacks them can be resumed."""
+    rows = {
+        each.name: {"branches": each.branches, "gens": each.gens, "dc_lines": each.dc_lines}
+        for each in outages
+        if each.labelled
+    }
+    settings = {
+        "flow_limit": (flow_limit, "terminal"),
+        "release_q_limits": (rules.release_q_limits, False),
+        "islands": (rules.islands, "fail"),
+        "named_outages": (rows, {}),
+    }
+    return {name: value for name, (value, default) in settings.items() if value != default}
 
 
 def _stored_estimates(place: Store, limited: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -209,31 +255,34 @@ def _sample_count(samples: int | None, given: Scenarios | None) -> int:
 
 
 def _stored_as(field: str) -> tuple[str, str]:
-    axis, unit = (FLOW_FIELDS | INPUT_FIELDS)[field]
+    axis, unit = _STORABLE[field]
     return f"scenario {'' if field in INPUT_FIELDS else 'state'} {axis}", unit
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def _base_flows(
-    grid: Grid, heat: ThermalModel | None, rows: jax.Array, q_limits: bool, use_kernel: bool
-) -> Flow:
-    solve = partial(solve_flow, q_limits=q_limits, use_kernel=use_kernel)
-    return jax.vmap(lambda row: solve(without(grid, row), heat))(rows)
+@partial(jax.jit, static_argnames="rules")
+def _base_states(
+    grid: Grid, heat: ThermalModel | None, batch: Contingency, rating: jax.Array, rules: SolverRules
+) -> tuple[Flow, jax.Array]:
+    """Each state's flow at the grid's own values, and what it leaves of the outage `rating`."""
+
+    def one(contingency: Contingency) -> tuple[Flow, jax.Array]:
+        flow = solve_flow(without(grid, contingency), heat, **rules._asdict())
+        return flow, rating_after(grid, rating, contingency)
+
+    return jax.vmap(one)(batch)
 
 
 def _job(
     grid: Grid,
     heat: ThermalModel | None,
-    outages: tuple[int, ...],
-    outage_rating: str,
-    max_temperature: Any,
+    outages: tuple[Outage, ...],
+    rating: np.ndarray,
     seed: int,
     fields: set[str],
-    **static: Any,
+    **settings: Any,
 ) -> ScenarioJob:
-    topology, rows = grid.topology, np.array([INTACT, *outages])
-
-    base = jax.device_get(_base_flows(grid, heat, rows, static["q_limits"], native.chosen()))
+    topology, batch = grid.topology, stacked([NO_OUTAGE, *outages])
+    base, ratings = jax.device_get(_base_states(grid, heat, batch, rating, settings["rules"]))
     has_load = (
         (np.asarray(grid.load_p) != 0)
         | (np.asarray(grid.load_q) != 0)
@@ -242,24 +291,22 @@ def _job(
     return ScenarioJob(
         grid=grid,
         heat=jax.tree.map(lambda value: np.asarray(value, float), heat),
-        outage_rows=rows,
-        ratings=np.array([grid.rating, *[outage_ratings(grid, outage_rating)] * len(outages)]),
+        outages=batch,
+        ratings=np.array([grid.rating, *ratings[1:]]),
         starts=(base.vm, base.va, base.temperature),
-        max_temperature=temperature_limits(grid, heat, max_temperature),
         typical=np.append(
             np.nan_to_num(base.temperature[0], nan=ROOM_TEMPERATURE), np.nan_to_num(base.loss[0])
         ),
         seed=np.int64(seed),
         loaded_buses=tuple(np.flatnonzero(has_load).tolist()),
-        use_kernel=native.chosen(),
-        group=group_size(len(rows) * topology.n_bus, (2**17, 2**12), (2**22, 2**17)),
-        **static,
+        group=group_size(len(ratings) * topology.n_bus, (2**17, 2**12), (2**22, 2**17)),
+        **settings,
     )
 
 
 def _usual_block_size(job: ScenarioJob, given_fields: int) -> int:
     """About a second of work, or fewer scenarios where they have much to store or to read."""
-    topology, states = job.grid.topology, len(job.outage_rows)
+    topology, states = job.grid.topology, len(job.ratings)
     values = max(1, (len(job.stored) * states + given_fields) * topology.n_branch)
     size = min(_BUS_SOLVES_IN_BLOCK // (states * topology.n_bus), _STORED_VALUES_IN_BLOCK // values)
     in_round = job.group * jax.local_device_count()

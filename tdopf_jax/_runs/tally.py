@@ -18,18 +18,21 @@ from tdopf_jax._runs.statistics import Z_95, Bins, bounded_chance, deviation_sca
 LIMITS = {"overload": "branch", "overheat": "branch", "voltage": "bus"}
 """The kinds of limit that a sweep checks, and the axis of each."""
 
+REAL_SUMS = ("loss_moments", "lost_supply")
+"""Totals that are kept apart for each group of scenarios, and then added exactly."""
+
 Totals = Mapping[str, np.ndarray]
 
 
 def limited_elements(
-    grid: Grid, outage_rating: ArrayLike, max_temperature: ArrayLike, states: int
+    grid: Grid, outage_rating: ArrayLike, max_temperature: ArrayLike, states: int, flow_limit: str
 ) -> dict[str, np.ndarray]:
     """For each kind of limit, (state, element): whether there is such a limit to break."""
     closed = np.asarray(grid.in_service, bool) & grid.topology._live_branch
     ratings = np.array([grid.rating, *[outage_rating] * (states - 1)])
     banded = (np.asarray(grid.v_min) > 0) | np.isfinite(grid.v_max)
     return {
-        "overload": closed & (ratings > 0) & np.isfinite(ratings),
+        "overload": closed & (ratings > 0) & np.isfinite(ratings) & (flow_limit != "none"),
         "overheat": np.tile(closed & np.isfinite(max_temperature), (states, 1)),
         "voltage": np.tile(banded & grid.topology._live_bus, (states, 1)),
     }
@@ -79,19 +82,32 @@ def loss_figures(mean: np.ndarray, deviation: np.ndarray, unsolved: np.ndarray) 
     }
 
 
+def lost_supply(totals: Totals, sums: ArrayLike) -> dict[str, np.ndarray]:
+    """`sums` is (state, 2): of the load and the generation lost. Only some sweeps count buses."""
+    solved = totals["status"][:, :1]
+    load, generation = (
+        np.asarray(sums, float) / np.where(solved > 0, solved, np.nan) * np.ones(2)
+    ).T
+    return {
+        "cut_off_counts": totals.get("cut_off", np.zeros_like(totals["voltage"])),
+        "lost_load_mean": load,
+        "lost_generation_mean": generation,
+    }
+
+
 class Tally:
     """Sums are exact, so that neither the size nor the order of the blocks shows in a result."""
 
     def __init__(self, typical: np.ndarray, limited: Mapping[str, np.ndarray]) -> None:
         self._typical, self._limited = typical, limited
         self._totals: dict[str, np.ndarray] = {}
-        self._moments: Any = Fraction(0)
+        self._sums: dict[str, Any] = dict.fromkeys(REAL_SUMS, Fraction(0))
 
     def add(self, totals: Totals) -> None:
         for name, values in {"surely_insecure": totals["insecure"], **totals}.items():
-            if name == "loss_moments":
+            if name in REAL_SUMS:
                 exact = np.vectorize(Fraction, otypes=[object])(values)
-                self._moments = self._moments + exact.sum(axis=0)
+                self._sums[name] = self._sums[name] + exact.sum(axis=0)
             else:
                 self._totals[name] = self._totals.get(name, 0) + values.astype(np.int64)
 
@@ -108,7 +124,7 @@ class Tally:
 
         usable = (unsolved < samples) & (totals.get("partly_solved", 0) == 0)
         n = np.where(usable, samples - unsolved, np.nan)
-        mean, square = self._moments.astype(float).T / n
+        mean, square = self._sums["loss_moments"].astype(float).T / n
         deviation = np.sqrt(np.maximum(square - mean**2, 0) * n / np.where(n > 1, n - 1, np.nan))
         centre, margin = typical[-1] + mean, Z_95 * deviation / np.sqrt(n)
         interval = np.stack([centre, centre - margin, centre + margin], axis=-1)
@@ -119,5 +135,6 @@ class Tally:
             "temperature_quantiles": spread[:, :-1],
             "loss_quantiles": spread[:, -1],
             **chances(totals, self._limited),
+            **lost_supply(totals, self._sums["lost_supply"]),
             **loss_figures(interval, deviation, unsolved),
         }

@@ -10,7 +10,14 @@ import numpy as np
 
 from tdopf_jax._flow import Status
 from tdopf_jax._runs.statistics import samples_behind
-from tdopf_jax._runs.tally import LIMITS, Totals, chances, loss_figures, unsolved_by_view
+from tdopf_jax._runs.tally import (
+    LIMITS,
+    Totals,
+    chances,
+    loss_figures,
+    lost_supply,
+    unsolved_by_view,
+)
 
 
 def _with_joint_counts(totals: Totals) -> dict[str, np.ndarray]:
@@ -84,5 +91,6 @@ def finished_estimates(
         "status_counts": totals["status"],
         "low_voltage_counts": totals["low_voltage"],
         **chances(totals, limited),
+        **lost_supply(totals, 0.0),
         **loss_figures(found["loss_mean"], found["loss_deviation"], unsolved),
     }

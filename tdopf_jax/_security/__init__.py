@@ -1,10 +1,10 @@
 """Contingencies as values and by name, the limits of a state, and the screen."""
 
 from tdopf_jax._security.contingency import INTACT, Contingency, contingencies, without
-from tdopf_jax._security.limits import is_rated, loading, safe_sqrt, squared_mva
+from tdopf_jax._security.limits import is_rated, loading
 from tdopf_jax._security.names import Outage, Outages, as_list, asks_for_all
 from tdopf_jax._security.screening import Screening, screen
-from tdopf_jax._security.selection import connected_outages, outage_rows, select_outages
+from tdopf_jax._security.selection import connected_outages, select_outages
 
 __all__ = [
     "INTACT",
@@ -18,10 +18,7 @@ __all__ = [
     "contingencies",
     "is_rated",
     "loading",
-    "outage_rows",
-    "safe_sqrt",
     "screen",
     "select_outages",
-    "squared_mva",
     "without",
 ]

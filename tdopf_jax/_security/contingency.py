@@ -58,7 +58,7 @@ def stacked(outages: Sequence[Outage]) -> Contingency:
     return Contingency(padded("branches"), padded("gens"), padded("dc_lines"))
 
 
-Element = str | ArrayLike | Contingency
+Element = str | ArrayLike | Contingency | Outage
 
 
 def without(grid: Grid, row: Element | Sequence[Element]) -> Grid:

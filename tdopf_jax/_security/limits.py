@@ -18,6 +18,11 @@ FEASIBLE = 1e-6
 """The most, in p.u., by which a feasible point exceeds any limit."""
 FLOW_LIMITS = ("terminal", "series", "current", "none")
 OUTAGE_RATINGS = {"A": "rating", "B": "rating_b", "C": "rating_c"}
+_DC_LIMITS = {
+    "dc_p": ("dc_p_from", "dc_p_min", "dc_p_max"),
+    "dc_q_from": ("dc_q_from", "dc_q_min_from", "dc_q_max_from"),
+    "dc_q_to": ("dc_q_to", "dc_q_min_to", "dc_q_max_to"),
+}
 
 
 class Limit(NamedTuple):
@@ -35,6 +40,10 @@ class Limit(NamedTuple):
         """By row; negative inside the limits."""
         over = self._value - self.high
         return over if self.low is None else jnp.maximum(over, self.low - self._value)
+
+    def broken(self) -> Array:
+        """By row. A limit that a dispatch sits on is not broken by the solver's rounding."""
+        return self.excess() > FEASIBLE
 
     def nearest(self) -> tuple[Array, Array]:
         """The value, and the bound that its excess is over."""
@@ -99,12 +108,12 @@ def screening_measure(flow_limit: str) -> str:
 
 def energised(grid: Grid, flow: Flow) -> Array:
     """By bus. A failed solve's buses count, so that its NaNs show."""
-    return grid.topology._live_bus & ~(jnp.isnan(flow.vm) & flow.converged)
+    return grid.topology._live_bus & ~flow.cut_off
 
 
 def _voltages(flow: Flow) -> tuple[Array, Array]:
     """With numbers at the buses that are cut off, whose NaNs would spoil sums and gradients."""
-    cut_off = jnp.isnan(flow.vm) & jnp.expand_dims(flow.converged, -1)
+    cut_off = flow.cut_off
     return jnp.where(cut_off, 1.0, flow.vm), jnp.where(cut_off, 0.0, flow.va)
 
 
@@ -134,11 +143,6 @@ def _squared_at_ends(grid: Grid, flow: Flow, flow_limit: str) -> list[Array]:
 
 def _closed(grid: Grid) -> Array:
     return jnp.asarray(grid.in_service).astype(bool) & grid.topology._live_branch
-
-
-def squared_mva(flow: Flow) -> Array:
-    """Of the more loaded of a branch's two ends."""
-    return jnp.maximum(flow.p_from**2 + flow.q_from**2, flow.p_to**2 + flow.q_to**2)
 
 
 def loading(grid: Grid, flow: Flow, flow_limit: str = "terminal") -> Array:
@@ -174,6 +178,12 @@ def limits(
         "gen_q": between(flow.gen_q / base, grid.q_min / base, grid.q_max / base, running),
         "vm": between(vm, grid.v_min, grid.v_max, voltages),
     }
+    if topology.n_dc_line:
+        linked = jnp.asarray(grid.dc_in_service).astype(bool) & topology.dc_online
+        linked &= live[topology.dc_from_bus] & live[topology.dc_to_bus]
+        for kind, (value, *bounds) in _DC_LIMITS.items():
+            least, most = (getattr(grid, bound) / base for bound in bounds)
+            found[kind] = between(getattr(flow, value) / base, least, most, linked)
     if kinds.flow != "none":
         ends = _squared_at_ends(grid, flow, kinds.flow)
         highest = jnp.where(rating > 0, rating / base, jnp.inf)
@@ -190,11 +200,28 @@ def limits(
     return found
 
 
+def broken_limits(
+    kinds: Kinds, grid: Grid, flow: Flow, rating: Array, max_temperature: Array
+) -> dict[str, Array]:
+    """Which rows of `limits` are broken. Flows are compared squared, which spares a sweep the
+    roots.
+    """
+    found = limits(kinds, grid, flow, rating, max_temperature)
+    broken = {kind: limit.broken() for kind, limit in found.items()}
+    nothing = jnp.zeros(grid.topology.n_branch, bool)
+    if "flow" in found:
+        highest = (found["flow"].high + FEASIBLE) * grid.topology.base_mva
+        broken["flow"] = jnp.maximum(*_squared_at_ends(grid, flow, kinds.flow)) > highest**2
+    return {"flow": nothing, "temperature": nothing, "angle": nothing} | broken
+
+
 def describe(topology: Topology, kind: str, row: int) -> tuple[str, str, float]:
     """A limit's element, its unit, and how many of that unit make 1 p.u."""
     if kind in ("gen_p", "gen_q"):
         element = f"generator {row + 1} (bus {topology.bus_number[topology.gen_bus[row]]})"
         return element, "MW" if kind == "gen_p" else "MVAr", topology.base_mva
+    if kind in _DC_LIMITS:
+        return f"DC line {row + 1}", "MW" if kind == "dc_p" else "MVAr", topology.base_mva
     if kind == "vm":
         return f"bus {topology.bus_number[row]}", "p.u.", 1.0
     unit, scale = {

@@ -27,6 +27,8 @@ class Outage:
     dc_lines: tuple[int, ...] = ()
     listed: bool = field(default=False, compare=False)
     """Whether it came from `all` or `all-gens`, and was not asked for by name."""
+    labelled: bool = field(default=False, compare=False)
+    """Whether the name is the user's own, and so does not say what trips."""
 
     @property
     def branch_row(self) -> int | None:
@@ -46,20 +48,31 @@ def _word(outage: str | int) -> str:
     return str(outage).strip().lower()
 
 
+def _is_number(text: str) -> bool:
+    return text.isdecimal() and len(text) < 10
+
+
 def asks_for_all(outages: Outages) -> bool:
     return any(_word(outage) in (ALL_BRANCHES, ALL_GENS) for outage in as_list(outages))
 
 
-def asks_for_worst(outages: Outages) -> bool:
-    return any(worst_count(outage) for outage in as_list(outages))
+def is_set(outage: str | int) -> bool:
+    """Whether the name stands for a number of outages, and not for one."""
+    return _word(outage) in (ALL_BRANCHES, ALL_GENS, NONE) or worst_count(outage) > 0
+
+
+def with_known_names(outages: Outages, known: Iterable[str]) -> list[str | int]:
+    """Spells out each of `outages` that is the bare name of a `known` one, as `north=1-2+1-3`."""
+    spelt = {each.rpartition("=")[0].strip(): each for each in known if "=" in each}
+    return [spelt.get(str(outage).strip(), outage) for outage in as_list(outages)]
 
 
 def worst_count(outage: str | int) -> int:
     """The N of `worst:N`, and 0 for any other outage."""
     word, _, count = _word(outage).partition(":")
-    if word != WORST:
+    if word != WORST or "=" in count:
         return 0
-    if not count.isdecimal() or int(count) < 1:
+    if not _is_number(count) or int(count) < 1:
         raise InputError(f"{outage!r} needs a count of at least 1, as in worst:5.")
     return int(count)
 
@@ -83,7 +96,7 @@ def parse_outage(topology: Topology, outage: str | int) -> Outage:
             spellings.append(topology.branch_names[rows["branch"][-1]])
             continue
         noun, count = numbered[kind]
-        if not number.isdecimal() or not 1 <= int(number) <= count:
+        if not _is_number(number) or not 1 <= int(number) <= count:
             known = f"{kind}:1 to {kind}:{count}, by row" if count else "none"
             raise InputError(f"There is no {noun} {element.strip()!r}. The network has {known}.")
         rows[kind].append(int(number) - 1)
@@ -93,6 +106,7 @@ def parse_outage(topology: Topology, outage: str | int) -> Outage:
         tuple(sorted(rows["branch"])),
         tuple(sorted(set(rows["gen"]))),
         tuple(sorted(set(rows["dc"]))),
+        labelled=bool(label.strip()),
     )
 
 

@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow, Status, power_flow, solver_path
+from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._security.contingency import INTACT, Contingency, rating_after, stacked, without
 from tdopf_jax._security.limits import (
-    FEASIBLE,
     Kinds,
     energised,
     limits,
@@ -26,6 +26,8 @@ from tdopf_jax._security.limits import (
 )
 from tdopf_jax._security.names import ALL_BRANCHES, Outages, list_outages
 
+UNSOLVABLE = (Status.ISLANDED, Status.NO_SLACK)
+"""What the graph alone decides, whatever the load and the set-points."""
 RANKINGS = ("severity", "violation")
 _MOST_VALUES_AT_ONCE = 2**23
 
@@ -37,7 +39,7 @@ def _empty() -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Screening:
     """One entry for each outage. Those that fail to solve come first, then the rest from the
-    worst down, then those that cut buses off.
+    worst down, then those that are islanded or leave no slack.
 
     Rows count from 0. Where `status` is not converged, floats are NaN, counts are 0 and the rows
     of branches and buses in the result are -1.
@@ -57,7 +59,7 @@ class Screening:
     """The sum, in p.u., of every limit's violation and of the load that is lost."""
     voltage_violations: np.ndarray = field(default_factory=_empty)
     worst_bus: np.ndarray = field(default_factory=_empty)
-    """The bus whose voltage is furthest outside its limits, or else nearest to one."""
+    """The bus whose voltage is furthest outside its limits, or else the load bus nearest to one."""
     worst_vm: np.ndarray = field(default_factory=_empty)
     worst_vm_limit: np.ndarray = field(default_factory=_empty)
     min_vm: np.ndarray = field(default_factory=_empty)
@@ -67,6 +69,10 @@ class Screening:
     hottest_temperature: np.ndarray = field(default_factory=_empty)
     gen_violations: np.ndarray = field(default_factory=_empty)
     """How many generators are outside their active or reactive limits."""
+    lost_buses: np.ndarray = field(default_factory=_empty)
+    lost_load: np.ndarray = field(default_factory=_empty)
+    lost_generation: np.ndarray = field(default_factory=_empty)
+    """How many buses are cut off, and what they were to take and to make, in MW."""
 
 
 def _measure(
@@ -74,10 +80,13 @@ def _measure(
 ) -> dict[str, Array]:
     found = limits(kinds, grid, flow, rating, max_temperature)
     excess = {kind: limit.excess() for kind, limit in found.items()}
-    broken = {kind: values > FEASIBLE for kind, values in excess.items()}
+    broken = {kind: limit.broken() for kind, limit in found.items()}
     load = loading(grid.replace(rating=rating), flow, kinds.flow)
     live = energised(grid, flow)
-    worst_bus = jnp.argmax(jnp.where(live, jnp.nan_to_num(excess["vm"]), -jnp.inf))
+    # A set-point inside its limits says nothing of the outage, so held buses come last.
+    telling = broken["vm"] | (grid.topology._voltage_setter < 0)
+    nearness = jnp.nan_to_num(excess["vm"]) - jnp.where(telling, 0.0, 10.0)
+    worst_bus = jnp.argmax(jnp.where(live, nearness, -jnp.inf))
     rows = {
         "worst_row": jnp.argmax(load),
         "worst_bus": worst_bus,
@@ -88,11 +97,15 @@ def _measure(
         "voltage_violations": broken["vm"],
         "overheated": broken.get("temperature", False),
         "gen_violations": broken["gen_p"] | broken["gen_q"],
+        "lost_buses": flow.cut_off,
     }
+    violation = sum(jnp.sum(jnp.where(broken[kind], excess[kind], 0.0)) for kind in excess)
     figures = {
         "severity": jnp.sum(jnp.where(load <= 1, 0.0, load**2)),
         "worst_loading": load.max(),
-        "violation": sum(jnp.sum(jnp.where(broken[k], excess[k], 0.0)) for k in excess),
+        "violation": violation + jnp.maximum(flow.lost_load, 0.0) / grid.topology.base_mva,
+        "lost_load": flow.lost_load,
+        "lost_generation": flow.lost_generation,
         "worst_vm": flow.vm[worst_bus],
         "worst_vm_limit": found["vm"].nearest()[1][worst_bus],
         "min_vm": jnp.min(jnp.where(live, flow.vm, jnp.inf)),
@@ -139,6 +152,8 @@ def screen(
     flow_limit: str = "terminal",
     max_temperature: ArrayLike | None = None,
     q_limits: bool = False,
+    release_q_limits: bool = False,
+    islands: str = "fail",
     rank_by: str = "severity",
 ) -> Screening:
     """Solve the `grid` under the thermal model `heat` after each outage, and rank the outages.
@@ -149,11 +164,17 @@ def screen(
         outage_rating: `A`, `B` or `C`. A branch whose rating B or C is 0 keeps rating A.
         flow_limit: What a rating limits, as in `loading`.
         max_temperature: In °C, for every branch or by branch.
-        q_limits: As in `power_flow`.
+        q_limits: Whether generators are held to their reactive limits.
+        release_q_limits: The same, and a unit returns to voltage control when it can.
+        islands: `drop` solves what is still joined to a reference, and `fail` does not.
         rank_by: `severity` ranks by overloads alone, and `violation` by every limit.
     """
     require_choice("ranking", rank_by, RANKINGS)
-    options: dict[str, Any] = {"q_limits": bool(q_limits)}
+    options: dict[str, Any] = {
+        "q_limits": bool(q_limits),
+        "release_q_limits": bool(release_q_limits),
+        "islands": islands,
+    }
     start = power_flow(grid, heat, **options)
     listed = list_outages(grid, outages)
     if not listed:
@@ -181,7 +202,8 @@ def screen(
         [INTACT if outage.branch_row is None else outage.branch_row for outage in listed]
     )
     status = columns["status"]
-    group = np.select([status == Status.ISLANDED, status == Status.CONVERGED], [2, 1], 0)
+    warn_of_low_voltage(columns["name"].tolist(), columns["min_vm"] < LOW_VOLTAGE)
+    group = np.select([np.isin(status, UNSOLVABLE), status == Status.CONVERGED], [2, 1], 0)
     keys = (-np.nan_to_num(columns[key]) for key in ("worst_loading", rank_by))
     order = np.lexsort((*keys, group))
     return Screening(**{key: column[order] for key, column in columns.items()})

@@ -14,7 +14,7 @@ from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._security.contingency import Contingency, stacked, without
 from tdopf_jax._security.limits import is_rated
 from tdopf_jax._security.names import Outage, Outages, list_outages, parse_outage
-from tdopf_jax._security.screening import screen
+from tdopf_jax._security.screening import UNSOLVABLE, screen
 
 
 def select_outages(
@@ -29,23 +29,26 @@ def _worst(
 ) -> list[Outage]:
     if not is_rated(grid):
         raise InputError("Outages are ranked by overloads, and no branch has a rating. Name them.")
-    if not power_flow(grid, heat).converged:
+    if not power_flow(grid, heat, islands=screening.get("islands", "fail")).converged:
         raise InputError(
             "Outages are ranked at the case's own set-points, and its power flow does not "
             "converge there. Name the outages, or ask for all."
         )
     ranking = screen(grid, heat, **screening)
-    rows = ranking.row[ranking.status != Status.ISLANDED][:count]
+    rows = ranking.row[~np.isin(ranking.status, UNSOLVABLE)][:count]
     return [parse_outage(grid.topology, row) for row in rows]
 
 
-@jax.jit
-def _first_status(grid: Grid, batch: Contingency) -> Array:
-    return jax.vmap(lambda one: power_flow(without(grid, one), max_iterations=0).status)(batch)
+@partial(jax.jit, static_argnames="islands")
+def _first_status(grid: Grid, batch: Contingency, islands: str) -> Array:
+    def one(contingency: Contingency) -> Array:
+        return power_flow(without(grid, contingency), max_iterations=0, islands=islands).status
+
+    return jax.vmap(one)(batch)
 
 
 def split_solvable(
-    grid: Grid, outages: tuple[Outage, ...]
+    grid: Grid, outages: tuple[Outage, ...], islands: str = "fail"
 ) -> tuple[tuple[Outage, ...], dict[Outage, Status]]:
     """The outages that leave a network to solve, and the others with the reason why not.
 
@@ -53,16 +56,18 @@ def split_solvable(
     """
     if not outages:
         return (), {}
-    found = np.asarray(_first_status(grid, stacked(outages)))
+    found = np.asarray(_first_status(grid, stacked(outages), islands))
     hopeless = {
         outage: Status(status)
         for outage, status in zip(outages, found.tolist(), strict=True)
-        if status == Status.ISLANDED
+        if status in UNSOLVABLE
     }
-    if names := ", ".join(outage.name for outage in hopeless if not outage.listed):
-        raise InputError(
-            f"The outage of {names} cuts buses off (islanded), so no power flow can solve it."
-        )
+    for cause, effect in zip(
+        UNSOLVABLE, ("cuts buses off (islanded)", "leaves no slack"), strict=True
+    ):
+        named = [each.name for each, why in hopeless.items() if why == cause and not each.listed]
+        if named:
+            raise InputError(f"The outage of {', '.join(named)} {effect}. {cause.message}")
     return tuple(outage for outage in outages if outage not in hopeless), hopeless
 
 
@@ -77,10 +82,6 @@ def _branch_rows(outages: tuple[Outage, ...]) -> tuple[int, ...]:
                 "It takes single branches; flow, screen and sweep take every kind."
             )
     return tuple(outage.branches[0] for outage in outages)
-
-
-def outage_rows(grid: Grid, heat: ThermalModel | None, outages: Outages) -> tuple[int, ...]:
-    return _branch_rows(select_outages(grid, heat, outages))
 
 
 def connected_outages(

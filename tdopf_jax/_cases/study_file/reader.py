@@ -14,6 +14,7 @@ from tdopf_jax._cases.problems import Problems, quoted, some
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.study_file.branch_data import HEAT_KEYS, read_branch_data
 from tdopf_jax._cases.study_file.heat import thermal_model
+from tdopf_jax._cases.study_file.outages import read_outages
 from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
 from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
@@ -24,12 +25,11 @@ from tdopf_jax._security.limits import FLOW_LIMITS, OUTAGE_RATINGS
 
 MAX_STUDY_BYTES = 16 * 2**20
 _KEYS = (
-    "case", "name", "dc_lines", "outages", "penalty",
+    "case", "name", "dc_lines", "outages", "contingencies", "penalty",
     "heat", "weather", "limits", "taps", "shunts", "valve_point", "search",
 )  # fmt: skip
 _LIMITS = ("flow", "outage_rating", "max_temperature", "load_vmin", "load_vmax", "default_rating")
 _RANGE_KEYS = ("min", "max", "step")
-_OUTAGE_SET = re.compile(r"all|worst:[1-9][0-9]{0,8}")
 # tomllib takes quadratic time over a dotted key, and no key of ours has more than two parts.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){40}""")
 
@@ -61,7 +61,7 @@ def read_study_file(
         "heat": thermal_model(base, top, heat, by_branch),
         "flow_limit": limits.choice("flow", FLOW_LIMITS),
         "outage_rating": limits.choice("outage_rating", OUTAGE_RATINGS),
-        "outages": _outages(top, topology),
+        "outages": read_outages(top, topology),
         "taps": _controls(top, "taps", topology),
         "shunts": _controls(top, "shunts", topology),
         "valve_point_costs": _valve_point_costs(top, base),
@@ -112,16 +112,6 @@ def _max_temperature(base: Study, limits: Section, given: np.ndarray | None) -> 
         return None
     limit = np.full(base.grid.topology.n_branch, np.inf if common is None else common)
     return limit if given is None else np.where(np.isnan(given), limit, given)
-
-
-def _outages(top: Section, topology: Topology) -> tuple[str, ...] | None:
-    if "outages" not in top:
-        return None
-    outages = Section("outages", {}, (), top.problems)
-    for name in top.listed("outages"):
-        if not (isinstance(name, str) and _OUTAGE_SET.fullmatch(name)):
-            outages.named_branch(name, topology)
-    return tuple(str(name).replace("\u2013", "-") for name in top.listed("outages"))
 
 
 def _controls(top: Section, key: str, topology: Topology) -> tuple[Control, ...] | None:
