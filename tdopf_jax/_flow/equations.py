@@ -11,7 +11,7 @@ from jax import Array
 
 from tdopf_jax._flow import sparse_lu
 from tdopf_jax._flow.plan import plan_for
-from tdopf_jax._flow.sparse_lu import add_at, pair, sum_rows, take
+from tdopf_jax._flow.sparse_lu import add_at, pair, take
 from tdopf_jax._flow.supply import Supply, find_islands
 from tdopf_jax._flow.system import FLOWS, System
 from tdopf_jax._physics.branch import (
@@ -151,7 +151,7 @@ class Equations:
                 start, end = (take(x, each[near]) for each in ends)
                 change = by_angle * (start[:, 0] - end[:, 0]) + by_from * start[:, 1]
                 own = (references[:, None] == buses[near])[:, :, None]
-                total += sum_rows(jnp.where(own, change + by_to * end[:, 1], 0.0), axis=1)
+                total += jnp.sum(jnp.where(own, change + by_to * end[:, 1], 0.0), axis=1)
             return total
 
         def bordered(step: Array) -> Array:

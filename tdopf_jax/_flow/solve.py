@@ -21,7 +21,6 @@ from tdopf_jax._flow.low_voltage import warn_of_low_bus
 from tdopf_jax._flow.operations import Solve
 from tdopf_jax._flow.reactive_limits import Controls, solve_within_limits
 from tdopf_jax._flow.result import Flow, Start, Status
-from tdopf_jax._flow.sparse_lu import sum_rows
 from tdopf_jax._flow.system import FLOWS, OUTPUTS, STATE, System
 from tdopf_jax._grid import LEAVES, BusType, Grid
 from tdopf_jax._physics.parameters import branch_parameters
@@ -194,7 +193,7 @@ def _with_losses_of_supply(system: System, grid: Grid, flow: Flow) -> Flow:
         running = jnp.asarray(grid.gen_in_service).astype(bool) & topology.gen_online
 
         def total(values: Array, where: Array) -> Array:
-            return sum_rows(jnp.where(where, jnp.asarray(values, system.dtype), 0.0), axis=0)
+            return _sum_by_halves(jnp.where(where, jnp.asarray(values, system.dtype), 0.0))
 
         load = total(grid.load_p, cut_off)
         generation = total(grid.gen_p, running & cut_off[topology.gen_bus])
@@ -204,3 +203,11 @@ def _with_losses_of_supply(system: System, grid: Grid, flow: Flow) -> Flow:
         lost_load=jnp.where(flow.converged, load, jnp.nan),
         lost_generation=jnp.where(flow.converged, generation, jnp.nan),
     )
+
+
+def _sum_by_halves(values: Array) -> Array:
+    """In a fixed order. XLA's own order, and so its rounding, may depend on the batch."""
+    values = jnp.pad(values, (0, (1 << (len(values) - 1).bit_length()) - len(values)))
+    while len(values) > 1:
+        values = values[: len(values) // 2] + values[len(values) // 2 :]
+    return values[0]

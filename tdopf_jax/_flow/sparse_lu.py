@@ -34,16 +34,6 @@ def pair(first: Array | np.ndarray, second: Array | np.ndarray, axis: int = 1) -
     return jnp.where(is_first, jnp.expand_dims(first, axis), jnp.expand_dims(second, axis))
 
 
-def sum_rows(values: Array, axis: int) -> Array:
-    """By halves, in a fixed order. XLA's own order depends on the number of lanes."""
-    values = jnp.moveaxis(values, axis, 0)
-    padding = (1 << max(len(values) - 1, 0).bit_length()) - len(values)
-    values = jnp.pad(values, [(0, padding)] + [(0, 0)] * (values.ndim - 1))
-    while len(values) > 1:
-        values = values[: len(values) // 2] + values[len(values) // 2 :]
-    return values[0]
-
-
 def _schedule(level: np.ndarray, columns: list[np.ndarray], past_end: int) -> Schedule:
     """Cut work into steps by level. The first column is the target."""
     if not len(level):

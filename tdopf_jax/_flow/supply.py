@@ -13,7 +13,7 @@ from jax import Array
 
 from tdopf_jax._flow.generators import units_by_bus
 from tdopf_jax._flow.result import Status
-from tdopf_jax._flow.sparse_lu import sum_rows, take
+from tdopf_jax._flow.sparse_lu import take
 from tdopf_jax._grid import Topology
 from tdopf_jax._physics.branch import Values
 
@@ -58,7 +58,7 @@ class Supply:
         """By island."""
         scale = jnp.where(self.distributes, 1 / jnp.where(self.distributes, total, 1.0), 0.0)
         self.unit_share = participation * self._spread(scale, take(island, gen_bus))
-        self.share = sum_rows(self._at_own_bus(self.unit_share), axis=1)
+        self.share = jnp.sum(self._at_own_bus(self.unit_share), axis=1)
         """By bus, of its island's imbalance."""
 
         has_slack = self._at_own_bus(inputs["is_slack"]).any(axis=1)
@@ -86,7 +86,7 @@ class Supply:
         return jnp.where((table >= 0)[:, :, None], values, jnp.zeros((), by_gen.dtype))
 
     def _by_island(self, values: Array, island: Array) -> Array:
-        return sum_rows(jnp.where(island == self._numbers, values, 0.0), axis=1)
+        return jnp.sum(jnp.where(island == self._numbers, values, 0.0), axis=1)
 
     def _spread(self, by_island: Array, island: Array) -> Array:
         return jnp.where(island == self._numbers, by_island[:, None], 0.0).sum(axis=0)
