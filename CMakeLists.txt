@@ -25,8 +25,13 @@ if(TDOPF_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-set(SOURCES tdopf_jax/_flow/kernel)
-add_library(kernel MODULE ${SOURCES}/handler.cc ${SOURCES}/worker.cc)
+set(FLOW tdopf_jax/_flow/kernel)
+set(INTERIOR tdopf_jax/_opf/interior/kernel)
+set(WORKERS ${FLOW}/worker.cc ${INTERIOR}/worker.cc)
+# Every dispatch goes through one copy of the method, so here the compiler may fuse.
+set_source_files_properties(${INTERIOR}/worker.cc PROPERTIES
+  COMPILE_OPTIONS "-O2;-ffp-contract=fast;-Wno-psabi")
+add_library(kernel MODULE ${FLOW}/handler.cc ${INTERIOR}/handler.cc ${WORKERS})
 target_include_directories(kernel SYSTEM PRIVATE "${XLA_INCLUDE_DIR}")
 target_compile_definitions(kernel PRIVATE TDOPF_WORK=work_portable)
 set_target_properties(kernel PROPERTIES PREFIX "" OUTPUT_NAME _tdopf_kernel)
@@ -34,7 +39,7 @@ find_package(Threads REQUIRED)
 target_link_libraries(kernel PRIVATE Threads::Threads)
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  add_library(avx2 OBJECT ${SOURCES}/worker.cc)
+  add_library(avx2 OBJECT ${WORKERS})
   target_compile_options(avx2 PRIVATE -mavx2 -mfma)
   # GCC orders x86 instructions only after it has chosen registers, unless asked. Worth 3%.
   target_compile_options(avx2 PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fsched-pressure>")

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL := CMakeLists.txt $(wildcard tdopf_jax/_flow/kernel/*.h tdopf_jax/_flow/kernel/*.cc tdopf_jax/_flow/kernel/generated/*)
+KERNEL := CMakeLists.txt $(shell find tdopf_jax -name '*.h' -o -name '*.cc')
 
 .PHONY: run test lint sanitize bench generate
 
@@ -23,14 +23,17 @@ sanitize: $(VENV)/.has-test
 	$(BIN)/cmake --build build/sanitize --parallel 3
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 TDOPF_KERNEL_LIBRARY=$(abspath build/sanitize/_tdopf_kernel.so) \
-	$(BIN)/python -m pytest --capture=sys --numprocesses 2 -k "not jax] and not jax- and not second_order and not hessian" \
-		tests/test_kernel.py tests/test_power_flow.py tests/test_derivatives.py tests/test_weather.py
+	$(BIN)/python -m pytest --capture=sys --numprocesses 2 -k "not jax] and not jax- and not second_ and not hessian" \
+		tests/test_kernel.py tests/test_power_flow.py tests/test_derivatives.py tests/test_weather.py \
+		tests/test_contingencies.py \
+		tests/test_opf.py::test_heated_against_ipopt tests/test_opf.py::test_one_failed_scenario_changes_nothing_in_the_rest
 
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed
 
 generate: $(VENV)/.has-core
 	$(BIN)/python -m tdopf_jax._flow.kernel.generate
+	$(BIN)/python -m tdopf_jax._opf.interior.kernel.generate
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

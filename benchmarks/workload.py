@@ -122,6 +122,17 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
         print(f"| {' | '.join(map(_cell, row))} |", flush=True)
 
 
+def run_sections(*sections: Callable[[], Rows]) -> None:
+    """Those named on the command line, or all. Each yields its header, and then its rows."""
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", td.ModelWarning)
+    print(hardware())
+    by_name = {section.__name__: section for section in sections}
+    for name in sys.argv[1:] or by_name:
+        rows = by_name[name]()
+        print_table(by_name[name].__doc__, next(rows), rows)
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"

@@ -8,15 +8,19 @@ from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._flow import Flow, Status, power_flow, solver_path
 from tdopf_jax._grid import Grid, Topology
 from tdopf_jax._opf.costs import Costs
-from tdopf_jax._opf.problem import Evaluation, Problem
+from tdopf_jax._opf.formulation import Evaluation
+from tdopf_jax._opf.interior.status import OpfStatus
+from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import Control, Search
 from tdopf_jax._opf.swarm import Swarm, swarm_init, swarm_step
+from tdopf_jax._opf.units import Coupling, Flexible
 from tdopf_jax._physics.parameters import ampacity
 from tdopf_jax._physics.thermal import Ieee738, RatedRise
 from tdopf_jax._security import Contingency, Screening, contingencies, loading, screen, without
 from tdopf_jax._security.slack import distribute_slack
 
 if _typing.TYPE_CHECKING:
+    from tdopf_jax._opf.optimum import Optimum, opf
     from tdopf_jax._report.page import write_report
     from tdopf_jax._report.paper import reproduce
     from tdopf_jax._runs.dispatch import solve
@@ -31,12 +35,16 @@ __all__ = [
     "Contingency",
     "Control",
     "Costs",
+    "Coupling",
     "Evaluation",
+    "Flexible",
     "Flow",
     "Grid",
     "Ieee738",
     "InputError",
     "ModelWarning",
+    "OpfStatus",
+    "Optimum",
     "Problem",
     "RatedRise",
     "Risks",
@@ -54,6 +62,7 @@ __all__ = [
     "load_case",
     "load_study",
     "loading",
+    "opf",
     "power_flow",
     "read_run",
     "reproduce",
@@ -70,6 +79,8 @@ __all__ = [
 
 # These need SciPy, h5py or Matplotlib, which a power flow should not wait for.
 _ON_FIRST_USE = {
+    "Optimum": "_opf.optimum",
+    "opf": "_opf.optimum",
     "Risks": "_runs.risks",
     "Run": "_runs.reader",
     "Solution": "_runs.solution",

@@ -47,7 +47,12 @@ def with_fields(tree: T, **changes: Any) -> T:
     return copy
 
 
+def arrays_for(*values: Any) -> Any:
+    """NumPy, which compiles nothing, unless JAX is tracing one of the values."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return jax.numpy if traced else np
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value on the host, or None while JAX traces it."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    return None if traced else np.asarray(value)
+    return np.asarray(value) if arrays_for(value) is np else None

@@ -1,79 +1,191 @@
-"""An independent optimiser: IPOPT on the full-space model, in rectangular coordinates."""
+"""An independent optimiser: IPOPT on the whole problem at once, with temperatures as variables.
+
+It shares no code with the package, and takes one reference bus and the default rated-rise model.
+"""
 
 import itertools
+import time
 
 import casadi
 import jax
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 
-def _cost(model, study, p, points):
-    if points is None:
-        return sum(casadi.dot(study.costs.polynomial[:, k], p**k) for k in (1, 2))
-    cost = model.variable(len(points))
-    for unit, line in enumerate(points):
-        for (p0, c0), (p1, c1) in itertools.pairwise(line):
-            model.subject_to(cost[unit] >= c0 + (c1 - c0) / (p1 - p0) * (p[unit] - p0))
-    return casadi.sum1(cost)
+def _spread(rows, count):
+    """The matrix that adds each entry to its row."""
+    return casadi.DM(
+        sparse.csc_matrix((np.ones(len(rows)), (rows, range(len(rows)))), (count, len(rows)))
+    )
+
+
+class Model:
+    """`outages` are pairs of lists: branch rows and generator rows. `points` replaces the costs by
+    (unit, point, MW and $/h). The grid's `participation` shares an outage's imbalance.
+    """
+
+    def __init__(self, study, rise=0.0, outages=(), price=None, points=None, tolerance=1e-9):
+        self.grid, self.top = jax.device_get(study.grid), study.grid.topology
+        self.rise, self.price, self.paid = rise, price, 0
+        self.variables, self.constraints = [], []
+        grid, top, base = self.grid, self.top, self.top.base_mva
+        self.online = np.flatnonzero(top.gen_online)
+        self.shunt, self.tap = casadi.SX(grid.shunt_b / base), casadi.SX(grid.tap)
+        for values, controls, scale in (
+            (self.shunt, study.shunts, base),
+            (self.tap, study.taps, 1),
+        ):
+            for c in controls:
+                values[c.row] = self.variable(
+                    [c.low / scale], [c.high / scale], 0.9 * c.high / scale
+                )
+        self.p = self.variable(grid.p_min[self.online] / base, grid.p_max[self.online] / base)
+        self.vm = self.variable(grid.v_min, grid.v_max, 1.0)
+        for index, outage in enumerate([([], []), *outages]):
+            self.state(*outage, intact=index == 0)
+        cost = self.cost(study, points)
+        x, self.low, self.high, self.start = (
+            casadi.vertcat(*c) for c in zip(*self.variables, strict=True)
+        )
+        g, self.least, self.most = (casadi.vertcat(*c) for c in zip(*self.constraints, strict=True))
+        options = {"print_level": 0, "sb": "yes", "tol": tolerance, "linear_solver": "mumps"}
+        if price:  # or the price of its own tolerance in each of many limits would show
+            options["bound_relax_factor"] = 1e-2 * tolerance
+        problem = {"x": x, "f": cost + self.paid, "g": g}
+        self.solver = casadi.nlpsol(
+            "opf", "ipopt", problem, {"print_time": False, "ipopt": options}
+        )
+
+    def solve(self):
+        """The objective. `seconds` is then the time of the solve alone."""
+        began = time.perf_counter()
+        found = self.solver(
+            x0=self.start, lbx=self.low, ubx=self.high, lbg=self.least, ubg=self.most
+        )
+        self.seconds = time.perf_counter() - began
+        return float(found["f"]) if self.solver.stats()["success"] else np.nan
+
+    def variable(self, low, high, start=None):
+        low, high = np.broadcast_arrays(np.asarray(low, float), high)
+        middle = 0.5 * (np.clip(low, -1e3, 1e3) + np.clip(high, -1e3, 1e3))
+        x = casadi.SX.sym("x", len(low))
+        self.variables.append(
+            (x, low, high, np.clip(middle if start is None else start, low, high))
+        )
+        return x
+
+    def between(self, low, value, high, priced=False):
+        count = value.shape[0]
+        low, high = np.broadcast_to(low, count), np.broadcast_to(high, count)
+        if not priced:
+            return self.constraints.append((value, low, high))
+        excess = self.excess(count)
+        self.between(low, value + excess, np.inf)
+        self.between(-np.inf, value - excess, high)
+
+    def excess(self, count):
+        excess = self.variable(np.zeros(count), np.inf, 0.0)
+        self.paid += self.price * casadi.sum1(excess)
+        return excess
+
+    def cost(self, study, points):
+        output = self.top.base_mva * self.p
+        if points is None:
+            terms = np.asarray(study.costs.polynomial)[self.online].T
+            return sum(casadi.dot(casadi.DM(term), output**k) for k, term in enumerate(terms))
+        cost = self.variable(np.full(len(points), -np.inf), np.inf)
+        for unit, line in enumerate(points):
+            for (p0, c0), (p1, c1) in itertools.pairwise(line):
+                self.between(c0, cost[unit] - (c1 - c0) / (p1 - p0) * (output[unit] - p0), np.inf)
+        return casadi.sum1(cost)
+
+    def state(self, opened, stopped, intact):
+        grid, top, base, n = self.grid, self.top, self.top.base_mva, self.top.n_bus
+        priced = self.price is not None and not intact
+        rows = np.setdiff1d(np.flatnonzero(grid.in_service), opened)
+        links = sparse.coo_array(
+            (np.ones(len(rows)), (top.from_bus[rows], top.to_bus[rows])), (n, n)
+        )
+        island, reference = connected_components(links, directed=False)[1], top.bus_type == 3
+        live = island == island[reference][0]
+        rows = rows[live[top.from_bus[rows]]]
+        gen_bus = top.gen_bus[self.online]
+        running = live[gen_bus] & ~np.isin(self.online, stopped)
+        held = np.isin(np.arange(n), gen_bus[running])
+
+        va = self.variable(
+            np.where(reference | ~live, 0, -np.inf), np.where(reference | ~live, 0, np.inf)
+        )
+        vm, p = casadi.SX(self.vm), self.p * running
+        if not intact:
+            own = np.flatnonzero(live & ~held).tolist()
+            vm[own] = self.variable(np.full(len(own), 0.3), 2.0, 1.0)
+            self.between(grid.v_min[own], vm[own], grid.v_max[own], priced)
+            shares = grid.participation[self.online] * running
+            if not shares.any():
+                shares[np.flatnonzero(running & reference[gen_bus])[0]] = 1
+            p = p + shares * self.variable([-np.inf], np.inf)
+            takers = np.flatnonzero(shares).tolist()
+            low, high = (limit[self.online][takers] / base for limit in (grid.p_min, grid.p_max))
+            self.between(low, p[takers], high, priced)
+        low, high = (
+            np.bincount(gen_bus[running], limit[self.online][running], n)[held] / base
+            for limit in (grid.q_min, grid.q_max)
+        )
+        q = self.variable(*((np.full(len(low), -np.inf), np.inf) if priced else (low, high)))
+        if priced:
+            self.between(low, q, high, priced)
+
+        net_p = (grid.load_p + grid.shunt_g * vm**2) / base - _spread(gen_bus, n) @ p
+        net_q = grid.load_q / base - self.shunt * vm**2 - _spread(np.flatnonzero(held), n) @ q
+        for buses, (flow_p, flow_q) in zip(
+            (top.from_bus, top.to_bus), self.flows(rows, va, vm, priced), strict=True
+        ):
+            net_p, net_q = (
+                net_p + _spread(buses[rows], n) @ flow_p,
+                net_q + _spread(buses[rows], n) @ flow_q,
+            )
+        self.between(
+            0, casadi.vertcat(*(net[np.flatnonzero(live).tolist()] for net in (net_p, net_q))), 0
+        )
+
+    def flows(self, rows, va, vm, priced):
+        grid, base = self.grid, self.top.base_mva
+        start, end = self.top.from_bus[rows].tolist(), self.top.to_bus[rows].tolist()
+        r, x, b, limit = (
+            casadi.SX(grid.r[rows]),
+            grid.x[rows],
+            grid.b[rows],
+            grid.rating[rows] / base,
+        )
+        across, v_from, v_to = va[start] - va[end], vm[start] / self.tap[rows.tolist()], vm[end]
+        turn = across - np.deg2rad(grid.shift[rows])
+        cos, sin = v_from * v_to * casadi.cos(turn), v_from * v_to * casadi.sin(turn)
+        hot = np.flatnonzero((grid.r[rows] > 0) & (limit > 0) & (self.rise > 0)).tolist()
+        if hot:
+            warming = 100 * self.variable(np.zeros(len(hot)), np.inf, 0.1)
+            r[hot] = r[hot] * (1 + warming / 253.1)
+        g, h = r / (r**2 + x**2), x / (r**2 + x**2)
+        if hot:
+            loss = (g * (v_from**2 + v_to**2 - 2 * cos))[hot]
+            rated_loss = grid.r[rows][hot] * (1 + self.rise / 253.1) * limit[hot] ** 2
+            self.between(0, (warming - self.rise * loss / rated_loss) / 100, 0)
+        ends = [
+            (g * (v**2 - cos) + sign * h * sin, (h - b / 2) * v**2 - h * cos - sign * g * sin)
+            for v, sign in ((v_from, 1), (v_to, -1))
+        ]
+        if rated := np.flatnonzero(limit > 0).tolist():
+            most = limit[rated] + (self.excess(len(rated)) if priced else 0)
+            for p, q in ends:
+                self.between(-np.inf, p[rated] ** 2 + q[rated] ** 2 - most**2, 0)
+        low, high = np.deg2rad(grid.angle_min[rows]), np.deg2rad(grid.angle_max[rows])
+        if limited := np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist():
+            self.between(low[limited], across[limited], high[limited], priced)
+        return ends
 
 
 def optimum(study, rise, outages, points=None):
-    """The least cost under terminal limits: quadratic, or through (unit, point, MW and $/h)."""
-    grid, top = jax.device_get(study.grid), study.grid.topology
-    model, base, n = casadi.Opti(), top.base_mva, top.n_bus
-
-    def variable(low, high, start):
-        x = model.variable(len(start))
-        model.subject_to(model.bounded(low, x, high))
-        model.set_initial(x, start)
-        return x
-
-    shunt, tap = list(grid.shunt_b / base), list(grid.tap)
-    for values, controls, scale in ((shunt, study.shunts, base), (tap, study.taps, 1)):
-        for c in controls:
-            values[c.row] = variable(c.low / scale, c.high / scale, [c.high / scale * 0.9])
-
-    intact = None
-    for out in [-1, *map(top.branch_row, outages)]:
-        p = variable(grid.p_min / base, grid.p_max / base, grid.p_min / base)
-        q = variable(grid.q_min / base, grid.q_max / base, np.zeros(top.n_gen))
-        e, f = variable(0, 2, np.ones(n)), variable(-1, 1, np.zeros(n))
-        v2 = e**2 + f**2
-        model.subject_to([f[0] == 0, model.bounded(grid.v_min**2, v2, grid.v_max**2)])
-        held = casadi.vertcat(p[1:], v2[top.gen_bus.tolist()])
-        if intact is None:
-            intact = held
-            model.minimize(_cost(model, study, base * p, points))
-        else:
-            model.subject_to(held == intact)
-
-        net_p, net_q = (
-            list(grid.load_p / base),
-            [grid.load_q[i] / base - shunt[i] * v2[i] for i in range(n)],
-        )
-        for gen, bus in enumerate(top.gen_bus):
-            net_p[bus], net_q[bus] = net_p[bus] - p[gen], net_q[bus] - q[gen]
-        for k in (k for k in range(top.n_branch) if k != out):
-            warming = variable(0, 3, [0.1])
-            r, x, limit = grid.r[k] * (1 + 100 * warming / 253.1), grid.x[k], grid.rating[k] / base
-            i, j = int(top.from_bus[k]), int(top.to_bus[k])
-            ends = (i, e[i] / tap[k], f[i] / tap[k], 1), (j, e[j], f[j], -1)
-            de, df = ends[0][1] - e[j], ends[0][2] - f[j]
-            real, imaginary = (r * de + x * df) / (r**2 + x**2), (r * df - x * de) / (r**2 + x**2)
-            share = (
-                (1 + 100 * warming / 253.1)
-                * (real**2 + imaginary**2)
-                / ((1 + rise / 253.1) * limit**2)
-            )
-            model.subject_to(100 * warming == rise * share)
-            for bus, ve, vf, sign in ends:
-                flow_p = sign * (ve * real + vf * imaginary)
-                flow_q = sign * (vf * real - ve * imaginary) - grid.b[k] / 2 * (ve**2 + vf**2)
-                model.subject_to(flow_p**2 + flow_q**2 <= limit**2)
-                net_p[bus], net_q[bus] = net_p[bus] + flow_p, net_q[bus] + flow_q
-        model.subject_to(casadi.vertcat(*net_p, *net_q) == 0)
-
-    model.solver(
-        "ipopt", {"print_time": False, "expand": True}, {"print_level": 0, "sb": "yes", "tol": 1e-9}
-    )
-    return float(model.solve().value(model.f))
+    """The least cost against the outages of some branches, by name."""
+    rows = [([study.grid.topology.branch_row(name)], []) for name in outages]
+    return Model(study, rise, rows, points=points).solve()

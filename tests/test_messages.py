@@ -9,7 +9,7 @@ import pytest
 
 import tdopf_jax as td
 from tdopf_jax._cli import app
-from tdopf_jax._report.summaries import _verdict
+from tdopf_jax._report.dispatch_summary import _verdict
 from tests import networks
 from tests.commands import tdopf, tdopf_json
 

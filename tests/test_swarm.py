@@ -97,7 +97,9 @@ def test_the_whole_scan_lowers_for_cuda(study30):
 
     def trials(numbers):
         return jax.vmap(
-            lambda k: run_trial(problem, SMALL, jax.random.fold_in(jax.random.key(0), k))
+            lambda k: run_trial(
+                problem._formulation, SMALL, jax.random.fold_in(jax.random.key(0), k)
+            )
         )(numbers)
 
     exported = jax.export.export(

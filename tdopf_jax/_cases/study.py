@@ -1,5 +1,6 @@
 """A study: a network with everything that its files say about heating and dispatch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,9 +15,12 @@ from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import COSTS, Control, Search
+from tdopf_jax._opf.units import Coupling, Flexible
 from tdopf_jax._physics.ranges import out_of_range, range_fault
 from tdopf_jax._physics.thermal import RatedRise, ThermalModel
 from tdopf_jax._security import Outages
+from tdopf_jax._security.names import with_known_names
+from tdopf_jax._security.slack import SLACKS, distribute_slack
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,7 +32,7 @@ class Study:
     `tables` are the case as it was read, from which `write_case` takes the columns not in `grid`.
     `participation` is the case's own factors for a distributed slack, by generator, if it has any.
     `unheated` is what `heating` starts from where `heat` is None, if the case says at which
-    temperatures its resistances hold.
+    temperatures its resistances hold. The remaining fields are arguments of `Problem`.
     """
 
     name: str
@@ -48,6 +52,12 @@ class Study:
     tables: CaseTables | None = field(default=None, repr=False)
     participation: np.ndarray | None = None
     unheated: RatedRise | None = field(default=None, repr=False)
+    violation_price: float | None = None
+    outage_limits: tuple[str, ...] | None = None
+    outage_vmin: float | None = None
+    outage_vmax: float | None = None
+    flexible: tuple[Flexible, ...] = ()
+    couplings: tuple[Coupling, ...] = ()
 
     def heating(
         self, rise: float | None = None, ambient: float | None = None
@@ -71,6 +81,12 @@ class Study:
         outage_rating: str | None = None,
         load_vmax: float | None = None,
         max_temperature: Any = None,
+        slack: str = "single",
+        islands: str = "fail",
+        violation_price: float | None = None,
+        outage_limits: str | Sequence[str] | None = None,
+        outage_vmin: float | None = None,
+        outage_vmax: float | None = None,
     ) -> Problem:
         """The study's dispatch problem, with these values in place of its own.
 
@@ -86,8 +102,15 @@ class Study:
             outage_rating: The rating that holds after an outage: `A`, `B` or `C`.
             load_vmax: The upper voltage limit, in p.u., of buses with no generator online.
             max_temperature: The limit in °C, for all branches or for each.
+            slack: With `distributed`, an outage's imbalance is shared as by `distribute_slack`.
+            islands: `fail` or `drop`, as in `Problem`.
+            violation_price: In $/h a p.u., as in `Problem`.
+            outage_limits: The kinds of limit that hold after an outage, as in `Problem`.
+            outage_vmin: The voltage to which every bus may fall after an outage, in p.u.
+            outage_vmax: The voltage to which every bus may rise.
         """
         require_choice("cost", cost, COSTS)
+        require_choice("slack", slack, SLACKS)
         if self.unmodelled:
             raise InputError(
                 f"{self.name} has what a dispatch does not model: {'; '.join(self.unmodelled)}."
@@ -106,17 +129,30 @@ class Study:
                 raise InputError(range_fault("load_vmax", load_vmax))
             has_gen = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
             grid = grid.replace(v_max=np.where(has_gen, grid.v_max, load_vmax))
+        given = {
+            "flow_limit": flow_limit,
+            "outage_rating": outage_rating,
+            "max_temperature": max_temperature,
+            "violation_price": violation_price,
+            "outage_limits": outage_limits,
+            "outage_vmin": outage_vmin,
+            "outage_vmax": outage_vmax,
+        }
         return Problem(
-            grid,
+            distribute_slack(grid, self.participation) if slack == "distributed" else grid,
             costs,
             self.heating(rise, ambient),
-            outages=self.outages if outages is None else outages,
+            outages=self.outages if outages is None else with_known_names(outages, self.outages),
             shunts=self.shunts,
             taps=self.taps,
-            flow_limit=self.flow_limit if flow_limit is None else flow_limit,
-            outage_rating=self.outage_rating if outage_rating is None else outage_rating,
-            max_temperature=self.max_temperature if max_temperature is None else max_temperature,
             penalty=self.penalty,
+            islands=islands,
+            flexible=self.flexible,
+            couplings=self.couplings,
+            **{
+                name: getattr(self, name) if value is None else value
+                for name, value in given.items()
+            },
         )
 
 

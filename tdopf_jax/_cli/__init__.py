@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import tdopf_jax
-from tdopf_jax._cli import power, runs
+from tdopf_jax._cli import dispatch, power, runs
 from tdopf_jax._cli.process import guarded
 
 app = typer.Typer(
@@ -15,7 +15,16 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (power.flow, power.screen, runs.solve, runs.sweep, runs.reproduce, runs.report):
+_COMMANDS = (
+    power.flow,
+    power.screen,
+    dispatch.opf,
+    dispatch.solve,
+    runs.sweep,
+    runs.reproduce,
+    runs.report,
+)
+for command in _COMMANDS:
     app.command()(guarded(command))
 
 

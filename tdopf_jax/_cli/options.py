@@ -59,6 +59,35 @@ FlowLimit = Annotated[
         help="What a rating limits. [default: current if the study says so, else terminal]",
     ),
 ]
+Cost = Annotated[
+    str,
+    Option(
+        metavar="quadratic|valve-point",
+        help="The case's own costs, or the study's valve-point costs.",
+    ),
+]
+LoadVmax = Annotated[float | None, Option(help="Highest voltage of a bus with no generator, p.u.")]
+ViolationPrice = Annotated[
+    float | None,
+    Option(
+        help="Let limits be broken after an outage, at this many $/h a p.u. [default: the study's, "
+        "or never]"
+    ),
+]
+OutageLimits = Annotated[
+    str | None,
+    Option(
+        metavar="KIND,...",
+        help="The limits that hold after an outage, from flow, temperature, voltage, angle, "
+        "reactive and slack. [default: the study's, or all]",
+    ),
+]
+OutageVmin = Annotated[
+    float | None, Option(help="After an outage, every bus may fall to this voltage, p.u.")
+]
+OutageVmax = Annotated[
+    float | None, Option(help="After an outage, every bus may rise to this voltage, p.u.")
+]
 IgnoreDcLines = Annotated[
     bool, Option("--ignore-dc-lines", help="Leave DC lines out, as MATPOWER does by default.")
 ]

@@ -6,6 +6,7 @@ import math
 import os
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,15 +20,20 @@ from tdopf_jax._cli.wording import in_command_terms
 from tdopf_jax._errors import InputError, LostSchedulerError, ModelWarning
 from tdopf_jax._report.parts import Part
 from tdopf_jax._report.terminal import plain, show
-from tdopf_jax._runs.strict_json import to_json
+from tdopf_jax._strict_json import to_json
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_QUIET_SECONDS = 5
+_QUIET_SECONDS, _SECONDS_BETWEEN_LINES = 5, 3
 _RESUME = "With --out, the finished blocks are kept, and --resume goes on from them."
 
 
 def say(message: str) -> None:
     print(plain(message), file=sys.stderr)
+
+
+def say_work(power_flows: int, seconds: float) -> None:
+    if power_flows:
+        say(f"{power_flows:,} power flows in {seconds:.1f} s.")
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -126,6 +132,35 @@ def progress_bar(items: str) -> Iterator[Callable[[int, int], None]]:
             yield update
         finally:
             timer.cancel()
+
+
+@contextmanager
+def optimiser_progress() -> Iterator[Callable[[int, float, float], None]]:
+    """Shows what the optimiser logs, and gives a watcher that prints an iteration now and then."""
+    due = time.monotonic() + _SECONDS_BETWEEN_LINES
+
+    def now_and_then(message: str) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + _SECONDS_BETWEEN_LINES
+            say(message)
+
+    def iterated(iteration: int, cost: float, mismatch: float) -> None:
+        now_and_then(f"Iteration {iteration}: cost {cost:.2f} $/h, mismatch {mismatch:.1e} p.u.")
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            say(record.getMessage())
+
+    log, handler = logging.getLogger("tdopf_jax"), Handler()
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        yield iterated
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 @contextmanager

@@ -102,9 +102,14 @@ def _packed_plan(topology: Topology) -> np.ndarray:
     )
 
 
+def kernel_library() -> ctypes.CDLL:
+    if isinstance(library := _load(), str):  # a problem may be sent to a worker that lacks it
+        raise InputError(f"This run uses the CPU kernel, and here {library}.")
+    return library
+
+
 def run(operation: Operation, operands: Sequence[Array]) -> list[Array]:
-    if isinstance(reason := _load(), str):  # a problem may be sent to a worker that lacks it
-        raise InputError(f"This run uses the CPU kernel, and here {reason}.")
+    kernel_library()
     system = operation.system
     values = dict(zip(operation.inputs, operands, strict=True))
     arguments = [values[name] for name in system.inputs]

@@ -40,19 +40,21 @@ class Plan:
         return len(self.order) + 2 * self.n_entries
 
 
-def _minimum_degree(topology: Topology) -> tuple[list[int], list[set[int]]]:
+def minimum_degree(
+    buses: int, from_bus: np.ndarray, to_bus: np.ndarray
+) -> tuple[list[int], list[set[int]]]:
     """An elimination order, and each bus's neighbours at its turn.
 
     Each round takes buses of nearly the least degree that are not neighbours, which keeps the
     levels few and wide.
     """
-    neighbours: list[set[int]] = [set() for _ in range(topology.n_bus)]
-    for start, end in zip(topology.from_bus.tolist(), topology.to_bus.tolist(), strict=True):
+    neighbours: list[set[int]] = [set() for _ in range(buses)]
+    for start, end in zip(from_bus.tolist(), to_bus.tolist(), strict=True):
         if start != end:
             neighbours[start].add(end)
             neighbours[end].add(start)
     queue = sorted((len(near), bus) for bus, near in enumerate(neighbours))
-    done = [False] * topology.n_bus
+    done = [False] * buses
     order = []
     while queue:
         highest = max(2, queue[0][0] + queue[0][0] // 4)
@@ -78,7 +80,7 @@ def _minimum_degree(topology: Topology) -> tuple[list[int], list[set[int]]]:
 @lru_cache(maxsize=16)
 def plan_for(topology: Topology) -> Plan:
     n = topology.n_bus
-    sequence, neighbours = _minimum_degree(topology)
+    sequence, neighbours = minimum_degree(n, topology.from_bus, topology.to_bus)
     height = [0] * n
     for bus in sequence:
         above = height[bus] + 1

@@ -1,50 +1,35 @@
-"""The vector that the optimiser moves: outputs, then voltages, then shunts, then taps."""
+"""The vector that an optimiser moves: outputs, voltages, shunts, taps, and any reactive outputs."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from tdopf_jax._errors import InputError
-from tdopf_jax._grid import BusType, Grid, Topology
+from tdopf_jax._grid import Grid, Topology
 from tdopf_jax._opf.settings import Control
-from tdopf_jax._pytree import with_fields
-from tdopf_jax._security.names import running_gens
+from tdopf_jax._opf.units import Units
+from tdopf_jax._pytree import arrays_for
 
-CONTROLLED_LEAVES = ("gen_p", "gen_v", "shunt_b", "tap")
-
-
-def for_dispatch(grid: Grid) -> Grid:
-    """Every bus with a generator online holds its voltage, and a unit with no range is fixed.
-
-    A unit that is out of service is offline.
-    """
-    topology, online = grid.topology, running_gens(grid)
-    has_gen = np.isin(np.arange(topology.n_bus), topology.gen_bus[online])
-    roles = np.where(has_gen & (topology.bus_type == BusType.PQ), BusType.PV, topology.bus_type)
-    roles = np.where(has_gen | ~topology._live_bus, roles, BusType.PQ)
-    low, high = np.asarray(grid.p_min), np.asarray(grid.p_max)
-    grid = grid.replace(gen_p=np.where(low == high, low, np.asarray(grid.gen_p)))
-    topology = dataclasses.replace(topology, bus_type=roles, gen_online=online)
-    return with_fields(grid, topology=topology)
+CONTROLLED_LEAVES = ("gen_p", "gen_v", "shunt_b", "tap", "gen_q")
+_SEARCHED_VOLTAGES = (0.5, 1.5)
 
 
 @dataclass(frozen=True)
 class Layout:
     """Which leaves of the grid the controls set."""
 
-    topology: Topology
-    gens: tuple[int, ...]
+    units: Units
     shunts: tuple[Control, ...]
     taps: tuple[Control, ...]
 
     @classmethod
-    def of(cls, grid: Grid, shunts: Sequence[Control], taps: Sequence[Control]) -> "Layout":
-        topology = grid.topology
+    def of(cls, units: Units, shunts: Sequence[Control], taps: Sequence[Control]) -> "Layout":
+        topology = units.topology
         for kind, chosen, count in (
             ("shunt", shunts, topology.n_bus),
             ("tap", taps, topology.n_branch),
@@ -52,27 +37,42 @@ class Layout:
             rows = [control.row for control in chosen]
             if len(set(rows)) < len(rows) or not all(0 <= row < count for row in rows):
                 raise InputError(f"The {kind} controls need distinct rows from 0 to {count - 1}.")
-        movable = np.asarray(grid.p_min) < np.asarray(grid.p_max)
-        gens = np.flatnonzero(topology.gen_online & ~topology._slack_gen & movable)
-        return cls(topology, tuple(gens.tolist()), tuple(shunts), tuple(taps))
+        return cls(units, tuple(shunts), tuple(taps))
+
+    @property
+    def topology(self) -> Topology:
+        return self.units.topology
 
     @cached_property
     def rows(self) -> dict[str, np.ndarray]:
         """By leaf, the row that each of its controls reads."""
         setter = self.topology._voltage_setter
         lists = (
-            self.gens,
+            self.units.movable,
             setter[setter >= 0],
             *([c.row for c in k] for k in (self.shunts, self.taps)),
+            self.units.reactive,
         )
         return {
             leaf: np.array(rows, int) for leaf, rows in zip(CONTROLLED_LEAVES, lists, strict=True)
         }
 
+    def by_control(self, **by_leaf: Any) -> np.ndarray:
+        """Each leaf's value, or values, at its controls. A leaf that is not named has 0."""
+        parts = [np.broadcast_to(by_leaf.get(k, 0.0), len(rows)) for k, rows in self.rows.items()]
+        return np.concatenate(parts)
+
     @cached_property
     def steps(self) -> np.ndarray:
-        continuous = np.zeros(len(self.gens) + len(self.rows["gen_v"]))
-        return np.concatenate([continuous, [control.step for control in self.shunts + self.taps]])
+        return self.by_control(
+            shunt_b=[c.step for c in self.shunts], tap=[c.step for c in self.taps]
+        )
+
+    @cached_property
+    def base(self) -> np.ndarray:
+        """How many of each control's unit make 1 p.u."""
+        mva = self.topology.base_mva
+        return self.by_control(gen_p=mva, gen_v=1.0, shunt_b=mva, tap=1.0, gen_q=mva)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -82,23 +82,41 @@ class Layout:
             *(f"gen_v:{row + 1}" for row in rows["gen_v"]),
             *(f"shunt_b:{topology.bus_number[row]}" for row in rows["shunt_b"]),
             *(f"tap:{topology.branch_names[row]}" for row in rows["tap"]),
+            *(f"gen_q:{row + 1}" for row in rows["gen_q"]),
         )
 
-    def bounds(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    def limits(self, grid: Grid) -> tuple[Any, Any]:
+        """The least and the most of each control. They may be infinite, and traced."""
+        given = grid.p_min, grid.p_max, grid.q_min, grid.q_max, grid.v_min, grid.v_max
+        xp = arrays_for(given)
+        p_min, p_max, q_min, q_max, v_min, v_max = map(xp.asarray, given)
+        for each in (each for each in self.units.couplings if each.factor):
+            own = (q_min, q_max) if each.reactive else (p_min, p_max)
+            ends = [(limit[each.gen] - each.offset) / each.factor for limit in own]
+            low, high = ends if each.factor > 0 else ends[::-1]
+            leader = self.units.mask([each.follows])
+            p_min = xp.where(leader, xp.maximum(p_min, low), p_min)
+            p_max = xp.where(leader, xp.maximum(xp.minimum(p_max, high), p_min), p_max)
         gens, buses = self.rows["gen_p"], self.topology.gen_bus[self.rows["gen_v"]]
-        # A search needs a box, so a unit with no bound gets one that cannot matter.
-        reach = 2 * float(np.abs(np.asarray(grid.load_p)).sum()) + self.topology.base_mva
-        low = [
-            np.nan_to_num(np.asarray(grid.p_min)[gens], neginf=-reach),
-            np.maximum(np.asarray(grid.v_min)[buses], 0.5),
-            [control.low for control in self.shunts + self.taps],
-        ]
-        high = [
-            np.nan_to_num(np.asarray(grid.p_max)[gens], posinf=reach),
-            np.minimum(np.asarray(grid.v_max)[buses], 1.5),
-            [control.high for control in self.shunts + self.taps],
-        ]
-        return np.concatenate(low), np.concatenate(high)
+        chosen, reactive = self.shunts + self.taps, self.rows["gen_q"]
+        return (
+            xp.concatenate(
+                [p_min[gens], v_min[buses], np.array([c.low for c in chosen]), q_min[reactive]]
+            ),
+            xp.concatenate(
+                [p_max[gens], v_max[buses], np.array([c.high for c in chosen]), q_max[reactive]]
+            ),
+        )
+
+    def box(self, grid: Grid) -> tuple[Any, Any]:
+        """The limits, made finite for a search that draws points between them."""
+        low, high = self.limits(grid)
+        xp = arrays_for(low, high, grid.load_p)
+        reach = 2 * xp.abs(xp.asarray(grid.load_p)).sum() + self.topology.base_mva
+        low = xp.where(xp.isinf(low), xp.minimum(high, 0.0) - reach, low)
+        high = xp.where(xp.isinf(high), xp.maximum(low, 0.0) + reach, high)
+        voltage = self.by_control(gen_v=1.0) > 0
+        return tuple(xp.where(voltage, xp.clip(x, *_SEARCHED_VOLTAGES), x) for x in (low, high))
 
     def read(self, grid: Grid) -> np.ndarray:
         return np.concatenate([np.asarray(getattr(grid, k))[rows] for k, rows in self.rows.items()])
@@ -114,4 +132,23 @@ class Layout:
             if len(rows):
                 leaves[leaf] = jnp.where(source >= 0, x[np.maximum(source, 0)], getattr(grid, leaf))
             first += len(rows)
-        return grid.replace(**leaves)
+        grid = grid.replace(**leaves)
+        for leaf, reactive in (("gen_p", False), ("gen_q", True)):
+            if chosen := [each for each in self.units.couplings if each.reactive == reactive]:
+                gens, leaders, factor, offset, _ = map(
+                    np.array, zip(*(vars(c).values() for c in chosen), strict=True)
+                )
+                followed = offset + factor * jnp.asarray(grid.gen_p)[leaders]
+                grid = grid.replace(
+                    **{leaf: jnp.asarray(getattr(grid, leaf)).at[gens].set(followed)}
+                )
+        if not self.units.scheduled_q:
+            return grid
+        # A power flow gives a unit with no reactive range exactly its limit.
+        scheduled = self.units.mask(self.units.scheduled_q)
+        return grid.replace(
+            **{
+                leaf: jnp.where(scheduled, grid.gen_q, getattr(grid, leaf))
+                for leaf in ("q_min", "q_max")
+            }
+        )

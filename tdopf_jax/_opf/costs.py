@@ -1,26 +1,46 @@
 """What generation costs."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from tdopf_jax._errors import InputError
-from tdopf_jax._pytree import pytree
+from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._pytree import arrays_for, pytree
+
+
+class Curve(NamedTuple):
+    """The smooth and the piecewise-linear terms of one kind of power."""
+
+    polynomial: Array
+    slopes: Array
+    intercepts: Array
+
+    def at(self, output: Array) -> Array:
+        xp = arrays_for(self, output)
+        value = xp.zeros_like(output)
+        for power in reversed(range(self.polynomial.shape[1])):
+            value = value * output + self.polynomial[:, power]
+        return value + xp.max(self.slopes * output[:, None] + self.intercepts, axis=1)
 
 
 @pytree
 @dataclass(frozen=True, eq=False, init=False)
 class Costs:
-    """Each generator's cost in $/h at an output P in MW: the sum of three terms.
+    """Each generator's cost in $/h at outputs P in MW and Q in MVAr: the sum of these terms.
 
-    - `polynomial[generator, k]` multiplies P to the power k.
-    - A convex piecewise-linear cost is the largest of `slopes` P + `intercepts`, which have the
-      shape (generator, segment).
-    - The valve-point term is |`valve_e` sin(`valve_f` (p_min - P))|.
+    Args:
+        polynomial: (generator, k), the coefficient of P to the power k.
+        slopes: (generator, segment). A convex piecewise-linear cost is the largest of `slopes` P +
+            `intercepts`.
+        intercepts: Of the same shape.
+        valve_e: By generator. The valve-point term is |`valve_e` sin(`valve_f` (p_min - P))|.
+        valve_f: By generator, in radians per MW.
+        q_polynomial: As `polynomial`, in Q.
+        q_slopes: As `slopes`, in Q.
+        q_intercepts: As `intercepts`, in Q.
     """
 
     polynomial: Any
@@ -28,6 +48,9 @@ class Costs:
     intercepts: Any
     valve_e: Any
     valve_f: Any
+    q_polynomial: Any
+    q_slopes: Any
+    q_intercepts: Any
 
     def __init__(
         self,
@@ -37,31 +60,88 @@ class Costs:
         intercepts: Any = None,
         valve_e: Any = None,
         valve_f: Any = None,
+        q_polynomial: Any = None,
+        q_slopes: Any = None,
+        q_intercepts: Any = None,
     ) -> None:
-        polynomial = np.asarray(polynomial, float)
-        if polynomial.ndim != 2 or polynomial.shape[1] == 0:
+        if np.ndim(polynomial) != 2 or np.shape(polynomial)[1] == 0:
             raise InputError("polynomial needs a row of coefficients for each generator.")
         count = len(polynomial)
-        lines = (count, 1 if slopes is None else np.shape(slopes)[-1])
+
+        def as_wide_as(value: Any) -> tuple[int, int]:
+            return count, max(1, *np.shape(value)[-1:], 1)
+
         for name, value, shape in (
-            ("polynomial", polynomial, polynomial.shape),
-            ("slopes", slopes, lines),
-            ("intercepts", intercepts, lines),
+            ("polynomial", polynomial, as_wide_as(polynomial)),
+            ("slopes", slopes, as_wide_as(slopes)),
+            ("intercepts", intercepts, as_wide_as(slopes)),
             ("valve_e", valve_e, (count,)),
             ("valve_f", valve_f, (count,)),
+            ("q_polynomial", q_polynomial, as_wide_as(q_polynomial)),
+            ("q_slopes", q_slopes, as_wide_as(q_slopes)),
+            ("q_intercepts", q_intercepts, as_wide_as(q_slopes)),
         ):
-            array = np.zeros(shape) if value is None else np.asarray(value, float)
-            if array.shape != shape or not np.isfinite(array).all():
+            xp = arrays_for(value)
+            array = np.zeros(shape) if value is None else xp.asarray(value, float)
+            if array.shape != shape or (xp is np and not np.isfinite(array).all()):
                 raise InputError(f"{name} must be finite numbers of shape {shape}.")
             object.__setattr__(self, name, array)
 
+    def replace(self, **changes: ArrayLike) -> Self:
+        """A copy with some terms changed. They may be traced."""
+        for name in changes:
+            require_choice("Costs field", name, vars(self))
+        return type(self)(**vars(self) | changes)
 
-def generation_cost(costs: Costs, gen_p: Array, p_min: ArrayLike) -> Array:
-    """Each generator's cost."""
-    polynomial = jnp.zeros_like(gen_p)
-    for power in reversed(range(costs.polynomial.shape[1])):
-        polynomial = polynomial * gen_p + costs.polynomial[:, power]
-    piecewise = jnp.max(costs.slopes * gen_p[:, None] + costs.intercepts, axis=1)
-    first_valve = jnp.where(costs.valve_e != 0, p_min, 0.0)  # others may have no lower bound
-    ripple = jnp.abs(costs.valve_e * jnp.sin(costs.valve_f * (first_valve - gen_p)))
-    return polynomial + piecewise + ripple
+    @property
+    def _curves(self) -> tuple[Curve, Curve]:
+        """Of active power, and of reactive power."""
+        return (
+            Curve(self.polynomial, self.slopes, self.intercepts),
+            Curve(self.q_polynomial, self.q_slopes, self.q_intercepts),
+        )
+
+
+def padded(costs: Costs, generators: int) -> Costs:
+    """With further generators that cost nothing."""
+    extra = generators - len(costs.polynomial)
+
+    def longer(terms: Any) -> Any:
+        return arrays_for(terms).pad(terms, [(0, extra), (0, 0)][: terms.ndim])
+
+    return Costs(**{name: longer(terms) for name, terms in vars(costs).items()}) if extra else costs
+
+
+@dataclass(frozen=True)
+class CostShape:
+    """Which generators have each optional term, by row."""
+
+    piecewise: tuple[int, ...]
+    valve: tuple[int, ...]
+    reactive: tuple[int, ...]
+    reactive_piecewise: tuple[int, ...]
+
+    @classmethod
+    def of(cls, costs: Costs, online: np.ndarray, if_traced: "CostShape | None") -> "CostShape":
+        def having(name: str, *terms: Any) -> tuple[int, ...]:
+            if arrays_for(terms) is not np:
+                return getattr(if_traced, name) if if_traced else tuple(np.flatnonzero(online))
+            given = np.column_stack(terms).any(axis=1)
+            return tuple(np.flatnonzero(online & given).tolist())
+
+        active, reactive = costs._curves
+        return cls(
+            having("piecewise", *active[1:]),
+            having("valve", costs.valve_e * costs.valve_f),
+            having("reactive", *reactive),
+            having("reactive_piecewise", *reactive[1:]),
+        )
+
+
+def generation_cost(costs: Costs, gen_p: Array, gen_q: Array | None, p_min: ArrayLike) -> Array:
+    """Each generator's cost. Without `gen_q`, that of its active power."""
+    active, reactive = costs._curves
+    xp = arrays_for(costs, gen_p, p_min)
+    first_valve = xp.where(costs.valve_e != 0, p_min, 0.0)  # others may have no lower bound
+    total = active.at(gen_p) + xp.abs(costs.valve_e * xp.sin(costs.valve_f * (first_valve - gen_p)))
+    return total if gen_q is None else total + reactive.at(gen_q)

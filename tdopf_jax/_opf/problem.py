@@ -1,52 +1,40 @@
-"""The secure dispatch problem, and its fitness for a batch of control vectors."""
+"""The secure dispatch problem as users state it, and its checks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import reduce
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from tdopf_jax._errors import InputError, require_choice
-from tdopf_jax._flow import Flow, Status, native, power_flow
-from tdopf_jax._flow.solve import TOLERANCE, Start, solve_flow
+from tdopf_jax._flow import Flow, Status, native
+from tdopf_jax._flow.solve import ISLANDS, require_ratings
 from tdopf_jax._grid import Grid
-from tdopf_jax._opf.controls import Layout, for_dispatch
-from tdopf_jax._opf.costs import Costs, generation_cost
+from tdopf_jax._opf.controls import Layout
+from tdopf_jax._opf.costs import Costs, CostShape, generation_cost, padded
+from tdopf_jax._opf.formulation import OUTAGE_LIMITS, Evaluation, Formulation, evaluate, fresh_flows
+from tdopf_jax._opf.interior.program import HIGHEST_POWER
 from tdopf_jax._opf.settings import Control
-from tdopf_jax._physics.thermal import ThermalModel, air_field
-from tdopf_jax._pytree import STATIC, pytree, with_fields
-from tdopf_jax._security import INTACT, Outages, as_list, asks_for_all, connected_outages, without
-from tdopf_jax._security.contingency import rating_after
+from tdopf_jax._opf.states import states_for
+from tdopf_jax._opf.units import Coupling, Flexible, Units, decides_roles
+from tdopf_jax._physics.ranges import out_of_range, range_fault
+from tdopf_jax._physics.thermal import ThermalModel, air_field, require_model
+from tdopf_jax._pytree import arrays_for, pytree, with_fields
+from tdopf_jax._security import Outages, as_list, asks_for_all, select_outages
 from tdopf_jax._security.limits import (
-    FEASIBLE,
     FLOW_LIMITS,
+    OUTAGE_RATINGS,
     Kinds,
-    Limit,
-    limits,
-    outage_ratings,
     screening_measure,
     temperature_limits,
 )
-from tdopf_jax._security.names import running_gens
 
 _PENALTY_PER_COST = 1e3
-
-
-class Evaluation(NamedTuple):
-    """Where a power flow fails in any state, `fitness` and `violation` are infinite and `cost`
-    is NaN.
-    """
-
-    fitness: Array
-    """The cost plus the penalty times the squared excess over every limit in every state."""
-    cost: Array
-    violation: Array
-    """The largest excess, in p.u."""
-    feasible: Array
+_UNCHANGED: Any = ...
 
 
 def require_x64() -> None:
@@ -62,28 +50,35 @@ def require_x64() -> None:
 class Problem:
     """The cheapest controls that keep every limit, intact and after each of `outages`.
 
-    The controls are generator outputs and voltages, `shunts` and `taps`. With the outage `all`,
-    those that cut buses off or cannot be secured are reported and left out. `outage_rating`
-    picks rateA, B or C for the outage states, and falls back on A where that rating is 0.
-    Outages are of single branches, the slack is single, and `islands` must be `fail`.
-    A pytree: other values, and other outages of the same number, do not recompile.
+    The controls are generator outputs and voltages, `shunts` and `taps`. A problem is a pytree:
+    other values, and other outages of the same number, do not recompile.
+
+    Args:
+        grid: The network. The problem's own `grid` has further generator rows: two for each of
+            its DC lines, and then one for each of `flexible`.
+        costs: By generator row. The further rows may be left out, and then cost nothing.
+        heat: The thermal model, or None for fixed resistances.
+        outages: Names such as `1-2`, `gen:3` and `1-2+1-3`, branch rows, `worst:N`, `all` or
+            `all-gens`. Of the last two, those that leave no network to solve are reported and left
+            out, and so, without a `violation_price`, are those that cannot be secured.
+        shunts: The shunts to set.
+        taps: The taps to set.
+        flow_limit: What a rating limits: `terminal`, `current`, `series` or `none`.
+        outage_rating: `A`, `B` or `C`, the rating after an outage. Where that is 0, A holds.
+        max_temperature: In °C, for all branches or by branch.
+        penalty: The swarm's weight on squared excesses. By default it follows the costs.
+        islands: With `drop`, an outage may cut buses off, and the limits hold in what is left.
+        violation_price: In $/h for each p.u. by which a limit is broken after an outage. Without
+            it, those limits are as hard as the intact network's.
+        outage_limits: The kinds of limit that hold after an outage, from `flow`, `temperature`,
+            `voltage`, `angle`, `reactive` and `slack`. By default, all.
+        outage_vmin: After an outage, every bus may fall to this voltage, in p.u.
+        outage_vmax: After an outage, every bus may rise to this voltage.
+        flexible: Static generators, stores and loads that may be moved.
+        couplings: Units whose output follows another's.
     """
 
-    grid: Grid
-    costs: Costs
-    heat: ThermalModel | None
-    lower: Array
-    upper: Array
-    penalty: Array
-    _states: Array
-    _outage_rating: Array
-    _max_temperature: Array
-    _cost_scale: Array
-    _layout: Layout = field(metadata=STATIC)
-    _kinds: Kinds = field(metadata=STATIC)
-    _islanding: tuple[int, ...] = field(metadata=STATIC)
-    _may_drop_outages: bool = field(metadata=STATIC)
-    _use_kernel: bool = field(metadata=STATIC)
+    _formulation: Formulation
 
     def __init__(
         self,
@@ -99,78 +94,192 @@ class Problem:
         max_temperature: Any = None,
         penalty: float | None = None,
         islands: str = "fail",
+        violation_price: float | None = None,
+        outage_limits: str | Sequence[str] | None = None,
+        outage_vmin: float | None = None,
+        outage_vmax: float | None = None,
+        flexible: Sequence[Flexible] = (),
+        couplings: Sequence[Coupling] = (),
     ) -> None:
         require_x64()
         require_choice("flow limit", flow_limit, FLOW_LIMITS)
-        require_choice("islands", islands, ("fail", "drop"))
-        if islands == "drop":
-            raise InputError("A dispatch does not model dropped islands. Leave islands at fail.")
-        _check(grid, costs, heat, penalty)
-        grid = for_dispatch(grid.replace(in_service=np.asarray(grid.in_service, bool)))
-        layout = Layout.of(grid, shunts, taps)
-        outages = as_list(outages)
-        rows, cut_off = connected_outages(
-            grid,
+        require_choice("outage rating", outage_rating, OUTAGE_RATINGS)
+        require_choice("islands", islands, ISLANDS)
+        optional = {
+            "violation_price": violation_price,
+            "outage_vmin": outage_vmin,
+            "outage_vmax": outage_vmax,
+        }
+        for name, value in optional.items():
+            if value is not None and out_of_range(name, value):
+                raise InputError(range_fault(name, value))
+        if penalty is not None and not 0 < penalty < np.inf:
+            raise InputError(f"The penalty must be a positive number, not {penalty}.")
+        _check_types(grid, costs, heat)
+        if arrays_for(grid, costs, heat) is not np:
+            raise InputError("A Problem is made from known values. Trace them by problem.replace.")
+        units = _units(grid, costs, flexible, couplings)
+        layout, costs = Layout.of(units, shunts, taps), padded(costs, units.topology.n_gen)
+        case, grid, use_kernel = grid, units.grid(grid), native.chosen()
+        _check_values(grid, costs, heat)
+        outages, measure = as_list(outages), screening_measure(flow_limit)
+        # Outages are named in the case, which lacks the further generator rows.
+        named_in = grid if grid.topology.n_gen == case.topology.n_gen else case
+        chosen = select_outages(
+            named_in,
             heat,
             outages,
             outage_rating=outage_rating,
-            flow_limit=screening_measure(flow_limit),
+            flow_limit=measure,
+            islands=islands,
         )
-        hottest = temperature_limits(grid, heat, max_temperature)
-        if heat is not None and np.all(hottest < np.min(getattr(heat, air_field(heat)))):
-            raise InputError(
-                "max_temperature is below the air temperature, so nothing can keep it."
-            )
-        scale = float(_typical_cost(grid, costs))
-        lower, upper = layout.bounds(grid)
-        leaves = {
-            "grid": grid,
-            "costs": costs,
-            "heat": jax.tree.map(lambda value: np.asarray(value, float), heat),
-            "lower": lower,
-            "upper": upper,
-            "penalty": np.float64(_PENALTY_PER_COST * scale if penalty is None else penalty),
-            "_states": np.array([INTACT, *rows]),
-            "_outage_rating": outage_ratings(grid, outage_rating),
-            "_max_temperature": hottest,
-            "_cost_scale": np.float64(scale),
-        }
-        self.__dict__.update(
-            jax.device_put(leaves),
-            _layout=layout,
-            _kinds=Kinds.of(grid, flow_limit, hottest),
-            _islanding=cut_off,
-            _may_drop_outages=asks_for_all(outages),
-            _use_kernel=native.chosen(),
+        states, hopeless = states_for(grid, units, chosen, islands, use_kernel)
+        # Where a set-point can fail to hold, its limits are checked like any other.
+        set_points = not units.has_usual_slack or any(loss.gens for loss in states.losses)
+        hottest = _temperature_limits(grid, heat, max_temperature)
+        lower, upper = layout.box(grid)
+        formulation = Formulation(
+            grid=grid,
+            costs=costs,
+            heat=_as_floats(heat),
+            lower=lower,
+            upper=upper,
+            penalty=np.float64(
+                _PENALTY_PER_COST * _typical_cost(grid, costs) if penalty is None else penalty
+            ),
+            states=states,
+            max_temperature=hottest,
+            violation_price=None if violation_price is None else np.float64(violation_price),
+            outage_voltages=np.array(
+                [np.inf if outage_vmin is None else outage_vmin, outage_vmax or -np.inf], float
+            ),
+            layout=layout,
+            cost_shape=CostShape.of(costs, units.topology.gen_online, None),
+            kinds=Kinds.of(grid, flow_limit, hottest, set_points),
+            outage_kinds=outage_kinds(outage_limits),
+            islands=islands,
+            outage_rating=outage_rating,
+            islanding=tuple(each.name for each, why in hopeless.items() if why == Status.ISLANDED),
+            no_slack=tuple(each.name for each, why in hopeless.items() if why != Status.ISLANDED),
+            may_drop_outages=asks_for_all(outages),
+            use_kernel=use_kernel,
         )
+        self.__dict__["_formulation"] = jax.device_put(formulation)
+
+    def replace(
+        self,
+        *,
+        grid: Grid = _UNCHANGED,
+        costs: Costs = _UNCHANGED,
+        heat: ThermalModel | None = _UNCHANGED,
+        max_temperature: ArrayLike | None = _UNCHANGED,
+    ) -> Self:
+        """The same problem with other values, which may be traced.
+
+        Args:
+            grid: The case's grid or the problem's own, with other loads, ratings or limits. While
+                its units' limits are traced, the units keep the roles that they have now.
+            costs: Other costs. While they are traced, a unit gains no kind of term that it lacks.
+            heat: Another thermal model, or None.
+            max_temperature: Other temperature limits, or None.
+        """
+        old = self._formulation
+        grid = old.grid if grid is _UNCHANGED else grid
+        costs = old.costs if costs is _UNCHANGED else costs
+        heat = old.heat if heat is _UNCHANGED else heat
+        _check_types(grid, costs, heat)
+        units = old.layout.units
+        if decides_roles(grid) and arrays_for(costs._curves[1]) is np:
+            units = units.reconsidered(grid, _priced_q(costs))
+        grid, costs = units.grid(grid), padded(_counted(costs, grid), units.topology.n_gen)
+        _check_values(grid, costs, heat)
+        hottest, has_hottest = old.max_temperature, old.kinds.temperature
+        if max_temperature is not _UNCHANGED and arrays_for(max_temperature, heat) is np:
+            hottest = _temperature_limits(grid, heat, max_temperature)
+            has_hottest = bool(np.isfinite(hottest).any())
+        elif max_temperature is not _UNCHANGED:
+            given = np.inf if max_temperature is None else max_temperature
+            hottest, has_hottest = jnp.broadcast_to(given, hottest.shape).astype(float), True
+        if has_hottest and heat is None:
+            raise InputError("A temperature limit needs a thermal model.")
+        angles = [grid.angle_min, grid.angle_max]
+        has_angles = bool(np.isfinite(angles).any()) if arrays_for(angles) is np else True
+        layout = replace(old.layout, units=units)
+        lower, upper = layout.box(grid)
+        changed = replace(
+            old,
+            grid=grid,
+            costs=costs,
+            heat=_as_floats(heat),
+            lower=lower,
+            upper=upper,
+            max_temperature=hottest,
+            layout=layout,
+            cost_shape=CostShape.of(costs, units.topology.gen_online, old.cost_shape),
+            kinds=Kinds(
+                old.kinds.flow,
+                has_angles,
+                has_hottest,
+                old.kinds.set_points or not units.has_usual_slack,
+            ),
+        )
+        return with_fields(self, _formulation=changed)
 
     def __repr__(self) -> str:
-        return f"Problem({self.grid}, {len(self.names)} controls, {len(self._states) - 1} outages)"
+        outages = len(self._formulation.states) - 1
+        return f"Problem({self.grid}, {len(self.names)} controls, {outages} outages)"
+
+    @property
+    def grid(self) -> Grid:
+        """The network as it is dispatched. A bus holds its voltage if its units have a Q range."""
+        return self._formulation.grid
+
+    @property
+    def costs(self) -> Costs:
+        return self._formulation.costs
+
+    @property
+    def heat(self) -> ThermalModel | None:
+        return self._formulation.heat
+
+    @property
+    def lower(self) -> Array:
+        """By control, the least value that a search draws. It is finite, even with no limit."""
+        return self._formulation.lower
+
+    @property
+    def upper(self) -> Array:
+        """The same for the greatest value."""
+        return self._formulation.upper
+
+    @property
+    def penalty(self) -> Array:
+        return self._formulation.penalty
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The controls' names: outputs (MW), voltages (p.u.), shunts (MVAr), taps."""
-        return self._layout.names
+        """The controls' names: outputs (MW), voltages (p.u.), shunts (MVAr), taps, then MVAr."""
+        return self._formulation.layout.names
 
     @property
     def outages(self) -> tuple[str, ...]:
         """The outage of each state after the first, which is the intact network."""
-        return tuple(self.grid.topology.branch_names[row] for row in self._outage_rows)
+        return self._formulation.state_names[1:]
 
     def apply(self, x: Any) -> Grid:
         """The grid at one vector of controls. A control with a step goes to its nearest one."""
-        return self._layout.apply(self.grid, self._on_steps(self._checked(x, batch=False)))
+        return self._formulation.grid_at(self._checked(x, batch=False))
 
     def flows(self, x: Any) -> Flow:
         """The power flow of each state at one vector of controls, along a leading axis."""
-        return _flows(self, self._checked(x, batch=False))
+        return fresh_flows(self._formulation, self._checked(x, batch=False))
 
     def evaluate(self, x: Any) -> Evaluation:
         """Score control vectors, of shape (..., control), with every state solved as one batch.
 
-        The bounds `lower` and `upper` count toward `violation`, and are not penalised.
+        The controls' own limits count toward `violation`, and are not penalised.
         """
-        return _evaluate(self, self._checked(x, batch=True))
+        return evaluate(self._formulation, self._checked(x, batch=True))
 
     def fitness(self, x: Any) -> Array:
         """`evaluate(x).fitness`: what the swarm minimises."""
@@ -182,120 +291,91 @@ class Problem:
             raise InputError(f"There are {len(self.names)} controls, and x has shape {x.shape}.")
         return x
 
-    @property
-    def _outage_rows(self) -> list[int]:
-        return np.asarray(self._states)[1:].tolist()
 
-    def _with_outages(self, rows: Sequence[int]) -> Self:
-        return with_fields(self, _states=jax.device_put(np.array([INTACT, *rows])))
-
-    def _on_steps(self, x: Any) -> Array:
-        steps = self._layout.steps
-        if not steps.any():
-            return x
-        size = np.where(steps > 0, steps, 1.0)
-        most = jnp.floor((self.upper - self.lower) / size + 1e-9)
-        count = jnp.clip(jnp.round((x - self.lower) / size), 0, most)
-        return jnp.where(steps > 0, jnp.minimum(self.lower + count * size, self.upper), x)
-
-    def _solve_state(
-        self, x: Array, row: Array, start: Start | None, tolerance: float = TOLERANCE
-    ) -> tuple[Flow, dict[str, Limit]]:
-        grid = without(self._layout.apply(self.grid, x), row)
-        flow = solve_flow(grid, self.heat, start, tolerance, use_kernel=self._use_kernel)
-        return flow, limits(self._kinds, grid, flow, self._rating(row), self._max_temperature)
-
-    def _rating(self, row: Array) -> Array:
-        rating = jnp.where(row == INTACT, self.grid.rating, self._outage_rating)
-        return rating_after(self.grid, rating, row)
-
-    def _cost(self, gen_p: Array) -> Array:
-        each = generation_cost(self.costs, gen_p, self.grid.p_min)
-        return jnp.sum(jnp.where(self.grid.topology.gen_online, each, 0.0))
-
-    def _score(
-        self, x: Array, start: Start | None, tolerance: float = TOLERANCE
-    ) -> tuple[Evaluation, Flow]:
-        """For one vector of controls, and a start for each state."""
-
-        def one_state(row: Array, start: Start | None) -> tuple[Flow, Array, Array]:
-            flow, found = self._solve_state(self._on_steps(x), row, start, tolerance)
-            excesses = [jnp.maximum(limit.excess(), 0.0) for limit in found.values()]
-            worst = jnp.max(jnp.stack([jnp.max(excess, initial=0.0) for excess in excesses]))
-            return flow, reduce(jnp.add, [jnp.sum(excess * excess) for excess in excesses]), worst
-
-        flows, squared, worst = jax.vmap(one_state)(self._states, start)
-        solved = flows.converged.all()
-        cost = self._cost(jnp.where(solved, flows.gen_p[0], 0.0))
-        fitness = jnp.where(solved, cost + self.penalty * squared.sum(), jnp.inf)
-        violation = jnp.where(solved, worst.max(), jnp.inf)
-        return Evaluation(
-            fitness, jnp.where(solved, cost, jnp.nan), violation, violation <= FEASIBLE
-        ), flows
+def formulation_of(problem: Problem, caller: str) -> Formulation:
+    require_x64()
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"{caller} takes a Problem, as from study.problem(), not {type(problem).__name__}."
+        )
+    return problem._formulation
 
 
-VERDICT_TOLERANCE = 1e-10
-"""Tight enough that the solver's own error cannot decide whether a point is feasible."""
+def outage_kinds(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    """A name may hold several, with commas between them."""
+    if names is None:
+        return tuple(OUTAGE_LIMITS.values())
+    given = [names] if isinstance(names, str) else names
+    words = {word.strip().lower() for name in given for word in str(name).split(",")}
+    for word in words:
+        require_choice("outage limit", word, (*OUTAGE_LIMITS, "all", "none"))
+    return tuple(kind for word, kind in OUTAGE_LIMITS.items() if {word, "all"} & words)
 
 
-@jax.jit
-def _flows(problem: Problem, x: Array) -> Flow:
-    return problem._score(x, None, VERDICT_TOLERANCE)[1]
+def _as_floats(heat: ThermalModel | None) -> ThermalModel | None:
+    return jax.tree.map(lambda value: arrays_for(value).asarray(value, float), heat)
 
 
-@jax.jit
-def _evaluate(problem: Problem, x: Array) -> Evaluation:
-    in_mva = np.array([name.startswith(("gen_p", "shunt_b")) for name in problem.names])
-    per_unit = np.where(in_mva, 1 / problem.grid.topology.base_mva, 1.0)
-
-    def one(x: Array) -> Evaluation:
-        found = problem._score(x, None, VERDICT_TOLERANCE)[0]
-        outside = jnp.maximum(problem.lower - x, x - problem.upper) * per_unit
-        violation = jnp.maximum(found.violation, jnp.nan_to_num(outside).max())
-        return found._replace(violation=violation, feasible=violation <= FEASIBLE)
-
-    for _ in range(x.ndim - 1):
-        one = jax.vmap(one)
-    return one(x)
+def _priced_q(costs: Costs) -> list[int]:
+    return np.flatnonzero(np.column_stack(costs._curves[1]).any(axis=1)).tolist()
 
 
-@jax.jit
-def _typical_cost(grid: Grid, costs: Costs) -> Array:
+def _units(
+    grid: Grid, costs: Costs, flexible: Sequence[Flexible], couplings: Sequence[Coupling]
+) -> Units:
+    units = Units.of(grid, flexible, couplings, _priced_q(costs))
+    if len(costs.polynomial) != grid.topology.n_gen:
+        _counted(costs, units.grid(grid))
+    return units
+
+
+def _counted(costs: Costs, grid: Grid) -> Costs:
+    given, rows = len(costs.polynomial), grid.topology.n_gen
+    if given != rows:
+        raise InputError(f"There are costs for {given} of {rows} units.")
+    return costs
+
+
+def _temperature_limits(grid: Grid, heat: ThermalModel | None, given: Any) -> np.ndarray:
+    hottest = temperature_limits(grid, heat, given)
+    if heat is not None and np.all(hottest < np.min(getattr(heat, air_field(heat)))):
+        raise InputError("max_temperature is below the air temperature, so nothing can keep it.")
+    return hottest
+
+
+def _typical_cost(grid: Grid, costs: Costs) -> float:
     """Of the load shared among the units by their size."""
-    online, load = grid.topology.gen_online, jnp.abs(grid.load_p.sum())
-    size = jnp.where(online, jnp.clip(grid.p_max, 0.0, load), 0.0)
-    each = generation_cost(costs, size * load / jnp.maximum(size.sum(), 1e-9), grid.p_min)
-    return jnp.maximum(jnp.sum(jnp.where(online, jnp.abs(each), 0.0)), 1.0)
+    online, load = grid.topology.gen_online, abs(np.sum(np.asarray(grid.load_p)))
+    size = np.where(online, np.clip(np.asarray(grid.p_max), 0.0, load), 0.0)
+    each = generation_cost(costs, size * load / max(size.sum(), 1e-9), None, np.asarray(grid.p_min))
+    return max(float(np.abs(np.asarray(each))[online].sum()), 1.0)
 
 
-def _check(grid: Grid, costs: Costs, heat: ThermalModel | None, penalty: float | None) -> None:
+def _check_types(grid: Grid, costs: Costs, heat: ThermalModel | None) -> None:
     if not isinstance(grid, Grid) or not isinstance(costs, Costs):
         raise InputError(
             "A Problem takes a Grid and Costs. From a file: load_study(...).problem()."
         )
-    topology = grid.topology
+    require_model(heat)
     if grid.r.dtype != np.float64:
         raise InputError("The grid was loaded in 32 bits. Turn x64 on first, and load it again.")
-    if len(costs.polynomial) != topology.n_gen:
-        raise InputError(f"There are costs for {len(costs.polynomial)} of {topology.n_gen} units.")
-    if penalty is not None and not 0 < penalty < np.inf:
-        raise InputError(f"The penalty must be a positive number, not {penalty}.")
-    running = running_gens(grid)
-    if np.any(np.asarray(grid.participation)[running]):
-        raise InputError(
-            "A dispatch does not model a distributed slack. Set the grid's participation to 0."
-        )
+    if max(costs.polynomial.shape[1], costs.q_polynomial.shape[1]) > HIGHEST_POWER + 1:
+        raise InputError(f"A cost's polynomial may be of degree {HIGHEST_POWER} at most.")
+
+
+def _check_values(grid: Grid, costs: Costs, heat: ThermalModel | None) -> None:
+    """Those that are known."""
+    require_ratings(grid, heat)
+    topology = grid.topology
     for low, high, applies, element in (
-        ("p_min", "p_max", running, "generator row"),
-        ("q_min", "q_max", running, "generator row"),
+        ("p_min", "p_max", topology.gen_online, "generator row"),
+        ("q_min", "q_max", topology.gen_online, "generator row"),
         ("v_min", "v_max", topology._live_bus, "bus row"),
     ):
-        crossed = applies & ~(np.asarray(getattr(grid, low)) <= np.asarray(getattr(grid, high)))
-        if crossed.any():
+        ends = getattr(grid, low), getattr(grid, high)
+        if arrays_for(ends) is np and (crossed := applies & ~np.less_equal(*ends)).any():
             rows = ", ".join(str(row + 1) for row in np.flatnonzero(crossed)[:8])
             raise InputError(f"{low} is above {high} at {element} {rows} (counting from 1).")
-    if not np.isfinite(np.asarray(grid.p_min)[np.asarray(costs.valve_e) != 0]).all():
+    known = arrays_for(grid.p_min, costs.valve_e) is np
+    if known and not np.isfinite(np.asarray(grid.p_min)[np.asarray(costs.valve_e) != 0]).all():
         raise InputError("A unit with valve points needs a finite p_min.")
-    status = Status(int(power_flow(grid, heat, max_iterations=0).status))
-    if status in (Status.ISLANDED, Status.INVALID_INPUT):
-        raise InputError(f"No dispatch can solve this network. {status.message}")

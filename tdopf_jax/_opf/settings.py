@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import NamedTuple
 
 from tdopf_jax._errors import InputError, require_choice
 
@@ -27,6 +28,13 @@ class Control:
             raise InputError(f"A control needs a finite range, not {self.low} to {self.high}.")
         if not 0 <= self.step < math.inf:
             raise InputError(f"A control's step cannot be {self.step}.")
+
+
+class Convergence(NamedTuple):
+    """When the interior-point method stops."""
+
+    tolerance: float = 1e-8
+    max_iterations: int = 500
 
 
 def require_count(name: str, value: object, least: int, most: int = 2**31 - 1) -> None:

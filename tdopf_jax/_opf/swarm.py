@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from tdopf_jax._flow.solve import Start
-from tdopf_jax._opf.problem import Problem
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.settings import Search
 from tdopf_jax._security.limits import FEASIBLE
 
@@ -17,6 +18,8 @@ _SURELY_FEASIBLE = 0.5 * FEASIBLE
 
 
 class Point(NamedTuple):
+    """With a violation price, `cost` includes the priced violations and `violation` omits them."""
+
     x: Array
     fitness: Array
     cost: Array
@@ -59,9 +62,9 @@ def _where(condition: Array, yes: Point, no: Point) -> Point:
     return jax.tree.map(choose, yes, no)
 
 
-def _score(problem: Problem, x: Array, start: Start | None) -> tuple[Point, Start]:
-    found, flows = jax.vmap(problem._score)(x, start)
-    return Point(x, found.fitness, found.cost, found.violation), (
+def _score(problem: Formulation, x: Array, start: Start | None) -> tuple[Point, Start]:
+    found, flows = jax.vmap(problem.score)(x, start)
+    return Point(x, found.fitness, found.objective, found.forbidden), (
         flows.vm,
         flows.va,
         flows.temperature,
@@ -80,6 +83,10 @@ def _cheapest_feasible(kept: Point, points: Point) -> Point:
 
 def swarm_init(problem: Problem, search: Search, key: Array, seeds: Any = None) -> Swarm:
     """A swarm at random in the bounds; or on `seeds`, (seed, control), and around the first."""
+    return _first_swarm(formulation_of(problem, "swarm_init"), search, key, seeds)
+
+
+def _first_swarm(problem: Formulation, search: Search, key: Array, seeds: Any) -> Swarm:
     key, drawing = jax.random.split(key)
     span = problem.upper - problem.lower
     place, pace = jax.random.uniform(drawing, (2, search.particles, len(span)))
@@ -113,6 +120,10 @@ def _three_others(uniforms: Array) -> list[Array]:
 
 def swarm_step(problem: Problem, search: Search, swarm: Swarm) -> tuple[Swarm, Progress]:
     """One iteration, in the form that `jax.lax.scan` takes."""
+    return _step(formulation_of(problem, "swarm_step"), search, swarm)
+
+
+def _step(problem: Formulation, search: Search, swarm: Swarm) -> tuple[Swarm, Progress]:
     x, (count, size) = swarm.current.x, swarm.current.x.shape
     low, high = problem.lower[None], problem.upper[None]
     key = jax.random.fold_in(swarm.key, swarm.iteration)
@@ -151,12 +162,12 @@ def swarm_step(problem: Problem, search: Search, swarm: Swarm) -> tuple[Swarm, P
 
 
 def run_trial(
-    problem: Problem, search: Search, key: Array, seeds: Any = None
+    problem: Formulation, search: Search, key: Array, seeds: Any = None
 ) -> tuple[Point, Progress]:
     """A whole trial: its answer, and its history."""
-    swarm = swarm_init(problem, search, key, seeds)
+    swarm = _first_swarm(problem, search, key, seeds)
     swarm, history = jax.lax.scan(
-        lambda swarm, _: swarm_step(problem, search, swarm), swarm, length=search.iterations
+        lambda swarm, _: _step(problem, search, swarm), swarm, length=search.iterations
     )
     answer = swarm.answer
-    return answer._replace(x=problem._on_steps(answer.x)), history
+    return answer._replace(x=problem.on_steps(answer.x)), history

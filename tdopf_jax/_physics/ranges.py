@@ -34,7 +34,10 @@ _RANGES = {
     "gen_v": (0.1, 2.0),
     "load_vmin": (0.0, 2.0),
     "load_vmax": (0.1, 2.0),
+    "outage_vmin": (0.0, 2.0),
+    "outage_vmax": (0.1, 2.0),
     "penalty": _POSITIVE,
+    "violation_price": _POSITIVE,
     "step": _NOT_NEGATIVE,
 }
 _UNITS = {"diameter": " m", "gen_v": " p.u.", "load_vmin": " p.u.", "load_vmax": " p.u."}

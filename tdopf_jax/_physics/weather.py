@@ -111,4 +111,13 @@ def _rise(temperature: Array, loss: Array, k: Values) -> Array:
     return (k["heat_per_loss"] * loss + k["solar"]) / cooling(temperature, k)
 
 
+def as_weather(law: Law, k: Values) -> Values:
+    """A law's coefficients as this one's: a cooling of exactly 1 gives the rated rise."""
+    if law == IEEE_738:
+        return k
+    assert law == branch.RATED_RISE
+    none = dict.fromkeys(("still", "low", "high", "natural", "radiation", "solar"), jnp.zeros(()))
+    return {**k, **none, "fixed_cooling": jnp.ones(())}
+
+
 IEEE_738 = Law("Ieee738", branch.PARAMETERS + PARAMETERS, _prepare, _rise)

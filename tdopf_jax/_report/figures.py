@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tdopf_jax._report.summaries import swarm_verdict
+from tdopf_jax._report.dispatch_summary import swarm_verdict
 from tdopf_jax._runs.reader import Run
 from tdopf_jax._security.limits import FEASIBLE
 

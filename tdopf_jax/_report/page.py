@@ -11,6 +11,7 @@ import matplotlib
 
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._report import figures, summaries
+from tdopf_jax._report.dispatch_summary import solve_summary
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.parts import Part
 from tdopf_jax._report.sweep_figures import sweep_plots
@@ -96,7 +97,7 @@ def write_report(
             run.grid, run.heat is not None, run["state"].tolist(), QUANTILES, run._estimates
         )
     elif run.summary:
-        parts += summaries.solve_summary(run.grid, run.heat is not None, run.summary, run)
+        parts += solve_summary(run.grid, run.heat is not None, run.summary, run)
 
     out = run.path.with_name(f"{run.path.stem}_report") if out is None else Path(out)
     alone = out.suffix.lower() in (".html", ".htm")

@@ -27,7 +27,7 @@ from tdopf_jax._runs.reproduction import (
     Cell,
     ColumnResult,
 )
-from tdopf_jax._runs.strict_json import strict
+from tdopf_jax._strict_json import strict
 
 _CELLS = "cells.csv"
 _FIGURES = {(3,): (4, 5), (4,): (6, 7), (6, 7): (8, 9), (8, 9): (10, 11)}

@@ -1,34 +1,31 @@
 """`solve`: groundwork, blocks of trials, the polish, and the result file."""
 
 import time
-from dataclasses import asdict, replace
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._errors import ModelWarning, require_choice
 from tdopf_jax._flow import Flow
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
+from tdopf_jax._opf.findings import solved_grid
+from tdopf_jax._opf.formulation import Formulation, fresh_flows
 from tdopf_jax._opf.groundwork import Groundwork, lay_groundwork
-from tdopf_jax._opf.problem import Problem, require_x64
+from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.settings import Search
-from tdopf_jax._opf.verdict import Trials, judge, polish_best, state_names, tight_limits
-from tdopf_jax._runs import layout
+from tdopf_jax._opf.trials import Trials, judge, polish_best
+from tdopf_jax._opf.verdict import Prices, controls_at_limits, security_prices, tight_limits
+from tdopf_jax._runs import dispatch_file
 from tdopf_jax._runs.blocks import OnProgress, check_block_size, run_blocks
-from tdopf_jax._runs.layout import FLOW_FIELDS, Variable, Variables, labels
 from tdopf_jax._runs.solution import Solution
 from tdopf_jax._runs.store import Description, PathLike, Store, open_store
 from tdopf_jax._runs.trials import HISTORY_ROWS, SWARM_ROWS, TrialJob
-from tdopf_jax._security import loading
-
-_TRIAL_VARIABLES = {
-    "trial_controls": ("trial control", ""),
-    "trial_cost": ("trial", "$/h"),
-    "trial_violation": ("trial", "p.u."),
-    "trial_polished": ("trial", ""),
-}
+from tdopf_jax._security import Contingency, loading
+from tdopf_jax._security.limits import screening_measure
 
 
 def solve(
@@ -61,30 +58,25 @@ def solve(
         keep_history: Whether to hold `Solution.history` in memory when there is no `out`.
         changes: Fields of `Search` to replace, as in `solve(problem, trials=50)`.
     """
-    require_x64()
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"solve takes a Problem, as from study.problem(), not {type(problem).__name__}."
-        )
+    asked = formulation_of(problem, "solve")
     search = search or Search()
     for key in changes:
         require_choice("search setting", key, vars(search))
     search = replace(search, **changes)
     check_block_size(block_size)
 
-    head = problem_variables(problem, search)
-    settings = problem_settings(problem, search, head)
+    head = dispatch_file.problem_variables(asked, search)
+    settings = dispatch_file.problem_settings(asked, search, head)
     about = Description("solve", name, "trial", search.trials, settings, SWARM_ROWS | HISTORY_ROWS)
-    # One BLAS thread is the fastest on matrices this small, and rounds the same on any machine.
-    with open_store(out, about, resume, overwrite) as store, threadpool_limits(1, "blas"):
-        groundwork = _recall_groundwork(store) or lay_groundwork(problem, search)
-        secured = groundwork.narrow(problem, groundwork.secured)
+    with open_store(out, about, resume, overwrite) as store:
+        groundwork = dispatch_file.recall_groundwork(asked, store) or lay_groundwork(asked, search)
+        secured = groundwork.narrow(asked, groundwork.secured)
         flows, seconds = 0, 0.0
         if store.complete:
-            trials = Trials(*map(store.rows, _TRIAL_VARIABLES))
+            trials, prices = dispatch_file.recall_result(store)
         else:
-            store.begin(head | _groundwork_variables(problem, groundwork))
-            carried = groundwork.narrow(problem, groundwork.working)
+            store.begin(head | dispatch_file.groundwork_variables(asked, groundwork))
+            carried = groundwork.narrow(asked, groundwork.working)
             job = TrialJob.of(
                 carried,
                 search,
@@ -97,61 +89,78 @@ def solve(
             ):
                 flows += (block.stop - block.start) * job.flows_per_trial
             seconds = time.perf_counter() - began
-            trials = judge(secured, store.rows("swarm_controls"))
+            trials, prices = judge(secured, store.rows("swarm_controls")), None
             if search.polish:
-                trials = polish_best(
-                    secured, trials, groundwork.working if problem._may_drop_outages else ()
-                )
+                binding = groundwork.working if asked.may_drop_outages else ()
+                working = [groundwork.secured.index(state) + 1 for state in binding]
+                trials, prices = polish_best(secured, trials, working)
 
-        solution = _solution(problem, secured, groundwork, trials, store, flows, seconds)
+        solution = _solution(asked, secured, groundwork, trials, prices, store, flows, seconds)
         if not store.complete:
             summary = {
                 k: v
                 for k, v in solution.summary().items()
                 if not k.endswith(("_costs", "_violations"))
             }
-            store.finish(_result_variables(secured, solution, trials), summary)
-        vm = np.asarray(solution.flows.vm)[:, problem.grid.topology._live_bus]
+            store.finish(dispatch_file.result_variables(secured, solution, trials, prices), summary)
+        vm = np.asarray(solution.flows.vm)[:, asked.grid.topology._live_bus]
         warn_of_low_voltage(solution.states, (vm < LOW_VOLTAGE).any(axis=1))
+        if not search.polish:
+            _warn_of_own_bounds(asked, solution.x)
         return solution
 
 
+def _warn_of_own_bounds(problem: Formulation, x: np.ndarray) -> None:
+    lower, upper = map(np.asarray, (problem.lower, problem.upper))
+    least, most = problem.layout.limits(problem.grid)
+    near = 1e-3 * (upper - lower)
+    held = ((x < lower + near) & (least < lower)) | ((x > upper - near) & (most > upper))
+    if names := ", ".join(np.array(problem.layout.names)[held][:8]):
+        message = (
+            f"{names} ended at the edge of the swarm's range, which is no limit of the case. "
+            "Give it a limit, or let the polish run: that has no such edge."
+        )
+        warnings.warn(message, ModelWarning, stacklevel=3)
+
+
 def _solution(
-    asked: Problem,
-    secured: Problem,
+    asked: Formulation,
+    secured: Formulation,
     groundwork: Groundwork,
     trials: Trials,
+    prices: Prices | None,
     store: Store,
     flows: int,
     seconds: float,
 ) -> Solution:
     best = trials.ranking()[0]
-    x, names = trials.x[best], asked.grid.topology.branch_names
-    covered = set(secured.outages)
-    states = jax.device_get(secured.flows(x))
-    grid = jax.jit(Problem.apply)(secured, x)
-    if states.converged[0]:
-        grid = grid.replace(
-            **{name: getattr(states, name)[0] for name in ("gen_p", "gen_q", "vm", "va")}
-        )
+    x, names = trials.x[best], asked.state_names
+    states, limits = jax.device_get(fresh_flows(secured, x)), tight_limits(secured, x, prices)[0]
+    unknown = np.full(asked.grid.topology.n_bus, np.nan)
     return Solution(
         x=x,
-        names=asked.names,
-        grid=grid,
+        names=asked.layout.names,
+        grid=solved_grid(secured, x, jax.tree.map(lambda values: values[0], states)),
         flows=states,
-        loading=np.asarray(_loading_by_state(secured, states)),
-        states=state_names(secured),
+        loading=np.asarray(loading_by_state(secured, states)),
+        states=secured.state_names,
         cost=float(trials.cost[best]),
+        objective=float(trials.objective[best]),
         max_violation=float(trials.violation[best]),
-        limits=tight_limits(secured, x),
-        islanding=tuple(names[row] for row in asked._islanding),
-        not_secured=tuple(name for name in asked.outages if name not in covered),
+        price_p=prices.price_p if prices else unknown,
+        price_q=prices.price_q if prices else unknown,
+        limits=limits,
+        controls_at_limits=controls_at_limits(secured, x, prices),
+        security_prices=security_prices(limits, secured),
+        islanding=asked.islanding,
+        no_slack=asked.no_slack,
+        not_secured=tuple(np.delete(names, [0, *groundwork.secured]).tolist()),
         trial_costs=trials.cost,
         trial_violations=trials.violation,
         swarm_costs=store.rows("swarm_cost"),
         swarm_violations=store.rows("swarm_violation"),
-        swarm_outages=tuple(names[row] for row in groundwork.working),
-        solver_path=_solver_path(asked),
+        swarm_outages=tuple(names[state] for state in groundwork.working),
+        solver_path=asked.solver_path,
         power_flows=flows,
         seconds=seconds,
         _store=store,
@@ -159,97 +168,9 @@ def _solution(
 
 
 @jax.jit
-def _loading_by_state(problem: Problem, flows: Flow) -> jax.Array:
-    def one(row: jax.Array, flow: Flow) -> jax.Array:
-        return loading(problem.grid.replace(rating=problem._rating(row)), flow)
+def loading_by_state(problem: Formulation, flows: Flow) -> jax.Array:
+    def one(outage: Contingency, is_outage: jax.Array, flow: Flow) -> jax.Array:
+        rated = problem.grid.replace(rating=problem.rating_in(outage, is_outage))
+        return loading(rated, flow, screening_measure(problem.kinds.flow))
 
-    return jax.vmap(one)(problem._states, flows)
-
-
-def _solver_path(problem: Problem) -> str:
-    return "native" if problem._use_kernel and jax.default_backend() == "cpu" else "jax"
-
-
-def problem_variables(problem: Problem, search: Search) -> dict[str, Variable]:
-    costs = problem.costs
-    dimensions = labels(
-        control=problem.names,
-        iteration=np.arange(1, search.iterations + 1),
-        power=np.arange(costs.polynomial.shape[1]),
-        segment=np.arange(costs.slopes.shape[1]),
-    )
-    own = {
-        "problem/lower": Variable("control", "", problem.lower),
-        "problem/upper": Variable("control", "", problem.upper),
-        "problem/step": Variable("control", "", problem._layout.steps),
-        "problem/penalty": Variable("", "$/h", problem.penalty),
-        "problem/outage_rating": Variable("branch", "MVA", problem._outage_rating),
-        "problem/max_temperature": Variable("branch", "degC", problem._max_temperature),
-        "costs/polynomial": Variable("gen power", "", costs.polynomial),
-        "costs/slopes": Variable("gen segment", "$/MWh", costs.slopes),
-        "costs/intercepts": Variable("gen segment", "$/h", costs.intercepts),
-        "costs/valve_e": Variable("gen", "$/h", costs.valve_e),
-        "costs/valve_f": Variable("gen", "1/MW", costs.valve_f),
-    }
-    return layout.network_variables(problem.grid, problem.heat) | dimensions | own
-
-
-def problem_settings(problem: Problem, search: Search, head: Variables) -> dict[str, Any]:
-    return {
-        **asdict(search),
-        "outages": "all" if problem._may_drop_outages else problem.outages,
-        "flow_limit": problem._kinds.flow,
-        "solver_path": _solver_path(problem),
-        "platform": jax.default_backend(),
-        **layout.settings_of(
-            {name: variable for name, variable in head.items() if name != "iteration"}
-        ),
-    }
-
-
-def _groundwork_variables(problem: Problem, groundwork: Groundwork) -> dict[str, Variable]:
-    def place_in(rows: tuple[int, ...]) -> Variable:
-        places = np.zeros(problem.grid.topology.n_branch, int)
-        places[list(rows)] = np.arange(1, len(rows) + 1)
-        return Variable("branch", "", places)
-
-    variables = {
-        "groundwork/secured": place_in(groundwork.secured),
-        "groundwork/working": place_in(groundwork.working),
-        "groundwork/vm": Variable("bus", "p.u.", groundwork.vm),
-        "groundwork/va": Variable("bus", "degree", groundwork.va),
-    }
-    if groundwork.seeds is not None:
-        variables["groundwork/seeds"] = Variable("seed_point control", "", groundwork.seeds)
-        variables |= labels(seed_point=np.arange(len(groundwork.seeds)))
-    return variables
-
-
-def _recall_groundwork(store: Store) -> Groundwork | None:
-    secured, working, seeds, vm, va = (
-        store.recall(f"groundwork/{name}") for name in ("secured", "working", "seeds", "vm", "va")
-    )
-    if secured is None or working is None or vm is None or va is None:
-        return None
-
-    def rows(places: np.ndarray) -> tuple[int, ...]:
-        return tuple(np.argsort(places)[np.count_nonzero(places == 0) :].tolist())
-
-    return Groundwork(rows(secured), rows(working), seeds, vm, va)
-
-
-def _result_variables(problem: Problem, solution: Solution, trials: Trials) -> dict[str, Variable]:
-    fields = vars(solution.flows) | {"loading": solution.loading}
-    return (
-        layout.network_variables(solution.grid, problem.heat)
-        | labels(state=solution.states, trial=np.arange(len(trials.cost)))
-        | {"controls": Variable("control", "", solution.x)}
-        | {
-            name: Variable(f"state {axis}", unit, fields[name])
-            for name, (axis, unit) in FLOW_FIELDS.items()
-        }
-        | {
-            name: Variable(*about, data)
-            for (name, about), data in zip(_TRIAL_VARIABLES.items(), trials, strict=True)
-        }
-    )
+    return jax.vmap(one)(problem.states.outages, jnp.asarray(problem.is_outage), flows)

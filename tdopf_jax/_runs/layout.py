@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from tdopf_jax._grid import LEAVES, Grid, Topology
-from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
+from tdopf_jax._physics.thermal import ThermalModel, stored_model
 
 FORMAT, FORMAT_VERSION = "tdopf-jax", 2
 
@@ -136,7 +136,7 @@ def read_heat(file: h5py.File) -> ThermalModel | None:
     if "heat" not in file:
         return None
     values = {name: dataset[()] for name, dataset in file["heat"].items()}
-    return Ieee738(**values) if "wind_speed" in values else RatedRise(**values)
+    return stored_model(values)
 
 
 def settings_of(variables: Variables) -> dict[str, Any]:

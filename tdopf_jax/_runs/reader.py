@@ -3,24 +3,27 @@
 import json
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import h5py
+import jax
 import numpy as np
 
 from tdopf_jax._errors import InputError, ModelWarning, nearest
-from tdopf_jax._grid import Grid
-from tdopf_jax._opf.controls import CONTROLLED_LEAVES, for_dispatch
+from tdopf_jax._flow.dc_lines import with_dc_terminals
+from tdopf_jax._grid import LEAVES, Grid
+from tdopf_jax._opf.controls import CONTROLLED_LEAVES
 from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs import layout, version_1
 from tdopf_jax._runs.risks import ARRAYS
 from tdopf_jax._runs.store import PathLike, finished_blocks, open_result, read_block
 from tdopf_jax._runs.tally import Tally, limited_elements
 
-_WIRING = ("bus_number", "from_bus", "to_bus", "gen_bus", "gen_online", "base_mva")
-_DC_WIRING = ("dc_from_bus", "dc_to_bus", "dc_online")
+_WIRING = ("bus_number", "from_bus", "to_bus", "gen_bus", "base_mva")
 
 
 class Run(Mapping[str, np.ndarray]):
@@ -140,16 +143,43 @@ class Run(Mapping[str, np.ndarray]):
         if self.kind != "solve" or not self.complete:
             what = "an unfinished solve" if self.kind == "solve" else f"a {self.kind}"
             raise InputError(f"{self.path} is {what}. Only a finished solve has controls.")
-        grid = for_dispatch(grid)
-        if not self._has_wiring_of(grid):
+        solved = self.grid
+        if solved.topology.n_gen > grid.topology.n_gen:
+            grid = self._with_further_units(with_dc_terminals(grid))
+        if not all(
+            np.array_equal(getattr(solved.topology, k), getattr(grid.topology, k)) for k in _WIRING
+        ):
             raise InputError(f"{self.path} was solved on another network: {self.name}.")
-        stored = [leaf for leaf in (*CONTROLLED_LEAVES, "vm", "va") if f"network/{leaf}" in self]
-        return grid.replace(**{leaf: getattr(self.grid, leaf) for leaf in stored})
+        leaves = {leaf: getattr(solved, leaf) for leaf in (*CONTROLLED_LEAVES, "vm", "va")}
+        if not np.any(grid.participation):
+            leaves["participation"] = solved.participation
+        # The dispatch gave no reactive range to the units whose MVAr it set.
+        scheduled = np.equal(solved.q_min, solved.q_max)
+        leaves |= {
+            k: np.where(scheduled, solved.q_min, getattr(grid, k)) for k in ("q_min", "q_max")
+        }
+        roles = {name: getattr(solved.topology, name) for name in ("bus_type", "gen_online")}
+        return with_fields(grid, topology=replace(grid.topology, **roles)).replace(**leaves)
 
-    def _has_wiring_of(self, grid: Grid) -> bool:
-        ours, theirs = self.grid.topology, grid.topology
-        names = _WIRING + _DC_WIRING * (self.format_version > 1)  # version 1 dropped DC lines
-        return all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in names)
+    def _with_further_units(self, grid: Grid) -> Grid:
+        """The injections that the dispatch moved are generator rows, and no longer static."""
+        solved, known = self.grid, grid.topology.n_gen
+        if "problem/flexible_p" not in self or solved.topology.n_bus != grid.topology.n_bus:
+            return grid
+        leaves = {
+            name: np.append(getattr(grid, name), getattr(solved, name)[known:])
+            for name, about in LEAVES.items()
+            if about["axis"] == "gen"
+        }
+        leaves |= {
+            f"static_{k}": getattr(grid, f"static_{k}") - self[f"problem/flexible_{k}"]
+            for k in "pq"
+        }
+        rows: dict[str, Any] = {
+            k: np.append(getattr(grid.topology, k), getattr(solved.topology, k)[known:])
+            for k in ("gen_bus", "gen_online")
+        }
+        return with_fields(grid, topology=replace(grid.topology, **rows), **jax.device_put(leaves))
 
 
 def read_run(path: PathLike) -> Run:

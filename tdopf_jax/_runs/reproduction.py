@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from tdopf_jax._cases import data_folder, load_study
 from tdopf_jax._flow import solver_path
-from tdopf_jax._opf.problem import Problem
+from tdopf_jax._opf.formulation import Formulation, fresh_flows
+from tdopf_jax._opf.problem import formulation_of
 from tdopf_jax._opf.settings import Search
-from tdopf_jax._opf.verdict import Trials, judge, polish_best
+from tdopf_jax._opf.trials import Trials, judge, polish_best
 from tdopf_jax._runs.blocks import OnProgress, run_blocks
-from tdopf_jax._runs.dispatch import problem_settings, problem_variables
+from tdopf_jax._runs.dispatch_file import problem_settings, problem_variables
 from tdopf_jax._runs.layout import Variable, labels
 from tdopf_jax._runs.store import Description, open_store
 from tdopf_jax._runs.trials import HISTORY_ROWS, SWARM_ROWS, TrialJob
@@ -121,14 +121,15 @@ def run_column(
         trials=trials, particles=particles, iterations=iterations, seed=seed, start="random"
     )
 
-    def at(rise: float) -> Problem:
-        return study.problem(
+    def at(rise: float) -> Formulation:
+        problem = study.problem(
             rise=rise,
             outages=column.outage.split(),
             cost=column.cost,
             flow_limit=column.flow_limit,
             load_vmax=column.load_vmax,
         )
+        return formulation_of(problem, "reproduce")
 
     problem = at(0.0)
     head = problem_variables(problem, search) | labels(rise=rises)
@@ -141,7 +142,7 @@ def run_column(
         problem_settings(problem, search, head),
         SWARM_ROWS | HISTORY_ROWS,
     )
-    with open_store(out, about, resume, overwrite) as store, threadpool_limits(1, "blas"):
+    with open_store(out, about, resume, overwrite) as store:
         job = TrialJob.of(problem, search, rises=rises)
         if not store.complete:
             store.begin(head)
@@ -161,7 +162,7 @@ def run_column(
             heated = at(rise)
             swarm = judge(heated, x[index])
             best = (
-                polish_best(heated, swarm, ())
+                polish_best(heated, swarm, ())[0]
                 if stored is None
                 else judge(heated, stored[index][None])
             )
@@ -175,7 +176,9 @@ def run_column(
     return ColumnResult(column, cells, np.array(costs), history)
 
 
-def _cell(column: Column, index: int, problem: Problem, swarm: Trials, polished: Trials) -> Cell:
+def _cell(
+    column: Column, index: int, problem: Formulation, swarm: Trials, polished: Trials
+) -> Cell:
     row = column.published[index]
     cell: Cell = {
         "table": column.table,
@@ -188,7 +191,7 @@ def _cell(column: Column, index: int, problem: Problem, swarm: Trials, polished:
     for name, trials in (("swarm", swarm), ("polished", polished)):
         best = trials.ranking()[0]
         cell[name] = float(trials.cost[best])
-        cell[f"{name}_loss"] = float(np.asarray(problem.flows(trials.x[best]).loss)[0])
+        cell[f"{name}_loss"] = float(np.asarray(fresh_flows(problem, trials.x[best]).loss)[0])
         cell[f"{name}_feasible"] = bool(trials.violation[best] <= FEASIBLE)
     deviation = float(swarm.cost.std(ddof=1)) if len(swarm.cost) > 1 else np.nan
     spread = {

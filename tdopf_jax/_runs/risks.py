@@ -10,8 +10,8 @@ from tdopf_jax._flow import Status
 from tdopf_jax._runs.layout import Variable, labels
 from tdopf_jax._runs.statistics import QUANTILES
 from tdopf_jax._runs.store import Store
-from tdopf_jax._runs.strict_json import strict
 from tdopf_jax._runs.tally import LIMITS
+from tdopf_jax._strict_json import strict
 
 ARRAYS = {
     "insecure_chance": ("view estimate", "1"),

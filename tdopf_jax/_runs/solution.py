@@ -1,6 +1,6 @@
 """What `solve` returns."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ from tdopf_jax._errors import NotKeptError
 from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES
+from tdopf_jax._opf.findings import limits_summary
 from tdopf_jax._opf.swarm import Progress
 from tdopf_jax._opf.verdict import LimitReport
 from tdopf_jax._runs.store import Store
-from tdopf_jax._runs.strict_json import strict
 from tdopf_jax._runs.trials import HISTORY_ROWS
 from tdopf_jax._security.limits import FEASIBLE
+from tdopf_jax._strict_json import strict
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,13 +31,25 @@ class Solution:
     grid: Grid
     flows: Flow
     loading: np.ndarray
-    """(state, branch): MVA at the terminals over the rating that holds in that state."""
+    """(state, branch): the MVA at the terminals, or the current, over the rating that holds in that
+    state.
+    """
     states: tuple[str, ...]
     cost: float
+    objective: float
+    """The cost plus any priced violations."""
     max_violation: float
+    price_p: np.ndarray
+    price_q: np.ndarray
+    """By bus, in $/MWh and $/MVArh. They are NaN unless the polish ended at this point."""
     limits: tuple[LimitReport, ...]
     """Those that bind or are broken, the largest excess first."""
+    controls_at_limits: tuple[LimitReport, ...]
+    security_prices: dict[str, float]
+    """For each outage that costs something, the $/h that 1 p.u. more room in its limits would save.
+    """
     islanding: tuple[str, ...]
+    no_slack: tuple[str, ...]
     not_secured: tuple[str, ...]
     """With the outage `all`, the outages that the verdict does not cover."""
     trial_costs: np.ndarray
@@ -78,7 +91,11 @@ class Solution:
 
     def __repr__(self) -> str:
         verdict = "feasible" if self.feasible else f"infeasible by {self.max_violation:.2g} p.u."
-        dropped = {"not secured": self.not_secured, "islanding": self.islanding}
+        dropped = {
+            "not secured": self.not_secured,
+            "islanding": self.islanding,
+            "with no slack": self.no_slack,
+        }
         if counts := [f"{len(names)} {why}" for why, names in dropped.items() if names]:
             verdict += f" with outages dropped ({', '.join(counts)})"
         return f"Solution({verdict}, {self.cost:.4f} $/h)"
@@ -91,11 +108,15 @@ class Solution:
         }
         same = (
             "cost",
+            "objective",
+            "price_p",
+            "price_q",
             "loss",
             "feasible",
             "max_violation",
             "binding_outages",
             "islanding",
+            "no_slack",
             "not_secured",
         )
         by_trial = ("trial_costs", "trial_violations", "swarm_costs", "swarm_violations")
@@ -109,6 +130,6 @@ class Solution:
                 "x": dict(zip(self.names, self.x, strict=True)),
                 "outages": self.states[1:],
                 "failed_states": failed,
-                "limits": [asdict(limit) for limit in self.limits],
             }
+            | limits_summary(self.limits, self.controls_at_limits, self.security_prices)
         )

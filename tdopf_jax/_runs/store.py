@@ -23,7 +23,7 @@ from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._runs import layout
 from tdopf_jax._runs.files import PathLike, exclusive, new_hdf5, open_hdf5
 from tdopf_jax._runs.layout import Variable, Variables
-from tdopf_jax._runs.strict_json import strict, to_json
+from tdopf_jax._strict_json import strict, to_json
 
 Span = tuple[int, int]
 _BLOCK_NAME = re.compile(r"(\d+)-(\d+)\.h5")

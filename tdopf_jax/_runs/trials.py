@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from tdopf_jax._opf.problem import Problem
+from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.settings import Search
 from tdopf_jax._opf.swarm import run_trial
 from tdopf_jax._pytree import with_fields
@@ -31,7 +31,7 @@ _BUS_SOLVES_IN_BLOCK = 3e7
 
 @lru_cache(maxsize=32)
 def _program(search: Search) -> Callable[..., dict[str, Array]]:
-    def group(shared: tuple[Problem, Array, Any], own: tuple[Array, Any]) -> dict[str, Array]:
+    def group(shared: tuple[Formulation, Array, Any], own: tuple[Array, Any]) -> dict[str, Array]:
         problem, seed, seeds = shared
 
         def trial(number: Array, rise: Array | None) -> dict[str, Array]:
@@ -53,7 +53,7 @@ def _program(search: Search) -> Callable[..., dict[str, Array]]:
 class TrialJob:
     """With `rises`, there are `search.trials` items at each, and the rise is a batch axis."""
 
-    problem: Problem
+    problem: Formulation
     search: Search
     group: int
     seeds: np.ndarray | None = None
@@ -61,13 +61,13 @@ class TrialJob:
     keep_history: bool = True
 
     @classmethod
-    def of(cls, problem: Problem, search: Search, **options: Any) -> "TrialJob":
-        work = search.particles * len(problem._states) * problem.grid.topology.n_bus
+    def of(cls, problem: Formulation, search: Search, **options: Any) -> "TrialJob":
+        work = search.particles * len(problem.states) * problem.grid.topology.n_bus
         return cls(problem, search, group_size(work, (2**14, 8), (2**22, 1024)), **options)
 
     @property
     def flows_per_trial(self) -> int:
-        return self.search.particles * len(self.problem._states) * (2 * self.search.iterations + 1)
+        return self.search.particles * len(self.problem.states) * (2 * self.search.iterations + 1)
 
     @property
     def usual_block_size(self) -> int:

@@ -4,7 +4,7 @@ from tdopf_jax._security.contingency import INTACT, Contingency, contingencies, 
 from tdopf_jax._security.limits import is_rated, loading
 from tdopf_jax._security.names import Outage, Outages, as_list, asks_for_all
 from tdopf_jax._security.screening import Screening, screen
-from tdopf_jax._security.selection import connected_outages, select_outages
+from tdopf_jax._security.selection import select_outages
 
 __all__ = [
     "INTACT",
@@ -14,7 +14,6 @@ __all__ = [
     "Screening",
     "as_list",
     "asks_for_all",
-    "connected_outages",
     "contingencies",
     "is_rated",
     "loading",

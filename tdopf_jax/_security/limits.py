@@ -13,6 +13,7 @@ from tdopf_jax._flow import Flow
 from tdopf_jax._grid import Grid, Topology
 from tdopf_jax._physics.branch import TEMPERATURE_BASE
 from tdopf_jax._physics.thermal import RatedRise, ThermalModel
+from tdopf_jax._pytree import arrays_for
 
 FEASIBLE = 1e-6
 """The most, in p.u., by which a feasible point exceeds any limit."""
@@ -74,8 +75,9 @@ class Kinds:
 
 def outage_ratings(grid: Grid, which: str) -> np.ndarray:
     require_choice("outage rating", which, OUTAGE_RATINGS)
-    emergency = np.asarray(getattr(grid, OUTAGE_RATINGS[which]))
-    return np.where(emergency > 0, emergency, np.asarray(grid.rating))
+    emergency = getattr(grid, OUTAGE_RATINGS[which])
+    xp = arrays_for(emergency, grid.rating)
+    return xp.where(xp.greater(emergency, 0), emergency, grid.rating)
 
 
 def temperature_limits(grid: Grid, heat: ThermalModel | None, given: Any) -> np.ndarray:

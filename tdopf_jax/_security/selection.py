@@ -1,5 +1,6 @@
 """Which outages a run covers: the worst by a screen, and those that a power flow can solve."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -56,7 +57,12 @@ def split_solvable(
     """
     if not outages:
         return (), {}
-    found = np.asarray(_first_status(grid, stacked(outages), islands))
+    hopeless = unsolvable(outages, np.asarray(_first_status(grid, stacked(outages), islands)))
+    return tuple(outage for outage in outages if outage not in hopeless), hopeless
+
+
+def unsolvable(outages: Sequence[Outage], found: np.ndarray) -> dict[Outage, Status]:
+    """Those whose status says that no power flow can solve them. To have named one is an error."""
     hopeless = {
         outage: Status(status)
         for outage, status in zip(outages, found.tolist(), strict=True)
@@ -68,29 +74,4 @@ def split_solvable(
         named = [each.name for each, why in hopeless.items() if why == cause and not each.listed]
         if named:
             raise InputError(f"The outage of {', '.join(named)} {effect}. {cause.message}")
-    return tuple(outage for outage in outages if outage not in hopeless), hopeless
-
-
-def _branch_rows(outages: tuple[Outage, ...]) -> tuple[int, ...]:
-    for outage in outages:
-        if outage.branch_row is None:
-            several = len(outage.branches + outage.gens + outage.dc_lines) > 1
-            kind = "a generator" if outage.gens else "a DC line"
-            raise InputError(
-                f"A dispatch does not model the outage of "
-                f"{'several elements at once' if several else kind}, as {outage.name} is. "
-                "It takes single branches; flow, screen and sweep take every kind."
-            )
-    return tuple(outage.branches[0] for outage in outages)
-
-
-def connected_outages(
-    grid: Grid, heat: ThermalModel | None, outages: Outages, **screening: Any
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """For a dispatch, which takes single branches only: the rows of the outages that leave the
-    network whole, and of those that cut buses off.
-    """
-    selected = select_outages(grid, heat, outages, **screening)
-    _branch_rows(selected)
-    solvable, hopeless = split_solvable(grid, selected)
-    return _branch_rows(solvable), _branch_rows(tuple(hopeless))
+    return hopeless

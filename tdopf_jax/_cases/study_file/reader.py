@@ -20,6 +20,7 @@ from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid, Topology
 from tdopf_jax._opf.costs import Costs
+from tdopf_jax._opf.problem import outage_kinds
 from tdopf_jax._opf.settings import Control, Search
 from tdopf_jax._security.limits import FLOW_LIMITS, OUTAGE_RATINGS
 
@@ -28,7 +29,17 @@ _KEYS = (
     "case", "name", "dc_lines", "outages", "contingencies", "penalty",
     "heat", "weather", "limits", "taps", "shunts", "valve_point", "search",
 )  # fmt: skip
-_LIMITS = ("flow", "outage_rating", "max_temperature", "load_vmin", "load_vmax", "default_rating")
+_AFTER_OUTAGES = ("violation_price", "outage_vmin", "outage_vmax")
+_LIMITS = (
+    "flow",
+    "outage_rating",
+    "max_temperature",
+    "load_vmin",
+    "load_vmax",
+    "default_rating",
+    "outage_limits",
+    *_AFTER_OUTAGES,
+)
 _RANGE_KEYS = ("min", "max", "step")
 # tomllib takes quadratic time over a dotted key, and no key of ours has more than two parts.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){40}""")
@@ -61,6 +72,8 @@ def read_study_file(
         "heat": thermal_model(base, top, heat, by_branch),
         "flow_limit": limits.choice("flow", FLOW_LIMITS),
         "outage_rating": limits.choice("outage_rating", OUTAGE_RATINGS),
+        "outage_limits": _outage_limits(limits),
+        **{key: limits.number(key) for key in _AFTER_OUTAGES},
         "outages": read_outages(top, topology),
         "taps": _controls(top, "taps", topology),
         "shunts": _controls(top, "shunts", topology),
@@ -104,6 +117,17 @@ def _limited_grid(grid: Grid, limits: Section, given_rating: np.ndarray | None) 
         buses = some(topology.bus_number[crossed])
         limits.fault(f"the lower voltage limit is above the upper one at bus {buses}.")
     return grid.replace(**on_device(leaves))
+
+
+def _outage_limits(limits: Section) -> tuple[str, ...] | None:
+    if "outage_limits" not in limits:
+        return None
+    names = tuple(map(str, limits.listed("outage_limits")))
+    try:
+        outage_kinds(names)
+    except InputError as error:
+        limits.fault(str(error))
+    return names
 
 
 def _max_temperature(base: Study, limits: Section, given: np.ndarray | None) -> np.ndarray | None:

@@ -1,13 +1,9 @@
 // The XLA custom call: checks its buffers, picks an instruction set and shares out the lanes.
 
 #include <algorithm>
-#include <atomic>
-#include <condition_variable>
-#include <cstdlib>
 #include <iterator>
 #include <limits>
 #include <memory>
-#include <mutex>
 #include <stdexcept>
 #include <string>
 
@@ -16,16 +12,10 @@
 #endif
 
 #include "job.h"
-#include "xla/ffi/api/ffi.h"
+#include "threads.h"
 
 namespace tdopf {
 namespace {
-
-namespace ffi = xla::ffi;
-
-void require(bool condition, const char* what) {
-  if (!condition) throw std::invalid_argument(what);
-}
 
 Plan read_plan(const ffi::Buffer<ffi::S32>& buffer) {
   const int32_t* next = buffer.typed_data();
@@ -89,12 +79,6 @@ int rows_of(const Plan& plan, bool is_output, int index) {
                                          : Axis::kBranch;
   const int rows[] = {1, plan.buses, plan.gens, plan.branches};
   return rows[int(axis)];
-}
-
-template <class Buffer>
-Buffer present(ffi::ErrorOr<Buffer> buffer) {
-  require(buffer.has_value(), "a buffer is missing");
-  return *buffer;
 }
 
 Operand read_operand(const Job& job, const ffi::AnyBuffer& buffer, int rows) {
@@ -169,60 +153,6 @@ void read_buffers(Job& job, const ffi::RemainingArgs& operands, const ffi::Remai
   }
 }
 
-using Work = decltype(&work_portable);
-
-Work pick_work() {
-#if defined(TDOPF_HAS_AVX2)
-  const bool forbidden = std::getenv("TDOPF_PORTABLE_KERNEL") != nullptr;
-  if (!forbidden && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-    return work_avx2;
-#endif
-  return work_portable;
-}
-
-// The caller works too, and waits only for helpers that have begun. So a busy pool cannot
-// deadlock it, and a helper that comes late finds the queue closed and never sees the job.
-class Queue {
- public:
-  Queue(const Job& job, int64_t chunk) : job_(job), lanes_(job.lanes), chunk_(chunk) {}
-
-  void help() {
-    static const Work work = pick_work();
-    std::unique_lock lock(mutex_);
-    if (closed_) return;
-    ++working_;
-    lock.unlock();
-    work(job_, claim, this);
-    lock.lock();
-    if (--working_ == 0) idle_.notify_all();
-  }
-
-  // Returns whether every lane was done: one worker with enough memory is enough.
-  bool finish() {
-    help();
-    std::unique_lock lock(mutex_);
-    closed_ = true;
-    idle_.wait(lock, [this] { return working_ == 0; });
-    return next_ >= lanes_;
-  }
-
- private:
-  static bool claim(void* self, int64_t* begin, int64_t* end) {
-    Queue& queue = *static_cast<Queue*>(self);
-    *begin = queue.next_.fetch_add(queue.chunk_);
-    *end = std::min(*begin + queue.chunk_, queue.lanes_);
-    return *begin < *end;
-  }
-
-  const Job& job_;
-  const int64_t lanes_, chunk_;
-  std::atomic<int64_t> next_{0};
-  std::mutex mutex_;
-  std::condition_variable idle_;
-  int working_ = 0;
-  bool closed_ = false;
-};
-
 // This many buses times lanes take about as long as waking a thread.
 constexpr int64_t kWorthAThread = 1024;
 
@@ -231,9 +161,9 @@ bool run(const Job& job, ffi::ThreadPool& pool) {
       std::min(job.lanes * job.plan.buses / kWorthAThread, job.lanes / kWidestTile);
   const int64_t threads = std::max<int64_t>(1, std::min(pool.num_threads(), worth));
   const int64_t chunk = (job.lanes / (64 * threads * kWidestTile) + 1) * kWidestTile;
-  const auto queue = std::make_shared<Queue>(job, chunk);
-  for (int64_t helper = 1; helper < threads; ++helper) pool.Schedule([queue] { queue->help(); });
-  return queue->finish();
+  const auto work = TDOPF_PICK(work_avx2, work_portable);
+  return share_out(pool, job.lanes, chunk, threads,
+                   [&](Claim claim, void* queue) { work(job, claim, queue); });
 }
 
 ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<ffi::S32> plan, ffi::RemainingArgs operands,

@@ -1,0 +1,187 @@
+"""The optimal power flow, beside IPOPT: `python -m benchmarks.opf [SECTION ...]`."""
+
+import re
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+import tdopf_jax as td
+from benchmarks.commands import timed
+from benchmarks.workload import RISE, Rows, fastest, load_scales, run_sections
+from tests import ipopt
+from tests.pglib import FOLDER, pglib_path, published_cost
+
+ALLOWED_GAP = 0.005
+"""In %. PGLib's costs have five digits."""
+TIMED = (
+    "case300_ieee",
+    "case1354_pegase",
+    "case2383wp_k",
+    "case4601_goc",
+    "case9241_pegase",
+    "case13659_pegase",
+)
+HEATED = (
+    "case1354_pegase",
+    "case1951_rte",
+    "case2000_goc",
+    "case2383wp_k",
+    "case2869_pegase",
+    "case3120sp_k",
+)
+PEER_TOLERANCE = 1e-6
+_SIZES = ((3, 300), (301, 3_000), (3_001, 14_000), (14_001, 80_000))
+
+
+def _buses(name: str) -> int:
+    return int(re.findall(r"\d+", name)[0])
+
+
+def published() -> Rows:
+    """Every PGLib case at the default settings; the gap is our cost over the published one, in %"""
+    yield (
+        "Buses",
+        "Cases",
+        "Feasible, and within 0.005% or below",
+        "Largest gap",
+        "Median iterations",
+        "Most",
+        "Others",
+    )
+    names = sorted(path.stem.removeprefix("pglib_opf_") for path in FOLDER.rglob("*.m"))
+    for least, most in _SIZES:
+        gaps, iterations, missed = [], [], []
+        for name in (name for name in names if least <= _buses(name) <= most):
+            found = td.opf(td.load_study(pglib_path(name)).problem())
+            gaps.append(100 * (float(found.cost) / published_cost(name) - 1))
+            iterations.append(int(found.iterations))
+            if not (found.feasible and gaps[-1] <= ALLOWED_GAP):
+                missed.append(f"{name}: {found}, gap {gaps[-1]:+.4f}")
+        figures = f"{np.nanmax(gaps):+.4f}", int(np.median(iterations)), max(iterations)
+        yield (
+            f"{least:,} to {most:,}",
+            len(gaps),
+            len(gaps) - len(missed),
+            *figures,
+            "; ".join(missed),
+        )
+        jax.clear_caches()
+
+
+def heated() -> Rows:
+    """At a rise of 30 °C; the gap is our cost over IPOPT's, in %"""
+    yield "Case", "Cost, $/h", "Feasible", "Gap"
+    for name in HEATED:
+        study = td.load_study(pglib_path(name))
+        found, theirs = (
+            td.opf(study.problem(rise=RISE)),
+            ipopt.Model(study, RISE, tolerance=1e-8).solve(),
+        )
+        yield (
+            name,
+            f"{found.cost:,.2f}",
+            bool(found.feasible),
+            f"{100 * (found.cost / theirs - 1):+.1e}",
+        )
+
+
+def speed() -> Rows:
+    """Seconds for one compiled solve, with its power flow check"""
+    yield (
+        "Case",
+        "IPOPT",
+        "Its iterations",
+        "Ours",
+        "Our iterations",
+        "Ratio",
+        "Heated",
+        "Heated over unheated",
+    )
+    for name in TIMED:
+        study = td.load_study(pglib_path(name))
+        peer, run = ipopt.Model(study, tolerance=PEER_TOLERANCE), jax.jit(td.opf)
+        cold, hot = study.problem(rise=0.0), study.problem(rise=RISE)
+        found = run(cold)
+        if not (
+            found.feasible
+            and run(hot).feasible
+            and found.cost < (1 + ALLOWED_GAP / 100) * peer.solve()
+        ):
+            raise SystemExit(f"{name}: the answers differ.")
+        runs = {"cold": lambda: run(cold), "hot": lambda: run(hot)}  # noqa: B023
+        ours, theirs = fastest(runs, 3), peer.seconds
+        if theirs < 5:
+            theirs = min(theirs, fastest({"peer": peer.solve}, 2)["peer"])
+        yield (
+            name, theirs, peer.solver.stats()["iter_count"], ours["cold"], int(found.iterations),
+            theirs / ours["cold"], ours["hot"], ours["hot"] / ours["cold"],
+        )  # fmt: skip
+
+
+def batch() -> Rows:
+    """1,000 scenarios of case118 under `vmap`, each load within 10%. IPOPT solves the first 20"""
+    yield "Feasible", "Ours, ms each", "Cores in use", "IPOPT, ms each", "Ratio"
+    study = td.load_study(pglib_path("case118_ieee"))
+    grid, problem = study.grid, study.problem()
+    loads = load_scales(grid, 1000) * np.asarray(grid.load_p)
+    run = jax.jit(jax.vmap(lambda p: td.opf(problem.replace(grid=grid.replace(load_p=p)))))
+    found, theirs = jax.block_until_ready(run(loads)), []
+    for load_p, cost in zip(loads[:20], found.cost[:20], strict=True):
+        peer = ipopt.Model(
+            replace(study, grid=grid.replace(load_p=load_p)), tolerance=PEER_TOLERANCE
+        )
+        if not abs(cost / peer.solve() - 1) < ALLOWED_GAP / 100:
+            raise SystemExit("The answers differ.")
+        theirs.append(fastest({"peer": peer.solve}, 1)["peer"])
+    began, used = time.perf_counter(), time.process_time()
+    ours = fastest({"ours": lambda: run(loads)}, 3)["ours"] / len(loads)
+    cores = (time.process_time() - used) / (time.perf_counter() - began)
+    yield (
+        int(found.feasible.sum()),
+        1e3 * ours,
+        cores,
+        1e3 * np.mean(theirs),
+        np.mean(theirs) / ours,
+    )
+
+
+def command() -> Rows:
+    """`tdopf opf` from start to exit"""
+    yield "Case", "Compilation cache", "Seconds", "Over `import jax`", "Peak memory, MB"
+    arguments = "-m", "tdopf_jax", "opf", str(pglib_path("case118_ieee"))
+
+    def empty() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(
+                ["env", f"XDG_CACHE_HOME={folder}", sys.executable, *arguments],
+                check=True,
+                capture_output=True,
+            )
+
+    seconds = fastest(
+        {
+            "empty": empty,
+            "warm": lambda: timed(*arguments),
+            "import": lambda: timed("-c", "import jax"),
+        }
+    )
+    for cache in ("empty", "warm"):
+        yield "case118_ieee", cache, seconds[cache], seconds[cache] / seconds["import"], None
+    taken = timed(*arguments[:-1], str(pglib_path("case78484_epigrids")))[0]
+    yield (
+        "case78484_epigrids",
+        "",
+        taken,
+        None,
+        resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3,
+    )
+
+
+if __name__ == "__main__":
+    run_sections(published, heated, speed, batch, command)

@@ -1,0 +1,234 @@
+"""`tdopf opf` and `tdopf solve`."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import typer
+from typer import Option
+
+import tdopf_jax as td
+from tdopf_jax._cli import options
+from tdopf_jax._cli.process import (
+    FAILED,
+    answer,
+    dask_client,
+    optimiser_progress,
+    progress_bar,
+    say,
+    say_work,
+    use_every_core,
+)
+from tdopf_jax._opf.findings import solved_grid
+from tdopf_jax._opf.interior.watching import watching
+from tdopf_jax._opf.problem import formulation_of
+from tdopf_jax._opf.settings import Convergence
+from tdopf_jax._report import summaries
+from tdopf_jax._report.dispatch_summary import dropped_outages, opf_summary, solve_summary
+from tdopf_jax._report.parts import Part, listed
+from tdopf_jax._security.limits import screening_measure
+
+_SEARCH = "[default: the study's]"
+
+
+def _problem(given: Mapping[str, Any]) -> tuple[td.Study, td.Problem]:
+    """From the options that are named as the arguments of `Study.problem`."""
+    study = td.load_study(given["case"], dc_lines=not given["ignore_dc_lines"])
+    if given.get("penalty") is not None:
+        study = replace(study, penalty=given["penalty"])
+    names = inspect.signature(study.problem).parameters.keys() - {"outages"}
+    return study, study.problem(outages=given["outage"], **{name: given[name] for name in names})
+
+
+def _write_case(
+    path: Path,
+    study: td.Study,
+    problem: td.Problem,
+    grid: td.Grid,
+    flow: td.Flow,
+    summary: Mapping[str, Any],
+    overwrite: bool,
+) -> None:
+    if not flow.converged:
+        return say(f"warning: {path} was not written, since there is no solution.")
+    name = study.name
+    if not summary["feasible"]:
+        say(f"warning: the dispatch in {path} is not feasible.")
+        name += ", at a dispatch that is NOT FEASIBLE"
+    elif dropped := dropped_outages(summary):
+        name += f", NOT SECURED against {listed(dropped)}"
+    solved = replace(study, name=name, grid=grid, costs=jax.device_get(problem.costs))
+    td.write_case(path, solved, flow, problem.heat, overwrite=overwrite)
+
+
+def opf(
+    case: options.Case,
+    rise: options.Rise = None,
+    ambient: options.Ambient = None,
+    outage: options.Outage = None,
+    cost: options.Cost = "quadratic",
+    flow_limit: options.FlowLimit = None,
+    outage_rating: options.OutageRating = None,
+    load_vmax: options.LoadVmax = None,
+    max_temperature: options.MaxTemperature = None,
+    violation_price: options.ViolationPrice = None,
+    outage_limits: options.OutageLimits = None,
+    outage_vmin: options.OutageVmin = None,
+    outage_vmax: options.OutageVmax = None,
+    slack: options.Slack = "single",
+    islands: options.Islands = "fail",
+    ignore_dc_lines: options.IgnoreDcLines = False,
+    tolerance: Annotated[
+        float, Option(help="The duality gap to stop at, as a share of the objective.")
+    ] = Convergence().tolerance,
+    max_iterations: Annotated[
+        int, Option(help="The most interior-point iterations in one solve.")
+    ] = Convergence().max_iterations,
+    write_case: options.WriteCase = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+) -> None:
+    """Solve the optimal power flow by an interior-point method, with nodal prices."""
+    given = locals()
+    options.check_case_output(write_case, overwrite)
+    study, problem = _problem(given)
+    with optimiser_progress() as progress:
+        found = td.opf(
+            problem, tolerance=tolerance, max_iterations=max_iterations, progress=progress
+        )
+    summary, flow = found.summary(problem), jax.device_get(found.flow)
+    formulation = formulation_of(problem, "opf")
+    grid = solved_grid(formulation, found.x, flow) if found.converged else problem.grid
+
+    def parts() -> list[Part]:
+        measure = screening_measure(formulation.kinds.flow)
+        loading = np.asarray(jax.jit(td.loading, static_argnums=2)(grid, flow, measure))
+        heading = summaries.heading(
+            study.name, grid, problem.heat, summary["solver_path"], study.grid
+        )
+        return [heading, *opf_summary(grid, problem.heat is not None, summary, flow, loading)]
+
+    answer(json, lambda: summary, parts)
+    if write_case:
+        _write_case(write_case, study, problem, grid, flow, summary, overwrite)
+    if not found.feasible:
+        raise typer.Exit(FAILED)
+
+
+def solve(
+    case: options.Case,
+    rise: options.Rise = None,
+    ambient: options.Ambient = None,
+    outage: options.Outage = None,
+    cost: options.Cost = "quadratic",
+    flow_limit: options.FlowLimit = None,
+    outage_rating: options.OutageRating = None,
+    load_vmax: options.LoadVmax = None,
+    max_temperature: options.MaxTemperature = None,
+    violation_price: options.ViolationPrice = None,
+    outage_limits: options.OutageLimits = None,
+    outage_vmin: options.OutageVmin = None,
+    outage_vmax: options.OutageVmax = None,
+    slack: options.Slack = "single",
+    islands: options.Islands = "fail",
+    ignore_dc_lines: options.IgnoreDcLines = False,
+    trials: Annotated[int | None, Option(help=f"Independent searches. {_SEARCH}")] = None,
+    particles: Annotated[int | None, Option(help=f"The swarm's size. {_SEARCH}")] = None,
+    iterations: Annotated[int | None, Option(help=f"Of each search. {_SEARCH}")] = None,
+    seed: Annotated[
+        int | None, Option(help="With its number, this decides a trial. [default: 0]")
+    ] = None,
+    start: Annotated[
+        str | None,
+        Option(
+            metavar="seeded|random",
+            help="How the swarm starts. [default: random for ieee30, else seeded]",
+        ),
+    ] = None,
+    c1: Annotated[
+        float | None, Option(help="Pull to a particle's own best. [default: 2.05]")
+    ] = None,
+    c2: Annotated[float | None, Option(help="Pull to the swarm's best. [default: 2.05]")] = None,
+    inertia_start: Annotated[
+        float | None, Option(help="w at the first iteration. [default: 0.9]")
+    ] = None,
+    inertia_end: Annotated[
+        float | None, Option(help="w at the last iteration. [default: 0.4]")
+    ] = None,
+    velocity_limit: Annotated[
+        float | None, Option(help="R, a share of each range. [default: 0.15]")
+    ] = None,
+    mutation: Annotated[float | None, Option(help="F. [default: 0.7]")] = None,
+    crossover: Annotated[float | None, Option(help="CR. [default: 0.5]")] = None,
+    penalty: Annotated[
+        float | None, Option(help="K, on squared p.u. excesses. [default: scaled to the costs]")
+    ] = None,
+    polish: Annotated[
+        bool | None,
+        Option(
+            "--polish/--no-polish",
+            help="Finish with a gradient method. [default: polish]",
+            show_default=False,
+        ),
+    ] = None,
+    out: options.Out = None,
+    resume: options.Resume = False,
+    overwrite: options.Overwrite = False,
+    block_size: options.BlockSize = None,
+    scheduler: options.Scheduler = None,
+    write_case: options.WriteCase = None,
+    json: options.Json = False,
+) -> None:
+    """Find the cheapest dispatch that keeps every limit, intact and after each outage."""
+    given = locals()
+    use_every_core()
+    if write_case and resume and out and out.exists() and write_case.exists():
+        say(f"warning: {write_case} exists, and is left as it is.")
+        write_case = None
+    options.check_case_output(write_case, overwrite)
+    study, problem = _problem(given)
+    search = replace(
+        study.search, **{key: given[key] for key in vars(study.search) if given[key] is not None}
+    )
+    with (
+        dask_client(scheduler) as client,
+        progress_bar("Trials") as progress,
+        optimiser_progress() as iterated,
+        watching(iterated, td.solver_path()),
+    ):
+        found = td.solve(
+            problem,
+            search,
+            out=out,
+            resume=resume,
+            overwrite=overwrite,
+            name=study.name,
+            block_size=block_size,
+            client=client,
+            progress=progress,
+            keep_history=False,
+        )
+    say_work(found.power_flows, found.seconds)
+    summary = found.summary()
+    arrays = vars(found.flows) | {
+        "loading": found.loading,
+        "swarm_cost": found.swarm_costs,
+        "swarm_violation": found.swarm_violations,
+    }
+    answer(
+        json,
+        lambda: summary,
+        lambda: [
+            summaries.heading(study.name, found.grid, problem.heat, found.solver_path, study.grid),
+            *solve_summary(found.grid, problem.heat is not None, summary, arrays),
+        ],
+    )
+    if write_case:
+        intact = jax.tree.map(lambda values: values[0], found.flows)
+        _write_case(write_case, study, problem, found.grid, intact, summary, overwrite)
+    if not found.feasible:
+        raise typer.Exit(FAILED)

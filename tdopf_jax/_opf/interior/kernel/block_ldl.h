@@ -1,0 +1,211 @@
+// Symmetric indefinite factors in 4x4 blocks: the counterpart of block_ldl.py, which explains them.
+#pragma once
+
+#include "vector.h"
+
+namespace {
+
+typedef double Row __attribute__((vector_size(32), aligned(8)));
+
+struct Square {
+  Row row[4];
+};
+
+// The sum of the rows, each times its entry of `weights`.
+TDOPF_INLINE Row combined(const Square& m, const Row& weights) {
+  return (weights[0] * m.row[0] + weights[1] * m.row[1]) +
+         (weights[2] * m.row[2] + weights[3] * m.row[3]);
+}
+
+TDOPF_INLINE Square transposed(const Square& m) {
+  const Row &a = m.row[0], &b = m.row[1], &c = m.row[2], &d = m.row[3];
+  const Row even_ab = __builtin_shufflevector(a, b, 0, 4, 2, 6);
+  const Row odd_ab = __builtin_shufflevector(a, b, 1, 5, 3, 7);
+  const Row even_cd = __builtin_shufflevector(c, d, 0, 4, 2, 6);
+  const Row odd_cd = __builtin_shufflevector(c, d, 1, 5, 3, 7);
+  return {{__builtin_shufflevector(even_ab, even_cd, 0, 1, 4, 5),
+           __builtin_shufflevector(odd_ab, odd_cd, 0, 1, 4, 5),
+           __builtin_shufflevector(even_ab, even_cd, 2, 3, 6, 7),
+           __builtin_shufflevector(odd_ab, odd_cd, 2, 3, 6, 7)}};
+}
+
+TDOPF_INLINE Row row_sums(const Square& m) {
+  const Square t = transposed(m);
+  return (t.row[0] + t.row[1]) + (t.row[2] + t.row[3]);
+}
+
+// A diagonal block holds its upper triangle.
+TDOPF_INLINE Square symmetric(const Square& upper, const Row& diagonal) {
+  Square full = transposed(upper);
+#pragma GCC unroll 4
+  for (int i = 0; i < 4; ++i) {
+    full.row[i] += upper.row[i];
+    full.row[i][i] = upper.row[i][i] + diagonal[i];
+  }
+  return full;
+}
+
+// Finds g such that g a g' is diagonal, and the inverse of that diagonal.
+TDOPF_INLINE void diagonalise(Square a, Square& g, Row& inverse_pivots) {
+  Square basis = {{{1, 0, 0, 0}, {0, 1, 0, 0}, {0, 0, 1, 0}, {0, 0, 0, 1}}};
+  int left[4] = {0, 1, 2, 3};
+#pragma GCC unroll 4
+  for (int count = 4; count > 0; --count) {
+    int best = 0, first = 0, second = 0;
+    double on = -1, off = -1;
+#pragma GCC unroll 4
+    for (int i = 0; i < count; ++i) {
+      const double* const row = (const double*)&a.row[left[i]];
+      if (const double size = __builtin_fabs(row[left[i]]); size > on) on = size, best = i;
+#pragma GCC unroll 4
+      for (int j = i + 1; j < count; ++j)
+        if (const double size = __builtin_fabs(row[left[j]]); size > off)
+          off = size, first = i, second = j;
+    }
+    if (on < kPivotThreshold * off) {
+      const int i = left[best = first], j = left[second];
+      const double sign = a.row[i][j] * (a.row[i][i] + a.row[j][j]) < 0 ? -1 : 1;
+      a.row[i] += sign * a.row[j], basis.row[i] += sign * basis.row[j];
+      a.row[i][i] += sign * a.row[i][j];
+    }
+    const int pivot = left[best];
+    left[best] = left[count - 1];
+    const Row row = a.row[pivot], direction = basis.row[pivot];
+    const double* const entries = (const double*)&a.row[pivot];
+    const double inverse = 1 / entries[pivot];
+    g.row[count - 1] = direction, inverse_pivots[count - 1] = inverse;
+#pragma GCC unroll 4
+    for (int i = 0; i < count - 1; ++i) {
+      const double multiplier = entries[left[i]] * inverse;
+      a.row[left[i]] -= multiplier * row, basis.row[left[i]] -= multiplier * direction;
+    }
+  }
+}
+
+// Nodes are numbered in the order of their elimination. A node's entries are its blocks right of
+// the diagonal, by rising column, and the blocks are the diagonal ones and then the entries.
+class BlockLdl {
+ public:
+  // Checks the pattern and finds each column's entries, the first time that it is given.
+  void use(const Indices& start, const Indices& column, const Vector& by_position) {
+    if (!start_) analyse(start, column);
+    require(start.data == start_ && column.data == column_ && by_position.length == 4 * nodes_,
+            "the sizes disagree");
+  }
+
+  TDOPF_PASS void factor(const Vector& matrix, const Vector& diagonal, const Vector& factors,
+                         const Vector& inverse_pivots) const {
+    const Square* const given = blocks(matrix);
+    Square* const own = blocks(factors);
+    Square* const entries = own + nodes_;
+    Row* const inverses = (Row*)inverse_pivots.data;
+    for (int64_t node = 0; node < nodes_; ++node) {
+      Square pivot = symmetric(given[node], ((const Row*)diagonal.data)[node]);
+      const int begin = start_[node], end = start_[node + 1];
+      for (int entry = begin; entry < end; ++entry)
+        entries[entry] = given[nodes_ + entry], place_[column_[entry]] = entry;
+      for (int at = above_start_[node]; at < above_start_[node + 1]; ++at) {
+        const int earlier = above_[at].node, first = above_[at].entry;
+        Square scaled;
+        for (int m = 0; m < 4; ++m) scaled.row[m] = entries[first].row[m] * inverses[earlier][m];
+        subtract(pivot, scaled, entries[first]);
+        for (int entry = first + 1, last = start_[earlier + 1]; entry < last; ++entry)
+          subtract(entries[place_[column_[entry]]], scaled, entries[entry]);
+      }
+      diagonalise(pivot, own[node], inverses[node]);
+      for (int entry = begin; entry < end; ++entry) {
+        const Square block = entries[entry];
+        for (int i = 0; i < 4; ++i) entries[entry].row[i] = combined(block, own[node].row[i]);
+      }
+    }
+  }
+
+  TDOPF_PASS void substitute(const Vector& factors, const Vector& inverse_pivots, const Vector& rhs,
+                             const Vector& solution) const {
+    const Square *const own = blocks(factors), *const entries = own + nodes_;
+    const Row* const inverses = (const Row*)inverse_pivots.data;
+    Row* const x = (Row*)solution.data;
+    memcpy(x, rhs.data, sizeof(Row) * nodes_);
+    for (int64_t node = 0; node < nodes_; ++node) {
+      Square products;
+      for (int i = 0; i < 4; ++i) products.row[i] = own[node].row[i] * x[node];
+      const Row found = x[node] = row_sums(products) * inverses[node];
+      for (int entry = start_[node]; entry < start_[node + 1]; ++entry)
+        x[column_[entry]] -= combined(entries[entry], found);
+    }
+    for (int64_t node = nodes_ - 1; node >= 0; --node)
+      x[node] = combined(own[node], x[node] - right_of_diagonal(entries, node, x) * inverses[node]);
+  }
+
+  TDOPF_PASS void multiply(const Vector& matrix, const Vector& diagonal, const Vector& vector,
+                           const Vector& product) const {
+    const Square *const own = blocks(matrix), *const entries = own + nodes_;
+    const Row* const x = (const Row*)vector.data;
+    Row* const y = (Row*)product.data;
+    memset(y, 0, sizeof(Row) * nodes_);
+    for (int64_t node = 0; node < nodes_; ++node) {
+      const Square block = symmetric(own[node], ((const Row*)diagonal.data)[node]);
+      y[node] += combined(block, x[node]) + right_of_diagonal(entries, node, x);
+      for (int entry = start_[node]; entry < start_[node + 1]; ++entry)
+        y[column_[entry]] += combined(entries[entry], x[node]);
+    }
+  }
+
+ private:
+  struct Above {
+    int32_t node, entry;
+  };
+
+  TDOPF_INLINE static void subtract(Square& target, const Square& scaled, const Square& block) {
+    const Square b = block;
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; ++i) {
+      Row sum = target.row[i];
+#pragma GCC unroll 4
+      for (int m = 0; m < 4; ++m) sum -= scaled.row[m][i] * b.row[m];
+      target.row[i] = sum;
+    }
+  }
+
+  TDOPF_INLINE Row right_of_diagonal(const Square* entries, int64_t node, const Row* x) const {
+    Square products{};
+    for (int entry = start_[node]; entry < start_[node + 1]; ++entry)
+      for (int i = 0; i < 4; ++i) products.row[i] += entries[entry].row[i] * x[column_[entry]];
+    return row_sums(products);
+  }
+
+  Square* blocks(const Vector& array) const {
+    require(array.length == 16 * (nodes_ + start_[nodes_]), "the sizes disagree");
+    return (Square*)array.data;
+  }
+
+  void analyse(const Indices& start, const Indices& column) {
+    nodes_ = start.length - 1;
+    require(nodes_ > 0 && column.beyond <= nodes_ && start.beyond <= column.length + 1,
+            "the pattern has an index out of range");
+    above_start_ = arena_.array<int32_t>(nodes_ + 2);
+    above_ = arena_.array<Above>(column.length);
+    place_ = arena_.array<int32_t>(nodes_);
+    require(!arena_.exhausted(), "out of memory");
+    memset(above_start_, 0, sizeof(int32_t) * (nodes_ + 2));
+    memset(place_, 0, sizeof(int32_t) * nodes_);
+    for (int node = 0; node < nodes_; ++node) {
+      require(start.data[node] <= start.data[node + 1], "the pattern's entries are out of order");
+      for (int entry = start.data[node]; entry < start.data[node + 1]; ++entry)
+        ++above_start_[column.data[entry] + 2];
+    }
+    for (int node = 0; node < nodes_; ++node) above_start_[node + 2] += above_start_[node + 1];
+    for (int node = 0; node < nodes_; ++node)
+      for (int entry = start.data[node]; entry < start.data[node + 1]; ++entry)
+        above_[above_start_[column.data[entry] + 1]++] = {node, entry};
+    start_ = start.data, column_ = column.data;
+  }
+
+  Arena arena_;
+  int64_t nodes_ = 0;
+  const int32_t *start_ = nullptr, *column_ = nullptr;
+  int32_t *above_start_, *place_;
+  Above* above_;
+};
+
+}  // namespace

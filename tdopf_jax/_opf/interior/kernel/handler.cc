@@ -1,0 +1,80 @@
+// The method's XLA custom call: checks its buffers and shares the scenarios among threads.
+
+#include <algorithm>
+#include <atomic>
+#include <iterator>
+#include <string>
+#include <vector>
+
+#include "../../../_flow/kernel/threads.h"
+#include "call.h"
+
+namespace tdopf::interior {
+namespace {
+
+std::atomic<Watcher> watcher{nullptr};
+
+Buffer read_buffer(const Call& call, const ffi::AnyBuffer& given) {
+  const auto shape = given.dimensions();
+  const bool indices = given.element_type() == ffi::S32;
+  require(int(shape.size()) == call.batch_axes + 1, "a buffer has the wrong rank");
+  require(indices || given.element_type() == ffi::F64, "a buffer has the wrong type");
+  Buffer buffer{given.untyped_data(), indices, shape.back(), 0, {}};
+  int64_t stride = shape.back();
+  for (int axis = call.batch_axes - 1; axis >= 0; --axis) {
+    require(shape[axis] == 1 || (!indices && shape[axis] == call.batch[axis]), "batch sizes disagree");
+    buffer.stride[axis] = shape[axis] == 1 ? 0 : stride;
+    stride *= shape[axis];
+  }
+  uint32_t most = 0;  // a negative index counts as a huge one
+  for (int64_t i = 0; indices && i < buffer.length; ++i)
+    most = std::max(most, static_cast<const uint32_t*>(buffer.data)[i]);
+  buffer.beyond = buffer.length ? int64_t(most) + 1 : 0;
+  return buffer;
+}
+
+ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
+                  int32_t entry, ffi::Span<const int64_t> sizes) try {
+  Call call{};
+  const auto first = present(results.get<ffi::AnyBuffer>(0))->dimensions();
+  require(first.size() > 0 && first.size() <= kMostBatchAxes + 1, "there are too many batch axes");
+  call.entry = entry, call.batch_axes = int(first.size()) - 1, call.scenarios = 1;
+  for (int axis = 0; axis < call.batch_axes; ++axis) call.scenarios *= call.batch[axis] = first[axis];
+
+  std::vector<Buffer> given, wanted;
+  for (size_t i = 0; i < operands.size(); ++i)
+    given.push_back(read_buffer(call, present(operands.get<ffi::AnyBuffer>(i))));
+  for (size_t i = 0; i < results.size(); ++i)
+    wanted.push_back(read_buffer(call, *present(results.get<ffi::AnyBuffer>(i))));
+  call.operands = given.data(), call.operand_count = int(given.size());
+  call.results = wanted.data(), call.result_count = int(wanted.size());
+  call.size = sizes.begin(), call.sizes = int(sizes.size());
+  call.watcher = watcher;
+
+  std::atomic<const char*> failure{nullptr};
+  const auto work = TDOPF_PICK(work_avx2, work_portable);
+  share_out(pool, call.scenarios, 1, call.scenarios, [&](Claim claim, void* queue) {
+    if (const char* const what = work(call, claim, queue)) failure = what;
+  });
+  require(!failure, failure);
+  return ffi::Error::Success();
+} catch (const std::exception& error) {
+  return ffi::Error::InvalidArgument(std::string("tdopf kernel: ") + error.what());
+}
+
+}  // namespace
+}  // namespace tdopf::interior
+
+extern "C" __attribute__((visibility("default"))) void TdopfWatch(tdopf::interior::Watcher next) {
+  tdopf::interior::watcher = next;
+}
+
+extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* TdopfInterior(XLA_FFI_CallFrame*);
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(TdopfInterior, tdopf::interior::handle,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .RemainingArgs()
+                                  .RemainingRets()
+                                  .Attr<int32_t>("entry")
+                                  .Attr<xla::ffi::Span<const int64_t>>("sizes"));

@@ -1,0 +1,177 @@
+// What the generated method is written in: shared arrays from a pool, and operations on lanes.
+#pragma once
+
+#include "../../../_flow/kernel/lanes.h"
+
+namespace {
+
+struct Failure {
+  const char* what;
+};
+
+TDOPF_INLINE void require(bool condition, const char* what) {
+  if (!condition) throw Failure{what};
+}
+
+// A mask is held as a V.
+#define kTrue V(~Mask{})
+TDOPF_INLINE V both(V a, V b) { return V(Mask(a) & Mask(b)); }
+TDOPF_INLINE V either(V a, V b) { return V(Mask(a) | Mask(b)); }
+TDOPF_INLINE V opposite(V a) { return V(~Mask(a)); }
+TDOPF_INLINE bool holds(V a) { return Mask(a)[0] != 0; }
+TDOPF_INLINE V smaller(V a, V b) { return choose(a < b, a, b); }
+
+// Of a positive number, to 1e-13: libm's does not run on lanes.
+TDOPF_INLINE V logarithm(V x) {
+  typedef uint64_t Bits __attribute__((vector_size(sizeof(V))));
+  constexpr uint64_t kRootHalf = 0x3fe6a09e667f3bcd, kOne = 0x3ff0000000000000;
+  const Bits exponent = (Bits(x) + (kOne - kRootHalf)) >> 52;
+  const V mantissa = V(Bits(x) - (exponent << 52) + kOne);
+  const V twos = V(exponent | 0x4330000000000000) - (0x1p52 + 1023);
+  const V t = (mantissa - 1) / (mantissa + 1), square = t * t;
+  V series{};
+  for (int odd = 15; odd > 0; odd -= 2) series = series * square + 2.0 / odd;
+  return twos * 0.6931471805599453 + t * series;
+}
+
+template <class Combine>
+TDOPF_INLINE V across_lanes(V x, Combine combine) {
+  V found = splat(x[0]);
+  for (int lane = 1; lane < kLanes; ++lane) found = combine(found, splat(x[lane]));
+  return found;
+}
+TDOPF_INLINE V reduce_sum(V x) { return across_lanes(x, [](V a, V b) { return a + b; }); }
+TDOPF_INLINE V reduce_max(V x) { return across_lanes(x, [](V a, V b) { return larger(a, b); }); }
+TDOPF_INLINE V reduce_min(V x) { return across_lanes(x, [](V a, V b) { return smaller(a, b); }); }
+
+// The array that was freed last is handed out first, since it is the likeliest to be in the cache.
+class Pool {
+ public:
+  struct Lease {
+    Lease** home;
+    Lease* next;
+    int owners;
+    double* data;
+  };
+
+  Lease* lease(int64_t length) {
+    int kind = 0;
+    while (kind < kinds_ && lengths_[kind] != length) ++kind;
+    if (kind == kinds_) {
+      require(kinds_ < kMostLengths, "there are too many lengths of array");
+      lengths_[kinds_++] = length;
+    }
+    Lease* found = free_[kind];
+    if (found) {
+      free_[kind] = found->next;
+    } else {
+      found = arena_.array<Lease>(1);
+      double* const data = arena_.array<double>(length);
+      require(!arena_.exhausted(), "out of memory");
+      *found = {free_ + kind, nullptr, 0, data};
+    }
+    found->owners = 1;
+    return found;
+  }
+
+ private:
+  static constexpr int kMostLengths = 16;
+  Arena arena_;
+  int kinds_ = 0;
+  int64_t lengths_[kMostLengths];
+  Lease* free_[kMostLengths] = {};
+};
+
+class Vector;
+
+struct Indices {
+  void require_within(const Vector& array) const;
+  const int32_t* data;
+  int64_t length, beyond;
+};
+
+// Only the loop that makes an array writes to it, so copies can share it.
+class Vector {
+  typedef double Unaligned __attribute__((vector_size(sizeof(V)), aligned(8)));
+
+ public:
+  Vector() = default;
+  Vector(Pool& pool, int64_t length) : length(length), lease_(pool.lease(length)) {
+    data = lease_->data;
+  }
+  Vector(double* data, int64_t length) : data(data), length(length) {}
+  static Vector unbound(int64_t length) { return {nullptr, length}; }
+
+  Vector(const Vector& other) { *this = other; }
+  __attribute__((noinline)) Vector& operator=(const Vector& other) {
+    if (other.lease_) ++other.lease_->owners;
+    release();
+    data = other.data, length = other.length, lease_ = other.lease_;
+    return *this;
+  }
+  ~Vector() { release(); }
+
+  TDOPF_INLINE V operator[](int64_t i) const { return *(const Unaligned*)(data + i); }
+  TDOPF_INLINE void put(int64_t i, V value) const { *(Unaligned*)(data + i) = value; }
+
+  TDOPF_INLINE V take(const Indices& indices, int64_t i) const {
+    const int32_t* const at = indices.data + i;
+#if defined(__AVX2__)
+    return V{data[at[0]], data[at[1]], data[at[2]], data[at[3]]};
+#else
+    return V{data[at[0]], data[at[1]]};
+#endif
+  }
+
+  TDOPF_INLINE void add_at(const Indices& indices, int64_t i, V value) const {
+#pragma GCC unroll 4
+    for (int lane = 0; lane < kLanes; ++lane) data[indices.data[i + lane]] += value[lane];
+  }
+
+  double* data = nullptr;
+  int64_t length = 0;
+
+ private:
+  __attribute__((noinline)) void release() {
+    if (lease_ && --lease_->owners == 0) lease_->next = *lease_->home, *lease_->home = lease_;
+  }
+
+  Pool::Lease* lease_ = nullptr;
+};
+
+inline void Indices::require_within(const Vector& array) const {
+  require(beyond <= array.length, "the pattern has an index out of range");
+}
+
+inline Vector zeros(Pool& pool, int64_t length) {
+  const Vector array(pool, length);
+  memset(array.data, 0, length * sizeof(double));
+  return array;
+}
+
+// The last argument is the whole.
+template <class... Arrays>
+void concatenate(Pool&, const Arrays&... arrays) {
+  const Vector* const parts[] = {&arrays...};
+  const Vector& whole = *parts[sizeof...(arrays) - 1];
+  int64_t at = 0;
+  for (const Vector* const* part = parts; *part != &whole; at += (*part++)->length) {
+    require(at + (*part)->length <= whole.length, "the sizes disagree");
+    memcpy(whole.data + at, (*part)->data, (*part)->length * sizeof(double));
+  }
+  require(at == whole.length, "the sizes disagree");
+}
+
+template <class... Parts>
+void split(Pool&, const Vector& whole, Parts&... arrays) {
+  int64_t at = 0;
+  Vector* const parts[] = {&arrays...};
+  for (Vector* part : parts) {
+    const int64_t length = part->length;
+    require(at + length <= whole.length, "the sizes disagree");
+    *part = whole;
+    part->data += at, part->length = length, at += length;
+  }
+}
+
+}  // namespace

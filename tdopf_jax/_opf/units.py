@@ -1,0 +1,305 @@
+"""A dispatch's units: the case's generators, its DC terminals, and the injections that it may move.
+
+It also settles each unit's role: which one is the slack, and which buses hold their voltage.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from tdopf_jax._errors import InputError
+from tdopf_jax._flow.dc_lines import with_dc_terminals
+from tdopf_jax._grid import BusType, Grid, Topology
+from tdopf_jax._pytree import arrays_for, concrete, with_fields
+from tdopf_jax._security.names import running_gens
+
+
+@dataclass(frozen=True)
+class Flexible:
+    """A static generator, a store or a load that a dispatch may move. It becomes a generator row.
+
+    Args:
+        bus: Its bus's row, from 0.
+        p: The MW that it injects in the grid as given, in `static_p` or as less `load_p`.
+        q: The same in MVAr.
+        p_min: The least MW that it may inject. A load's limits are negative.
+        p_max: The most.
+        q_min: The least MVAr.
+        q_max: The most.
+    """
+
+    bus: int
+    p: float
+    q: float
+    p_min: float
+    p_max: float
+    q_min: float
+    q_max: float
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """One unit's output is `offset` + `factor` times the MW of the unit that it follows.
+
+    Args:
+        gen: The follower's generator row, from 0.
+        follows: The leader's row.
+        factor: For a DC line's far end, its share of losses less 1.
+        offset: In MW or MVAr.
+        reactive: Whether it is the follower's MVAr that follows, as at a fixed power factor.
+    """
+
+    gen: int
+    follows: int
+    factor: float
+    offset: float = 0.0
+    reactive: bool = False
+
+
+_DECIDING_LEAVES = (
+    *("p_min", "p_max", "q_min", "q_max", "gen_in_service", "participation"),
+    *("dc_p_min", "dc_p_max", "dc_q_min_from", "dc_q_max_from", "dc_q_min_to", "dc_q_max_to"),
+    *("dc_loss_fixed", "dc_loss_share", "dc_in_service"),
+)
+
+
+def decides_roles(grid: Grid) -> bool:
+    """Whether the values that the roles depend on are known."""
+    return arrays_for([getattr(grid, name) for name in _DECIDING_LEAVES]) is np
+
+
+@dataclass(frozen=True)
+class Units:
+    """Rows are those of the dispatch's grid, whose topology this has."""
+
+    topology: Topology
+    flexible: tuple[Flexible, ...]
+    dc_lines: int
+    couplings: tuple[Coupling, ...]
+    slack: tuple[int, ...]
+    """Those that balance an island alone."""
+    balancing: tuple[tuple[int, ...], ...]
+    """For each island, the units that take its imbalance."""
+    references: tuple[int, ...]
+    """Each island's reference bus."""
+    movable: tuple[int, ...]
+    """Those whose MW is a control."""
+    reactive: tuple[int, ...]
+    """Those whose MVAr is a control: it has a cost, and another unit at their bus holds the
+    voltage.
+    """
+    pooled: tuple[int, ...]
+    """Those that hold their bus's voltage together."""
+
+    @classmethod
+    def of(
+        cls,
+        case: Grid,
+        flexible: Sequence[Flexible],
+        couplings: Sequence[Coupling],
+        priced_q: Sequence[int] = (),
+    ) -> "Units":
+        with jax.ensure_compile_time_eval():
+            grid = _extended(case, tuple(flexible))
+        topology, online = grid.topology, running_gens(grid)
+        rows = np.arange(topology.n_gen)
+        if any(not {each.gen, each.follows} <= set(rows.tolist()) for each in couplings):
+            raise InputError(f"A coupling needs generator rows from 0 to {topology.n_gen - 1}.")
+        couplings = [
+            c for c in (*couplings, *_dc_couplings(case)) if online[[c.gen, c.follows]].all()
+        ]
+        follows_p, follows_q = (
+            np.isin(rows, [c.gen for c in couplings if c.reactive == kind])
+            for kind in (False, True)
+        )
+        p_range, q_range = (
+            np.nan_to_num(np.asarray(high) - np.asarray(low))
+            for low, high in ((grid.p_min, grid.p_max), (grid.q_min, grid.q_max))
+        )
+        coupled = follows_p | np.isin(rows, [each.follows for each in couplings])
+        at_reference = topology.bus_type[topology.gen_bus] == BusType.REFERENCE
+        candidates, shares = (
+            np.flatnonzero(online & at_reference & ~coupled),
+            np.asarray(grid.participation),
+        )
+        if not (shares >= 0).all():
+            raise InputError("A participation factor must be 0 or more.")
+        island = _islands(grid, topology.gen_bus[candidates])[topology.gen_bus]
+        # Two fixed angles in one island would fix the flow between them, whatever it costs.
+        leading = _widest(candidates, island[candidates], p_range)
+        balancing = [
+            tuple(
+                np.flatnonzero(online & ~coupled & (shares > 0) & (island == island[row])).tolist()
+            )
+            or (int(row),)
+            for row in leading
+        ]
+        slack = np.array([group[0] for group in balancing if len(group) == 1], int)
+
+        ranged = np.flatnonzero(online & (q_range > 0) & ~follows_q)
+        holder = _widest(ranged, topology.gen_bus[ranged], q_range)
+        priced_bus = np.isin(
+            topology.gen_bus[ranged], topology.gen_bus[np.intersect1d(ranged, priced_q).astype(int)]
+        )
+        reactive = np.setdiff1d(ranged[priced_bus], holder)
+        roles = np.where(topology._live_bus, BusType.PQ, BusType.ISOLATED)
+        roles[topology.gen_bus[ranged]] = BusType.PV
+        roles[topology.gen_bus[leading]] = BusType.REFERENCE
+        movable = np.setdiff1d(np.flatnonzero(online & (p_range > 0) & ~follows_p), slack)
+        return cls(
+            dataclasses.replace(topology, bus_type=roles, gen_online=online),
+            tuple(flexible),
+            case.topology.n_dc_line,
+            tuple(couplings),
+            tuple(slack.tolist()),
+            tuple(balancing),
+            *(
+                tuple(x.tolist())
+                for x in (
+                    topology.gen_bus[leading],
+                    movable,
+                    reactive,
+                    np.setdiff1d(ranged, reactive),
+                )
+            ),
+        )
+
+    def reconsidered(self, grid: Grid, priced_q: Sequence[int]) -> "Units":
+        """For other limits of the same units, in a case's grid or a dispatch's."""
+        grid = self._with_every_unit(grid)
+        with jax.ensure_compile_time_eval():
+            found = Units.of(grid, (), self.couplings, priced_q)
+        return dataclasses.replace(found, flexible=self.flexible, dc_lines=self.dc_lines)
+
+    def _with_every_unit(self, given: Grid) -> Grid:
+        if given.topology.n_gen != self.topology.n_gen:
+            with jax.ensure_compile_time_eval():
+                given = _extended(given, self.flexible)
+        joins = ("from_bus", "to_bus", "gen_bus", "_live_bus")
+        ours, theirs = self.topology, given.topology
+        if not all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in joins):
+            raise InputError("This grid is another network than the problem's. Make a new Problem.")
+        return given
+
+    def mask(self, rows: Sequence[int]) -> np.ndarray:
+        return np.isin(np.arange(self.topology.n_gen), rows)
+
+    @cached_property
+    def scheduled_q(self) -> tuple[int, ...]:
+        """Those whose MVAr the dispatch sets."""
+        return (*self.reactive, *(each.gen for each in self.couplings if each.reactive))
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """Those that are online, and whose MW stays as the grid gives it."""
+        followers = [each.gen for each in self.couplings if not each.reactive]
+        return np.flatnonzero(
+            self.topology.gen_online & ~self.mask([*self.slack, *self.movable, *followers])
+        )
+
+    @property
+    def has_usual_slack(self) -> bool:
+        """Whether each island's slack is the first unit at its reference bus."""
+        alone = len(self.slack) == len(self.balancing)
+        return alone and np.array_equal(self.mask(self.slack), self.topology._slack_gen)
+
+    def taking_over(self, stopped: Sequence[int]) -> list[list[int]]:
+        """For each island, those that take its imbalance while these units are stopped."""
+        running, groups = self.topology.gen_online & ~self.mask(stopped), []
+        for group, bus in zip(self.balancing, self.references, strict=True):
+            left = [row for row in group if running[row]]
+            groups.append(
+                left or np.flatnonzero(running & (self.topology.gen_bus == bus))[:1].tolist()
+            )
+        return groups
+
+    def grid(self, given: Grid) -> Grid:
+        """The dispatch's grid for the values of a case, or of such a grid. They may be traced."""
+        given, ours = self._with_every_unit(given), self.topology
+        leaves = {"in_service": arrays_for(given.in_service).asarray(given.in_service, bool)}
+        for leaf, low, high in (
+            ("gen_p", given.p_min, given.p_max),
+            ("gen_q", given.q_min, given.q_max),
+        ):
+            xp = arrays_for(low, high, getattr(given, leaf))
+            leaves[leaf] = xp.where(xp.equal(low, high), low, getattr(given, leaf))
+        xp, sharing = arrays_for(given.participation), self.mask(sum(self.balancing, ()))
+        alone = self.mask(self.slack) & (not self.has_usual_slack)
+        leaves["participation"] = xp.where(
+            sharing & ~self.mask(self.slack), given.participation, alone * 1.0
+        )
+        return with_fields(given, topology=ours, **leaves)
+
+
+def _widest(rows: np.ndarray, group: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Of each group, the row with the widest range; the first among equals."""
+    order = np.lexsort((rows, -width[rows]))
+    return np.sort(rows[order][np.unique(group[order], return_index=True)[1]])
+
+
+def _islands(grid: Grid, references: np.ndarray) -> np.ndarray:
+    """A label for each bus."""
+    topology = grid.topology
+    if len(set(references.tolist())) <= 1:
+        return np.zeros(topology.n_bus, int)
+    from scipy.sparse import coo_array, csgraph
+
+    known = concrete(grid.in_service)
+    closed = topology._live_branch & (True if known is None else known.astype(bool))
+    ends = topology.from_bus[closed], topology.to_bus[closed]
+    graph = coo_array((np.ones(closed.sum()), ends), shape=(topology.n_bus,) * 2)
+    return csgraph.connected_components(graph, directed=False)[1]
+
+
+def _dc_couplings(case: Grid) -> list[Coupling]:
+    losses = zip(
+        *(np.asarray(x).tolist() for x in (case.dc_loss_share, case.dc_loss_fixed)), strict=True
+    )
+    first = case.topology.n_gen
+    return [
+        Coupling(first + 2 * line + 1, first + 2 * line, share - 1, -fixed)
+        for line, (share, fixed) in enumerate(losses)
+    ]
+
+
+def _extended(case: Grid, flexible: tuple[Flexible, ...]) -> Grid:
+    grid = with_dc_terminals(case)
+    if not flexible:
+        return grid
+    topology = grid.topology
+    column = {
+        name: np.array([getattr(each, name) for each in flexible]) for name in vars(flexible[0])
+    }
+    bus = column["bus"]
+    if ((bus < 0) | (bus >= topology.n_bus)).any():
+        raise InputError(f"A flexible unit needs a bus row from 0 to {topology.n_bus - 1}.")
+    live = topology._live_bus[bus]
+    # At a bus that already holds its voltage, the last unit's set-point counts.
+    setter = topology._voltage_setter[bus]
+    xp = arrays_for(grid.gen_v, grid.vm)
+    rows: dict[str, Any] = {name: column[name] for name in ("p_min", "p_max", "q_min", "q_max")} | {
+        "gen_p": column["p"],
+        "gen_q": column["q"],
+        "gen_v": xp.where(setter >= 0, xp.asarray(grid.gen_v)[setter], xp.asarray(grid.vm)[bus]),
+        "gen_in_service": np.ones(len(bus), bool),
+        "participation": np.zeros(len(bus)),
+    }
+    leaves = {
+        name: arrays_for(getattr(grid, name), new).concatenate([getattr(grid, name), new])
+        for name, new in rows.items()
+    }
+    for power in "pq":
+        static = getattr(grid, f"static_{power}")
+        taken = np.bincount(bus, column[power], topology.n_bus)
+        leaves[f"static_{power}"] = arrays_for(static).subtract(static, taken)
+    longer = dataclasses.replace(
+        topology,
+        gen_bus=np.append(topology.gen_bus, bus),
+        gen_online=np.append(topology.gen_online, live),
+    )
+    return with_fields(grid, topology=longer, **leaves)

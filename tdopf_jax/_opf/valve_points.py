@@ -1,0 +1,58 @@
+"""Valve-point costs as smooth pieces.
+
+The term has a kink at each valve point, and is concave between them. So each such unit is held to
+one piece, from a valve point to a crest, and the pieces are searched apart.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.full_space.restriction import Restriction
+from tdopf_jax._pytree import arrays_for
+
+Piece = tuple[int, ...]
+"""For each unit with valve points, which quarter period it is in."""
+
+_MOST_UNITS_FOR_ALL_PAIRS = 3
+
+
+class Pieces:
+    def __init__(self, problem: Formulation) -> None:
+        costs, grid = problem.costs, problem.grid
+        given = costs.valve_f, grid.p_min, grid.p_max
+        self._xp = xp = arrays_for(given)
+        self.units, self._rows = np.array(problem.cost_shape.valve, int), grid.topology.n_gen
+        rate, self._first, last = (xp.asarray(each)[self.units] for each in given)
+        self._width = 0.5 * np.pi / xp.abs(rate)
+        self._counts = xp.maximum(xp.ceil((last - self._first) / self._width), 1.0)
+
+    def at(self, gen_p: Any) -> Any:
+        xp = arrays_for(gen_p, self._first)
+        return xp.clip(
+            xp.floor((gen_p[self.units] - self._first) / self._width), 0, self._counts - 1
+        )
+
+    def restrict(self, restriction: Restriction, piece: Any) -> Restriction:
+        xp = arrays_for(piece, self._first)
+        piece, source = xp.asarray(piece, float), np.full(self._rows, -1)
+        source[self.units] = np.arange(len(self.units))
+        low = self._first + piece * self._width
+        low, high, sign = (
+            xp.append(x, 0.0)[source] for x in (low, low + self._width, 1 - 2 * (piece // 2 % 2))
+        )
+        return restriction._replace(p_min=low, p_max=high, ripple_sign=sign)
+
+    def neighbours(self, piece: Piece) -> Iterator[Piece]:
+        """Pieces as far as the next valve point, for one unit; and for two, where units are few."""
+        units, moves = range(len(piece)), (-1, 1, -2, 2)
+        for together in (1, 2) if len(piece) <= _MOST_UNITS_FOR_ALL_PAIRS else (1,):
+            for chosen in itertools.combinations(units, together):
+                for shifts in itertools.product(moves, repeat=together):
+                    other = np.array(piece)
+                    other[list(chosen)] += shifts
+                    if ((other >= 0) & (other < self._counts)).all():
+                        yield tuple(other.tolist())

@@ -1,0 +1,174 @@
+"""The dispatch against many outages: priced violations, cuts, and every kind of contingency."""
+
+import csv
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import tdopf_jax as td
+from tdopf_jax._opf import states
+from tdopf_jax._opf.contingencies import loop
+from tests import ipopt, networks
+from tests.closeness import approx
+from tests.commands import tdopf, tdopf_json
+from tests.pglib import pglib_path
+
+PRICED = {
+    row["case"]: row
+    for row in csv.DictReader(
+        (Path(__file__).parent / "reference/priced_optima.csv").read_text().splitlines()
+    )
+}
+
+
+@pytest.fixture(scope="module")
+def study24():
+    return td.load_study(pglib_path("case24_ieee_rts"))
+
+
+def recomputed(problem, found, price):
+    """The objective from plain power flows, with the limits written out again."""
+    grid = problem.apply(found.x).replace(vm=found.flow.vm, va=found.flow.va)
+    top, outages = grid.topology, td.contingencies(grid, problem.outages)
+    flow = jax.device_get(
+        jax.vmap(lambda one: td.power_flow(td.without(grid, one), problem.heat))(outages)
+    )
+
+    def beyond(value, low, high):
+        return np.maximum(np.maximum(np.asarray(low) - value, value - np.asarray(high)), 0).sum()
+
+    mva = np.maximum(np.hypot(flow.p_from, flow.q_from), np.hypot(flow.p_to, flow.q_to))
+    power = beyond(mva, 0, grid.rating) + beyond(flow.gen_p, grid.p_min, grid.p_max)
+    power += beyond(flow.gen_q, grid.q_min, grid.q_max)
+    across = np.where(mva > 0, flow.va[:, top.from_bus] - flow.va[:, top.to_bus], 0)
+    rest = beyond(flow.vm, grid.v_min, grid.v_max) + np.deg2rad(
+        beyond(across, grid.angle_min, grid.angle_max)
+    )
+    return found.cost + price * (power / top.base_mva + rest)
+
+
+@pytest.mark.parametrize("name", ["case14_ieee", "case24_ieee_rts", "case30_as"])
+def test_priced_optima(name):
+    problem = td.load_study(pglib_path(name)).problem(rise=30, outages="all", violation_price=1e5)
+    found, known = td.opf(problem), PRICED[name]
+    assert len(problem.outages) == int(known["outages"]) and found.covered.all()
+    assert recomputed(problem, found, 1e5) == approx(float(known["objective"]), rel=1e-5)
+    assert found.objective == approx(float(known["objective"]), rel=1e-5)
+    assert found.converged and not found.feasible
+
+    summary = found.summary(problem)
+    violations = summary["violations"]
+    assert sum(each["cost"] for each in violations) == approx(
+        found.objective - found.cost, rel=1e-5
+    )
+    assert all(each["cost"] == approx(1e5 * each["excess"]) for each in violations)
+    assert {each["state"] for each in violations} <= set(summary["security_prices"])
+
+
+def test_cuts_reach_the_optimum_of_whole_states(study24, monkeypatch, caplog):
+    caplog.set_level("INFO", "tdopf_jax")
+    monkeypatch.setattr(loop, "MOST_BUS_STATES", 100)
+    monkeypatch.setattr(states, "_BUS_STATES_AT_ONCE", 24 * 16)
+    problem = study24.problem(rise=30, outages="all", violation_price=1e5)
+    found = td.opf(problem)
+    assert recomputed(problem, found, 1e5) == approx(
+        float(PRICED["case24_ieee_rts"]["objective"]), rel=1e-3
+    )
+    assert found.objective == approx(recomputed(problem, found, 1e5), rel=1e-8)
+    assert "Round 5" in caplog.text and found.stationarity < 1e-3
+    summary = found.summary(problem)
+    assert {each["state"] for each in summary["violations"]} <= set(summary["security_prices"])
+
+
+@pytest.mark.parametrize(
+    ("name", "outages", "price"),
+    [
+        ("case24_ieee_rts", ["gen:23", "gen:3", "gen:33+1-2", "1-3+1-5"], None),
+        ("case30_as", ["gen:1", "gen:2", "gen:4", "25-26", "12-13", "2-4+2-6"], 1e4),
+    ],
+)
+def test_generator_outages_with_a_distributed_slack(name, outages, price):
+    study = td.load_study(pglib_path(name))
+    problem = study.problem(
+        rise=30, outages=outages, slack="distributed", islands="drop", violation_price=price
+    )
+    found, lost = td.opf(problem), td.contingencies(study.grid, outages)
+    rows = [
+        (branches[branches >= 0], gens[gens >= 0])
+        for branches, gens in zip(lost.branches, lost.gens, strict=True)
+    ]
+    shared = replace(study, grid=study.grid.replace(participation=study.grid.p_max))
+    assert found.objective == approx(ipopt.Model(shared, 30, rows, price).solve(), rel=1e-5)
+    assert found.objective > 1.001 * td.opf(study.problem(rise=30)).cost
+    assert price or found.feasible
+
+
+def test_the_swarm_solves_the_same_priced_problem(study30):
+    problem = study30.problem(outages=["28-27", "gen:3"], slack="distributed", violation_price=1e3)
+    local, found = td.opf(problem), td.solve(problem, trials=2, iterations=10)
+    assert not found.feasible and found.objective == approx(local.objective, rel=1e-6)
+    assert problem.fitness(local.x) == approx(local.objective, rel=1e-8)
+    assert found.objective > found.cost and found.states == ("intact", "28-27", "gen:3")
+
+
+def test_which_limits_hold_after_an_outage(study30):
+    def broken(**options):
+        problem = study30.problem(outages="28-27", violation_price=1e3, **options)
+        return {each["kind"] for each in td.opf(problem).summary(problem)["violations"]}
+
+    assert "vm" in broken() and broken(outage_limits="flow") == broken() - {"vm"}
+    assert broken(outage_vmin=0.8) == broken() - {"vm"}
+    assert broken(outage_limits="none") == set()
+    with pytest.raises(td.InputError, match="Did you mean 'voltage'"):
+        study30.problem(outage_limits="flow,voltag")
+
+
+def two_lines(load):
+    """Cheap power comes to the load over two long lines. A dear unit of 60 MW stands beside it."""
+    line = (1, 2, 0.02, 0.8, 0, 0, 0, 0)
+    case = networks.tables(
+        [(3, 0, 0, 0, 0), (1, load, 0, 0, 0)], [(1, 0, 1.0, 900), (2, 0, 1.0, 0)], [line, line]
+    )
+    grid = td.load_case(case).replace(p_max=np.array([300, 60.0]), v_min=0.8)
+    return td.Problem(grid, td.Costs([[0, 10.0], [0, 50.0]]), outages="all", violation_price=1e5)
+
+
+def test_a_dispatch_is_found_that_gives_an_outage_a_power_flow():
+    problem = two_lines(load=110.0)
+    unsecured = td.opf(td.Problem(problem.grid, problem.costs))
+    assert not td.power_flow(td.without(problem.apply(unsecured.x), 0)).converged
+    found = td.opf(problem)
+    assert found.feasible and found.covered.all() and found.cost > unsecured.cost
+
+
+def test_an_outage_that_can_have_no_power_flow_is_named():
+    problem = two_lines(load=150.0)
+    found = td.opf(problem)
+    assert found.converged and found.summary(problem)["not_secured"] == ["1-2", "1-2:2"]
+    assert "2 outages dropped" in repr(found)
+
+
+def test_without_a_price_what_cannot_be_secured_is_dropped():
+    found = tdopf_json("opf", "ieee30", "--outage", "all")
+    assert found["feasible"] and found["cost"] == approx(826.4540, abs=1e-4)
+    assert (len(found["outages"]), found["not_secured"]) == (37, ["28-27"])
+
+
+def test_the_command_and_the_study_file_take_a_price(tmp_path):
+    study = tmp_path / "priced.toml"
+    study.write_text(
+        'case = "ieee30"\noutages = ["28-27"]\n[limits]\nviolation_price = 1000\n'
+        'outage_limits = ["flow", "voltage"]\noutage_vmin = 0.93\n'
+    )
+    options = "--violation-price", 1000, "--outage-limits", "flow,voltage", "--outage-vmin", 0.93
+    found = tdopf_json("opf", "ieee30", "--outage", "28-27", *options, status=1)
+    assert found == tdopf_json("opf", study, status=1)
+    assert not found["feasible"] and found["objective"] > found["cost"]
+    assert {
+        (each["state"], each["bound"]) for each in found["violations"] if each["kind"] == "vm"
+    } == {("28-27", 0.93)}
+    shown = tdopf("opf", study).stdout
+    assert "NOT FEASIBLE: the intact network keeps its limits" in shown and "Cost, $/h" in shown
