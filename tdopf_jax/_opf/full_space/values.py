@@ -25,6 +25,8 @@ _REFERENCE_DAMPING = 1e4
 """
 _BALANCE_FIRMNESS = 10.0
 """So that limits are blamed where giving them up is enough."""
+_NEARLY_ALL = 1 - 1e-12
+"""Of the voltage that a current is divided by, since the branches that pad the arrays have none."""
 _IDLE_BRANCH = {"x": 1.0, "fixed_cooling": 1.0}
 
 
@@ -287,7 +289,7 @@ class Values:
             flat(xp.broadcast_to(xp.deg2rad(grid.shift), closed.shape)),
             flat(xp.where(rated, rating, 1.0), fill=1.0),
             series=xp.float64(kind == "series"),
-            current=xp.float64(kind == "current"),
+            current=xp.float64(_NEARLY_ALL * (kind == "current")),
         )
         flow = flat(self._limit("flow", 1.0, rating, rated), fill=np.inf)
         hottest = self._limit(
