@@ -72,12 +72,11 @@ def test_one_of_two_circuits_trips(tmp_path):
     expected = net.res_line.loading_percent[0] / 100
     assert expected == approx(1.372, abs=5e-4)
 
-    study = study_file(tmp_path, case, '[limits]\nflow = "current"')
-    assert screened(study)["0-1"]["worst_loading"] == approx(expected, abs=1e-6)
-    assert tdopf_json("flow", study, "--outage", "0-1")["loading"][0] == approx(expected, abs=1e-6)
-    assert screened(study, "--flow-limit", "terminal")["0-1"]["worst_loading"] < expected - 1e-3
+    assert screened(case)["0-1"]["worst_loading"] == approx(expected, abs=1e-6)
+    assert tdopf_json("flow", case, "--outage", "0-1")["loading"][0] == approx(expected, abs=1e-6)
+    assert screened(case, "--flow-limit", "terminal")["0-1"]["worst_loading"] < expected - 1e-3
     words = "--outage", "0-1", "--samples", 2, "--load-sigma", 0, "--store", "loading"
-    risks = tdopf_json("sweep", study, *words, "--out", tmp_path / "risks.h5")
+    risks = tdopf_json("sweep", case, *words, "--out", tmp_path / "risks.h5")
     assert [risks[view]["overload_chance"][0][0] for view in ("intact", "any")] == [0, 1]
     assert td.read_run(tmp_path / "risks.h5")["loading"][0, 1, 0] == approx(expected, abs=1e-6)
 

@@ -89,6 +89,23 @@ def _check(case: CaseTables, columns: Arrays, problems: Problems) -> None:
     problems.raise_if_any()
 
 
+def terminals_as_dc_lines(case: CaseTables) -> tuple[np.ndarray, np.ndarray]:
+    """The dcline table at the set-points of the last generators, and gen without those rows."""
+    table = np.array(case.others["dcline"], float, ndmin=2)[:, : len(COLUMNS)]
+    first = len(case["PG"]) - 2 * len(table)
+    columns = dict(zip(COLUMNS, table.T, strict=True))
+    for side, rows in (("F", slice(first, None, 2)), ("T", slice(first + 1, None, 2))):
+        for ours, theirs in (("Q", "QG"), ("V", "VG")):
+            columns[ours + side] = case[theirs][rows]
+        columns[f"{side}_BUS"] = case["GEN_BUS"][rows]
+    columns |= {
+        "BR_STATUS": case["GEN_STATUS"][first::2],
+        "PF": 0.0 - case["PG"][first::2],
+        "PT": case["PG"][first + 1 :: 2],
+    }
+    return np.column_stack([columns[name] for name in COLUMNS]), case.tables["gen"][:first]
+
+
 def dc_line_table(grid: Grid, bus_numbers: np.ndarray, vm: np.ndarray | None) -> np.ndarray:
     """With solved voltages `vm`, these are the terminals' set-points."""
     topology = grid.topology

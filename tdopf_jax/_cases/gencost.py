@@ -1,79 +1,117 @@
-"""What a case says about dispatch: its costs, and the features that the optimiser lacks."""
+"""Costs in MATPOWER's form, which gencost and dclinecost share, in and out."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from tdopf_jax._cases.columns import PIECEWISE_LINEAR, POLYNOMIAL, POSITION
-from tdopf_jax._cases.other_fields import survey_other_fields
 from tdopf_jax._cases.problems import Problems, announce, some
 from tdopf_jax._cases.tables import CaseTables
-from tdopf_jax._opf.costs import Costs
+from tdopf_jax._opf.costs import Costs, Curve
 
 # Breakpoints printed to a few digits make a straight line wobble by about this share of the cost.
 _CONVEXITY_TOLERANCE = 1e-5
 _MOST_TERMS = 1000
 
-
-def read_dispatch(case: CaseTables, online: np.ndarray) -> tuple[Costs | None, tuple[str, ...]]:
-    """The costs, and phrases for what is not modelled. Nothing here stops a power flow."""
-    problems = Problems(case.origin)
-    costs, unmodelled = read_costs(case, online, problems)
-    if problems.count:
-        announce(case.origin, f"the costs cannot be used: {' '.join(problems.messages[:8])}")
-        unmodelled.append(f"a faulty cost table ({problems.messages[0].rstrip('.')})")
-    # The one Q limit that is not 0 sets the power factor. With two, as in PGLib, there is none.
-    absorbing = online & (case["PMIN"] < 0) & (case["PMAX"] == 0)
-    tied = absorbing & ((case["QMIN"] == 0) != (case["QMAX"] == 0))
-    sloped = (case["QC1MIN"] != case["QC2MIN"]) | (case["QC1MAX"] != case["QC2MAX"])
-    for feature, rows in {
-        "dispatchable loads at a fixed power factor": tied,
-        "PQ capability curves": online & sloped & (case["PC1"] != case["PC2"]),
-    }.items():
-        if rows.any():
-            unmodelled.append(f"{feature} (gen row {some(np.flatnonzero(rows) + 1)})")
-    return costs, (*unmodelled, *survey_other_fields(case))
+RowName = Callable[[int], str]
 
 
 def read_costs(
     case: CaseTables, online: np.ndarray, problems: Problems
 ) -> tuple[Costs | None, list[str]]:
+    """The generators' costs, and phrases for what is not modelled."""
     if "gencost" not in case.tables:
         return None, []
-    count = len(online)
-    values = _used_values(case, count, problems)
+    table = case.tables["gencost"]
+    return table_costs(table, "gencost", online, lambda row: case.where("gencost", row), problems)
+
+
+def table_costs(
+    table: np.ndarray, name: str, online: np.ndarray, where: RowName, problems: Problems
+) -> tuple[Costs | None, list[str]]:
+    """A second block of rows is for reactive power."""
+    count, (rows, columns) = len(online), table.shape
+    if rows not in (count, 2 * count) or columns <= POSITION["COST"]:
+        units = "DC lines" if name == "dclinecost" else "generators"
+        problems.add(f"{name} has {rows} rows of {columns} columns for {count} {units}.")
+        return None, []
+    online, values = np.resize(online, rows), _used_values(table, where, problems)
     if not problems.count:
-        piecewise = case["MODEL"][:count] == PIECEWISE_LINEAR
-        terms = case["NCOST"][:count].astype(int)
-        slopes, intercepts, concave = _segments(case, values, terms, piecewise, online, problems)
+        piecewise = table[:, POSITION["MODEL"]] == PIECEWISE_LINEAR
+        terms = table[:, POSITION["NCOST"]].astype(int)
+        slopes, intercepts, concave = _segments(where, values, terms, piecewise, online, problems)
     if problems.count:
         return None, []
 
-    terms = np.where(piecewise, 0, terms)
-    source = terms[:, None] - 1 - np.arange(max(terms.max(), 1))
-    polynomial = np.where(source >= 0, np.take_along_axis(values[:count], source.clip(0), 1), 0.0)
-    unmodelled = []
-    if (rows := np.flatnonzero(concave & online)).size:
-        unmodelled.append(f"non-convex piecewise-linear costs (gencost row {some(rows + 1)})")
-    reactive = values[count:].copy()
-    reactive[case["MODEL"][count:] == PIECEWISE_LINEAR, ::2] = 0  # outputs, not costs
-    if reactive.size and reactive[online].any():
-        unmodelled.append("reactive power costs")
-    return Costs(polynomial, slopes=slopes, intercepts=intercepts), unmodelled
+    found = {}
+    for prefix, first in zip(("", "q_"), range(0, rows, count), strict=False):
+        block = slice(first, first + count)
+        powers = np.where(piecewise, 0, terms)[block]
+        source = powers[:, None] - 1 - np.arange(max(powers.max(), 1))
+        coefficients = np.take_along_axis(values[block], source.clip(0), 1)
+        width = terms[block][piecewise[block]].max(initial=2) - 1
+        found |= {
+            f"{prefix}polynomial": np.where(source >= 0, coefficients, 0.0),
+            f"{prefix}slopes": slopes[block, :width],
+            f"{prefix}intercepts": intercepts[block, :width],
+        }
+    bent = [where(row) for row in np.flatnonzero(concave & online).tolist()]
+    return Costs(**found), [f"non-convex piecewise-linear costs ({some(bent)})"] if bent else []
 
 
-def _used_values(case: CaseTables, count: int, problems: Problems) -> np.ndarray:
+def unusable_costs(problems: Problems) -> list[str]:
+    """Warn of a faulty table, and return a phrase for it. A power flow can do without it."""
+    if not problems.count:
+        return []
+    announce(problems.origin, f"the costs cannot be used: {' '.join(problems.messages[:8])}")
+    return [f"a faulty cost table ({problems.messages[0].rstrip('.')})"]
+
+
+def stacked_rows(rows: list[list[float]]) -> np.ndarray:
+    width = max(map(len, rows))
+    return np.array([row + [0] * (width - len(row)) for row in rows], float)
+
+
+def gencost_table(costs: Costs, origin: str) -> np.ndarray:
+    """Piecewise-linear costs get a point at each kink, and one beyond at each end."""
+    active, reactive = costs._curves
+    curves = [active, reactive] if any(map(np.any, reactive)) else [active]
+    rows, lost = [], bool(np.any(costs.valve_e))
+    for curve in curves:
+        for polynomial, *segments in zip(*map(np.asarray, curve), strict=True):
+            if np.any(segments) and not polynomial[2:].any():
+                points = _breakpoints(Curve(*(x[None] for x in (polynomial, *segments))))
+                rows.append([PIECEWISE_LINEAR, 0, 0, len(points), *points.ravel()])
+            else:
+                lost |= bool(np.any(segments))
+                rows.append([POLYNOMIAL, 0, 0, len(polynomial), *polynomial[::-1]])
+    if lost:
+        announce(origin, "only the polynomial part of the costs is written.")
+    return stacked_rows(rows)
+
+
+def _breakpoints(curve: Curve) -> np.ndarray:
+    """Of one generator, as rows of output and cost."""
+    slopes, intercepts = np.asarray(curve.slopes[0]), np.asarray(curve.intercepts[0])
+    line, kinks = np.lexsort((-intercepts, slopes))[0], []
+    while (steeper := np.flatnonzero(slopes > slopes[line])).size:
+        crossing = (intercepts[line] - intercepts[steeper]) / (slopes[steeper] - slopes[line])
+        line = steeper[crossing.argmin()]
+        kinks.append(crossing.min())
+    inner = np.unique(np.round(kinks or [0.0], 9))
+    outputs = np.r_[inner[0] - 100, inner, inner[-1] + 100]
+    return np.column_stack([outputs, curve.at(outputs)])
+
+
+def _used_values(table: np.ndarray, where: RowName, problems: Problems) -> np.ndarray:
     """Each row's coefficients or breakpoints, with the padding zeroed."""
-    table = case.tables["gencost"]
-    values = table[:, POSITION["COST"] :]
-    if len(table) not in (count, 2 * count) or not values.size:
-        rows, columns = table.shape
-        problems.add(f"gencost has {rows} rows of {columns} columns for {count} generators.")
-        return values
 
     def refuse(faulty: np.ndarray, reason: str) -> None:
-        problems.add_rows(faulty, lambda row: f"{case.where('gencost', row)}: {reason}.")
+        problems.add_rows(faulty, lambda row: f"{where(row)}: {reason}.")
 
-    piecewise, terms = case["MODEL"] == PIECEWISE_LINEAR, case["NCOST"]
-    refuse(~piecewise & (case["MODEL"] != POLYNOMIAL), "MODEL is not 1 or 2")
+    model, terms = table[:, POSITION["MODEL"]], table[:, POSITION["NCOST"]]
+    values, piecewise = table[:, POSITION["COST"] :], model == PIECEWISE_LINEAR
+    refuse(~piecewise & (model != POLYNOMIAL), "MODEL is not 1 or 2")
     most = np.minimum(values.shape[1] // (1 + piecewise), _MOST_TERMS)
     fits = (terms == np.floor(terms)) & (terms >= piecewise) & (terms <= most)
     refuse(~fits, "NCOST does not fit the row")
@@ -84,7 +122,7 @@ def _used_values(case: CaseTables, count: int, problems: Problems) -> np.ndarray
 
 
 def _segments(
-    case: CaseTables,
+    where: RowName,
     values: np.ndarray,
     terms: np.ndarray,
     piecewise: np.ndarray,
@@ -107,7 +145,7 @@ def _segments(
             rising = (np.diff(output) > 0).all()
         if not rising or not np.isfinite(excess).all() or not np.isfinite(intercept).all():
             if online[row]:  # the others' costs are never charged
-                problems.add(f"{case.where('gencost', row)}: the breakpoints must rise in MW.")
+                problems.add(f"{where(row)}: the breakpoints must rise in MW.")
             continue
         concave[row] = excess.max() > _CONVEXITY_TOLERANCE * np.abs(cost).max()
         padded = np.minimum(np.arange(width), len(slope) - 1)

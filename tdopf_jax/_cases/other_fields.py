@@ -23,7 +23,6 @@ _ELEMENTS = {
     "storage": "storage units",
     "switch": "switches",
     "branch_currents": "current limits",
-    "dclinecost": "costs of DC lines",
 }
 
 
@@ -38,7 +37,15 @@ def survey_other_fields(case: CaseTables) -> list[str]:
         unmodelled.append(f"a DC grid ({', '.join(direct_current)})")
         announce(case.origin, f"{unmodelled[-1]} is ignored; only the AC network is solved.")
 
-    known = {"dcline", *RESULTS, *_DESCRIPTIONS, *_DC_GRID, *_DISPATCH_ONLY, *_ELEMENTS}
+    known = {
+        "dcline",
+        "dclinecost",
+        *RESULTS,
+        *_DESCRIPTIONS,
+        *_DC_GRID,
+        *_DISPATCH_ONLY,
+        *_ELEMENTS,
+    }
     known |= {part for name, parts in _PARTS.items() if name in present for part in parts}
     unknown = [
         quoted(name)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.gencost import read_dispatch
+from tdopf_jax._cases.dispatch_data import read_dispatch
 from tdopf_jax._cases.heating import check_heating, overridden
 from tdopf_jax._cases.network import build_grid, participation
 from tdopf_jax._cases.tables import CaseTables
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._grid import Grid
-from tdopf_jax._opf.costs import Costs
+from tdopf_jax._opf.costs import Costs, joined
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import COSTS, Control, Search
 from tdopf_jax._opf.units import Coupling, Flexible
@@ -32,7 +32,9 @@ class Study:
     `tables` are the case as it was read, from which `write_case` takes the columns not in `grid`.
     `participation` is the case's own factors for a distributed slack, by generator, if it has any.
     `unheated` is what `heating` starts from where `heat` is None, if the case says at which
-    temperatures its resistances hold. The remaining fields are arguments of `Problem`.
+    temperatures its resistances hold. `further_costs` are those of the generator rows that only a
+    dispatch has: two for each of the grid's DC lines, and then one for each of `flexible`. The
+    remaining fields are arguments of `Problem`.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Study:
     outage_vmax: float | None = None
     flexible: tuple[Flexible, ...] = ()
     couplings: tuple[Coupling, ...] = ()
+    further_costs: Costs | None = None
 
     def heating(
         self, rise: float | None = None, ambient: float | None = None
@@ -124,6 +127,8 @@ class Study:
             )
             raise InputError(f"{self.name} has no {cost} costs. They come from {source}.")
         grid, topology = self.grid, self.grid.topology
+        if self.further_costs is not None and len(costs.polynomial) == topology.n_gen:
+            costs = joined(costs, self.further_costs)
         if load_vmax is not None:
             if out_of_range("load_vmax", load_vmax):
                 raise InputError(range_fault("load_vmax", load_vmax))
@@ -158,13 +163,6 @@ class Study:
 
 def bare_study(name: str, case: CaseTables) -> Study:
     grid = build_grid(case)
-    online = grid.topology.gen_online
-    costs, unmodelled = read_dispatch(case, online)
-    return Study(
-        name=name,
-        grid=grid,
-        costs=costs,
-        unmodelled=unmodelled,
-        tables=case,
-        participation=participation(case, online),
-    )
+    factors = participation(case, grid.topology.gen_online)
+    dispatch = read_dispatch(case, grid.topology)
+    return Study(name=name, grid=grid, tables=case, participation=factors, **dispatch)

@@ -102,14 +102,43 @@ class Costs:
         )
 
 
+def costless(generators: int) -> Costs:
+    return Costs(np.zeros((generators, 1)))
+
+
+def taken(costs: Costs, rows: slice | np.ndarray) -> Costs:
+    return Costs(**{name: terms[rows] for name, terms in vars(costs).items()})
+
+
+def joined(first: Costs, second: Costs) -> Costs:
+    """The generators of one, and then those of the other."""
+
+    def both(name: str) -> Any:
+        parts = getattr(first, name), getattr(second, name)
+        xp = arrays_for(parts)
+        if parts[0].ndim == 1:
+            return xp.concatenate(parts)
+        # A repeated segment changes no cost, where one of zeros would put a floor under it.
+        mode = "constant" if name.endswith("polynomial") else "edge"
+        width = max(part.shape[1] for part in parts)
+        return xp.concatenate([xp.pad(x, [(0, 0), (0, width - x.shape[1])], mode) for x in parts])
+
+    return Costs(**{name: both(name) for name in vars(first)}) if len(second.polynomial) else first
+
+
 def padded(costs: Costs, generators: int) -> Costs:
     """With further generators that cost nothing."""
-    extra = generators - len(costs.polynomial)
+    return joined(costs, costless(generators - len(costs.polynomial)))
 
-    def longer(terms: Any) -> Any:
-        return arrays_for(terms).pad(terms, [(0, extra), (0, 0)][: terms.ndim])
 
-    return Costs(**{name: longer(terms) for name, terms in vars(costs).items()}) if extra else costs
+def of_injections(costs: Costs, p_sign: np.ndarray, q_sign: np.ndarray) -> Costs:
+    """From costs of power that is taken, at the generators whose sign is -1."""
+    changes = {}
+    for prefix, curve, sign in zip(("", "q_"), costs._curves, (p_sign, q_sign), strict=True):
+        powers = np.arange(curve.polynomial.shape[1])
+        changes[f"{prefix}polynomial"] = curve.polynomial * sign[:, None] ** powers
+        changes[f"{prefix}slopes"] = curve.slopes * sign[:, None]
+    return costs.replace(**changes)
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,11 @@ from tdopf_jax._flow import Flow, Status, native
 from tdopf_jax._flow.solve import ISLANDS, require_ratings
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import Layout
-from tdopf_jax._opf.costs import Costs, CostShape, generation_cost, padded
+from tdopf_jax._opf.costs import Costs, CostShape, generation_cost, joined, padded, taken
 from tdopf_jax._opf.formulation import OUTAGE_LIMITS, Evaluation, Formulation, evaluate, fresh_flows
 from tdopf_jax._opf.interior.program import HIGHEST_POWER
 from tdopf_jax._opf.settings import Control
-from tdopf_jax._opf.states import states_for
+from tdopf_jax._opf.states import states_for, with_terminals_named
 from tdopf_jax._opf.units import Coupling, Flexible, Units, decides_roles
 from tdopf_jax._physics.ranges import out_of_range, range_fault
 from tdopf_jax._physics.thermal import ThermalModel, air_field, require_model
@@ -123,17 +123,17 @@ class Problem:
         case, grid, use_kernel = grid, units.grid(grid), native.chosen()
         _check_values(grid, costs, heat)
         outages, measure = as_list(outages), screening_measure(flow_limit)
-        # Outages are named in the case, which lacks the further generator rows.
-        named_in = grid if grid.topology.n_gen == case.topology.n_gen else case
         chosen = select_outages(
-            named_in,
+            grid,
             heat,
-            outages,
+            with_terminals_named(case, outages),
             outage_rating=outage_rating,
             flow_limit=measure,
             islands=islands,
         )
-        states, hopeless = states_for(grid, units, chosen, islands, use_kernel)
+        # As in a screen, `all-gens` is the case's own generators.
+        kept = [c for c in chosen if not (c.listed and c.gens and c.gens[0] >= units.in_case)]
+        states, hopeless = states_for(grid, units, kept, islands, use_kernel)
         # Where a set-point can fail to hold, its limits are checked like any other.
         set_points = not units.has_usual_slack or any(loss.gens for loss in states.losses)
         hottest = _temperature_limits(grid, heat, max_temperature)
@@ -178,8 +178,10 @@ class Problem:
 
         Args:
             grid: The case's grid or the problem's own, with other loads, ratings or limits. While
-                its units' limits are traced, the units keep the roles that they have now.
+                its units' limits are traced, the units keep the roles that they have now, and
+                DC lines their losses.
             costs: Other costs. While they are traced, a unit gains no kind of term that it lacks.
+                Further generator rows that are left out keep their costs.
             heat: Another thermal model, or None.
             max_temperature: Other temperature limits, or None.
         """
@@ -189,9 +191,11 @@ class Problem:
         heat = old.heat if heat is _UNCHANGED else heat
         _check_types(grid, costs, heat)
         units = old.layout.units
+        if len(costs.polynomial) == units.in_case:
+            costs = joined(costs, taken(old.costs, slice(units.in_case, None)))
         if decides_roles(grid) and arrays_for(costs._curves[1]) is np:
             units = units.reconsidered(grid, _priced_q(costs))
-        grid, costs = units.grid(grid), padded(_counted(costs, grid), units.topology.n_gen)
+        grid, costs = units.grid(grid), _counted(costs, units)
         _check_values(grid, costs, heat)
         hottest, has_hottest = old.max_temperature, old.kinds.temperature
         if max_temperature is not _UNCHANGED and arrays_for(max_temperature, heat) is np:
@@ -262,6 +266,11 @@ class Problem:
         return self._formulation.layout.names
 
     @property
+    def further_units(self) -> dict[int, str]:
+        """What each generator row that the case lacks stands for, by its row from 0."""
+        return self._formulation.layout.units.further
+
+    @property
     def outages(self) -> tuple[str, ...]:
         """The outage of each state after the first, which is the intact network."""
         return self._formulation.state_names[1:]
@@ -324,13 +333,13 @@ def _units(
     grid: Grid, costs: Costs, flexible: Sequence[Flexible], couplings: Sequence[Coupling]
 ) -> Units:
     units = Units.of(grid, flexible, couplings, _priced_q(costs))
-    if len(costs.polynomial) != grid.topology.n_gen:
-        _counted(costs, units.grid(grid))
+    if len(costs.polynomial) != units.in_case:
+        _counted(costs, units)
     return units
 
 
-def _counted(costs: Costs, grid: Grid) -> Costs:
-    given, rows = len(costs.polynomial), grid.topology.n_gen
+def _counted(costs: Costs, units: Units) -> Costs:
+    given, rows = len(costs.polynomial), units.topology.n_gen
     if given != rows:
         raise InputError(f"There are costs for {given} of {rows} units.")
     return costs

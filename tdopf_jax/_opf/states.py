@@ -17,7 +17,7 @@ from tdopf_jax._opf.units import Units
 from tdopf_jax._pytree import STATIC, pytree
 from tdopf_jax._security import Contingency, Outage, without
 from tdopf_jax._security.contingency import stacked
-from tdopf_jax._security.names import NO_OUTAGE
+from tdopf_jax._security.names import NO_OUTAGE, is_set, list_outages
 from tdopf_jax._security.selection import unsolvable
 
 _BUS_STATES_AT_ONCE = 2**19
@@ -90,11 +90,31 @@ def _graph_of(
     return over_states(grid.topology, one, outages)
 
 
+def with_terminals_named(case: Grid, outages: Sequence[str | int]) -> list[str | int]:
+    """For a grid in which the case's DC lines are generator rows. Each outage keeps its name."""
+
+    def as_terminals(element: str) -> str:
+        if not element.lower().startswith("dc:"):
+            return element
+        first = case.topology.n_gen + 2 * list_outages(case, element)[0].dc_lines[0]
+        return f"gen:{first + 1}+gen:{first + 2}"
+
+    def renamed(outage: str) -> str:
+        label, _, given = outage.rpartition("=")
+        given = "".join(given.split())
+        elements = "+".join(map(as_terminals, given.split("+")))
+        return outage if elements == given else f"{label or given.lower()}={elements}"
+
+    return [
+        each if is_set(each) or not isinstance(each, str) else renamed(each) for each in outages
+    ]
+
+
 def _with_partners(units: Units, outage: Outage, gens: Sequence[int]) -> Outage:
     """A DC line stops at both ends if it stops at one."""
     pairs = [{each.gen, each.follows} for each in units.couplings]
     stopped = set(gens).union(*(pair for pair in pairs if pair & set(gens)))
-    return replace(outage, gens=tuple(sorted(stopped)), dc_lines=())
+    return replace(outage, gens=tuple(sorted(stopped)))
 
 
 def states_for(
@@ -102,16 +122,16 @@ def states_for(
 ) -> tuple[States, dict[Outage, Status]]:
     """With the outages that leave no network to solve. To name one is an error."""
     topology = grid.topology
-    first_terminal = topology.n_gen - len(units.flexible) - 2 * units.dc_lines
-    outages = [NO_OUTAGE] + [
-        _with_partners(
-            units, each, [*each.gens, *(first_terminal + 2 * line for line in each.dc_lines)]
-        )
-        for each in outages
-    ]
+    outages = [NO_OUTAGE, *(_with_partners(units, each, each.gens) for each in outages)]
     statuses, cut_off = jax.device_get(_graph_of(grid, stacked(outages), islands, use_kernel))
     if statuses[0]:
         raise InputError(f"No dispatch can solve this network. {Status(statuses[0]).message}")
+    statuses = np.array(statuses)
+    coupled = {row for each in units.couplings for row in (each.gen, each.follows)}
+    for state, outage in enumerate(outages if coupled else ()):
+        # The power flow would make the end of a DC line the slack, as if it were a source.
+        if not statuses[state] and coupled & set().union(*units.taking_over(outage.gens)):
+            statuses[state] = Status.NO_SLACK
     kept, losses, hopeless = [], [], unsolvable(outages, statuses)
     for outage, dead in zip(outages, cut_off, strict=True):
         if outage in hopeless:

@@ -31,6 +31,7 @@ class Flexible:
         p_max: The most.
         q_min: The least MVAr.
         q_max: The most.
+        name: What `Problem.further_units` calls it.
     """
 
     bus: int
@@ -40,6 +41,7 @@ class Flexible:
     p_max: float
     q_min: float
     q_max: float
+    name: str = "a flexible unit"
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,10 @@ class Units:
     topology: Topology
     flexible: tuple[Flexible, ...]
     dc_lines: int
+    declared: tuple[Coupling, ...]
+    """Every coupling, with those of the DC lines last."""
     couplings: tuple[Coupling, ...]
+    """Those of them whose units are online."""
     slack: tuple[int, ...]
     """Those that balance an island alone."""
     balancing: tuple[tuple[int, ...], ...]
@@ -108,11 +113,11 @@ class Units:
             grid = _extended(case, tuple(flexible))
         topology, online = grid.topology, running_gens(grid)
         rows = np.arange(topology.n_gen)
-        if any(not {each.gen, each.follows} <= set(rows.tolist()) for each in couplings):
-            raise InputError(f"A coupling needs generator rows from 0 to {topology.n_gen - 1}.")
-        couplings = [
-            c for c in (*couplings, *_dc_couplings(case)) if online[[c.gen, c.follows]].all()
-        ]
+        declared = (*couplings, *_dc_couplings(case))
+        _check_couplings(declared, topology.n_gen)
+        for each in declared:  # one end of a link would otherwise make power from nothing
+            online[[each.gen, each.follows]] = online[[each.gen, each.follows]].all()
+        couplings = [each for each in declared if online[each.gen]]
         follows_p, follows_q = (
             np.isin(rows, [c.gen for c in couplings if c.reactive == kind])
             for kind in (False, True)
@@ -155,6 +160,7 @@ class Units:
             dataclasses.replace(topology, bus_type=roles, gen_online=online),
             tuple(flexible),
             case.topology.n_dc_line,
+            declared,
             tuple(couplings),
             tuple(slack.tolist()),
             tuple(balancing),
@@ -171,10 +177,26 @@ class Units:
 
     def reconsidered(self, grid: Grid, priced_q: Sequence[int]) -> "Units":
         """For other limits of the same units, in a case's grid or a dispatch's."""
-        grid = self._with_every_unit(grid)
+        extended, lines = self._with_every_unit(grid), _dc_couplings(grid)
+        declared = [*self.declared[: len(self.declared) - len(lines)], *lines]
         with jax.ensure_compile_time_eval():
-            found = Units.of(grid, (), self.couplings, priced_q)
+            found = Units.of(extended, (), declared, priced_q)
         return dataclasses.replace(found, flexible=self.flexible, dc_lines=self.dc_lines)
+
+    @property
+    def in_case(self) -> int:
+        """How many of the rows are the case's own generators."""
+        return self.topology.n_gen - len(self.flexible) - 2 * self.dc_lines
+
+    @property
+    def further(self) -> dict[int, str]:
+        """What each of the other rows is."""
+        ends = [
+            f"the {end} end of DC line {k + 1}"
+            for k in range(self.dc_lines)
+            for end in ("from", "to")
+        ]
+        return dict(enumerate([*ends, *(each.name for each in self.flexible)], self.in_case))
 
     def _with_every_unit(self, given: Grid) -> Grid:
         if given.topology.n_gen != self.topology.n_gen:
@@ -254,6 +276,20 @@ def _islands(grid: Grid, references: np.ndarray) -> np.ndarray:
     ends = topology.from_bus[closed], topology.to_bus[closed]
     graph = coo_array((np.ones(closed.sum()), ends), shape=(topology.n_bus,) * 2)
     return csgraph.connected_components(graph, directed=False)[1]
+
+
+def _check_couplings(couplings: Sequence[Coupling], generators: int) -> None:
+    followers = [(each.gen, each.reactive) for each in couplings]
+    distinct = set(followers)
+    for each in couplings:
+        if not (0 <= each.gen < generators and 0 <= each.follows < generators):
+            raise InputError(f"A coupling needs generator rows from 0 to {generators - 1}.")
+        if not np.isfinite([each.factor, each.offset]).all():
+            raise InputError(f"A coupling needs a finite factor and offset, unlike {each}.")
+        if (each.follows, False) in distinct:
+            raise InputError(f"Generator row {each.follows} follows a unit, so it cannot lead one.")
+    if len(distinct) < len(followers):
+        raise InputError("An output can follow only one unit.")
 
 
 def _dc_couplings(case: Grid) -> list[Coupling]:

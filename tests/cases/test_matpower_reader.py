@@ -96,9 +96,7 @@ def test_piecewise_linear_costs(small):
 @pytest.mark.parametrize(
     ("statement", "phrase"),
     [
-        ("mpc.gencost = [mpc.gencost; mpc.gencost];", "reactive power costs"),
         ("mpc.gencost(2, 1:10) = [1 0 0 3 0 0 10 300 20 400];", "non-convex"),
-        ("mpc.gen(2, [PMIN PMAX QMAX]) = [-20 0 0];", "dispatchable loads"),
         ("mpc.gen(2, PC1:QC2MAX) = [0 80 -50 50 -20 20];", "capability curves"),
         ("mpc.A = [1 0 1];", "user constraints"),
     ],

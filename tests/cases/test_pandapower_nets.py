@@ -7,6 +7,7 @@ import pytest
 from tdopf_jax._cases import load_case, load_study, write_case
 from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._flow import power_flow
+from tdopf_jax._opf.units import Coupling
 from tdopf_jax._physics.thermal import Ieee738, RatedRise
 
 pp = pytest.importorskip("pandapower")
@@ -53,7 +54,7 @@ def test_unsupplied_buses_offline_units_and_dc_lines_match_runpp(net):
     pp.create_gen(net, 6, 1.0, in_service=False)
     pp.create_dcline(net, 1, 6, 1.0, 2.0, 0.01, 1.02, 1.025)
     assert_matches_runpp(net)
-    assert load_study(net).unmodelled == ("DC lines",)
+    assert load_study(net).couplings == (Coupling(3, 4, -0.98, -0.01),)
 
 
 def test_the_net_is_not_changed(net):
@@ -111,7 +112,7 @@ def test_costs_and_what_a_dispatch_would_miss(net):
     study = load_study(net)
     assert study.costs.polynomial[0].tolist() == [3, 20, 0.5]
     assert (study.costs.slopes[1].tolist(), study.costs.intercepts[1, 1]) == ([10, 30], -80)
-    assert study.unmodelled == ("controllable loads",)
+    assert [(unit.name, unit.p) for unit in study.flexible] == [("load 0", -1.2)]
 
 
 def test_what_changes_the_flow_is_announced_or_refused(net):

@@ -7,17 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from tdopf_jax._cases.columns import INPUT_WIDTH, LEAF_COLUMNS, NAMES, POLYNOMIAL, TABLE
-from tdopf_jax._cases.dc_lines import dc_line_table, without_dc_lines
-from tdopf_jax._cases.gencost import read_costs
+from tdopf_jax._cases.columns import INPUT_WIDTH, LEAF_COLUMNS, NAMES, TABLE
+from tdopf_jax._cases.dc_lines import dc_line_table, terminals_as_dc_lines, without_dc_lines
+from tdopf_jax._cases.dispatch_data import fixed_power_factors
+from tdopf_jax._cases.gencost import gencost_table, read_costs
 from tdopf_jax._cases.matpower.matlab.source import assignment, function_name, number, string
 from tdopf_jax._cases.other_fields import RESULTS
-from tdopf_jax._cases.problems import Problems, announce, quoted
+from tdopf_jax._cases.problems import Problems, announce, quoted, some
 from tdopf_jax._cases.study import Study
-from tdopf_jax._cases.tables import CaseTables
+from tdopf_jax._cases.tables import CaseTables, as_numbers
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow.result import Flow
 from tdopf_jax._grid import LEAVES, BusType, Grid
+from tdopf_jax._opf.costs import Costs, joined, padded, taken
 from tdopf_jax._physics.parameters import resistance
 from tdopf_jax._physics.thermal import ThermalModel
 
@@ -67,7 +69,9 @@ def write_case(
         )
     _fold_conductance(case, study.grid)
     _fold_static(case, study.grid)
-    _write_dc_lines(case, study.grid, flow)
+    _write_dc_lines(case, study, flow)
+    _write_costs(case, study)
+    _warn_of_couplings(case, study)
     for leaf, lost in _UNWRITTEN.items():
         if np.any(np.asarray(getattr(study.grid, leaf)) != LEAVES[leaf]["default"]):
             announce(case.origin, f"MATPOWER has no {lost}.")
@@ -75,12 +79,29 @@ def write_case(
     _save(path, "".join(f"{line}\n" for line in lines), overwrite)
 
 
+def _tables_read(study: Study) -> CaseTables | None:
+    """The study's tables, if they are of its grid. A dispatch's has further generator rows."""
+    read, topology = study.tables, study.grid.topology
+    if read is None:
+        return None
+    buses, gens, branches = (len(read.tables[name]) for name in ("bus", "gen", "branch"))
+    further = 2 * _dc_lines_as_terminals(study) + len(study.flexible)
+    same = (buses, branches) == (topology.n_bus, topology.n_branch)
+    return read if same and topology.n_gen in (gens, gens + further) else None
+
+
+def _dc_lines_as_terminals(study: Study) -> int:
+    """How many of the lines that were read have become pairs of generator rows."""
+    if study.tables is None or study.grid.topology.n_dc_line:
+        return 0
+    table = as_numbers(study.tables.others.get("dcline"))
+    extra = study.grid.topology.n_gen - len(study.tables.tables["gen"])
+    return len(table) if table is not None and extra == 2 * len(table) else 0
+
+
 def _case(study: Study, origin: str) -> CaseTables:
-    grid, topology = study.grid, study.grid.topology
+    grid, topology, read = study.grid, study.grid.topology, _tables_read(study)
     counts = {"bus": topology.n_bus, "gen": topology.n_gen, "branch": topology.n_branch}
-    read = study.tables
-    if read is not None and any(len(read.tables[name]) != n for name, n in counts.items()):
-        read = None
     case = CaseTables(
         origin=origin,
         base_mva=topology.base_mva,
@@ -90,7 +111,8 @@ def _case(study: Study, origin: str) -> CaseTables:
     )
     case["BUS_AREA"][:], case["ZONE"][:], case["MBASE"][:] = 1, 1, topology.base_mva
     for name in counts if read else ():
-        case.tables[name][:] = read.tables[name]  # type: ignore[union-attr]
+        table = read.tables[name]  # type: ignore[union-attr]
+        case.tables[name][: len(table)] = table
     untapped = case["TAP"] == 0
 
     for leaf, about in LEAVES.items():
@@ -118,26 +140,67 @@ def _case(study: Study, origin: str) -> CaseTables:
     elif study.participation is not None and len(study.participation) == topology.n_gen:
         case["APF"][:] = study.participation
     case["F_BUS"][:], case["T_BUS"][:] = numbers[topology.from_bus], numbers[topology.to_bus]
-    if (gencost := _gencost(study, read, origin)) is not None:
-        case.tables["gencost"] = gencost
+    _free_scheduled_units(case, study, read)
     return case
 
 
-def _gencost(study: Study, read: CaseTables | None, origin: str) -> np.ndarray | None:
+def _free_scheduled_units(case: CaseTables, study: Study, read: CaseTables | None) -> None:
+    """A dispatch sets a unit's MVAr by closing its range. The file gets the range back."""
+    if read is None:
+        return
+    count = len(read.tables["gen"])
+    scheduled = np.isin(np.arange(len(case["QG"])), [c.gen for c in study.couplings if c.reactive])
+    if study.costs is not None and len(study.costs.polynomial) == len(scheduled):
+        scheduled |= np.column_stack(study.costs._curves[1]).any(axis=1)
+    closed = (case["QMIN"] == case["QMAX"]) & (case["QMIN"] == case["QG"])
+    rows = np.flatnonzero((scheduled & closed)[:count])
+    case["QMIN"][rows], case["QMAX"][rows] = read["QMIN"][rows], read["QMAX"][rows]
+
+
+def _write_costs(case: CaseTables, study: Study) -> None:
     """The table that was read, unless the study's costs have been replaced since."""
-    costs = study.costs
-    if read is not None and "gencost" in read.tables:
-        original = read_costs(read, study.grid.topology.gen_online, Problems(origin))[0]
-        if costs is None or original is None:
-            return read.tables["gencost"] if costs is original else None
-        if all(map(np.array_equal, vars(costs).values(), vars(original).values())):
-            return read.tables["gencost"]
-    if costs is None:
-        return None
-    if any(np.any(term) for term in (costs.slopes, costs.intercepts, costs.valve_e)):
-        announce(origin, "only the polynomial part of the costs is written.")
-    count, terms = costs.polynomial.shape
-    return np.hstack([np.tile([POLYNOMIAL, 0, 0, terms], (count, 1)), costs.polynomial[:, ::-1]])
+    costs, read, count = study.costs, _tables_read(study), len(case["PG"])
+    if costs is not None:
+        given = len(costs.polynomial)
+        if given < count and study.further_costs is not None:
+            costs = joined(costs, study.further_costs)
+        costs = taken(padded(costs, max(count, len(costs.polynomial))), slice(count))
+    if read is not None and "gencost" in read.tables and len(read["PG"]) == count:
+        online = study.grid.topology.gen_online[:count]
+        if _same_costs(costs, read_costs(read, online, Problems(case.origin))[0]):
+            case.tables["gencost"] = read.tables["gencost"]
+            return
+    if costs is not None:
+        case.tables["gencost"] = gencost_table(costs, case.origin)
+
+
+def _same_costs(ours: Costs | None, theirs: Costs | None) -> bool:
+    if ours is None or theirs is None:
+        return ours is theirs
+    equally_wide = vars(joined(ours, theirs)).values()
+    return all(np.array_equal(*np.split(np.asarray(terms), 2)) for terms in equally_wide)
+
+
+def _warn_of_couplings(case: CaseTables, study: Study) -> None:
+    written = {each.gen for each in fixed_power_factors(case)}
+    if lost := [c.gen + 1 for c in study.couplings if not (c.reactive and c.gen in written)]:
+        announce(
+            case.origin,
+            f"generator {some(lost)} follows another, as the end of a DC line does, and is written "
+            "as a plain generator. The flow is the same, but a dispatch of the file is not.",
+        )
+    if gained := written - {each.gen for each in study.couplings if each.reactive}:
+        announce(
+            case.origin,
+            f"a dispatch of the file holds generator {some(np.array(sorted(gained)) + 1)} at a "
+            "fixed power factor, since its limits are those of a dispatchable load.",
+        )
+    if study.flexible and study.tables is not None and len(case["PG"]) == len(study.tables["PG"]):
+        announce(
+            case.origin,
+            f"{some([each.name for each in study.flexible])} is written at its set-point, so a "
+            "dispatch of the file cannot move it.",
+        )
 
 
 def _apply_flow(case: CaseTables, flow: Flow) -> None:
@@ -167,8 +230,11 @@ def _fold_static(case: CaseTables, grid: Grid) -> None:
         )
 
 
-def _write_dc_lines(case: CaseTables, grid: Grid, flow: Flow | None) -> None:
-    if grid.topology.n_dc_line:
+def _write_dc_lines(case: CaseTables, study: Study, flow: Flow | None) -> None:
+    grid = study.grid
+    if _tables_read(study) and _dc_lines_as_terminals(study):
+        case.others["dcline"], case.tables["gen"] = terminals_as_dc_lines(case)
+    elif grid.topology.n_dc_line:
         vm = None if flow is None else np.asarray(flow.vm)
         case.others["dcline"] = dc_line_table(grid, case["BUS_I"], vm)
     else:

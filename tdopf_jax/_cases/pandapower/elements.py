@@ -1,10 +1,9 @@
-"""A pandapower net's generators, static injections, circuits and costs."""
+"""A pandapower net's generators, static injections and circuits."""
 
 from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.columns import PIECEWISE_LINEAR, POLYNOMIAL
 from tdopf_jax._cases.pandapower.internals import PerUnit
 from tdopf_jax._cases.problems import Problems, some
 
@@ -71,6 +70,8 @@ def generator_columns(net: Any, xward_buses: np.ndarray) -> dict[str, np.ndarray
         table = net[element]
         output = column(table, "p_mw", 0.0) * column(table, "scaling", 1.0)
         dispatched = column(table, "controllable", element == "gen") > 0
+        if element == "gen":  # the last are the ends of the DC lines
+            dispatched[len(table) - 2 * len(net.dcline) :] = True
         fixed_output = ~dispatched & (element != "ext_grid") & (column(table, "slack", 0) == 0)
         buses = xward_buses if element == "xward" else table["bus"].to_numpy()
         parts.append(
@@ -91,30 +92,3 @@ def generator_columns(net: Any, xward_buses: np.ndarray) -> dict[str, np.ndarray
             }
         )
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def cost_table(net: Any) -> tuple[np.ndarray, list[str]]:
-    """MATPOWER's gencost, empty if the net has no costs, and what it leaves out."""
-    units = [(name, index) for name in ("ext_grid", "gen", "xward") for index in net[name].index]
-    rows: dict[tuple[str, int], list[float]] = {}
-    reactive = gaps = False
-    for cost in net.poly_cost.itertuples():
-        terms = [cost.cp2_eur_per_mw2, cost.cp1_eur_per_mw, cost.cp0_eur]
-        rows[cost.et, cost.element] = [POLYNOMIAL, 0, 0, len(terms), *terms]
-        reactive |= bool(cost.cq2_eur_per_mvar2 or cost.cq1_eur_per_mvar or cost.cq0_eur)
-    for cost in net.pwl_cost.itertuples():
-        if cost.power_type != "p":
-            reactive = True
-            continue
-        start, end, slope = np.array(cost.points, float).T
-        gaps |= not np.allclose(start[1:], end[:-1])
-        outputs = np.r_[start[0], end]
-        totals = np.cumsum(np.r_[start[0] * slope[0], (end - start) * slope])
-        points = np.column_stack([outputs, totals]).ravel().tolist()
-        rows[cost.et, cost.element] = [PIECEWISE_LINEAR, 0, 0, len(outputs), *points]
-    table = np.zeros((len(units), max(map(len, rows.values()), default=0)))
-    for target, unit in zip(table if rows else (), units, strict=False):
-        row = rows.get(unit, [POLYNOMIAL, 0, 0, 1, 0])
-        target[: len(row)] = row
-    left_out = {"reactive power costs": reactive, "piecewise-linear costs with gaps": gaps}
-    return table, [phrase for phrase, found in left_out.items() if found]

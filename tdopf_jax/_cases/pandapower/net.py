@@ -8,11 +8,17 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._cases.columns import INPUT_WIDTH, NAMES, POSITION
+from tdopf_jax._cases.pandapower.dispatch import (
+    Element,
+    controllable_elements,
+    dc_couplings,
+    generator_elements,
+    read_net_costs,
+)
 from tdopf_jax._cases.pandapower.elements import (
     RATED,
     branch_leaves,
     column,
-    cost_table,
     generator_columns,
     take_static,
 )
@@ -24,6 +30,8 @@ from tdopf_jax._cases.study import Study, bare_study
 from tdopf_jax._cases.tables import CaseTables, case_tables
 from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._grid import BusType
+from tdopf_jax._opf.costs import taken
+from tdopf_jax._opf.units import Flexible
 
 _USUAL_VOLTAGES = (0.9, 1.1)
 _FREE_VOLTAGES = (0.0, 2.0)
@@ -43,32 +51,64 @@ def read_net(original: Any, origin: str, name: str, dc_lines: bool) -> Study:
         if not dc_lines:
             net.dcline["in_service"] = False
         unmodelled = survey(net, origin)
+        controllable = controllable_elements(net)
         static = take_static(net, Problems(origin))
         for element in RATED:
             net[element]["max_loading_percent"] = column(net[element], "max_loading_percent", 100.0)
         built = per_unit(net)
         survey_network(net, built, origin)
-        gencost, left_out = cost_table(net)
-        case = case_tables(_fields(net, built) | {"gencost": gencost}, origin)
+        case = case_tables(_fields(net, built), origin)
         n_branch = len(case.branch_g)
         leaves = branch_leaves(net, built, n_branch) | _static_leaves(net, built, static, case)
         heat, unheated = thermal_models(net, n_branch, origin)
+        dispatch, left_out = _dispatch(net, built, case, controllable)
     except (InputError, ModelWarning):
         raise
     except Exception as error:  # a net is free-form tables, and pandapower raises many kinds
         raise InputError(f"{origin} cannot be converted: {error!r}") from error
     study = bare_study(name, dataclasses.replace(case, leaves=leaves, has_angles=False))
     unmodelled += [*left_out, *study.unmodelled]
-    return dataclasses.replace(study, heat=heat, unheated=unheated, unmodelled=tuple(unmodelled))
+    return dataclasses.replace(
+        study, heat=heat, unheated=unheated, unmodelled=tuple(unmodelled), **dispatch
+    )
 
 
-def _static_leaves(net: Any, built: PerUnit, static: np.ndarray, case: CaseTables) -> Columns:
-    """As with load, the first bus of a fused group takes all of the group's."""
+def _dispatch(
+    net: Any, built: PerUnit, case: CaseTables, controllable: dict[Element, Flexible]
+) -> tuple[dict[str, Any], list[str]]:
+    """Fields of the Study, and phrases for what is not modelled."""
+    live, first = case["BUS_TYPE"] != BusType.ISOLATED, _first_of_group(net, built)
+    flexible = {}
+    for element, unit in controllable.items():
+        row = net.bus.index.get_loc(unit.bus)
+        if live[row] and net.bus.in_service.iloc[row]:
+            flexible[element] = dataclasses.replace(unit, bus=int(first[row]))
+    generators = generator_elements(net)
+    online = (case["GEN_STATUS"] > 0) & live[case.bus_rows("GEN_BUS")]
+    online = np.r_[online, np.ones(len(flexible), bool)]
+    costs, left_out = read_net_costs(net, [*generators, *flexible], online, case.origin)
+    fields: dict[str, Any] = {
+        "flexible": tuple(flexible.values()),
+        "couplings": dc_couplings(net),
+        "flow_limit": "current",
+    }
+    if costs is not None:
+        fields["costs"] = taken(costs, slice(len(generators)))
+        fields["further_costs"] = taken(costs, slice(len(generators), None)) if flexible else None
+    return fields, left_out
+
+
+def _first_of_group(net: Any, built: PerUnit) -> np.ndarray:
+    """By row of `net.bus`, the row that takes the injections of all the buses fused with it."""
     _, first, group = np.unique(
         built.bus_row[net.bus.index], return_index=True, return_inverse=True
     )
+    return first[group]
+
+
+def _static_leaves(net: Any, built: PerUnit, static: np.ndarray, case: CaseTables) -> Columns:
     power = np.zeros(len(case["BUS_I"]), complex)
-    np.add.at(power, first[group], static * (column(net.bus, "in_service", 1) > 0))
+    np.add.at(power, _first_of_group(net, built), static * (column(net.bus, "in_service", 1) > 0))
     return {"static_p": power.real, "static_q": power.imag}
 
 

@@ -14,7 +14,6 @@ from tdopf_jax._grid import BusType
 _REFUSED = (
     "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc", "load_dc",
 )  # fmt: skip
-_CONTROLLABLE = {"load": "loads", "sgen": "static generators", "storage": "storage units"}
 _AT_A_BUS = (
     "load", "motor", "asymmetric_load", "sgen", "asymmetric_sgen", "storage", "gen",
     "ward", "xward",
@@ -45,20 +44,20 @@ def survey(net: Any, origin: str) -> list[str]:
     problems.raise_if_any()
 
     _announce_ignored(net, origin)
-    unmodelled = [
-        f"controllable {plural}"
-        for element, plural in _CONTROLLABLE.items()
-        if ((column(net[element], "controllable", 0) > 0) & in_service(net, element)).any()
-    ]
-    curved = column(net.gen, "reactive_capability_curve", 0) > 0
-    if (curved := curved & in_service(net, "gen")).any():
-        unmodelled.append("PQ capability curves")
-        announce(
-            origin,
-            f"the capability curve of gen {some(net.gen.index[curved])} is ignored; its reactive "
-            "limits are min_q_mvar and max_q_mvar.",
-        )
-    return unmodelled + ["DC lines"] * bool(in_service(net, "dcline").any())
+    unmodelled = []
+    for element in ("gen", "sgen"):
+        table = net[element]
+        curved = (column(table, "reactive_capability_curve", 0) > 0) & in_service(net, element)
+        if element == "sgen":  # otherwise its reactive power is as given
+            curved &= column(table, "controllable", 0) > 0
+        if curved.any():
+            unmodelled = ["PQ capability curves"]
+            announce(
+                origin,
+                f"the capability curve of {element} {some(table.index[curved])} is ignored; its "
+                "reactive limits are min_q_mvar and max_q_mvar.",
+            )
+    return unmodelled
 
 
 def _announce_ignored(net: Any, origin: str) -> None:
