@@ -1,6 +1,7 @@
 """Dispatch of what real files hold, against pandapower's runopp and PYPOWER."""
 
 import copy
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -147,7 +148,7 @@ def test_loads_stores_dc_lines_and_reactive_costs_match_runopp(net):
     assert -found.flow.gen_q[3] == approx(net.res_load.q_mvar[1], abs=0.01)
 
 
-def test_a_cost_of_what_is_drawn_is_taken_as_written(net):
+def test_a_cost_of_what_is_drawn_is_taken_as_written(net, tmp_path):
     pp.create_load(net, 0, 10, **limits(0, 40, 0, 0))
     pp.create_storage(net, 0, 0, 50, **limits(-12, 8, 0, 0))
     pp.create_poly_cost(net, 0, "ext_grid", 50)
@@ -157,6 +158,22 @@ def test_a_cost_of_what_is_drawn_is_taken_as_written(net):
         found = optimum(net)
     assert found.flow.gen_p[1:] == approx([-15, 4], abs=1e-3)
     assert found.cost == approx(50 * found.flow.gen_p[0] + (7 - 80 * 15 + 15**2) + 240, abs=0.01)
+
+    with pytest.warns(td.ModelWarning):
+        study = td.load_study(net)
+    problem = study.problem()
+    with pytest.warns(td.ModelWarning):
+        td.write_case(tmp_path / "a.m", replace(study, grid=problem.grid))
+    assert optimum(tmp_path / "a.m").cost == approx(found.cost, abs=0.01)
+
+
+def test_the_end_of_a_dc_line_stops_with_the_other(net):
+    pp.create_load(net, 2, 40, 10)
+    pp.create_dcline(net, pp.create_bus(net, 110), 2, 10, 1, 0, 1.0, 1.0, max_p_mw=30)
+    price(net, ext_grid=50)
+    with pytest.warns(td.ModelWarning, match="supplies bus 3"):
+        problem = td.load_study(net).problem()
+    assert problem.grid.topology.gen_online.tolist() == [True, False, False]
 
 
 def test_case24_ieee_rts():
@@ -224,7 +241,7 @@ def test_dispatchable_loads_keep_their_power_factor(tmp_path):
     assert found.flows.gen_q[0, 2:] == approx(expected["gen"][2:, 2], abs=0.01)
     assert found.flows.gen_q[0, 2:] == approx(found.flows.gen_p[0, 2:] * np.array([0.5, -0.2]))
 
-    td.write_case(tmp_path / "solved.m", td.Study(**vars(study) | {"grid": found.grid}))
+    td.write_case(tmp_path / "solved.m", replace(study, grid=found.grid))
     assert td.load_study(tmp_path / "solved.m").couplings == study.couplings
 
 

@@ -43,7 +43,7 @@ def table_costs(
     if problems.count:
         return None, []
 
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for prefix, first in zip(("", "q_"), range(0, rows, count), strict=False):
         block = slice(first, first + count)
         powers = np.where(piecewise, 0, terms)[block]

@@ -178,7 +178,8 @@ def _same_costs(ours: Costs | None, theirs: Costs | None) -> bool:
     if ours is None or theirs is None:
         return ours is theirs
     equally_wide = vars(joined(ours, theirs)).values()
-    return all(np.array_equal(*np.split(np.asarray(terms), 2)) for terms in equally_wide)
+    count = len(ours.polynomial)
+    return all(np.array_equal(terms[:count], terms[count:]) for terms in equally_wide)
 
 
 def _warn_of_couplings(case: CaseTables, study: Study) -> None:

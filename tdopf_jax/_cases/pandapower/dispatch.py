@@ -13,7 +13,7 @@ from tdopf_jax._opf.units import Coupling, Flexible
 
 _INJECTION_SIGN = {"sgen": 1, "load": -1, "storage": -1}
 _TAKING = ("load", "storage", "dcline")
-_NO_COST = [POLYNOMIAL, 0, 0, 1, 0]
+_NO_COST: list[float] = [POLYNOMIAL, 0, 0, 1, 0]
 
 Element = tuple[str, int]
 """A table's name, and an index in it."""
@@ -25,15 +25,17 @@ def controllable_elements(net: Any) -> dict[Element, Flexible]:
     for element, sign in _INJECTION_SIGN.items():
         table = net[element]
         scale = sign * column(table, "scaling", 1.0)
-        powers = [scale * column(table, name, np.nan) for name in ("p_mw", "q_mvar")]
-        for name in ("p_mw", "q_mvar"):
+        values = {}
+        for power, name in (("p", "p_mw"), ("q", "q_mvar")):
             ends = column(table, f"min_{name}", -np.inf), column(table, f"max_{name}", np.inf)
-            powers += [sign * end + 0.0 for end in ends[::sign]]
+            values[power] = scale * column(table, name, np.nan)
+            values[f"{power}_min"], values[f"{power}_max"] = (sign * e + 0.0 for e in ends[::sign])
         chosen = (column(table, "controllable", 0) > 0) & in_service(net, element)
         for row in np.flatnonzero(chosen):
-            index, bus = int(table.index[row]), int(table.bus.iloc[row])
-            values = (float(each[row]) for each in powers)
-            found[element, index] = Flexible(bus, *values, name=f"{element} {index}")  # type: ignore[misc,call-arg]
+            index, own = int(table.index[row]), {k: float(v[row]) for k, v in values.items()}
+            found[element, index] = Flexible(
+                int(table.bus.iloc[row]), name=f"{element} {index}", **own
+            )
     return found
 
 
