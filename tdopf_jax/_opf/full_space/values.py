@@ -93,7 +93,7 @@ class Values:
         by_state = self.problem.states.outages, self.is_outage[:, 0], self.roles.live
         if self.xp is not np:
             return jax.vmap(_branches_in, (None, 0, 0, 0))(problem, *by_state)
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             (leaves, tree), problem = jax.tree.flatten(by_state), jax.device_put(problem)
             found = [
                 _branches_in(problem, *jax.tree.unflatten(tree, own))
