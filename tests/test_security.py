@@ -126,6 +126,17 @@ def test_which_limits_hold_after_an_outage(study30):
         study30.problem(outage_limits="flow,voltag")
 
 
+def test_a_study_file_sets_the_limits_after_an_outage(tmp_path, study30):
+    path = tmp_path / "study.toml"
+    path.write_text(
+        'case = "ieee30"\noutages = ["28-27"]\n[limits]\nviolation_price = 1e3\n'
+        'outage_limits = ["voltage"]\noutage_vmin = 0.94\n'
+    )
+    options = {"violation_price": 1e3, "outage_limits": "voltage", "outage_vmin": 0.94}
+    stated, given = td.load_study(path).problem(), study30.problem(outages="28-27", **options)
+    assert td.opf(stated).objective == td.opf(given).objective > td.opf(given).cost
+
+
 def two_lines(load):
     """Cheap power comes to the load over two long lines. A dear unit of 60 MW stands beside it."""
     line = (1, 2, 0.02, 0.8, 0, 0, 0, 0)
