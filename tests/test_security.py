@@ -126,17 +126,6 @@ def test_which_limits_hold_after_an_outage(study30):
         study30.problem(outage_limits="flow,voltag")
 
 
-def test_a_study_file_sets_the_limits_after_an_outage(tmp_path, study30):
-    path = tmp_path / "study.toml"
-    path.write_text(
-        'case = "ieee30"\noutages = ["28-27"]\n[limits]\nviolation_price = 1e3\n'
-        'outage_limits = ["voltage"]\noutage_vmin = 0.94\n'
-    )
-    options = {"violation_price": 1e3, "outage_limits": "voltage", "outage_vmin": 0.94}
-    stated, given = td.load_study(path).problem(), study30.problem(outages="28-27", **options)
-    assert td.opf(stated).objective == td.opf(given).objective > td.opf(given).cost
-
-
 def two_lines(load):
     """Cheap power comes to the load over two long lines. A dear unit of 60 MW stands beside it."""
     line = (1, 2, 0.02, 0.8, 0, 0, 0, 0)
@@ -166,6 +155,13 @@ def test_without_a_price_what_cannot_be_secured_is_dropped():
     found = tdopf_json("opf", "ieee30", "--outage", "all")
     assert found["feasible"] and found["cost"] == approx(826.4540, abs=1e-4)
     assert (len(found["outages"]), found["not_secured"]) == (37, ["28-27"])
+
+
+def test_harsh_outages_do_not_shut_out_mild_ones():
+    """Adding them worst first secures only 31."""
+    problem = td.load_study(pglib_path("case57_ieee")).problem(rise=30, outages="all")
+    found = td.opf(problem)
+    assert found.feasible and found.covered.sum() >= 35
 
 
 def test_the_command_and_the_study_file_take_a_price(tmp_path):

@@ -10,6 +10,8 @@ from tdopf_jax._opf.margins import Margins, margins
 
 WITHIN_LIMITS = 2e-7
 """Tighter than the verdict, so that a power flow from another start agrees with it."""
+CLEARLY_BROKEN = 10 * WITHIN_LIMITS
+_STATES_A_LIMIT = 4
 _GAIN = 1e-8
 """The relative fall in the objective that counts as an improvement."""
 
@@ -60,13 +62,15 @@ class Candidate(NamedTuple):
         return self.rank[:2] < (0.99 * other.rank[0], other.rank[1])
 
     def binding_states(self) -> list[int]:
-        """The outage states in which a limit has a price, the dearest first."""
-        prices = np.sum([each.sum(axis=1) for each in self.local.shadow_prices.values()], axis=0)[
-            1:
-        ]
-        order = np.argsort(-prices, kind="stable")[
-            : np.count_nonzero(prices > 1e-6 * abs(self.objective))
-        ]
+        """The outage states in which a limit has a price, the dearest first.
+
+        A limit that outages do not affect binds in every state, so only its dearest few count.
+        """
+        prices = np.hstack(list(self.local.shadow_prices.values()))
+        among_dearest = (-prices).argsort(axis=0).argsort(axis=0) < _STATES_A_LIMIT
+        totals = np.where(among_dearest, prices, 0.0).sum(axis=1)[1:]
+        order = np.argsort(-totals, kind="stable")
+        order = order[totals[order] > 1e-6 * abs(self.objective)]
         return list(dict.fromkeys(np.array(self.states + self.priced_states, int)[order].tolist()))
 
     def start_for(self, states: tuple[int, ...]) -> Operating:

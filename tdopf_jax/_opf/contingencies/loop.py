@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tdopf_jax._opf.contingencies.candidate import WITHIN_LIMITS, Candidate, best_of
+from tdopf_jax._opf.contingencies.candidate import CLEARLY_BROKEN, WITHIN_LIMITS, Candidate, best_of
 from tdopf_jax._opf.contingencies.cuts import descend
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.full_space.local import Operating, local_optimum
@@ -19,6 +19,7 @@ _FEW_BUS_STATES = 400
 """So few are quicker to hold from the start than to screen."""
 MOST_BUS_STATES = 50_000
 """Past this, priced outages are held by the limits that matter, and not as whole networks."""
+_BUS_STATES_A_ROUND = 4_500
 _BISECTIONS = 10
 
 
@@ -36,6 +37,8 @@ class Securer:
         self._buses, self._hopeless = problem.grid.topology.n_bus, set[int]()
         if len(problem.states) * self._buses <= _FEW_BUS_STATES:
             self.working = list(range(1, len(problem.states)))
+        if problem.violation_price is not None:
+            del self.working[MOST_BUS_STATES // self._buses :]
 
     def against(
         self, states: Iterable[int], restriction: Restriction, near: Candidate | Operating | None
@@ -52,8 +55,12 @@ class Securer:
         return Candidate.of(self.problem, local, held)
 
     def optimum(
-        self, restriction: Restriction | None = None, near: Candidate | Operating | None = None
+        self,
+        restriction: Restriction | None = None,
+        near: Candidate | Operating | None = None,
+        until_conflict: bool = False,
     ) -> Candidate:
+        """With `until_conflict`, it ends as soon as a priced state that it holds is violated."""
         restriction = restriction or unrestricted(self.problem)
         priced = self.problem.violation_price is not None
         while True:
@@ -66,7 +73,7 @@ class Securer:
             broken = np.setdiff1d(
                 np.flatnonzero(worst > WITHIN_LIMITS), [0, *self.working, *self._hopeless]
             )
-            if priced and len(worst) > 1:
+            if priced and len(worst) > 1 and not until_conflict:
                 log.info(
                     f"Holding {len(self.working)} of {len(worst) - 1} outages: objective "
                     f"{found.objective:.2f} $/h, and {len(broken)} others break a limit."
@@ -76,8 +83,11 @@ class Securer:
             unsolved = broken[np.isinf(worst[broken])].tolist()
             if priced and (1 + len(self.working) + len(broken)) * self._buses > MOST_BUS_STATES:
                 return self._by_cuts(restriction, found)
+            if until_conflict and (worst[self.working] > CLEARLY_BROKEN).any():
+                return found
             # Most limits that are broken are mended along with the worst, unless they have a price.
             count = len(broken) if priced else max(2, len(self.working))
+            count = max(_BUS_STATES_A_ROUND // self._buses, 2) if until_conflict else count
             solved = np.setdiff1d(broken, unsolved)
             # A state with no power flow comes last: a more cautious dispatch may give it one.
             added = solved[np.argsort(-worst[solved], kind="stable")].tolist()
