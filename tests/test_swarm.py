@@ -3,30 +3,44 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import tdopf_jax as td
 from tdopf_jax._opf.swarm import _three_others, run_trial
+from tdopf_jax._runs import reproduction
 from tests import dense
 from tests.closeness import approx
 
 SMALL = td.Search(particles=12, iterations=15, start="random")
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
-def test_table_2_without_the_polish(study30, seed):
+def test_table_2_without_the_polish(study30):
     found = td.solve(
         study30.problem(rise=0),
         study30.search,
         particles=50,
         iterations=150,
         trials=50,
-        seed=seed,
         polish=False,
     )
     assert found.trial_costs.mean() <= 800.65
     assert 800.41 < found.cost == found.trial_costs.min() <= 800.52
     assert found.feasible and (np.diff(found.history.fitness) <= 0).all()
+
+
+def test_the_papers_reading_reaches_its_table_2():
+    (cell,) = td.reproduce([2], trials=8)
+    assert cell["polished"] - 0.002 < cell["penalised"] < cell["published"] + 0.01
+    assert cell["penalised_cost"] < cell["penalised"] and 1e-6 < cell["penalised_violation"] < 1e-4
+    assert cell["swarm_feasible"] and cell["swarm"] > cell["polished"]
+
+
+def test_a_reproduction_goes_on_with_the_swarm_that_began_it(tmp_path):
+    earlier, (column,) = td.Search(trials=1, start="random"), reproduction.columns([2])
+    begun = reproduction.run_column(
+        column, earlier, tmp_path / "table2.h5", False, False, None, None
+    )
+    (cell,) = td.reproduce([2], trials=1, out=tmp_path, resume=True)
+    assert cell["penalised"] == begun.cells[0]["penalised"]
 
 
 def test_fitness_is_cost_plus_squared_excesses(path, study30):

@@ -82,3 +82,14 @@ class Search:
                 raise InputError(f"{name} must be from 0 to {high}, not {value!r}.")
         if self.c1 + self.c2 < 4:
             raise InputError("c1 + c2 must be at least 4, for the constriction factor to exist.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperSearch(Search):
+    """The reading of the paper that fits its Table 2, for `reproduce`."""
+
+    inertia_start: float = 1.0
+    inertia_end: float = 0.5
+    start: str = "random"
+    undo_worse_moves: bool = True
+    """A particle that its move makes less fit goes back, before the differential evolution."""

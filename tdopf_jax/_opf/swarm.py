@@ -10,7 +10,7 @@ from jax import Array
 from tdopf_jax._flow.solve import Start
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.problem import Problem, formulation_of
-from tdopf_jax._opf.settings import Search
+from tdopf_jax._opf.settings import PaperSearch, Search
 from tdopf_jax._security.limits import FEASIBLE
 
 # Warm-started solves carry a little error, and a point kept as feasible must pass a fresh one.
@@ -143,13 +143,17 @@ def _step(problem: Formulation, search: Search, swarm: Swarm) -> tuple[Swarm, Pr
     no_worse = (moved.fitness <= swarm.current.fitness) & jnp.isfinite(moved.fitness)
     pseudo_gradient = jnp.where(no_worse[:, None], jnp.sign(moved.x - x), 0.0)
 
-    base, plus, minus = (moved.x[other] for other in _three_others(picks))
+    kept = moved
+    if isinstance(search, PaperSearch) and search.undo_worse_moves:
+        kept = _where(moved.fitness <= swarm.current.fitness, moved, swarm.current)
+
+    base, plus, minus = (kept.x[other] for other in _three_others(picks))
     mutant = jnp.clip(base + search.mutation * (plus - minus), low, high)
     always = jnp.arange(size)[None] == (picks[:, 3:] * size).astype(int)
     child, _ = _score(
-        problem, jnp.where((crossing < search.crossover) | always, mutant, moved.x), start
+        problem, jnp.where((crossing < search.crossover) | always, mutant, kept.x), start
     )
-    current = _where(child.fitness <= moved.fitness, child, moved)
+    current = _where(child.fitness <= kept.fitness, child, kept)
 
     own_best = _where(current.fitness <= swarm.own_best.fitness, current, swarm.own_best)
     best = _row(own_best, jnp.argmin(own_best.fitness))

@@ -69,12 +69,11 @@ def reproduce(
         folder = None if out is None else _prepare(Path(out), tables, resume, overwrite)
         if folder:
             stack.enter_context(exclusive(folder / _CELLS))
+        search = reproduction.search_for(trials, seed, folder if resume else None)
         for column in columns:
             path = folder and folder / f"{column.name}.h5"
             results.append(
-                reproduction.run_column(
-                    column, trials, seed, path, resume, overwrite, client, advance
-                )
+                reproduction.run_column(column, search, path, resume, overwrite, client, advance)
             )
         cells = [cell for result in results for cell in result.cells]
         cells += reproduction.severity_cells() if SEVERITY_TABLE in tables else []
@@ -140,6 +139,11 @@ def cell_tables(cells: Sequence[Cell], trials: int) -> list[Part]:
         f"Costs in $/h and losses in MW, under series flow limits; "
         f"solver path: {cells[0]['solver_path']}.",
     ]
+    if any("penalised" in cell for cell in cells):
+        parts.append(
+            "Penalised is the paper's measure: the least cost plus penalty, at a point that may "
+            "break a limit by the violation shown, in p.u. PGPSO-DE is the cheapest feasible point."
+        )
     if any(cell["table"] == 4 for cell in cells):
         parts.append(
             "Table 4's published costs were reached with line 1-2 over its rating, so it is shown "
@@ -167,6 +171,8 @@ def cell_tables(cells: Sequence[Cell], trials: int) -> list[Part]:
             (
                 f"{cell['rise']:g}",
                 number(cell["published"], 4),
+                number(cell["penalised"], 4),
+                number(cell["penalised_violation"], 6),
                 *(
                     text
                     for name in ("swarm", "polished")
@@ -179,6 +185,8 @@ def cell_tables(cells: Sequence[Cell], trials: int) -> list[Part]:
         header = (
             "Rise °C",
             "Published",
+            "Penalised",
+            "Violation",
             "PGPSO-DE",
             "PGPSO-DE feasible",
             "Polished",
@@ -190,10 +198,15 @@ def cell_tables(cells: Sequence[Cell], trials: int) -> list[Part]:
         parts.append(Table(_title(*key), header, rows))
         if key[0] == 2:
             spread = [
-                (name, number(value, 4), number(own[0][f"swarm_{name}"], 4))
+                (
+                    name,
+                    number(value, 4),
+                    *(number(own[0][f"{measure}_{name}"], 4) for measure in ("penalised", "swarm")),
+                )
                 for name, value in PUBLISHED_SPREAD.items()
             ]
-            parts.append(Table("Table 2, over the trials", ("", "Published", "PGPSO-DE"), spread))
+            measures = "", "Published", "Penalised", "PGPSO-DE"
+            parts.append(Table("Table 2, over the trials", measures, spread))
     return parts
 
 

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,12 @@ from tdopf_jax._cases import data_folder, load_study
 from tdopf_jax._flow import solver_path
 from tdopf_jax._opf.formulation import Formulation, fresh_flows
 from tdopf_jax._opf.problem import formulation_of
-from tdopf_jax._opf.settings import Search
+from tdopf_jax._opf.settings import PaperSearch, Search
 from tdopf_jax._opf.trials import Trials, judge, polish_best
 from tdopf_jax._runs.blocks import OnProgress, run_blocks
 from tdopf_jax._runs.dispatch_file import problem_settings, problem_variables
 from tdopf_jax._runs.layout import Variable, labels
+from tdopf_jax._runs.reader import Run
 from tdopf_jax._runs.store import Description, open_store
 from tdopf_jax._runs.trials import HISTORY_ROWS, SWARM_ROWS, TrialJob
 from tdopf_jax._security import screen
@@ -105,10 +106,17 @@ def severity_cells() -> list[Cell]:
     ]
 
 
+def search_for(trials: int, seed: int, resumed: Path | None) -> Search:
+    """A folder that was begun with the swarm of `solve` goes on with it."""
+    begun = sorted(resumed.glob("table*.h5")) if resumed else []
+    if begun and "undo_worse_moves" not in Run(begun[0]).settings:
+        return Search(trials=trials, seed=seed, start="random")
+    return PaperSearch(trials=trials, seed=seed)
+
+
 def run_column(
     column: Column,
-    trials: int,
-    seed: int,
+    search: Search,
     out: Path | None,
     resume: bool,
     overwrite: bool,
@@ -117,9 +125,7 @@ def run_column(
 ) -> ColumnResult:
     study, rises = load_study("ieee30"), column.rises
     particles, iterations = _PARTICLES_AND_ITERATIONS[column.table]
-    search = Search(
-        trials=trials, particles=particles, iterations=iterations, seed=seed, start="random"
-    )
+    search, trials = replace(search, particles=particles, iterations=iterations), search.trials
 
     def at(rise: float) -> Formulation:
         problem = study.problem(
@@ -152,9 +158,9 @@ def run_column(
             else run_blocks(job, count, store, job.usual_block_size, client, progress)
         ):
             pass
-        x, history = (
+        x, history, penalised_cost, violation = (
             store.rows(name).reshape(len(rises), trials, -1)
-            for name in ("swarm_controls", "history_fitness")
+            for name in ("swarm_controls", *HISTORY_ROWS)
         )
         stored = store.recall("polished_controls")
         cells, polished, costs = [], [], []
@@ -166,7 +172,8 @@ def run_column(
                 if stored is None
                 else judge(heated, stored[index][None])
             )
-            cells.append(_cell(column, index, heated, swarm, best))
+            fittest = (each[index, :, -1] for each in (history, penalised_cost, violation))
+            cells.append(_cell(column, index, heated, swarm, best) | _papers_measure(*fittest))
             polished.append(best.x[best.ranking()[0]])
             costs.append(swarm.cost)
         if not store.complete:
@@ -174,6 +181,19 @@ def run_column(
                 {"polished_controls": Variable("rise control", "", polished)}, {"cells": cells}
             )
     return ColumnResult(column, cells, np.array(costs), history)
+
+
+def _papers_measure(fitness: np.ndarray, cost: np.ndarray, violation: np.ndarray) -> Cell:
+    """Of each trial's fittest point, which the penalty leaves a little outside the limits."""
+    best, solved = fitness.argmin(), fitness[np.isfinite(fitness)]
+    return {
+        "penalised": float(fitness[best]),
+        "penalised_cost": float(cost[best]),
+        "penalised_violation": float(violation[best]),
+        "penalised_mean": float(fitness.mean()),
+        "penalised_worst": float(fitness.max()),
+        "penalised_deviation": float(solved.std(ddof=1)) if len(solved) > 1 else np.nan,
+    }
 
 
 def _cell(
