@@ -1,6 +1,7 @@
 """Every known optimum of the 30-bus study, at default settings: `python -m benchmarks.optima`.
 
-A cost or a flow limit as an argument runs those rows alone.
+A cost or a flow limit as an argument runs those rows alone. With `short`, the swarm is so small
+that the polish must do all the work.
 """
 
 import csv
@@ -17,6 +18,7 @@ from benchmarks.workload import hardware, print_table
 
 OPTIMA = Path(__file__).parents[1] / "tests" / "reference" / "optima.csv"
 ALLOWED = 0.005
+SHORT = {"trials": 2, "particles": 10, "iterations": 20}
 
 
 def main() -> None:
@@ -26,7 +28,7 @@ def main() -> None:
     study, rows = td.load_study("ieee30"), list(csv.DictReader(OPTIMA.read_text().splitlines()))
     table, missed = [], []
     for cost, limit in itertools.product(("quadratic", "valve-point"), ("terminal", "series")):
-        if not set(sys.argv[1:]) <= {cost, limit}:
+        if not set(sys.argv[1:]) <= {cost, limit, "short"}:
             continue
         gaps, violations = [], []
         for row in (row for row in rows if row["cost"] == cost):
@@ -37,7 +39,7 @@ def main() -> None:
                 flow_limit=limit,
                 load_vmax=float(row["load_vmax"]),
             )
-            found = td.solve(problem, study.search)
+            found = td.solve(problem, study.search, **(SHORT if "short" in sys.argv else {}))
             gaps.append(found.cost - float(row[limit]))
             violations.append(found.max_violation)
             if not found.feasible or gaps[-1] > ALLOWED:

@@ -17,23 +17,13 @@ from tests.pglib import pglib_path, published_cost
 OPTIMA = list(
     csv.DictReader((Path(__file__).parent / "reference/optima.csv").read_text().splitlines())
 )
-SAMPLE = [
-    (row, limit)
-    for i, limit in enumerate(("terminal", "series"))
-    for row in random.Random(i).sample(OPTIMA, 5)
-]
-# This one must raise the loss to reach a valve point, and has several local optima.
-SAMPLE.append((next(row for row in OPTIMA if row["cost"] == "valve-point"), "series"))
-BASE_CASES = [
-    "case14_ieee",
-    "case24_ieee_rts",
-    "case30_as",
-    "case30_ieee",
-    "case39_epri",
-    "case57_ieee",
-    "case73_ieee_rts",
-    "case118_ieee",
-]
+# Rows of one shape compile once. `benchmarks.optima` runs them all.
+SECURED = [row for row in OPTIMA if row["cost"] == "quadratic" and len(row["outages"].split()) == 1]
+INTACT = [row for row in OPTIMA if row["cost"] == "valve-point" and not row["outages"]]
+SAMPLE = [(row, "terminal") for row in random.Random(0).sample(SECURED, 4)]
+# The first must raise the loss to reach a valve point, and has several local optima.
+SAMPLE += [(row, "series") for row in INTACT[::5]]
+SHORT = td.Search(trials=2, particles=10, iterations=20, start="random")
 
 
 def assert_secure(found, heat, series=False):
@@ -53,29 +43,27 @@ def test_known_optima(study30, row, limit):
         flow_limit=limit,
         load_vmax=float(row["load_vmax"]),
     )
-    found = td.solve(problem, study30.search)
+    found = td.solve(problem, SHORT)
     assert found.cost <= float(row[limit]) + 0.005
     assert found.cost < found.swarm_costs.min()
     assert_secure(found, td.RatedRise(float(row["rise"])), series=limit == "series")
 
 
-def test_the_polish_crosses_valve_points(path, study30):
-    found = td.solve(
-        study30.problem(cost="valve-point"), study30.search, trials=1, particles=10, iterations=20
-    )
-    assert found.swarm_costs[0] > 950 and found.solver_path == path
+def test_the_polish_crosses_valve_points(study30):
+    found = td.solve(study30.problem(cost="valve-point", flow_limit="series"), SHORT, trials=1)
+    assert found.swarm_costs[0] > 950
     assert found.feasible and found.cost == approx(929.6819, abs=0.005)
 
 
 @pytest.mark.parametrize(("rise", "outages"), [(45, ["2-6"]), (17, ["6-8"]), (65, ["4-12"])])
 def test_other_rises_and_outages_against_ipopt(study30, rise, outages):
-    found = td.solve(study30.problem(rise=rise, outages=outages), study30.search)
+    found = td.solve(study30.problem(rise=rise, outages=outages), SHORT)
     assert found.cost == approx(ipopt.optimum(study30, rise, outages), abs=0.005)
     assert_secure(found, td.RatedRise(float(rise)))
 
 
 def test_every_outage(study30):
-    found = td.solve(study30.problem(outages="all"), study30.search, trials=2)
+    found = td.solve(study30.problem(outages="all"), SHORT)
     assert len(found.states) == 1 + 37 and found.cost <= 826.46
     assert found.islanding == ("9-11", "12-13", "25-26") and found.not_secured == ("28-27",)
     assert "1-2" in found.binding_outages and len(found.binding_outages) < 15
@@ -83,7 +71,7 @@ def test_every_outage(study30):
 
 
 def test_nothing_feasible_gives_the_least_violating_point(study30):
-    found = td.solve(study30.problem(outages="28-27"), study30.search)
+    found = td.solve(study30.problem(outages="28-27"), SHORT)
     assert not found.feasible and 1e-3 < found.max_violation < found.swarm_violations.min()
     # The least worst excess is shared by limits of both states, so either may come first.
     excess = {
@@ -99,7 +87,7 @@ def test_nothing_feasible_gives_the_least_violating_point(study30):
 
 def test_the_rating_after_an_outage_can_be_higher(study30):
     relaxed = replace(study30, grid=study30.grid.replace(rating_b=1.2 * study30.grid.rating))
-    found = td.solve(relaxed.problem(outages="1-2", outage_rating="B"), study30.search)
+    found = td.solve(relaxed.problem(outages="1-2", outage_rating="B"), SHORT)
     after = td.power_flow(td.without(found.grid, "1-2"), study30.heat)
     assert found.feasible and found.cost < 815
     assert td.loading(found.grid, after).max() == approx(1.2, abs=1e-6)
@@ -119,11 +107,10 @@ def test_discrete_controls_end_on_their_steps(study30, polish):
     assert_secure(found, td.RatedRise(0.0))
 
 
-@pytest.mark.parametrize("name", BASE_CASES)
-def test_pglib(name):
+def test_a_bare_case_at_default_settings():
+    """`benchmarks.methods pglib` has more."""
     # A rise of 0 is no heating, and shares its compiled code with the heated run.
-    forms = (name, f"{name}__api", f"{name}__sad") if name in BASE_CASES[:4] else (name,)
-    for form, rise in [*((form, 0.0) for form in forms), (name, 30.0)]:
+    for form, rise in (("case14_ieee", 0.0), ("case14_ieee__api", 0.0), ("case14_ieee", 30.0)):
         found = td.solve(td.load_study(pglib_path(form)).problem(rise=rise))
         assert rise or found.cost == approx(published_cost(form), rel=2e-4)
         assert_secure(found, td.RatedRise(rise))

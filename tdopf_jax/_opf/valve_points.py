@@ -4,8 +4,6 @@ The term has a kink at each valve point, and is concave between them. So each su
 one piece, from a valve point to a crest, and the pieces are searched apart.
 """
 
-import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,11 +11,6 @@ import numpy as np
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.full_space.restriction import Restriction
 from tdopf_jax._pytree import arrays_for
-
-Piece = tuple[int, ...]
-"""For each unit with valve points, which quarter period it is in."""
-
-_MOST_UNITS_FOR_ALL_PAIRS = 3
 
 
 class Pieces:
@@ -45,14 +38,3 @@ class Pieces:
             xp.append(x, 0.0)[source] for x in (low, low + self._width, 1 - 2 * (piece // 2 % 2))
         )
         return restriction._replace(p_min=low, p_max=high, ripple_sign=sign)
-
-    def neighbours(self, piece: Piece) -> Iterator[Piece]:
-        """Pieces as far as the next valve point, for one unit; and for two, where units are few."""
-        units, moves = range(len(piece)), (-1, 1, -2, 2)
-        for together in (1, 2) if len(piece) <= _MOST_UNITS_FOR_ALL_PAIRS else (1,):
-            for chosen in itertools.combinations(units, together):
-                for shifts in itertools.product(moves, repeat=together):
-                    other = np.array(piece)
-                    other[list(chosen)] += shifts
-                    if ((other >= 0) & (other < self._counts)).all():
-                        yield tuple(other.tolist())
