@@ -1,4 +1,3 @@
-import gc
 import os
 import warnings
 from pathlib import Path
@@ -11,11 +10,13 @@ import pytest
 import tdopf_jax as td
 
 jax.config.update("jax_enable_x64", True)
-# Compiling is most of the suite's time. The commands that it starts are still optimised in full.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):  # its older code generator is a third quicker, and is then gone
-    with mock.patch.dict(os.environ, XLA_FLAGS="--xla_cpu_use_fusion_emitters=false"):
-        jax.jit(abs)(0).block_until_ready()  # XLA reads its flags once
+# Compiling is most of the suite's time. The commands that it starts are still optimised in full,
+# and `make test` runs the JAX path's main tests once more with the flags that users have.
+if not os.environ.get("TDOPF_TEST_DEFAULT_FLAGS"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):  # its older code generator is a third quicker
+        with mock.patch.dict(os.environ, XLA_FLAGS="--xla_cpu_use_fusion_emitters=false"):
+            jax.jit(abs)(0).block_until_ready()  # XLA reads its flags once
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -27,15 +28,6 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(home / "jax"))
     jax.config.update("jax_compilation_cache_max_size", 2**31)  # with a size, JAX takes a lock
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
-@pytest.fixture(autouse=True)
-def room_for_compiled_code():
-    """Compiled programs hold memory maps, and XLA aborts at Linux's limit of 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture(params=["native", "jax"])

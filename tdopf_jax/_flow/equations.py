@@ -1,7 +1,8 @@
 """The network equations of the JAX path. Arrays are (row, lane); an axis of 1 broadcasts."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from jax import Array
 
 from tdopf_jax._flow import sparse_lu
 from tdopf_jax._flow.plan import plan_for
-from tdopf_jax._flow.sparse_lu import add_at, pair, take
+from tdopf_jax._flow.sparse_lu import pair
+from tdopf_jax._flow.sums import sum_into, take
 from tdopf_jax._flow.supply import Supply, find_islands
 from tdopf_jax._flow.system import FLOWS, System
 from tdopf_jax._physics.branch import (
@@ -41,25 +43,27 @@ class Residual(NamedTuple):
 class Equations:
     """The equations of a tile of scenarios, in per unit and radians."""
 
-    def __init__(
-        self, system: System, inputs: Values, island: Array, coupled: Array | float = 1.0
-    ) -> None:
+    def __init__(self, system: System, inputs: Values, island: Array) -> None:
         self.system, self.inputs, self.topology = system, inputs, system.topology
-        self.coefficients = system.law.prepare(inputs, jnp.asarray(coupled, system.dtype))
+        self.coefficients = system.law.prepare(inputs, jnp.ones((), system.dtype))
         topology = self.topology
 
         online = np.flatnonzero(topology.gen_online)
         load = self._pair("load_p", "load_q") - self._pair("static_p", "static_q")
         made = jnp.where(inputs["running"][:, None], self._pair("gen_p", "gen_q"), 0.0)
         made = take(made, online)
-        lanes = jnp.broadcast_shapes(load.shape[-1:], made.shape[-1:])
-        load = jnp.broadcast_to(load, (topology.n_bus, 2, *lanes))
-        self._demand = add_at(load, topology.gen_bus[online], -made) / topology.base_mva
+        self._demand = sum_into(load, [(topology.gen_bus[online], -made)]) / topology.base_mva
         self._shunt = self._pair("shunt_g", "shunt_b") * np.array([[[1], [-1]]], system.dtype)
         self._shunt /= topology.base_mva
 
         self.supply = Supply(topology, inputs, island)
         self.free = pair(self.supply.free_angle, self.supply.free_vm)
+
+    def coupled_if(self, coupled: Array) -> "Equations":
+        """Otherwise the resistances are fixed, and heat and power are independent."""
+        other = copy.copy(self)
+        other.coefficients = self.system.law.prepare(self.inputs, coupled.astype(self.system.dtype))
+        return other
 
     def _pair(self, first: str, second: str) -> Array:
         return pair(self.inputs[first], self.inputs[second])
@@ -79,10 +83,11 @@ class Equations:
         return BranchState(cos, sin, v_from, v_to, state.temperature)
 
     def _sum_at_buses(self, total: Array, flows: Sequence[Array]) -> Array:
-        for end, buses in enumerate((self.topology.from_bus, self.topology.to_bus)):
-            for power in range(2):
-                total = add_at(total, (buses, power), flows[2 * end + power])
-        return total
+        ends = self.topology.from_bus, self.topology.to_bus
+        rows = [2 * buses + power for buses in ends for power in range(2)]
+        flat = total.reshape(2 * len(total), total.shape[-1])
+        summed = sum_into(flat, zip(rows, flows[:4], strict=True))
+        return summed.reshape(len(total), 2, summed.shape[-1])
 
     def evaluate(self, state: State, ends: BranchState) -> tuple[Residual, BranchFlows]:
         flows = branch_flows(self.system.law, ends, self.coefficients)
@@ -117,16 +122,19 @@ class Equations:
         blocks = jnp.zeros((plan.n_slots, *diagonal.shape[1:]), diagonal.dtype)
         blocks = jax.lax.dynamic_update_slice_in_dim(blocks, diagonal, 0, axis=0)
         slots = (topology.from_bus, plan.from_to_slot), (plan.to_from_slot, topology.to_bus)
+        placed = []
         for side, buses in enumerate((topology.from_bus, topology.to_bus)):
             for power in range(2):
                 free, row = take(self.free[:, power], buses), branch.jacobian[2 * side + power]
                 for other in range(2):
                     for unknown, slope in enumerate((-row[0] if other else row[0], row[1 + other])):
-                        place = slots[side][other], power, unknown
-                        blocks = add_at(blocks, place, jnp.where(free, slope, 0.0))
-        factors = sparse_lu.factor(plan, blocks)
-        step = sparse_lu.solve(plan, factors, jnp.where(self.free, rhs, 0.0))
-        step = self._with_border(step, factors, rhs, branch.jacobian, shunt)
+                        place = 4 * slots[side][other] + 2 * power + unknown
+                        placed.append((place, jnp.where(free, slope, 0.0)))
+        entries = sum_into(blocks.reshape(4 * plan.n_slots, blocks.shape[-1]), placed)
+        blocks = entries.reshape(plan.n_slots, 2, 2, entries.shape[-1])
+        solve = sparse_lu.solver(plan, blocks, self.system.accelerated)
+        step = solve(jnp.where(self.free, rhs, 0.0))
+        step = self._with_border(step, solve, rhs, branch.jacobian, shunt)
 
         start, end = take(step, topology.from_bus), take(step, topology.to_bus)
         by_angle, by_from, by_to = branch.temperature_slopes
@@ -134,7 +142,12 @@ class Equations:
         return State(step[:, 0], step[:, 1], warming + branch.temperature_per_heat * residual.heat)
 
     def _with_border(
-        self, step: Array, factors: Array, rhs: Array, jacobian: list[list[Array]], shunt: Array
+        self,
+        step: Array,
+        solve: Callable[[Array], Array],
+        rhs: Array,
+        jacobian: list[list[Array]],
+        shunt: Array,
     ) -> Array:
         """A distributed slack adds a column, the buses' shares, and a row, the active power at
         the reference. Islands do not touch, so one more substitution serves all their borders.
@@ -142,11 +155,12 @@ class Equations:
         topology, supply = self.topology, self.supply
         references, ends = topology._reference_buses, (topology.from_bus, topology.to_bus)
         rows = [np.flatnonzero(np.isin(buses, references)) for buses in ends]
-        slopes = [[take(slope, rows[side]) for slope in jacobian[2 * side]] for side in range(2)]
-        shunt_slope, wanted = take(shunt[:, 0], references), take(rhs[:, 0], references)
 
         def at_references(x: Array) -> Array:
-            total = shunt_slope * take(x[:, 1], references)
+            slopes = [
+                [take(slope, rows[side]) for slope in jacobian[2 * side]] for side in range(2)
+            ]
+            total = take(shunt[:, 0], references) * take(x[:, 1], references)
             for buses, near, (by_angle, by_from, by_to) in zip(ends, rows, slopes, strict=True):
                 start, end = (take(x, each[near]) for each in ends)
                 change = by_angle * (start[:, 0] - end[:, 0]) + by_from * start[:, 1]
@@ -157,13 +171,15 @@ class Equations:
         def bordered(step: Array) -> Array:
             share = jnp.broadcast_to(supply.share, step[:, 0].shape)
             column = jnp.where(self.free, pair(share, jnp.zeros_like(share)), 0.0)
-            response = sparse_lu.solve(plan_for(topology), factors, column)
+            response = solve(column)
             pivot = at_references(response) - take(share, references)
+            wanted = take(rhs[:, 0], references)
             change = (wanted - at_references(step)) / jnp.where(supply.distributes, pivot, 1.0)
             change = jnp.where(supply.distributes, change, 0.0)
             return step + response * supply.at_buses(change)[:, None]
 
-        return jax.lax.cond(supply.distributes.any(), bordered, lambda step: step, step)
+        with jax.named_scope("distributed_slack"):
+            return jax.lax.cond(supply.distributes.any(), bordered, lambda step: step, step)
 
     def outputs(self, state: State) -> dict[str, Array]:
         residual, flows = self.evaluate(state, self.at_branches(state))

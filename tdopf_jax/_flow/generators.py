@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tdopf_jax._flow.sums import sum_into, take
 from tdopf_jax._grid import Grid, Topology
 
 
@@ -34,7 +35,7 @@ def at_same_bus(topology: Topology, values: Array) -> Array:
     """For each generator, the sum of `values` over the online generators at its bus."""
     _, group = np.unique(topology.gen_bus, return_inverse=True)
     online = jnp.where(topology.gen_online, values, 0)
-    return jnp.zeros(group.max() + 1, values.dtype).at[group].add(online)[group]
+    return take(sum_into(jnp.zeros(group.max() + 1, values.dtype), [(group, online)]), group)
 
 
 def share_reactive(grid: Grid, running: Array, total: Array) -> Array:

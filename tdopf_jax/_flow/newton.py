@@ -27,7 +27,6 @@ _RUNNING, _SKIPPED = -1, -2
 
 class _Position(NamedTuple):
     state: State
-    ends: BranchState
     moved: Array
     """The last step's largest change in an angle or a voltage."""
 
@@ -62,7 +61,7 @@ def _start(equations: Equations, lanes: int) -> State:
 def _judge(equations: Equations, at: _Position, residual: Residual, before: _Progress) -> _Progress:
     """Decide which lanes stop here."""
     inputs, epsilon = equations.inputs, float(np.finfo(equations.system.dtype).eps)
-    (state, _, moved), supply = at, equations.supply
+    (state, moved), supply = at, equations.supply
     # Even where there is no equation: a NaN load at a reference bus spoils its output.
     sane = jnp.isfinite(residual.power) & ((state.vm > 0) | ~supply.live)[:, None]
     counts = pair(supply.free_angle | supply.leads, supply.free_vm)
@@ -94,35 +93,38 @@ def _iterate(
     """Solve some of the lanes. The others keep their state."""
     lowest = equations.inputs["ambient"] - UNDERSHOOT
 
-    def advance(at: _Position, residual: Residual, progress: _Progress) -> _Position:
-        held = (cautious & progress.far)[None] & (jnp.abs(residual.heat) > FAR_HEAT)
-        step = equations.newton_step(at.state, at.ends, residual, held)
+    def step_from(state: State, ends: BranchState, residual: Residual, far: Array) -> State:
+        held = (cautious & far)[None] & (jnp.abs(residual.heat) > FAR_HEAT)
+        return equations.newton_step(state, ends, residual, held)
+
+    def no_step(state: State, *_: object) -> State:
+        return jax.tree.map(jnp.zeros_like, state)
+
+    def unfinished(progress: _Progress) -> Array:
+        return jnp.any(progress.status == _RUNNING)
+
+    def turn(carry: tuple[_Position, _Progress]) -> tuple[_Position, _Progress]:
+        at, progress = carry
+        # XLA would otherwise compute the phasors again for each of the flows.
+        ends = jax.lax.optimization_barrier(equations.at_branches(at.state))
+        residual = equations.balanced(equations.evaluate(at.state, ends)[0])
+        progress = _judge(equations, at, residual, progress)
+        step = jax.lax.cond(
+            unfinished(progress), step_from, no_step, at.state, ends, residual, progress.far
+        )
         # A lane that has stopped is frozen, so that no result depends on its neighbours.
         running = progress.status[None] == _RUNNING
         state = jax.tree.map(lambda x, dx: jnp.where(running, x + dx, x), at.state, step)
         state = state._replace(temperature=jnp.maximum(state.temperature, lowest))
         moved = _largest(jnp.maximum(jnp.abs(step.angle), jnp.abs(step.vm)))
-        return _Position(state, equations.at_branches(state), moved)
-
-    def unfinished(progress: _Progress) -> Array:
-        return jnp.any(progress.status == _RUNNING)
-
-    # The loop turns between the step and the residual. XLA would otherwise fuse the step into
-    # each of the flows, and compute it five times.
-    def turn(carry: tuple[_Position, _Progress]) -> tuple[_Position, _Progress]:
-        at, progress = carry
-        residual = equations.balanced(equations.evaluate(at.state, at.ends)[0])
-        progress = _judge(equations, at, residual, progress)
-        return jax.lax.cond(
-            unfinished(progress), advance, lambda at, *_: at, at, residual, progress
-        ), progress
+        return _Position(state, moved), progress
 
     status = jnp.where(lanes, _RUNNING, _SKIPPED).astype(jnp.int32)
     unknown = jnp.full(status.shape, jnp.inf, equations.system.dtype)
     progress = _Progress(
         status, -lanes.astype(jnp.int32), unknown, unknown, jnp.zeros_like(status), lanes
     )
-    first = _Position(state, equations.at_branches(state), unknown), progress
+    first = _Position(state, unknown), progress
     last, progress = jax.lax.while_loop(lambda carry: unfinished(carry[1]), turn, first)
     return last.state, progress
 
@@ -150,7 +152,7 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
         first, cold, third = (now.number == number for number in (1, 2, 3))
         back = (cold & now.lanes)[None]
         state = jax.tree.map(lambda a, b: jnp.where(back, a, b), start, now.state)
-        state, found = _iterate(Equations(system, inputs, island, ~cold), state, now.lanes, first)
+        state, found = _iterate(equations.coupled_if(~cold), state, now.lanes, first)
         diverged = found.status == int(Status.DIVERGED)
         status = jnp.where(now.lanes & ~cold, found.status, now.status)
         status = jnp.where(third & diverged, int(Status.THERMAL_RUNAWAY), status)

@@ -1,6 +1,6 @@
 """A solve and its derivatives of every order, as operations on independent lanes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import jax
@@ -24,6 +24,9 @@ class Operation:
     def order(self) -> int:
         return 0
 
+    def accelerated(self) -> "Operation":
+        return replace(self, system=replace(self.system, accelerated=True))
+
     def on_tile(self, values: Values, lanes: int) -> dict[str, Array]:
         """The outputs by name, in JAX. Arrays are (row, lane), and inputs may have one lane."""
         raise NotImplementedError
@@ -44,6 +47,10 @@ class _Derived(Operation):
     @property
     def order(self) -> int:
         return self.base.order + 1
+
+    def accelerated(self) -> Operation:
+        base = self.base.accelerated()
+        return replace(self, system=base.system, base=base)
 
     def _unprefixed(self, names: tuple[str, ...]) -> dict[str, str]:
         prefix = derived_name(self.base, "")

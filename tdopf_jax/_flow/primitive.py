@@ -16,7 +16,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from tdopf_jax._flow import native, tiles
+from tdopf_jax._flow import native, sharding, tiles
+from tdopf_jax._flow.lowering import lower_plainly, varying_alike
+from tdopf_jax._flow.memory import make_room_for_code
 from tdopf_jax._flow.operations import Operation, Solve, Tangent, Transpose, derived_name
 from tdopf_jax._flow.system import OUTPUTS, REAL_OUTPUTS, STATE
 from tdopf_jax._physics.branch import Values
@@ -27,16 +29,8 @@ _lanes.multiple_results = True
 _NO_EFFECT_ON_SOLUTION = {"tolerance", "max_iterations", *(f"start_{name}" for name in STATE)}
 
 
-def _varying(value: Any) -> frozenset[Any]:
-    """The `shard_map` axes along which a value differs."""
-    return jax.typeof(value).manual_axis_type.varying
-
-
 def apply(operation: Operation, values: Values) -> dict[str, Array]:
-    operands = [values[name] for name in operation.inputs]
-    axes = frozenset().union(*map(_varying, operands))
-    if axes:
-        operands = [jax.lax.pcast(x, tuple(axes - _varying(x)), to="varying") for x in operands]
+    operands = varying_alike([values[name] for name in operation.inputs])
     return dict(zip(operation.outputs, _lanes.bind(*operands, operation=operation), strict=True))
 
 
@@ -58,13 +52,14 @@ def _shapes(*operands: Any, operation: Operation) -> list[Any]:
     system = operation.system
     batch = jnp.broadcast_shapes(*(operand.shape[:-1] for operand in operands))
     like = operands[0]
-    sharding = like.sharding.update(spec=jax.P(*[None] * like.ndim))
+    spec = jax.P(*sharding.explicit_spec(operands), None)
+    placement = jax.NamedSharding(sharding.mesh_of(operands), spec)
     return [
         like.update(
             shape=(*batch, system.rows(name)),
             dtype=system.output_dtype(name),
             weak_type=False,
-            sharding=sharding,
+            sharding=placement,
         )
         for name in operation.outputs
     ]
@@ -114,7 +109,7 @@ def _differentiate(
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, operation: Operation) -> list[Any]:
     named = dict(zip(operation.inputs, operands, strict=True))
-    linear = {name: x.aval.shape for name, x in named.items() if ad.is_undefined_primal(x)}
+    linear = {name: x.aval for name, x in named.items() if ad.is_undefined_primal(x)}
     seeds = {
         derived_name(operation, name): cotangent
         for name, cotangent in zip(operation.outputs, cotangents, strict=True)
@@ -128,8 +123,12 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, operation: Operation) 
 
     def summed_to_shape(name: str) -> Array:
         full = found[derived_name(operation, name)]
-        shared = [axis for axis, size in enumerate(linear[name]) if size != full.shape[axis]]
-        return full.sum(axis=shared, keepdims=True)
+        like = linear[name]
+        shared = [axis for axis, size in enumerate(like.shape) if size != full.shape[axis]]
+        total = full.sum(axis=shared, keepdims=True)
+        if any(jax.typeof(total).sharding.spec) or any(like.sharding.spec):
+            return jax.sharding.reshard(total, like.sharding)
+        return total
 
     return [summed_to_shape(name) if name in linear else None for name in named]
 
@@ -148,30 +147,24 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 
 def _on_cpu(*operands: Array, operation: Operation) -> list[Array]:
+    make_room_for_code()
     if operation.system.native and native.can_run(operation):
         return native.run(operation, operands)
-    return tiles.run_in_tiles(operation, tiles.CPU_TILE_BLOCKS, *operands)
+    return tiles.run_in_tiles(operation, *operands)
 
 
 def _on_accelerator(*operands: Array, operation: Operation) -> list[Array]:
-    return tiles.run_in_tiles(operation, tiles.ACCELERATOR_TILE_BLOCKS, *operands)
+    return tiles.run_in_tiles(operation.accelerated(), *operands)
 
 
 def _lowering(function: Callable[..., list[Array]]) -> Callable[..., Any]:
-    """Inside `shard_map` this is one device's own work, where nothing varies between devices."""
-
-    def local(shapes: Sequence[Any]) -> list[Any]:
-        plain = frozenset[Any]()
-        return [s.update(manual_axis_type=s.manual_axis_type.update(varying=plain)) for s in shapes]
-
     def lower(context: Any, *operands: Any, operation: Operation) -> Any:
-        context = context.replace(
-            avals_in=local(context.avals_in), avals_out=local(context.avals_out)
+        # Inside `shard_map` there is no such count, and this is one device's own work.
+        devices = getattr(context.module_context.axis_context, "num_devices", 1)
+        run = sharding.on_each_device(
+            partial(function, operation=operation), context.avals_in, devices
         )
-        # The user's strict modes are for their own code, not for the inside of a primitive.
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            rule = mlir.lower_fun(function, multiple_results=True)
-            return rule(context, *operands, operation=operation)
+        return lower_plainly(run, context, *operands)
 
     return lower
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from tdopf_jax._flow.generators import at_same_bus, one_at_each_bus
 from tdopf_jax._flow.result import Flow, Start
+from tdopf_jax._flow.sharding import as_carry
 from tdopf_jax._grid import BusType, Grid
 from tdopf_jax._pytree import with_fields
 
@@ -41,8 +42,8 @@ Solver = Callable[[Grid, dict[str, Array], Controls, Start | None], Flow]
 
 
 def _clamped(grid: Grid, side: Array, gen_q: Array) -> Array:
-    limit = jnp.where(side > 0, grid.q_max, grid.q_min).astype(gen_q.dtype)
-    return jnp.where(side != 0, limit, gen_q)
+    low, high = (jnp.asarray(limit, gen_q.dtype) for limit in (grid.q_min, grid.q_max))
+    return jnp.where(side > 0, high, jnp.where(side < 0, low, gen_q))
 
 
 def _violations(grid: Grid, running: Array, now: _Round) -> Array:
@@ -117,7 +118,9 @@ def _search(
     zeros = jnp.zeros(topology.n_gen, jnp.int32)
     first = solve(grid, inputs, controls, start)
     carry = _Round(first, controls, zeros, zeros, jnp.int32(topology.n_gen + 1), jnp.int32(0))
-    return jax.lax.while_loop(unsettled, switch, carry)
+    return jax.lax.while_loop(
+        unsettled, lambda now: as_carry(switch(now), grid), as_carry(carry, grid)
+    )
 
 
 def solve_within_limits(

@@ -21,6 +21,7 @@ from tdopf_jax._flow.low_voltage import warn_of_low_bus
 from tdopf_jax._flow.operations import Solve
 from tdopf_jax._flow.reactive_limits import Controls, solve_within_limits
 from tdopf_jax._flow.result import Flow, Start, Status
+from tdopf_jax._flow.sharding import in_mesh_of
 from tdopf_jax._flow.system import FLOWS, OUTPUTS, STATE, System
 from tdopf_jax._grid import LEAVES, BusType, Grid
 from tdopf_jax._physics.parameters import branch_parameters
@@ -136,11 +137,12 @@ def solve_flow(
     controls = Controls(regulating_units(own.topology, inputs["running"]), inputs["gen_q"])
 
     solve = partial(_solve, system)
-    if q_limits or release_q_limits:
-        flow = solve_within_limits(solve, grid, inputs, controls, start, release_q_limits)
-    else:
-        flow = solve(grid, inputs, controls, start)
-    return _with_losses_of_supply(system, own, split_off_terminals(own.topology, flow))
+    with in_mesh_of((grid, inputs, start)):
+        if q_limits or release_q_limits:
+            flow = solve_within_limits(solve, grid, inputs, controls, start, release_q_limits)
+        else:
+            flow = solve(grid, inputs, controls, start)
+        return _with_losses_of_supply(system, own, split_off_terminals(own.topology, flow))
 
 
 def _cut_off(system: System, grid: Grid, inputs: dict[str, Array]) -> Array:

@@ -1,29 +1,17 @@
 """Block LU on a fixed pattern, in JAX. Blocks are (slot, 2, 2, lane); vectors, (bus, 2, lane)."""
 
+import math
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tdopf_jax._flow.plan import Plan
-
-_MOST_UNROLLED_LEVELS = 10
-
-Schedule = list[np.ndarray]
-"""Stages of (step, column, width) indices. A step's work is independent; steps run in order."""
-
-
-def take(array: Array, rows: Array | np.ndarray) -> Array:
-    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def add_at(array: Array, rows: Any, values: Array) -> Array:
-    """Rows past the end are padding, and are dropped."""
-    return array.at[rows].add(values, mode="drop", wrap_negative_indices=False)
+from tdopf_jax._flow.schedule import Schedule, Schedules, accumulate, schedules
+from tdopf_jax._flow.sums import sum_into, take
 
 
 def pair(first: Array | np.ndarray, second: Array | np.ndarray, axis: int = 1) -> Array:
@@ -32,48 +20,6 @@ def pair(first: Array | np.ndarray, second: Array | np.ndarray, axis: int = 1) -
         [2 if n == axis else 1 for n in range(first.ndim + 1)]
     )
     return jnp.where(is_first, jnp.expand_dims(first, axis), jnp.expand_dims(second, axis))
-
-
-def _schedule(level: np.ndarray, columns: list[np.ndarray], past_end: int) -> Schedule:
-    """Cut work into steps by level. The first column is the target."""
-    if not len(level):
-        return []
-    levels = np.split(
-        np.stack(columns).astype(np.int32), np.flatnonzero(np.diff(level)) + 1, axis=1
-    )
-    if len(levels) <= _MOST_UNROLLED_LEVELS:
-        return [work[None] for work in levels]
-    # Unrolling sets the compile time, so deep plans become one scan over steps of equal width.
-    width = max(4, len(level) // (3 * len(levels)))
-    steps = []
-    for work in levels:
-        padded = np.pad(work, ((0, 0), (0, -work.shape[1] % width)), mode="edge")
-        padded[0, work.shape[1] :] = past_end
-        steps.append(padded.reshape(len(columns), -1, width).swapaxes(0, 1))
-    return [np.concatenate(steps)]
-
-
-@lru_cache(maxsize=16)
-def _schedules(plan: Plan) -> tuple[Schedule, Schedule, Schedule]:
-    n, entries = len(plan.order), np.arange(plan.n_entries)
-    lower, upper = plan.update_lower, plan.update_upper
-    updates = [plan.update_target, n + plan.n_entries + lower, plan.entry_pivot[lower], n + upper]
-    forward = [plan.entry_bus, entries, plan.entry_pivot]
-    backward = [plan.entry_pivot[::-1], entries[::-1], plan.entry_bus[::-1]]
-    return (
-        _schedule(plan.entry_level[lower], updates, plan.n_slots),
-        _schedule(plan.entry_level, forward, n),
-        _schedule(plan.entry_level[::-1], backward, n),
-    )
-
-
-def _run(schedule: Schedule, step: Callable[..., Array], array: Array) -> Array:
-    for stage in schedule:
-        if len(stage) == 1:
-            array = step(array, *stage[0])
-        else:
-            array, _ = jax.lax.scan(lambda carry, at: (step(carry, *at), None), array, stage)
-    return array
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -90,29 +36,68 @@ def _inverse(a: Array) -> Array:
     return adjugate * scale[:, None, None]
 
 
-def factor(plan: Plan, blocks: Array) -> Array:
-    """There is no pivoting between blocks: a bad pivot shows in Newton's next residual."""
+def _entries(array: Array, rows: Array, places: ArrayLike) -> Array:
+    """Of each of the `rows`, the entries at these flat `places`.
 
-    def eliminate(a: Array, target: Array, lower: Array, pivot: Array, upper: Array) -> Array:
-        multiplier = _product(take(a, lower), _inverse(take(a, pivot)))
-        return add_at(a, target, -_product(multiplier, take(a, upper)))
+    When all the operands of a step are gathered in its own shape, XLA makes it one kernel.
+    """
+    places = np.asarray(places, np.int32)
+    size = math.prod(array.shape[1:-1])
+    flat = array.reshape(size * len(array), array.shape[-1])
+    return take(flat, size * rows.reshape(-1, *[1] * places.ndim) + places[None])
 
-    return _run(_schedules(plan)[0], eliminate, blocks)
+
+def _factor(schedule: Schedule, blocks: Array) -> Array:
+    row, column = np.indices((2, 2))
+
+    def updates(a: Array, lower: Array, pivot: Array, upper: Array) -> Array:
+        l0, l1 = (_entries(a, lower, 2 * row + k) for k in range(2))
+        u0, u1 = (_entries(a, upper, 2 * k + column) for k in range(2))
+        p00, p01, p10, p11 = (_entries(a, pivot, np.full((2, 2), k)) for k in range(4))
+        product = (l0 * p11 - l1 * p10) * u0 + (l1 * p00 - l0 * p01) * u1
+        return product / (p01 * p10 - p00 * p11)
+
+    return accumulate(schedule, updates, blocks)
 
 
-def solve(plan: Plan, blocks: Array, rhs: Array) -> Array:
-    """With the blocks that `factor` returned."""
-    _, forward, backward = _schedules(plan)
+def _substitute(
+    plan: Plan, steps: Schedules, factors: Array, rhs: Array, transposed: bool
+) -> Array:
     n = len(plan.order)
-    inverses = _inverse(blocks[:n])
+    factors = factors.swapaxes(1, 2) if transposed else factors
+    upper, lower = jnp.split(factors[n:], 2)[:: -1 if transposed else 1]
+    inverses = _inverse(factors[:n])
     pivots = take(inverses, plan.entry_pivot)
-    upper, lower = jnp.split(blocks[n:], 2)
 
-    def substitute(schedule: Schedule, factors: Array, x: Array) -> Array:
-        def step(x: Array, target: Array, entry: Array, source: Array) -> Array:
-            return add_at(x, target, -_apply(take(factors, entry), take(x, source)))
+    def sweep(schedule: Schedule, entries: Array, x: Array) -> Array:
+        def terms(x: Array, entry: Array, source: Array) -> Array:
+            a0, a1 = (_entries(entries, entry, [k, 2 + k]) for k in range(2))
+            x0, x1 = (_entries(x, source, [k, k]) for k in range(2))
+            return -(a0 * x0 + a1 * x1)
 
-        return _run(schedule, step, x)
+        return accumulate(schedule, terms, x)
 
-    x = _apply(inverses, substitute(forward, _product(lower, pivots), rhs))
-    return substitute(backward, _product(pivots, upper), x)
+    x = _apply(inverses, sweep(steps.forward, _product(lower, pivots), rhs))
+    return sweep(steps.backward, _product(pivots, upper), x)
+
+
+def solver(plan: Plan, blocks: Array, wide: bool) -> Callable[[Array], Array]:
+    """Factor the matrix, and give the function that solves it for a right-hand side.
+
+    There is no pivoting between blocks: a bad pivot shows in Newton's next residual. Derivatives
+    are more solves with the same factors. `wide` takes the steps that suit an accelerator.
+    """
+    steps, buses = schedules(plan, wide), np.arange(len(plan.order))
+    factors = _factor(steps.factor, jax.lax.stop_gradient(blocks))
+    rows = np.concatenate([buses, plan.entry_pivot, plan.entry_bus])
+    columns = np.concatenate([buses, plan.entry_bus, plan.entry_pivot])
+
+    def multiply(x: Array) -> Array:
+        return sum_into(jnp.zeros_like(x), [(rows, _apply(blocks, take(x, columns)))])
+
+    return lambda rhs: jax.lax.custom_linear_solve(
+        multiply,
+        rhs,
+        lambda _, rhs: _substitute(plan, steps, factors, rhs, transposed=False),
+        lambda _, rhs: _substitute(plan, steps, factors, rhs, transposed=True),
+    )

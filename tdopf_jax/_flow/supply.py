@@ -13,7 +13,7 @@ from jax import Array
 
 from tdopf_jax._flow.generators import units_by_bus
 from tdopf_jax._flow.result import Status
-from tdopf_jax._flow.sparse_lu import take
+from tdopf_jax._flow.sums import take
 from tdopf_jax._grid import Topology
 from tdopf_jax._physics.branch import Values
 
@@ -106,7 +106,8 @@ class Supply:
         def zeros(mismatch: Array) -> Array:
             return jnp.zeros_like(jax.eval_shape(summed, mismatch))
 
-        return jax.lax.cond(self.distributes.any(), summed, zeros, mismatch)
+        with jax.named_scope("distributed_slack"):
+            return jax.lax.cond(self.distributes.any(), summed, zeros, mismatch)
 
     def refusal(self, drops_islands: bool) -> Array:
         """The status of each lane that cannot be solved, and 0 for the others."""

@@ -65,6 +65,8 @@ class System:
     dtype: np.dtype
     native: bool
     drops_islands: bool = False
+    accelerated: bool = False
+    """Whether it is being lowered for a device other than a CPU."""
 
     @property
     def inputs(self) -> tuple[str, ...]:

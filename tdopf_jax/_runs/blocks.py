@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdopf_jax._flow.memory import card_scale
 from tdopf_jax._opf.settings import require_count
 from tdopf_jax._runs.store import Block, Span, Store
 
@@ -28,9 +29,16 @@ class Job(Protocol):
     def run(self, start: int, stop: int, given: Any) -> Block: ...
 
 
-def group_size(work: int, on_cpu: tuple[int, int], elsewhere: tuple[int, int]) -> int:
-    """A power of two. Each pair is the work that a group aims at, and its most items."""
-    target, most = on_cpu if jax.default_backend() == "cpu" else elsewhere
+def group_size(work: int, count: int, on_cpu: tuple[int, int], on_card: tuple[int, int]) -> int:
+    """A power of two, for `count` items of so much `work` each.
+
+    Each pair is the work that a group aims at, and its most items. Those of a card are for 16 GB.
+    """
+    if jax.default_backend() == "cpu":
+        target, most = on_cpu
+    else:
+        target, most = (int(size * card_scale()) for size in on_card)
+        most = min(most, 1 << (count - 1).bit_length())
     return int(np.clip(2 ** np.round(np.log2(target / work)), 1, most))
 
 

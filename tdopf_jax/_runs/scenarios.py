@@ -13,7 +13,7 @@ from jax import Array
 from tdopf_jax._flow import Flow, Status
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE
 from tdopf_jax._flow.solve import Start, solve_flow
-from tdopf_jax._flow.sparse_lu import add_at
+from tdopf_jax._flow.sums import scatter_add
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel, air_field
 from tdopf_jax._pytree import STATIC, pytree, with_fields
@@ -208,7 +208,9 @@ def _count_group(
         first_bin + job.bins.index(values * deviation_scale(job.typical)[None, None]),
         histogram.size,
     )
-    histogram = add_at(histogram.ravel(), places.ravel(), jnp.int32(1)).reshape(histogram.shape)
+    histogram = scatter_add(histogram.ravel(), places.ravel(), jnp.int32(1)).reshape(
+        histogram.shape
+    )
 
     by_state = vars(flows) | {"loading": load}
     rows = {

@@ -138,6 +138,7 @@ def sweep(
         covered,
         rating,
         seed,
+        count,
         fields,
         load_sigma=float(load_sigma),
         ambient_sigma=float(ambient_sigma),
@@ -278,6 +279,7 @@ def _job(
     outages: tuple[Outage, ...],
     rating: np.ndarray,
     seed: int,
+    count: int,
     fields: set[str],
     **settings: Any,
 ) -> ScenarioJob:
@@ -299,7 +301,7 @@ def _job(
         ),
         seed=np.int64(seed),
         loaded_buses=tuple(np.flatnonzero(has_load).tolist()),
-        group=group_size(len(ratings) * topology.n_bus, (2**17, 2**12), (2**22, 2**17)),
+        group=group_size(len(ratings) * topology.n_bus, count, (2**17, 2**12), (2**22, 2**17)),
         **settings,
     )
 

@@ -63,7 +63,9 @@ class TrialJob:
     @classmethod
     def of(cls, problem: Formulation, search: Search, **options: Any) -> "TrialJob":
         work = search.particles * len(problem.states) * problem.grid.topology.n_bus
-        return cls(problem, search, group_size(work, (2**14, 8), (2**22, 1024)), **options)
+        rises = options.get("rises")
+        count = search.trials * (1 if rises is None else len(rises))
+        return cls(problem, search, group_size(work, count, (2**14, 8), (2**22, 1024)), **options)
 
     @property
     def flows_per_trial(self) -> int:

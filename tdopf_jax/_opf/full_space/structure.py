@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from tdopf_jax._flow.sums import FixedRows
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.costs import CostShape
 from tdopf_jax._opf.formulation import Formulation
@@ -230,9 +231,11 @@ class Structure:
 
     @cached_property
     def pattern(self) -> Pattern:
+        arrays = (*self.stencils, self.at.multipliers.astype(np.int32))
+        if not self.shape.use_kernel:
+            return Pattern._make([*jax.tree.map(FixedRows, arrays), JaxMatrix(self.ordering)])
         with jax.ensure_compile_time_eval():
-            matrix = (KernelMatrix if self.shape.use_kernel else JaxMatrix).of(self.ordering)
-            arrays = jax.device_put((*self.stencils, self.at.multipliers.astype(np.int32)))
+            arrays, matrix = jax.device_put(arrays), KernelMatrix.of(self.ordering)
         return Pattern._make([*arrays, matrix])
 
 

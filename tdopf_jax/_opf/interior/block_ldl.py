@@ -7,6 +7,7 @@ LDL', which inverting the block is not: limits that bind put weights of 1e13 bes
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -14,10 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._flow.sparse_lu import add_at, take
+from tdopf_jax._flow.sums import Groups, scatter_add, sum_into, take
 from tdopf_jax._opf.interior.ordering import BLOCK, Ordering
 from tdopf_jax._opf.interior.program import NODE
-from tdopf_jax._pytree import pytree
 
 PIVOT_THRESHOLD = 0.5
 """A diagonal entry is the pivot if it is at least this much of the largest one off the diagonal."""
@@ -29,7 +29,7 @@ watchers: list[Callable[..., None]] = []
 def _in_phases(levels: int, *phases: tuple[np.ndarray, list[np.ndarray], int]) -> list[np.ndarray]:
     """For each phase, (step, column, width). A level's phases follow each other, and so do levels.
 
-    A phase is its work's levels, its columns, and the target that pads the first column.
+    A phase is its work's levels, its columns, and where the padding targets start.
     """
     counts = [np.bincount(level, minlength=levels) for level, _, _ in phases]
     widths = [max(2, count.sum() // levels) for count in counts]
@@ -43,7 +43,7 @@ def _in_phases(levels: int, *phases: tuple[np.ndarray, list[np.ndarray], int]) -
         by_level = np.argsort(level, kind="stable")
         first = width * begin - (np.cumsum(count) - count)
         table = np.zeros((len(columns), length.sum() * width), np.int32)
-        table[0] = past_end
+        table[0] = past_end + np.arange(table.shape[1]) % width
         table[:, np.arange(len(level)) + first[level[by_level]]] = np.stack(columns)[:, by_level]
         tables.append(table.reshape(len(columns), -1, width).swapaxes(0, 1))
     return tables
@@ -84,107 +84,116 @@ def _diagonalise(block: Array) -> tuple[Array, Array]:
     return basis, 1.0 / jnp.diagonal(a)
 
 
-@pytree
+def _set(array: Array, rows: Array, values: Array) -> Array:
+    return array.at[rows].set(values, mode="drop", unique_indices=True)
+
+
+def _add(array: Array, targets: Array, groups: Groups, terms: Array) -> Array:
+    return jax.lax.platform_dependent(
+        array,
+        terms,
+        cpu=lambda array, terms: scatter_add(array, targets, terms),
+        default=groups.add,
+    )
+
+
+@jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class JaxMatrix:
     """A `BlockMatrix` for any device. Nodes of one height in the elimination tree go together."""
 
-    row: Array
-    column: Array
-    nodes: Array
-    factoring: tuple[Array, ...]
-    forward: Array
-    backward: Array
+    ordering: Ordering
 
-    @classmethod
-    def of(cls, ordering: Ordering) -> "JaxMatrix":
-        nodes, start, row, column = ordering.nodes, ordering.start, ordering.row, ordering.column
-        heights = [0] * nodes
+    @cached_property
+    def _height(self) -> np.ndarray:
+        start, column = self.ordering.start, self.ordering.column
+        heights = [0] * self.ordering.nodes
         for node in np.flatnonzero(np.diff(start)).tolist():
             parent = column[start[node]]
             heights[parent] = max(heights[parent], heights[node] + 1)
-        height, entries = np.array(heights), np.arange(len(row))
-        levels, blocks = height.max() + 1, nodes + len(row)
-        later = start[row + 1] - entries
+        return np.array(heights)
+
+    @cached_property
+    def _factoring(self) -> tuple[Any, ...]:
+        ordering, height = self.ordering, self._height
+        nodes, row, column = ordering.nodes, ordering.row, ordering.column
+        entries, blocks = np.arange(len(row)), nodes + len(row)
+        later = ordering.start[row + 1] - entries
         first = np.repeat(entries, later)
         second = first + np.arange(len(first)) - np.repeat(np.cumsum(later) - later, later)
         target = ordering.block(column[first], column[second])
-        factoring = _in_phases(
-            levels,
+        phases = _in_phases(
+            height.max() + 1,
             (height, [np.arange(nodes)], blocks),
             (height[row], [nodes + entries, row], blocks),
             (height[row[first]], [target, nodes + first, row[first], nodes + second], blocks),
         )
-        (forward,) = _in_phases(levels, (height[row], [column, nodes + entries, row], nodes))
-        (backward,) = _in_phases(
-            levels, (levels - 1 - height[row], [row, nodes + entries, column], nodes)
-        )
-        return cls(
-            *jax.device_put((row, column, np.arange(nodes), tuple(factoring), forward, backward))
-        )
+        return *phases, Groups.of(phases[-1][:, 0], blocks)
+
+    @cached_property
+    def _sweeps(self) -> list[tuple[np.ndarray, Groups]]:
+        """Forward, and backward."""
+        nodes, row, column = self.ordering.nodes, self.ordering.row, self.ordering.column
+        height, top, entries = self._height, self._height.max(), nodes + np.arange(len(row))
+        (forward,) = _in_phases(top + 1, (height[row], [column, entries, row], nodes))
+        (backward,) = _in_phases(top + 1, (top - height[column], [row, entries, column], nodes))
+        return [(steps, Groups.of(steps[:, 0], nodes)) for steps in (forward, backward)]
 
     @property
     def size(self) -> int:
-        return BLOCK * (len(self.nodes) + len(self.row))
+        return BLOCK * (self.ordering.nodes + len(self.ordering.row))
 
     def _symmetric(self, blocks: Array, diagonal: Array) -> Array:
         """The diagonal blocks are given by their upper triangles."""
-        own, entries = jnp.split(blocks.reshape(-1, NODE, NODE), [len(self.nodes)])
+        own, entries = jnp.split(blocks.reshape(-1, NODE, NODE), [self.ordering.nodes])
         on_diagonal = own + diagonal.reshape(-1, NODE, 1)
         full = jnp.where(np.eye(NODE, dtype=bool)[None], on_diagonal, own + own.swapaxes(1, 2))
         return jnp.concatenate([full, entries])
 
+    @jax.jit
     def factor(self, blocks: Array, diagonal: Array) -> tuple[Array, Array]:
         def step(carry: tuple[Array, Array], work: Any) -> tuple[tuple[Array, Array], None]:
-            (a, inverses), ((pivots,), (entries, owners), (targets, first, owner, second)) = (
-                carry,
-                work,
-            )
+            a, inverses = carry
+            (pivots,), (entries, owners), (targets, first, owner, second), groups = work
             basis, inverse = jax.vmap(_diagonalise)(a.at[pivots].get(mode="clip"))
-            a, inverses = (
-                a.at[pivots].set(basis, mode="drop"),
-                inverses.at[pivots].set(inverse, mode="drop"),
-            )
-            a = a.at[entries].set(
-                _product(take(a, owners), a.at[entries].get(mode="clip")), mode="drop"
-            )
+            a, inverses = _set(a, pivots, basis), _set(inverses, pivots, inverse)
+            a = _set(a, entries, _product(take(a, owners), a.at[entries].get(mode="clip")))
             scaled = take(a, first) * take(inverses, owner)[:, :, None]
-            return (
-                add_at(a, targets, -_product(scaled.swapaxes(1, 2), take(a, second))),
-                inverses,
-            ), None
+            updates = -_product(scaled.swapaxes(1, 2), take(a, second))
+            return (_add(a, targets, groups, updates), inverses), None
 
-        first = self._symmetric(blocks, diagonal), jnp.zeros((len(self.nodes), NODE))
-        (factors, inverses), _ = jax.lax.scan(step, first, self.factoring)
+        first = self._symmetric(blocks, diagonal), jnp.zeros((self.ordering.nodes, NODE))
+        (factors, inverses), _ = jax.lax.scan(step, first, self._factoring)
         return factors.ravel(), inverses.ravel()
 
+    @jax.jit
     def substitute(self, factors: Array, inverse_pivots: Array, rhs: Array) -> Array:
         a, inverses = factors.reshape(-1, NODE, NODE), inverse_pivots.reshape(-1, NODE)
 
         def scaled(x: Array, nodes: Array) -> Array:
             return _times(take(a, nodes), take(x, nodes)) * take(inverses, nodes)
 
-        def down(x: Array, work: Array) -> tuple[Array, None]:
-            targets, entries, sources = work
-            return add_at(
-                x, targets, -_times_transposed(take(a, entries), scaled(x, sources))
-            ), None
+        def down(x: Array, work: Any) -> tuple[Array, None]:
+            (targets, entries, sources), groups = work
+            change = _times_transposed(take(a, entries), scaled(x, sources))
+            return _add(x, targets, groups, -change), None
 
-        def up(x: Array, work: Array) -> tuple[Array, None]:
-            targets, entries, sources = work
+        def up(x: Array, work: Any) -> tuple[Array, None]:
+            (targets, entries, sources), groups = work
             solved = _times_transposed(take(a, sources), take(x, sources))
             change = _times(take(a, entries), solved) * inverses.at[targets].get(mode="clip")
-            return add_at(x, targets, -change), None
+            return _add(x, targets, groups, -change), None
 
-        x, _ = jax.lax.scan(down, rhs.reshape(-1, NODE), self.forward)
-        x, _ = jax.lax.scan(up, scaled(x, self.nodes), self.backward)
-        return _times_transposed(a[: len(self.nodes)], x).ravel()
+        bases, (forward, backward) = a[: self.ordering.nodes], self._sweeps
+        x, _ = jax.lax.scan(down, rhs.reshape(-1, NODE), forward)
+        x, _ = jax.lax.scan(up, _times(bases, x) * inverses, backward)
+        return _times_transposed(bases, x).ravel()
 
     def multiply(self, blocks: Array, diagonal: Array, vector: Array) -> Array:
-        own, entries = jnp.split(self._symmetric(blocks, diagonal), [len(self.nodes)])
-        x = vector.reshape(-1, NODE)
-        y = add_at(_times(own, x), self.row, _times(entries, take(x, self.column)))
-        return add_at(y, self.column, _times_transposed(entries, take(x, self.row))).ravel()
+        own, entries = jnp.split(self._symmetric(blocks, diagonal), [self.ordering.nodes])
+        x, row, column = vector.reshape(-1, NODE), self.ordering.row, self.ordering.column
+        above, below = _times(entries, take(x, column)), _times_transposed(entries, take(x, row))
+        return sum_into(_times(own, x), [(row, above), (column, below)]).ravel()
 
     def report(self, *figures: Array) -> None:
         def tell(*now: Array) -> None:

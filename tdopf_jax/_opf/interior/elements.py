@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tdopf_jax._flow.sparse_lu import take
+from tdopf_jax._flow.sums import take
 from tdopf_jax._opf.interior.program import (
     HIGHEST_POWER,
     Branches,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tdopf_jax._flow.sparse_lu import take
+from tdopf_jax._flow.sums import take
 from tdopf_jax._opf.interior import system as newton
 from tdopf_jax._opf.interior.point import Pair, Point, Rows, Values, values_at
 from tdopf_jax._opf.interior.program import Pattern, Program

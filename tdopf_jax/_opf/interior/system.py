@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tdopf_jax._flow.sparse_lu import add_at, take
+from tdopf_jax._flow.sums import sum_into, take
 from tdopf_jax._opf.interior.elements import Elements, Inputs, Terms, all_elements
 from tdopf_jax._opf.interior.program import Pattern, Program
 
@@ -50,7 +50,7 @@ class Factors(NamedTuple):
 
 
 def _summed(size: int, placed: Iterable[tuple[Array, Array]]) -> Array:
-    return reduce(lambda total, each: add_at(total, *each), placed, jnp.zeros(size))
+    return sum_into(jnp.zeros(size), placed)
 
 
 def _dot(first: Iterable[Array], second: Iterable[Array]) -> Array:
