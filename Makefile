@@ -3,13 +3,21 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := CMakeLists.txt $(shell find tdopf_jax -name '*.h' -o -name '*.cc')
 
-.PHONY: run test lint sanitize bench generate
+.PHONY: run test lint sanitize bench gpu generate
 
 run: $(VENV)/.has-core
 	$(BIN)/tdopf solve ieee30 --outage 1-2 --outage 1-3 --outage 3-4 --outage 2-5 --outage 4-6
 
-test: $(VENV)/.has-test
+# The suite compiles with few optimisations, so these run again with the flags that users have.
+AS_USERS_COMPILE := \
+	'tests/test_power_flow.py::test_a_scenario_is_the_same_alone_in_a_batch_and_beside_a_failure[jax]' \
+	'tests/test_derivatives.py::test_the_gradient_on_a_large_network[jax]' \
+	'tests/test_contingencies.py::test_every_pair_agrees_with_the_dense_oracle[jax]' \
+	'tests/test_contingencies.py::test_a_scenarios_bits_do_not_depend_on_its_batch[jax]'
+
+test: $(VENV)/.has-test build/cuda
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+	TDOPF_TEST_DEFAULT_FLAGS=1 $(BIN)/python -m pytest --numprocesses 2 $(AS_USERS_COMPILE)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -31,6 +39,9 @@ sanitize: $(VENV)/.has-test
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed
 
+gpu: $(VENV)/.has-test build/cuda
+	PYTHONPATH=build/cuda $(BIN)/python -m benchmarks.gpu
+
 generate: $(VENV)/.has-core
 	$(BIN)/python -m tdopf_jax._flow.kernel.generate
 	$(BIN)/python -m tdopf_jax._opf.interior.kernel.generate
@@ -42,6 +53,14 @@ $(BIN)/python:
 $(VENV)/.has-core: pyproject.toml $(KERNEL) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
+
+# XLA's GPU compiler, in a folder of its own: in the environment, JAX would look for a GPU.
+build/cuda: pyproject.toml | $(VENV)/.has-test
+	rm -rf $@
+	@version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	command -v ptxas >/dev/null && $(BIN)/python -m pip install --quiet --no-deps --target $@ \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version \
+		|| echo "Nothing is compiled for a GPU here: that needs CUDA's ptxas and JAX's CUDA plugin."
 
 # By name, pip adds an extra without building again. The check keeps it from fetching a namesake.
 $(VENV)/.has-%: $(VENV)/.has-core

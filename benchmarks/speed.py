@@ -101,6 +101,21 @@ def batch() -> Rows:
         )
 
 
+def jax_path() -> Rows:
+    """The JAX path on every core, heated, against lightsim2grid's unheated Newton"""
+    yield "Case", "JAX path", "Newton", "JAX path vs Newton"
+    for name in CASES[:3]:
+        grid = rated_grid(name)
+        scales = load_scales(grid, batch_size(grid))
+        newton = peers.lightsim_sweep(name, grid, scales, "Newton", CORES)
+        cold = phasors(*voltages(*workload(grid, None, scales)))
+        require_agreement(cold, newton()[:, : cold.shape[1]], name)
+        ours, _ = on_every_core(arguments := workload(grid, HEAT, scales))
+        require_agreement(phasors(*voltages(*arguments)), phasors(*ours()), f"{name}, both paths")
+        each = microseconds({"jax": ours, "Newton": newton}, len(scales))
+        yield name, each["jax"], each["Newton"], each["Newton"] / each["jax"]
+
+
 def textbook() -> Rows:
     """Other heated solvers, on pandapower's 30-bus net"""
     yield "Solver", "Time", "Native is faster by"
@@ -299,6 +314,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         batch,
+        jax_path,
         outages,
         slack,
         textbook,
@@ -319,7 +335,7 @@ def main(arguments: list[str]) -> None:
         name = arguments[1]
         if name != "device":
             jax.config.update("jax_platforms", "cpu")
-        jax.config.update("jax_num_cpu_devices", CORES if name == "batch" else 1)
+        jax.config.update("jax_num_cpu_devices", CORES if name in ("batch", "jax_path") else 1)
         rows = SECTIONS[name]()
         print_table(f"{SECTIONS[name].__doc__} ({CORES} core{'s' * (CORES > 1)})", next(rows), rows)
         return

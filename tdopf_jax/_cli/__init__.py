@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import tdopf_jax
-from tdopf_jax._cli import dispatch, power, runs
+from tdopf_jax._cli import device, dispatch, power, runs
 from tdopf_jax._cli.process import guarded
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ _COMMANDS = (
     runs.sweep,
     runs.reproduce,
     runs.report,
+    device.check_device,
 )
 for command in _COMMANDS:
     app.command()(guarded(command))
