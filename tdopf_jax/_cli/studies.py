@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import tdopf_jax as td
 from tdopf_jax._cli.process import say
 from tdopf_jax._errors import require_choice
+from tdopf_jax._opf.states import with_terminals_named
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._report.parts import listed
 from tdopf_jax._security import select_outages
@@ -48,4 +49,5 @@ def outages_of_dispatch(
             source = "ranked at the case's own set-points"
         say(f"{outage} is {listed(map(str, names))}: {source}.")
         found += names
-    return found
+    has_terminals = solved.grid.topology.n_gen > study.grid.topology.n_gen
+    return with_terminals_named(study.grid, found) if has_terminals else found

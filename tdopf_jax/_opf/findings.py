@@ -51,6 +51,13 @@ def limits_summary(
     }
 
 
+def further_units_summary(further: dict[int, str]) -> dict[str, Any]:
+    """By generator row from 1, what it stands for. A case with no such rows has no such key."""
+    return (
+        {"further_units": {str(row + 1): name for row, name in further.items()}} if further else {}
+    )
+
+
 def _faults(problem: Formulation, found: "Optimum") -> list[dict[str, Any]]:
     names, faults = problem.state_names, []
     for kind, excess in found.faults.items():
@@ -112,6 +119,7 @@ def optimum_summary(problem: Formulation, found: "Optimum") -> dict[str, Any]:
         ],
         "failed_states": failed,
         **limits_summary(limits, at_limits, security_prices(limits, problem)),
+        **further_units_summary(problem.layout.units.further),
         "faults": _faults(problem, found),
         "solver_path": problem.solver_path,
     }

@@ -144,9 +144,11 @@ def _dispatch_tables(grid: Grid, summary: Summary, gen_q: Any, vm: Any) -> list[
         for name, value in summary["x"].items()
         if not name.startswith("gen_")
     ]
+    further = [f"{row} is {name}" for row, name in summary.get("further_units", {}).items()]
     return [
         *_prices(grid, summary),
         *generator_table(grid, grid.gen_p.tolist(), gen_q, vm),
+        *[f"Of these generators, {listed(further)}."] * bool(further),
         *shortened(
             "Shunts (MVAr) and taps", ("Control", "At", "Value"), others, 2, MOST_GENERATORS
         ),

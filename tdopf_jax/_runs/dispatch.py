@@ -140,6 +140,7 @@ def _solution(
     return Solution(
         x=x,
         names=asked.layout.names,
+        further_units=asked.layout.units.further,
         grid=solved_grid(secured, x, jax.tree.map(lambda values: values[0], states)),
         flows=states,
         loading=np.asarray(loading_by_state(secured, states)),

@@ -9,7 +9,7 @@ from tdopf_jax._errors import NotKeptError
 from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES
-from tdopf_jax._opf.findings import limits_summary
+from tdopf_jax._opf.findings import further_units_summary, limits_summary
 from tdopf_jax._opf.swarm import Progress
 from tdopf_jax._opf.verdict import LimitReport
 from tdopf_jax._runs.store import Store
@@ -65,6 +65,8 @@ class Solution:
     seconds: float
     """The swarm's work in this process, and its time with compilation."""
     _store: Store = field(repr=False)
+    further_units: dict[int, str] = field(default_factory=dict)
+    """As in `Problem`."""
 
     @property
     def feasible(self) -> bool:
@@ -132,4 +134,5 @@ class Solution:
                 "failed_states": failed,
             }
             | limits_summary(self.limits, self.controls_at_limits, self.security_prices)
+            | further_units_summary(self.further_units)
         )
