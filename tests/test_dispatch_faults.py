@@ -113,6 +113,7 @@ def test_a_controllable_static_generator_through_every_command(net, tmp_path):
     found = tdopf_json("solve", case, *small, "--out", run, "--write-case", written)
     assert found["cost"] == approx(804.87, rel=1e-4)
     assert found["x"]["gen_p:2"] == approx(30, abs=1e-3)
+    assert found["further_units"] == {"2": "sgen 0"}
     assert tdopf("report", run).exit_code == 0
 
     study, stored = td.load_study(case), td.read_run(run)
