@@ -1,4 +1,4 @@
-"""The secure dispatch problem as users state it, and its checks."""
+"""The secure dispatch problem as users state it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,17 +12,24 @@ from jax.typing import ArrayLike
 
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow, Status, native
-from tdopf_jax._flow.solve import ISLANDS, require_ratings
+from tdopf_jax._flow.solve import ISLANDS
 from tdopf_jax._grid import Grid
+from tdopf_jax._opf.checks import (
+    check_types,
+    check_values,
+    counted,
+    outage_kinds,
+    reachable_temperatures,
+    require_x64,
+)
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.costs import Costs, CostShape, generation_cost, joined, padded, taken
-from tdopf_jax._opf.formulation import OUTAGE_LIMITS, Evaluation, Formulation, evaluate, fresh_flows
-from tdopf_jax._opf.interior.program import HIGHEST_POWER
+from tdopf_jax._opf.formulation import Evaluation, Formulation, evaluate, fresh_flows
 from tdopf_jax._opf.settings import Control
 from tdopf_jax._opf.states import states_for, with_terminals_named
 from tdopf_jax._opf.units import Coupling, Flexible, Units, decides_roles
 from tdopf_jax._physics.ranges import out_of_range, range_fault
-from tdopf_jax._physics.thermal import ThermalModel, air_field, require_model
+from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import arrays_for, pytree, with_fields
 from tdopf_jax._security import Outages, as_list, asks_for_all, select_outages
 from tdopf_jax._security.limits import (
@@ -30,19 +37,10 @@ from tdopf_jax._security.limits import (
     OUTAGE_RATINGS,
     Kinds,
     screening_measure,
-    temperature_limits,
 )
 
 _PENALTY_PER_COST = 1e3
 _UNCHANGED: Any = ...
-
-
-def require_x64() -> None:
-    if jnp.result_type(float) != jnp.float64:
-        raise InputError(
-            'This needs 64-bit floats. Call jax.config.update("jax_enable_x64", True) before '
-            "loading the case, or set JAX_ENABLE_X64=1."
-        )
 
 
 @pytree
@@ -115,13 +113,13 @@ class Problem:
                 raise InputError(range_fault(name, value))
         if penalty is not None and not 0 < penalty < np.inf:
             raise InputError(f"The penalty must be a positive number, not {penalty}.")
-        _check_types(grid, costs, heat)
+        check_types(grid, costs, heat)
         if arrays_for(grid, costs, heat) is not np:
             raise InputError("A Problem is made from known values. Trace them by problem.replace.")
         units = _units(grid, costs, flexible, couplings)
         layout, costs = Layout.of(units, shunts, taps), padded(costs, units.topology.n_gen)
         case, grid, use_kernel = grid, units.grid(grid), native.chosen()
-        _check_values(grid, costs, heat)
+        check_values(grid, costs, heat)
         outages, measure = as_list(outages), screening_measure(flow_limit)
         chosen = select_outages(
             grid,
@@ -136,7 +134,7 @@ class Problem:
         states, hopeless = states_for(grid, units, kept, islands, use_kernel)
         # Where a set-point can fail to hold, its limits are checked like any other.
         set_points = not units.has_usual_slack or any(loss.gens for loss in states.losses)
-        hottest = _temperature_limits(grid, heat, max_temperature)
+        hottest = reachable_temperatures(grid, heat, max_temperature)
         lower, upper = layout.box(grid)
         formulation = Formulation(
             grid=grid,
@@ -189,17 +187,17 @@ class Problem:
         grid = old.grid if grid is _UNCHANGED else grid
         costs = old.costs if costs is _UNCHANGED else costs
         heat = old.heat if heat is _UNCHANGED else heat
-        _check_types(grid, costs, heat)
+        check_types(grid, costs, heat)
         units = old.layout.units
         if len(costs.polynomial) == units.in_case:
             costs = joined(costs, taken(old.costs, slice(units.in_case, None)))
         if decides_roles(grid) and arrays_for(costs._curves[1]) is np:
             units = units.reconsidered(grid, _priced_q(costs))
-        grid, costs = units.grid(grid), _counted(costs, units)
-        _check_values(grid, costs, heat)
+        grid, costs = units.grid(grid), counted(costs, units)
+        check_values(grid, costs, heat)
         hottest, has_hottest = old.max_temperature, old.kinds.temperature
         if max_temperature is not _UNCHANGED and arrays_for(max_temperature, heat) is np:
-            hottest = _temperature_limits(grid, heat, max_temperature)
+            hottest = reachable_temperatures(grid, heat, max_temperature)
             has_hottest = bool(np.isfinite(hottest).any())
         elif max_temperature is not _UNCHANGED:
             given = np.inf if max_temperature is None else max_temperature
@@ -310,17 +308,6 @@ def formulation_of(problem: Problem, caller: str) -> Formulation:
     return problem._formulation
 
 
-def outage_kinds(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    """A name may hold several, with commas between them."""
-    if names is None:
-        return tuple(OUTAGE_LIMITS.values())
-    given = [names] if isinstance(names, str) else names
-    words = {word.strip().lower() for name in given for word in str(name).split(",")}
-    for word in words:
-        require_choice("outage limit", word, (*OUTAGE_LIMITS, "all", "none"))
-    return tuple(kind for word, kind in OUTAGE_LIMITS.items() if {word, "all"} & words)
-
-
 def _as_floats(heat: ThermalModel | None) -> ThermalModel | None:
     return jax.tree.map(lambda value: arrays_for(value).asarray(value, float), heat)
 
@@ -334,22 +321,8 @@ def _units(
 ) -> Units:
     units = Units.of(grid, flexible, couplings, _priced_q(costs))
     if len(costs.polynomial) != units.in_case:
-        _counted(costs, units)
+        counted(costs, units)
     return units
-
-
-def _counted(costs: Costs, units: Units) -> Costs:
-    given, rows = len(costs.polynomial), units.topology.n_gen
-    if given != rows:
-        raise InputError(f"There are costs for {given} of {rows} units.")
-    return costs
-
-
-def _temperature_limits(grid: Grid, heat: ThermalModel | None, given: Any) -> np.ndarray:
-    hottest = temperature_limits(grid, heat, given)
-    if heat is not None and np.all(hottest < np.min(getattr(heat, air_field(heat)))):
-        raise InputError("max_temperature is below the air temperature, so nothing can keep it.")
-    return hottest
 
 
 def _typical_cost(grid: Grid, costs: Costs) -> float:
@@ -358,33 +331,3 @@ def _typical_cost(grid: Grid, costs: Costs) -> float:
     size = np.where(online, np.clip(np.asarray(grid.p_max), 0.0, load), 0.0)
     each = generation_cost(costs, size * load / max(size.sum(), 1e-9), None, np.asarray(grid.p_min))
     return max(float(np.abs(np.asarray(each))[online].sum()), 1.0)
-
-
-def _check_types(grid: Grid, costs: Costs, heat: ThermalModel | None) -> None:
-    if not isinstance(grid, Grid) or not isinstance(costs, Costs):
-        raise InputError(
-            "A Problem takes a Grid and Costs. From a file: load_study(...).problem()."
-        )
-    require_model(heat)
-    if grid.r.dtype != np.float64:
-        raise InputError("The grid was loaded in 32 bits. Turn x64 on first, and load it again.")
-    if max(costs.polynomial.shape[1], costs.q_polynomial.shape[1]) > HIGHEST_POWER + 1:
-        raise InputError(f"A cost's polynomial may be of degree {HIGHEST_POWER} at most.")
-
-
-def _check_values(grid: Grid, costs: Costs, heat: ThermalModel | None) -> None:
-    """Those that are known."""
-    require_ratings(grid, heat)
-    topology = grid.topology
-    for low, high, applies, element in (
-        ("p_min", "p_max", topology.gen_online, "generator row"),
-        ("q_min", "q_max", topology.gen_online, "generator row"),
-        ("v_min", "v_max", topology._live_bus, "bus row"),
-    ):
-        ends = getattr(grid, low), getattr(grid, high)
-        if arrays_for(ends) is np and (crossed := applies & ~np.less_equal(*ends)).any():
-            rows = ", ".join(str(row + 1) for row in np.flatnonzero(crossed)[:8])
-            raise InputError(f"{low} is above {high} at {element} {rows} (counting from 1).")
-    known = arrays_for(grid.p_min, costs.valve_e) is np
-    if known and not np.isfinite(np.asarray(grid.p_min)[np.asarray(costs.valve_e) != 0]).all():
-        raise InputError("A unit with valve points needs a finite p_min.")

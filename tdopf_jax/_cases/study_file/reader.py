@@ -19,8 +19,8 @@ from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
 from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid, Topology
+from tdopf_jax._opf.checks import outage_kinds
 from tdopf_jax._opf.costs import Costs
-from tdopf_jax._opf.problem import outage_kinds
 from tdopf_jax._opf.settings import Control, Search
 from tdopf_jax._security.limits import FLOW_LIMITS, OUTAGE_RATINGS
 
