@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._errors import InputError, require_choice
-from tdopf_jax._opf.problem import require_x64
+from tdopf_jax._opf.checks import require_x64
 from tdopf_jax._opf.settings import Search
 from tdopf_jax._report import page
 from tdopf_jax._report.figures import BLUE, GREY, ORANGE, Plot, canvas, convergence_bands

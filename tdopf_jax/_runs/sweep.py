@@ -14,7 +14,7 @@ from tdopf_jax._flow import Flow, Status, native, solver_path
 from tdopf_jax._flow.low_voltage import warn_of_low_voltage
 from tdopf_jax._flow.solve import ISLANDS, require_ratings, solve_flow
 from tdopf_jax._grid import Grid
-from tdopf_jax._opf.problem import require_x64
+from tdopf_jax._opf.checks import require_x64
 from tdopf_jax._opf.settings import require_count
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, Ieee738, RatedRise, ThermalModel
 from tdopf_jax._pytree import with_fields
