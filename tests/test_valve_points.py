@@ -40,6 +40,12 @@ def test_lines_that_bind(capfd):
     assert not capfd.readouterr().out  # HiGHS prints on this problem
 
 
+def test_a_poor_swarm_still_ends_no_dearer_than_opf(study30):
+    problem = study30.problem(rise=0, outages="1-2", cost="valve-point")
+    found = td.solve(problem, trials=2, particles=10, iterations=20, start="random")
+    assert found.feasible and found.cost == approx(1034.7816, abs=0.005)
+
+
 def test_a_load_beyond_the_units_is_not_feasible():
     assert not td.solve(systems.star(UNITS, 3000)).feasible
 

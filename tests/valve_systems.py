@@ -92,6 +92,7 @@ def _cost(unit, p):
 def exact_optima(units, loads, resolution=0.01):
     """The least cost at each load, with one unit free and the rest on valve points or bounds.
 
+    That is exact unless two units with convex costs share the margin.
     The table has a cell for each `resolution` MW, which keeps its cheapest choice's exact total.
     """
     price = np.median(units["b"] + units["c"] * (units["p_min"] + units["p_max"]))

@@ -54,7 +54,7 @@ class PieceSearch:
         centre = self._securer.optimum()
         if not _has_prices(centre):
             centre = best.found
-        elif not best.found.holds:
+        else:
             best = _better(best, self._solve(centre, centre.local.point.gen_p[0]))
         curvature, idle, best = 0.0, 0, self._settled(best)
         for _ in range(_MOST_ROUNDS):
