@@ -112,5 +112,7 @@ def accumulate(schedule: Schedule, terms: Callable[..., Array], array: Array) ->
         if len(stage.sources) == 1:
             array, _ = step(array, jax.tree.map(lambda table: table[0], stage))
         else:
-            array, _ = jax.lax.scan(step, array, stage)
+            # On an accelerator, counting a turn of the loop takes as many launches as a step.
+            steps_in_turn = 2 if isinstance(stage.targets, Groups) else 1
+            array, _ = jax.lax.scan(step, array, stage, unroll=steps_in_turn)
     return array
