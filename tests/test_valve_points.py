@@ -40,10 +40,11 @@ def test_lines_that_bind(capfd):
     assert not capfd.readouterr().out  # HiGHS prints on this problem
 
 
-def test_a_poor_swarm_still_ends_no_dearer_than_opf(study30):
-    problem = study30.problem(rise=0, outages="1-2", cost="valve-point")
+@pytest.mark.parametrize(("rise", "optimum"), [(0, 1034.7816), (20, 1035.0301)])
+def test_a_near_tie_after_a_poor_swarm(study30, rise, optimum):
+    problem = study30.problem(rise=rise, outages="1-2", cost="valve-point")
     found = td.solve(problem, trials=2, particles=10, iterations=20, start="random")
-    assert found.feasible and found.cost == approx(1034.7816, abs=0.005)
+    assert found.feasible and found.cost == approx(optimum, abs=0.005)
 
 
 def test_a_load_beyond_the_units_is_not_feasible():

@@ -19,6 +19,8 @@ from tdopf_jax._opf.valve_search.model import SAMPLES_IN_PIECE, LinearModel, Off
 _MOST_NODES = 50
 """A limit on time would make the answer depend on the machine."""
 _GAP = 0.02
+_FEW_PIECES = 32
+"""So few can afford shorter chords, which tell nearer ties apart."""
 _STDOUT, _STDOUT_LOCK = 1, threading.Lock()
 
 
@@ -42,11 +44,11 @@ def _without_highs_messages() -> Iterator[None]:
             real.writelines(line for line in held if not line.startswith(b"Highs"))
 
 
-def _corners(offer: Offer) -> np.ndarray:
-    """Valve points, crests and bounds; and the present output, so that staying is free."""
+def _corners(offer: Offer, samples_in_chord: int) -> np.ndarray:
+    """They include the present output, so that staying is free."""
     chosen = offer.moves
     if offer.phase is not None:
-        chosen = chosen[(offer.phase < 0) | (offer.phase % SAMPLES_IN_PIECE == 0)]
+        chosen = chosen[(offer.phase < 0) | (offer.phase % samples_in_chord == 0)]
     return np.union1d(chosen, [] if np.abs(chosen).min() < 1e-3 else [0.0])
 
 
@@ -56,7 +58,9 @@ def cheapest_within_limits(model: LinearModel) -> np.ndarray:
 
     limits, count = model.limits, len(model.offers)
     valved = np.array([offer.phase is not None for offer in model.offers])
-    corners = [_corners(offer) for offer in model.offers]
+    samples = sum(len(offer.moves) for offer in model.offers if offer.phase is not None)
+    chords_in_piece = 4 if samples <= _FEW_PIECES * SAMPLES_IN_PIECE else 1
+    corners = [_corners(offer, SAMPLES_IN_PIECE // chords_in_piece) for offer in model.offers]
     costs = [np.interp(at, o.moves, o.costs) for at, o in zip(corners, model.offers, strict=True)]
     unit = np.repeat(np.arange(count), [len(each) - 1 for each in corners])
     owner = sparse.csr_array(unit == np.arange(count)[:, None], dtype=float)
