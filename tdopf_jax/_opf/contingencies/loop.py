@@ -91,8 +91,10 @@ class Securer:
             solved = np.setdiff1d(broken, unsolved)
             # A state with no power flow comes last: a more cautious dispatch may give it one.
             added = solved[np.argsort(-worst[solved], kind="stable")].tolist()
-            self.working += (added + unsolved if priced else added or unsolved)[:count]
-            near = found
+            added = (added + unsolved if priced else added or unsolved)[:count]
+            # So many new violations move the optimum far, and a flat start is then quicker.
+            near = None if priced and len(added) > len(self.working) else found
+            self.working += added
 
     def _give_up_unsolvable(self, failed: Candidate) -> bool:
         """Leave out the states that are short of power at any dispatch. Returns whether any is."""
