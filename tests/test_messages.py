@@ -19,11 +19,12 @@ BAD_VALUES = {"int": -7, "float": -777, "str": "nonsense"}
 
 def options_that_take_values():
     for command in app.registered_commands:
+        typed = command.callback.__name__.replace("_", "-")
         for name, option in inspect.signature(command.callback).parameters.items():
             kind = re.match(r"typing.Annotated\[(?:list\[)?(\w+)", str(option.annotation))[1]
             if name not in ("case", "scheduler") and kind in BAD_VALUES:
                 value = "nan" if name == "max_temperature" else BAD_VALUES[kind]
-                yield command.callback.__name__, "--" + name.replace("_", "-"), value
+                yield typed, "--" + name.replace("_", "-"), value
 
 
 @pytest.mark.parametrize(("command", "flag", "value"), list(options_that_take_values()))
