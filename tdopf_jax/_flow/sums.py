@@ -195,19 +195,28 @@ def _transpose_sum(
     return [cotangent, *(_take.bind(cotangent, rows=each, axis=axis) for each in rows)]
 
 
+def _mapped(function: Callable[..., Array], rows: Any, axis: int) -> Callable[..., Array]:
+    mapped: Callable[..., Array] = partial(function, rows=rows)
+    for _ in range(axis):
+        mapped = jax.vmap(mapped)
+    return mapped
+
+
 def _lowering(function: Callable[..., Array]) -> Callable[..., Any]:
     def lower(context: Any, *operands: Any, rows: Any, axis: int) -> Any:
-        mapped: Callable[..., Array] = partial(function, rows=rows)
-        for _ in range(axis):
-            mapped = jax.vmap(mapped)
+        mapped = _mapped(function, rows, axis)
         return lower_plainly(lambda *arrays: [mapped(*arrays)], context, *operands)
 
     return lower
 
 
-def _run_eagerly(primitive: Primitive, *operands: Array, **parameters: Any) -> Array:
+def _run_eagerly(primitive: Primitive, *operands: Array, rows: Any, axis: int) -> Array:
     with jax.disable_jit(False):
-        return jax.jit(partial(primitive.bind, **parameters))(*operands)
+        # A new `jit` compiles at every call, and plain operations only once for each shape.
+        if jax.default_backend() == "cpu" and jax.typeof(operands[0]).sharding.mesh.empty:
+            plain: Any = _take_fixed if primitive is _take else sum_by_scattering
+            return _mapped(plain, rows, axis)(*map(jnp.asarray, operands))
+        return jax.jit(partial(primitive.bind, rows=rows, axis=axis))(*operands)
 
 
 def _take_fixed(array: Array, *, rows: FixedRows) -> Array:
