@@ -163,8 +163,8 @@ class Model:
         turn = across - np.deg2rad(grid.shift[rows])
         cos, sin = v_from * v_to * casadi.cos(turn), v_from * v_to * casadi.sin(turn)
         hot = np.flatnonzero((grid.r[rows] > 0) & (limit > 0) & (self.rise > 0)).tolist()
-        if hot:
-            warming = 100 * self.variable(np.zeros(len(hot)), np.inf, 0.1)
+        if hot:  # a bound at 0 would bind on idle branches, which slows IPOPT badly
+            warming = 100 * self.variable(np.full(len(hot), -1.0), np.inf, 0.1)
             r[hot] = r[hot] * (1 + warming / 253.1)
         g, h = r / (r**2 + x**2), x / (r**2 + x**2)
         if hot:
