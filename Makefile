@@ -26,6 +26,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports
 
 # The kernel's tests under AddressSanitizer and UBSan. Python itself leaks, so leaks are not counted.
+# IPOPT cannot be loaded under them.
 sanitize: $(VENV)/.has-test
 	$(BIN)/cmake -S . -B build/sanitize -DTDOPF_SANITIZE=ON -DPython_EXECUTABLE=$(abspath $(BIN))/python
 	$(BIN)/cmake --build build/sanitize --parallel 3
@@ -34,7 +35,8 @@ sanitize: $(VENV)/.has-test
 	$(BIN)/python -m pytest --capture=sys --numprocesses 2 -k "not jax] and not jax- and not second_ and not hessian" \
 		tests/test_kernel.py tests/test_power_flow.py tests/test_derivatives.py tests/test_weather.py \
 		tests/test_contingencies.py \
-		tests/test_opf.py::test_heated_against_ipopt tests/test_opf.py::test_one_failed_scenario_changes_nothing_in_the_rest
+		tests/test_opf.py::test_derivatives_match_finite_differences \
+		tests/test_opf.py::test_one_failed_scenario_changes_nothing_in_the_rest
 
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed

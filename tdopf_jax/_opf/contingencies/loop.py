@@ -8,10 +8,11 @@ import numpy as np
 from tdopf_jax._opf.contingencies.candidate import CLEARLY_BROKEN, WITHIN_LIMITS, Candidate, best_of
 from tdopf_jax._opf.contingencies.cuts import descend
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.full_space.local import Operating, local_optimum
+from tdopf_jax._opf.full_space.local import Local, Operating, local_optimum
 from tdopf_jax._opf.full_space.restriction import Restriction, unrestricted
 from tdopf_jax._opf.interior.status import OpfStatus
 from tdopf_jax._opf.settings import Convergence
+from tdopf_jax._pytree import with_fields
 
 log = logging.getLogger("tdopf_jax")
 
@@ -48,11 +49,24 @@ class Securer:
         if self.problem.solver_path == "jax":  # each number of states compiles the method again
             held += held[-1:] * ((1 << len(held).bit_length()) - 1 - len(held))
         start = near.start_for(held) if isinstance(near, Candidate) else near
-        local = local_optimum(self.problem.with_outages(held), restriction, start, self.convergence)
-        self.iterations += int(local.iterations)
+        problem = self.problem.with_outages(held)
+        local = self._solved(problem, restriction, start)
         if start is not None and local.status in (OpfStatus.STALLED, OpfStatus.INVALID_INPUT):
-            return self.against(held, restriction, None)
+            local = self._solved(problem, restriction, None)
+        if local.status == OpfStatus.STALLED and problem.heat is not None:
+            # Heating moves the optimum little, but it can lead the first steps astray.
+            unlimited = np.full(np.shape(problem.max_temperature), np.inf)
+            cold = with_fields(problem, heat=None, max_temperature=unlimited)
+            if (first := self._solved(cold, restriction, None)).status == OpfStatus.CONVERGED:
+                local = self._solved(problem, restriction, first.point)
         return Candidate.of(self.problem, local, held)
+
+    def _solved(
+        self, problem: Formulation, restriction: Restriction, start: Operating | None
+    ) -> Local:
+        local = local_optimum(problem, restriction, start, self.convergence)
+        self.iterations += int(local.iterations)
+        return local
 
     def optimum(
         self,
