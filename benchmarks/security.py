@@ -41,9 +41,7 @@ def _command(name: str, case: Any, *options: Any) -> tuple[dict[str, Any], float
 
 
 def priced() -> Rows:
-    """Every limit after every branch outage, at 1e5 $/h a p.u.; gaps are over IPOPT's objective, in
-    %
-    """
+    """Every limit after every outage, at 1e5 $/h a p.u.; the gap is over IPOPT's, in %"""
     yield (
         "Case",
         "Outages",
