@@ -4,6 +4,7 @@ Answers are compared before anything is timed. Times are microseconds for one po
 """
 
 import os
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
@@ -22,16 +23,17 @@ from benchmarks.workload import (
     Rows,
     batch_size,
     compiled,
-    fastest,
     hardware,
     load_scales,
     microseconds,
-    on_cores,
+    phasors,
     print_table,
     rated_grid,
+    require_agreement,
     voltages,
     workload,
 )
+from benchmarks.workloads import loads, outages, single
 from tests import dense
 
 
@@ -50,66 +52,15 @@ def on_every_core(arguments: tuple[Any, ...]) -> tuple[Callable[[], Any], float]
     )
 
 
-def require_agreement(ours: Any, theirs: Any, what: str) -> None:
-    error = np.abs(np.asarray(ours) - np.asarray(theirs)).max()
-    if not error < 1e-6:
-        raise SystemExit(f"{what}: the answers differ by {error:g} p.u.")
-
-
-def phasors(vm: Any, va: Any) -> np.ndarray:
-    return np.asarray(vm) * np.exp(1j * np.deg2rad(va))
-
-
-def batch() -> Rows:
-    """Batched power flows, heated, against lightsim2grid's unheated ones"""
-    yield (
-        "Case",
-        "Native",
-        "JAX path",
-        "Newton",
-        "Chord",
-        "Its fastest",
-        "Native vs fastest",
-        "JAX path vs Newton",
-    )
-    for name in CASES:
-        grid = rated_grid(name)
-        scales = load_scales(grid, batch_size(grid))
-        cold = phasors(*voltages(*workload(grid, None, scales)))
-        runs = {
-            setting: peers.lightsim_sweep(name, grid, scales, setting, CORES)
-            for setting in peers.SETTINGS
-        }
-        for setting, run in runs.items():
-            require_agreement(cold, run()[:, : cold.shape[1]], f"{name}, {setting}")
-        runs["native"], _ = compiled(voltages, *workload(grid, HEAT, scales), path="native")
-        runs["jax"], _ = on_every_core(workload(grid, HEAT, scales))
-        require_agreement(
-            phasors(*runs["native"]()), phasors(*runs["jax"]()), f"{name}, both paths"
-        )
-        each = microseconds(runs, len(scales))
-        best = min(each[setting] for setting in peers.SETTINGS)
-        yield (
-            name,
-            each["native"],
-            each["jax"],
-            each["Newton"],
-            each["Chord"],
-            best,
-            best / each["native"],
-            each["Newton"] / each["jax"],
-        )
-
-
 def jax_path() -> Rows:
     """The JAX path on every core, heated, against lightsim2grid's unheated Newton"""
     yield "Case", "JAX path", "Newton", "JAX path vs Newton"
     for name in CASES[:3]:
         grid = rated_grid(name)
         scales = load_scales(grid, batch_size(grid))
-        newton = peers.lightsim_sweep(name, grid, scales, "Newton", CORES)
+        newton = peers.lightsim_sweep(name, grid, peers.Scales(scales), "Newton")
         cold = phasors(*voltages(*workload(grid, None, scales)))
-        require_agreement(cold, newton()[:, : cold.shape[1]], name)
+        require_agreement(cold, newton(), name)
         ours, _ = on_every_core(arguments := workload(grid, HEAT, scales))
         require_agreement(phasors(*voltages(*arguments)), phasors(*ours()), f"{name}, both paths")
         each = microseconds({"jax": ours, "Newton": newton}, len(scales))
@@ -118,59 +69,32 @@ def jax_path() -> Rows:
 
 def textbook() -> Rows:
     """Other heated solvers, on pandapower's 30-bus net"""
-    yield "Solver", "Time", "Native is faster by"
+    yield "Solver", "Time", "Ours on the same work", "Ours is faster by"
     run_pandapower, study, scales = peers.pandapower_tdpf(20)
-    require_agreement(
-        voltages(*workload(study.grid, study.heat, scales))[0], run_pandapower(), "pandapower"
-    )
-    grid, heat, start, load_p, load_q = workload(study.grid, HEAT, load_scales(study.grid, 512))
+    grid, heat, start, load_p, load_q = workload(study.grid, study.heat, load_scales(study.grid, 512))
+
+    def in_turn() -> np.ndarray:
+        loads = zip(scales * np.asarray(grid.load_p), scales * np.asarray(grid.load_q), strict=True)
+        return np.array([td.power_flow(grid.replace(load_p=p, load_q=q), heat).vm for p, q in loads])
+
+    require_agreement(in_turn(), run_pandapower(), "pandapower")
+    start = td.power_flow(grid, HEAT)
 
     def dense_form(p: Any, q: Any) -> Any:
-        return dense.solve(grid.replace(load_p=p, load_q=q), heat, dense.state_of(start), 1e-8)[
-            30:60
-        ]
+        moved = grid.replace(load_p=p, load_q=q)
+        return dense.solve(moved, HEAT, dense.state_of(start), 1e-8)[30:60]
 
     run_dense, _ = compiled(jax.vmap(dense_form), load_p, load_q)
-    require_agreement(voltages(grid, heat, start, load_p, load_q)[0], run_dense(), "the dense form")
-    run_native, _ = compiled(voltages, *workload(grid, heat, load_scales(grid, 2**16)))
-    seconds = fastest(
-        {"pandapower TDPF": run_pandapower, "Dense `jacfwd`": run_dense, "Native": run_native}, 3
-    )
-    for (name, total), count in zip(seconds.items(), (20, 512, 2**16), strict=True):
-        yield name, 1e6 * total / count, total / count / (seconds["Native"] / 2**16)
-
-
-def outages() -> Rows:
-    """Every single outage"""
-    yield (
-        "Case",
-        "Outages",
-        "`ContingencyAnalysisCPP`, fastest",
-        "Unheated",
-        "Ratio",
-        "Heated",
-        "Ratio",
-    )
-
-    def each_out(grid: td.Grid, heat: Any, start: td.Flow, rows: Any) -> tuple[Any, Any]:
-        flows = jax.vmap(lambda row: td.power_flow(td.without(grid, row), heat, start=start))(rows)
-        return flows.vm, flows.va
-
-    for name in CASES[1:3]:
-        grid, runs = rated_grid(name), {}
-        for setting in ("Newton", "Chord", "EveryN"):
-            run, rows = peers.lightsim_outages(name, grid, setting, CORES)
-            cold = phasors(*each_out(grid, None, td.power_flow(grid), rows))
-            solved, theirs = np.isfinite(cold[:, 0]), run()[:, : cold.shape[1]]
-            # A setting that gives up on outages that have a solution has not done the screen.
-            if setting == "Newton" or (theirs[solved, 0] != 0).all():
-                require_agreement(cold[solved], theirs[solved], f"{name}, {setting}")
-                runs[setting] = run
-        for key, heat in (("cold", None), ("hot", HEAT)):
-            runs[key], _ = compiled(each_out, grid, heat, td.power_flow(grid, heat), rows)
-        each = microseconds(runs, len(rows), rounds=max(3, 8000 // len(rows)))
-        unheated, heated, theirs = each.pop("cold"), each.pop("hot"), min(each.values())
-        yield name, len(rows), theirs, unheated, theirs / unheated, heated, theirs / heated
+    run_batch, _ = compiled(voltages, grid, HEAT, start, load_p, load_q)
+    require_agreement(run_batch()[0], run_dense(), "the dense form")
+    each = microseconds({"theirs": run_pandapower, "ours": in_turn}, len(scales), 3)
+    batch = microseconds({"theirs": run_dense, "ours": run_batch}, len(load_p), 3)
+    for name, (theirs, ours) in {
+        "pandapower; both one at a time, with no start": each.values(),
+        "pandapower as above; ours as a batch with a start": (each["theirs"], batch["ours"]),
+        "Dense `jacfwd`; both as a batch with a start": batch.values(),
+    }.items():
+        yield name, theirs, ours, theirs / ours
 
 
 def slack() -> Rows:
@@ -210,6 +134,15 @@ def gradients() -> Rows:
                 key: compiled(f, (load_p, load_q, grid.gen_v), *fixed, path=path)[0]
                 for key, f in functions.items()
             }
+            moved, slopes = (load_p, load_q, grid.gen_v), runs["both"]()[1]
+            along = [1e-6 * np.random.default_rng(2).normal(size=x.shape) * x for x in moved]
+            up, down = (
+                total_loss([x + sign * dx for x, dx in zip(moved, along, strict=True)], *fixed)
+                for sign in (1, -1)
+            )
+            predicted = sum(np.vdot(*pair) for pair in zip(slopes, along, strict=True))
+            if not abs((up - down) / (2 * predicted) - 1) < 1e-3:
+                raise SystemExit(f"{name}, {path}: the gradient differs from finite differences.")
             each = microseconds(runs, len(load_p))
             yield name, path, each["value"], each["both"], each["both"] / each["value"]
 
@@ -313,9 +246,10 @@ def device() -> Rows:
 SECTIONS = {
     f.__name__: f
     for f in (
-        batch,
-        jax_path,
+        loads,
         outages,
+        single,
+        jax_path,
         slack,
         textbook,
         gradients,
@@ -326,7 +260,6 @@ SECTIONS = {
         device,
     )
 }
-ALSO_ON_ONE_CORE = ("batch", "outages")
 
 
 def main(arguments: list[str]) -> None:
@@ -335,9 +268,9 @@ def main(arguments: list[str]) -> None:
         name = arguments[1]
         if name != "device":
             jax.config.update("jax_platforms", "cpu")
-        jax.config.update("jax_num_cpu_devices", CORES if name in ("batch", "jax_path") else 1)
+        jax.config.update("jax_num_cpu_devices", CORES if name == "jax_path" else 1)
         rows = SECTIONS[name]()
-        print_table(f"{SECTIONS[name].__doc__} ({CORES} core{'s' * (CORES > 1)})", next(rows), rows)
+        print_table(SECTIONS[name].__doc__, next(rows), rows)
         return
     if unknown := set(arguments) - set(SECTIONS):
         raise SystemExit(f"No section {unknown.pop()!r}. There are: {', '.join(SECTIONS)}.")
@@ -346,8 +279,7 @@ def main(arguments: list[str]) -> None:
     with tempfile.TemporaryDirectory() as cache:
         os.environ["XDG_CACHE_HOME"] = cache
         for name in arguments or SECTIONS:
-            for cores in sorted({1, CORES} if name in ALSO_ON_ONE_CORE else {CORES}):
-                on_cores(cores, "benchmarks.speed", "--here", name)
+            subprocess.run([sys.executable, "-m", "benchmarks.speed", "--here", name], check=True)
 
 
 if __name__ == "__main__":

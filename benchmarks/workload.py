@@ -2,7 +2,6 @@
 
 import os
 import platform
-import subprocess
 import sys
 import time
 import warnings
@@ -57,6 +56,16 @@ def voltages(*arguments: Any) -> tuple[Any, Any]:
     return flows.vm, flows.va
 
 
+def phasors(vm: Any, va: Any) -> np.ndarray:
+    return np.asarray(vm) * np.exp(1j * np.deg2rad(va))
+
+
+def require_agreement(ours: Any, theirs: Any, what: str) -> None:
+    error = np.abs(np.asarray(ours) - np.asarray(theirs)).max()
+    if not error < 1e-6:
+        raise SystemExit(f"{what}: the answers differ by {error:g}.")
+
+
 def workload(grid: td.Grid, heat: Any, scales: np.ndarray) -> tuple[Any, ...]:
     loads = scales * np.asarray(grid.load_p), scales * np.asarray(grid.load_q)
     return grid, heat, td.power_flow(grid, heat), *loads
@@ -93,16 +102,6 @@ def compiled(
         return lambda: executable(*arguments), time.perf_counter() - start
     finally:
         del os.environ["TDOPF_SOLVER"]
-
-
-def on_cores(cores: int, module: str, *arguments: str) -> None:
-    """Run a benchmark module in a new process that may use only so many cores."""
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:cores])  # the child inherits it
-    try:
-        subprocess.run([sys.executable, "-m", module, *arguments], check=True)
-    finally:
-        os.sched_setaffinity(0, allowed)
 
 
 def hardware() -> str:

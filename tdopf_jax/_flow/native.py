@@ -16,7 +16,7 @@ from jax import Array
 from tdopf_jax._errors import InputError, ModelWarning, require_choice
 from tdopf_jax._flow.operations import Operation, Solve, Tangent, Transpose
 from tdopf_jax._flow.plan import plan_for
-from tdopf_jax._flow.system import LAWS, OUTPUTS, stem
+from tdopf_jax._flow.system import LAWS, OUTPUTS, Q_LIMITS, stem
 from tdopf_jax._grid import Topology
 
 SWITCH = "TDOPF_SOLVER"
@@ -76,27 +76,23 @@ def can_run(operation: Operation) -> bool:
     return operation.order <= 1
 
 
-def _border(topology: Topology) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The blocks in the references' rows: each one's reference, its column's bus and its slot."""
-    plan, buses = plan_for(topology), np.arange(topology.n_bus)
-    row = np.concatenate([buses, plan.entry_pivot, plan.entry_bus])
-    column = np.concatenate([buses, plan.entry_bus, plan.entry_pivot])
-    slots = np.flatnonzero(np.isin(row, topology._reference_buses))
-    return np.searchsorted(topology._reference_buses, row[slots]), column[slots], slots
-
-
 @lru_cache(maxsize=16)
 def _packed_plan(topology: Topology) -> np.ndarray:
-    """In the order of `Plan` in job.h."""
-    plan = plan_for(topology)
+    """In the order of `read_plan` in handler.cc."""
+    plan, bus_place, branch_place = plan_for(topology).renumbered_for_cache()
+    bus_row, references = np.argsort(bus_place), bus_place[topology._reference_buses]
+    # The blocks in the references' rows: each one's reference, its column's bus and its slot.
+    (rows, columns), targets = plan.slot_buses, plan.updates()[2]
+    slots = np.flatnonzero(np.isin(rows, references))
+    border = np.searchsorted(topology._reference_buses, bus_row[rows[slots]]), columns[slots], slots
     sizes = topology.n_bus, topology.n_gen, topology.n_branch, plan.n_entries
-    references, border = topology._reference_buses, _border(topology)
     return np.concatenate(
         [
-            (*sizes, len(plan.update_target), len(references), len(border[0])),
-            *(topology.bus_type, topology.gen_bus, references, *border),
-            *(topology.from_bus, topology.to_bus, plan.from_to_slot, plan.to_from_slot),
-            *(plan.order, plan.entry_start, plan.entry_bus, plan.update_target),
+            (*sizes, len(targets), len(references), len(slots)),
+            *(bus_place, branch_place, bus_row),
+            *(topology.bus_type[bus_row], bus_place[topology.gen_bus], references, *border),
+            *(plan.from_bus, plan.to_bus, plan.from_to_slot, plan.to_from_slot),
+            *(plan.entry_start, plan.entry_bus, targets),
         ],
         dtype=np.int32,
     )
@@ -134,6 +130,7 @@ def run(operation: Operation, operands: Sequence[Array]) -> list[Array]:
         _packed_plan(system.topology),
         *arguments,
         mode=np.int32(mode),
+        limits=np.int32(Q_LIMITS.index(system.q_limits)),
         law=np.int32(LAWS.index(system.law)),
         heated=system.heated,
         drops_islands=system.drops_islands,

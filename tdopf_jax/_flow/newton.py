@@ -1,5 +1,6 @@
 """Newton's method on the JAX path, for one tile of scenarios."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._flow.equations import Equations, Residual, State
+from tdopf_jax._flow.reactive_limits import Switches, clamped
 from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.sparse_lu import pair
 from tdopf_jax._flow.supply import find_islands
@@ -48,7 +50,7 @@ def _largest(values: Array) -> Array:
 
 def _start(equations: Equations, lanes: int) -> State:
     """The given start, but for its NaNs: a failed solve is a fine `start`."""
-    inputs = equations.inputs
+    inputs = {**equations.inputs, "ambient": equations.coefficients["ambient"]}
     va, vm, temperature = (
         jnp.where(jnp.isnan(inputs[f"start_{name}"]), inputs[default], inputs[f"start_{name}"])
         for name, default in (("va", "va"), ("vm", "vm"), ("temperature", "ambient"))
@@ -91,7 +93,7 @@ def _iterate(
     equations: Equations, state: State, lanes: Array, cautious: Array
 ) -> tuple[State, _Progress]:
     """Solve some of the lanes. The others keep their state."""
-    lowest = equations.inputs["ambient"] - UNDERSHOOT
+    lowest = equations.coefficients["ambient"] - UNDERSHOOT
 
     def step_from(state: State, ends: BranchState, residual: Residual, far: Array) -> State:
         held = (cautious & far)[None] & (jnp.abs(residual.heat) > FAR_HEAT)
@@ -133,8 +135,30 @@ class _Attempt(NamedTuple):
     number: Array
     lanes: Array
     state: State
+    side: Array
     status: Array
     iterations: Array
+
+
+def _within_limits(
+    equations_at: Callable[[Array], Equations], inputs: Values, first: _Attempt
+) -> _Attempt:
+    """Solve, switch the units that are in the wrong, and solve again until there is none."""
+
+    def solve_and_switch(carry: tuple[_Attempt, Switches]) -> tuple[_Attempt, Switches]:
+        now, switches = carry
+        equations = equations_at(now.side)
+        state, found = _iterate(
+            equations, equations.with_set_points(now.state), now.lanes, now.number == 1
+        )
+        switches = switches.after(inputs, equations, state, found.status == int(Status.CONVERGED))
+        status = jnp.where(now.lanes, found.status, now.status)
+        switched, iterations = (switches.side != now.side).any(axis=0), now.iterations + found.iterations
+        return _Attempt(now.number, switched, state, switches.side, status, iterations), switches
+
+    side = jnp.where(first.lanes, 0.0, first.side)
+    carry = first._replace(side=side), Switches.none_yet(side)
+    return jax.lax.while_loop(lambda carry: carry[0].lanes.any(), solve_and_switch, carry)[0]
 
 
 def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
@@ -146,23 +170,33 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
     """
     island = find_islands(system.topology, inputs["in_service"])
     equations = Equations(system, inputs, island)
-    start = _start(equations, lanes)
+    start, limited = _start(equations, lanes), system.q_limits != "none"
+
+    def equations_at(side: Array) -> Equations:
+        return Equations(system, clamped(inputs, side), island)
 
     def attempt(now: _Attempt) -> _Attempt:
         first, cold, third = (now.number == number for number in (1, 2, 3))
         back = (cold & now.lanes)[None]
         state = jax.tree.map(lambda a, b: jnp.where(back, a, b), start, now.state)
-        state, found = _iterate(equations.coupled_if(~cold), state, now.lanes, first)
+        found = now._replace(state=state, status=jnp.full_like(now.status, _SKIPPED))
+        if limited:
+            found = _within_limits(lambda side: equations_at(side).coupled_if(~cold), inputs, found)
+        else:
+            state, progress = _iterate(equations.coupled_if(~cold), state, now.lanes, first)
+            iterations = now.iterations + progress.iterations
+            found = now._replace(state=state, status=progress.status, iterations=iterations)
         diverged = found.status == int(Status.DIVERGED)
         status = jnp.where(now.lanes & ~cold, found.status, now.status)
         status = jnp.where(third & diverged, int(Status.THERMAL_RUNAWAY), status)
         following = (first & diverged) | (cold & (found.status == int(Status.CONVERGED)))
-        iterations = now.iterations + found.iterations
-        return _Attempt(now.number + 1, following & system.heated, state, status, iterations)
+        return found._replace(number=now.number + 1, lanes=following & system.heated, status=status)
 
     status = jnp.broadcast_to(equations.supply.refusal(system.drops_islands), (lanes,))
-    last = _Attempt(jnp.array(1), status == 0, start, status, jnp.zeros_like(status))
+    side = jnp.zeros((system.topology.n_gen, lanes), system.dtype)
+    last = _Attempt(jnp.array(1), status == 0, start, side, status, jnp.zeros_like(status))
     last = jax.lax.while_loop(lambda now: now.lanes.any(), attempt, last)
+    outputs = (equations_at(last.side) if limited else equations).outputs(last.state)
     solved = last.status[None] == int(Status.CONVERGED)
-    outputs = {k: jnp.where(solved, v, jnp.nan) for k, v in equations.outputs(last.state).items()}
+    outputs = {k: jnp.where(solved, v, jnp.nan) for k, v in (outputs | {"side": last.side}).items()}
     return outputs | {"status": last.status[None], "iterations": last.iterations[None]}

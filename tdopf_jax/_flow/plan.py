@@ -6,11 +6,14 @@ slots: first the diagonal by bus row, then the upper entries, then the lower one
 
 import heapq
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from tdopf_jax._grid import Topology
+
+
+_BUSES_IN_CACHE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +25,10 @@ class Plan:
     entry_pivot: np.ndarray
     entry_bus: np.ndarray
     """Entry e is the upper block (pivot, bus) and the lower block (bus, pivot)."""
-    entry_level: np.ndarray
-    """Pivots of one level do not depend on each other. It never falls."""
-    update_lower: np.ndarray
-    update_upper: np.ndarray
-    update_target: np.ndarray
-    """For each pair of a pivot's entries, the slot that their product is taken from."""
-    from_to_slot: np.ndarray
-    to_from_slot: np.ndarray
+    level: np.ndarray
+    """By bus. Pivots of one level do not depend on each other."""
+    from_bus: np.ndarray
+    to_bus: np.ndarray
 
     @property
     def n_entries(self) -> int:
@@ -38,6 +37,80 @@ class Plan:
     @property
     def n_slots(self) -> int:
         return len(self.order) + 2 * self.n_entries
+
+    @property
+    def entry_level(self) -> np.ndarray:
+        return self.level[self.entry_pivot]
+
+    @property
+    def slot_buses(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each slot."""
+        buses, pivot, other = np.arange(len(self.order)), self.entry_pivot, self.entry_bus
+        return np.concatenate([buses, pivot, other]), np.concatenate([buses, other, pivot])
+
+    @cached_property
+    def _sorted_keys(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = self.slot_buses
+        keys = rows * len(self.order) + columns
+        slots = np.argsort(keys).astype(np.int32)
+        return keys[slots], slots
+
+    def slot(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        keys, slots = self._sorted_keys
+        return slots[np.searchsorted(keys, row * len(self.order) + column)]
+
+    @property
+    def from_to_slot(self) -> np.ndarray:
+        return self.slot(self.from_bus, self.to_bus)
+
+    @property
+    def to_from_slot(self) -> np.ndarray:
+        return self.slot(self.to_bus, self.from_bus)
+
+    def updates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each pair of a pivot's entries, and the slot that their product is taken from."""
+        counts = np.diff(self.entry_start)
+        row_length = np.repeat(counts, counts)
+        lower = np.repeat(np.arange(self.n_entries), row_length)
+        first_update = np.cumsum(row_length) - row_length
+        offset = np.repeat(self.entry_start[:-1], counts) - first_update
+        upper = np.arange(len(lower)) + offset[lower]
+        return lower, upper, self.slot(self.entry_bus[lower], self.entry_bus[upper])
+
+    def renumbered_for_cache(self) -> tuple["Plan", np.ndarray, np.ndarray]:
+        """The same fill with the buses numbered by their turns, and each bus's and branch's number.
+
+        The turns stay in one part of the network at a time, and the branches follow their buses.
+        """
+        count, turn = len(self.order), np.argsort(self.order)
+        parent = np.full(count, count)
+        np.minimum.at(parent, turn[self.entry_pivot], turn[self.entry_bus])
+        part = postorder(parent) // _BUSES_IN_CACHE
+        order = self.order[np.argsort(part, kind="stable")]
+        number = np.argsort(order)
+        keys = np.sort(number[self.entry_pivot] * count + number[self.entry_bus])
+        pivot, bus = np.divmod(keys, count)
+        start, end = number[self.from_bus], number[self.to_bus]
+        branches = np.argsort(np.minimum(start, end), kind="stable")
+        entry_start = np.searchsorted(pivot, np.arange(count + 1))
+        plan = Plan(
+            np.arange(count), entry_start, pivot, bus, self.level[order], start[branches], end[branches]
+        )
+        return plan, number, np.argsort(branches)
+
+
+def postorder(parent: np.ndarray) -> np.ndarray:
+    """New numbers that keep each subtree together, and so in the cache. Parents come later."""
+    parents, count = parent.tolist(), len(parent)
+    size = [1] * (count + 1)
+    for node, above in enumerate(parents):
+        size[above] += size[node]
+    number, last_free = [0] * count, [0] * count + [count - 1]
+    for node in reversed(range(count)):
+        number[node] = last_free[parents[node]]
+        last_free[parents[node]] -= size[node]
+        last_free[node] = number[node] - 1
+    return np.array(number)
 
 
 def minimum_degree(
@@ -95,29 +168,4 @@ def plan_for(topology: Topology) -> Plan:
     entry_start = np.concatenate([[0], np.cumsum(counts)])
     entry_pivot = np.repeat(order, counts)
     entry_bus = np.array([b for k in order.tolist() for b in sorted(neighbours[k])], np.int64)
-
-    keys = np.concatenate(
-        [np.arange(n) * (n + 1), entry_pivot * n + entry_bus, entry_bus * n + entry_pivot]
-    )
-    by_key = np.argsort(keys)
-    sorted_keys = keys[by_key]
-
-    def slot(row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        return by_key[np.searchsorted(sorted_keys, row * n + column)].astype(np.int32)
-
-    row_length = np.repeat(counts, counts)
-    lower = np.repeat(np.arange(len(entry_bus)), row_length)
-    first_update = np.cumsum(row_length) - row_length
-    upper = np.arange(len(lower)) + (np.repeat(entry_start[:-1], counts) - first_update)[lower]
-    return Plan(
-        order=order,
-        entry_start=entry_start,
-        entry_pivot=entry_pivot,
-        entry_bus=entry_bus,
-        entry_level=level[entry_pivot],
-        update_lower=lower.astype(np.int32),
-        update_upper=upper.astype(np.int32),
-        update_target=slot(entry_bus[lower], entry_bus[upper]),
-        from_to_slot=slot(topology.from_bus, topology.to_bus),
-        to_from_slot=slot(topology.to_bus, topology.from_bus),
-    )
+    return Plan(order, entry_start, entry_pivot, entry_bus, level, topology.from_bus, topology.to_bus)

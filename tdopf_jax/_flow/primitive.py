@@ -20,6 +20,7 @@ from tdopf_jax._flow import native, sharding, tiles
 from tdopf_jax._flow.lowering import lower_plainly, varying_alike
 from tdopf_jax._flow.memory import make_room_for_code
 from tdopf_jax._flow.operations import Operation, Solve, Tangent, Transpose, derived_name
+from tdopf_jax._flow.reactive_limits import clamped, on_side
 from tdopf_jax._flow.system import OUTPUTS, REAL_OUTPUTS, STATE
 from tdopf_jax._physics.branch import Values
 
@@ -90,6 +91,10 @@ def _differentiate(
         values |= {f"start_{name}": results[name] for name in STATE}
         values["status"] = results["status"]
         seeds = {name: seed for name, seed in seeds.items() if name not in _NO_EFFECT_ON_SOLUTION}
+        if operation.system.q_limits != "none":  # which units are clamped does not change smoothly
+            values, names = clamped(values, results["side"]), ("q_low", "q_high", "gen_q")
+            if seeds.keys() & names:
+                seeds["gen_q"] = on_side(results["side"], *(seeds.pop(name, 0.0) for name in names))
         smooth = tuple(name for name in smooth if name in REAL_OUTPUTS)
     else:
         results = apply(operation, values)

@@ -85,8 +85,8 @@ def _schedule(level: np.ndarray, columns: list[np.ndarray], size: int, wide: boo
 @lru_cache(maxsize=16)
 def schedules(plan: Plan, wide: bool) -> Schedules:
     n, entries = len(plan.order), np.arange(plan.n_entries)
-    lower, upper = plan.update_lower, plan.update_upper
-    updates = [plan.update_target, n + plan.n_entries + lower, plan.entry_pivot[lower], n + upper]
+    lower, upper, target = plan.updates()
+    updates = [target, n + plan.n_entries + lower, plan.entry_pivot[lower], n + upper]
     level = np.full(n, plan.entry_level.max(initial=0) + 1)
     level[plan.entry_pivot] = plan.entry_level
     return Schedules(

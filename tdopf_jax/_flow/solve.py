@@ -1,5 +1,6 @@
 """`power_flow`: from the engineer's units to the solver's inputs, and back."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,10 +17,10 @@ from tdopf_jax._flow.dc_lines import (
     with_dc_terminals,
     without_broken_links,
 )
-from tdopf_jax._flow.generators import one_at_each_bus, share_reactive
+from tdopf_jax._flow.generators import at_same_bus, one_at_each_bus, share_reactive
 from tdopf_jax._flow.low_voltage import warn_of_low_bus
 from tdopf_jax._flow.operations import Solve
-from tdopf_jax._flow.reactive_limits import Controls, solve_within_limits
+from tdopf_jax._flow.reactive_limits import on_side, pooled_limits
 from tdopf_jax._flow.result import Flow, Start, Status
 from tdopf_jax._flow.sharding import in_mesh_of
 from tdopf_jax._flow.system import FLOWS, OUTPUTS, STATE, System
@@ -117,9 +118,11 @@ def solve_flow(
     own, grid = grid, with_dc_terminals(grid)
     topology = grid.topology
     law, inputs = branch_parameters(grid, heat)
-    system = System(topology, law, heat is not None, dtype, use_kernel, islands == "drop")
+    limits = "release" if release_q_limits else "clamp" if q_limits else "none"
+    system = System(topology, law, heat is not None, dtype, use_kernel, islands == "drop", limits)
     given = {name: getattr(grid, name) for name in system.inputs if name in LEAVES}
     given |= {"tolerance": tolerance, "max_iterations": max_iterations}
+    given |= {"q_low": -np.inf, "q_high": np.inf}
     inputs = {name: jnp.atleast_1d(jnp.asarray(v, dtype)) for name, v in given.items()} | inputs
     inputs["vm"] = jnp.where(inputs["vm"] > 0, inputs["vm"], 1.0)
 
@@ -134,32 +137,30 @@ def solve_flow(
         inputs["running"] = without_broken_links(
             own.topology, running, _cut_off(system, grid, inputs)
         )
-    controls = Controls(regulating_units(own.topology, inputs["running"]), inputs["gen_q"])
+    regulating = regulating_units(own.topology, inputs["running"])
 
-    solve = partial(_solve, system)
     with in_mesh_of((grid, inputs, start)):
-        if q_limits or release_q_limits:
-            flow = solve_within_limits(solve, grid, inputs, controls, start, release_q_limits)
-        else:
-            flow = solve(grid, inputs, controls, start)
+        flow = _solve(system, grid, inputs, regulating, start)
         return _with_losses_of_supply(system, own, split_off_terminals(own.topology, flow))
 
 
 def _cut_off(system: System, grid: Grid, inputs: dict[str, Array]) -> Array:
     """By bus, from a solve that accepts its starting point."""
     at_once = inputs | {"tolerance": jnp.full(1, jnp.inf, system.dtype)}
-    controls = Controls(jnp.zeros_like(inputs["running"]), inputs["gen_q"])
-    return _solve(system, *jax.lax.stop_gradient((grid, at_once, controls)), None).cut_off
+    plain = jax.lax.stop_gradient((grid, at_once, jnp.zeros_like(inputs["running"])))
+    return _solve(replace(system, q_limits="none"), *plain, None).cut_off
 
 
 def _solve(
-    system: System, grid: Grid, inputs: dict[str, Array], controls: Controls, start: Start | None
+    system: System, grid: Grid, inputs: dict[str, Array], regulating: Array, start: Start | None
 ) -> Flow:
     topology = system.topology
     inputs = inputs | {
-        "holds_voltage": one_at_each_bus(topology, controls.regulating, last=True),
-        "gen_q": jnp.where(controls.regulating, 0.0, controls.gen_q),
+        "holds_voltage": one_at_each_bus(topology, regulating, last=True),
+        "gen_q": jnp.where(regulating, 0.0, inputs["gen_q"]),
     }
+    if system.q_limits != "none":
+        inputs |= pooled_limits(grid, inputs, regulating)
     for index, name in enumerate(STATE):
         value = jnp.asarray([jnp.nan] if start is None else start[index], system.dtype)
         if start is not None and value.shape != (system.rows(name),):
@@ -173,7 +174,11 @@ def _solve(
     converged = status == int(Status.CONVERGED)
     # Keep a failed solve's NaNs out of the products, or they would reach shared gradients.
     shared = share_reactive(grid, running, jnp.where(converged, found["balance_q"], 0.0))
-    gen_q = jnp.where(controls.regulating, shared, inputs["gen_q"])
+    gen_q = jnp.where(regulating, shared, inputs["gen_q"])
+    if system.q_limits != "none":
+        side = jnp.where(regulating, at_same_bus(topology, found["side"]), found["side"])
+        low, high = (jnp.asarray(limit, system.dtype) for limit in (grid.q_min, grid.q_max))
+        gen_q = on_side(side, low, high, gen_q)
     if system.drops_islands:
         running &= ~jnp.isnan(found["vm"][topology.gen_bus])
     return Flow(

@@ -87,10 +87,8 @@ def solver(plan: Plan, blocks: Array, wide: bool) -> Callable[[Array], Array]:
     There is no pivoting between blocks: a bad pivot shows in Newton's next residual. Derivatives
     are more solves with the same factors. `wide` takes the steps that suit an accelerator.
     """
-    steps, buses = schedules(plan, wide), np.arange(len(plan.order))
+    steps, (rows, columns) = schedules(plan, wide), plan.slot_buses
     factors = _factor(steps.factor, jax.lax.stop_gradient(blocks))
-    rows = np.concatenate([buses, plan.entry_pivot, plan.entry_bus])
-    columns = np.concatenate([buses, plan.entry_bus, plan.entry_pivot])
 
     def multiply(x: Array) -> Array:
         return sum_into(jnp.zeros_like(x), [(rows, _apply(blocks, take(x, columns)))])

@@ -10,8 +10,11 @@ from tdopf_jax._physics.weather import IEEE_738
 
 LAWS = (RATED_RISE, IEEE_738)
 
+Q_LIMITS = ("none", "clamp", "release")
+
 INPUTS = (
     *("load_p", "load_q", "static_p", "static_q", "gen_p", "gen_q", "tolerance", "max_iterations"),
+    *("q_low", "q_high"),
     # From here on, and with the law's parameters after them, inputs shape the first Jacobian.
     *("shunt_g", "shunt_b", "gen_v", "vm", "va"),
     *("running", "holds_voltage", "is_slack", "participation"),
@@ -21,7 +24,8 @@ STATE = ("vm", "va", "temperature")
 FLOWS = ("p_from", "q_from", "p_to", "q_to")
 # The balance is what a generator's bus must produce beyond the `gen_q` given for it.
 REAL_OUTPUTS = (*STATE, *FLOWS, "loss", "gen_p", "balance_q")
-OUTPUTS = (*REAL_OUTPUTS, "status", "iterations")
+# The side is 1 for a unit on its upper reactive limit, -1 on its lower, and otherwise 0.
+OUTPUTS = (*REAL_OUTPUTS, "side", "status", "iterations")
 
 _BY_BUS = {
     "load_p",
@@ -36,7 +40,7 @@ _BY_BUS = {
     "start_va",
 }
 _BY_GEN = {
-    *("gen_p", "gen_q", "gen_v", "balance_q"),
+    *("gen_p", "gen_q", "gen_v", "balance_q", "q_low", "q_high", "side"),
     *("running", "holds_voltage", "is_slack", "participation"),
 }
 _SCALARS = {"tolerance", "max_iterations", "loss", "status", "iterations"}
@@ -65,6 +69,7 @@ class System:
     dtype: np.dtype
     native: bool
     drops_islands: bool = False
+    q_limits: str = "none"
     accelerated: bool = False
     """Whether it is being lowered for a device other than a CPU."""
 

@@ -21,7 +21,11 @@ TEMPERATURE_BASE = 100.0
 PARAMETERS = (
     *("r", "x", "g", "b", "tap", "shift_cos", "shift_sin", "in_service", "rating", "base_mva"),
     *("ambient", "reference", "t_f", "rise", "heat_per_loss", "always_heated"),
+    *("inertia", "recent"),
 )
+"""A step in time acts as more cooling, `inertia`, toward the temperature `recent`. See transient.py."""
+SHAPE_AMBIENT = ("ambient", "inertia", "recent")
+"""The parameters behind the coefficient `ambient`, which no solution is colder than."""
 
 
 class BranchState(NamedTuple):
@@ -65,6 +69,8 @@ class Law:
     """(parameters, coupled) to the coefficients that stay fixed while Newton's method runs."""
     rise: Callable[[Array, Array, Values], Array]
     """(temperature, series loss, coefficients) to the steady rise above ambient."""
+    cooling: Callable[[Array, Values], Array]
+    """(temperature, coefficients) to the heat that is shed for each °C above the air."""
 
 
 def is_heated(p: Values) -> Array:
@@ -101,7 +107,19 @@ def prepare(p: Values, coupled: Array) -> dict[str, Array]:
     }
 
 
-RATED_RISE = Law("RatedRise", PARAMETERS, prepare, lambda _, loss, k: k["heat_per_loss"] * loss)
+def _prepare_rated(p: Values, coupled: Array) -> Values:
+    k, follows = prepare(p, coupled), 1.0 / (1.0 + p["inertia"])
+    ambient = p["ambient"] + p["inertia"] * follows * (p["recent"] - p["ambient"])
+    return k | {"ambient": ambient, "heat_per_loss": k["heat_per_loss"] * follows}
+
+
+RATED_RISE = Law(
+    "RatedRise",
+    PARAMETERS,
+    _prepare_rated,
+    rise=lambda _, loss, k: k["heat_per_loss"] * loss,
+    cooling=lambda temperature, _: jnp.ones_like(temperature),
+)
 
 
 def resistance(temperature: Array, k: Values) -> Array:

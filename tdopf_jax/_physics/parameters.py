@@ -38,6 +38,8 @@ def branch_parameters(grid: Grid, heat: ThermalModel | None) -> tuple[Law, dict[
         "rise": jnp.where(given, 0.0, model["rise"]),
         "heat_per_loss": jnp.where(given, model["thermal_resistance"], 0.0) * topology.base_mva,
         "always_heated": given,
+        "inertia": _real(0.0),
+        "recent": _real(0.0),
     }
     if not isinstance(heat, Ieee738):
         return branch.RATED_RISE, _on_remaining_circuits(grid, p)

@@ -77,15 +77,19 @@ def parameters(model: Values, has_conductor: Array) -> dict[str, Array]:
 def _prepare(p: Values, coupled: Array) -> Values:
     exposed = branch.is_heated(p) & (p["no_conductor"] <= 0)
     direction = jnp.where(exposed, p["wind_direction"], 0.0)
+    air, inertia = p["ambient"], p["inertia"]
+    sun = jnp.where(exposed, p["irradiance"] * p["absorbing_width"], 0.0)
     return branch.prepare(p, coupled) | {
+        "air": air,
+        "ambient": jnp.where((inertia > 0) & (p["recent"] < air), p["recent"], air),
         "still": 1.01 * direction,
         "low": direction * jnp.where(exposed, p["wind_low"] * p["size_low"], 0.0),
         "high": direction * jnp.where(exposed, p["wind_high"] * p["size_high"], 0.0),
         "natural": jnp.where(exposed, p["size_natural"], 0.0),
         "radiation": jnp.where(exposed, p["radiation"], 0.0),
-        "solar": jnp.where(exposed, p["irradiance"] * p["absorbing_width"], 0.0),
+        "solar": sun + inertia * (p["recent"] - air),
         # A cooling of exactly 1 turns the balance into the rated-rise law.
-        "fixed_cooling": jnp.where(exposed, 0.0, 1.0).astype(direction.dtype),
+        "fixed_cooling": jnp.where(exposed, 0.0, 1.0).astype(direction.dtype) + inertia,
     }
 
 
@@ -95,29 +99,31 @@ def _larger(a: Array, b: Array | float) -> Array:
 
 def cooling(temperature: Array, k: Values) -> Array:
     """Heat shed for each °C above the air: the strongest convection, and radiation."""
-    film = 0.5 * (temperature + k["ambient"])
+    film = 0.5 * (temperature + k["air"])
     film = jnp.where(film > _FILM_RANGE[1], _FILM_RANGE[1], film)
     low = k["still"] * polynomial(_CONDUCTIVITY, film) + k["low"] * polynomial(_LOW_WIND, film)
     high = k["high"] * polynomial(_HIGH_WIND, film)
-    excess = _larger(temperature - k["ambient"], 1e-6)
+    excess = _larger(_larger(temperature - k["air"], k["air"] - temperature), 1e-6)
     natural = k["natural"] * polynomial(_NATURAL, film) * jnp.sqrt(jnp.sqrt(excess))
-    hot, air = temperature + _ZERO_CELSIUS, k["ambient"] + _ZERO_CELSIUS
+    hot, air = temperature + _ZERO_CELSIUS, k["air"] + _ZERO_CELSIUS
     radiation = k["radiation"] * (hot * hot + air * air) * (hot + air)
     return _larger(_larger(low, high), natural) + radiation + k["fixed_cooling"]
 
 
 def _rise(temperature: Array, loss: Array, k: Values) -> Array:
     # Gain over cooling, rather than gain less loss: Newton's method then has a slope in calm air.
-    return (k["heat_per_loss"] * loss + k["solar"]) / cooling(temperature, k)
+    gain = k["heat_per_loss"] * loss + k["solar"]
+    return gain / cooling(temperature, k) + (k["air"] - k["ambient"])
 
 
 def as_weather(law: Law, k: Values) -> Values:
     """A law's coefficients as this one's: a cooling of exactly 1 gives the rated rise."""
     if law == IEEE_738:
         return k
-    assert law == branch.RATED_RISE
+    if law != branch.RATED_RISE:
+        raise NotImplementedError(f"The optimiser does not have the law {law.name}.")
     none = dict.fromkeys(("still", "low", "high", "natural", "radiation", "solar"), jnp.zeros(()))
-    return {**k, **none, "fixed_cooling": jnp.ones(())}
+    return {**k, **none, "air": k["ambient"], "fixed_cooling": jnp.ones(())}
 
 
-IEEE_738 = Law("Ieee738", branch.PARAMETERS + PARAMETERS, _prepare, _rise)
+IEEE_738 = Law("Ieee738", branch.PARAMETERS + PARAMETERS, _prepare, _rise, cooling)

@@ -10,7 +10,7 @@
 
 namespace {
 
-template <class Law, class Coefficient>
+template <class Law>
 class Attempts {
  public:
   Attempts(const Job& job, Arena& arena)
@@ -82,10 +82,12 @@ class Attempts {
     const Mask lanes = diverged_hot(first);
     if (!any(lanes)) return first;
     newton_.prepare_branches(0.0);
+    newton_.unclamp(lanes);
     newton_.start(lanes);
     const Outcome cold = newton_.iterate(lanes, precision, From::kHere);
     newton_.prepare_branches(1.0);
     const Mask solves_cold = cold.status == double(Status::kConverged);
+    newton_.unclamp(solves_cold);
     const Outcome hot = newton_.iterate(solves_cold, precision, From::kHere);
     const V status = choose(diverged_hot(hot), splat(Status::kThermalRunaway), hot.status);
     return {choose(solves_cold, status, first.status),
@@ -109,7 +111,7 @@ class Attempts {
   }
 
   const Job& job_;
-  Newton<Law, Coefficient> newton_;
+  Newton<Law> newton_;
   Islands islands_;
   Column in_service_;
   const bool branches_vary_;

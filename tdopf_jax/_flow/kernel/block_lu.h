@@ -50,23 +50,21 @@ TDOPF_INLINE Block<Pair> inverse(const Block<Pair>& m, Freedom free) {
   return {{only(free.angle, d * scale), -c * scale}, {-b * scale, only(free.vm, a * scale)}};
 }
 
-TDOPF_INLINE Block<F> inverse(const Block<F>& m, Freedom free) {
-  const SingleMask unknown = pair_mask(free.angle, free.vm);
+TDOPF_INLINE Block<F> inverse(const Block<F>& m, SingleMask unknown) {
   const F a_d = choose(unknown, spliced(m.left, m.right), spread<F>(1.0));
-  const F b_c = only(SingleMask(free.angle & free.vm), spliced(m.right, m.left));
+  const F b_c = only(unknown & SingleMask(swapped(F(unknown))), spliced(m.right, m.left));
   const F scale = 1.0f / (a_d * swapped(a_d) - b_c * swapped(b_c));
   const F on = only(unknown, swapped(a_d) * scale), off = -b_c * scale;
   return {spliced(on, off), spliced(off, on)};
 }
 
-template <class C>
-TDOPF_PASS void factor(const Plan plan, const Freedom* free, Block<C>* blocks) {
+template <class C, class Free>
+TDOPF_PASS void factor(const Plan plan, const Free* free, Block<C>* blocks) {
   Block<C>* const upper = blocks + plan.buses;
   const Block<C>* const lower = upper + plan.entries;
   const int32_t* target = plan.update_target;
-  for (int turn = 0; turn < plan.buses; ++turn) {
-    const int bus = plan.order[turn];
-    const int64_t begin = plan.entry_start[turn], end = plan.entry_start[turn + 1];
+  for (int bus = 0; bus < plan.buses; ++bus) {
+    const int64_t begin = plan.entry_start[bus], end = plan.entry_start[bus + 1];
     const Block<C> pivot = inverse(blocks[bus], free[bus]);
     blocks[bus].left = pivot.left, blocks[bus].right = pivot.right;
     for (int64_t entry = begin; entry < end; ++entry) {
@@ -89,20 +87,18 @@ template <bool kTransposed, class C>
 TDOPF_PASS void substitute(const Plan plan, const Block<C>* __restrict blocks, C* __restrict x) {
   const Block<C>* const upper = blocks + plan.buses;
   const Block<C>* const lower = upper + plan.entries;
-  for (int64_t turn = 0, entry = 0; turn < plan.buses; ++turn) {
-    const int64_t bus = plan.order[turn];
+  for (int64_t bus = 0, entry = 0; bus < plan.buses; ++bus) {
     C own = x[bus];
     if constexpr (!kTransposed) x[bus] = own = times(blocks[bus], own);
-    for (const int64_t end = plan.entry_start[turn + 1]; entry < end; ++entry) {
+    for (const int64_t end = plan.entry_start[bus + 1]; entry < end; ++entry) {
       C& y = x[plan.entry_bus[entry]];
       if constexpr (kTransposed) y = less_times(y, transposed(upper[entry]), own);
       else y = less_times(y, lower[entry], own);
     }
   }
-  for (int64_t turn = plan.buses - 1, entry = plan.entries - 1; turn >= 0; --turn) {
-    const int64_t bus = plan.order[turn];
+  for (int64_t bus = plan.buses - 1, entry = plan.entries - 1; bus >= 0; --bus) {
     C own = x[bus];
-    for (const int64_t begin = plan.entry_start[turn]; entry >= begin; --entry) {
+    for (const int64_t begin = plan.entry_start[bus]; entry >= begin; --entry) {
       const C& later = x[plan.entry_bus[entry]];
       if constexpr (kTransposed) own = less_times(own, transposed(lower[entry]), later);
       else own = less_times(own, upper[entry], later);

@@ -30,12 +30,12 @@ class BorderedLu {
         inverse_pivot_(Supply::by_island(plan, arena)) {}
 
   void factorise() {
-    if (!supply_.distributes()) return factor(plan_, supply_.free, blocks);
+    if (!supply_.distributes()) return factor_blocks();
     for (int entry = 0; entry < plan_.border_entries; ++entry) {
       const Block<C>& block = blocks[plan_.border_slot[entry]];
       row_[entry] = {in_double(block.left).p, in_double(block.right).p};
     }
-    factor(plan_, supply_.free, blocks);
+    factor_blocks();
     for (int bus = 0; bus < plan_.buses; ++bus) assign(response_[bus], {supply_.share[bus], V{}});
     substitute<false>(plan_, blocks, response_);
     for (int island = 0; island < plan_.references; ++island)
@@ -78,6 +78,11 @@ class BorderedLu {
   V* const imbalance;
 
  private:
+  void factor_blocks() {
+    if constexpr (sizeof(C) == sizeof(F)) factor(plan_, supply_.unknown, blocks);
+    else factor(plan_, supply_.free, blocks);
+  }
+
   void subtract_rows(const C* x, V* by_island) const {
     for (int entry = 0; entry < plan_.border_entries; ++entry) {
       const Pair at = in_double(x[plan_.border_bus[entry]]);

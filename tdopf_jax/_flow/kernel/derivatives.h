@@ -6,9 +6,9 @@
 
 namespace {
 
-template <class Law, class Coefficient>
-class Derivatives : Tile<Law, Coefficient> {
-  using Base = Tile<Law, Coefficient>;
+template <class Law>
+class Derivatives : Tile<Law> {
+  using Base = Tile<Law>;
   using Base::job, Base::plan, Base::free, Base::voltage, Base::shunt, Base::per_mva, Base::kInputs;
   using Base::supply;
 
@@ -37,7 +37,7 @@ class Derivatives : Tile<Law, Coefficient> {
     if (!factored) {
       supply.update(has_bus_left_out());
       this->start(~Mask{});
-      jacobian_.factorise(Mask{}, heat_);
+      jacobian_.factorise(Mask{}, nullptr);
     }
     for (Column& seed : seed_) seed.read(job, at);
     if (through_participation_ && supply.distributes()) find_imbalance();
@@ -65,7 +65,7 @@ class Derivatives : Tile<Law, Coefficient> {
     this->net_demand(this->input, true, power_);
     for (int row = 0; row < plan.branches; ++row) {
       V flows[Flows::kCount];
-      Law::flows(this->state(row), this->branch(row), flows);
+      this->find_flows(row, flows);
       this->add_at_ends(power_, row, flows);
     }
     supply.sum_where_distributed(imbalance_, [&](int bus) {
@@ -141,7 +141,9 @@ class Derivatives : Tile<Law, Coefficient> {
         Law::push(this->state(row), this->parameters(row), change, Across{seed_ + In::kCount, row},
                   flows);
       } else {
-        Law::push_state(this->state(row), this->branch(row), change, flows);
+        this->with_branch(row, [&](const auto* k) TDOPF_LAMBDA {
+          Law::push_state(this->state(row), k, change, flows);
+        });
       }
       this->add_at_ends(power_, row, flows);
       visit(row, flows);
@@ -211,7 +213,9 @@ class Derivatives : Tile<Law, Coefficient> {
         Law::pull(this->state(row), this->parameters(row), flows, change,
                   by_branch_ + Law::kParameters * int64_t(row));
       } else {
-        Law::pull_state(this->state(row), this->branch(row), flows, change);
+        this->with_branch(row, [&](const auto* k) TDOPF_LAMBDA {
+          Law::pull_state(this->state(row), k, flows, change);
+        });
       }
       Pair &from = state_[plan.from_bus[row]], &to = state_[plan.to_bus[row]];
       from.p += change[0], from.q += change[1];
@@ -261,7 +265,7 @@ class Derivatives : Tile<Law, Coefficient> {
   }
 
   Column seed_[kInputs], status_;
-  Jacobian<Law, Coefficient> jacobian_;
+  Jacobian<Law> jacobian_;
   Pair* const power_;
   Pair* const state_;
   Pair* const unknowns_;

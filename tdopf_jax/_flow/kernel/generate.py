@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tdopf_jax._flow import system
+from tdopf_jax._flow import reactive_limits, system
 from tdopf_jax._flow.kernel.translate import translate
 from tdopf_jax._flow.result import Status
 from tdopf_jax._grid import BusType
@@ -57,6 +57,10 @@ def _names() -> list[str]:
         f"constexpr double kPatience = {system.PATIENCE!r};",
         f"constexpr double kRoundingStep = {system.ROUNDING_STEP!r};",
         f"constexpr double kRoundingMismatch = {system.ROUNDING_MISMATCH!r};",
+        f"constexpr double kQMargin = {reactive_limits.Q_MARGIN!r};",
+        f"constexpr double kVoltageMargin = {reactive_limits.VOLTAGE_MARGIN!r};",
+        f"constexpr double kSwitchingPatience = {reactive_limits.PATIENCE!r};",
+        f"constexpr double kMostReleases = {reactive_limits.MOST_RELEASES!r};",
         "}  // namespace tdopf",
     ]
 
@@ -108,10 +112,11 @@ def _law(law: Law) -> list[str]:
         return against(x, cx), cp
 
     x, p, k, y = len(BranchState._fields), len(law.parameters), len(names), len(BranchFlows._fields)
+    shapes_ambient = sum(1 << law.parameters.index(name) for name in branch.SHAPE_AMBIENT)
     body = [
         f"static constexpr int kParameters = {p}, kCoefficients = {k};",
         f"static constexpr int kAmbient = {names.index('ambient')};",
-        f"static constexpr int kAmbientParameter = {law.parameters.index('ambient')};",
+        f"static constexpr int64_t kShapesAmbient = {shapes_ambient:#b};  // a bit by parameter",
         f"static constexpr int kInService = {law.parameters.index('in_service')};",
         "",
         *translate("prepare", prepare, {"p": p, "coupled": 1}, ["k"]),
@@ -133,6 +138,9 @@ def _physics() -> list[str]:
         *translate("phasor", lambda x: (list(branch.phasor(*x)),), {"x": 1}, ["cos_sin"]),
         *translate("wrap", lambda x: ([branch.wrap(*x)],), {"x": 1}, ["wrapped"]),
         *(line for law in system.LAWS for line in _law(law)),
+        "template <class...>",
+        "struct Laws {};",
+        f"using EveryLaw = Laws<{', '.join(law.name for law in system.LAWS)}>;",
         "}  // namespace",
     ]
 

@@ -7,10 +7,7 @@
 #include <stdexcept>
 #include <string>
 
-#if defined(__linux__)
-#include <sys/mman.h>
-#endif
-
+#include "huge_pages.h"
 #include "job.h"
 #include "threads.h"
 
@@ -36,6 +33,9 @@ Plan read_plan(const ffi::Buffer<ffi::S32>& buffer) {
   const int64_t branches = plan.branches = sizes[2], entries = plan.entries = sizes[3];
   plan.updates = sizes[4], plan.references = sizes[5], plan.border_entries = sizes[6];
   const int64_t slots = buses + 2 * entries;
+  plan.bus_place = take(buses, 0, buses);
+  plan.branch_place = take(branches, 0, branches);
+  plan.bus_row = take(buses, 0, buses);
   plan.bus_type = take(buses, BusType::kPq, BusType::kIsolated + 1);
   plan.gen_bus = take(gens, 0, buses);
   plan.reference_bus = take(plan.references, 0, buses);
@@ -46,7 +46,6 @@ Plan read_plan(const ffi::Buffer<ffi::S32>& buffer) {
   plan.to_bus = take(branches, 0, buses);
   plan.from_to_slot = take(branches, 0, slots);
   plan.to_from_slot = take(branches, 0, slots);
-  plan.order = take(buses, 0, buses);
   plan.entry_start = take(buses + 1, 0, entries + 1);
   plan.entry_bus = take(entries, 0, buses);
   plan.update_target = take(plan.updates, 0, slots);
@@ -73,19 +72,29 @@ Type type_of(const ffi::AnyBuffer& buffer) {
   }
 }
 
-int rows_of(const Plan& plan, bool is_output, int index) {
+struct Rows {
+  int count;
+  const int32_t* place;
+};
+
+Rows rows_of(const Plan& plan, bool is_output, int index) {
   const Axis axis = is_output            ? kOutputAxis[index]
                     : index < In::kCount ? kInputAxis[index]
                                          : Axis::kBranch;
-  const int rows[] = {1, plan.buses, plan.gens, plan.branches};
+  const Rows rows[] = {{1, nullptr},
+                       {plan.buses, plan.bus_place},
+                       {plan.gens, nullptr},
+                       {plan.branches, plan.branch_place}};
   return rows[int(axis)];
 }
 
-Operand read_operand(const Job& job, const ffi::AnyBuffer& buffer, int rows) {
+Operand read_operand(const Job& job, const ffi::AnyBuffer& buffer, Rows rows) {
   const auto shape = buffer.dimensions();
   require(int(shape.size()) == job.batch_axes + 1, "an operand has the wrong rank");
-  require(shape.back() == rows || shape.back() == 1, "an operand has the wrong number of rows");
-  Operand operand{type_of(buffer), buffer.untyped_data(), int(shape.back())};
+  require(shape.back() == rows.count || shape.back() == 1,
+          "an operand has the wrong number of rows");
+  Operand operand{type_of(buffer), buffer.untyped_data(), int(shape.back()),
+                  shape.back() > 1 ? rows.place : nullptr};
   int64_t stride = shape.back();
   for (int axis = job.batch_axes - 1; axis >= 0; --axis) {
     require(shape[axis] == 1 || shape[axis] == job.batch[axis], "batch sizes disagree");
@@ -94,17 +103,6 @@ Operand read_operand(const Job& job, const ffi::AnyBuffer& buffer, int rows) {
     stride *= shape[axis];
   }
   return operand;
-}
-
-// A large result is fresh memory, and faulting it in by small pages can cost as much as a step.
-void ask_for_huge_pages([[maybe_unused]] const ffi::AnyBuffer& buffer) {
-#if defined(MADV_HUGEPAGE)
-  constexpr uintptr_t kHugePage = 2 << 20;
-  const uintptr_t start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
-  const uintptr_t first = (start + kHugePage - 1) / kHugePage * kHugePage;
-  const uintptr_t end = (start + buffer.size_bytes()) / kHugePage * kHugePage;
-  if (end > first) madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
-#endif
 }
 
 // Both lists of numbers end in a -1 that names nothing.
@@ -126,27 +124,27 @@ void read_buffers(Job& job, const ffi::RemainingArgs& operands, const ffi::Remai
     require(wanted[i] >= 0 && wanted[i] < (pulls ? inputs : int(Out::kCount)), "no such result");
     const ffi::AnyBuffer buffer = *present(results.get<ffi::AnyBuffer>(i));
     const auto shape = buffer.dimensions();
-    const int rows = rows_of(job.plan, !pulls, wanted[i]);
-    require(shape.size() == first.size() && shape.back() == rows &&
+    const Rows rows = rows_of(job.plan, !pulls, wanted[i]);
+    require(shape.size() == first.size() && shape.back() == rows.count &&
                 std::equal(job.batch, job.batch + job.batch_axes, shape.begin()),
             "a result has the wrong shape");
     const Type type = type_of(buffer);
     const bool counts = !pulls && wanted[i] >= Out::kStatus;
     require(counts ? type == Type::kS32 : type == Type::kF64 || type == Type::kF32,
             "a result has the wrong type");
-    ask_for_huge_pages(buffer);
-    job.result[wanted[i]] = {type, buffer.untyped_data(), rows};
+    ask_for_huge_pages(buffer.untyped_data(), buffer.size_bytes());
+    job.result[wanted[i]] = {type, buffer.untyped_data(), rows.count, rows.place};
   }
 
   size_t next = 0;
-  const auto operand = [&](int rows) {
+  const auto operand = [&](Rows rows) {
     return read_operand(job, present(operands.get<ffi::AnyBuffer>(next++)), rows);
   };
   for (int i = 0; i < inputs; ++i) job.input[i] = operand(rows_of(job.plan, false, i));
   job.epsilon = job.input[In::kLoadP].type == Type::kF32 ? std::numeric_limits<float>::epsilon()
                                                          : std::numeric_limits<double>::epsilon();
   if (solves) return;
-  job.status = operand(1);
+  job.status = operand({1, nullptr});
   for (size_t i = 0; i + 1 < seeds.size(); ++i) {
     require(seeds[i] >= 0 && seeds[i] < (pulls ? int(Out::kCount) : inputs), "no such seed");
     job.seed[seeds[i]] = operand(rows_of(job.plan, pulls, seeds[i]));
@@ -167,14 +165,15 @@ bool run(const Job& job, ffi::ThreadPool& pool) {
 }
 
 ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<ffi::S32> plan, ffi::RemainingArgs operands,
-                  ffi::RemainingRets results, int32_t mode, int32_t law, bool heated,
-                  bool drops_islands, double base_mva, ffi::Span<const int32_t> seeds,
-                  ffi::Span<const int32_t> wanted) try {
+                  ffi::RemainingRets results, int32_t mode, int32_t limits, int32_t law,
+                  bool heated, bool drops_islands, double base_mva,
+                  ffi::Span<const int32_t> seeds, ffi::Span<const int32_t> wanted) try {
   require(mode >= 0 && mode <= int(Mode::kPull), "no such mode");
+  require(limits >= 0 && limits <= int(Limits::kRelease), "no such reactive limits");
   require(law >= 0 && law < int(std::size(kLawParameters)), "no such law");
   const auto job = std::make_unique<Job>();
   job->mode = Mode(mode), job->law = law, job->heated = heated, job->base_mva = base_mva;
-  job->drops_islands = drops_islands;
+  job->limits = Limits(limits), job->drops_islands = drops_islands;
   job->plan = read_plan(plan);
   read_buffers(*job, operands, results, seeds, wanted);
   if (job->lanes > 0 && !run(*job, pool)) throw std::bad_alloc();
@@ -197,6 +196,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(TdopfLanes, tdopf::handle,
                                   .RemainingArgs()
                                   .RemainingRets()
                                   .Attr<int32_t>("mode")
+                                  .Attr<int32_t>("limits")
                                   .Attr<int32_t>("law")
                                   .Attr<bool>("heated")
                                   .Attr<bool>("drops_islands")

@@ -24,7 +24,8 @@ Mask occupied(const Job& job, const Position& at, Bits bits) {
   for (int gen = 0; gen < job.plan.gens; ++gen) look(In::kRunning, gen, bits(job.plan.gen_bus[gen]));
   for (int bus = 0; bus < job.plan.buses; ++bus) {
     if (const unsigned lanes = bits(bus) & ((1u << kLanes) - 1))
-      for (int input = In::kLoadP; input <= In::kStaticQ; ++input) look(input, bus, lanes);
+      for (int input = In::kLoadP; input <= In::kStaticQ; ++input)
+        look(input, job.plan.bus_row[bus], lanes);
   }
   return lanes_of(found);
 }
@@ -57,17 +58,17 @@ class Islands {
 
     const uint8_t* const upper = linked + plan.buses;
     const int32_t* target = plan.update_target;
-    for (int turn = 0; turn < plan.buses; ++turn) {
-      const int begin = plan.entry_start[turn], end = plan.entry_start[turn + 1];
-      const uint8_t supplied = linked[plan.order[turn]];
+    for (int bus = 0; bus < plan.buses; ++bus) {
+      const int begin = plan.entry_start[bus], end = plan.entry_start[bus + 1];
+      const uint8_t supplied = linked[bus];
       for (int row = begin; row < end; ++row)
         for (int column = begin; column < end; ++column)
           linked[*target++] |= upper[row] & (row == column ? supplied : upper[column]);
     }
     unsigned cut_off = 0;
-    for (int turn = plan.buses - 1; turn >= 0; --turn) {
-      uint8_t& supplied = linked[plan.order[turn]];
-      for (int entry = plan.entry_start[turn]; entry < plan.entry_start[turn + 1]; ++entry)
+    for (int bus = plan.buses - 1; bus >= 0; --bus) {
+      uint8_t& supplied = linked[bus];
+      for (int entry = plan.entry_start[bus]; entry < plan.entry_start[bus + 1]; ++entry)
         supplied |= upper[entry] & linked[plan.entry_bus[entry]];
       cut_off |= ~supplied;
     }
@@ -82,10 +83,9 @@ class Islands {
     const V none = splat(plan_.references);
     // A bus is linked to a later one of its island, unless it is the last.
     const uint8_t* const upper = linked_ + plan_.buses;
-    for (int turn = plan_.buses - 1; turn >= 0; --turn) {
-      const int bus = plan_.order[turn];
+    for (int bus = plan_.buses - 1; bus >= 0; --bus) {
       V last = splat(bus);
-      for (int entry = plan_.entry_start[turn]; entry < plan_.entry_start[turn + 1]; ++entry)
+      for (int entry = plan_.entry_start[bus]; entry < plan_.entry_start[bus + 1]; ++entry)
         last = choose(lanes_of(upper[entry]), island[plan_.entry_bus[entry]], last);
       island[bus] = last, first_reference_[bus] = none;
     }

@@ -9,10 +9,15 @@ namespace {
 // What eliminating a branch's temperature leaves, as the generated `eliminate` orders it.
 constexpr int kFlowPerHeat = 0, kTemperatureSlopes = 4, kTemperaturePerHeat = 7, kThermal = 8;
 
-template <class Law, class Coefficient>
+TDOPF_INLINE V of_branch(const F* by_twin, int row) {
+  const Pair both = from_twins(by_twin[row / 2]);
+  return row % 2 ? both.q : both.p;
+}
+
+template <class Law>
 class Jacobian {
  public:
-  Jacobian(const Tile<Law, Coefficient>& tile, Arena& arena)
+  Jacobian(const Tile<Law>& tile, Arena& arena)
       : tile_(tile),
         plan_(tile.plan),
         lu_(plan_, tile.supply, arena),
@@ -21,13 +26,14 @@ class Jacobian {
 
   // At the tile's state. In the `cautious` lanes, a branch with a large residual in `heat` keeps
   // its temperature.
-  TDOPF_PASS void factorise(Mask cautious, const V* heat) {
+  TDOPF_PASS void factorise(Mask cautious, const F* heat) {
     for (int bus = 0; bus < plan_.buses; ++bus) blocks_[bus] = {Pair{}, tile_.shunt_slope(bus)};
     memset(blocks_ + plan_.buses, 0, 2 * sizeof(Block<Pair>) * plan_.entries);
     for (int row = 0; row < plan_.branches; ++row) {
-      const V held = any(cautious) ? only(cautious, magnitude(heat[row]) - kFarHeat) : V{};
+      const V held = any(cautious) ? only(cautious, magnitude(of_branch(heat, row)) - kFarHeat) : V{};
       V slopes[20], j[12];
-      Law::differentiate(tile_.state(row), tile_.branch(row), slopes);
+      tile_.with_branch(
+          row, [&](const auto* k) TDOPF_LAMBDA { Law::differentiate(tile_.state(row), k, slopes); });
       Law::eliminate(slopes, &held, j, thermal_ + kThermal * int64_t(row));
       add(blocks_[plan_.from_bus[row]], j, 0);
       add(blocks_[plan_.from_to_slot[row]], j, 1);
@@ -40,10 +46,9 @@ class Jacobian {
   const BorderedLu<Pair>& factors() const { return lu_; }
 
   // Newton's step, from minus the power mismatch in `step` and from the heat residual.
-  void find_step(const V* heat, Pair* step, V* warmer) const {
-    for (int row = 0; row < plan_.branches; ++row) eliminate_heat(row, heat[row], step);
+  void find_step(const F* heat, Pair* step) const {
+    for (int row = 0; row < plan_.branches; ++row) eliminate_heat(row, of_branch(heat, row), step);
     lu_.solve(step);
-    for (int row = 0; row < plan_.branches; ++row) warmer[row] = warming(row, heat[row], step);
   }
 
   TDOPF_INLINE const V* thermal(int row) const { return thermal_ + kThermal * int64_t(row); }
@@ -78,7 +83,7 @@ class Jacobian {
     block.left.q += end ? -q[0] : q[0], block.right.q += q[1 + end];
   }
 
-  const Tile<Law, Coefficient>& tile_;
+  const Tile<Law>& tile_;
   const Plan plan_;
   BorderedLu<Pair> lu_;
   Block<Pair>* const blocks_;

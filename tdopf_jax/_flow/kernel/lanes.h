@@ -8,6 +8,8 @@
 #include <cstdlib>
 #include <cstring>
 
+#include "huge_pages.h"
+
 #if defined(__SSE2__)
 #include <immintrin.h>
 #elif defined(__aarch64__)
@@ -15,6 +17,7 @@
 #endif
 
 #define TDOPF_INLINE inline __attribute__((always_inline))
+#define TDOPF_LAMBDA __attribute__((always_inline))
 // A pass over the network: it gets the registers to itself, and its own line in a profile.
 #define TDOPF_PASS __attribute__((noinline))
 
@@ -91,10 +94,17 @@ struct Pair {
   V p, q;
 };
 
+// Memory that outlives a call, so that the next one need not fault its pages in again.
+struct Slab {
+  ~Slab() { free(data); }
+  char* data = nullptr;
+  size_t size = 0;
+};
+
 // Owns a worker's arrays. Pages that a job never touches cost nothing.
 class Arena {
  public:
-  Arena() = default;
+  explicit Arena(Slab* slab = nullptr) : slab_(slab) {}
   Arena(const Arena&) = delete;
   Arena& operator=(const Arena&) = delete;
   ~Arena() {
@@ -103,10 +113,18 @@ class Arena {
       free(last_);
       last_ = earlier;
     }
+    if (!slab_ || wanted_ <= slab_->size || wanted_ > kLargestSlab) return;
+    free(slab_->data);
+    slab_->data = static_cast<char*>(aligned_alloc(kLine, wanted_));
+    slab_->size = slab_->data ? wanted_ : 0;
+    ask_for_huge_pages(slab_->data, slab_->size);
   }
 
   template <class T>
   T* array(int64_t count) {
+    const size_t first = wanted_;
+    wanted_ += (count * sizeof(T) / kLine + 2) * kLine;
+    if (slab_ && wanted_ <= slab_->size) return reinterpret_cast<T*>(slab_->data + first);
     char* block = static_cast<char*>(malloc(2 * kLine + count * sizeof(T)));
     if (!block) {
       exhausted_ = true;
@@ -121,6 +139,13 @@ class Arena {
 
  private:
   static constexpr size_t kLine = 64;
+#if defined(__SANITIZE_ADDRESS__)
+  static constexpr size_t kLargestSlab = 0;  // it can guard only arrays that are allocated apart
+#else
+  static constexpr size_t kLargestSlab = 128 << 20;
+#endif
+  Slab* const slab_;
+  size_t wanted_ = 0;
   void* last_ = nullptr;
   bool exhausted_ = false;
 };

@@ -2,6 +2,7 @@
 // own, so no result depends on its neighbours.
 #pragma once
 
+#include "reactive_limits.h"
 #include "rough_jacobian.h"
 
 namespace {
@@ -10,7 +11,9 @@ namespace {
 // divide the mismatch by 100, or if three should do. The first falls slower than the step before
 // it.
 constexpr double kFastFall = 0.01, kFirstReuseSlowing = 5;
-constexpr double kSmallTurn = 4e-3;
+constexpr double kSmallTurn = 0.06;
+// From this mismatch down, units are checked against their reactive limits.
+constexpr double kNearlyConverged = 3e-3;
 constexpr double kRunning = -1;
 
 // A rough attempt has single-precision factors, and reuses them.
@@ -23,11 +26,23 @@ struct Outcome {
   Mask doubtful;  // failed, perhaps for being rough
 };
 
-template <class Law, class Coefficient>
-class Newton : Tile<Law, Coefficient> {
-  using Base = Tile<Law, Coefficient>;
-  using Base::job, Base::plan, Base::input, Base::free, Base::voltage, Base::temperature;
-  using Base::supply;
+// How each lane has fared since its units last switched.
+struct History {
+  void forget(Mask lanes) {
+    steps = only(~lanes, steps), idle = only(~lanes, idle);
+    V* const figures[] = {&before, &least, &moved};
+    for (V* figure : figures) *figure = choose(lanes, splat(kInfinity), *figure);
+  }
+
+  V steps{}, idle{};
+  V before = splat(kInfinity), least = before;  // mismatches
+  V moved = before;                             // the last step's largest change
+};
+
+template <class Law>
+class Newton : Tile<Law> {
+  using Base = Tile<Law>;
+  using Base::job, Base::plan, Base::input, Base::voltage, Base::temperature, Base::supply;
 
  public:
   Newton(const Job& job, Arena& arena)
@@ -35,35 +50,41 @@ class Newton : Tile<Law, Coefficient> {
         demand_(arena.array<Pair>(plan.buses)),
         shared_demand_(arena.array<Pair>(plan.buses)),
         imbalance_(Supply::by_island(plan, arena)),
-        step_(arena.array<Pair>(plan.buses)),
-        now_(plan, arena),
-        at_start_(plan, arena),
-        start_voltage_(arena.array<Voltage>(plan.buses)),
-        start_temperature_(arena.array<V>(plan.branches)),
+        step_(arena.array<F>(plan.buses)),
+        by_bus_(arena.array<Pair>(plan.buses)),
+        now_(*this, arena),
+        at_start_(*this, arena),
+        start_voltage_(voltage),
+        later_voltage_(arena.array<Voltage>(plan.buses)),
+        start_temperature_(temperature),
+        later_temperature_(arena.array<V>(plan.branches)),
         flows_(arena.array<V>(4 * int64_t(plan.branches))),
-        warmer_(arena.array<V>(plan.branches)),
-        exact_(*this, arena),
+        limits_(*this, demand_, arena),
         rough_(*this, arena),
-        rough_at_start_(*this, arena) {
+        rough_at_start_(*this, arena),
+        exact_(*this, arena) {
     for (int output = Out::kPFrom; output <= Out::kLoss; ++output)
       wants_flows_ |= job.result[output].type != Type::kAbsent;
   }
 
   using Base::prepare_branches, Base::start;
 
+  void unclamp(Mask lanes) { limits_.unclamp(lanes); }
+
   // When only the demand differs between lanes, all of them share the first residual and factors.
   void load(const Position& at) {
     const bool first = !this->loaded;
+    unclamp(~Mask{});
     this->read(at);
     const bool resupplied = supply.update(any(at.split));
     if (first) with_static_ = Base::has_static(input);
     this->net_demand(input, with_static_, demand_);
-    if (this->same_state && !resupplied) return recall_start();
+    voltage = start_voltage_, temperature = start_temperature_;
+    if (this->same_state && !resupplied) return;
     start(~Mask{});
-    if (this->same_state) remember_start();
     if (this->same_jacobian) {
       evaluate(at_start_);
-      rough_at_start_.factorise(~Mask{}, at_start_.heat, Mask{}, rough_);
+      rough_at_start_.factorise(~Mask{}, at_start_.heat, Mask{}, rough_, true);
     }
   }
 
@@ -74,51 +95,58 @@ class Newton : Tile<Law, Coefficient> {
     const double rounding_mismatch = kRoundingMismatch * __builtin_sqrt(job.epsilon);
     const bool shared_start = from == From::kStart && this->same_jacobian;
     const auto* rough = shared_start ? &rough_at_start_ : &rough_;
-    V status = splat(kRunning), iterations{}, idle{};
-    V before = splat(kInfinity), least = before, moved = before;
-    Mask reuses{}, reused{}, cancelled{};
+    V status = splat(kRunning), iterations{};
+    History past;
+    Mask reuses{}, reused{}, cancelled{}, at_start = shared_start ? running : Mask{};
     if (!shared_start) evaluate(now_);
     latest_ = shared_start ? &at_start_ : &now_;
 
-    for (int count = 0;; ++count) {
-      const V power = supply.distributes() ? share_imbalance(*latest_)
-                                           : right_hand_side(*latest_, demand_);
+    for (bool first = true;;) {
+      const V power = supply.distributes() ? share_imbalance() : right_hand_side(demand_);
       const V mismatch = larger(latest_->largest_heat, power);
+      const Mask stalled = mismatch > 0.5 * past.before, spent = limit <= past.steps;
+      const Mask rounding =
+          (past.moved < kRoundingStep * job.epsilon) & (mismatch < rounding_mismatch);
+      const Mask converged = (mismatch < tolerance) | (stalled & rounding);
+      if (const Mask switched = switch_units(running, converged, mismatch); any(switched)) {
+        past.forget(switched), at_start &= ~switched;
+        continue;
+      }
       const auto stop = [&](Mask where, int outcome) {
         status = choose(running & where, splat(outcome), status);
         running &= ~where;
       };
-      const Mask stalled = mismatch > 0.5 * before, spent = limit <= double(count);
-      const Mask rounding = (moved < kRoundingStep * job.epsilon) & (mismatch < rounding_mismatch);
-      stop(mismatch == kInfinity, count ? Status::kDiverged : Status::kInvalidInput);
-      stop((mismatch < tolerance) | (stalled & rounding), Status::kConverged);
-      stop(spent & ~stalled & (mismatch <= least), Status::kIterationLimit);
-      idle = only(mismatch > least, idle + 1);
-      stop(spent | (idle >= kPatience) | cancelled, Status::kDiverged);
+      stop(mismatch == kInfinity, first ? Status::kInvalidInput : Status::kDiverged);
+      stop(converged, Status::kConverged);
+      stop(spent & ~stalled & (mismatch <= past.least), Status::kIterationLimit);
+      past.idle = only(mismatch > past.least, past.idle + 1);
+      stop(spent | (past.idle >= kPatience) | cancelled, Status::kDiverged);
       if (!any(running)) break;
 
       const Mask far = from == From::kStart ? power > kFarMismatch : Mask{};
       if (precision == Precision::kRough) {
         const Mask near_heat = latest_->largest_heat <= kFarHeat;
-        const V fall = mismatch / before * choose(reuses, splat(1.0), splat(kFirstReuseSlowing));
+        const V slowing = choose(reuses, splat(1.0), splat(kFirstReuseSlowing));
+        const V fall = mismatch / past.before * slowing;
         const Mask fast = (fall < kFastFall) | (mismatch * fall * fall * fall < tolerance);
-        reuses = count ? running & ~stalled & near_heat & fast : Mask{};
+        reuses = running & (past.steps > 0) & ~stalled & near_heat & fast;
         reused |= reuses;
-        const Mask keeps = count == 0 && shared_start ? running & (far | near_heat) : reuses;
+        const Mask keeps = reuses | (running & at_start & (far | near_heat));
         if (any(running & ~keeps)) {
-          rough_.factorise(far, latest_->heat, keeps, *rough);
+          rough_.factorise(far, latest_->heat, keeps, *rough, first);
           rough = &rough_;
         }
-        if (count == 0) cancelled = running & rough->cancelled();
-        rough->find_step(latest_->heat, step_, warmer_);
+        if (first) cancelled = running & rough->cancelled();
+        const Mask warming = job.heated ? running & (latest_->largest_heat >= tolerance) : Mask{};
+        rough->find_step(latest_->heat, warming, step_);
+        past.moved = advance(running, *rough);
       } else {
-        exact_.factorise(far, latest_->heat);
-        exact_.find_step(latest_->heat, step_, warmer_);
+        past.moved = advance_exactly(running, far);
       }
-      moved = advance(running);
-      iterations += only(running, splat(1.0));
-      least = choose(mismatch < least, mismatch, least);
-      before = mismatch;
+      latest_ = &now_, first = false, at_start = Mask{};
+      iterations += only(running, splat(1.0)), past.steps += 1;
+      past.least = choose(mismatch < past.least, mismatch, past.least);
+      past.before = mismatch;
     }
     const Mask slow = (status == double(Status::kIterationLimit)) & (iterations > 0);
     const Mask doubtful = (reused | cancelled | slow) & (status != double(Status::kConverged));
@@ -136,151 +164,217 @@ class Newton : Tile<Law, Coefficient> {
     });
     write(job.result[Out::kTemperature], at, solved, nan,
           [&](int row) { return temperature[row]; });
+    write(job.result[Out::kSide], at, solved, nan, [&](int gen) { return limits_.side(gen); });
     V loss{};
     for (int row = 0; wants_flows_ && row < plan.branches; ++row) {
       V flows[Flows::kCount];
-      Law::flows(this->state(row), this->branch(row), flows);
+      this->find_flows(row, flows);
       for (int i = 0; i < 4; ++i) flows_[4 * int64_t(row) + i] = flows[i];
       loss += flows[Flows::kLoss];
     }
     for (int gen = 0; gen < plan.gens; ++gen) {
       const int bus = plan.gen_bus[gen];
       const Pair& outflow = latest_->outflow[bus];
-      step_[bus] = {outflow.p + demand_[bus].p, outflow.q + demand_[bus].q};
+      by_bus_[bus] = {outflow.p + demand_[bus].p, outflow.q + demand_[bus].q};
     }
-    this->write_powers(at, solved, flows_, loss, step_, input[In::kGenP], [&](int gen) {
+    this->write_powers(at, solved, flows_, loss, by_bus_, input[In::kGenP], [&](int gen) {
       return supply.unit[gen].share * supply.at_bus(imbalance_, plan.gen_bus[gen]);
     });
   }
 
  private:
-  // The residual at a state, but for the demand.
+  // The residual at a state, but for the demand. Single precision is enough for what is left of
+  // the heat balance, once it has been found in double.
   struct Residual {
-    Residual(const Plan& plan, Arena& arena)
-        : outflow(arena.array<Pair>(plan.buses)), heat(arena.array<V>(plan.branches)) {}
+    Residual(const Base& tile, Arena& arena)
+        : outflow(arena.array<Pair>(tile.plan.buses)), heat(arena.array<F>(tile.twin_count)) {}
     Pair* outflow;
-    V* heat;
+    F* heat;
     V largest_heat;
     Mask collapsed;
   };
 
+  Mask switch_units(Mask running, Mask converged, V mismatch) {
+    const Mask near = running & (converged | (mismatch < kNearlyConverged)) & is_finite(mismatch);
+    if (job.limits == Limits::kNone || !any(near)) return Mask{};
+    const Mask switched = limits_.switch_units(near, converged, mismatch, latest_->outflow);
+    // A unit that is released has moved its voltage.
+    if (job.limits == Limits::kRelease && any(switched)) evaluate(now_), latest_ = &now_;
+    return switched;
+  }
+
   // As right_hand_side, with the units making up their islands' mismatch. That is its sum over the
   // buses at every step, so the imbalance need not be kept as a state.
-  TDOPF_PASS V share_imbalance(const Residual& residual) {
+  TDOPF_PASS V share_imbalance() {
     supply.sum_where_distributed(imbalance_,
-                                 [&](int bus) { return residual.outflow[bus].p + demand_[bus].p; });
+                                 [&](int bus) { return latest_->outflow[bus].p + demand_[bus].p; });
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V made = supply.share[bus] * supply.at_bus(imbalance_, bus);
       shared_demand_[bus] = {demand_[bus].p - made, demand_[bus].q};
     }
-    V largest = right_hand_side(residual, shared_demand_);
+    V largest = right_hand_side(shared_demand_);
     for (int island = 0; island < plan.references; ++island) {
-      const V at_reference = magnitude(step_[plan.reference_bus[island]].p);
+      const V at_reference = magnitude(from_pair(step_[plan.reference_bus[island]]).p);
       largest = larger(only(supply.distributes(island), at_reference), largest);
     }
     return largest;
   }
 
   // Returns the largest power mismatch, which is infinite where the state makes no sense.
-  TDOPF_PASS V right_hand_side(const Residual& residual, const Pair* demand) {
-    V largest_p{}, largest_q{}, sum{};
-    for (int bus = 0; bus < plan.buses; ++bus) {
-      const V p = residual.outflow[bus].p + demand[bus].p;
-      const V q = residual.outflow[bus].q + demand[bus].q;
-      step_[bus] = {-p, -q};
-      largest_p = larger(largest_p, magnitude(only(free[bus].angle, p)));
-      largest_q = larger(largest_q, magnitude(only(free[bus].vm, q)));
-      sum += p + q;
+  TDOPF_PASS V right_hand_side(const Pair* demand) {
+    const Pair* const outflow = latest_->outflow;
+    const SingleMask* const unknown = supply.unknown;
+    F* __restrict const step = step_;
+    F largest{}, sum{};
+    for (int bus = 0, buses = plan.buses; bus < buses; ++bus) {
+      const F mismatch = as_pair({outflow[bus].p + demand[bus].p, outflow[bus].q + demand[bus].q});
+      step[bus] = -mismatch, sum += mismatch;
+      largest = larger(largest, magnitude(only(unknown[bus], mismatch)));
     }
-    return choose(is_finite(sum) & ~residual.collapsed, larger(largest_p, largest_q),
+    const Pair most = from_pair(largest), total = from_pair(sum);
+    return choose(is_finite(total.p + total.q) & ~latest_->collapsed, larger(most.p, most.q),
                   splat(kInfinity));
   }
 
-  // Takes a step in the running lanes. Returns its largest change in an angle or a voltage.
-  V advance(Mask running) {
-    if (job.heated) warm(running);
-    const V moved = move(running);
-    evaluate(now_);
-    latest_ = &now_;
-    return moved;
+  // Each takes a step in the running lanes, and returns its largest change in an angle or a voltage.
+  V advance(Mask running, const RoughJacobian<Law>& rough) {
+    F most{};
+    for (int bus = 0; bus < plan.buses; ++bus) most = larger(most, magnitude(step_[bus]));
+    const Pair moved = from_pair(only((SingleMask)running, most));
+    const Mask collapsed = move(moved.p > kSmallTurn, [step = step_, running](int bus) {
+      return from_pair(only((SingleMask)running, step[bus]));
+    });
+    if (job.heated) warm(twin_mask(running), rough);
+    evaluate(now_, collapsed);
+    return larger(moved.p, moved.q);
   }
 
-  TDOPF_PASS void warm(Mask running) {
-    for (int row = 0; row < plan.branches; ++row) {
-      const V change = only(running, warmer_[row]);
-      const V lowest = splat(this->branch(row)[Law::kAmbient]) - kUndershoot;
-      temperature[row] = larger(lowest, temperature[row] + change);
-    }
-  }
-
-  TDOPF_PASS V move(Mask running) {
-    V turned{}, raised{};
+  V advance_exactly(Mask running, Mask far) {
+    const Pair* const demand = supply.distributes() ? shared_demand_ : demand_;
     for (int bus = 0; bus < plan.buses; ++bus) {
-      const V angle = only(running, step_[bus].p), vm = only(running, step_[bus].q);
-      turned = larger(turned, magnitude(angle));
-      raised = larger(raised, magnitude(vm));
-      // Exact to rounding for a small turn, and much shorter than the phasor's series.
-      const V square = angle * angle;
-      const V sin = fused(angle * square, fused(square, splat(1. / 120), splat(-1. / 6)), angle);
-      const V cos = fused(square, fused(square, splat(1. / 24), splat(-0.5)), splat(1.0));
-      Voltage& v = voltage[bus];
-      v = {fused(v.cos, cos, -(v.sin * sin)), fused(v.sin, cos, v.cos * sin), v.vm + vm,
-           v.angle + angle};
+      const Pair& outflow = latest_->outflow[bus];
+      by_bus_[bus] = {-(outflow.p + demand[bus].p), -(outflow.q + demand[bus].q)};
     }
-    if (const Mask wide = turned > kSmallTurn; any(wide)) {
-      for (int bus = 0; bus < plan.buses; ++bus) {
-        Voltage &v = voltage[bus], exact;
-        Base::place(exact, v.angle, v.vm);
-        v.cos = choose(wide, exact.cos, v.cos), v.sin = choose(wide, exact.sin, v.sin);
-      }
+    exact_.factorise(far, latest_->heat);
+    exact_.find_step(latest_->heat, by_bus_);
+    Pair moved{};
+    for (int bus = 0; bus < plan.buses; ++bus) {
+      const Pair step = by_bus_[bus] = {only(running, by_bus_[bus].p), only(running, by_bus_[bus].q)};
+      moved = {larger(moved.p, magnitude(step.p)), larger(moved.q, magnitude(step.q))};
     }
-    return larger(turned, raised);
+    for (int row = 0; job.heated && row < plan.branches; ++row) {
+      const V change = only(running, exact_.warming(row, of_branch(latest_->heat, row), by_bus_));
+      later_temperature_[row] = larger(this->ambient(row) - kUndershoot, temperature[row] + change);
+    }
+    if (job.heated) temperature = later_temperature_;
+    const Mask collapsed = move(moved.p > kSmallTurn, [&](int bus) { return by_bus_[bus]; });
+    evaluate(now_, collapsed);
+    return larger(moved.p, moved.q);
   }
 
-  TDOPF_PASS void evaluate(Residual& residual) {
-    Pair* __restrict const outflow = residual.outflow;
-    V* __restrict const heats = residual.heat;
+  // A pass of its own: within `evaluate`, the wait for each result outlasts what the CPU can overlap.
+  TDOPF_PASS void warm(SingleMask running, const RoughJacobian<Law>& rough) {
+    const V* const before = temperature;
+    V* const after = temperature = later_temperature_;
+    const F *const heat = latest_->heat, *const step = step_;
+    for (int row = 0, rows = plan.branches; row < rows; row += 2) {
+      const Pair change = from_twins(only(running, rough.warming(row / 2, heat[row / 2], step)));
+      this->with_branch(row, [&](const auto* k) TDOPF_LAMBDA {
+        after[row] = larger(spread<V>(k[Law::kAmbient]) - kUndershoot, before[row] + change.p);
+        if (row + 1 == rows) return;
+        const V ambient = spread<V>(k[Law::kCoefficients + Law::kAmbient]);
+        after[row + 1] = larger(ambient - kUndershoot, before[row + 1] + change.q);
+      });
+    }
+  }
+
+  // Returns the lanes in which a voltage has fallen below 0. Those that are `wide` turn far.
+  template <class Step>
+  TDOPF_PASS Mask move(Mask wide, Step step) {
+    const Voltage* const before = voltage;
+    Voltage* const after = voltage = later_voltage_;
+    const bool some_wide = any(wide), some_narrow = any(~wide);
     Mask collapsed{};
-    for (int bus = 0; bus < plan.buses; ++bus) {
-      const V vm = voltage[bus].vm, squared = vm * vm;
-      collapsed |= vm < 0;
+    for (int bus = 0, buses = plan.buses; bus < buses; ++bus) {
+      const Pair change = step(bus);
+      const Voltage& v = before[bus];
+      Voltage next = {V{}, V{}, v.vm + change.q, v.angle + change.p};
+      if (some_wide) Base::place(next, next.angle, next.vm);
+      if (some_narrow) {
+        const Pair turn = small_phasor(change.p);
+        next.cos = choose(wide, next.cos, fused(v.cos, turn.p, -(v.sin * turn.q)));
+        next.sin = choose(wide, next.sin, fused(v.sin, turn.p, v.cos * turn.q));
+      }
+      after[bus] = next, collapsed |= next.vm < 0;
+    }
+    return collapsed;
+  }
+
+  // Exact to rounding up to kSmallTurn, and much shorter than the phasor's series.
+  TDOPF_INLINE static Pair small_phasor(V angle) {
+    const V square = angle * angle;
+    const auto series = [&](double a, double b, double c) {
+      return fused(square, fused(square, splat(c), splat(b)), splat(a));
+    };
+    const V cos = fused(square, series(1. / 24, -1. / 720, 1. / 40320), splat(-0.5));
+    return {fused(square, cos, splat(1.0)),
+            fused(angle * square, series(-1. / 6, 1. / 120, -1. / 5040), angle)};
+  }
+
+  void evaluate(Residual& residual) {
+    Mask collapsed{};
+    for (int bus = 0; bus < plan.buses; ++bus) collapsed |= voltage[bus].vm < 0;
+    evaluate(residual, collapsed);
+  }
+
+  TDOPF_PASS void evaluate(Residual& residual, Mask collapsed) {
+    Pair* __restrict const outflow = residual.outflow;
+    F* __restrict const heats = residual.heat;
+    const Voltage* const at = voltage;
+    const V* const degrees = temperature;
+    const int32_t *const from_bus = plan.from_bus, *const to_bus = plan.to_bus;
+    memset(outflow, 0, sizeof(Pair) * plan.buses);
+    for (int i = 0; i < this->shunts; ++i) {
+      const int bus = this->shunt_bus[i];
+      const V squared = at[bus].vm * at[bus].vm;
       outflow[bus] = {this->shunt[bus].p * squared, this->shunt[bus].q * squared};
     }
-    V largest{}, sum{};
-    for (int row = 0; row < plan.branches; ++row) {
+    const auto heat_of = [&](int row, const auto* k) TDOPF_LAMBDA {
       V flows[Flows::kCount];
-      Law::flows(this->state(row), this->branch(row), flows);
-      this->add_at_ends(outflow, row, flows);
-      const V heat = heats[row] = flows[Flows::kHeat];
-      largest = larger(largest, magnitude(heat));
-      sum += heat;
+      Pair &from = outflow[from_bus[row]], &to = outflow[to_bus[row]];
+      Law::flows(Base::state(at[from_bus[row]], at[to_bus[row]], degrees[row]), k, flows);
+      from.p += flows[0], from.q += flows[1];
+      to.p += flows[2], to.q += flows[3];
+      return flows[Flows::kHeat];
+    };
+    F largest{}, sum{};
+    for (int row = 0, rows = plan.branches; row < rows; row += 2) {
+      F heat;
+      this->with_branch(row, [&](const auto* k) TDOPF_LAMBDA {
+        const V elder = heat_of(row, k);
+        heat = twins(elder, row + 1 < rows ? heat_of(row + 1, k + Law::kCoefficients) : elder);
+      });
+      heats[row / 2] = heat, largest = larger(largest, magnitude(heat)), sum += heat;
     }
-    residual.largest_heat = largest;
-    residual.collapsed = collapsed | ~is_finite(sum);
-  }
-
-  void remember_start() {
-    memcpy(start_voltage_, voltage, sizeof(Voltage) * plan.buses);
-    memcpy(start_temperature_, temperature, sizeof(V) * plan.branches);
-  }
-
-  void recall_start() {
-    memcpy(voltage, start_voltage_, sizeof(Voltage) * plan.buses);
-    memcpy(temperature, start_temperature_, sizeof(V) * plan.branches);
+    const Pair most = from_twins(largest), total = from_twins(sum);
+    residual.largest_heat = larger(most.p, most.q);
+    residual.collapsed = collapsed | ~is_finite(total.p + total.q);
   }
 
   Pair* const demand_;
   Pair* const shared_demand_;
   V* const imbalance_;
-  Pair* const step_;
+  F* const step_;
+  Pair* const by_bus_;
   Residual now_, at_start_;
   const Residual* latest_ = nullptr;
-  Voltage* const start_voltage_;
-  V* const start_temperature_;
+  // The first step reads one state and writes the other, so that the next tile has its start.
+  Voltage *const start_voltage_, *const later_voltage_;
+  V *const start_temperature_, *const later_temperature_;
   V* const flows_;
-  V* const warmer_;
-  Jacobian<Law, Coefficient> exact_;
-  RoughJacobian<Law, Coefficient> rough_, rough_at_start_;
+  ReactiveLimits<Law> limits_;
+  RoughJacobian<Law> rough_, rough_at_start_;
+  Jacobian<Law> exact_;
   bool wants_flows_ = false, with_static_ = false;
 };
 

@@ -9,12 +9,12 @@ namespace {
 // A pivot that cancels to under 1 part in this many leaves about three of a float's digits.
 constexpr float kMostCancellation = 1e4;
 
-template <class Law, class Coefficient>
+template <class Law>
 class RoughJacobian {
   static constexpr int kHeld = 5, kPoint = 6;  // a BranchState, and whether T is held
 
  public:
-  RoughJacobian(const Tile<Law, Coefficient>& tile, Arena& arena)
+  RoughJacobian(const Tile<Law>& tile, Arena& arena)
       : tile_(tile),
         plan_(tile.plan),
         shunt_slope_(arena.array<F>(plan_.buses)),
@@ -22,48 +22,57 @@ class RoughJacobian {
         lu_(plan_, tile.supply, arena),
         blocks_(lu_.blocks),
         thermal_(arena.array<F>(kThermal * tile.twin_count)),
-        by_bus_(arena.array<F>(plan_.buses)),
-        heat_(arena.array<F>(tile.twin_count)) {}
+        diagonal_(arena.array<F>(plan_.buses)) {}
 
   // As Jacobian::factorise, but that the lanes in `keeps` get the factors that `old` has. They
   // are made again from the same point, which costs less than merging two sets.
-  void factorise(Mask cautious, const V* heat, Mask keeps, const RoughJacobian& old) {
+  void factorise(Mask cautious, const F* heat, Mask keeps, const RoughJacobian& old, bool first) {
     any(keeps) ? take_point<true>(cautious, heat, keeps, old)
                : take_point<false>(cautious, heat, keeps, old);
     assemble();
-    for (int bus = 0; bus < plan_.buses; ++bus) by_bus_[bus] = blocks_[bus].left;
+    if (!first) return lu_.factorise();
+    for (int bus = 0; bus < plan_.buses; ++bus) diagonal_[bus] = blocks_[bus].left;
     lu_.factorise();
     SingleMask sound = ~SingleMask{};
     for (int bus = 0; bus < plan_.buses; ++bus)
-      sound &= magnitude(by_bus_[bus] * blocks_[bus].left) < kMostCancellation;
+      sound &= magnitude(diagonal_[bus] * blocks_[bus].left) < kMostCancellation;
     cancelled_ = (Mask)sound != -1;
   }
 
-  // The lanes whose factors lost too many digits, as beside a branch of almost no impedance.
+  // The lanes whose first factors lost too many digits, as beside a branch of almost no impedance.
   Mask cancelled() const { return cancelled_; }
 
-  void find_step(const V* heat, Pair* step, V* warmer) const {
-    for (int bus = 0; bus < plan_.buses; ++bus) by_bus_[bus] = as_pair(step[bus]);
-    if (tile_.job.heated) eliminate_heat(heat);
-    lu_.solve(by_bus_);
-    if (tile_.job.heated) find_warming(warmer);
-    for (int bus = 0; bus < plan_.buses; ++bus) step[bus] = from_pair(by_bus_[bus]);
+  // From minus the power mismatch in `step`, and from the heat residual of the lanes `warming`.
+  void find_step(const F* heat, Mask warming, F* step) const {
+    if (any(warming)) eliminate_heat(heat, twin_mask(warming), step);
+    lu_.solve(step);
+  }
+
+  // The change in two branches' temperatures that goes with a step in the voltages.
+  TDOPF_INLINE F warming(int64_t twin, F heat, const F* step) const {
+    const int elder = 2 * twin, younger = tile_.younger(elder);
+    const F from[2] = {step[plan_.from_bus[elder]], step[plan_.from_bus[younger]]};
+    const F to[2] = {step[plan_.to_bus[elder]], step[plan_.to_bus[younger]]};
+    return Jacobian<Law>::follow(thermal_ + kThermal * twin, heat,
+                                 twin_firsts(from[0] - to[0], from[1] - to[1]),
+                                 twin_seconds(from[0], from[1]), twin_seconds(to[0], to[1]));
   }
 
  private:
   template <bool kMerged>
-  TDOPF_PASS void take_point(Mask cautious, const V* heat, Mask keeps, const RoughJacobian& old) {
+  TDOPF_PASS void take_point(Mask cautious, const F* heat, Mask keeps, const RoughJacobian& old) {
     const auto merged = [](SingleMask where, const F& earlier, F now) {
       return kMerged ? choose(where, earlier, now) : now;
     };
-    for (int bus = 0; bus < plan_.buses; ++bus)
-      shunt_slope_[bus] =
-          merged((SingleMask)keeps, old.shunt_slope_[bus], as_pair(tile_.shunt_slope(bus)));
+    for (int i = 0; i < tile_.shunts; ++i) {
+      const F slope = as_pair(tile_.shunt_slope(tile_.shunt_bus[i]));
+      shunt_slope_[i] = merged((SingleMask)keeps, old.shunt_slope_[i], slope);
+    }
     const SingleMask kept = twin_mask(keeps), holds = twin_mask(cautious);
     for (int64_t twin = 0; twin < tile_.twin_count; ++twin) {
       const int elder = 2 * twin, younger = tile_.younger(elder);
       const auto a = tile_.state(elder), b = tile_.state(younger);
-      const F held = only(holds, magnitude(twins(heat[elder], heat[younger])) - float(kFarHeat));
+      const F held = only(holds, magnitude(heat[twin]) - float(kFarHeat));
 #pragma GCC unroll 8
       for (int i = 0; i < kPoint; ++i) {
         const int64_t place = kPoint * twin + i;
@@ -75,14 +84,14 @@ class RoughJacobian {
   TDOPF_PASS void assemble() {
     const Plan plan = plan_;
     Block<F>* __restrict const blocks = blocks_;
-    for (int bus = 0; bus < plan.buses; ++bus) blocks[bus] = {F{}, shunt_slope_[bus]};
-    memset(blocks + plan.buses, 0, 2 * sizeof(Block<F>) * plan.entries);
+    memset(blocks, 0, sizeof(Block<F>) * (plan.buses + 2 * int64_t(plan.entries)));
+    for (int i = 0; i < tile_.shunts; ++i) blocks[tile_.shunt_bus[i]].right = shunt_slope_[i];
     for (int64_t twin = 0; twin < tile_.twin_count; ++twin) {
       const F* const point = point_ + kPoint * twin;
       F slopes[20], j[12];
       Law::differentiate(point, tile_.twin_coefficients + Law::kCoefficients * twin, slopes);
       Law::eliminate(slopes, point + kHeld, j, thermal_ + kThermal * twin);
-      const auto add_branch = [&](int which) __attribute__((always_inline)) {
+      const auto add_branch = [&](int which) TDOPF_LAMBDA {
         const int row = 2 * twin + which;
         add_end(blocks[plan.from_bus[row]], blocks[plan.from_to_slot[row]], j, which);
         add_end(blocks[plan.to_from_slot[row]], blocks[plan.to_bus[row]], j + 6, which);
@@ -100,12 +109,11 @@ class RoughJacobian {
     to.left -= by_angle, to.right += pair_of(which, p[2], q[2]);
   }
 
-  TDOPF_PASS void eliminate_heat(const V* residual) const {
+  TDOPF_PASS void eliminate_heat(const F* residual, SingleMask lanes, F* __restrict rhs) const {
     const Plan plan = plan_;
-    F* __restrict const rhs = by_bus_;
     for (int64_t twin = 0; twin < tile_.twin_count; ++twin) {
       const int elder = 2 * twin, younger = tile_.younger(elder);
-      const F heat = heat_[twin] = twins(residual[elder], residual[younger]);
+      const F heat = only(lanes, residual[twin]);
       const F* const slope = thermal_ + kThermal * twin + kFlowPerHeat;
       const F flows[4] = {slope[0] * heat, slope[1] * heat, slope[2] * heat, slope[3] * heat};
       rhs[plan.from_bus[elder]] -= pair_of(0, flows[0], flows[1]);
@@ -116,28 +124,14 @@ class RoughJacobian {
     }
   }
 
-  TDOPF_PASS void find_warming(V* __restrict warmer) const {
-    const Plan plan = plan_;
-    for (int64_t twin = 0; twin < tile_.twin_count; ++twin) {
-      const int elder = 2 * twin, younger = tile_.younger(elder);
-      const F from[2] = {by_bus_[plan.from_bus[elder]], by_bus_[plan.from_bus[younger]]};
-      const F to[2] = {by_bus_[plan.to_bus[elder]], by_bus_[plan.to_bus[younger]]};
-      const Pair both = from_twins(Jacobian<Law, Coefficient>::follow(
-          thermal_ + kThermal * twin, heat_[twin], twin_firsts(from[0] - to[0], from[1] - to[1]),
-          twin_seconds(from[0], from[1]), twin_seconds(to[0], to[1])));
-      warmer[elder] = both.p, warmer[younger] = both.q;
-    }
-  }
-
-  const Tile<Law, Coefficient>& tile_;
+  const Tile<Law>& tile_;
   const Plan plan_;
   F* const shunt_slope_;
   F* const point_;
   BorderedLu<F> lu_;
   Block<F>* const blocks_;
   F* const thermal_;
-  F* const by_bus_;
-  F* const heat_;
+  F* const diagonal_;
   Mask cancelled_{};
 };
 

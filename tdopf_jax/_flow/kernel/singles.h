@@ -24,6 +24,7 @@ TDOPF_INLINE F spread(F x) {
 TDOPF_INLINE F choose(SingleMask where, F yes, F no) { return _mm256_blendv_ps(no, yes, (F)where); }
 TDOPF_INLINE F fused(F a, F b, F c) { return _mm256_fmadd_ps(a, b, c); }
 TDOPF_INLINE F square_root(F x) { return _mm256_sqrt_ps(x); }
+TDOPF_INLINE F larger(F a, F b) { return _mm256_max_ps(a, b); }
 TDOPF_INLINE F firsts(F pair) { return _mm256_moveldup_ps(pair); }
 TDOPF_INLINE F seconds(F pair) { return _mm256_movehdup_ps(pair); }
 TDOPF_INLINE F swapped(F pair) { return _mm256_permute_ps(pair, 0xb1); }
@@ -66,6 +67,7 @@ TDOPF_INLINE F square_root(F x) {
   for (int i = 0; i < 4; ++i) x[i] = __builtin_sqrtf(x[i]);
   return x;
 }
+TDOPF_INLINE F larger(F a, F b) { return choose(a > b, a, b); }
 TDOPF_INLINE F firsts(F pair) { return F{pair[0], pair[0], pair[2], pair[2]}; }
 TDOPF_INLINE F seconds(F pair) { return F{pair[1], pair[1], pair[3], pair[3]}; }
 TDOPF_INLINE F swapped(F pair) { return F{pair[1], pair[0], pair[3], pair[2]}; }

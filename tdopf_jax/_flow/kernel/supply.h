@@ -16,6 +16,7 @@ class Supply {
 
   Supply(const Job& job, const Column* input, int in_service, Arena& arena)
       : free(arena.array<Freedom>(job.plan.buses)),
+        unknown(arena.array<SingleMask>(job.plan.buses)),
         live(arena.array<Mask>(job.plan.buses)),
         share(arena.array<V>(job.plan.buses)),
         unit(arena.array<Unit>(job.plan.gens)),
@@ -92,7 +93,16 @@ class Supply {
       sums[island] = only(distributes(island), sums[island]);
   }
 
+  // In some lanes, a unit takes up its bus's voltage or lets it go.
+  void hold_voltage(int gen, Mask lanes, Mask holds) {
+    const int bus = plan_.gen_bus[gen];
+    unit[gen].holds_voltage = (unit[gen].holds_voltage & ~lanes) | (holds & lanes);
+    free[bus].vm = (free[bus].vm & ~lanes) | (~holds & lanes);
+    unknown[bus] = pair_mask(free[bus].angle, free[bus].vm);
+  }
+
   Freedom* const free;
+  SingleMask* const unknown;  // the same, as a pair
   Mask* const live;  // false at a bus that is left out: it then has 0 volts, and so draws nothing
   V* const share;    // of its island's imbalance
   Unit* const unit;
@@ -163,6 +173,8 @@ class Supply {
              own.share * scale};
       free[bus].vm &= ~own.holds_voltage, share[bus] += own.share;
     }
+    for (int bus = 0; bus < plan_.buses; ++bus)
+      unknown[bus] = pair_mask(free[bus].angle, free[bus].vm);
   }
 
   // Joined to a reference, but with no unit to take the island's imbalance.

@@ -1,8 +1,9 @@
 // The network of the scenarios in one tile: its inputs and its state.
 #pragma once
 
-#include "generated/physics.h"
 #include "supply.h"
+// The generated code uses what that declares.
+#include "generated/physics.h"
 
 namespace {
 
@@ -10,8 +11,7 @@ struct Voltage {
   V cos, sin, vm, angle;
 };
 
-// Coefficient is double when all lanes have the same branches, which quarters the memory read.
-template <class Law, class Coefficient>
+template <class Law>
 struct Tile {
   static constexpr int kInputs = In::kCount + Law::kParameters;
 
@@ -20,19 +20,23 @@ struct Tile {
         plan(job.plan),
         per_mva(1 / job.base_mva),
         twin_count((plan.branches + int64_t(1)) / 2),
-        coefficients(arena.array<Coefficient>(Law::kCoefficients * int64_t(plan.branches))),
+        shared_coefficients(arena.array<double>(Law::kCoefficients * int64_t(plan.branches))),
+        own_coefficients(arena.array<V>(Law::kCoefficients * int64_t(plan.branches))),
         twin_coefficients(arena.array<F>(Law::kCoefficients * twin_count)),
+        varies(arena.array<uint8_t>(twin_count)),
         stale(arena.array<uint8_t>(plan.branches)),
         supply(job, input, In::kCount + Law::kInService, arena),
         free(supply.free),
         shunt(arena.array<Pair>(plan.buses)),
+        shunt_bus(arena.array<int32_t>(plan.buses)),
         voltage(arena.array<Voltage>(plan.buses)),
         temperature(arena.array<V>(plan.branches)) {
     for (int i = 0; i < kInputs; ++i) {
       input[i].attach(job.input[i], arena);
       if (i < In::kShuntG || !job.input[i].batched) continue;
       same_jacobian = false;
-      if (i < In::kCount || i == In::kCount + Law::kAmbientParameter) same_state = false;
+      if (i >= In::kCount) same_branches = false;
+      if (i < In::kCount || Law::kShapesAmbient >> (i - In::kCount) & 1) same_state = false;
     }
   }
 
@@ -44,10 +48,13 @@ struct Tile {
       if (first || i < In::kCount) input[i].read(job, at);
       else if (job.input[i].batched) input[i].read_changes(job, at, stale, plan.branches);
     }
-    if (first || sizeof(Coefficient) == sizeof(V)) prepare_stale(1.0);
-    if (!first && same_state) return;
-    for (int bus = 0; bus < plan.buses; ++bus)
+    if (first || !same_branches) prepare_stale(1.0);
+    if (!first && !job.input[In::kShuntG].batched && !job.input[In::kShuntB].batched) return;
+    shunts = 0;
+    for (int bus = 0; bus < plan.buses; ++bus) {
       shunt[bus] = {input[In::kShuntG][bus] * per_mva, -input[In::kShuntB][bus] * per_mva};
+      if (any((shunt[bus].p != 0) | (shunt[bus].q != 0))) shunt_bus[shunts++] = bus;
+    }
   }
 
   // With `coupled` 0, heat and power are independent. It must be 1 again before the next read.
@@ -64,13 +71,17 @@ struct Tile {
       V k[2][Law::kCoefficients];
       for (int which = 0; which < 2; ++which)
         Law::prepare(parameters(rows[which]), &coupled, k[which]);
+      Mask differs{};
       for (int i = 0; i < Law::kCoefficients; ++i) {
         twin_coefficients[Law::kCoefficients * twin + i] = twins(k[0][i], k[1][i]);
-        for (int which = 0; which < 2; ++which) {
-          Coefficient& to = coefficients[Law::kCoefficients * int64_t(rows[which]) + i];
-          if constexpr (sizeof(Coefficient) == sizeof(V)) to = k[which][i];
-          else to = k[which][i][0];
-        }
+        for (int which = 0; which < 2; ++which)
+          differs |= (Mask)k[which][i] ^ (Mask)splat(k[which][i][0]);
+      }
+      varies[twin] = any(differs != 0);
+      for (int which = 0; which < 2; ++which) {
+        const int64_t first = Law::kCoefficients * int64_t(rows[which]);
+        if (varies[twin]) memcpy(own_coefficients + first, k[which], sizeof(k[which]));
+        else for (int i = 0; i < Law::kCoefficients; ++i) shared_coefficients[first + i] = k[which][i][0];
       }
     }
   }
@@ -97,7 +108,7 @@ struct Tile {
       vm = choose(lanes & supply.unit[gen].holds_voltage, checked(input[In::kGenV][gen]), vm);
     }
     for (int row = 0; row < plan.branches; ++row) {
-      const V ambient = splat(branch(row)[Law::kAmbient]);
+      const V ambient = this->ambient(row);
       const V warm =
           larger(ambient - kUndershoot, given(input[In::kStartTemperature][row], ambient));
       temperature[row] = choose(lanes, warm, temperature[row]);
@@ -132,8 +143,22 @@ struct Tile {
 
   TDOPF_INLINE Across parameters(int row) const { return {input + In::kCount, row}; }
 
-  TDOPF_INLINE const Coefficient* branch(int row) const {
-    return coefficients + Law::kCoefficients * int64_t(row);
+  // Calls `use` with a branch's coefficients. Those that all lanes share are a quarter of the size.
+  template <class Use>
+  TDOPF_INLINE void with_branch(int row, Use use) const {
+    const int64_t first = Law::kCoefficients * int64_t(row);
+    if (varies[row / 2]) use(own_coefficients + first);
+    else use(shared_coefficients + first);
+  }
+
+  TDOPF_INLINE V ambient(int row) const {
+    V found;
+    with_branch(row, [&](const auto* k) TDOPF_LAMBDA { found = splat(k[Law::kAmbient]); });
+    return found;
+  }
+
+  TDOPF_INLINE void find_flows(int row, V* flows) const {
+    with_branch(row, [&](const auto* k) TDOPF_LAMBDA { Law::flows(state(row), k, flows); });
   }
 
   struct BranchState {
@@ -141,10 +166,13 @@ struct Tile {
     V x[5];
   };
 
-  TDOPF_INLINE BranchState state(int row) const {
-    const Voltage &from = voltage[plan.from_bus[row]], &to = voltage[plan.to_bus[row]];
+  TDOPF_INLINE static BranchState state(const Voltage& from, const Voltage& to, V degrees) {
     return {{fused(from.cos, to.cos, from.sin * to.sin),
-             fused(from.sin, to.cos, -(from.cos * to.sin)), from.vm, to.vm, temperature[row]}};
+             fused(from.sin, to.cos, -(from.cos * to.sin)), from.vm, to.vm, degrees}};
+  }
+
+  TDOPF_INLINE BranchState state(int row) const {
+    return state(voltage[plan.from_bus[row]], voltage[plan.to_bus[row]], temperature[row]);
   }
 
   // Of a bus's shunt power, in its voltage.
@@ -186,17 +214,21 @@ struct Tile {
   const double per_mva;
   const int64_t twin_count;
   Column input[kInputs];
-  // Whether every lane of the job has the same buses and starting point, and the same branches too.
-  bool same_state = true, same_jacobian = true;
+  // Whether every lane of the job has the same buses and starting point; branches; and both.
+  bool same_state = true, same_branches = true, same_jacobian = true;
   bool loaded = false;
-  Coefficient* const coefficients;
+  double* const shared_coefficients;
+  V* const own_coefficients;
   F* const twin_coefficients;
+  uint8_t* const varies;  // by twin
   uint8_t* const stale;
   Supply supply;
   const Freedom* const free;
   Pair* const shunt;
-  Voltage* const voltage;
-  V* const temperature;
+  int32_t* const shunt_bus;  // the first `shunts` are the buses that have one in some lane
+  int shunts = 0;
+  Voltage* voltage;
+  V* temperature;
 };
 
 }  // namespace

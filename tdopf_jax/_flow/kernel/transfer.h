@@ -69,7 +69,7 @@ TDOPF_INLINE V look_up(const V* table, V row) {
   return found;
 }
 
-// One value of an operand.
+// One value of an operand, by its row of the grid.
 TDOPF_INLINE double peek(const Job& job, const Operand& operand, const Position& at, int lane,
                          int row) {
   int64_t place = operand.rows > 1 ? row : 0;
@@ -83,16 +83,30 @@ TDOPF_INLINE double peek(const Job& job, const Operand& operand, const Position&
   }
 }
 
+TDOPF_INLINE int placed(const int32_t* place, int row) { return place ? place[row] : row; }
+
 template <class T, class Store>
-TDOPF_PASS void gather(const T* data, const int64_t* offset, int rows, Store store) {
-  for (int row = 0; row < rows; ++row) {
+TDOPF_PASS void gather(const T* data, const int64_t* offset, int rows, const int32_t* place,
+                       Store store) {
+  const T* from[kLanes];
+  for (int lane = 0; lane < kLanes; ++lane) from[lane] = data + offset[lane];
+  int row = 0;
 #if defined(__AVX2__)
-    store(row, V{double(data[offset[0] + row]), double(data[offset[1] + row]),
-                 double(data[offset[2] + row]), double(data[offset[3] + row])});
-#else
-    store(row, V{double(data[offset[0] + row]), double(data[offset[1] + row])});
-#endif
+  if constexpr (sizeof(T) == sizeof(double)) {
+    for (; row + 4 <= rows; row += 4) {
+      V square[4];
+      for (int lane = 0; lane < 4; ++lane) square[lane] = _mm256_loadu_pd(from[lane] + row);
+      transpose(square);
+      for (int i = 0; i < 4; ++i) store(placed(place, row + i), square[i]);
+    }
   }
+  for (; row < rows; ++row) {
+    store(placed(place, row), V{double(from[0][row]), double(from[1][row]), double(from[2][row]),
+                                double(from[3][row])});
+  }
+#else
+  for (; row < rows; ++row) store(placed(place, row), V{double(from[0][row]), double(from[1][row])});
+#endif
 }
 
 // An operand's values for the current tile. One that is absent reads as 0.
@@ -136,13 +150,12 @@ class Column {
     for (int lane = 0; lane < kLanes; ++lane)
       for (int axis = 0; axis < job.batch_axes; ++axis)
         offset[lane] += at.index[lane][axis] * operand_->stride[axis];
-    const void* data = operand_->data;
-    const int rows = operand_->rows;
+    const auto from = [&](auto* data) { gather(data, offset, operand_->rows, operand_->place, store); };
     switch (operand_->type) {
-      case Type::kF64: return gather(static_cast<const double*>(data), offset, rows, store);
-      case Type::kF32: return gather(static_cast<const float*>(data), offset, rows, store);
-      case Type::kS32: return gather(static_cast<const int32_t*>(data), offset, rows, store);
-      default: return gather(static_cast<const uint8_t*>(data), offset, rows, store);
+      case Type::kF64: return from(static_cast<const double*>(operand_->data));
+      case Type::kF32: return from(static_cast<const float*>(operand_->data));
+      case Type::kS32: return from(static_cast<const int32_t*>(operand_->data));
+      default: return from(static_cast<const uint8_t*>(operand_->data));
     }
   }
 
@@ -164,6 +177,7 @@ template <class T, class Source>
 TDOPF_INLINE void scatter(const Result& result, const Position& at, Mask valid, V otherwise,
                           Source source) {
   const int64_t rows = result.rows;
+  const int32_t* const place = result.place;
   T* to[kLanes];
   // Spare lanes hold the last lane's values, so they may share its place.
   for (int lane = 0; lane < kLanes; ++lane)
@@ -173,14 +187,15 @@ TDOPF_INLINE void scatter(const Result& result, const Position& at, Mask valid, 
   if constexpr (sizeof(T) == sizeof(double)) {
     for (; row + 4 <= rows; row += 4) {
       V square[4];
-      for (int i = 0; i < 4; ++i) square[i] = choose(valid, source(row + i), otherwise);
+      for (int i = 0; i < 4; ++i)
+        square[i] = choose(valid, source(placed(place, row + i)), otherwise);
       transpose(square);
       for (int lane = 0; lane < 4; ++lane) _mm256_storeu_pd(to[lane] + row, square[lane]);
     }
   }
 #endif
   for (; row < rows; ++row) {
-    const V value = choose(valid, source(row), otherwise);
+    const V value = choose(valid, source(placed(place, row)), otherwise);
 #pragma GCC unroll 4
     for (int lane = 0; lane < kLanes; ++lane) to[lane][row] = T(value[lane]);
   }

@@ -5,9 +5,11 @@
 
 namespace {
 
+thread_local Slab slab;
+
 template <class Solver>
 bool work_with(const Job& job, Claim claim, void* queue) {
-  Arena arena;
+  Arena arena(&slab);
   Solver solver(job, arena);
   if (arena.exhausted()) return false;
   Waiting next;
@@ -22,20 +24,18 @@ bool work_with(const Job& job, Claim claim, void* queue) {
   return true;
 }
 
-template <class Law>
-bool work_on(const Job& job, Claim claim, void* queue) {
-  bool same_branches = true;
-  for (int i = 0; i < Law::kParameters; ++i) same_branches &= !job.input[In::kCount + i].batched;
-  if (job.mode == Mode::kSolve) {
-    return same_branches ? work_with<Attempts<Law, double>>(job, claim, queue)
-                         : work_with<Attempts<Law, V>>(job, claim, queue);
+template <class Law, class... Others>
+bool work_on(Laws<Law, Others...>, int law, const Job& job, Claim claim, void* queue) {
+  if (law == 0) {
+    return job.mode == Mode::kSolve ? work_with<Attempts<Law>>(job, claim, queue)
+                                    : work_with<Derivatives<Law>>(job, claim, queue);
   }
-  return same_branches ? work_with<Derivatives<Law, double>>(job, claim, queue)
-                       : work_with<Derivatives<Law, V>>(job, claim, queue);
+  if constexpr (sizeof...(Others) > 0) return work_on(Laws<Others...>{}, law - 1, job, claim, queue);
+  return false;
 }
 
 }  // namespace
 
 bool tdopf::TDOPF_WORK(const Job& job, Claim claim, void* queue) {
-  return job.law == 0 ? work_on<RatedRise>(job, claim, queue) : work_on<Ieee738>(job, claim, queue);
+  return work_on(EveryLaw{}, job.law, job, claim, queue);
 }

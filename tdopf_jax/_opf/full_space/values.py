@@ -288,6 +288,7 @@ class Values:
             flat(xp.where(tapped, 0.0, 1 / coefficients["turns"]), fill=1.0),
             flat(xp.broadcast_to(xp.deg2rad(grid.shift), closed.shape)),
             flat(xp.where(rated, rating, 1.0), fill=1.0),
+            flat(np.zeros(closed.shape)),
             series=xp.float64(kind == "series"),
             current=xp.float64(_NEARLY_ALL * (kind == "current")),
         )

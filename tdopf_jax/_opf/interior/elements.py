@@ -145,7 +145,7 @@ def branch_elements(pattern: Pattern, program: Program, settled: Array) -> Eleme
         limits = (
             loading(flows.p_from, flows.q_from, inner, v_from) - overload,
             loading(flows.p_to, flows.q_to, v_to, v_to) - overload,
-            temperature * (1 / TEMPERATURE_BASE),
+            temperature * (1 / TEMPERATURE_BASE) + branches.carried * overload,
         )
         return Terms(balances=flows[:4], limits=limits)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._flow.plan import minimum_degree
+from tdopf_jax._flow.plan import minimum_degree, postorder
 from tdopf_jax._opf.interior.program import NODE, Stencil
 
 BLOCK = NODE * NODE
@@ -41,7 +41,7 @@ class Ordering:
         columns = np.fromiter(itertools.chain.from_iterable(neighbours), np.int64, len(rows))
         parent = np.full(nodes, nodes)
         np.minimum.at(parent, rank[rows], rank[columns])
-        rank = _postorder(parent)[rank]
+        rank = postorder(parent)[rank]
         rows, columns = np.divmod(np.sort(rank[rows] * nodes + rank[columns]), nodes)
         return cls(rank, np.searchsorted(rows, np.arange(nodes + 1)), columns)
 
@@ -89,17 +89,3 @@ class Ordering:
         # Terms that nothing reads go round the spare block, so that no sum waits for the last.
         spare = self.rank[0] * BLOCK + np.arange(len(a)) % BLOCK
         return np.where(np.minimum(first, second) < NODE, spare, places).astype(np.int32)
-
-
-def _postorder(parent: np.ndarray) -> np.ndarray:
-    """New numbers that keep each subtree together, and so in the cache. Parents come later."""
-    parents, count = parent.tolist(), len(parent)
-    size = [1] * (count + 1)
-    for node, above in enumerate(parents):
-        size[above] += size[node]
-    number, last_free = [0] * count, [0] * count + [count - 1]
-    for node in reversed(range(count)):
-        number[node] = last_free[parents[node]]
-        last_free[parents[node]] -= size[node]
-        last_free[node] = number[node] - 1
-    return np.array(number)

@@ -67,6 +67,8 @@ class Branches(NamedTuple):
     shift: Array
     rating: Array
     """Any positive number where there is none."""
+    carried: Array
+    """The weight of the last variable in the temperature limit."""
     series: Array
     current: Array
     """Each is 1 if the flow limit is of that kind, and else 0."""

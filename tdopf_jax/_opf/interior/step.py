@@ -20,6 +20,8 @@ _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e-12, 1e12
 _SHIFT_FALL, _SHIFT_GROWTH, _FIRST_SHIFT_GROWTH = 3.0, 8.0, 100.0
 _BARRIER_HOLD = 0.7
 """After a step of length a, the barrier keeps at least this times (1 - a) of itself."""
+_HEAVY_SHIFT, _SHIFTED_HOLD = 1.0, 0.5
+"""A heavily shifted step is long only because it is timid, so it leaves this much of the barrier."""
 _SHORT_STEP = 1.0
 """If the primal and the dual length sum to less, the step without the corrector is tried too."""
 _FARTHEST_BOUNDARY = 1e3
@@ -125,6 +127,7 @@ def _direction(
     linear: tuple[newton.System, newton.Factors],
     now: Iterate,
     least_barrier: Array,
+    shift: Array,
 ) -> tuple[_Step, Array]:
     """With the barrier that it aims at."""
     point, _, progress = now
@@ -143,6 +146,7 @@ def _direction(
     lengths = jnp.minimum(affine.primal, 1.0), jnp.minimum(affine.dual, 1.0)
     fall = point.moved(affine.change, *lengths).gap() / gap
     centring = jnp.maximum(fall * fall * fall, _BARRIER_HOLD * (1.0 - progress.step_length))
+    centring = jnp.maximum(centring, jnp.where(shift > _HEAVY_SHIFT, _SHIFTED_HOLD, 0.0))
     barrier = jnp.maximum(jnp.minimum(centring, 1.0) * gap / attempt.rows.pairs, least_barrier)
     corrected = toward(*(barrier - pair.value * pair.dual for pair in affine.change[2:]))
 
@@ -156,7 +160,7 @@ def _direction(
 def advance(attempt: Attempt, system: newton.System, now: Iterate, least_barrier: Array) -> Iterate:
     (pattern, program, rows, weight), (point, values, progress) = attempt, now
     factors, shift = _convex_factors(pattern, system, progress.shift)
-    step, barrier = _direction(attempt, (system, factors), now, least_barrier)
+    step, barrier = _direction(attempt, (system, factors), now, least_barrier, shift)
 
     to_boundary = jnp.minimum(jnp.maximum(1.0 - barrier, _LEAST_TO_BOUNDARY), _MOST_TO_BOUNDARY)
     start, end = (take(step.change.x, angles) for angles in pattern.branches.variables[:2])

@@ -13,19 +13,21 @@ struct In {
     kGenQ = 5,
     kTolerance = 6,
     kMaxIterations = 7,
-    kShuntG = 8,
-    kShuntB = 9,
-    kGenV = 10,
-    kVm = 11,
-    kVa = 12,
-    kRunning = 13,
-    kHoldsVoltage = 14,
-    kIsSlack = 15,
-    kParticipation = 16,
-    kStartVm = 17,
-    kStartVa = 18,
-    kStartTemperature = 19,
-    kCount = 20
+    kQLow = 8,
+    kQHigh = 9,
+    kShuntG = 10,
+    kShuntB = 11,
+    kGenV = 12,
+    kVm = 13,
+    kVa = 14,
+    kRunning = 15,
+    kHoldsVoltage = 16,
+    kIsSlack = 17,
+    kParticipation = 18,
+    kStartVm = 19,
+    kStartVa = 20,
+    kStartTemperature = 21,
+    kCount = 22
   };
 };
 struct Out {
@@ -40,9 +42,10 @@ struct Out {
     kLoss = 7,
     kGenP = 8,
     kBalanceQ = 9,
-    kStatus = 10,
-    kIterations = 11,
-    kCount = 12
+    kSide = 10,
+    kStatus = 11,
+    kIterations = 12,
+    kCount = 13
   };
 };
 struct Flows {
@@ -77,13 +80,17 @@ struct BusType {
     kCount = 4
   };
 };
-constexpr Axis kInputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kBranch};
-constexpr Axis kOutputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar};
-constexpr int kLawParameters[] = {16, 26};
-constexpr int kMostParameters = 26;
+constexpr Axis kInputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kBranch};
+constexpr Axis kOutputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar};
+constexpr int kLawParameters[] = {18, 28};
+constexpr int kMostParameters = 28;
 constexpr double kUndershoot = 1.0;
 constexpr double kFarMismatch = 0.1, kFarHeat = 0.2;
 constexpr double kPatience = 4;
 constexpr double kRoundingStep = 1000.0;
 constexpr double kRoundingMismatch = 1000.0;
+constexpr double kQMargin = 5e-06;
+constexpr double kVoltageMargin = 1e-07;
+constexpr double kSwitchingPatience = 3;
+constexpr double kMostReleases = 4;
 }  // namespace tdopf
