@@ -14,7 +14,7 @@ from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import Control, Search
 from tdopf_jax._opf.swarm import Swarm, swarm_init, swarm_step
 from tdopf_jax._opf.units import Coupling, Flexible
-from tdopf_jax._physics.parameters import ampacity
+from tdopf_jax._physics.ampacity import ampacity
 from tdopf_jax._physics.thermal import Ieee738, RatedRise
 from tdopf_jax._security import Contingency, Screening, contingencies, loading, screen, without
 from tdopf_jax._security.slack import distribute_slack

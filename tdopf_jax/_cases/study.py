@@ -61,6 +61,7 @@ class Study:
     flexible: tuple[Flexible, ...] = ()
     couplings: tuple[Coupling, ...] = ()
     further_costs: Costs | None = None
+    duration: float | None = None
 
     def heating(
         self, rise: float | None = None, ambient: float | None = None
@@ -90,6 +91,7 @@ class Study:
         outage_limits: str | Sequence[str] | None = None,
         outage_vmin: float | None = None,
         outage_vmax: float | None = None,
+        duration: float | None = None,
     ) -> Problem:
         """The study's dispatch problem, with these values in place of its own.
 
@@ -111,6 +113,7 @@ class Study:
             outage_limits: The kinds of limit that hold after an outage, as in `Problem`.
             outage_vmin: The voltage to which every bus may fall after an outage, in p.u.
             outage_vmax: The voltage to which every bus may rise.
+            duration: The seconds for which an outage heats the branches, as in `Problem`.
         """
         require_choice("cost", cost, COSTS)
         require_choice("slack", slack, SLACKS)
@@ -142,6 +145,7 @@ class Study:
             "outage_limits": outage_limits,
             "outage_vmin": outage_vmin,
             "outage_vmax": outage_vmax,
+            "duration": duration,
         }
         return Problem(
             distribute_slack(grid, self.participation) if slack == "distributed" else grid,

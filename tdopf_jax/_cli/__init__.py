@@ -1,5 +1,6 @@
 """The `tdopf` command: thin wrappers over the Python API."""
 
+import gc
 from typing import Annotated
 
 import typer
@@ -49,4 +50,7 @@ def _group(
 
 
 def main() -> None:
+    # Tracing makes many objects and little garbage, and the imported ones never die.
+    gc.freeze()
+    gc.set_threshold(100_000)
     app(prog_name="tdopf")

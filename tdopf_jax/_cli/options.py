@@ -88,6 +88,14 @@ OutageVmin = Annotated[
 OutageVmax = Annotated[
     float | None, Option(help="After an outage, every bus may rise to this voltage, p.u.")
 ]
+Duration = Annotated[
+    float | None,
+    Option(
+        metavar="SECONDS",
+        help="After an outage, take the temperatures reached in this time from the intact "
+        "network's. [default: the study's, or the steady state]",
+    ),
+]
 IgnoreDcLines = Annotated[
     bool, Option("--ignore-dc-lines", help="Leave DC lines out, as MATPOWER does by default.")
 ]

@@ -43,7 +43,7 @@ _MESSAGES = {
     "check the set-points, or start from a solved case nearby.",
     Status.ISLANDED: "Some buses have no path to a reference bus. To solve the rest without them, "
     'use --islands drop, or islands="drop" in Python.',
-    Status.THERMAL_RUNAWAY: "The network solves cold, but no steady temperatures were found: "
+    Status.THERMAL_RUNAWAY: "The network solves cold, but no temperatures were found: "
     "a branch is far over its rating.",
     Status.INVALID_INPUT: "An input is not finite, a voltage is not positive, a participation "
     "factor is negative, or a branch in service has no impedance.",
@@ -91,6 +91,10 @@ class Flow(_NoDcLines):
     iterations: Array
     lost_load: Array | float = 0.0
     lost_generation: Array | float = 0.0
+
+    @property
+    def _state(self) -> Start:
+        return self.vm, self.va, self.temperature
 
     @property
     def cut_off(self) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import native, primitive
@@ -24,8 +25,10 @@ from tdopf_jax._flow.reactive_limits import on_side, pooled_limits
 from tdopf_jax._flow.result import Flow, Start, Status
 from tdopf_jax._flow.sharding import in_mesh_of
 from tdopf_jax._flow.system import FLOWS, OUTPUTS, STATE, System
+from tdopf_jax._flow.through_time import STEPS, follow
 from tdopf_jax._grid import LEAVES, BusType, Grid
-from tdopf_jax._physics.parameters import branch_parameters
+from tdopf_jax._physics.branch import Values
+from tdopf_jax._physics.parameters import branch_parameters, conductors, require_transient
 from tdopf_jax._physics.thermal import RatedRise, ThermalModel, require_model
 from tdopf_jax._pytree import concrete, with_fields
 
@@ -45,19 +48,30 @@ def power_flow(
     q_limits: bool = False,
     release_q_limits: bool = False,
     islands: str = "fail",
+    after: ArrayLike | None = None,
+    steps: int = STEPS,
 ) -> Flow:
     """Solve for angles, voltages and branch temperatures together, by Newton's method.
 
-    Use `jax.vmap` for a batch; any JAX derivative works. Without `heat` this is the ordinary AC
-    power flow. `start` is an earlier result; without it, or if it failed, the solve starts from
-    the grid's `vm` and `va`. `tolerance` is the largest mismatch in p.u.: 1e-8, or 1e-4 when x64
-    is off. With `q_limits`, a generator that passes a reactive limit stays on it and stops
-    holding its voltage, except at a reference bus. `release_q_limits` holds the same limits, and
-    returns a unit to voltage control once its voltage has passed the set-point.
+    Use `jax.vmap` for a batch; any JAX derivative works. A result under 0.5 p.u. gives a warning,
+    unless it is being traced.
 
-    `max_iterations` bounds each attempt of Newton's method. `islands` says what becomes of buses
-    with load or a unit and no path to a reference: with `fail` there is no solution, and with
-    `drop` the rest is solved. A result under 0.5 p.u. gives a warning, unless it is being traced.
+    Args:
+        grid: The network, at its set-points.
+        heat: The thermal model. Without one this is the ordinary AC power flow.
+        start: An earlier result to start from. Without it, or if it failed, the solve starts from
+            the grid's `vm` and `va`.
+        tolerance: The largest mismatch in p.u.: by default 1e-8, or 1e-4 when x64 is off.
+        max_iterations: The most steps in each attempt of Newton's method.
+        q_limits: Whether a generator that passes a reactive limit stays on it and stops holding
+            its voltage. Those at a reference bus never do.
+        release_q_limits: The same, and a unit returns to voltage control once its voltage has
+            passed the set-point.
+        islands: What becomes of buses with load or a unit and no path to a reference. With `fail`
+            there is no solution, and with `drop` the rest is solved.
+        after: Seconds. The result is then the state so long after `start`, whose temperatures the
+            branches begin with, in place of the steady state. It fails if `start` did.
+        steps: The even number of steps in time that `after` is cut into. Each is a power flow.
     """
     if not isinstance(grid, Grid):
         raise InputError(f"power_flow takes a Grid, as from load_case, not {type(grid).__name__}.")
@@ -69,12 +83,20 @@ def power_flow(
             raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}.")
     require_choice("islands", islands, ISLANDS)
     require_ratings(grid, heat)
+    if after is not None:
+        require_transient(grid, heat, after, "after")
+        if not isinstance(steps, int) or steps < 2 or steps % 2:
+            raise InputError(f"steps must be an even number, 2 or more, not {steps!r}.")
+        if start is None:
+            raise InputError("after needs start, the result whose temperatures it begins with.")
     flow = solve_flow(
         grid,
         heat,
-        None if start is None else (start.vm, start.va, start.temperature),
+        None if start is None else start._state,
         tolerance,
         max_iterations,
+        after=after,
+        steps=steps,
         q_limits=bool(q_limits),
         release_q_limits=bool(release_q_limits),
         islands=islands,
@@ -95,7 +117,7 @@ def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
             )
 
 
-@partial(jax.jit, static_argnames=("q_limits", "release_q_limits", "islands", "use_kernel"))
+@partial(jax.jit, static_argnames=("steps", "q_limits", "release_q_limits", "islands", "use_kernel"))
 def solve_flow(
     grid: Grid,
     heat: ThermalModel | None,
@@ -103,6 +125,8 @@ def solve_flow(
     tolerance: Any = None,
     max_iterations: Any = MAX_ITERATIONS,
     *,
+    after: Any = None,
+    steps: int = STEPS,
     q_limits: bool = False,
     release_q_limits: bool = False,
     islands: str = "fail",
@@ -120,6 +144,9 @@ def solve_flow(
     law, inputs = branch_parameters(grid, heat)
     limits = "release" if release_q_limits else "clamp" if q_limits else "none"
     system = System(topology, law, heat is not None, dtype, use_kernel, islands == "drop", limits)
+    for name, value in zip(STATE, start or (), strict=False):
+        if (shape := jnp.shape(value)) != (system.rows(name),):
+            raise InputError(f"start.{name} has shape {shape}, not ({system.rows(name)},).")
     given = {name: getattr(grid, name) for name in system.inputs if name in LEAVES}
     given |= {"tolerance": tolerance, "max_iterations": max_iterations}
     given |= {"q_low": -np.inf, "q_high": np.inf}
@@ -139,8 +166,15 @@ def solve_flow(
         )
     regulating = regulating_units(own.topology, inputs["running"])
 
-    with in_mesh_of((grid, inputs, start)):
-        flow = _solve(system, grid, inputs, regulating, start)
+    def solve(step: Values, start: Start | None) -> Flow:
+        return _solve(system, grid, {**inputs, **step}, regulating, start)
+
+    with in_mesh_of((grid, inputs, start, after)):
+        if after is None or heat is None or start is None:
+            flow = solve({}, start)
+        else:
+            seconds = jnp.asarray(after, dtype)
+            flow = follow(solve, grid, conductors(grid, heat), start, seconds, steps)
         return _with_losses_of_supply(system, own, split_off_terminals(own.topology, flow))
 
 
@@ -163,8 +197,6 @@ def _solve(
         inputs |= pooled_limits(grid, inputs, regulating)
     for index, name in enumerate(STATE):
         value = jnp.asarray([jnp.nan] if start is None else start[index], system.dtype)
-        if start is not None and value.shape != (system.rows(name),):
-            raise InputError(f"start.{name} has shape {value.shape}, not ({system.rows(name)},).")
         inputs[f"start_{name}"] = value
     if not system.heated:
         inputs["start_temperature"] = inputs["ambient"]

@@ -11,6 +11,7 @@ from jax import Array
 
 from tdopf_jax._flow import Flow
 from tdopf_jax._flow.solve import TOLERANCE, Start, solve_flow
+from tdopf_jax._flow.through_time import failing_with
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.costs import Costs, CostShape, generation_cost
@@ -78,6 +79,8 @@ class Formulation:
     """None if no limit may be broken."""
     outage_voltages: Any
     """The band that a bus's own limits are widened to after an outage."""
+    duration: Any
+    """The seconds for which an outage heats the branches, or None for the steady state."""
     layout: Layout = field(metadata=STATIC)
     cost_shape: CostShape = field(metadata=STATIC)
     kinds: Kinds = field(metadata=STATIC)
@@ -126,6 +129,16 @@ class Formulation:
         emergency = outage_ratings(self.grid, self.outage_rating)
         return rating_after(self.grid, jnp.where(is_outage, emergency, self.grid.rating), outage)
 
+    def steady_flow(self, grid: Grid, start: Start | None, tolerance: float) -> Flow:
+        rules: dict[str, Any] = {"islands": self.islands, "use_kernel": self.use_kernel}
+        return solve_flow(grid, self.heat, start, tolerance, **rules)
+
+    def flow_after(self, grid: Grid, before: Flow, tolerance: float) -> Flow:
+        """At the end of the duration. For the intact network, that is `before` again."""
+        rules: dict[str, Any] = {"islands": self.islands, "use_kernel": self.use_kernel}
+        flow = solve_flow(grid, self.heat, before._state, tolerance, after=self.duration, **rules)
+        return failing_with(before, flow)
+
     def solve_state(
         self,
         grid: Grid,
@@ -135,10 +148,11 @@ class Formulation:
         tolerance: float = TOLERANCE,
     ) -> tuple[Flow, dict[str, Limit]]:
         """`grid` is at some controls, and intact."""
-        grid, (low, high) = without(grid, outage), self.outage_voltages
-        flow = solve_flow(
-            grid, self.heat, start, tolerance, islands=self.islands, use_kernel=self.use_kernel
-        )
+        intact, grid, (low, high) = grid, without(grid, outage), self.outage_voltages
+        if self.duration is None:
+            flow = self.steady_flow(grid, start, tolerance)
+        else:
+            flow = self.flow_after(grid, self.steady_flow(intact, None, tolerance), tolerance)
         widened = grid.replace(
             v_min=jnp.where(is_outage, jnp.minimum(grid.v_min, low), grid.v_min),
             v_max=jnp.where(is_outage, jnp.maximum(grid.v_max, high), grid.v_max),

@@ -110,14 +110,19 @@ def _in_batches(
         yield first, jax.tree.map(lambda values: np.asarray(values)[: len(states) - first], found)  # noqa: B023
 
 
-def margins(problem: Formulation, x: Any, within: float) -> Margins:
-    """By a fresh power flow in each state, the limits with less than `within` p.u. to spare."""
-    states, parts = np.arange(len(problem.states)), []
-    size = min(states_at_once(problem.grid.topology), 1 << (len(states) - 1).bit_length())
+def margins(problem: Formulation, x: Any, within: float, states: np.ndarray | None = None) -> Margins:
+    """By a fresh power flow in each state, the limits with less than `within` p.u. to spare.
+
+    With `states`, the others are not solved, and count as far from any limit.
+    """
+    count, parts = len(problem.states), []
+    size = min(states_at_once(problem.grid.topology), 1 << (count - 1).bit_length())
+    states, statuses = np.arange(count) if states is None else states, np.zeros(count, np.int32)
     for first, (status, value, bound, excess) in _in_batches(_measure, size, problem, x, states):
-        state, limit = near = np.nonzero(excess > -within)
-        parts.append((first + state, limit, value[near], bound[near], excess[near], status))
-    return Margins(*map(np.concatenate, zip(*parts, strict=True)))
+        place, limit = near = np.nonzero(excess > -within)
+        statuses[states[first : first + size]] = status
+        parts.append((states[first + place], limit, value[near], bound[near], excess[near]))
+    return Margins._make([*map(np.concatenate, zip(*parts, strict=True)), statuses])
 
 
 def slopes(problem: Formulation, x: Any, states: np.ndarray, limits: np.ndarray) -> np.ndarray:

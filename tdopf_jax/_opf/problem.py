@@ -28,6 +28,7 @@ from tdopf_jax._opf.formulation import Evaluation, Formulation, evaluate, fresh_
 from tdopf_jax._opf.settings import Control
 from tdopf_jax._opf.states import states_for, with_terminals_named
 from tdopf_jax._opf.units import Coupling, Flexible, Units, decides_roles
+from tdopf_jax._physics.parameters import require_transient
 from tdopf_jax._physics.ranges import out_of_range, range_fault
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import arrays_for, pytree, with_fields
@@ -74,6 +75,8 @@ class Problem:
         outage_vmax: After an outage, every bus may rise to this voltage.
         flexible: Static generators, stores and loads that may be moved.
         couplings: Units whose output follows another's.
+        duration: Seconds. The limits after an outage then hold for the temperatures reached in that
+            time, from the intact network's, in place of the steady ones.
     """
 
     _formulation: Formulation
@@ -98,6 +101,7 @@ class Problem:
         outage_vmax: float | None = None,
         flexible: Sequence[Flexible] = (),
         couplings: Sequence[Coupling] = (),
+        duration: float | None = None,
     ) -> None:
         require_x64()
         require_choice("flow limit", flow_limit, FLOW_LIMITS)
@@ -120,6 +124,8 @@ class Problem:
         layout, costs = Layout.of(units, shunts, taps), padded(costs, units.topology.n_gen)
         case, grid, use_kernel = grid, units.grid(grid), native.chosen()
         check_values(grid, costs, heat)
+        if duration is not None:
+            require_transient(grid, heat, duration, "duration")
         outages, measure = as_list(outages), screening_measure(flow_limit)
         chosen = select_outages(
             grid,
@@ -151,6 +157,7 @@ class Problem:
             outage_voltages=np.array(
                 [np.inf if outage_vmin is None else outage_vmin, outage_vmax or -np.inf], float
             ),
+            duration=None if duration is None else np.float64(duration),
             layout=layout,
             cost_shape=CostShape.of(costs, units.topology.gen_online, None),
             kinds=Kinds.of(grid, flow_limit, hottest, set_points),
@@ -171,6 +178,7 @@ class Problem:
         costs: Costs = _UNCHANGED,
         heat: ThermalModel | None = _UNCHANGED,
         max_temperature: ArrayLike | None = _UNCHANGED,
+        duration: ArrayLike | None = _UNCHANGED,
     ) -> Self:
         """The same problem with other values, which may be traced.
 
@@ -182,6 +190,7 @@ class Problem:
                 Further generator rows that are left out keep their costs.
             heat: Another thermal model, or None.
             max_temperature: Other temperature limits, or None.
+            duration: Another duration, or None for the steady state.
         """
         old = self._formulation
         grid = old.grid if grid is _UNCHANGED else grid
@@ -195,6 +204,9 @@ class Problem:
             units = units.reconsidered(grid, _priced_q(costs))
         grid, costs = units.grid(grid), counted(costs, units)
         check_values(grid, costs, heat)
+        duration = old.duration if duration is _UNCHANGED else duration
+        if duration is not None:
+            require_transient(grid, heat, duration, "duration")
         hottest, has_hottest = old.max_temperature, old.kinds.temperature
         if max_temperature is not _UNCHANGED and arrays_for(max_temperature, heat) is np:
             hottest = reachable_temperatures(grid, heat, max_temperature)
@@ -216,6 +228,7 @@ class Problem:
             lower=lower,
             upper=upper,
             max_temperature=hottest,
+            duration=_as_floats(duration),
             layout=layout,
             cost_shape=CostShape.of(costs, units.topology.gen_online, old.cost_shape),
             kinds=Kinds(
@@ -308,8 +321,8 @@ def formulation_of(problem: Problem, caller: str) -> Formulation:
     return problem._formulation
 
 
-def _as_floats(heat: ThermalModel | None) -> ThermalModel | None:
-    return jax.tree.map(lambda value: arrays_for(value).asarray(value, float), heat)
+def _as_floats(tree: Any) -> Any:
+    return jax.tree.map(lambda value: arrays_for(value).asarray(value, float), tree)
 
 
 def _priced_q(costs: Costs) -> list[int]:

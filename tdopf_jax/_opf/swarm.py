@@ -62,13 +62,10 @@ def _where(condition: Array, yes: Point, no: Point) -> Point:
     return jax.tree.map(choose, yes, no)
 
 
-def _score(problem: Formulation, x: Array, start: Start | None) -> tuple[Point, Start]:
+@jax.jit
+def _score(problem: Formulation, x: Array, start: Start) -> tuple[Point, Start]:
     found, flows = jax.vmap(problem.score)(x, start)
-    return Point(x, found.fitness, found.objective, found.forbidden), (
-        flows.vm,
-        flows.va,
-        flows.temperature,
-    )
+    return Point(x, found.fitness, found.objective, found.forbidden), flows._state
 
 
 def _row(points: Point, index: Array) -> Point:
@@ -97,7 +94,13 @@ def _first_swarm(problem: Formulation, search: Search, key: Array, seeds: Any) -
         reach = jnp.geomspace(1e-3, 1.0, search.particles)[:, None]
         x = (seeds[:1] + reach * (x - seeds[:1])).at[: len(seeds)].set(seeds)
         velocity *= reach
-    current, start = _score(problem, x, None)
+    # NaN stands for the grid's own start, so that one trace serves every round.
+    topology = problem.grid.topology
+    vm, temperature = (
+        jnp.full((len(x), len(problem.states), rows), jnp.nan, x.dtype)
+        for rows in (topology.n_bus, topology.n_branch)
+    )
+    current, start = _score(problem, x, (vm, vm, temperature))
     best = _row(current, jnp.argmin(current.fitness))
     feasible = _cheapest_feasible(best._replace(cost=jnp.array(jnp.inf, x.dtype)), current)
     still = jnp.zeros_like(x)

@@ -18,6 +18,8 @@ _RANGES = {
     "reference": (-100.0, 250.0),
     "t_f": (101.0, math.inf),  # resistance stays positive in the coldest air
     "thermal_resistance": _NOT_NEGATIVE,
+    **dict.fromkeys(("time_constant", "heat_capacity", "duration"), _NOT_NEGATIVE),
+    "interval": _POSITIVE,
     "rating": _NOT_NEGATIVE,
     "default_rating": _POSITIVE,
     "wind_speed": _NOT_NEGATIVE,

@@ -10,6 +10,7 @@ from tdopf_jax._pytree import concrete, pytree, with_fields
 
 ROOM_TEMPERATURE = 25.0
 ALUMINIUM_T_F = 228.1
+USUAL_TIME_CONSTANT = 600.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,8 @@ class RatedRise(_Model):
         t_f: The metal's constant in R(T) = r (T + t_f) / (reference + t_f), at least 101 °C.
         thermal_resistance: °C per MW of loss. Where it is given and not NaN, it takes the place
             of `rise` and the rating.
+        time_constant: The seconds in which a branch makes 63% of a change in its temperature. It
+            is 600 where it is not given, and only matters with `after` or a duration.
     """
 
     rise: Any
@@ -55,16 +58,17 @@ class RatedRise(_Model):
     reference: Any = ROOM_TEMPERATURE
     t_f: Any = ALUMINIUM_T_F
     thermal_resistance: Any = None
+    time_constant: Any = None
 
 
 @pytree
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ieee738(_Model):
-    """The steady-state heat balance of IEEE 738 for bare overhead conductors.
+    """The heat balance of IEEE 738 for bare overhead conductors.
 
     Each argument is one number, or one for each branch. A branch whose `diameter` or `length` is
     0 or NaN has no conductor data: it follows `RatedRise(rise, ambient=air)`, with this model's
-    `reference`, `t_f` and `thermal_resistance`.
+    `reference`, `t_f`, `thermal_resistance` and `time_constant`.
 
     Args:
         air: The air's temperature, from -100 to 100 °C.
@@ -81,6 +85,8 @@ class Ieee738(_Model):
         reference: As in `RatedRise`.
         t_f: As in `RatedRise`.
         thermal_resistance: As in `RatedRise`, for branches with no conductor data.
+        heat_capacity: Of one conductor, in J/(m K). It is needed with `after` or a duration.
+        time_constant: As in `RatedRise`, for branches with no conductor data.
     """
 
     air: Any
@@ -97,6 +103,8 @@ class Ieee738(_Model):
     reference: Any = ROOM_TEMPERATURE
     t_f: Any = ALUMINIUM_T_F
     thermal_resistance: Any = None
+    heat_capacity: Any = None
+    time_constant: Any = None
 
 
 ThermalModel = RatedRise | Ieee738

@@ -32,9 +32,9 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Formulation, local: Local, states: tuple[int, ...], within: float = 0.0
+        cls, problem: Formulation, local: Local, states: tuple[int, ...], within: float = 0.0, watched: np.ndarray | None = None
     ) -> "Candidate":
-        found = margins(started_near(problem, local.point), local.point.x, within)
+        found = margins(started_near(problem, local.point), local.point.x, within, watched)
         worst, objective = found.by_state(np.maximum), float(local.cost)
         if problem.violation_price is None:
             return cls(local, states, found, objective, worst.max())

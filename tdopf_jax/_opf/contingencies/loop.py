@@ -56,7 +56,7 @@ class Securer:
         if local.status == OpfStatus.STALLED and problem.heat is not None:
             # Heating moves the optimum little, but it can lead the first steps astray.
             unlimited = np.full(np.shape(problem.max_temperature), np.inf)
-            cold = with_fields(problem, heat=None, max_temperature=unlimited)
+            cold = with_fields(problem, heat=None, max_temperature=unlimited, duration=None)
             if (first := self._solved(cold, restriction, None)).status == OpfStatus.CONVERGED:
                 local = self._solved(problem, restriction, first.point)
         return Candidate.of(self.problem, local, held)

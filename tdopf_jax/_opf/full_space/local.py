@@ -7,16 +7,20 @@ import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.full_space.arrays import at_buses, by_position
-from tdopf_jax._opf.full_space.restriction import Restriction
+from tdopf_jax._opf.full_space.lag import Lag, lag_at, remembered_rows
+from tdopf_jax._opf.full_space.restriction import KINKS, Restriction
 from tdopf_jax._opf.full_space.structure import Shape, Structure, structure_for
 from tdopf_jax._opf.full_space.values import Values
 from tdopf_jax._opf.interior.derivatives import optimise
 from tdopf_jax._opf.interior.program import Program, Settings
+from tdopf_jax._opf.interior.status import OpfStatus
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._pytree import arrays_for
 
 _FROM_AFAR, _FROM_NEARBY = (1.0, 0.25, 100.0, 1.0), (0.0, 0.01, 0.1, 0.1)
 """The settings `flat`, `margin`, `barrier` and `room`, without a starting point and with one."""
+_TRACED_FITS, _MOST_FITS, _FITTED = 6, 15, 1e-4
+"""How often a lag is fitted: until it is right to so many °C, where that can be known."""
 
 
 class Operating(NamedTuple):
@@ -43,6 +47,8 @@ class Local(NamedTuple):
     cut_prices: Any
     status: Any
     iterations: Any
+    temperature: Any
+    """(state, branch)."""
 
 
 def pooled_output(problem: Formulation, gen_q: Any) -> Any:
@@ -98,6 +104,12 @@ def _by_limit(structure: Structure, rows: Any, of_both_ends: Any) -> dict[str, A
     def by_branch(values: Any) -> Any:
         return values[: at.overload.size].reshape(at.overload.shape)
 
+    shape, again = structure.shape, list(structure.shape.remembered)
+    limiting = np.arange(at.overload.size).reshape(at.overload.shape)
+    second = limiting.size + np.arange(len(limiting) * len(again)).reshape(len(limiting), -1)
+    limiting[1:, again] = second[1:]
+    kinks = len(structure.bounded) + limiting.size * shape.angle_limits + np.arange(shape.cuts * KINKS)
+
     def once(positions: np.ndarray) -> Any:
         """A control's limit is counted in the intact network."""
         positions = np.broadcast_to(positions, (len(at.vm), positions.shape[-1]))
@@ -109,22 +121,18 @@ def _by_limit(structure: Structure, rows: Any, of_both_ends: Any) -> dict[str, A
     found = {
         "short_p": short_p,
         "short_q": short_q,
-        "cut": both[source[at.cut]],
+        "cut": both[kinks].reshape(-1, KINKS).sum(axis=1),
         "gen_p": once(at.gen_p),
         "gen_q": once(np.where(pooled, at.pooled_q[:, layout.topology.gen_bus], at.gen_q)),
         "vm": once(at.vm),
         "shunt_b": once(at.shunt_b),
         "tap": once(at.tap),
         "flow": by_branch(of_both_ends(flow_from, flow_to)),
-        "temperature": by_branch(temperature),
+        "temperature": temperature[limiting],
     }
     if structure.shape.angle_limits:
         found["angle"] = by_branch(both[len(structure.bounded) :])
     return found
-
-
-def structure_of(problem: Formulation, restriction: Restriction) -> Structure:
-    return structure_for(Shape.of(problem, len(restriction.cuts.offset) if restriction.cuts else 0))
 
 
 def local_optimum(
@@ -134,9 +142,49 @@ def local_optimum(
     convergence: Convergence,
 ) -> Local:
     """The point is where the method ended, whatever its status."""
-    structure, layout = structure_of(problem, restriction), problem.layout
+    if problem.duration is None or len(problem.states) == 1:
+        return _solved(problem, restriction, near, convergence)
+    unsolved = np.full(problem.grid.topology.n_bus, np.inf)
+    place = (problem.lower, unsolved, unsolved) if near is None else _place(near)
+    lag = lag_at(problem, *place)
+    rows = remembered_rows(problem, lag, ())
+    if arrays_for(lag, restriction) is not np:
+
+        def refit(lag: Lag, _: None) -> tuple[Lag, Local]:
+            found = _solved(problem, restriction, near, convergence, lag, rows)
+            return lag_at(problem, *_place(found.point)), found
+
+        every = jax.lax.scan(refit, lag, length=_TRACED_FITS)[1]
+        last = jax.tree.map(lambda values: values[-1], every)
+        return last._replace(iterations=every.iterations.sum(dtype=np.int32))
+    iterations = 0
+    for _ in range(_MOST_FITS):
+        found = _solved(problem, restriction, near, convergence, lag, rows)
+        lag, iterations = lag_at(problem, *_place(found.point)), iterations + found.iterations
+        earlier, rows = rows, remembered_rows(problem, lag, rows)
+        fits = rows == earlier and np.abs(lag.temperature - found.temperature).max() < _FITTED
+        if fits or found.status not in (OpfStatus.CONVERGED, OpfStatus.INFEASIBLE):
+            break
+        near = found.point if found.status == OpfStatus.CONVERGED else None
+    return found._replace(iterations=iterations)
+
+
+def _place(point: Operating) -> tuple[Any, Any, Any]:
+    return point.x, point.vm[0], point.va[0]
+
+
+def _solved(
+    problem: Formulation,
+    restriction: Restriction,
+    near: Operating | None,
+    convergence: Convergence,
+    lag: Lag | None = None,
+    remembered: tuple[int, ...] = (),
+) -> Local:
+    cuts = len(restriction.cuts.offset) if restriction.cuts else 0
+    structure, layout = structure_for(Shape.of(problem, cuts, remembered)), problem.layout
     with np.errstate(invalid="ignore"):
-        values = Values(problem, structure, restriction)
+        values = Values(problem, structure, restriction, lag)
         program = values.program()
         start = _start(values, program, near)
     figures = *(_FROM_AFAR if near is None else _FROM_NEARBY), *convergence
@@ -173,4 +221,5 @@ def local_optimum(
         cut_prices,
         found.status.astype(np.int32),
         found.iterations.astype(np.int32),
+        found.temperature[: at.overload.size].reshape(at.overload.shape),
     )

@@ -7,14 +7,30 @@ import numpy as np
 from tdopf_jax._opf.formulation import Formulation
 
 
-class Cuts(NamedTuple):
-    """A model, in the controls alone, of outage states that the programme does not hold.
+KINKS = 8
+"""Of each cut."""
 
-    Each cut is an excess, `offset` + `slopes` x with x in p.u., that pays the violation price.
+
+class Cuts(NamedTuple):
+    """A model of outage states that the programme does not hold.
+
+    Each cut is a change, `offset` + `slopes` x with x in p.u., that some limits' excesses share.
+    Others follow a variable of the intact network, times its `scale`: each unit's active output,
+    each one's pool of reactive output, and each voltage. The limits are in bundles, and each excess
+    above 0 pays the violation price.
     """
 
     slopes: np.ndarray
     offset: np.ndarray
+    scale: np.ndarray
+    excess: np.ndarray
+    count: np.ndarray
+    """These two are by cut and then variable, and by bundle: its mean excess where the change is 0,
+    and its number of limits."""
+
+    def violation(self, x: np.ndarray, variables: np.ndarray) -> float:
+        change = np.append(self.offset + self.slopes @ x, self.scale * variables)
+        return float(np.sum(self.count * np.maximum(self.excess + change[:, None], 0.0)))
 
 
 class Restriction(NamedTuple):

@@ -15,6 +15,7 @@ from tdopf_jax._flow.sums import FixedRows
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.costs import CostShape
 from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.full_space.restriction import KINKS
 from tdopf_jax._opf.interior.block_ldl import JaxMatrix
 from tdopf_jax._opf.interior.native import KernelMatrix
 from tdopf_jax._opf.interior.ordering import Ordering
@@ -37,10 +38,12 @@ class Shape(NamedTuple):
     segments: tuple[int, int]
     """Each is for active and for reactive power."""
     cuts: int
+    remembered: tuple[int, ...]
+    """The branches with a second element in each state, for a limit with a memory: see lag.py."""
     use_kernel: bool
 
     @classmethod
-    def of(cls, problem: Formulation, cuts: int = 0) -> "Shape":
+    def of(cls, problem: Formulation, cuts: int, remembered: tuple[int, ...]) -> "Shape":
         active, reactive = problem.costs._curves
         has_flows = problem.kinds.flow != "none" and "flow" in problem.outage_kinds
         return cls(
@@ -52,6 +55,7 @@ class Shape(NamedTuple):
             (max(active.polynomial.shape[1] - 1, 1), max(reactive.polynomial.shape[1] - 1, 1)),
             (active.slopes.shape[1], reactive.slopes.shape[1]),
             cuts,
+            remembered,
             problem.solver_path == "native",
         )
 
@@ -102,6 +106,8 @@ class Positions(NamedTuple):
     """By generator, a variable that lies above each segment of its cost."""
     imbalance: np.ndarray
     cut: np.ndarray
+    memory: np.ndarray
+    """By remembered branch, how much hotter it is when intact than where the lag was fitted."""
     multipliers: np.ndarray
     """Of P by state and bus, then of Q, each coupling, each share of an imbalance and each cut."""
 
@@ -191,6 +197,7 @@ def _positions(shape: Shape, roles: Roles) -> tuple[Positions, int]:
             "tap": shared(topology.from_bus, layout.rows["tap"]),
             "epigraph_p": shared(gen_bus, shape.costs.piecewise),
             "epigraph_q": shared(gen_bus, shape.costs.reactive_piecewise),
+            "memory": np.full(len(shape.remembered), node.size),
             "imbalance": imbalances,
             "follower": ties,
             "share": share_ties,
@@ -292,7 +299,7 @@ def structure_for(shape: Shape) -> Structure:
         at.overload[at.overload > ABSENT],
     )
     bounded = np.unique(
-        _flat(at.vm, at.pooled_q, at.gen_p, at.overload, at.gen_q, at.shunt_b, at.tap, at.cut)
+        _flat(at.vm, at.pooled_q, at.gen_p, at.overload, at.gen_q, at.shunt_b, at.tap, at.memory)
     )[1:]
     angles = [at.angle[:, buses if shape.angle_limits else buses[:0]] for buses in (start, end)]
 
@@ -303,18 +310,22 @@ def structure_for(shape: Shape) -> Structure:
         ]
 
     ends = at.angle[:, start], at.angle[:, end], at.vm[:, start], at.vm[:, end]
+    inputs, again = (*ends, np.tile(at.tap, (states, 1))), list(shape.remembered)
+    followed = np.concatenate([at.cut, at.gen_p[0], at.gen_q, at.vm[0]])
+    kinks = np.repeat(followed, KINKS * bool(shape.cuts))
+    nowhere = np.full(states * len(again), len(at.multipliers) - 1)
     families: list[Family] = [
         (
-            [_flat(x) for x in (*ends, np.tile(at.tap, states), at.overload)],
-            balances(p_row[:, start], q_row[:, start], p_row[:, end], q_row[:, end]),
+            [*(_flat(x, x[:, again]) for x in inputs), _flat(at.overload, np.tile(at.memory, states))],
+            balances(*(np.append(rows[:, bus], nowhere) for bus in (start, end) for rows in (p_row, q_row))),
         ),
         ([_flat(at.vm), _flat(np.tile(at.shunt_b, states))], balances(p_row, q_row)),
         _injections(shape, roles, at),
         ([terms], []),
         (
             [
-                _flat(bounded, angles[0], *by_segment(outputs)),
-                _flat(bounded, angles[1], *by_segment(epigraphs)),
+                _flat(bounded, angles[0], kinks, *by_segment(outputs)),
+                _flat(bounded, angles[1], kinks, *by_segment(epigraphs)),
             ],
             [],
         ),

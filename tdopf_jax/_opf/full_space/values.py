@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.full_space.arrays import at_buses, by_position, flat
-from tdopf_jax._opf.full_space.restriction import Restriction
+from tdopf_jax._opf.full_space.arrays import at_buses, by_position, flat, for_each_state
+from tdopf_jax._opf.full_space.lag import Lag
+from tdopf_jax._opf.full_space.restriction import KINKS, Restriction
 from tdopf_jax._opf.full_space.structure import Structure
 from tdopf_jax._opf.interior.program import Branches, CostTerms, Program
 from tdopf_jax._physics import weather
 from tdopf_jax._physics.branch import TEMPERATURE_BASE
 from tdopf_jax._physics.parameters import branch_parameters
-from tdopf_jax._pytree import arrays_for, with_fields
+from tdopf_jax._pytree import arrays_for
 from tdopf_jax._security import Contingency, without
 
 _LEAST_VOLTAGE = 0.01
@@ -27,16 +28,20 @@ _BALANCE_FIRMNESS = 10.0
 """So that limits are blamed where giving them up is enough."""
 _NEARLY_ALL = 1 - 1e-12
 """Of the voltage that a current is divided by, since the branches that pad the arrays have none."""
+_MOST_MEMORY = 3.0
+"""In p.u. of temperature. A memory that no limit needs would drift up for ever."""
 _IDLE_BRANCH = {"x": 1.0, "fixed_cooling": 1.0}
 
 
 @jax.jit
 def _branches_in(
-    problem: Formulation, outage: Contingency, is_outage: Array, live: Array
+    problem: Formulation, outage: Contingency, is_outage: Array, live: Array, lag: Lag | None
 ) -> dict[str, Array]:
     grid, topology = without(problem.grid, outage), problem.grid.topology
     grid = grid.replace(in_service=grid.in_service & live[topology.from_bus])
     law, parameters = branch_parameters(grid, problem.heat)
+    if lag is not None:
+        parameters |= {"inertia": lag.inertia, "recent": lag.recent}
     found = {**weather.as_weather(law, law.prepare(parameters, jnp.ones(())))}
     found["rating"] = problem.rating_in(outage, is_outage) / topology.base_mva
     return {name: jnp.broadcast_to(value, topology.n_branch) for name, value in found.items()}
@@ -57,9 +62,9 @@ class Values:
     """Known values stay on the host, so that other states or cuts compile nothing."""
 
     def __init__(
-        self, problem: Formulation, structure: Structure, restriction: Restriction
+        self, problem: Formulation, structure: Structure, restriction: Restriction, lag: Lag | None
     ) -> None:
-        self.xp = arrays_for(problem, restriction)
+        self.xp, self.lag = arrays_for(problem, restriction, lag), lag
         self.problem, self.restriction = jax.tree.map(self.xp.asarray, (problem, restriction))
         self.structure, self.at, self.roles = structure, structure.at, structure.roles
         self.grid, self.units = self.problem.grid, problem.layout.units
@@ -88,19 +93,6 @@ class Values:
         holds = applies & (~self.is_outage | (kind in self.problem.outage_kinds))
         return self.xp.where(holds, bound + side * self.restriction.allowance, side * np.inf)
 
-    def _by_branch(self) -> dict[str, Any]:
-        problem = with_fields(self.problem, states=None)
-        by_state = self.problem.states.outages, self.is_outage[:, 0], self.roles.live
-        if self.xp is not np:
-            return jax.vmap(_branches_in, (None, 0, 0, 0))(problem, *by_state)
-        with jax.core.eval_context():
-            (leaves, tree), problem = jax.tree.flatten(by_state), jax.device_put(problem)
-            found = [
-                _branches_in(problem, *jax.tree.unflatten(tree, own))
-                for own in zip(*leaves, strict=True)
-            ]
-        return {name: np.stack([each[name] for each in found]) for name in found[0]}
-
     def _bounds(self, side: float, vm: Any, p: Any, q: Any, control: Any, piece: Any) -> Any:
         """By position, on one side."""
         xp, at, roles, layout = self.xp, self.at, self.roles, self.problem.layout
@@ -119,6 +111,7 @@ class Values:
             at.epigraph_q,
             at.imbalance,
             at.followers(layout),
+            at.cut,
         )
         return by_position(
             self.structure,
@@ -132,7 +125,7 @@ class Values:
             (at.gen_p[0, self.units.fixed], self.grid.gen_p[self.units.fixed] / self.base),
             (at.gen_p[roles.balances], outputs[roles.balances]),
             (at.overload, max(side * np.inf, 0.0)),
-            (at.cut, min(side * np.inf, 0.0)),
+            (at.memory, min(side * np.inf, _MOST_MEMORY)),
             (
                 self.structure.controls,
                 tighter(
@@ -158,16 +151,12 @@ class Values:
             np.inf,
             *((positions, self.price) for positions in (at.vm, at.pooled_q)),
             (own_p, xp.broadcast_to(self.price, at.gen_p.shape)[self.roles.balances]),
-            (
-                at.cut,
-                np.inf if self.problem.violation_price is None else self.problem.violation_price,
-            ),
             (at.vm[~self.roles.live], np.inf),
             controls,
         )
         by_unit = np.append(at.pooled_q, own_p), given.unit_firmness
         firmness = by_position(
-            structure, np.inf, (np.append(at.vm, at.cut), 1.0), by_unit, controls
+            structure, np.inf, (at.vm, 1.0), by_unit, controls
         )
         narrow, priced, bounded = upper - lower < _NO_RANGE, price < np.inf, structure.bounded
         fixed = narrow & ~priced
@@ -192,6 +181,11 @@ class Values:
                 for side, limit in ((-1.0, grid.angle_min), (1.0, grid.angle_max))
             )
             ranges.append((np.ones(closed.shape), -1.0, low, high, self.price, 1.0))
+        if cuts := given.cuts:
+            kinks = np.where(cuts.count > 0, -cuts.excess, np.inf)
+            prices = self.problem.violation_price * np.maximum(cuts.count, 1)
+            scale = np.append(np.ones(len(cuts.offset)), cuts.scale)[:, None].repeat(KINKS, axis=1)
+            ranges.append((scale, 0.0, -np.inf, kinks, prices, 1.0))
         ranges += [
             (each.slopes, -1.0, -np.inf, -each.intercepts, np.inf, np.inf) for each in self.segments
         ]
@@ -199,7 +193,7 @@ class Values:
             flat(*(xp.broadcast_to(each[k], each[0].shape) for each in ranges), fill=fill)
             for k, fill in enumerate((0.0, 0.0, -np.inf, np.inf, np.inf, np.inf))
         ]
-        room = xp.where(narrow & priced, 0.5, 0.0) + by_position(structure, 0.0, (at.cut, np.inf))
+        room = xp.where(narrow & priced, 0.5, 0.0)
         return columns, lower - room, xp.where(fixed, lower, upper + room)
 
     def _cost_terms(self) -> CostTerms:
@@ -274,31 +268,45 @@ class Values:
         )
         return bounds, weights
 
-    def program(self) -> Program:
-        xp, grid, at, layout = self.xp, self.grid, self.at, self.problem.layout
-        coefficients, kind = self._by_branch(), self.problem.kinds.flow
+    def _branches(self, coefficients: dict[str, Any]) -> tuple[Branches, Any, Any, Any]:
+        """With their limits on flow and on temperature, and the price of the second."""
+        xp, grid, kind, lag = self.xp, self.grid, self.problem.kinds.flow, self.lag
         rating, closed = coefficients.pop("rating"), coefficients["closed"] > 0
+        again = np.array(self.structure.shape.remembered, int)
+
+        def by_element(own: Any, fill: float = 0.0, second: Any = None) -> Any:
+            own, second = (xp.broadcast_to(x, closed.shape) for x in (own, own if second is None else second))
+            return flat(own, second[:, again], fill=fill)
+
         rated = closed & (rating > 0) & (rating < np.inf) & (kind != "none")
-        tapped = np.isin(np.arange(closed.shape[1]), layout.rows["tap"])[None]
+        tapped = np.isin(np.arange(closed.shape[1]), self.problem.layout.rows["tap"])[None]
         branches = Branches(
-            {
-                name: flat(value, fill=_IDLE_BRANCH.get(name, 0.0))
-                for name, value in coefficients.items()
-            },
-            flat(xp.where(tapped, 0.0, 1 / coefficients["turns"]), fill=1.0),
-            flat(xp.broadcast_to(xp.deg2rad(grid.shift), closed.shape)),
-            flat(xp.where(rated, rating, 1.0), fill=1.0),
-            flat(np.zeros(closed.shape)),
+            {name: by_element(k, _IDLE_BRANCH.get(name, 0.0)) for name, k in coefficients.items()},
+            by_element(xp.where(tapped, 0.0, 1 / coefficients["turns"]), 1.0),
+            by_element(xp.deg2rad(grid.shift)),
+            by_element(xp.where(rated, rating, 1.0), 1.0),
+            by_element(0.0, second=lag and lag.carried),
             series=xp.float64(kind == "series"),
             current=xp.float64(_NEARLY_ALL * (kind == "current")),
         )
-        flow = flat(self._limit("flow", 1.0, rating, rated), fill=np.inf)
-        hottest = self._limit(
-            "temperature", 1.0, self.problem.max_temperature[None] / TEMPERATURE_BASE, closed
-        )
+        flow = by_element(self._limit("flow", 1.0, rating, rated), np.inf, np.inf)
+        limit = self.problem.max_temperature[None] / TEMPERATURE_BASE
+        hottest = self._limit("temperature", 1.0, limit, closed)
+        # In an outage the second element has the limit. When intact, it sets the memory.
+        handed_over = self.is_outage & np.isin(np.arange(closed.shape[1]), again)[None]
+        second = lag and xp.where(self.is_outage, hottest, lag.temperature / TEMPERATURE_BASE)
+        hottest = by_element(xp.where(handed_over, np.inf, hottest), np.inf, second)
+        return branches, flow, hottest, by_element(self.price, np.inf)
+
+    def program(self) -> Program:
+        xp, grid, at, layout = self.xp, self.grid, self.at, self.problem.layout
+        coefficients = for_each_state(_branches_in, self.problem, self.roles.live, self.lag)
+        closed = coefficients["closed"] > 0
+        branches, flow, hottest, heat_price = self._branches(coefficients)
         (first, second, low, high, price, firmness), lower, upper = self._ranges(closed)
         balances, injection = self._balances()
         at_a_bus = np.arange(len(balances)) < 2 * at.angle.size
+        sets_memory = np.isin(np.arange(len(flow)), closed.size + np.arange(len(at.memory)))
         switched = np.isin(np.arange(grid.topology.n_bus), layout.rows["shunt_b"])
         return Program(
             branches,
@@ -309,11 +317,11 @@ class Values:
             injection=injection,
             costs=self._cost_terms(),
             range_weights=(first, second),
-            bound=xp.concatenate([balances, flow, flow, flat(hottest, fill=np.inf), high, -low]),
+            bound=xp.concatenate([balances, flow, flow, hottest, high, -low]),
             price=xp.concatenate(
                 [
                     np.full(len(balances) + 2 * len(flow), np.inf),
-                    flat(xp.broadcast_to(self.price, closed.shape), fill=np.inf),
+                    heat_price,
                     price,
                     price,
                 ]
@@ -321,7 +329,8 @@ class Values:
             firmness=xp.concatenate(
                 [
                     np.where(at_a_bus, _BALANCE_FIRMNESS, np.inf),
-                    np.ones(3 * len(flow)),
+                    np.ones(2 * len(flow)),
+                    np.where(sets_memory, _BALANCE_FIRMNESS, 1.0),
                     firmness,
                     firmness,
                 ]

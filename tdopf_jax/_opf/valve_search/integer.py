@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from scipy import sparse
 
 from tdopf_jax._opf.valve_search.model import SAMPLES_IN_PIECE, LinearModel, Offer
 
@@ -54,7 +53,8 @@ def _corners(offer: Offer, samples_in_chord: int) -> np.ndarray:
 
 def cheapest_within_limits(model: LinearModel) -> np.ndarray:
     """Moves, (candidate, unit): one candidate, or none."""
-    from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import
+    from scipy import sparse  # slow to import
+    from scipy.optimize import Bounds, LinearConstraint, milp
 
     limits, count = model.limits, len(model.offers)
     valved = np.array([offer.phase is not None for offer in model.offers])

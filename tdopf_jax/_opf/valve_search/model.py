@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from tdopf_jax._opf.contingencies.candidate import Candidate, started_near
 from tdopf_jax._opf.costs import Costs, generation_cost, taken
@@ -158,8 +156,10 @@ def linear_models(problem: Formulation, found: Candidate) -> Iterator[LinearMode
 
     closed = np.asarray(grid.in_service, bool)
     buses = topology.from_bus[closed], topology.to_bus[closed]
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
     graph = coo_array((np.ones(closed.sum()), buses), shape=(topology.n_bus,) * 2)
-    island = connected_components(graph, directed=False)[1][topology.gen_bus[free]]
+    island = csgraph.connected_components(graph, directed=False)[1][topology.gen_bus[free]]
     for label in np.unique(island[np.isin(free, problem.cost_shape.valve)]):
         if len(gens := free[island == label]) > 1:
             offers = [_offer(known, gen, outputs[gen], prices[gen]) for gen in gens]

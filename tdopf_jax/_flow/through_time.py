@@ -1,0 +1,81 @@
+"""The state some time after another: a few implicit steps, each of which is a power flow."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tdopf_jax._flow.result import Flow, Start
+from tdopf_jax._flow.sharding import as_carry
+from tdopf_jax._flow.sums import take
+from tdopf_jax._grid import Grid
+from tdopf_jax._physics.branch import Values, resistance
+from tdopf_jax._physics.parameters import as_real
+from tdopf_jax._physics.transient import Conductors, Instant, Step
+from tdopf_jax._pytree import with_fields
+
+STEPS = 6
+"""By default. They go in pairs."""
+
+
+class _Reached(NamedTuple):
+    flow: Flow
+    instant: Instant
+    """With no NaN, which would reach a gradient that other scenarios share."""
+
+
+def series_current_squared(grid: Grid, lines: Conductors, flow: Flow) -> Array:
+    """In p.u., from the loss. It is 0 where that says nothing, as after a failure."""
+    topology, k = grid.topology, lines.coefficients
+
+    def known(values: Array) -> Array:
+        return jnp.where(jnp.isnan(values), 0.0, values)
+
+    vm, ohms = known(flow.vm), resistance(known(flow.temperature), k)
+    v_from, v_to = take(vm, topology.from_bus) * k["turns"], take(vm, topology.to_bus)
+    sent = known(flow.p_from + flow.p_to) / topology.base_mva
+    loss = sent - k["half_g"] * (v_from * v_from + v_to * v_to)
+    tells = (sent != 0) & (ohms > 0)
+    return jnp.where(tells, loss / jnp.where(tells, ohms, 1.0), 0.0)
+
+
+def follow(
+    solve: Callable[[Values, Start], Flow],
+    grid: Grid,
+    lines: Conductors,
+    start: Start,
+    seconds: Array,
+    steps: int,
+) -> Flow:
+    """`solve` takes a step's parameters. The first finds the currents before any warming."""
+    seconds = jnp.where(seconds >= 0, jnp.minimum(seconds, jnp.finfo(seconds.dtype).max), jnp.nan)
+    seconds, air = seconds / (steps // 2), lines.coefficients["ambient"]
+
+    def taken(step: Step, start: Start) -> _Reached:
+        recent = jnp.where(jnp.isnan(start[2]), jnp.nan, step.recent)
+        flow = solve({"inertia": step.inertia, "recent": recent}, (*start[:2], step.predicted))
+        temperature = jnp.where(flow.converged, flow.temperature, air)
+        return _Reached(flow, Instant(temperature, series_current_squared(grid, lines, flow)))
+
+    def taken_after(before: _Reached, step: Step) -> _Reached:
+        flow, instant = taken(step, before.flow._state)
+        flow = with_fields(flow, iterations=before.flow.iterations + flow.iterations)
+        return _Reached(failing_with(before.flow, flow), instant)
+
+    def pair(_: int, first: _Reached) -> _Reached:
+        middle = taken_after(first, lines.step(first.instant, seconds / 2))
+        return taken_after(middle, lines.step_through(first.instant, middle.instant, seconds))
+
+    vm, va, temperature = map(as_real, start)
+    idle = Instant(jnp.where(jnp.isnan(temperature), air, temperature), jnp.zeros_like(temperature))
+    first = taken(lines.step(idle, 0 * seconds), (vm, va, temperature))
+    if steps == 2:
+        return pair(0, first).flow
+    return jax.lax.fori_loop(0, steps // 2, pair, as_carry(first, (grid, seconds))).flow
+
+
+def failing_with(before: Flow, flow: Flow) -> Flow:
+    """A state that follows from a failed one has failed for the same cause."""
+    return with_fields(flow, status=jnp.where(before.converged, flow.status, before.status))
