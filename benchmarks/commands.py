@@ -50,8 +50,17 @@ def commands() -> Rows:
 
     make_run = "solve", "ieee30", *FIVE_OUTAGES
     tdopf(*make_run)
-    seconds = fastest({"run": lambda: tdopf(*make_run), "import": lambda: timed("-c", "import jax")}, 3)
-    yield "`make run`", seconds["run"], None, "`import jax`, seconds", seconds["import"], seconds["import"] / seconds["run"]
+    seconds = fastest(
+        {"run": lambda: tdopf(*make_run), "import": lambda: timed("-c", "import jax")}, 3
+    )
+    yield (
+        "`make run`",
+        seconds["run"],
+        None,
+        "`import jax`, seconds",
+        seconds["import"],
+        seconds["import"] / seconds["run"],
+    )
 
     grid = rated_grid(CASES[0])
     scales = load_scales(grid, batch_size(grid))

@@ -1,7 +1,6 @@
 """The optimal power flow, beside IPOPT: `python -m benchmarks.opf [SECTION ...]`."""
 
 import re
-import resource
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ import numpy as np
 
 import tdopf_jax as td
 from benchmarks.commands import timed
-from benchmarks.workload import RISE, Rows, fastest, load_scales, run_sections
+from benchmarks.workload import RISE, Rows, fastest, load_scales, measured, run_sections
 from tests import ipopt
 from tests.pglib import FOLDER, pglib_path, published_cost
 
@@ -173,14 +172,8 @@ def command() -> Rows:
     )
     for cache in ("empty", "warm"):
         yield "case118_ieee", cache, seconds[cache], seconds[cache] / seconds["import"], None
-    taken = timed(*arguments[:-1], str(pglib_path("case78484_epigrids")))[0]
-    yield (
-        "case78484_epigrids",
-        "",
-        taken,
-        None,
-        resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3,
-    )
+    _, taken, memory = measured("opf", pglib_path("case78484_epigrids"))
+    yield "case78484_epigrids", "empty", taken, None, memory
 
 
 if __name__ == "__main__":

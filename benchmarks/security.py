@@ -1,43 +1,26 @@
 """The dispatch against every outage: `python -m benchmarks.security [SECTION ...]`."""
 
 import csv
-import json
-import os
-import subprocess
-import sys
-import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import tdopf_jax as td
 from benchmarks.opf import PEER_TOLERANCE
-from benchmarks.workload import RISE, Rows, case_path, run_sections
+from benchmarks.workload import RISE, Rows, case_path, measured, run_sections
 from tests import ipopt
 from tests.pglib import pglib_path
 
 PRICE = 1e5
 KNOWN = Path(__file__).parents[1] / "tests" / "reference" / "priced_optima.csv"
+_PATIENCE = 12
+"""IPOPT is stopped after so many times our time."""
 _PRICED = "--outage", "all", "--violation-price", PRICE
 
 
 def _command(name: str, case: Any, *options: Any) -> tuple[dict[str, Any], float, float]:
-    """Its JSON, seconds and peak MB, from start to exit with an empty compilation cache."""
-    words = [
-        sys.executable,
-        "-m",
-        "tdopf_jax",
-        name,
-        *map(str, (case, "--rise", RISE, *options)),
-        "--json",
-    ]
-    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile() as output:
-        began = time.perf_counter()
-        process = subprocess.Popen(words, env=os.environ | {"XDG_CACHE_HOME": cache}, stdout=output)
-        usage = os.wait4(process.pid, 0)[2]
-        seconds = time.perf_counter() - began
-        output.seek(0)
-        return json.load(output), seconds, usage.ru_maxrss / 1e3
+    return measured(name, case, "--rise", RISE, *options)
 
 
 def priced() -> Rows:
@@ -56,8 +39,11 @@ def priced() -> Rows:
         found, seconds, _ = _command("opf", path, *_PRICED)
         study = td.load_study(path)
         rows = [([study.grid.topology.branch_row(name)], []) for name in found["outages"]]
-        peer = ipopt.Model(study, RISE, rows, PRICE, tolerance=PEER_TOLERANCE)
-        best = min(float(known["objective"]), peer.solve())
+        peer = ipopt.Model(
+            study, RISE, rows, PRICE, tolerance=PEER_TOLERANCE, seconds=_PATIENCE * seconds
+        )
+        theirs = peer.solve()
+        best, over = np.fmin(float(known["objective"]), theirs), "over " * bool(np.isnan(theirs))
         gap = f"{100 * (found['objective'] / best - 1):+.4f}"
         yield (
             known["case"],
@@ -65,8 +51,8 @@ def priced() -> Rows:
             f"{found['objective']:,.2f}",
             gap,
             seconds,
-            peer.seconds,
-            peer.seconds / seconds,
+            f"{over}{peer.seconds:.3g}",
+            f"{over}{peer.seconds / seconds:.3g}",
         )
 
 
@@ -111,10 +97,10 @@ def case2383_all() -> Rows:
     return _large("case2383wp", case_path("case2383wp"), "all")
 
 
-def case10000_flows() -> Rows:
-    """PGLib's case10000_goc, with flow limits after an outage"""
-    return _large("case10000_goc", pglib_path("case10000_goc"), "flow")
+def case9591_flows() -> Rows:
+    """PGLib's case9591_goc, with flow limits after an outage"""
+    return _large("case9591_goc", pglib_path("case9591_goc"), "flow")
 
 
 if __name__ == "__main__":
-    run_sections(priced, dropping, case2383_flows, case2383_all, case10000_flows)
+    run_sections(priced, dropping, case2383_flows, case2383_all, case9591_flows)

@@ -23,6 +23,7 @@ from benchmarks.workload import (
     Rows,
     batch_size,
     compiled,
+    conductors_for,
     hardware,
     load_scales,
     microseconds,
@@ -71,11 +72,15 @@ def textbook() -> Rows:
     """Other heated solvers, on pandapower's 30-bus net"""
     yield "Solver", "Time", "Ours on the same work", "Ours is faster by"
     run_pandapower, study, scales = peers.pandapower_tdpf(20)
-    grid, heat, start, load_p, load_q = workload(study.grid, study.heat, load_scales(study.grid, 512))
+    grid, heat, start, load_p, load_q = workload(
+        study.grid, study.heat, load_scales(study.grid, 512)
+    )
 
     def in_turn() -> np.ndarray:
         loads = zip(scales * np.asarray(grid.load_p), scales * np.asarray(grid.load_q), strict=True)
-        return np.array([td.power_flow(grid.replace(load_p=p, load_q=q), heat).vm for p, q in loads])
+        return np.array(
+            [td.power_flow(grid.replace(load_p=p, load_q=q), heat).vm for p, q in loads]
+        )
 
     require_agreement(in_turn(), run_pandapower(), "pandapower")
     start = td.power_flow(grid, HEAT)
@@ -163,12 +168,6 @@ def weather() -> Rows:
     for name in CASES[:3]:
         grid = rated_grid(name)
         scales = load_scales(grid, batch_size(grid))
-        # Each line is as long as takes it to 50 W a metre at its rating.
-        base = grid.topology.base_mva
-        length = np.maximum(grid.r, 0) * (grid.rating / base) ** 2 * base * 1e6 / (3 * 50)
-        conductors = td.Ieee738(
-            air=25.0, wind_speed=2.0, irradiance=500.0, diameter=0.022, length=length
-        )
         air, wind, angle, sun = (
             np.random.default_rng(1).uniform((10, 0.5, 0, 0), (35, 6, 90, 900), (len(scales), 4)).T
         )
@@ -180,7 +179,7 @@ def weather() -> Rows:
             runs = {
                 key: compiled(own_weather, *workload(grid, heat, scales), own)[0]
                 for key, heat, own in zip(
-                    ("rated", "weather"), (HEAT, conductors), changes, strict=True
+                    ("rated", "weather"), (HEAT, conductors_for(grid)), changes, strict=True
                 )
             }
             if not all(np.isfinite(run()[0]).all() for run in runs.values()):

@@ -1,8 +1,11 @@
 """The networks, the scenarios and the stopwatch that the benchmarks share."""
 
+import json
 import os
 import platform
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -34,6 +37,27 @@ def rated_grid(name: str) -> td.Grid:
     flow = td.power_flow(grid)
     mva = np.maximum(np.hypot(flow.p_from, flow.q_from), np.hypot(flow.p_to, flow.q_to))
     return grid.replace(rating=np.where(grid.rating > 0, grid.rating, np.maximum(1.5 * mva, 20)))
+
+
+def conductors_for(grid: td.Grid) -> td.Ieee738:
+    """Each line is as long as takes it to 50 W a metre at its rating."""
+    length = np.maximum(grid.r, 0) * grid.rating**2 / grid.topology.base_mva * 1e6 / (3 * 50)
+    weather = {"air": 25.0, "wind_speed": 2.0, "irradiance": 500.0}
+    return td.Ieee738(**weather, diameter=0.022, length=length, heat_capacity=790.0)
+
+
+def measured(*words: Any) -> tuple[dict[str, Any], float, float]:
+    """A command's JSON, seconds and peak MB, from start to exit with an empty compilation cache."""
+    command = [sys.executable, "-m", "tdopf_jax", *map(str, words), "--json"]
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile() as output:
+        began = time.perf_counter()
+        process = subprocess.Popen(
+            command, env=os.environ | {"XDG_CACHE_HOME": cache}, stdout=output
+        )
+        usage = os.wait4(process.pid, 0)[2]
+        seconds = time.perf_counter() - began
+        output.seek(0)
+        return json.load(output), seconds, usage.ru_maxrss / 1e3
 
 
 def load_scales(grid: td.Grid, count: int) -> np.ndarray:

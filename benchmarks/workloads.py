@@ -76,7 +76,10 @@ def loads() -> Rows:
         noise = load_scales(grid, count := batch_size(grid, _BUS_SOLVES))
         hour = np.random.default_rng(1).uniform(0.65, 1.05, (count, 1))
         runs = {}
-        for key, scales in (("near", peers.Scales(noise)), ("day", peers.Scales(noise * hour, hour))):
+        for key, scales in (
+            ("near", peers.Scales(noise)),
+            ("day", peers.Scales(noise * hour, hour)),
+        ):
             runs[key], p3s = _scaled(grid, HEAT, scales), peers.p3s_sweep(grid, scales)
             _solves_all(phasors(*_scaled(grid, None, scales)()), p3s(), f"{name}, p3s")
             runs |= {f"{key} peer": fastest_sweep(name, grid, scales), f"{key} p3s": p3s}
@@ -91,7 +94,10 @@ def loads() -> Rows:
             *(
                 figure
                 for key in ("near", "day")
-                for figure in (each[key], *(each[f"{key} {p}"] / each[key] for p in ("peer", "p3s")))
+                for figure in (
+                    each[key],
+                    *(each[f"{key} {p}"] / each[key] for p in ("peer", "p3s")),
+                )
             ),
             *(each["plain"], each["near peer"] / each["plain"], each["limits"] / each["near"]),
         )
@@ -140,9 +146,16 @@ def single() -> Rows:
         def flow(load_p: Any, load_q: Any, grid: td.Grid = grid, start: td.Flow = start) -> td.Flow:
             return td.power_flow(grid.replace(load_p=load_p, load_q=load_q), HEAT, start=start)
 
-        given, theirs = (scale * grid.load_p, scale * grid.load_q), peers.lightsim_one(name, grid, scale)
+        given, theirs = (
+            (scale * grid.load_p, scale * grid.load_q),
+            peers.lightsim_one(name, grid, scale),
+        )
         cold = td.power_flow(grid.replace(load_p=given[0], load_q=given[1]))
         require_agreement(phasors(cold.vm, cold.va), theirs(), name)
-        runs = {"jit": partial(jax.jit(flow), *given), "eager": partial(flow, *given), "peer": theirs}
+        runs = {
+            "jit": partial(jax.jit(flow), *given),
+            "eager": partial(flow, *given),
+            "peer": theirs,
+        }
         each = microseconds(runs, 1, rounds=max(10, 30_000 // grid.topology.n_bus))
         yield name, *each.values(), each["peer"] / each["jit"]

@@ -24,8 +24,10 @@ if _typing.TYPE_CHECKING:
     from tdopf_jax._report.page import write_report
     from tdopf_jax._report.paper import reproduce
     from tdopf_jax._runs.dispatch import solve
+    from tdopf_jax._runs.ratings import Ratings, line_ratings
     from tdopf_jax._runs.reader import Run, read_run
     from tdopf_jax._runs.risks import Risks
+    from tdopf_jax._runs.series import Series, opf_series
     from tdopf_jax._runs.solution import Solution
     from tdopf_jax._runs.sweep import sweep
 
@@ -47,10 +49,12 @@ __all__ = [
     "Optimum",
     "Problem",
     "RatedRise",
+    "Ratings",
     "Risks",
     "Run",
     "Screening",
     "Search",
+    "Series",
     "Solution",
     "Status",
     "Study",
@@ -59,10 +63,12 @@ __all__ = [
     "ampacity",
     "contingencies",
     "distribute_slack",
+    "line_ratings",
     "load_case",
     "load_study",
     "loading",
     "opf",
+    "opf_series",
     "power_flow",
     "read_run",
     "reproduce",
@@ -81,6 +87,10 @@ __all__ = [
 _ON_FIRST_USE = {
     "Optimum": "_opf.optimum",
     "opf": "_opf.optimum",
+    "Ratings": "_runs.ratings",
+    "line_ratings": "_runs.ratings",
+    "Series": "_runs.series",
+    "opf_series": "_runs.series",
     "Risks": "_runs.risks",
     "Run": "_runs.reader",
     "Solution": "_runs.solution",

@@ -25,7 +25,9 @@ class Model:
     (unit, point, MW and $/h). The grid's `participation` shares an outage's imbalance.
     """
 
-    def __init__(self, study, rise=0.0, outages=(), price=None, points=None, tolerance=1e-9):
+    def __init__(
+        self, study, rise=0.0, outages=(), price=None, points=None, tolerance=1e-9, seconds=1e9
+    ):
         self.grid, self.top = jax.device_get(study.grid), study.grid.topology
         self.rise, self.price, self.paid = rise, price, 0
         self.variables, self.constraints = [], []
@@ -50,6 +52,7 @@ class Model:
         )
         g, self.least, self.most = (casadi.vertcat(*c) for c in zip(*self.constraints, strict=True))
         options = {"print_level": 0, "sb": "yes", "tol": tolerance, "linear_solver": "mumps"}
+        options["max_wall_time"] = seconds
         if price:  # or the price of its own tolerance in each of many limits would show
             options["bound_relax_factor"] = 1e-2 * tolerance
         problem = {"x": x, "f": cost + self.paid, "g": g}

@@ -1,46 +1,16 @@
 from dataclasses import replace
 
 import jax
-import linerate
 import numpy as np
 import pytest
 
 import tdopf_jax as td
 from tests import dense, networks
 from tests.closeness import approx
+from tests.stepping import their_model
 
 OHMS_A_METRE, BASE_OHMS, BASE_AMPERES = 1.2e-4, 110**2 / 100, 1e5 / (3**0.5 * 110)
 LENGTH = 0.01 * BASE_OHMS / OHMS_A_METRE
-
-
-def their_model(air, wind, angle, sun, diameter, elevation=0.0):
-    class WithGivenSun(linerate.IEEE738):
-        def compute_global_radiation_intensity(self):
-            return sun
-
-    conductor = linerate.Conductor(
-        core_diameter=0.0,
-        conductor_diameter=diameter,
-        outer_layer_strand_diameter=0.003,
-        emissivity=0.7,
-        solar_absorptivity=0.9,
-        temperature1=25.0,
-        temperature2=75.0,
-        resistance_at_temperature1=OHMS_A_METRE,
-        resistance_at_temperature2=OHMS_A_METRE * 303.1 / 253.1,
-        aluminium_cross_section_area=np.nan,
-        constant_magnetic_effect=1,
-        current_density_proportional_magnetic_effect=0,
-        max_magnetic_core_relative_resistance_increase=1,
-    )
-    towers = (
-        linerate.Tower(latitude=north, longitude=0.0, altitude=elevation) for north in (50.0, 50.01)
-    )
-    span = linerate.Span(conductor, *towers, num_conductors=1)
-    weather = linerate.Weather(
-        air_temperature=air, wind_direction=np.deg2rad(angle), wind_speed=wind, ground_albedo=0.0
-    )
-    return WithGivenSun(span, weather, np.datetime64("2026-06-21T12:00"))
 
 
 def conductors(air, wind, angle, sun, diameter, elevation=0.0, **more):

@@ -22,6 +22,7 @@ _COMMANDS = (
     dispatch.opf,
     dispatch.solve,
     runs.sweep,
+    runs.ratings,
     runs.reproduce,
     runs.report,
     device.check_device,

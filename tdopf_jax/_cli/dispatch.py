@@ -23,6 +23,7 @@ from tdopf_jax._cli.process import (
     say_work,
     use_every_core,
 )
+from tdopf_jax._cli.studies import duration_of
 from tdopf_jax._opf.findings import solved_grid
 from tdopf_jax._opf.interior.watching import watching
 from tdopf_jax._opf.problem import formulation_of
@@ -30,6 +31,7 @@ from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._report import summaries
 from tdopf_jax._report.dispatch_summary import dropped_outages, opf_summary, solve_summary
 from tdopf_jax._report.parts import Part, listed
+from tdopf_jax._report.series_summary import scenario_names, series_summary
 from tdopf_jax._security.limits import screening_measure
 
 _SEARCH = "[default: the study's]"
@@ -41,7 +43,17 @@ def _problem(given: Mapping[str, Any]) -> tuple[td.Study, td.Problem]:
     if given.get("penalty") is not None:
         study = replace(study, penalty=given["penalty"])
     names = inspect.signature(study.problem).parameters.keys() - {"outages"}
-    return study, study.problem(outages=given["outage"], **{name: given[name] for name in names})
+    problem = study.problem(outages=given["outage"], **{name: given[name] for name in names})
+    duration_of(study, given["duration"], bool(problem.outages))
+    return study, problem
+
+
+def _heading(study: td.Study, problem: td.Problem, grid: td.Grid) -> list[Part]:
+    asked = formulation_of(problem, "summary")
+    return [
+        summaries.heading(study.name, grid, asked.heat, asked.solver_path, study.grid),
+        *summaries.in_time(asked.heat, asked.duration if problem.outages else None),
+    ]
 
 
 def _write_case(
@@ -89,12 +101,30 @@ def opf(
     max_iterations: Annotated[
         int, Option(help="The most interior-point iterations in one solve.")
     ] = Convergence().max_iterations,
+    scenarios: Annotated[
+        Path | None,
+        Option(help="Solve each row of this CSV, HDF5 or NetCDF file of loads and weather."),
+    ] = None,
+    samples: Annotated[
+        int | None, Option(help="How many rows of --scenarios to solve. [default: all]")
+    ] = None,
+    out: options.Out = None,
+    resume: options.Resume = False,
+    block_size: options.BlockSize = None,
+    scheduler: options.Scheduler = None,
     write_case: options.WriteCase = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
     """Solve the optimal power flow by an interior-point method, with nodal prices."""
     given = locals()
+    if scenarios is not None:
+        return _opf_series(given)
+    for name in ("samples", "out", "resume", "block_size", "scheduler"):
+        if given[name] is not None and given[name] is not False:
+            raise td.InputError(
+                f"--{name.replace('_', '-')} needs --scenarios, a file with a row for each OPF."
+            )
     options.check_case_output(write_case, overwrite)
     study, problem = _problem(given)
     with optimiser_progress() as progress:
@@ -108,15 +138,45 @@ def opf(
     def parts() -> list[Part]:
         measure = screening_measure(formulation.kinds.flow)
         loading = np.asarray(jax.jit(td.loading, static_argnums=2)(grid, flow, measure))
-        heading = summaries.heading(
-            study.name, grid, problem.heat, summary["solver_path"], study.grid
-        )
-        return [heading, *opf_summary(grid, problem.heat is not None, summary, flow, loading)]
+        return [
+            *_heading(study, problem, grid),
+            *opf_summary(grid, problem.heat is not None, summary, flow, loading),
+        ]
 
     answer(json, lambda: summary, parts)
     if write_case:
         _write_case(write_case, study, problem, grid, flow, summary, overwrite)
     if not found.feasible:
+        raise typer.Exit(FAILED)
+
+
+def _opf_series(given: Mapping[str, Any]) -> None:
+    use_every_core()
+    if given["write_case"]:
+        raise td.InputError("--write-case saves one dispatch. With --scenarios, use --out.")
+    study, problem = _problem(given)
+    same = ("samples", "tolerance", "max_iterations", "out", "resume", "overwrite", "block_size")
+    with dask_client(given["scheduler"]) as client, progress_bar("Scenarios") as progress:
+        series = td.opf_series(
+            problem,
+            given["scenarios"],
+            **{name: given[name] for name in same},
+            name=study.name,
+            client=client,
+            progress=progress,
+        )
+    if series.solved:
+        say(f"{series.solved:,} optimal power flows in {series.seconds:.1f} s.")
+    names = scenario_names(series.times, np.arange(len(series.cost)))
+    answer(
+        given["json"],
+        series.summary,
+        lambda: [
+            *_heading(study, problem, problem.grid),
+            *series_summary(names, series, series.summary()),
+        ],
+    )
+    if not series.feasible.all():
         raise typer.Exit(FAILED)
 
 
@@ -225,7 +285,7 @@ def solve(
         json,
         lambda: summary,
         lambda: [
-            summaries.heading(study.name, found.grid, problem.heat, found.solver_path, study.grid),
+            *_heading(study, problem, found.grid),
             *solve_summary(found.grid, problem.heat is not None, summary, arrays),
         ],
     )

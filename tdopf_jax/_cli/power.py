@@ -12,9 +12,10 @@ import typer
 import tdopf_jax as td
 from tdopf_jax._cli import options
 from tdopf_jax._cli.process import FAILED, answer, say
-from tdopf_jax._cli.studies import rated_quantity, with_slack
+from tdopf_jax._cli.studies import duration_of, rated_quantity, with_slack
 from tdopf_jax._flow.solve import MAX_ITERATIONS
 from tdopf_jax._opf.settings import require_count
+from tdopf_jax._physics.parameters import require_transient
 from tdopf_jax._report import summaries
 from tdopf_jax._report.flow_summary import flow_summary
 from tdopf_jax._report.parts import listed
@@ -36,6 +37,7 @@ def flow(
     ] = None,
     outage_rating: options.OutageRating = None,
     flow_limit: options.FlowLimit = None,
+    duration: options.Duration = None,
     q_limits: options.QLimits = False,
     release_q_limits: options.ReleaseQLimits = False,
     slack: options.Slack = "single",
@@ -72,6 +74,17 @@ def flow(
         flow_limit=measure,
         islands=islands,
     )
+    duration = duration_of(study, duration, bool(tripped))
+    rules: dict[str, Any] = {
+        "max_iterations": max_iterations,
+        "q_limits": q_limits,
+        "release_q_limits": release_q_limits,
+        "islands": islands,
+    }
+    before = None
+    if duration is not None:
+        require_transient(grid, heat, duration, "duration")
+        before = td.power_flow(grid, heat, **rules)
     grid = td.without(grid, tripped)
     emergency = outage_ratings(grid, outage_rating)
     rated = grid.replace(rating=emergency) if tripped else grid
@@ -86,20 +99,19 @@ def flow(
         and limit is not None
         and (max_temperature is not None or np.all(np.asarray(grid.base_kv) > 0))
     ):
-        amperes = np.asarray(td.ampacity(grid, heat, limit))
+        amperes = np.asarray(
+            td.ampacity(
+                grid, heat, limit, start=before if duration else None, after=duration or None
+            )
+        )
     hottest = np.broadcast_to(np.inf if heat is None or limit is None else limit, grid.r.shape)
     kinds = Kinds.of(grid, measure, hottest, set_points=True)
 
-    result = jax.device_get(
-        td.power_flow(
-            grid,
-            heat,
-            max_iterations=max_iterations,
-            q_limits=q_limits,
-            release_q_limits=release_q_limits,
-            islands=islands,
-        )
-    )
+    result = td.power_flow(grid, heat, start=before, after=duration, **rules)
+    state = f"{listed(each.name for each in tripped)} out" if tripped else "intact"
+    if before is not None and not before.converged:
+        result, state = before, "intact, before the outage"
+    result = jax.device_get(result)
     if result.status == td.Status.ITERATION_LIMIT:
         say(f"The iteration limit was {max_iterations}. --max-iterations raises it.")
     if write_case and result.converged:
@@ -107,7 +119,6 @@ def flow(
     elif write_case:
         say(f"warning: {write_case} was not written, since there is no solution.")
     load, broken, cut_off = jax.device_get(_assess(kinds, rated, result, hottest))
-    state = f"{listed(each.name for each in tripped)} out" if tripped else "intact"
     extra = {
         "cut_off": cut_off,
         "loading": load,
@@ -120,6 +131,7 @@ def flow(
         lambda: vars(result) | {"status": td.Status(int(result.status)).label} | extra,
         lambda: [
             summaries.heading(study.name, grid, heat, td.solver_path()),
+            *summaries.in_time(heat, duration),
             *flow_summary(rated, heat is not None, state, result, load, broken, amperes),
         ],
     )
@@ -148,6 +160,7 @@ def screen(
     ] = None,
     outage_rating: options.OutageRating = None,
     flow_limit: options.FlowLimit = None,
+    duration: options.Duration = None,
     max_temperature: options.MaxTemperature = None,
     q_limits: options.QLimits = False,
     release_q_limits: options.ReleaseQLimits = False,
@@ -175,6 +188,7 @@ def screen(
         "islands": islands,
     }
     limit = study.max_temperature if heat is not None else None
+    duration = duration_of(study, duration, has_outages=True)
     ranking = td.screen(
         grid,
         heat,
@@ -183,6 +197,7 @@ def screen(
         flow_limit=rated_quantity(study, flow_limit),
         max_temperature=limit if max_temperature is None else max_temperature,
         rank_by=rank_by,
+        duration=duration,
         **rules,
     )
     with warnings.catch_warnings(action="ignore", category=td.ModelWarning):  # the screen gave them
@@ -197,6 +212,7 @@ def screen(
         },
         lambda: [
             summaries.heading(study.name, grid, heat, td.solver_path()),
+            *summaries.in_time(heat, duration),
             *screen_summary(grid, heated, ranking, rank_by, top),
         ],
     )

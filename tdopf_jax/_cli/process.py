@@ -40,7 +40,11 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         jax.config.update("jax_enable_x64", True)
-        advice = _RESUME if "resume" in options else ""
+        advice = (
+            _RESUME
+            if "resume" in options and (command.__name__ != "opf" or options["scenarios"])
+            else ""
+        )
         with warnings.catch_warnings():
             warnings.simplefilter("default", ModelWarning)
             warnings.filterwarnings("always", cache.UNREADABLE_ENTRY)

@@ -17,10 +17,11 @@ from tdopf_jax._cli.process import (
     say_work,
     use_every_core,
 )
-from tdopf_jax._cli.studies import outages_of_dispatch, rated_quantity, with_slack
+from tdopf_jax._cli.studies import duration_of, outages_of_dispatch, rated_quantity, with_slack
 from tdopf_jax._report import summaries
 from tdopf_jax._report.sweep_summary import not_covered, sweep_summary
-from tdopf_jax._security.names import with_known_names
+from tdopf_jax._report.terminal import plain
+from tdopf_jax._security.names import NONE, with_known_names
 
 
 def sweep(
@@ -45,6 +46,18 @@ def sweep(
     outage_rating: options.OutageRating = None,
     max_temperature: options.MaxTemperature = None,
     flow_limit: options.FlowLimit = None,
+    duration: options.Duration = None,
+    carry: Annotated[
+        bool,
+        Option("--carry", help="Start each scenario at the temperatures that the last one left."),
+    ] = False,
+    interval: Annotated[
+        float | None,
+        Option(
+            metavar="SECONDS",
+            help="With --carry, the time between scenarios. [default: from the file's times]",
+        ),
+    ] = None,
     q_limits: options.QLimits = False,
     release_q_limits: options.ReleaseQLimits = False,
     slack: options.Slack = "single",
@@ -81,6 +94,7 @@ def sweep(
             say(f"warning: {controls} was solved with {then}, and this sweep has {now}.")
         outages = outages_of_dispatch(study, heat, outages, solved, **screening)
     grid = with_slack(study, grid, slack)
+    duration = duration_of(study, duration, bool(set(outages) - {NONE}))
     with dask_client(scheduler) as client, progress_bar("Scenarios") as progress:
         risks = td.sweep(
             grid,
@@ -92,6 +106,9 @@ def sweep(
             outages=outages,
             **screening,
             max_temperature=study.max_temperature if max_temperature is None else max_temperature,
+            duration=duration,
+            carry=carry,
+            interval=interval,
             q_limits=q_limits,
             release_q_limits=release_q_limits,
             store=[name.strip() for names in store or () for name in names.split(",")],
@@ -110,12 +127,67 @@ def sweep(
         risks.summary,
         lambda: [
             summaries.heading(study.name, grid, heat, risks.solver_path),
+            *summaries.in_time(heat, duration, carry),
             *not_covered(risks.summary()),
             *sweep_summary(grid, heat is not None, risks.states, risks.quantiles, vars(risks)),
         ],
     )
     if not risks.status_counts[:, td.Status.CONVERGED].any():
         raise typer.Exit(FAILED)
+
+
+def ratings(
+    case: options.Case,
+    scenarios: Annotated[Path, Option(help="The forecast: a CSV, HDF5 or NetCDF file of weather.")],
+    emergency_temperature: Annotated[
+        float, Option(help="The temperature that a line may reach in an emergency, °C.")
+    ],
+    max_temperature: Annotated[
+        float | None, Option(help="A line's normal temperature limit, °C. [default: the study's]")
+    ] = None,
+    duration: Annotated[
+        float | None,
+        Option(
+            metavar="SECONDS", help="How long an emergency lasts. [default: the study's, or 900]"
+        ),
+    ] = None,
+    rise: options.Rise = None,
+    out: Annotated[Path | None, Option(help="The CSV file to write. [default: print it]")] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Give each line's normal and emergency rating for each hour of a weather forecast, as CSV."""
+    from tdopf_jax._runs.ratings import EMERGENCY_SECONDS
+
+    study = td.load_study(case)
+    heat, limit = (
+        study.heating(rise),
+        study.max_temperature if max_temperature is None else max_temperature,
+    )
+    if heat is None or limit is None:
+        raise td.InputError(
+            "Ratings need a thermal model and a temperature limit: give --rise or a study file "
+            "with "
+            "weather, and --max-temperature."
+        )
+    duration = next(
+        each for each in (duration, study.duration, EMERGENCY_SECONDS) if each is not None
+    )
+    found = td.line_ratings(
+        study.grid,
+        heat,
+        scenarios,
+        max_temperature=limit,
+        emergency_temperature=emergency_temperature,
+        duration=duration,
+    )
+    if out is None:
+        print(plain(found.csv()), end="")
+    else:
+        found.write(out, overwrite=overwrite)
+    say(
+        f"Rated {len(found.rows):,} of {study.grid.topology.n_branch:,} branches for "
+        f"{len(found.normal_a):,} scenarios. An emergency lasts {duration:g} s."
+    )
 
 
 def reproduce(
@@ -158,7 +230,9 @@ def reproduce(
 
 
 def report(
-    run: Annotated[Path, typer.Argument(metavar="RUN.h5", help="The --out of a solve or a sweep.")],
+    run: Annotated[
+        Path, typer.Argument(metavar="RUN.h5", help="The --out of a solve, a sweep or an opf.")
+    ],
     out: Annotated[
         Path | None,
         Option(help="PAGE.html, or a folder for the page and its figures. [default: RUN_report]"),

@@ -19,6 +19,12 @@ def with_slack(study: td.Study, grid: td.Grid, slack: str) -> td.Grid:
     return grid if slack == "single" else td.distribute_slack(grid, study.participation)
 
 
+def duration_of(study: td.Study, duration: float | None, has_outages: bool) -> float | None:
+    if duration is not None and not has_outages:
+        say("warning: --duration changes nothing, since there is no outage.")
+    return study.duration if duration is None and has_outages else duration
+
+
 def rated_quantity(study: td.Study, flow_limit: str | None) -> str:
     return screening_measure(study.flow_limit) if flow_limit is None else flow_limit
 

@@ -153,7 +153,10 @@ def _within_limits(
         )
         switches = switches.after(inputs, equations, state, found.status == int(Status.CONVERGED))
         status = jnp.where(now.lanes, found.status, now.status)
-        switched, iterations = (switches.side != now.side).any(axis=0), now.iterations + found.iterations
+        switched, iterations = (
+            (switches.side != now.side).any(axis=0),
+            now.iterations + found.iterations,
+        )
         return _Attempt(now.number, switched, state, switches.side, status, iterations), switches
 
     side = jnp.where(first.lanes, 0.0, first.side)

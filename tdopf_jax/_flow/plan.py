@@ -12,7 +12,6 @@ import numpy as np
 
 from tdopf_jax._grid import Topology
 
-
 _BUSES_IN_CACHE = 256
 
 
@@ -94,7 +93,13 @@ class Plan:
         branches = np.argsort(np.minimum(start, end), kind="stable")
         entry_start = np.searchsorted(pivot, np.arange(count + 1))
         plan = Plan(
-            np.arange(count), entry_start, pivot, bus, self.level[order], start[branches], end[branches]
+            np.arange(count),
+            entry_start,
+            pivot,
+            bus,
+            self.level[order],
+            start[branches],
+            end[branches],
         )
         return plan, number, np.argsort(branches)
 
@@ -168,4 +173,6 @@ def plan_for(topology: Topology) -> Plan:
     entry_start = np.concatenate([[0], np.cumsum(counts)])
     entry_pivot = np.repeat(order, counts)
     entry_bus = np.array([b for k in order.tolist() for b in sorted(neighbours[k])], np.int64)
-    return Plan(order, entry_start, entry_pivot, entry_bus, level, topology.from_bus, topology.to_bus)
+    return Plan(
+        order, entry_start, entry_pivot, entry_bus, level, topology.from_bus, topology.to_bus
+    )

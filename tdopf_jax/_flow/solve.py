@@ -117,7 +117,9 @@ def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
             )
 
 
-@partial(jax.jit, static_argnames=("steps", "q_limits", "release_q_limits", "islands", "use_kernel"))
+@partial(
+    jax.jit, static_argnames=("steps", "q_limits", "release_q_limits", "islands", "use_kernel")
+)
 def solve_flow(
     grid: Grid,
     heat: ThermalModel | None,

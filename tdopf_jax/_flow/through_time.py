@@ -16,6 +16,8 @@ from tdopf_jax._physics.parameters import as_real
 from tdopf_jax._physics.transient import Conductors, Instant, Step
 from tdopf_jax._pytree import with_fields
 
+_IMMOVABLE = 1e10
+"""An inertia under which no temperature moves."""
 STEPS = 6
 """By default. They go in pairs."""
 
@@ -64,13 +66,18 @@ def follow(
         flow = with_fields(flow, iterations=before.flow.iterations + flow.iterations)
         return _Reached(failing_with(before.flow, flow), instant)
 
+    # A gradient works these out again, which takes less memory and less compiling.
+    step, step_through = (
+        jax.checkpoint(f, prevent_cse=False) for f in (lines.step, lines.step_through)
+    )
+
     def pair(_: int, first: _Reached) -> _Reached:
-        middle = taken_after(first, lines.step(first.instant, seconds / 2))
-        return taken_after(middle, lines.step_through(first.instant, middle.instant, seconds))
+        middle = taken_after(first, step(first.instant, seconds / 2))
+        return taken_after(middle, step_through(first.instant, middle.instant, seconds))
 
     vm, va, temperature = map(as_real, start)
-    idle = Instant(jnp.where(jnp.isnan(temperature), air, temperature), jnp.zeros_like(temperature))
-    first = taken(lines.step(idle, 0 * seconds), (vm, va, temperature))
+    held = jnp.where(jnp.isnan(temperature), air, temperature)
+    first = taken(Step(as_real(_IMMOVABLE), held, held), (vm, va, temperature))
     if steps == 2:
         return pair(0, first).flow
     return jax.lax.fori_loop(0, steps // 2, pair, as_carry(first, (grid, seconds))).flow

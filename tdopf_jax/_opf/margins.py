@@ -110,7 +110,9 @@ def _in_batches(
         yield first, jax.tree.map(lambda values: np.asarray(values)[: len(states) - first], found)  # noqa: B023
 
 
-def margins(problem: Formulation, x: Any, within: float, states: np.ndarray | None = None) -> Margins:
+def margins(
+    problem: Formulation, x: Any, within: float, states: np.ndarray | None = None
+) -> Margins:
     """By a fresh power flow in each state, the limits with less than `within` p.u. to spare.
 
     With `states`, the others are not solved, and count as far from any limit.

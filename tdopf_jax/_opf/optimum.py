@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import jax
@@ -21,7 +20,7 @@ from tdopf_jax._opf.full_space.restriction import Restriction, unrestricted
 from tdopf_jax._opf.interior.status import OpfStatus
 from tdopf_jax._opf.interior.watching import watching
 from tdopf_jax._opf.problem import Problem, formulation_of
-from tdopf_jax._opf.settings import Convergence, require_count
+from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._opf.steps import on_nearest_steps
 from tdopf_jax._opf.valve_points import Pieces
 from tdopf_jax._pytree import arrays_for, pytree
@@ -111,16 +110,13 @@ def opf(
         progress: Called with each iteration's number, cost in $/h and largest mismatch in p.u.
     """
     formulation = formulation_of(problem, "opf")
-    if not isinstance(tolerance, Real) or not 0 < float(tolerance) < 1:
-        raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
-    require_count("max_iterations", max_iterations, 0)
-    convergence = Convergence(float(tolerance), max_iterations)
+    convergence = Convergence.checked(tolerance, max_iterations)
     if is_traced(formulation):
         if progress is not None:
             raise InputError("progress cannot be reported while opf is being traced.")
-        return _in_full(formulation, convergence)
+        return optimum_in_full(formulation, convergence)
     with watching(progress, formulation.solver_path):
-        return _screened(formulation, convergence)
+        return screened_optimum(formulation, convergence)
 
 
 def is_traced(problem: Formulation) -> bool:
@@ -139,7 +135,7 @@ def _nearest_pieces_and_steps(problem: Formulation, smooth: Local) -> Restrictio
     return on_nearest_steps(problem, restriction, point.x)
 
 
-def _in_full(problem: Formulation, convergence: Convergence) -> Optimum:
+def optimum_in_full(problem: Formulation, convergence: Convergence) -> Optimum:
     local = local_optimum(problem, unrestricted(problem), None, convergence)
     if restriction := _nearest_pieces_and_steps(problem, local):
         again = local_optimum(problem, restriction, None, convergence)
@@ -148,7 +144,7 @@ def _in_full(problem: Formulation, convergence: Convergence) -> Optimum:
     return _judged(problem, local, everything, everything[1:] > 0, 0.0)
 
 
-def _screened(problem: Formulation, convergence: Convergence) -> Optimum:
+def screened_optimum(problem: Formulation, convergence: Convergence) -> Optimum:
     secured, binding = list(range(1, len(problem.states))), list[int]()
     if problem.may_drop_outages and problem.violation_price is None:
         secured, binding = securable(problem, convergence)

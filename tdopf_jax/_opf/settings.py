@@ -36,6 +36,13 @@ class Convergence(NamedTuple):
     tolerance: float = 1e-8
     max_iterations: int = 500
 
+    @classmethod
+    def checked(cls, tolerance: float, max_iterations: int) -> "Convergence":
+        if not isinstance(tolerance, Real) or not 0 < float(tolerance) < 1:
+            raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
+        require_count("max_iterations", max_iterations, 0)
+        return cls(float(tolerance), max_iterations)
+
 
 def require_count(name: str, value: object, least: int, most: int = 2**31 - 1) -> None:
     if (

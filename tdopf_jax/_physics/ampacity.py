@@ -84,7 +84,9 @@ def _short_term(
 
     def improve(_: int, squared: Array) -> Array:
         reached, slope = jax.jvp(
-            lambda squared: lines.warmed(start, squared, seconds), (squared,), (jnp.ones_like(squared),)
+            lambda squared: lines.warmed(start, squared, seconds),
+            (squared,),
+            (jnp.ones_like(squared),),
         )
         return squared + (limit - reached) / jnp.where(slope > 0, slope, 1.0)
 

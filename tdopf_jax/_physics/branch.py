@@ -23,7 +23,9 @@ PARAMETERS = (
     *("ambient", "reference", "t_f", "rise", "heat_per_loss", "always_heated"),
     *("inertia", "recent"),
 )
-"""A step in time acts as more cooling, `inertia`, toward the temperature `recent`. See transient.py."""
+"""A step in time acts as more cooling, `inertia`, toward the temperature `recent`. See
+transient.py.
+"""
 SHAPE_AMBIENT = ("ambient", "inertia", "recent")
 """The parameters behind the coefficient `ambient`, which no solution is colder than."""
 

@@ -11,7 +11,14 @@ from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics import branch, weather
 from tdopf_jax._physics.branch import Law
-from tdopf_jax._physics.thermal import USUAL_TIME_CONSTANT, Ieee738, RatedRise, ThermalModel, air_field, require_model
+from tdopf_jax._physics.thermal import (
+    USUAL_TIME_CONSTANT,
+    Ieee738,
+    RatedRise,
+    ThermalModel,
+    air_field,
+    require_model,
+)
 from tdopf_jax._physics.transient import Conductors
 from tdopf_jax._pytree import concrete
 
@@ -112,7 +119,9 @@ def require_transient(grid: Grid, heat: ThermalModel | None, seconds: Any, name:
     capacity = np.nan if heat.heat_capacity is None else heat.heat_capacity
     values = [concrete(each) for each in (grid.r, heat.diameter, heat.length, capacity)]
     positive = [True if each is None else each > 0 for each in values]
-    lacking = np.broadcast_to(positive[0] & positive[1] & positive[2] & ~np.array(positive[3]), grid.r.shape)
+    lacking = np.broadcast_to(
+        positive[0] & positive[1] & positive[2] & ~np.array(positive[3]), grid.r.shape
+    )
     if lacking.any():
         names = ", ".join(grid.topology.branch_names[row] for row in np.flatnonzero(lacking)[:8])
         raise InputError(

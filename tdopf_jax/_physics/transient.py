@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from tdopf_jax._physics.branch import Law, Values, polynomial, resistance
@@ -22,8 +23,8 @@ _FORGOTTEN = 40.0
 """Time constants, after which nothing is left of the start."""
 _HALVINGS = 6
 _LEAST_DECAY = 0.1
-"""Of the cooling. A branch that would run away at a fixed current may settle as that falls."""
-_STEPS_AT_FIXED_CURRENT, _CORRECTIONS = 8, 3
+"""Of its growth. A branch that would run away at a fixed current may settle as that falls."""
+_STEPS_AT_FIXED_CURRENT, _CORRECTIONS = 24, 2
 
 
 class Instant(NamedTuple):
@@ -47,53 +48,47 @@ class Conductors(NamedTuple):
     capacity: Array
 
     def net_heat(self, temperature: Array, current_squared: Array) -> tuple[Array, Array]:
-        """With its slope in the temperature."""
-        law, k = self.law, self.coefficients
+        """With its slope over the next degree, which XLA compiles far quicker than a derivative."""
+        law, k = self.law, jax.tree.map(lambda values: values[None], self.coefficients)
+        degrees = temperature[None] + np.array([[0], [1]], temperature.dtype)
+        rise = law.rise(degrees, current_squared[None] * resistance(degrees, k), k)
+        # Without the barrier, XLA works this out again for each use, and for each derivative.
+        net = jax.lax.optimization_barrier(
+            law.cooling(degrees, k) * (k["ambient"] + rise - degrees)
+        )
+        return net[0], net[1] - net[0]
 
-        def net(degrees: Array) -> Array:
-            rise = law.rise(degrees, current_squared * resistance(degrees, k), k)
-            return law.cooling(degrees, k) * (k["ambient"] + rise - degrees)
-
-        return jax.jvp(net, (temperature,), (jnp.ones_like(temperature),))
-
-    def _per_heat(self, seconds: Array) -> Array:
-        return (jnp.minimum(seconds, _FOREVER) + _INSTANT) / self.capacity
-
-    def _decay(self, temperature: Array, slope: Array, per_heat: Array) -> tuple[Array, Array]:
-        """The step in time constants, z, and z / (e^z - 1)."""
-        slowest = _LEAST_DECAY * self.law.cooling(temperature, self.coefficients) * per_heat - 1
-        spans = jnp.maximum(-slope * per_heat, slowest)
-        return spans, 1 / _mean_growth(jnp.minimum(spans, _FORGOTTEN))
+    def _decay(self, slope: Array, seconds: Array) -> tuple[Array, Array, Array]:
+        """The °C for a unit of heat; the step in time constants, z; and z / (e^z - 1)."""
+        per_heat = (jnp.minimum(seconds, _FOREVER) + _INSTANT) / self.capacity
+        spans = jnp.maximum(-slope * per_heat, _LEAST_DECAY * slope * per_heat - 1)
+        kept = 1 / _mean_growth(jnp.minimum(spans, _FORGOTTEN))
+        return jax.lax.optimization_barrier((per_heat, spans, kept))
 
     def step(self, first: Instant, seconds: Array) -> Step:
-        (heat, slope), per_heat = self.net_heat(*first), self._per_heat(seconds)
-        spans, kept = self._decay(first.temperature, slope, per_heat)
-        # The slope is taken half way, and so is the net heat's bulge above a straight line.
-        half = 0.5 * heat * per_heat / (kept + spans)
-        midway, slope = self.net_heat(first.temperature + half, first.current_squared)
-        spans, kept = self._decay(first.temperature, slope, per_heat)
+        heat, slope = self.net_heat(*first)
+        per_heat, spans, kept = self._decay(slope, seconds)
         early = _early_weight(spans)
-        bulge = (midway - heat - slope * half) * early * early * (8 * early + 4) / 3
         reach = (1 + early * spans) / per_heat
         return Step(
             kept * reach / (1 - kept * early),
-            first.temperature + (early * heat + bulge) / reach,
+            first.temperature + early * heat / reach,
             first.temperature + heat * per_heat / (kept + spans),
         )
 
     def step_through(self, first: Instant, middle: Instant, seconds: Array) -> Step:
         (heat, _), (midway, slope) = self.net_heat(*first), self.net_heat(*middle)
-        per_heat, risen = self._per_heat(seconds / 2), middle.temperature - first.temperature
-        spans, kept = self._decay(middle.temperature, slope, per_heat)
+        per_heat, spans, kept = self._decay(slope, seconds / 2)
         rate, growth = spans / per_heat, 1 + jnp.minimum(spans, _FORGOTTEN) / kept
         # The weights of the first and the middle heat, over `whole`, which is `kept` for the step.
         whole = 2 * kept / (1 + growth)
         halfway = growth * (2 / 3 + spans * spans / (90 + 3 * spans * spans))
         early = _early_weight(2 * spans) - halfway / (1 + growth)
         reach = 0.5 / per_heat + (early + halfway) * rate
+        pull = early * heat + halfway * (midway + rate * (middle.temperature - first.temperature))
         return Step(
             whole * reach / (1 - whole * (early + halfway)),
-            first.temperature + (early * heat + halfway * (midway + rate * risen)) / reach,
+            first.temperature + pull / reach,
             middle.temperature + midway * per_heat / (kept + spans),
         )
 
@@ -114,10 +109,11 @@ class Conductors(NamedTuple):
 
 
 def _early_weight(z: Array) -> Array:
-    """Close to 1 / (1 - e^-z) - 1 / z, which is all that it need be, and without its cancellation."""
+    """Close enough to 1 / (1 - e^-z) - 1 / z, and without its cancellation."""
     return 0.5 + 0.5 * z / jnp.sqrt(z * z + 36)
 
 
+@jax.custom_jvp
 def _mean_growth(z: Array) -> Array:
     """(e^z - 1) / z, by doubling. It is smooth at 0, and quicker than XLA's `expm1`."""
     z = z / 2**_HALVINGS
@@ -125,3 +121,11 @@ def _mean_growth(z: Array) -> Array:
     for _ in range(_HALVINGS):
         growth, z = growth * (1 + 0.5 * z * growth), 2 * z
     return growth
+
+
+@_mean_growth.defjvp
+def _growth_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (z,), growth = primals, _mean_growth(*primals)
+    small = jnp.abs(z) < 1e-2
+    slope = growth + (1 - growth) / jnp.where(small, 1.0, z)
+    return growth, jnp.where(small, polynomial([1 / 2, 1 / 3, 1 / 8], z), slope) * tangents[0]

@@ -30,7 +30,7 @@ _LEFT_OUT = {
 }
 
 
-def _limit_name(limit: Mapping[str, Any]) -> str:
+def limit_name(limit: Mapping[str, Any]) -> str:
     return _LIMIT_NAMES.get(limit["kind"], limit["kind"])
 
 
@@ -65,7 +65,7 @@ def _verdict(summary: Summary) -> list[Part]:
         worst = summary["limits"][0]
         verdict = (
             f"NOT FEASIBLE. This is the least-violating answer found. The worst excess is "
-            f"{summary['max_violation']:.3g} p.u.: {_limit_name(worst)} of {worst['element']} is "
+            f"{summary['max_violation']:.3g} p.u.: {limit_name(worst)} of {worst['element']} is "
             f"{worst['value']:.4f} {worst['unit']} against {worst['bound']:g}, "
             f"in state {worst['state']}."
         )
@@ -110,7 +110,7 @@ def _limit_tables(summary: Summary) -> list[Part]:
         rows = [
             (
                 limit["state"],
-                _limit_name(limit),
+                limit_name(limit),
                 limit["element"],
                 limit["unit"],
                 *(number(limit[k], 4) for k in ("value", "bound", *extra)),
@@ -164,7 +164,7 @@ def opf_summary(
         rows = [
             (
                 each["state"],
-                _limit_name(each),
+                limit_name(each),
                 each["element"],
                 each["unit"],
                 number(each["amount"], 4),

@@ -3,7 +3,8 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import jinja2
@@ -14,14 +15,17 @@ from tdopf_jax._report import figures, summaries
 from tdopf_jax._report.dispatch_summary import solve_summary
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.parts import Part
+from tdopf_jax._report.series_figures import series_plots
+from tdopf_jax._report.series_summary import scenario_names, series_summary
 from tdopf_jax._report.sweep_figures import sweep_plots
 from tdopf_jax._report.sweep_summary import not_covered, sweep_inputs, sweep_summary
-from tdopf_jax._runs.files import PathLike, replacing
+from tdopf_jax._runs.files import PathLike, save
 from tdopf_jax._runs.reader import Run, read_run
 from tdopf_jax._runs.statistics import QUANTILES
 
 FORMATS = ("png", "svg")
 PAGE = "report.html"
+_TITLES = {"solve": "Dispatch", "sweep": "Sweep", "opf": "Optimal power flows"}
 
 
 def render(
@@ -52,19 +56,6 @@ def render(
     }
 
 
-def save(files: Mapping[Path, bytes], overwrite: bool) -> None:
-    for path in files:
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists. Use --overwrite to replace it.")
-    for path, content in files.items():
-        try:
-            path.parent.mkdir(exist_ok=True)
-            with replacing(path) as stream:
-                stream.write(content)
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
-
-
 def write_report(
     run: Run | PathLike,
     out: PathLike | None = None,
@@ -79,12 +70,15 @@ def write_report(
     """
     require_choice("format", format, FORMATS)
     run = run if isinstance(run, Run) else read_run(run)
-    if run.kind not in ("solve", "sweep"):
+    if run.kind not in _TITLES:
         raise InputError(f"{run.path} is a part of a reproduction, which has its own report.html.")
     if not run.finished:
         raise InputError(f"{run.path} has no finished block yet.")
     parts: list[Part] = [
-        summaries.heading(run.name, run.grid, run.heat, run.settings["solver_path"])
+        summaries.heading(run.name, run.grid, run.heat, run.settings["solver_path"]),
+        *summaries.in_time(
+            run.heat, run.settings.get("duration"), run.settings.get("carry", False)
+        ),
     ]
     if not run.complete:
         parts.append(
@@ -96,13 +90,19 @@ def write_report(
         parts += sweep_summary(
             run.grid, run.heat is not None, run["state"].tolist(), QUANTILES, run._estimates
         )
+    elif run.kind == "opf":
+        parts += series_summary(scenario_names(run.get("time"), run["scenario"]), run, run.summary)
     elif run.summary:
         parts += solve_summary(run.grid, run.heat is not None, run.summary, run)
 
     out = run.path.with_name(f"{run.path.stem}_report") if out is None else Path(out)
     alone = out.suffix.lower() in (".html", ".htm")
-    plots = sweep_plots(run, QUANTILES) if run.kind == "sweep" else figures.solve_plots(run)
-    title = f"{'Sweep' if run.kind == 'sweep' else 'Dispatch'} of {run.name}"
+    draw: dict[str, Callable[[Run], Iterable[Plot]]] = {
+        "solve": figures.solve_plots,
+        "sweep": partial(sweep_plots, levels=QUANTILES),
+        "opf": series_plots,
+    }
+    title, plots = f"{_TITLES[run.kind]} of {run.name}", draw[run.kind](run)
     files = render(title, parts, plots, run.versions, () if alone else (format,))
     save({out if alone else out / name: content for name, content in files.items()}, overwrite)
     return out if alone else out / PAGE

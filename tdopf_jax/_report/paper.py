@@ -18,7 +18,7 @@ from tdopf_jax._report.figures import BLUE, GREY, ORANGE, Plot, canvas, converge
 from tdopf_jax._report.parts import Part, Table, counted, number
 from tdopf_jax._runs import layout, reproduction
 from tdopf_jax._runs.blocks import OnProgress
-from tdopf_jax._runs.files import PathLike, exclusive
+from tdopf_jax._runs.files import PathLike, exclusive, save
 from tdopf_jax._runs.reproduction import (
     PUBLISHED_SPREAD,
     PUBLISHED_TRIALS,
@@ -86,7 +86,7 @@ def reproduce(
                 layout.versions(),
                 (format,),
             )
-            page.save(
+            save(
                 {folder / name: data for name, data in (files | {_CELLS: _csv(cells)}).items()},
                 overwrite=True,
             )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._grid import Grid
-from tdopf_jax._physics.thermal import Ieee738, ThermalModel
+from tdopf_jax._physics.thermal import USUAL_TIME_CONSTANT, Ieee738, ThermalModel
 from tdopf_jax._report.parts import Part, counted, number, shortened
 from tdopf_jax._security.names import running_gens
 
@@ -39,6 +39,17 @@ def heading(
     ):
         size += "; distributed slack"
     return f"{name}: {size}; {heating(heat)}; solver path: {path}."
+
+
+def in_time(heat: ThermalModel | None, duration: float | None, carry: bool = False) -> list[Part]:
+    """Says so where temperatures are not the steady ones."""
+    said = ["Each scenario's temperatures follow from the last one's."] * carry
+    if duration is not None:
+        said.append(f"After an outage, temperatures are those reached in {duration:g} s.")
+    if said and heat is not None and heat.time_constant is None:
+        which = "A branch with no conductor data" if isinstance(heat, Ieee738) else "Every branch"
+        said.append(f"{which} has the default time_constant of {USUAL_TIME_CONSTANT:g} s.")
+    return [" ".join(said)] if said else []
 
 
 def generator_table(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import jax
@@ -21,6 +21,7 @@ from tdopf_jax._opf.trials import Trials, judge, polish_best
 from tdopf_jax._opf.verdict import Prices, controls_at_limits, security_prices, tight_limits
 from tdopf_jax._runs import dispatch_file
 from tdopf_jax._runs.blocks import OnProgress, check_block_size, run_blocks
+from tdopf_jax._runs.layout import labels
 from tdopf_jax._runs.solution import Solution
 from tdopf_jax._runs.store import Description, PathLike, Store, open_store
 from tdopf_jax._runs.trials import HISTORY_ROWS, SWARM_ROWS, TrialJob
@@ -65,8 +66,9 @@ def solve(
     search = replace(search, **changes)
     check_block_size(block_size)
 
-    head = dispatch_file.problem_variables(asked, search)
-    settings = dispatch_file.problem_settings(asked, search, head)
+    head = dispatch_file.problem_variables(asked)
+    settings = asdict(search) | dispatch_file.problem_settings(asked, head)
+    head |= labels(iteration=np.arange(1, search.iterations + 1))
     about = Description("solve", name, "trial", search.trials, settings, SWARM_ROWS | HISTORY_ROWS)
     with open_store(out, about, resume, overwrite) as store:
         groundwork = dispatch_file.recall_groundwork(asked, store) or lay_groundwork(asked, search)

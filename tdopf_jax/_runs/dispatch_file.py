@@ -9,7 +9,6 @@ import numpy as np
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.formulation import OUTAGE_LIMITS, Formulation
 from tdopf_jax._opf.groundwork import Groundwork
-from tdopf_jax._opf.settings import Search
 from tdopf_jax._opf.trials import Trials
 from tdopf_jax._opf.verdict import Prices
 from tdopf_jax._runs import layout
@@ -26,8 +25,8 @@ _TRIAL_VARIABLES = {
     "trial_objective": ("trial", "$/h"),
     "trial_hard_violation": ("trial", "p.u."),
 }
-_LIMIT_AXES = {"gen_p": "gen", "gen_q": "gen", "vm": "bus", "shunt_b": "bus"}
-_LIMIT_AXES |= dict.fromkeys(("tap", "flow", "temperature", "angle"), "branch")
+LIMIT_AXES = {"gen_p": "gen", "gen_q": "gen", "vm": "bus", "shunt_b": "bus"}
+LIMIT_AXES |= dict.fromkeys(("tap", "flow", "temperature", "angle"), "branch")
 
 
 def _cost_variables(costs: Costs) -> dict[str, Variable]:
@@ -51,9 +50,9 @@ def _cost_variables(costs: Costs) -> dict[str, Variable]:
     return variables
 
 
-def problem_variables(problem: Formulation, search: Search) -> dict[str, Variable]:
+def problem_variables(problem: Formulation) -> dict[str, Variable]:
     grid, flexible = problem.grid, problem.layout.units.flexible
-    dimensions = labels(control=problem.layout.names, iteration=np.arange(1, search.iterations + 1))
+    dimensions = labels(control=problem.layout.names)
     own = {
         "problem/lower": Variable("control", "", problem.lower),
         "problem/upper": Variable("control", "", problem.upper),
@@ -77,7 +76,7 @@ def problem_variables(problem: Formulation, search: Search) -> dict[str, Variabl
     )
 
 
-def problem_settings(problem: Formulation, search: Search, head: Variables) -> dict[str, Any]:
+def problem_settings(problem: Formulation, head: Variables) -> dict[str, Any]:
     """One at its default is left out, so that a file that lacks it can still be resumed."""
     outages, (low, high) = problem.state_names[1:], np.asarray(problem.outage_voltages).tolist()
     only_branches = problem.states.outages.gens.shape[1] == 0 and not any(problem.states.labels[1:])
@@ -92,16 +91,16 @@ def problem_settings(problem: Formulation, search: Search, head: Variables) -> d
         "outage_vmin": low if low < np.inf else None,
         "outage_vmax": high if high > 0 else None,
         "listed_outages": outages if problem.may_drop_outages and not only_branches else None,
+        "duration": None if problem.duration is None else float(problem.duration),
         "couplings": [asdict(each) for each in problem.layout.units.couplings] or None,
     }
     return {
-        **asdict(search),
         "outages": "all" if problem.may_drop_outages else outages,
         "flow_limit": problem.kinds.flow,
         "solver_path": problem.solver_path,
         "platform": jax.default_backend(),
         **{name: value for name, value in optional.items() if value is not None},
-        **layout.settings_of({name: each for name, each in head.items() if name != "iteration"}),
+        **layout.settings_of(head, in_time=problem.duration is not None),
     }
 
 
@@ -164,7 +163,7 @@ def result_variables(
         by_state = np.zeros((len(solution.states), values.shape[1]))
         np.add.at(by_state, prices.states, values)  # type: ignore[union-attr]
         variables[f"shadow_prices/{kind}"] = Variable(
-            f"state {_LIMIT_AXES[kind]}", "$/h/p.u.", by_state
+            f"state {LIMIT_AXES[kind]}", "$/h/p.u.", by_state
         )
     return variables
 
@@ -175,7 +174,7 @@ def recall_result(store: Store) -> tuple[Trials, Prices | None]:
     if objective is None:
         objective, hard = cost, violation
     trials = Trials(x, cost, violation, polished, objective, hard)  # type: ignore[arg-type]
-    stored = {kind: store.recall(f"shadow_prices/{kind}") for kind in _LIMIT_AXES}
+    stored = {kind: store.recall(f"shadow_prices/{kind}") for kind in LIMIT_AXES}
     by_kind = {kind: values for kind, values in stored.items() if values is not None}
     if not by_kind:
         return trials, None

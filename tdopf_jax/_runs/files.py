@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -46,6 +46,19 @@ def replacing(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
                 _sync(directory)
             finally:
                 os.close(directory)
+
+
+def save(files: Mapping[Path, bytes], overwrite: bool) -> None:
+    for path in files:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists. Use --overwrite to replace it.")
+    for path, content in files.items():
+        try:
+            path.parent.mkdir(exist_ok=True)
+            with replacing(path) as stream:
+                stream.write(content)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
 def open_hdf5(path: PathLike) -> h5py.File:

@@ -42,6 +42,9 @@ _TOPOLOGY = {
 }
 
 
+_ONLY_IN_TIME = ("heat_capacity", "time_constant")
+
+
 class Variable(NamedTuple):
     dimensions: str
     """Names, separated by spaces. A variable named as its one dimension is that one's labels."""
@@ -111,7 +114,9 @@ def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variab
     for name, value in vars(heat).items() if heat else ():
         if value is not None:
             value = np.squeeze(np.asarray(value, float))
-            variables[f"heat/{name}"] = Variable("branch" if value.ndim else "", "", value)
+            variables[f"heat/{name}"] = Variable(
+                "branch" if value.ndim else "", "", value, name in _ONLY_IN_TIME
+            )
     return variables
 
 
@@ -139,11 +144,14 @@ def read_heat(file: h5py.File) -> ThermalModel | None:
     return stored_model(values)
 
 
-def settings_of(variables: Variables) -> dict[str, Any]:
-    """Single numbers as they are and arrays by digest, so that a resume can name what changed."""
+def settings_of(variables: Variables, in_time: bool = False) -> dict[str, Any]:
+    """Single numbers as they are and arrays by digest, so that a resume can name what changed.
+
+    Heat capacities count only for a run that follows temperatures `in_time`.
+    """
     found = {}
     for name, variable in variables.items():
-        if variable.at_default:
+        if variable.at_default and not (in_time and name.startswith("heat/")):
             continue
         data = np.asarray(variable.data)
         digest = "sha256:" + hashlib.sha256(repr(data.tolist()).encode()).hexdigest()[:16]

@@ -141,7 +141,7 @@ class Run(Mapping[str, np.ndarray]):
     def dispatched(self, grid: Grid) -> Grid:
         """`grid` at the controls that this solve found. Its loads and limits stay its own."""
         if self.kind != "solve" or not self.complete:
-            what = "an unfinished solve" if self.kind == "solve" else f"a {self.kind}"
+            what = "an unfinished solve" if self.kind == "solve" else f"a run of {self.kind}"
             raise InputError(f"{self.path} is {what}. Only a finished solve has controls.")
         solved = self.grid
         if solved.topology.n_gen > grid.topology.n_gen:
@@ -183,5 +183,5 @@ class Run(Mapping[str, np.ndarray]):
 
 
 def read_run(path: PathLike) -> Run:
-    """Open a file that `solve` or `sweep` wrote, or is writing."""
+    """Open a file that `solve`, `sweep` or `opf_series` wrote, or is writing."""
     return Run(path)

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -138,14 +138,16 @@ def run_column(
         return formulation_of(problem, "reproduce")
 
     problem = at(0.0)
-    head = problem_variables(problem, search) | labels(rise=rises)
+    head = problem_variables(problem) | labels(rise=rises)
+    settings = asdict(search) | problem_settings(problem, head)
+    head |= labels(iteration=np.arange(1, search.iterations + 1))
     count = len(rises) * trials
     about = Description(
         "column",
         column.name,
         "trial",
         count,
-        problem_settings(problem, search, head),
+        settings,
         SWARM_ROWS | HISTORY_ROWS,
     )
     with open_store(out, about, resume, overwrite) as store:

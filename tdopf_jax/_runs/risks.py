@@ -7,6 +7,7 @@ import numpy as np
 
 from tdopf_jax._errors import NotKeptError
 from tdopf_jax._flow import Status
+from tdopf_jax._runs.given import time_variables
 from tdopf_jax._runs.layout import Variable, labels
 from tdopf_jax._runs.statistics import QUANTILES
 from tdopf_jax._runs.store import Store
@@ -87,6 +88,8 @@ class Risks:
     solved_loss_deviation: np.ndarray
     """Of only those scenarios that solved in every state of the view."""
     quantiles: tuple[float, ...] = QUANTILES
+    times: np.ndarray | None = None
+    """By scenario, the text of its file's time column."""
     _store: Store = field(repr=False)
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -154,4 +157,5 @@ class Risks:
             )
             | {name: Variable(*about, getattr(self, name)) for name, about in ARRAYS.items()}
             | {"converged": Variable("", "1", self.converged)}
+            | time_variables(self.times, complete=True)
         )

@@ -14,10 +14,12 @@ from tdopf_jax._flow import Flow, Status
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE
 from tdopf_jax._flow.solve import Start, solve_flow
 from tdopf_jax._flow.sums import scatter_add
-from tdopf_jax._grid import LEAVES, Grid
+from tdopf_jax._flow.through_time import failing_with
+from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel, air_field
-from tdopf_jax._pytree import STATIC, pytree, with_fields
+from tdopf_jax._pytree import STATIC, pytree
 from tdopf_jax._runs.blocks import item_key, on_devices, rounds, to_devices
+from tdopf_jax._runs.given import in_scenario, rows_of
 from tdopf_jax._runs.statistics import Bins, deviation_scale
 from tdopf_jax._runs.store import Block
 from tdopf_jax._runs.tally import REAL_SUMS
@@ -52,6 +54,7 @@ class ScenarioJob:
     typical: Any
     """Each branch's temperature and then the loss: the centres of the histograms."""
     seed: Any
+    duration: Any
     load_sigma: float = field(metadata=STATIC)
     ambient_sigma: float = field(metadata=STATIC)
     loaded_buses: tuple[int, ...] = field(metadata=STATIC)
@@ -75,10 +78,7 @@ class ScenarioJob:
         histogram = to_devices(np.zeros(shape, np.int32), split=True)
         found = []
         for items in rounds(start, stop, self.group):
-            own = {
-                name: values.take(items - start, axis=0, mode="clip")
-                for name, values in given.items()
-            }
+            own = rows_of(given, items - start)
             histogram, *results = _program()(shared, (histogram, items, own))
             found.append(results)
             # Every round that waits its turn holds its working memory.
@@ -109,32 +109,47 @@ def _normal(key: Array, count: int) -> Array:
 
 
 def _draw(job: ScenarioJob, number: Array, given: Arrays) -> tuple[Grid, ThermalModel | None]:
-    grid = job.grid.replace(**{name: value for name, value in given.items() if name in LEAVES})
-    weather = {name: value for name, value in given.items() if name not in LEAVES}
-    scale = weather.pop("load_scale", None)
     noise = _normal(item_key(job.seed, number), 1 + len(job.loaded_buses))
     if job.load_sigma:
-        source = np.zeros(grid.topology.n_bus, int)
+        source = np.zeros(job.grid.topology.n_bus, int)
         source[list(job.loaded_buses)] = np.arange(1, 1 + len(job.loaded_buses))
-        scale = (1 + job.load_sigma * noise[source]) * (1.0 if scale is None else scale)
-    if scale is not None:
-        grid = grid.replace(load_p=grid.load_p * scale, load_q=grid.load_q * scale)
-    if job.heat is None:
-        return grid, None
-    air = weather.pop("ambient", getattr(job.heat, air_field(job.heat)))
-    weather[air_field(job.heat)] = air + job.ambient_sigma * noise[0] if job.ambient_sigma else air
-    return grid, with_fields(job.heat, **weather)
+        given = given | {
+            "load_scale": (1 + job.load_sigma * noise[source]) * given.get("load_scale", 1.0)
+        }
+    if job.ambient_sigma:
+        air = given.get("ambient", getattr(job.heat, air_field(job.heat)))
+        given = given | {"ambient": air + job.ambient_sigma * noise[0]}
+    return in_scenario(job.grid, job.heat, given)
+
+
+def intact_flow(job: ScenarioJob, number: Array, own: Arrays) -> Flow:
+    """A row that is given temperatures `before` it follows from them, unless they are NaN."""
+    (grid, heat), (vm, va, steady) = _draw(job, number, own), (each[0] for each in job.starts)
+    if "before" not in own:
+        return solve_flow(grid, heat, (vm, va, steady), **job.rules._asdict())
+    unknown = jnp.isnan(own["before"][0])
+    before = jnp.where(unknown, job.typical[:-1], own["before"])
+    seconds = jnp.where(unknown, jnp.inf, own["seconds"])
+    return solve_flow(grid, heat, (vm, va, before), after=seconds, **job.rules._asdict())
 
 
 def _solve_group(job: ScenarioJob, numbers: Array, given: Arrays) -> tuple[Flow, Arrays]:
     """Flows are (state, scenario, ...): neighbouring lanes then share a state's first factors."""
 
-    def one(contingency: Contingency, start: Start, number: Array, own: Arrays) -> Flow:
+    def one(
+        contingency: Contingency, start: Start, number: Array, own: Arrays, before: Flow | None
+    ) -> Flow:
         grid, heat = _draw(job, number, own)
-        return solve_flow(without(grid, contingency), heat, start, **job.rules._asdict())
+        solve = partial(solve_flow, without(grid, contingency), heat, **job.rules._asdict())
+        if before is None or job.duration is None:
+            return solve(start)
+        return failing_with(before, solve((*start[:2], before.temperature), after=job.duration))
 
-    def state(outage_and_start: tuple[Contingency, Start]) -> Flow:
-        return jax.vmap(one, in_axes=(None, None, 0, 0))(*outage_and_start, numbers, given)
+    def states(first: int, before: Flow | None) -> Flow:
+        return jax.lax.map(
+            lambda own: jax.vmap(partial(one, own[0], own[1]))(numbers, given, before),
+            jax.tree.map(lambda each: each[first:], (job.outages, job.starts)),
+        )
 
     def inputs(number: Array, own: Arrays) -> Arrays:
         grid, heat = _draw(job, number, own)
@@ -145,7 +160,14 @@ def _solve_group(job: ScenarioJob, numbers: Array, given: Arrays) -> tuple[Flow,
             "ambient": jnp.broadcast_to(air, grid.r.shape),
         }
 
-    return jax.lax.map(state, (job.outages, job.starts)), jax.vmap(inputs)(numbers, given)
+    if job.duration is None and "before" not in given:
+        flows = states(0, None)
+    else:
+        intact = jax.vmap(partial(intact_flow, job))(numbers, given)
+        flows = jax.tree.map(lambda each: each[None], intact)
+        if len(job.ratings) > 1:
+            flows = jax.tree.map(lambda *each: jnp.concatenate(each), flows, states(1, intact))
+    return flows, jax.vmap(inputs)(numbers, given)
 
 
 def _count_group(

@@ -86,6 +86,10 @@ class Store:
         """A variable that an earlier process stored for this run."""
         return None
 
+    def summary(self) -> dict[str, Any]:
+        """Of a run that an earlier process completed."""
+        return {}
+
     def begin(self, variables: Variables) -> None:
         pass
 
@@ -156,6 +160,10 @@ class FileStore(Store):
             return None
         with open_result(self._path) as file:
             return layout.load(file[name]) if name in file else None
+
+    def summary(self) -> dict[str, Any]:
+        with open_result(self._path) as file:
+            return json.loads(file.attrs["summary"])
 
     def _write_head(self, file: h5py.File, variables: Variables, complete: bool) -> None:
         about = self._about

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tdopf_jax._cases import Scenarios, read_scenarios
+from tdopf_jax._cases import read_scenarios
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow, Status, native, solver_path
 from tdopf_jax._flow.low_voltage import warn_of_low_voltage
@@ -16,10 +16,13 @@ from tdopf_jax._flow.solve import ISLANDS, require_ratings, solve_flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.checks import require_x64
 from tdopf_jax._opf.settings import require_count
-from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, Ieee738, RatedRise, ThermalModel
+from tdopf_jax._physics.parameters import require_transient
+from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs import layout, version_1
 from tdopf_jax._runs.blocks import OnProgress, check_block_size, group_size, run_blocks
+from tdopf_jax._runs.carry import Carrier, intervals
+from tdopf_jax._runs.given import model_for, sample_count, time_variables, times_of
 from tdopf_jax._runs.layout import FLOW_FIELDS, Variable
 from tdopf_jax._runs.risks import ARRAYS, Risks
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, ScenarioJob, SolverRules
@@ -32,7 +35,6 @@ from tdopf_jax._security.names import NO_OUTAGE
 from tdopf_jax._security.selection import split_solvable
 
 SAMPLES, LOAD_SIGMA = 10_000, 0.1
-_WEATHER = {"wind_speed", "wind_angle", "irradiance"}
 _STORABLE = FLOW_FIELDS | INPUT_FIELDS | {"lost_load": ("", "MW"), "lost_generation": ("", "MW")}
 _BUS_SOLVES_IN_BLOCK = 2**24
 _STORED_VALUES_IN_BLOCK = 2**23
@@ -53,6 +55,9 @@ def sweep(
     q_limits: bool = False,
     release_q_limits: bool = False,
     islands: str = "fail",
+    duration: float | None = None,
+    carry: bool = False,
+    interval: float | None = None,
     store: Sequence[str] = (),
     seed: int = 0,
     out: PathLike | None = None,
@@ -84,6 +89,11 @@ def sweep(
         q_limits: Whether generators are held to their reactive limits.
         release_q_limits: The same, and a unit returns to voltage control when it can.
         islands: `drop` solves what is still joined to a reference, and `fail` does not.
+        duration: Seconds. An outage state then has the temperatures reached in that time from the
+            intact state's, in place of the steady ones.
+        carry: Whether each scenario's intact state follows in time from the one before it. The
+            first is steady, and so is any that comes after a failure.
+        interval: With `carry`, the seconds between scenarios, in place of the file's times.
         store: The names of the arrays to keep by scenario, such as `vm` or `loss`.
         seed: With its number, this decides a scenario.
         out: An HDF5 file, which gets each block as soon as it ends.
@@ -108,15 +118,16 @@ def sweep(
         if not 0 <= sigma < np.inf:
             raise InputError(f"{key} must be a finite number, 0 or more, not {sigma}.")
     given = None if scenarios is None else read_scenarios(scenarios, grid, heat)
-    count = _sample_count(samples, given)
+    count = SAMPLES if samples is None and given is None else sample_count(samples, given)
     fields = set(given.fields if given else ())
-    if fields & _WEATHER and not isinstance(heat, Ieee738):
-        raise InputError(
-            f"The scenarios give {', '.join(sorted(fields & _WEATHER))}, "
-            "which needs the weather model: [weather] in a study file."
-        )
-    if heat is None and (ambient_sigma or "ambient" in fields):
-        heat = RatedRise(0.0)
+    if duration is not None:
+        require_transient(grid, heat, duration, "duration")
+    if carry:
+        require_transient(grid, heat, 0.0, "carry")
+    elif interval is not None:
+        raise InputError("interval needs carry: without it, the scenarios are independent.")
+    seconds, times = intervals(given, count, interval) if carry else None, times_of(given, count)
+    heat = model_for(fields | ({"ambient"} if ambient_sigma else set()), heat)
 
     hottest, rating = (
         temperature_limits(grid, heat, max_temperature),
@@ -146,6 +157,7 @@ def sweep(
         max_temperature=hottest,
         kinds=kinds,
         rules=rules,
+        duration=None if duration is None else np.float64(duration),
     )
     if not covered:
         rating = np.asarray(grid.rating)
@@ -163,7 +175,8 @@ def sweep(
         **_unusual_settings(covered, flow_limit, rules),
         "solver_path": solver_path(),
         "platform": jax.default_backend(),
-        **layout.settings_of(head),
+        **_time_settings(duration, interval, seconds),
+        **layout.settings_of(head, in_time=carry or duration is not None),
     }
     kept = {field: _stored_as(field) for field in stored}
     with open_store(
@@ -174,7 +187,11 @@ def sweep(
         if place.complete:
             found, solved_here = _stored_estimates(place, limited), 0
         else:
-            job = _begin(place, job, head | layout.labels(state=states))
+            job = _begin(
+                place,
+                job,
+                head | layout.labels(state=states) | time_variables(times, complete=False),
+            )
             tally, redo, solved_here = Tally(job.typical, limited), [], 0
             for block in place.earlier_blocks():
                 if version_1.needs_recount(block.totals):
@@ -182,7 +199,8 @@ def sweep(
                 else:
                     tally.add(version_1.current_totals(block.totals))
             size = block_size or _usual_block_size(job, len(fields))
-            read = given.read if given else lambda *span: {}
+            source = given if seconds is None else Carrier(job, given, seconds)
+            read = source.read if source else lambda *span: {}
             for block in run_blocks(job, count, place, size, client, progress, read, redo):
                 tally.add(block.totals)
                 solved_here += block.stop - block.start
@@ -197,6 +215,7 @@ def sweep(
             no_slack=tuple(each.name for each, why in left_out.items() if why == Status.NO_SLACK),
             stored=stored,
             solver_path=solver_path(),
+            times=times,
             _store=place,
             **found,
         )
@@ -224,6 +243,17 @@ def _unusual_settings(
     return {name: value for name, (value, default) in settings.items() if value != default}
 
 
+def _time_settings(
+    duration: float | None, interval: float | None, seconds: np.ndarray | None
+) -> dict[str, Any]:
+    settings: dict[str, Any] = {"duration": duration, "interval": interval}
+    if seconds is not None:
+        settings["carry"] = True
+    if seconds is not None and interval is None:
+        settings |= layout.settings_of({"intervals": Variable("scenario", "s", seconds)})
+    return {name: value for name, value in settings.items() if value is not None}
+
+
 def _stored_estimates(place: Store, limited: dict[str, np.ndarray]) -> dict[str, Any]:
     if place.recall("insecure_chance") is None:
         return version_1.finished_estimates(place.recall, limited)
@@ -242,17 +272,6 @@ def _begin(place: Store, job: ScenarioJob, head: layout.Variables) -> ScenarioJo
     }
     place.begin({**head, **centres})
     return job
-
-
-def _sample_count(samples: int | None, given: Scenarios | None) -> int:
-    if samples is None:
-        return SAMPLES if given is None else len(given)
-    require_count("samples", samples, 1, 2**32 - 2**20)
-    if given is not None and samples > len(given):
-        raise InputError(
-            f"{samples} samples were asked for, and the file has {len(given)} scenarios."
-        )
-    return samples
 
 
 def _stored_as(field: str) -> tuple[str, str]:

@@ -13,7 +13,9 @@ from jax.typing import ArrayLike
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow, Status, power_flow, solver_path
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
+from tdopf_jax._flow.through_time import STEPS
 from tdopf_jax._grid import Grid
+from tdopf_jax._physics.parameters import require_transient
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._security.contingency import INTACT, Contingency, rating_after, stacked, without
 from tdopf_jax._security.limits import (
@@ -30,6 +32,9 @@ UNSOLVABLE = (Status.ISLANDED, Status.NO_SLACK)
 """What the graph alone decides, whatever the load and the set-points."""
 RANKINGS = ("severity", "violation")
 _MOST_VALUES_AT_ONCE = 2**23
+_HARSH_AT_ONCE = 16
+_MILD_WARMING, _MILD_VOLTAGE = 50.0, 0.85
+"""Within these °C and p.u., two steps in time are enough for an outage."""
 
 
 def _empty() -> np.ndarray:
@@ -126,6 +131,7 @@ def _assess(
     heat: ThermalModel | None,
     start: Flow,
     batch: Contingency,
+    seconds: Array | None,
     bounds: tuple[Array, Array],
     *,
     kinds: Kinds,
@@ -136,9 +142,14 @@ def _assess(
 
     def one(contingency: Contingency) -> dict[str, Array]:
         after = without(grid, contingency)
-        flow = power_flow(after, heat, start=start, **dict(options))
+        flow = power_flow(after, heat, start=start, after=seconds, **dict(options))
         left = rating_after(grid, rating, contingency)
-        return _measure(kinds, after, flow, left, max_temperature)
+        found = _measure(kinds, after, flow, left, max_temperature)
+        return (
+            found
+            if seconds is None
+            else found | {"warming": jnp.max(flow.temperature - start.temperature)}
+        )
 
     return jax.vmap(one)(batch)
 
@@ -155,6 +166,7 @@ def screen(
     release_q_limits: bool = False,
     islands: str = "fail",
     rank_by: str = "severity",
+    duration: float | None = None,
 ) -> Screening:
     """Solve the `grid` under the thermal model `heat` after each outage, and rank the outages.
 
@@ -168,8 +180,12 @@ def screen(
         release_q_limits: The same, and a unit returns to voltage control when it can.
         islands: `drop` solves what is still joined to a reference, and `fail` does not.
         rank_by: `severity` ranks by overloads alone, and `violation` by every limit.
+        duration: Seconds. Each outage then has the temperatures reached in that time from the
+            intact network's, in place of the steady ones.
     """
     require_choice("ranking", rank_by, RANKINGS)
+    if duration is not None:
+        require_transient(grid, heat, duration, "duration")
     options: dict[str, Any] = {
         "q_limits": bool(q_limits),
         "release_q_limits": bool(release_q_limits),
@@ -180,23 +196,35 @@ def screen(
     if not listed:
         raise InputError("There is no outage to screen: none was named, or nothing is in service.")
     hottest = temperature_limits(grid, heat, max_temperature)
-    assess = partial(
-        _assess,
-        bounds=(outage_ratings(grid, outage_rating), hottest),
-        kinds=Kinds.of(grid, flow_limit, hottest, set_points=True),
-        options=tuple(options.items()),
-        path=solver_path(),
-    )
+    bounds = outage_ratings(grid, outage_rating), hottest
+    kinds, whole = Kinds.of(grid, flow_limit, hottest, set_points=True), stacked(listed)
+
+    def assess(places: np.ndarray, size: int, steps: int) -> dict[str, np.ndarray]:
+        rules = tuple((options | {"steps": steps}).items())
+        found = [
+            _assess(
+                *(grid, heat, start, jax.tree.map(partial(np.take, indices=part, axis=0), whole)),
+                *(duration, bounds),
+                kinds=kinds,
+                options=rules,
+                path=solver_path(),
+            )
+            for part in np.resize(places, (-(-len(places) // size), size))
+        ]
+        return {
+            key: np.concatenate([part[key] for part in found])[: len(places)] for key in found[0]
+        }
+
     # Only networks of thousands of branches need more than one batch.
     pieces = -(-len(listed) * grid.topology.n_branch // _MOST_VALUES_AT_ONCE)
-    whole = stacked(listed)
-    found = [
-        assess(grid, heat, start, jax.tree.map(partial(np.take, indices=places, axis=0), whole))
-        for places in np.resize(np.arange(len(listed)), (pieces, -(-len(listed) // pieces)))
-    ]
-    columns = {
-        key: np.concatenate([part[key] for part in found])[: len(listed)] for key in found[0]
-    }
+    size = -(-len(listed) // pieces)
+    columns = assess(np.arange(len(listed)), size, steps=2)
+    if duration is not None:
+        mild = (columns.pop("warming") < _MILD_WARMING) & (columns["min_vm"] > _MILD_VOLTAGE)
+        if len(harsh := np.flatnonzero(~mild & ~np.isin(columns["status"], UNSOLVABLE))):
+            closer = assess(harsh, min(size, _HARSH_AT_ONCE), STEPS)
+            for key, column in columns.items():
+                column[harsh] = closer[key]
     columns["name"] = np.array([outage.name for outage in listed])
     columns["row"] = np.array(
         [INTACT if outage.branch_row is None else outage.branch_row for outage in listed]

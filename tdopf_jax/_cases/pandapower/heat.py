@@ -90,10 +90,17 @@ def _marked_lines(net: Any, marked: np.ndarray, n_branch: int, origin: str) -> T
         "t_f": _padded(t_f, n_branch, 1 / _ALPHA - _REFERENCE),
         "thermal_resistance": resistance,
     }
+    length = 1e3 * by_branch("length_km", np.nan)
+    capacity = by_branch("mc_joule_per_m_k", np.nan)
+    # A thermal resistance is that of the whole line, in °C/MW.
+    lag = resistance * 3e-6 * capacity * length * by_branch("parallel", 1.0)
+    if np.isfinite(lag).any():
+        metal["time_constant"] = lag
     if not (diameter > 0).any():
         return RatedRise(0.0, air, **metal)
     weather = {name: by_branch(key, usual) for name, (key, usual) in _WEATHER.items()}
-    length = 1e3 * by_branch("length_km", np.nan)
+    if np.isfinite(capacity).any():
+        weather["heat_capacity"] = capacity
     return Ieee738(air=air, diameter=diameter, length=length, rise=0.0, **weather, **metal)
 
 

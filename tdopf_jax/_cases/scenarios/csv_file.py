@@ -10,6 +10,7 @@ import numpy as np
 
 from tdopf_jax._cases.problems import announce, quoted
 from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS, Scenarios, study_values
+from tdopf_jax._cases.scenarios.times import TIME_NAMES, Times
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
 from tdopf_jax._cases.text.units import conversion
 from tdopf_jax._errors import InputError, nearest
@@ -20,6 +21,7 @@ from tdopf_jax._physics.thermal import ThermalModel
 MAX_CSV_BYTES = 2 * 2**30
 _SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum")
 _UNNAMED = re.compile(r"|unnamed:0")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _COLUMN = re.compile(rf"({'|'.join([*AXES, *ALIASES])})(?:[:_]([0-9][-:0-9]{{0,60}}))?")
 
 
@@ -34,7 +36,15 @@ class CsvScenarios(Scenarios):
     def __init__(self, table: CsvTable, grid: Grid, heat: ThermalModel | None) -> None:
         targets = _targets(table, grid.topology)
         self._targets = sorted(targets)
-        self._values = _csv_values(table, {targets[target]: target[0] for target in self._targets})
+        fields = {targets[target]: target[0] for target in self._targets}
+        clock = [table.names.index(name) for name in TIME_NAMES if name in table.names]
+        # pandas writes an index of times with no name.
+        indexed = not clock and _UNNAMED.fullmatch(table.names[0])
+        times: dict[int, list[str]] = {column: [] for column in ([0] if indexed else clock)}
+        self._values = _csv_values(table, fields, times)
+        if clock or (indexed and times[0] and _DATE.match(times[0][0])):
+            last = list(times)[-1]
+            self.times = Times.of(list(times.values()), table.units[last] or table.names[last])
         super().__init__(tuple(dict.fromkeys(f for f, _ in self._targets)), len(self._values))
         self._kept = {}
         for field in dict.fromkeys(field for field, row in self._targets if row >= 0):
@@ -66,7 +76,7 @@ def _targets(table: CsvTable, topology: Topology) -> dict[tuple[str, int], int]:
     buses = {number: row for row, number in enumerate(topology.bus_number.tolist())}
     targets: dict[tuple[str, int], int] = {}
     for column, name in enumerate(table.names):
-        if name in LABELS or _UNNAMED.fullmatch(name):
+        if name in (*LABELS, *TIME_NAMES) or _UNNAMED.fullmatch(name):
             continue
         place = f"line {table.header_line}, column {quoted(name)}"
         if not (match := _COLUMN.fullmatch(name)):
@@ -120,11 +130,14 @@ def _idle(field: str, row: int, topology: Topology) -> str:
     return ""
 
 
-def _csv_values(table: CsvTable, fields: dict[int, str]) -> np.ndarray:
+def _csv_values(table: CsvTable, fields: dict[int, str], texts: dict[int, list[str]]) -> np.ndarray:
+    """The cells of the columns in `texts` are added to their lists."""
     numbers, lines, unread = array("d"), array("q"), array("q")
     columns = [(column, table.names[column]) for column in fields]
     for line, cells in table.rows():
         lines.append(line)
+        for column, kept in texts.items():
+            kept.append(cells[column])
         if cells[0].lower().rstrip(":") in _SUMMARIES:
             table.problems.add(f"line {line} is a {cells[0]!r} row, not a scenario. Delete it.")
         for column, name in columns:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from tdopf_jax._cases.scenarios.times import Times
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
 
@@ -24,6 +25,8 @@ def study_values(field: str, grid: Grid, heat: ThermalModel | None) -> np.ndarra
 
 class Scenarios(ABC):
     """Values by scenario, read in slices. It can be pickled and sent to a worker."""
+
+    times: Times | None = None
 
     def __init__(self, fields: tuple[str, ...], count: int) -> None:
         self.fields = fields

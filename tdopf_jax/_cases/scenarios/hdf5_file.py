@@ -12,6 +12,7 @@ import numpy as np
 from tdopf_jax._cases.problems import Problems, announce, quoted
 from tdopf_jax._cases.scenarios import matching
 from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, Scenarios, study_values
+from tdopf_jax._cases.scenarios.times import TIME_NAMES, Times, coordinate_times
 from tdopf_jax._cases.scenarios.variables import Variable, open_variables
 from tdopf_jax._cases.text.units import Conversion, conversion
 from tdopf_jax._errors import InputError, nearest
@@ -45,6 +46,7 @@ class Hdf5Scenarios(Scenarios):
         self._version = self._file_version()
         with self._open() as variables:
             self._sources = _sources(variables, grid, heat, Problems(str(path)))
+            self.times = _times(variables, next(iter(self._sources.values())).shape[0])
         shapes = {field: source.shape for field, source in self._sources.items()}
         super().__init__(tuple(shapes), next(iter(shapes.values()))[0])
         digest = hashlib.sha256(repr(shapes).encode())
@@ -81,6 +83,20 @@ class Hdf5Scenarios(Scenarios):
             }
         problems.raise_if_any()
         return block
+
+
+def _times(variables: dict[str, Variable], count: int) -> Times | None:
+    for name, variable in variables.items():
+        along = getattr(variable.data, "shape", ())[:1]
+        if (
+            name.lower() in TIME_NAMES
+            and along == (count,)
+            and len(labels := variable.labels()) == count
+        ):
+            return coordinate_times(
+                labels, variable.text("units") or name, variable.text("calendar")
+            )
+    return None
 
 
 def _slice(

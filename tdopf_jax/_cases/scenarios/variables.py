@@ -14,7 +14,7 @@ from tdopf_jax._errors import InputError
 _NO_COORDINATE = "This is a netCDF dimension but not a netCDF variable"
 _ATTRIBUTES = (
     "units", "unit", "coordinates", "bounds", "grid_mapping", "scale_factor", "add_offset",
-    "_FillValue", "missing_value", "valid_min", "valid_max", "valid_range", "_Unsigned",
+    "_FillValue", "missing_value", "valid_min", "valid_max", "valid_range", "_Unsigned", "calendar",
 )  # fmt: skip
 _UNWRITTEN_FLOAT = 9.969209968386869e36  # NetCDF's own fill value
 

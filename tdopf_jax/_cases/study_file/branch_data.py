@@ -14,12 +14,19 @@ from tdopf_jax._cases.text.units import conversion
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Topology
 
-HEAT_KEYS = ("rise", "ambient", "reference", "t_f")
+HEAT_KEYS = ("rise", "ambient", "reference", "t_f", "time_constant")
 WEATHER_KEYS = (
     "air", "wind_speed", "wind_angle", "irradiance",
     "emissivity", "absorptivity", "bundle", "elevation",
 )  # fmt: skip
-CONDUCTOR_KEYS = ("conductor", "diameter", "length", "length_km", "resistance_per_km")
+CONDUCTOR_KEYS = (
+    "conductor",
+    "diameter",
+    "length",
+    "length_km",
+    "resistance_per_km",
+    "heat_capacity",
+)
 _VALUE_KEYS = (
     *HEAT_KEYS, *WEATHER_KEYS, *CONDUCTOR_KEYS, "thermal_resistance", "rating", "max_temperature",
 )  # fmt: skip
@@ -35,8 +42,9 @@ def thermal_values(section: Section) -> dict[str, float]:
     """
     values = {}
     if name := section.choice("conductor", [*CONDUCTORS, "none"]):
-        diameter, resistance = CONDUCTORS.get(name, (0.0, 0.0))
+        diameter, resistance, capacity = CONDUCTORS.get(name, (0.0, 0.0, 0.0))
         values = {"diameter": diameter, "resistance_at_20": resistance, "resistance_per_km": 0.0}
+        values["heat_capacity"] = capacity
     for key in _VALUE_KEYS:
         if key != "conductor" and (value := section.number(key)) is not None:
             values[key] = value

@@ -35,7 +35,9 @@ def thermal_model(
     values = _starting_values(kind, base)
     lines = _is_line(base)
     for key, value in common.items():
-        values[key] = np.where(lines, value, np.nan) if key in _LINE_DATA else value
+        values[key] = (
+            np.where(lines, value, np.nan) if key in (*_LINE_DATA, "heat_capacity") else value
+        )
     for key, column in by_branch.items():
         values[key] = np.where(np.isnan(column), values.get(key, np.nan), column)
 
@@ -81,12 +83,16 @@ def _announce_unused(
         return np.any([~np.isnan(by_branch.get(key, absent)) for key in keys], axis=0)
 
     conductor = (values["diameter"] > 0) & (values["length"] > 0)
-    needs_one = given("length", "wind_speed", "wind_angle", "irradiance") & ~given("diameter")
+    needs_one = given("length", "wind_speed", "wind_angle", "irradiance", "heat_capacity") & ~given(
+        "diameter"
+    )
     too_few = values["bundle"] < np.asarray(base.grid.circuits)
     for message, rows in {
-        "has a conductor, so its own rise or thermal_resistance is ignored. To use that, give it "
-        'conductor = "none"': conductor & given("rise", "thermal_resistance"),
-        "has no conductor, so its own length, wind and sun are ignored": ~conductor & needs_one,
+        "has a conductor, so its own rise, time_constant or thermal_resistance is ignored. To use "
+        "that, give it "
+        'conductor = "none"': conductor & given("rise", "time_constant", "thermal_resistance"),
+        "has no conductor, so its own length, wind, sun and heat_capacity are ignored": ~conductor
+        & needs_one,
         "has more circuits than its bundle, which counts the conductors of a phase in all of "
         "them": conductor & too_few,
     }.items():

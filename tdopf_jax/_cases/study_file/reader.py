@@ -29,7 +29,7 @@ _KEYS = (
     "case", "name", "dc_lines", "outages", "contingencies", "penalty",
     "heat", "weather", "limits", "taps", "shunts", "valve_point", "search",
 )  # fmt: skip
-_AFTER_OUTAGES = ("violation_price", "outage_vmin", "outage_vmax")
+_AFTER_OUTAGES = ("violation_price", "outage_vmin", "outage_vmax", "duration")
 _LIMITS = (
     "flow",
     "outage_rating",

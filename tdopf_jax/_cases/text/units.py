@@ -45,6 +45,12 @@ _SPEED = _spelt(
     ("ft/s fts-1", 0.3048),
 )
 _METRES = _spelt(("m", 1.0), ("km", 1e3), ("cm", 1e-2), ("mm", 1e-3), ("ft", 0.3048))
+TIME_UNITS = _spelt(
+    ("s sec secs second seconds", 1.0),
+    ("min mins minute minutes", 60.0),
+    ("h hr hrs hour hours", 3600.0),
+    ("d day days", 86400.0),
+)
 _UNITS = {
     "load_scale": ("a plain factor", _PER_UNIT),
     "gen_v": ("p.u.", _PER_UNIT),
@@ -58,6 +64,16 @@ _UNITS = {
     "length_km": ("km", _spelt(("km", 1.0))),
     "resistance_per_km": ("ohm/km", _spelt(("ohm ohms ω ohm/km ohms/km ω/km", 1.0))),
     "thermal_resistance": ("degC/MW", _spelt(("degc/mw c/mw k/mw", 1.0))),
+    "heat_capacity": (
+        "J/m/K",
+        _spelt(
+            *(
+                (f"{j}/m/k {j}/mk {j}/m/degc {j}/mdegc {j}m-1k-1", size)
+                for j, size in (("j", 1.0), ("kj", 1e3))
+            )
+        ),
+    ),
+    "time_constant": ("s", TIME_UNITS),
     "wind_speed": ("m/s", _SPEED),
     "wind_angle": ("degrees", _spelt(("deg", 1.0), ("rad radian radians", 180 / math.pi))),
     "irradiance": ("W/m2", _spelt(("w/m2 wm-2", 1.0), ("kw/m2 kwm-2", 1e3))),

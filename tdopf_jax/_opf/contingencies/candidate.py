@@ -32,7 +32,12 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Formulation, local: Local, states: tuple[int, ...], within: float = 0.0, watched: np.ndarray | None = None
+        cls,
+        problem: Formulation,
+        local: Local,
+        states: tuple[int, ...],
+        within: float = 0.0,
+        watched: np.ndarray | None = None,
     ) -> "Candidate":
         found = margins(started_near(problem, local.point), local.point.x, within, watched)
         worst, objective = found.by_state(np.maximum), float(local.cost)

@@ -18,6 +18,8 @@ from tdopf_jax._opf.settings import Convergence
 
 log = logging.getLogger("tdopf_jax")
 
+MOST_BUS_STATES = 50_000
+"""Past this, priced outages are held by the limits that matter, and not as whole networks."""
 _FIRST_REACH, _PROBING_REACH, _LEAST_REACH = 0.25, 0.01, 1e-5
 """Shares of each control's range."""
 _FIRST_SWING = 0.2
@@ -44,9 +46,12 @@ class _Descent:
         self.problem, self.restriction, self.whole = problem, restriction, whole
         self.price, self.base = float(problem.violation_price), problem.layout.base
         self.convergence, self.iterations = convergence, 0
+        self.most_whole = MOST_BUS_STATES // problem.grid.topology.n_bus - 1
         centre = Candidate.of(problem, first.local, first.states, NEAR)
         self.kept = np.zeros(0, int)
-        self.at = Linearisation(problem, centre._replace(priced_states=first.priced_states), whole, self.kept)
+        self.at = Linearisation(
+            problem, centre._replace(priced_states=first.priced_states), whole, self.kept
+        )
         self.span = np.asarray(problem.upper - problem.lower)
         self.steepest = np.abs(self.at.slopes(self.at.chosen)).max(axis=0, initial=1e-9)
         self.reach = np.minimum(_FIRST_REACH * self.span, _FIRST_SWING * self.base / self.steepest)
@@ -65,7 +70,9 @@ class _Descent:
         local = local_optimum(held, within, centre.start_for(self.whole), self.convergence)
         self.iterations += int(local.iterations)
         in_whole = Candidate.of(held, local, self.whole).objective if self.whole else local.cost
-        return local, in_whole + self.price * cuts.violation(local.point.x / self.base, followed_variables(self.problem, local.point))
+        return local, in_whole + self.price * cuts.violation(
+            local.point.x / self.base, followed_variables(self.problem, local.point)
+        )
 
     def advance(self) -> bool:
         """One round. Returns whether there is no more to gain in the states that are watched."""
@@ -73,7 +80,10 @@ class _Descent:
         centre, tried = at.centre, Candidate.of(self.problem, local, self.whole, NEAR, self.watched)
         predicted, actual = centre.objective - promised, centre.objective - tried.objective
         sound = local.status == OpfStatus.CONVERGED and tried.holds
-        sound = sound and set(tried.unsolved) <= set(centre.unsolved)
+        lost = sorted({*tried.unsolved} - {*centre.unsolved})
+        if sound and self._hold_whole(lost):
+            return False
+        sound = sound and not lost
         if sound and tried.rank < centre.rank:
             move = tried.x - centre.x
             at_edge, turned = np.abs(move) > 0.9 * self.reach, move * self.last_move < 0
@@ -92,6 +102,14 @@ class _Descent:
         least = _SETTLED * abs(objective)
         flat = len(self.history) > _PATIENCE and self.history[-1 - _PATIENCE] - objective < least
         return (flat and actual > 0) or predicted < least / 100
+
+    def _hold_whole(self, lost: list[int]) -> bool:
+        """No slope warns that a state is about to lose its power flow, but its own network does."""
+        if not lost or set(lost) & set(self.whole) or len(self.whole) + len(lost) > self.most_whole:
+            return False
+        self.whole += tuple(lost)
+        self.at = Linearisation(self.problem, self.at.centre, self.whole, self.kept)
+        return True
 
     def screen(self) -> bool:
         """Solve every state again. Returns whether those that were not watched add nothing."""
@@ -134,7 +152,8 @@ def descend(
         at = descent.at
         log.info(
             f"Round {count}: objective {at.centre.objective:.2f} $/h, with "
-            f"{len(at.chosen) + len(at.shared)} limits held and {np.count_nonzero(at.excess > 0)} broken."
+            f"{len(at.chosen) + len(at.shared)} limits held and {np.count_nonzero(at.excess > 0)} "
+            "broken."
         )
         if ended:
             break

@@ -5,7 +5,8 @@ import logging
 import numpy as np
 
 from tdopf_jax._opf.contingencies.candidate import CLEARLY_BROKEN, WITHIN_LIMITS, Candidate
-from tdopf_jax._opf.contingencies.loop import MOST_BUS_STATES, Securer
+from tdopf_jax._opf.contingencies.cuts import MOST_BUS_STATES
+from tdopf_jax._opf.contingencies.loop import Securer
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.full_space.restriction import unrestricted
 from tdopf_jax._opf.settings import Convergence

@@ -63,12 +63,18 @@ class Linearisation:
         self._slopes_of: dict[int, np.ndarray] = {}
         self._violating = np.unique(self.keys[self.excess > 0] // self._width)
         self._total_slopes: np.ndarray | None = None
-        self.shared = self._typical(self.keys[~self._follows], self.excess[~self._follows])[:_MOST_SHARED]
+        self.shared = self._typical(self.keys[~self._follows], self.excess[~self._follows])[
+            :_MOST_SHARED
+        ]
 
         # For each element its worst, and unless it shares a cut, its nearest to the bound.
         elements = self.keys % self._width
         worst, nearest = (_place_among(elements, by) for by in (-self.excess, np.abs(self.excess)))
-        place = np.where(self._follows | np.isin(elements, self.shared % self._width), worst, np.minimum(worst, nearest))
+        place = np.where(
+            self._follows | np.isin(elements, self.shared % self._width),
+            worst,
+            np.minimum(worst, nearest),
+        )
         leading = np.flatnonzero(place < _FOR_EACH_ELEMENT)
         leading = leading[np.lexsort((np.abs(self.excess[leading]), place[leading]))]
         self._choose(kept[np.isin(kept, self.keys)], self.keys[leading])
@@ -76,7 +82,10 @@ class Linearisation:
     @property
     def states(self) -> np.ndarray:
         """Those that have a cut, a violation or no power flow, and those that are held whole."""
-        cut, others = np.append(self.chosen, self.shared) // self._width, (0, *self._whole, *self.centre.unsolved)
+        cut, others = (
+            np.append(self.chosen, self.shared) // self._width,
+            (0, *self._whole, *self.centre.unsolved),
+        )
         return np.unique(np.concatenate([cut, self._violating, others]))
 
     def _choose(self, *keys: np.ndarray) -> None:
@@ -88,7 +97,10 @@ class Linearisation:
         """Keys and excesses, and whether each follows a variable of the intact network."""
         by_cuts = ~np.isin(found.state, [0, *self._whole])
         scale = np.pad(self._scale, (0, self._width - len(self._scale)))
-        keys, follows = found.state * self._width + found.limit, scale[found.limit] * _sides(found) > 0
+        keys, follows = (
+            found.state * self._width + found.limit,
+            scale[found.limit] * _sides(found) > 0,
+        )
         return keys[by_cuts], found.excess[by_cuts], follows[by_cuts]
 
     def _typical(self, keys: np.ndarray, excess: np.ndarray) -> np.ndarray:
@@ -141,9 +153,14 @@ class Linearisation:
         excess[size:] -= (self._scale * followed_variables(problem, centre.local.point))[:, None]
 
         violated = np.bincount(cut[broken], minlength=rows)
-        own, followed = self.slopes(np.append(self.chosen, self.shared)), np.flatnonzero(violated[size:])
+        own, followed = (
+            self.slopes(np.append(self.chosen, self.shared)),
+            np.flatnonzero(violated[size:]),
+        )
         modelled = violated[:rest] @ own + violated[size + followed] @ self.slopes(followed)
-        own = np.pad(np.vstack([own, self._total_slopes - modelled]), [(0, size - rest - 1), (0, 0)])
+        own = np.pad(
+            np.vstack([own, self._total_slopes - modelled]), [(0, size - rest - 1), (0, 0)]
+        )
         return Cuts(own, -own @ (centre.x / problem.layout.base), self._scale, excess, count)
 
     def binding(self, local: Local) -> np.ndarray:

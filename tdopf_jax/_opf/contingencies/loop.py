@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from tdopf_jax._opf.contingencies.candidate import CLEARLY_BROKEN, WITHIN_LIMITS, Candidate, best_of
-from tdopf_jax._opf.contingencies.cuts import descend
+from tdopf_jax._opf.contingencies.cuts import MOST_BUS_STATES, descend
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.full_space.local import Local, Operating, local_optimum
 from tdopf_jax._opf.full_space.restriction import Restriction, unrestricted
@@ -18,8 +18,6 @@ log = logging.getLogger("tdopf_jax")
 
 _FEW_BUS_STATES = 400
 """So few are quicker to hold from the start than to screen."""
-MOST_BUS_STATES = 50_000
-"""Past this, priced outages are held by the limits that matter, and not as whole networks."""
 _BUS_STATES_A_ROUND = 4_500
 _BISECTIONS = 10
 
@@ -136,6 +134,7 @@ class Securer:
                 self.problem, restriction, rescued, tuple(self.working), self.convergence
             )
             self.iterations, descended = self.iterations + iterations, True
+            self.working = list(dict.fromkeys([*self.working, *found.states]))
 
     def _rescue(self, restriction: Restriction, found: Candidate, unsolved: list[int]) -> Candidate:
         """A dispatch that gives some of these states a power flow, or else `found` itself."""

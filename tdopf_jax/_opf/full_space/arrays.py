@@ -43,7 +43,10 @@ def for_each_state(
     if arrays_for(problem, by_state, shared) is not np:
         return jax.vmap(lambda *own: function(problem, *own, *shared))(*by_state)
     with jax.core.eval_context():
-        (leaves, tree), problem = jax.tree.flatten(jax.device_get(by_state)), jax.device_put(problem)
+        (leaves, tree), problem = (
+            jax.tree.flatten(jax.device_get(by_state)),
+            jax.device_put(problem),
+        )
         found = [
             function(problem, *jax.tree.unflatten(tree, own), *shared)
             for own in zip(*leaves, strict=True)

@@ -4,6 +4,7 @@ In the programme an outage state is one network, whose branches take one implici
 step is fitted to a fresh power flow through time, and is fitted again at each new optimum.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array
 from tdopf_jax._flow.through_time import series_current_squared
 from tdopf_jax._opf.formulation import VERDICT_TOLERANCE, Formulation
 from tdopf_jax._opf.full_space.arrays import for_each_state
+from tdopf_jax._physics.branch import resistance
 from tdopf_jax._physics.parameters import conductors
 from tdopf_jax._pytree import arrays_for
 from tdopf_jax._security import Contingency, without
@@ -41,21 +43,31 @@ def _fitted(problem: Formulation, outage: Contingency, is_outage: Array, x: Arra
     intact = problem.layout.apply(problem.grid, x)
     grid = without(intact, outage)
     before = problem.steady_flow(intact, None, VERDICT_TOLERANCE)
-    flow, lines = problem.flow_after(grid, before, VERDICT_TOLERANCE), conductors(grid, problem.heat)
+    flow, lines = (
+        problem.flow_after(grid, before, VERDICT_TOLERANCE),
+        conductors(grid, problem.heat),
+    )
     first = jnp.where(before.converged, before.temperature, lines.coefficients["ambient"])
-    current, one = series_current_squared(grid, lines, flow), jnp.ones_like(first)
-    alone, slopes = jax.linearize(lambda *at: lines.warmed(*at, problem.duration), first, current)
-    carried, per_current = slopes(one, 0 * one), slopes(0 * one, one)
-    last = jnp.where(flow.converged, flow.temperature, alone)
-    (heat, slope), (gain, _) = jax.jvp(lambda squared: lines.net_heat(last, squared), (current,), (one,))
-    heats, cooling = per_current > 1e-12, lines.law.cooling(last, lines.coefficients)
-    inertia = jnp.where(heats, gain / jnp.where(heats, per_current, 1.0) + slope, cooling)
+    current, cooling = (
+        series_current_squared(grid, lines, flow),
+        lines.law.cooling(first, lines.coefficients),
+    )
+    # The slopes need only be close. They are those of one degree more, before and in the end.
+    gain = lines.coefficients["heat_per_loss"] * resistance(first, lines.coefficients)
+    more = jnp.where(gain > 0, cooling / jnp.where(gain > 0, gain, 1.0), 0.0)
+    alone, warmer, fuller = jax.vmap(partial(lines.warmed, seconds=problem.duration))(
+        jnp.stack([first, first + 1, first]), jnp.stack([current, current, current + more])
+    )
+    last, heats = jnp.where(flow.converged, flow.temperature, alone), fuller - alone > 1e-9
+    heat, slope = lines.net_heat(last, current)
+    gain = lines.net_heat(last, current + more)[0] - heat
+    inertia = jnp.where(heats, gain / jnp.where(heats, fuller - alone, 1.0) + slope, cooling)
     inertia = jnp.maximum(inertia, _LEAST_INERTIA * cooling)
     return Lag(
         jnp.where(is_outage, last, first),
         jnp.where(is_outage, inertia, 0.0),
         last - heat / inertia,
-        jnp.where(is_outage, carried, -1.0),
+        jnp.where(is_outage, warmer - alone, -1.0),
     )
 
 

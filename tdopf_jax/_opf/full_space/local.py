@@ -108,7 +108,9 @@ def _by_limit(structure: Structure, rows: Any, of_both_ends: Any) -> dict[str, A
     limiting = np.arange(at.overload.size).reshape(at.overload.shape)
     second = limiting.size + np.arange(len(limiting) * len(again)).reshape(len(limiting), -1)
     limiting[1:, again] = second[1:]
-    kinks = len(structure.bounded) + limiting.size * shape.angle_limits + np.arange(shape.cuts * KINKS)
+    kinks = (
+        len(structure.bounded) + limiting.size * shape.angle_limits + np.arange(shape.cuts * KINKS)
+    )
 
     def once(positions: np.ndarray) -> Any:
         """A control's limit is counted in the intact network."""

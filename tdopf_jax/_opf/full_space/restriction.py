@@ -6,7 +6,6 @@ import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
 
-
 KINKS = 8
 """Of each cut."""
 
@@ -24,13 +23,13 @@ class Cuts(NamedTuple):
     offset: np.ndarray
     scale: np.ndarray
     excess: np.ndarray
-    count: np.ndarray
+    limits: np.ndarray
     """These two are by cut and then variable, and by bundle: its mean excess where the change is 0,
     and its number of limits."""
 
     def violation(self, x: np.ndarray, variables: np.ndarray) -> float:
         change = np.append(self.offset + self.slopes @ x, self.scale * variables)
-        return float(np.sum(self.count * np.maximum(self.excess + change[:, None], 0.0)))
+        return float(np.sum(self.limits * np.maximum(self.excess + change[:, None], 0.0)))
 
 
 class Restriction(NamedTuple):

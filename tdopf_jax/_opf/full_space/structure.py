@@ -316,8 +316,17 @@ def structure_for(shape: Shape) -> Structure:
     nowhere = np.full(states * len(again), len(at.multipliers) - 1)
     families: list[Family] = [
         (
-            [*(_flat(x, x[:, again]) for x in inputs), _flat(at.overload, np.tile(at.memory, states))],
-            balances(*(np.append(rows[:, bus], nowhere) for bus in (start, end) for rows in (p_row, q_row))),
+            [
+                *(_flat(x, x[:, again]) for x in inputs),
+                _flat(at.overload, np.tile(at.memory, states)),
+            ],
+            balances(
+                *(
+                    np.append(rows[:, bus], nowhere)
+                    for bus in (start, end)
+                    for rows in (p_row, q_row)
+                )
+            ),
         ),
         ([_flat(at.vm), _flat(np.tile(at.shunt_b, states))], balances(p_row, q_row)),
         _injections(shape, roles, at),

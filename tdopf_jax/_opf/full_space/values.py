@@ -155,9 +155,7 @@ class Values:
             controls,
         )
         by_unit = np.append(at.pooled_q, own_p), given.unit_firmness
-        firmness = by_position(
-            structure, np.inf, (at.vm, 1.0), by_unit, controls
-        )
+        firmness = by_position(structure, np.inf, (at.vm, 1.0), by_unit, controls)
         narrow, priced, bounded = upper - lower < _NO_RANGE, price < np.inf, structure.bounded
         fixed = narrow & ~priced
         ranges: list[tuple[Any, ...]] = [
@@ -182,8 +180,8 @@ class Values:
             )
             ranges.append((np.ones(closed.shape), -1.0, low, high, self.price, 1.0))
         if cuts := given.cuts:
-            kinks = np.where(cuts.count > 0, -cuts.excess, np.inf)
-            prices = self.problem.violation_price * np.maximum(cuts.count, 1)
+            kinks = np.where(cuts.limits > 0, -cuts.excess, np.inf)
+            prices = self.problem.violation_price * np.maximum(cuts.limits, 1)
             scale = np.append(np.ones(len(cuts.offset)), cuts.scale)[:, None].repeat(KINKS, axis=1)
             ranges.append((scale, 0.0, -np.inf, kinks, prices, 1.0))
         ranges += [
@@ -275,7 +273,9 @@ class Values:
         again = np.array(self.structure.shape.remembered, int)
 
         def by_element(own: Any, fill: float = 0.0, second: Any = None) -> Any:
-            own, second = (xp.broadcast_to(x, closed.shape) for x in (own, own if second is None else second))
+            own, second = (
+                xp.broadcast_to(x, closed.shape) for x in (own, own if second is None else second)
+            )
             return flat(own, second[:, again], fill=fill)
 
         rated = closed & (rating > 0) & (rating < np.inf) & (kind != "none")

@@ -47,7 +47,9 @@ class Stencil(NamedTuple):
 
 class Pattern(NamedTuple):
     branches: Stencil
-    """The two angles, the two voltages, the tap, and the overload or the memory; P and Q at each end."""
+    """The two angles, the two voltages, the tap, and the overload or the memory; P and Q at each
+    end.
+    """
     shunts: Stencil
     """The voltage and the susceptance; P and Q."""
     injections: Stencil

@@ -21,7 +21,8 @@ _SHIFT_FALL, _SHIFT_GROWTH, _FIRST_SHIFT_GROWTH = 3.0, 8.0, 100.0
 _BARRIER_HOLD = 0.7
 """After a step of length a, the barrier keeps at least this times (1 - a) of itself."""
 _HEAVY_SHIFT, _SHIFTED_HOLD = 1.0, 0.5
-"""A heavily shifted step is long only because it is timid, so it leaves this much of the barrier."""
+"""A heavily shifted step is long only because it is timid, so it leaves this much of the barrier.
+"""
 _SHORT_STEP = 1.0
 """If the primal and the dual length sum to less, the step without the corrector is tried too."""
 _FARTHEST_BOUNDARY = 1e3

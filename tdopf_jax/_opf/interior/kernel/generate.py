@@ -54,7 +54,7 @@ def _examples() -> tuple[Pattern, Program, Settings]:
     names = IEEE_738.prepare(dict.fromkeys(IEEE_738.parameters, jnp.ones(())), jnp.ones(()))
     rows, positions = jnp.zeros(balances + 3 * branches + 2 * ranges), jnp.zeros(4 * nodes)
     program = Program(
-        Branches(dict.fromkeys(names, by_branch), *[by_branch] * 4, number, number),
+        Branches._make([dict.fromkeys(names, by_branch), *[by_branch] * 4, number, number]),
         jnp.zeros(buses),
         jnp.zeros(buses),
         jnp.zeros(injections),

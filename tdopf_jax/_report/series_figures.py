@@ -1,0 +1,90 @@
+"""The plots of a series of optimal power flows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from tdopf_jax._report.dispatch_summary import limit_name
+from tdopf_jax._report.figures import BLUE, ORANGE, RED, Plot, canvas, legend_above
+from tdopf_jax._runs.reader import Run
+
+_MOST_LIMITS, _TICKS = 15, 6
+
+
+def _along_time(axes: Axes, run: Run) -> None:
+    axes.set_xlim(-0.5, run.count - 0.5)
+    if "time" not in run:
+        axes.locator_params(axis="x", integer=True)
+        axes.set_xlabel("Scenario")
+        return
+    shown = np.arange(0, run.count, -(-run.count // _TICKS))
+    axes.set_xticks(
+        shown, ["".join(filter(str.isprintable, t))[:20] for t in run["time"][shown]], fontsize=8
+    )
+
+
+def series_plots(run: Run) -> Iterator[Plot]:
+    def by_scenario(values: np.ndarray) -> np.ndarray:
+        """With gaps where the run is unfinished."""
+        whole = np.full(run.count, np.nan)
+        whole[run["scenario"]] = values
+        return whole
+
+    figure, axes = canvas()
+    axes.plot(by_scenario(run["cost"]), color=BLUE, drawstyle="steps-mid", label="cost")
+    if len(failed := run["scenario"][run["feasible"] == 0]):
+        bottom = axes.get_xaxis_transform()
+        axes.plot(
+            failed,
+            np.full(len(failed), 0.03),
+            "x",
+            color=RED,
+            transform=bottom,
+            label="not feasible",
+        )
+        legend_above(axes)
+    axes.set_ylabel("Cost, $/h")
+    _along_time(axes, run)
+    yield Plot("cost", "The least cost in each scenario.", figure)
+
+    figure, axes = canvas()
+    prices = run["price_p"][:, run.grid.topology._live_bus]
+    low, middle, high = map(by_scenario, np.quantile(prices, [0, 0.5, 1], axis=1))
+    axes.fill_between(
+        range(run.count),
+        low,
+        high,
+        step="mid",
+        color=BLUE,
+        alpha=0.25,
+        linewidth=0,
+        label="all buses",
+    )
+    axes.plot(middle, color=BLUE, drawstyle="steps-mid", label="median")
+    axes.set_ylabel("Nodal price, $/MWh")
+    legend_above(axes)
+    _along_time(axes, run)
+    yield Plot("prices", "The nodal prices in each scenario.", figure)
+
+    # The network's limits come first, since a unit is nearly always at one of its own.
+    binding = sorted(
+        (run.summary or {}).get("binding", ()),
+        key=lambda each: each["kind"] in ("gen_p", "gen_q", "vm"),
+    )
+    if binding := binding[:_MOST_LIMITS]:
+        figure, axes = canvas(height=1.2 + 0.22 * len(binding))
+        for place, limit in enumerate(binding):
+            binds = run["scenario"][run[f"shadow_{limit['kind']}"][:, limit["row"] - 1] > 0]
+            axes.broken_barh(
+                [(row - 0.5, 1) for row in binds], (place - 0.35, 0.7), color=ORANGE, linewidth=0
+            )
+        axes.set_yticks(
+            range(len(binding)),
+            [f"{limit_name(each)}, {each['element']}" for each in binding],
+            fontsize=8,
+        )
+        axes.invert_yaxis()
+        axes.grid(axis="y", visible=False)
+        _along_time(axes, run)
+        yield Plot("binding", "When each limit binds, intact or after an outage.", figure)

@@ -1,0 +1,58 @@
+"""The optimal power flows of many scenarios, in sentences and tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._opf.interior.status import OpfStatus
+from tdopf_jax._report.dispatch_summary import limit_name
+from tdopf_jax._report.parts import Part, counted, listed, number, shortened
+from tdopf_jax._report.sweep_summary import not_covered
+
+
+def series_summary(
+    names: Sequence[str], arrays: Any, findings: Mapping[str, Any] | None
+) -> list[Part]:
+    """`names` and `arrays` are by scenario. Only a complete run has `findings`."""
+    cost, status, feasible = arrays["cost"], arrays["status"], arrays["feasible"].astype(bool)
+    parts: list[Part] = [f"FEASIBLE in {feasible.sum():,} of {counted(len(cost), 'scenario')}."]
+    failures = [
+        (names[row], OpfStatus(status[row]).label if status[row] else "limits are broken")
+        for row in np.flatnonzero(~feasible).tolist()
+    ]
+    parts += shortened("NOT FEASIBLE", ("Scenario", "Cause"), failures, 2)
+    if np.isnan(cost).all():
+        return parts
+    low, high = int(np.nanargmin(cost)), int(np.nanargmax(cost))
+    among = f" in the {np.isfinite(cost).sum():,} with an optimum" if np.isnan(cost).any() else ""
+    parts.append(
+        f"Cost from {cost[low]:.4f} $/h at {names[low]} to {cost[high]:.4f} at {names[high]}. "
+        f"The mean is {np.nanmean(cost):.4f}{among}."
+    )
+    if findings is None:
+        return parts
+    least, most = (np.array(findings[key], float) for key in ("least_price_p", "most_price_p"))
+    parts.append(f"Nodal prices from {np.nanmin(least):.4f} to {np.nanmax(most):.4f} $/MWh.")
+    parts += not_covered(findings)
+    if dropped := findings["not_secured"]:
+        often = listed(f"{name} (in {count:,})" for name, count in dropped.items())
+        parts.append(
+            f"NOT COVERED in some scenarios, for want of a dispatch that secures them: {often}."
+        )
+    rows = [
+        (
+            limit_name(each),
+            each["element"],
+            each["unit"],
+            f"{each['scenarios']:,}",
+            number(each["highest_shadow_price"], 4),
+        )
+        for each in findings["binding"]
+    ]
+    columns = ("Limit", "Element", "Unit", "Scenarios", "Most $/h a unit")
+    return parts + shortened("Binding limits", columns, rows, 3)
+
+
+def scenario_names(times: np.ndarray | None, numbers: np.ndarray) -> list[str]:
+    return [f"scenario {row}" if times is None else str(times[row]) for row in numbers]
