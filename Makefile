@@ -3,17 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := CMakeLists.txt $(shell find tdopf_jax -name '*.h' -o -name '*.cc')
 
-.PHONY: run test lint sanitize bench gpu generate
+.PHONY: run test lint sanitize bench gpu docs generate
 
 run: $(VENV)/.has-core
 	$(BIN)/tdopf solve ieee30 --outage 1-2 --outage 1-3 --outage 3-4 --outage 2-5 --outage 4-6
 
 # The suite compiles with few optimisations, so these run again with the flags that users have.
 AS_USERS_COMPILE := \
-	'tests/test_power_flow.py::test_a_scenario_is_the_same_alone_in_a_batch_and_beside_a_failure[jax]' \
-	'tests/test_derivatives.py::test_the_gradient_on_a_large_network[jax]' \
-	'tests/test_contingencies.py::test_every_pair_agrees_with_the_dense_oracle[jax]' \
-	'tests/test_contingencies.py::test_a_scenarios_bits_do_not_depend_on_its_batch[jax]'
+	'tests/flow/test_power_flow.py::test_a_scenario_is_the_same_alone_in_a_batch_and_beside_a_failure[jax]' \
+	'tests/flow/test_derivatives.py::test_the_gradient_on_a_large_network[jax]' \
+	'tests/security/test_contingencies.py::test_every_pair_agrees_with_the_dense_oracle[jax]' \
+	'tests/security/test_contingencies.py::test_a_scenarios_bits_do_not_depend_on_its_batch[jax]'
 
 test: $(VENV)/.has-test build/cuda
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
@@ -33,16 +33,19 @@ sanitize: $(VENV)/.has-test
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 TDOPF_KERNEL_LIBRARY=$(abspath build/sanitize/_tdopf_kernel.so) \
 	$(BIN)/python -m pytest --capture=sys --numprocesses 2 -k "not jax] and not jax- and not second_ and not hessian" \
-		tests/test_kernel.py tests/test_power_flow.py tests/test_derivatives.py tests/test_weather.py \
-		tests/test_contingencies.py \
-		tests/test_opf.py::test_derivatives_match_finite_differences \
-		tests/test_opf.py::test_one_failed_scenario_changes_nothing_in_the_rest
+		tests/flow/test_kernel.py tests/flow/test_power_flow.py tests/flow/test_derivatives.py tests/physics/test_weather.py \
+		tests/security/test_contingencies.py \
+		tests/opf/test_opf.py::test_derivatives_match_finite_differences \
+		tests/opf/test_opf.py::test_one_failed_scenario_changes_nothing_in_the_rest
 
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed
 
 gpu: $(VENV)/.has-test build/cuda
 	PYTHONPATH=build/cuda $(BIN)/python -m benchmarks.gpu
+
+docs: $(VENV)/.has-docs
+	$(BIN)/pdoc --docformat google --no-show-source --output-directory build/api tdopf_jax
 
 generate: $(VENV)/.has-core
 	$(BIN)/python -m tdopf_jax._flow.kernel.generate

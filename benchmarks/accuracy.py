@@ -12,7 +12,7 @@ import pandapower.networks
 
 import tdopf_jax as td
 from benchmarks.workload import RISE, print_table, rated_grid
-from tests.test_weather import against_linerate
+from tests.physics.test_weather import against_linerate
 
 Rows = Iterator[tuple[Any, ...]]
 

@@ -16,7 +16,7 @@ from benchmarks.workload import (
     rated_grid,
     run_sections,
 )
-from tests import test_through_time as checks
+from tests.flow import test_through_time as checks
 from tests.pglib import pglib_path
 
 

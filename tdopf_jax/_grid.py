@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._errors import InputError, nearest
-from tdopf_jax._pytree import STATIC, concrete, pytree, with_fields
+from tdopf_jax._pytree import STATIC, Numbers, concrete, pytree, with_fields
 
 
 class BusType(enum.IntEnum):
@@ -31,9 +31,21 @@ def _no_rows() -> np.ndarray:
 class Topology:
     """What is connected to what. Buses are named by row, from 0, except in `bus_number`.
 
-    `bus_type` is the role that a bus plays: a PV or reference bus has a generator online.
-    `compound_branches` says that a row may be several circuits, or part of a larger element. A
-    Grid sets it from its `circuits` and `trip_group`, so that other networks do not pay for them.
+    Args:
+        bus_number: By bus, its number in the case file.
+        bus_type: By bus, its role: 1 for PQ, 2 for PV, 3 for a reference and 4 for isolated. A PV
+            or reference bus has a generator online.
+        from_bus: By branch, the row of its from bus.
+        to_bus: By branch, the row of its to bus.
+        gen_bus: By generator, the row of its bus.
+        gen_online: By generator, whether the file has it in service.
+        base_mva: The MVA that make 1 p.u.
+        bus_names: By bus, if the file has names.
+        dc_from_bus: By DC line, the row of its from bus.
+        dc_to_bus: By DC line, the row of its to bus.
+        dc_online: By DC line, whether the file has it in service.
+        compound_branches: Whether a row may be several circuits, or part of a larger element. A
+            Grid sets it from `circuits` and `trip_group`, so other networks do not pay for them.
     """
 
     bus_number: np.ndarray
@@ -83,18 +95,22 @@ class Topology:
 
     @property
     def n_bus(self) -> int:
+        """The number of bus rows."""
         return len(self.bus_number)
 
     @property
     def n_gen(self) -> int:
+        """The number of generator rows."""
         return len(self.gen_bus)
 
     @property
     def n_branch(self) -> int:
+        """The number of branch rows."""
         return len(self.from_bus)
 
     @property
     def n_dc_line(self) -> int:
+        """The number of DC line rows."""
         return len(self.dc_from_bus)
 
     @cached_property
@@ -109,6 +125,12 @@ class Topology:
             names.append(f"{start}-{end}" + (f":{circuits[pair]}" if circuits[pair] > 1 else ""))
         return tuple(names)
 
+    @property
+    def _labels(self) -> dict[str, Any]:
+        """What the rows of a JSON result's arrays are."""
+        at = self.bus_number[self.gen_bus]
+        return {"buses": self.bus_number, "branches": self.branch_names, "generator_buses": at}
+
     @cached_property
     def _branch_rows(self) -> dict[str, int]:
         rows = {}
@@ -120,7 +142,7 @@ class Topology:
         return rows
 
     def branch_row(self, name: str) -> int:
-        """The row, from 0, of a branch named `1-2`, `2-1` or `1-2:2`."""
+        """The row, from 0, of the branch whose `name` is such as `1-2`, `2-1` or `1-2:2`."""
         key = "".join(name.split())
         row = self._branch_rows.get(key if ":" in key else f"{key}:1")
         if row is None:
@@ -178,17 +200,62 @@ def _by(axis: str, unit: str, default: float | bool | None = None) -> Any:
 class Grid:
     """A network, in MW, MVAr, p.u. and degrees, with one entry for each row of its file.
 
-    A pytree: new leaf values never recompile. `vm` and `va` are the default starting point, and
-    `va` holds the reference angle. A rating of 0 is no limit, as is an infinite bound.
+    It is a pytree, so new values never recompile. A rating of 0 is no limit, as is an infinite
+    bound. The arguments from `static_p` on may be left out.
 
-    `static_p` and `static_q` are injections that are neither load nor a unit. `participation`
-    shares an island's imbalance among its units; where all are 0, the reference bus takes it.
-    `rating_share` is the part of the conductor's thermal rating that `rating` allows. A branch
-    row stands for `circuits` identical circuits, after `circuits_out` more have tripped, and rows
-    with the same positive `trip_group` trip together.
-
-    A DC line takes `dc_p` from its from bus, and delivers that less `dc_loss_fixed` and
-    `dc_loss_share` times `dc_p`. Its terminals hold their voltages, and inject reactive power.
+    Args:
+        topology: What is connected to what.
+        load_p: By bus, the MW consumed.
+        load_q: By bus, the MVAr consumed.
+        shunt_g: By bus, the MW that its shunt consumes at 1 p.u.
+        shunt_b: By bus, the MVAr that its shunt makes at 1 p.u.
+        vm: By bus, the voltage in p.u. from which a solve starts by default.
+        va: The same for the angle, in degrees. It also sets the reference angle.
+        v_min: By bus, the lower voltage limit in p.u.
+        v_max: By bus, the upper one.
+        base_kv: By bus, the kV that make 1 p.u.
+        gen_p: By generator, its output in MW.
+        gen_q: By generator, its MVAr, which count only at a PQ bus.
+        gen_v: By generator, its voltage set-point in p.u.
+        p_min: By generator, its least MW.
+        p_max: By generator, its most MW.
+        q_min: By generator, its least MVAr.
+        q_max: By generator, its most MVAr.
+        r: By branch, the series resistance in p.u., at the thermal model's reference temperature.
+        x: By branch, the series reactance in p.u.
+        g: By branch, the total shunt conductance in p.u.
+        b: By branch, the total charging susceptance in p.u.
+        tap: By branch, the turns ratio at its from end.
+        shift: By branch, the phase shift at its from end, in degrees.
+        rating: By branch, its normal rating in MVA.
+        rating_b: By branch, its short-term rating in MVA.
+        rating_c: By branch, its emergency rating in MVA.
+        angle_min: By branch, the least angle across it, in degrees.
+        angle_max: By branch, the most.
+        in_service: By branch, whether it is closed.
+        static_p: By bus, the MW injected by what is neither load nor a unit.
+        static_q: The same in MVAr.
+        gen_in_service: By generator, false to trip it.
+        participation: By generator, its share of its island's imbalance. Where all are 0, the
+            reference bus takes it.
+        rating_share: By branch, the part of the conductor's thermal rating that `rating` allows.
+        circuits: By branch, how many identical circuits it stands for.
+        circuits_out: By branch, how many more have tripped.
+        trip_group: By branch. Rows with the same positive number trip together.
+        dc_p: By DC line, the MW that it takes from its from bus.
+        dc_loss_fixed: By DC line, the MW that it loses at any flow.
+        dc_loss_share: By DC line, the share of `dc_p` that it loses too.
+        dc_p_min: By DC line, the least `dc_p`.
+        dc_p_max: By DC line, the most.
+        dc_v_from: By DC line, the voltage in p.u. that its from terminal holds.
+        dc_v_to: The same for its to terminal.
+        dc_q_from: By DC line, the MVAr that its from terminal injects.
+        dc_q_to: The same for its to terminal.
+        dc_q_min_from: By DC line, the least MVAr of its from terminal.
+        dc_q_max_from: The most.
+        dc_q_min_to: By DC line, the least MVAr of its to terminal.
+        dc_q_max_to: The most.
+        dc_in_service: By DC line, false to trip it.
     """
 
     topology: Topology = field(metadata=STATIC)
@@ -272,8 +339,10 @@ class Grid:
         shape = (*np.shape(self.base_kv)[:-1], self._rows(leaf))
         return jax.device_put(np.full(shape, value, dtype))
 
-    def replace(self, **leaves: Any) -> Self:
-        """A copy with new leaves. A scalar stands for every row."""
+    def replace(self, **leaves: Numbers) -> Self:
+        """A copy with new `leaves`, as in `grid.replace(load_p=loads)`. A scalar stands for every
+        row.
+        """
         for name, value in leaves.items():
             if name not in LEAVES:
                 raise InputError(f"A Grid has no leaf {name!r}. {nearest(name, LEAVES)}")

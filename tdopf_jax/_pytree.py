@@ -1,13 +1,16 @@
 """Frozen dataclasses as pytrees."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
+Numbers = ArrayLike | Sequence[float]
+"""One number, or one for each row."""
 
 STATIC = {"static": True}
 """Field metadata: the value is hashable and part of the compiled program."""

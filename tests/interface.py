@@ -4,14 +4,14 @@ import dataclasses
 import enum
 import inspect
 import json
-from pathlib import Path
 
 import typer
 
 import tdopf_jax as td
 from tdopf_jax._cli import app
+from tests.places import REFERENCE
 
-RECORD = Path(__file__).parent / "reference" / "interface.json"
+RECORD = REFERENCE / "interface.json"
 
 
 def _parameters(name, function):

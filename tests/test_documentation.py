@@ -1,9 +1,12 @@
 """The examples, and the code blocks of the README and the docs, run as they are written."""
 
+import doctest
+import inspect
 import re
 import runpy
 import shlex
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pytest
@@ -11,8 +14,8 @@ import pytest
 import tdopf_jax as td
 from tests.closeness import approx
 from tests.commands import tdopf
+from tests.places import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -43,8 +46,25 @@ def test_code_blocks(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("name", [name for name in td.__all__ if callable(getattr(td, name))])
+def test_a_public_name_explains_its_arguments_and_its_examples_hold(name):
+    public = getattr(td, name)
+    assert public.__doc__
+    if not inspect.isclass(public):
+        for argument in inspect.signature(public).parameters.values():
+            assert re.search(rf"\b{argument.name}\b", public.__doc__), argument.name
+            assert argument.annotation is not Any, argument.name
+    names = {each: getattr(td, each) for each in td.__all__}
+    examples = doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, 0)
+    assert not doctest.DocTestRunner().run(examples).failed
 
 
 def example(name, *arguments):

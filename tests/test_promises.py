@@ -4,7 +4,6 @@ import dataclasses
 import json
 import shutil
 from functools import partial
-from pathlib import Path
 
 import h5py
 import jax
@@ -15,8 +14,7 @@ import tdopf_jax as td
 from tdopf_jax._runs import layout
 from tests import interface, networks
 from tests.closeness import approx
-
-REFERENCE = Path(__file__).parent / "reference"
+from tests.places import REFERENCE
 
 
 def test_nothing_public_is_removed_or_changed():

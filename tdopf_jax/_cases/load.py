@@ -17,6 +17,7 @@ from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 
 BUILT_IN = "ieee30"
+Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def data_folder() -> Path:
@@ -26,7 +27,7 @@ def data_folder() -> Path:
     return installed if installed.is_dir() else package.parent / "data"
 
 
-def load_study(source: Any, *, dc_lines: bool = True) -> Study:
+def load_study(source: Source, *, dc_lines: bool = True) -> Study:
     """Read a network, with its costs, thermal data and controls.
 
     Args:
@@ -34,7 +35,7 @@ def load_study(source: Any, *, dc_lines: bool = True) -> Study:
             .toml study file; a PYPOWER dictionary; or a pandapower net. It is never changed.
         dc_lines: False ignores the case's DC lines, as MATPOWER does by default.
     """
-    if is_net(source):
+    if isinstance(source, Mapping) and is_net(source):
         return read_net(source, "the pandapower net", str(source.get("name") or "net"), dc_lines)
     if isinstance(source, Mapping):
         return _matpower_study("case", case_tables(source, "the case dictionary"), dc_lines)
@@ -49,8 +50,8 @@ def load_study(source: Any, *, dc_lines: bool = True) -> Study:
     return _case_file(path, dc_lines)
 
 
-def load_case(source: Any, *, dc_lines: bool = True) -> Grid:
-    """The grid of whatever `load_study` reads, with the same arguments."""
+def load_case(source: Source, *, dc_lines: bool = True) -> Grid:
+    """The grid alone of the study that `load_study` reads from `source`, with `dc_lines`."""
     return load_study(source, dc_lines=dc_lines).grid
 
 

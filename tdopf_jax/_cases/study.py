@@ -18,6 +18,7 @@ from tdopf_jax._opf.settings import COSTS, Control, Search
 from tdopf_jax._opf.units import Coupling, Flexible
 from tdopf_jax._physics.ranges import out_of_range, range_fault
 from tdopf_jax._physics.thermal import RatedRise, ThermalModel
+from tdopf_jax._pytree import Numbers
 from tdopf_jax._security import Outages
 from tdopf_jax._security.names import with_known_names
 from tdopf_jax._security.slack import SLACKS, distribute_slack
@@ -27,14 +28,34 @@ from tdopf_jax._security.slack import SLACKS, distribute_slack
 class Study:
     """What `load_study` reads. A bare case is a study with the defaults below.
 
-    `max_temperature` is by branch, infinite where there is no limit. `unmodelled` names whatever
-    the file holds that a dispatch would have to respect and this package does not model.
-    `tables` are the case as it was read, from which `write_case` takes the columns not in `grid`.
-    `participation` is the case's own factors for a distributed slack, by generator, if it has any.
-    `unheated` is what `heating` starts from where `heat` is None, if the case says at which
-    temperatures its resistances hold. `further_costs` are those of the generator rows that only a
-    dispatch has: two for each of the grid's DC lines, and then one for each of `flexible`. The
-    remaining fields are arguments of `Problem`.
+    Args:
+        name: What reports call it.
+        grid: The network.
+        heat: The thermal model, if it has one.
+        costs: The case's own costs, if it has any.
+        valve_point_costs: Those of a study file's `[[valve_point]]` tables.
+        taps: As in `Problem`, like each of the arguments down to `penalty`.
+        shunts: The shunts that a dispatch sets.
+        outages: The contingencies, by name.
+        flow_limit: What a rating limits.
+        outage_rating: The rating that holds after an outage.
+        max_temperature: By branch, in °C; infinite where there is no limit.
+        penalty: The swarm's weight on squared violations.
+        search: The settings of a study file's `[search]`.
+        unmodelled: What the file holds that a dispatch would have to respect, and cannot.
+        tables: The case as it was read. `write_case` takes from it the columns not in `grid`.
+        participation: By generator, the case's own factors for a distributed slack, if any.
+        unheated: What `heating` starts from where `heat` is None, if the case says at which
+            temperatures its resistances hold.
+        violation_price: As in `Problem`, like each of the arguments down to `couplings`.
+        outage_limits: The kinds of limit that hold after an outage.
+        outage_vmin: The voltage to which every bus may fall after an outage, in p.u.
+        outage_vmax: The voltage to which every bus may rise.
+        flexible: The static generators, stores and loads that a dispatch may move.
+        couplings: The units whose output follows another's.
+        further_costs: Those of the generator rows that only a dispatch has: two for each of the
+            grid's DC lines, and then one for each of `flexible`.
+        duration: The seconds for which an outage heats the branches, as in `Problem`.
     """
 
     name: str
@@ -66,8 +87,8 @@ class Study:
     def heating(
         self, rise: float | None = None, ambient: float | None = None
     ) -> ThermalModel | None:
-        """The study's thermal model with these values in place of its own, checked against
-        the grid. `ambient` is the `air` of a weather model.
+        """The study's thermal model, checked against the grid, with this `rise` and this `ambient`
+        in °C in place of its own. `ambient` is the `air` of a weather model.
         """
         heat = overridden(self.heat, rise, ambient, self.unheated)
         if heat is not None:
@@ -84,7 +105,7 @@ class Study:
         flow_limit: str | None = None,
         outage_rating: str | None = None,
         load_vmax: float | None = None,
-        max_temperature: Any = None,
+        max_temperature: Numbers | None = None,
         slack: str = "single",
         islands: str = "fail",
         violation_price: float | None = None,
@@ -137,7 +158,7 @@ class Study:
                 raise InputError(range_fault("load_vmax", load_vmax))
             has_gen = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
             grid = grid.replace(v_max=np.where(has_gen, grid.v_max, load_vmax))
-        given = {
+        given: dict[str, Any] = {
             "flow_limit": flow_limit,
             "outage_rating": outage_rating,
             "max_temperature": max_temperature,

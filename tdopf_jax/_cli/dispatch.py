@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -112,11 +113,12 @@ def opf(
     resume: options.Resume = False,
     block_size: options.BlockSize = None,
     scheduler: options.Scheduler = None,
+    report: options.Report = None,
     write_case: options.WriteCase = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
-    """Solve the optimal power flow by an interior-point method, with nodal prices."""
+    """Solve the security-constrained AC optimal power flow (OPF), with nodal prices."""
     given = locals()
     if scenarios is not None:
         return _opf_series(given)
@@ -125,7 +127,8 @@ def opf(
             raise td.InputError(
                 f"--{name.replace('_', '-')} needs --scenarios, a file with a row for each OPF."
             )
-    options.check_case_output(write_case, overwrite)
+    options.check_output(write_case, overwrite)
+    options.check_output(report, overwrite, "--report", ".html")
     study, problem = _problem(given)
     with optimiser_progress() as progress:
         found = td.opf(
@@ -135,15 +138,28 @@ def opf(
     formulation = formulation_of(problem, "opf")
     grid = solved_grid(formulation, found.x, flow) if found.converged else problem.grid
 
+    measure = screening_measure(formulation.kinds.flow)
+    loading = cache(lambda: np.asarray(jax.jit(td.loading, static_argnums=2)(grid, flow, measure)))
+
     def parts() -> list[Part]:
-        measure = screening_measure(formulation.kinds.flow)
-        loading = np.asarray(jax.jit(td.loading, static_argnums=2)(grid, flow, measure))
         return [
             *_heading(study, problem, grid),
-            *opf_summary(grid, problem.heat is not None, summary, flow, loading),
+            *opf_summary(grid, problem.heat is not None, summary, flow, loading()),
         ]
 
     answer(json, lambda: summary, parts)
+    if report:
+        from tdopf_jax._report.network_map import branch_shading, bus_shading, network_map
+        from tdopf_jax._report.page import write_page
+
+        which = " when intact" * bool(problem.outages)
+        branches = branch_shading(flow.temperature if problem.heat else None, loading(), which)
+        plots = (
+            [network_map(grid, branches, bus_shading(found.price_p, flow.vm))]
+            if found.converged
+            else []
+        )
+        write_page(report, f"Optimal power flow of {study.name}", parts(), plots, overwrite)
     if write_case:
         _write_case(write_case, study, problem, grid, flow, summary, overwrite)
     if not found.feasible:
@@ -152,8 +168,11 @@ def opf(
 
 def _opf_series(given: Mapping[str, Any]) -> None:
     use_every_core()
-    if given["write_case"]:
-        raise td.InputError("--write-case saves one dispatch. With --scenarios, use --out.")
+    if given["write_case"] or given["report"]:
+        raise td.InputError(
+            "--write-case and --report are for one dispatch. With --scenarios, use --out, and then "
+            "tdopf report."
+        )
     study, problem = _problem(given)
     same = ("samples", "tolerance", "max_iterations", "out", "resume", "overwrite", "block_size")
     with dask_client(given["scheduler"]) as client, progress_bar("Scenarios") as progress:
@@ -198,42 +217,66 @@ def solve(
     slack: options.Slack = "single",
     islands: options.Islands = "fail",
     ignore_dc_lines: options.IgnoreDcLines = False,
-    trials: Annotated[int | None, Option(help=f"Independent searches. {_SEARCH}")] = None,
-    particles: Annotated[int | None, Option(help=f"The swarm's size. {_SEARCH}")] = None,
-    iterations: Annotated[int | None, Option(help=f"Of each search. {_SEARCH}")] = None,
-    seed: Annotated[
-        int | None, Option(help="With its number, this decides a trial. [default: 0]")
+    trials: Annotated[
+        int | None, Option(help=f"How many independent searches to run. {_SEARCH}")
     ] = None,
+    particles: Annotated[
+        int | None, Option(help=f"How many particles a swarm has. {_SEARCH}")
+    ] = None,
+    iterations: Annotated[
+        int | None, Option(help=f"How many iterations each search takes. {_SEARCH}")
+    ] = None,
+    seed: Annotated[int | None, Option(help="The seed of the random numbers. [default: 0]")] = None,
     start: Annotated[
         str | None,
         Option(
             metavar="seeded|random",
-            help="How the swarm starts. [default: random for ieee30, else seeded]",
+            help="Whether the swarm starts around the smooth optimum or at random. [default: "
+            "random for ieee30, else seeded]",
         ),
     ] = None,
     c1: Annotated[
-        float | None, Option(help="Pull to a particle's own best. [default: 2.05]")
+        float | None,
+        Option(help="The pull on a particle toward its own best point. [default: 2.05]"),
     ] = None,
-    c2: Annotated[float | None, Option(help="Pull to the swarm's best. [default: 2.05]")] = None,
+    c2: Annotated[
+        float | None,
+        Option(help="The pull on a particle toward the swarm's best point. [default: 2.05]"),
+    ] = None,
     inertia_start: Annotated[
-        float | None, Option(help="w at the first iteration. [default: 0.9]")
+        float | None,
+        Option(help="The particles' inertia weight at the first iteration. [default: 0.9]"),
     ] = None,
     inertia_end: Annotated[
-        float | None, Option(help="w at the last iteration. [default: 0.4]")
+        float | None,
+        Option(help="The particles' inertia weight at the last iteration. [default: 0.4]"),
     ] = None,
     velocity_limit: Annotated[
-        float | None, Option(help="R, a share of each range. [default: 0.15]")
+        float | None,
+        Option(
+            help="The longest move of a particle, as a share of each control's range. [default: "
+            "0.15]"
+        ),
     ] = None,
-    mutation: Annotated[float | None, Option(help="F. [default: 0.7]")] = None,
-    crossover: Annotated[float | None, Option(help="CR. [default: 0.5]")] = None,
+    mutation: Annotated[
+        float | None,
+        Option(help="The scale of a mutation in the differential evolution. [default: 0.7]"),
+    ] = None,
+    crossover: Annotated[
+        float | None,
+        Option(help="The chance that a child takes each control from the mutant. [default: 0.5]"),
+    ] = None,
     penalty: Annotated[
-        float | None, Option(help="K, on squared p.u. excesses. [default: scaled to the costs]")
+        float | None,
+        Option(
+            help="The swarm's penalty on squared p.u. violations. [default: scaled to the costs]"
+        ),
     ] = None,
     polish: Annotated[
         bool | None,
         Option(
             "--polish/--no-polish",
-            help="Finish with a gradient method. [default: polish]",
+            help="Whether to take the best trials to a local optimum. [default: polish]",
             show_default=False,
         ),
     ] = None,
@@ -245,13 +288,13 @@ def solve(
     write_case: options.WriteCase = None,
     json: options.Json = False,
 ) -> None:
-    """Find the cheapest dispatch that keeps every limit, intact and after each outage."""
+    """Solve the same OPF by a swarm search as well, for valve-point costs and discrete steps."""
     given = locals()
     use_every_core()
     if write_case and resume and out and out.exists() and write_case.exists():
         say(f"warning: {write_case} exists, and is left as it is.")
         write_case = None
-    options.check_case_output(write_case, overwrite)
+    options.check_output(write_case, overwrite)
     study, problem = _problem(given)
     search = replace(
         study.search, **{key: given[key] for key in vars(study.search) if given[key] is not None}

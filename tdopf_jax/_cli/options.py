@@ -23,8 +23,9 @@ Ambient = Annotated[float | None, Option(help="Air temperature, °C. [default: t
 Outage = Annotated[
     list[str] | None,
     Option(
-        help="1-2, 1-2:2 (second circuit), gen:3, 1-2+gen:3, a study's own name, worst:5, all, "
-        "all-gens or none. Repeats. [default: the study's]"
+        help="A contingency: 1-2, 1-2:2 (second circuit), gen:3, 1-2+gen:3, a study's own name, "
+        "worst:5, "
+        "all, all-gens or none. Repeat it for more. [default: the study's]"
     ),
 ]
 OutageRating = Annotated[
@@ -36,34 +37,38 @@ ReleaseQLimits = Annotated[
     bool,
     Option(
         "--release-q-limits",
-        help="As --q-limits, and a clamped unit returns to voltage control when it can.",
+        help="Hold generators to their reactive limits, and return each to voltage control when it "
+        "can.",
     ),
 ]
 Slack = Annotated[
     str,
     Option(
         metavar="single|distributed",
-        help="distributed shares the imbalance by the case's factors, or else by Pmax.",
+        help="Who takes up the imbalance: one unit, or all by the case's participation factors or "
+        "else by Pmax.",
     ),
 ]
 Islands = Annotated[
     str,
     Option(
-        metavar="fail|drop", help="drop leaves out the buses that are cut off, and solves the rest."
+        metavar="fail|drop",
+        help="What to do when buses are cut off: fail, or drop them and solve the rest.",
     ),
 ]
 FlowLimit = Annotated[
     str | None,
     Option(
         metavar="terminal|current|series|none",
-        help="What a rating limits. [default: current if the study says so, else terminal]",
+        help="What a branch rating limits: the MVA or the current at its ends, the MVA in its "
+        "series impedance, or nothing. [default: current if the study says so, else terminal]",
     ),
 ]
 Cost = Annotated[
     str,
     Option(
         metavar="quadratic|valve-point",
-        help="The case's own costs, or the study's valve-point costs.",
+        help="Which costs to use: the case's own, of any form, or the study's valve-point costs.",
     ),
 ]
 LoadVmax = Annotated[float | None, Option(help="Highest voltage of a bus with no generator, p.u.")]
@@ -110,15 +115,21 @@ Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run the blocks on this Dask cluster.")
 ]
 WriteCase = Annotated[Path | None, Option(help="Save the solved network as a MATPOWER .m file.")]
-Format = Annotated[str, Option(metavar="png|svg", help="Of the figure files.")]
+Report = Annotated[
+    Path | None,
+    Option(metavar="PAGE.html", help="Also write the result as a page, with a map of the network."),
+]
+Format = Annotated[str, Option(metavar="png|svg", help="The file format of the figures.")]
 
 
-def check_case_output(path: Path | None, overwrite: bool) -> None:
+def check_output(
+    path: Path | None, overwrite: bool, option: str = "--write-case", suffix: str = ".m"
+) -> None:
     """Before the work, not after it."""
     if path is None:
         return
-    if path.suffix != ".m":
-        raise InputError(f"--write-case needs a file name that ends in .m, not {path}.")
+    if path.suffix != suffix:
+        raise InputError(f"{option} needs a file name that ends in {suffix}, not {path}.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Use --overwrite to replace it.")
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):

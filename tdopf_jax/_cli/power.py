@@ -18,7 +18,7 @@ from tdopf_jax._opf.settings import require_count
 from tdopf_jax._physics.parameters import require_transient
 from tdopf_jax._report import summaries
 from tdopf_jax._report.flow_summary import flow_summary
-from tdopf_jax._report.parts import listed
+from tdopf_jax._report.parts import Part, listed
 from tdopf_jax._report.screen_summary import screen_entry, screen_summary
 from tdopf_jax._security import asks_for_all, select_outages
 from tdopf_jax._security.limits import Kinds, broken_limits, outage_ratings
@@ -32,7 +32,8 @@ def flow(
     outage: Annotated[
         list[str] | None,
         typer.Option(
-            help="1-2, 1-2:2, gen:3, dc:1, a study's own name or worst:1. Several trip together."
+            help="What to take out of service: 1-2, 1-2:2, gen:3, dc:1, a study's own name or "
+            "worst:1. Repeat it to trip several together."
         ),
     ] = None,
     outage_rating: options.OutageRating = None,
@@ -58,7 +59,7 @@ def flow(
 ) -> None:
     """Solve one power flow at the case's set-points."""
     require_count("max_iterations", max_iterations, 0)
-    options.check_case_output(write_case, overwrite)
+    options.check_output(write_case, overwrite)
     study = td.load_study(case, dc_lines=not ignore_dc_lines)
     grid, heat = with_slack(study, study.grid, slack), study.heating(rise, ambient)
     if asks_for_all(outage or ()):
@@ -120,6 +121,7 @@ def flow(
         say(f"warning: {write_case} was not written, since there is no solution.")
     load, broken, cut_off = jax.device_get(_assess(kinds, rated, result, hottest))
     extra = {
+        **grid.topology._labels,
         "cut_off": cut_off,
         "loading": load,
         "ampacity": amperes,
@@ -154,7 +156,8 @@ def screen(
     outage: Annotated[
         list[str] | None,
         typer.Option(
-            help="1-2, gen:3, 1-2+gen:3, a study's own name, all or all-gens. Repeats. "
+            help="A contingency: 1-2, gen:3, 1-2+gen:3, a study's own name, all or all-gens. "
+            "Repeat it for more. "
             "[default: all, and the study's outages of other kinds]"
         ),
     ] = None,
@@ -171,15 +174,19 @@ def screen(
         str,
         typer.Option(
             metavar="severity|violation",
-            help="severity counts overloads alone; violation, every limit and the load lost.",
+            help="How to rank the outages: severity counts overloads alone, and violation counts "
+            "every limit and the load lost.",
         ),
     ] = "severity",
     top: Annotated[
         int, typer.Option(min=1, help="How many outages the table shows. JSON has all.")
     ] = 20,
+    report: options.Report = None,
+    overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
-    """Solve each outage in turn at the case's set-points, and rank them."""
+    """Run an N-1 contingency analysis at the case's set-points, and rank the outages."""
+    options.check_output(report, overwrite, "--report", ".html")
     study = td.load_study(case, dc_lines=not ignore_dc_lines)
     grid, heat = with_slack(study, study.grid, slack), study.heating(rise, ambient)
     rules: dict[str, Any] = {
@@ -201,8 +208,16 @@ def screen(
         **rules,
     )
     with warnings.catch_warnings(action="ignore", category=td.ModelWarning):  # the screen gave them
-        intact = td.Status(int(td.power_flow(grid, heat, **rules).status))
-    heated = heat is not None
+        before = td.power_flow(grid, heat, **rules)
+    heated, intact = heat is not None, td.Status(int(before.status))
+
+    def parts() -> list[Part]:
+        return [
+            summaries.heading(study.name, grid, heat, td.solver_path()),
+            *summaries.in_time(heat, duration),
+            *screen_summary(grid, heated, ranking, rank_by, top),
+        ]
+
     answer(
         json,
         lambda: {
@@ -210,12 +225,14 @@ def screen(
             "heated": heated,
             "solver_path": td.solver_path(),
         },
-        lambda: [
-            summaries.heading(study.name, grid, heat, td.solver_path()),
-            *summaries.in_time(heat, duration),
-            *screen_summary(grid, heated, ranking, rank_by, top),
-        ],
+        parts,
     )
+    if report:
+        from tdopf_jax._report.page import write_page
+        from tdopf_jax._report.screen_figures import screen_plots
+
+        plots = screen_plots(grid, heated, ranking, before)
+        write_page(report, f"Contingency analysis of {study.name}", parts(), plots, overwrite)
     if intact:
         say(f"error: the intact network has no solution ({intact.label}). {intact.message}")
         raise typer.Exit(FAILED)

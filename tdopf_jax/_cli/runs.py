@@ -65,9 +65,12 @@ def sweep(
     ignore_dc_lines: options.IgnoreDcLines = False,
     store: Annotated[
         list[str] | None,
-        Option(help="An array to keep by scenario, such as vm, temperature or loss. Repeats."),
+        Option(
+            help="An array to keep by scenario, such as vm, temperature or loss. Repeat it for "
+            "more."
+        ),
     ] = None,
-    seed: Annotated[int, Option(help="With its number, this decides a scenario.")] = 0,
+    seed: Annotated[int, Option(help="The seed of the random numbers.")] = 0,
     out: options.Out = None,
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
@@ -192,10 +195,11 @@ def ratings(
 
 def reproduce(
     table: Annotated[
-        list[int] | None, Option(help="2 to 9. Repeat for more. [default: all]")
+        list[int] | None,
+        Option(help="A table of the paper, from 2 to 9. Repeat it for more. [default: all]"),
     ] = None,
-    trials: Annotated[int, Option(help="For each cell.")] = 50,
-    seed: Annotated[int, Option(help="With its number, this decides a trial.")] = 0,
+    trials: Annotated[int, Option(help="How many searches to run for each cell of a table.")] = 50,
+    seed: Annotated[int, Option(help="The seed of the random numbers.")] = 0,
     out: Annotated[
         Path | None, Option(help="A folder for the CSV file, the report and the runs.")
     ] = None,

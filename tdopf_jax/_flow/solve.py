@@ -43,8 +43,8 @@ def power_flow(
     heat: ThermalModel | None = None,
     *,
     start: Flow | None = None,
-    tolerance: Any = None,
-    max_iterations: Any = MAX_ITERATIONS,
+    tolerance: ArrayLike | None = None,
+    max_iterations: ArrayLike = MAX_ITERATIONS,
     q_limits: bool = False,
     release_q_limits: bool = False,
     islands: str = "fail",
@@ -72,6 +72,15 @@ def power_flow(
         after: Seconds. The result is then the state so long after `start`, whose temperatures the
             branches begin with, in place of the steady state. It fails if `start` did.
         steps: The even number of steps in time that `after` is cut into. Each is a power flow.
+
+    Returns:
+        The solution, whose floats are NaN unless it `converged`.
+
+    Example:
+        >>> grid = load_case("ieee30")
+        >>> flow = power_flow(without(grid, "2-5"), RatedRise(30.0))
+        >>> print(f"{flow.loss:.1f} MW, {flow.temperature.max():.0f} °C")
+        40.1 MW, 108 °C
     """
     if not isinstance(grid, Grid):
         raise InputError(f"power_flow takes a Grid, as from load_case, not {type(grid).__name__}.")

@@ -1,5 +1,6 @@
 """What generation costs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -8,7 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tdopf_jax._errors import InputError, require_choice
-from tdopf_jax._pytree import arrays_for, pytree
+from tdopf_jax._pytree import Numbers, arrays_for, pytree
+
+Table = Numbers | Sequence[Sequence[float]]
 
 
 class Curve(NamedTuple):
@@ -43,30 +46,30 @@ class Costs:
         q_intercepts: As `intercepts`, in Q.
     """
 
-    polynomial: Any
-    slopes: Any
-    intercepts: Any
-    valve_e: Any
-    valve_f: Any
-    q_polynomial: Any
-    q_slopes: Any
-    q_intercepts: Any
+    polynomial: Array
+    slopes: Array
+    intercepts: Array
+    valve_e: Array
+    valve_f: Array
+    q_polynomial: Array
+    q_slopes: Array
+    q_intercepts: Array
 
     def __init__(
         self,
-        polynomial: Any,
+        polynomial: Table,
         *,
-        slopes: Any = None,
-        intercepts: Any = None,
-        valve_e: Any = None,
-        valve_f: Any = None,
-        q_polynomial: Any = None,
-        q_slopes: Any = None,
-        q_intercepts: Any = None,
+        slopes: Table | None = None,
+        intercepts: Table | None = None,
+        valve_e: Table | None = None,
+        valve_f: Table | None = None,
+        q_polynomial: Table | None = None,
+        q_slopes: Table | None = None,
+        q_intercepts: Table | None = None,
     ) -> None:
-        if np.ndim(polynomial) != 2 or np.shape(polynomial)[1] == 0:
+        if len(given := np.shape(polynomial)) != 2 or given[1] == 0:
             raise InputError("polynomial needs a row of coefficients for each generator.")
-        count = len(polynomial)
+        count = given[0]
 
         def as_wide_as(value: Any) -> tuple[int, int]:
             return count, max(1, *np.shape(value)[-1:], 1)
@@ -88,7 +91,7 @@ class Costs:
             object.__setattr__(self, name, array)
 
     def replace(self, **changes: ArrayLike) -> Self:
-        """A copy with some terms changed. They may be traced."""
+        """A copy with the fields named in `changes` replaced. Their values may be traced."""
         for name in changes:
             require_choice("Costs field", name, vars(self))
         return type(self)(**vars(self) | changes)

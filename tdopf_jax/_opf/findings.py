@@ -122,4 +122,5 @@ def optimum_summary(problem: Formulation, found: "Optimum") -> dict[str, Any]:
         **further_units_summary(problem.layout.units.further),
         "faults": _faults(problem, found),
         "solver_path": problem.solver_path,
+        **problem.grid.topology._labels,
     }

@@ -108,6 +108,14 @@ def opf(
         tolerance: The duality gap at which to stop, as a share of the objective.
         max_iterations: For each solve.
         progress: Called with each iteration's number, cost in $/h and largest mismatch in p.u.
+
+    Returns:
+        The dispatch with its prices, and the verdict of a fresh power flow in every state.
+
+    Example:
+        >>> best = opf(load_study("ieee30").problem(outages=["1-2"]))
+        >>> print(bool(best.feasible), f"{best.cost:.1f} $/h")
+        True 824.9 $/h
     """
     formulation = formulation_of(problem, "opf")
     convergence = Convergence.checked(tolerance, max_iterations)

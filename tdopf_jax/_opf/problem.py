@@ -31,7 +31,7 @@ from tdopf_jax._opf.units import Coupling, Flexible, Units, decides_roles
 from tdopf_jax._physics.parameters import require_transient
 from tdopf_jax._physics.ranges import out_of_range, range_fault
 from tdopf_jax._physics.thermal import ThermalModel
-from tdopf_jax._pytree import arrays_for, pytree, with_fields
+from tdopf_jax._pytree import Numbers, arrays_for, pytree, with_fields
 from tdopf_jax._security import Outages, as_list, asks_for_all, select_outages
 from tdopf_jax._security.limits import (
     FLOW_LIMITS,
@@ -92,7 +92,7 @@ class Problem:
         taps: Sequence[Control] = (),
         flow_limit: str = "terminal",
         outage_rating: str = "A",
-        max_temperature: Any = None,
+        max_temperature: Numbers | None = None,
         penalty: float | None = None,
         islands: str = "fail",
         violation_price: float | None = None,
@@ -251,10 +251,12 @@ class Problem:
 
     @property
     def costs(self) -> Costs:
+        """With a row for each generator of the problem's own `grid`."""
         return self._formulation.costs
 
     @property
     def heat(self) -> ThermalModel | None:
+        """The thermal model, if there is one."""
         return self._formulation.heat
 
     @property
@@ -269,6 +271,7 @@ class Problem:
 
     @property
     def penalty(self) -> Array:
+        """The swarm's weight on squared violations, in $/h."""
         return self._formulation.penalty
 
     @property
@@ -286,23 +289,23 @@ class Problem:
         """The outage of each state after the first, which is the intact network."""
         return self._formulation.state_names[1:]
 
-    def apply(self, x: Any) -> Grid:
-        """The grid at one vector of controls. A control with a step goes to its nearest one."""
+    def apply(self, x: Numbers) -> Grid:
+        """The grid at the controls `x`. A control with a step goes to its nearest one."""
         return self._formulation.grid_at(self._checked(x, batch=False))
 
-    def flows(self, x: Any) -> Flow:
-        """The power flow of each state at one vector of controls, along a leading axis."""
+    def flows(self, x: Numbers) -> Flow:
+        """The power flow of each state at the controls `x`, along a leading axis."""
         return fresh_flows(self._formulation, self._checked(x, batch=False))
 
-    def evaluate(self, x: Any) -> Evaluation:
-        """Score control vectors, of shape (..., control), with every state solved as one batch.
+    def evaluate(self, x: Numbers) -> Evaluation:
+        """Score control vectors `x`, of shape (..., control), with every state solved as one batch.
 
         The controls' own limits count toward `violation`, and are not penalised.
         """
         return evaluate(self._formulation, self._checked(x, batch=True))
 
-    def fitness(self, x: Any) -> Array:
-        """`evaluate(x).fitness`: what the swarm minimises."""
+    def fitness(self, x: Numbers) -> Array:
+        """What the swarm minimises, in $/h, at each vector of controls in `x`."""
         return self.evaluate(x).fitness
 
     def _checked(self, x: Any, batch: bool) -> Array:

@@ -15,7 +15,11 @@ STARTS = ("seeded", "random")
 class Control:
     """A tap (p.u.) or a shunt (MVAr at 1 p.u.) that the optimiser sets, in place of the grid's.
 
-    `row` is the branch or bus row, from 0. With a `step`, the value ends on `low` + k `step`.
+    Args:
+        row: Of the branch or the bus, from 0.
+        low: Its least value.
+        high: Its greatest.
+        step: If it is not 0, the value ends on `low` plus a whole number of steps.
     """
 
     row: int
@@ -57,9 +61,20 @@ def require_count(name: str, value: object, least: int, most: int = 2**31 - 1) -
 class Search:
     """The settings of PGPSO-DE, and of the polish after it.
 
-    The paper's symbols are `velocity_limit` (R), `mutation` (F) and `crossover` (CR). The inertia
-    falls linearly over the iterations. A `random` start is the paper's; a `seeded` swarm starts
-    around a balanced dispatch and the smooth problem's optimum.
+    Args:
+        trials: How many independent searches to run.
+        particles: The size of each swarm.
+        iterations: The length of each search.
+        seed: Of the random numbers. With its number, it decides a trial.
+        c1: The pull on a particle toward its own best point.
+        c2: The pull toward the swarm's best point.
+        inertia_start: The inertia weight at the first iteration.
+        inertia_end: The same at the last. It changes linearly in between.
+        velocity_limit: The paper's R: the longest move, as a share of each control's range.
+        mutation: The paper's F: the scale of a mutation in the differential evolution.
+        crossover: The paper's CR: the chance that a child takes each control from the mutant.
+        start: `random`, as in the paper, or `seeded`, around the smooth problem's optimum.
+        polish: Whether the best trials are then taken to a local optimum.
     """
 
     trials: int = 4

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from tdopf_jax._flow.solve import Start
 from tdopf_jax._opf.formulation import Formulation
@@ -78,8 +79,18 @@ def _cheapest_feasible(kept: Point, points: Point) -> Point:
     return _where(cost[index] < kept.cost, _row(points, index), kept)
 
 
-def swarm_init(problem: Problem, search: Search, key: Array, seeds: Any = None) -> Swarm:
-    """A swarm at random in the bounds; or on `seeds`, (seed, control), and around the first."""
+def swarm_init(
+    problem: Problem, search: Search, key: Array, seeds: ArrayLike | None = None
+) -> Swarm:
+    """The first state of one trial, for a loop of your own round `swarm_step`.
+
+    Args:
+        problem: What to optimise.
+        search: The settings, of which `trials`, `seed`, `start` and `polish` are not used.
+        key: A JAX random key.
+        seeds: Points, (seed, control), to start on. The other particles start around the first.
+            Without any, all start at random within the bounds.
+    """
     return _first_swarm(formulation_of(problem, "swarm_init"), search, key, seeds)
 
 
@@ -122,7 +133,10 @@ def _three_others(uniforms: Array) -> list[Array]:
 
 
 def swarm_step(problem: Problem, search: Search, swarm: Swarm) -> tuple[Swarm, Progress]:
-    """One iteration, in the form that `jax.lax.scan` takes."""
+    """One iteration of a `swarm`, with the `problem` and the `search` that it began with.
+
+    It returns the next state and the figures of the fittest point, as `jax.lax.scan` wants them.
+    """
     return _step(formulation_of(problem, "swarm_step"), search, swarm)
 
 

@@ -1,6 +1,6 @@
 """The current that takes a branch to its temperature limit, in the end or in a given time."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,16 @@ from tdopf_jax._physics.branch import resistance
 from tdopf_jax._physics.parameters import as_real, conductors, require_transient
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._physics.transient import Conductors
-from tdopf_jax._pytree import concrete
+from tdopf_jax._pytree import Numbers, concrete
 
 _NEWTON_STEPS = 5
+
+
+class Heated(Protocol):
+    """Such as a `Flow`."""
+
+    @property
+    def temperature(self) -> Array: ...
 
 
 def ampacity(
@@ -24,7 +31,7 @@ def ampacity(
     heat: ThermalModel,
     max_temperature: ArrayLike,
     *,
-    start: Any = None,
+    start: Heated | Numbers | None = None,
     after: ArrayLike | None = None,
 ) -> Array:
     """The current of a phase, in amperes, that takes each branch to `max_temperature`.
@@ -39,8 +46,9 @@ def ampacity(
         start: A `Flow`, or temperatures in °C, from which a short-term rating begins.
         after: The seconds after which the limit is reached. Without it, the current is steady.
     """
-    topology, start = grid.topology, getattr(start, "temperature", start)
-    for name, value in (("max_temperature", max_temperature), ("start", start)):
+    topology = grid.topology
+    first: Any = getattr(start, "temperature", start)
+    for name, value in (("max_temperature", max_temperature), ("start", first)):
         if np.shape(value) not in ((), (topology.n_branch,)):
             raise InputError(f"{name} needs one value, or {topology.n_branch}: one a branch.")
     if (start is None) != (after is None):
@@ -49,8 +57,8 @@ def ampacity(
         require_transient(grid, heat, after, "after")
         if concrete(after) == 0:
             raise InputError("after must be more than 0: in no time, no current heats a branch.")
-        start, after = as_real(start), as_real(after)
-    amperes, no_voltage = _ampacity(grid, heat, as_real(max_temperature), start, after)
+        first, after = as_real(first), as_real(after)
+    amperes, no_voltage = _ampacity(grid, heat, as_real(max_temperature), first, after)
     unknown = concrete(no_voltage)
     if unknown is not None and unknown.any():
         names = ", ".join(topology.branch_names[row] for row in np.flatnonzero(unknown)[:8])

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._physics.ranges import require_in_range
-from tdopf_jax._pytree import concrete, pytree, with_fields
+from tdopf_jax._pytree import Numbers, concrete, pytree, with_fields
 
 ROOM_TEMPERATURE = 25.0
 ALUMINIUM_T_F = 228.1
@@ -26,8 +26,8 @@ class _Model:
                 raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.")
             require_in_range(name, known)
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with new values."""
+    def replace(self, **changes: Numbers | None) -> Self:
+        """A copy with the `changes`, as in `heat.replace(rise=40.0)`."""
         for name in changes:
             require_choice(f"{type(self).__name__} field", name, vars(self))
         return dataclasses.replace(self, **changes)
@@ -52,13 +52,13 @@ class RatedRise(_Model):
             is 600 where it is not given, and only matters with `after` or a duration.
     """
 
-    rise: Any
-    ambient: Any = ROOM_TEMPERATURE
+    rise: Numbers
+    ambient: Numbers = ROOM_TEMPERATURE
     _: KW_ONLY
-    reference: Any = ROOM_TEMPERATURE
-    t_f: Any = ALUMINIUM_T_F
-    thermal_resistance: Any = None
-    time_constant: Any = None
+    reference: Numbers = ROOM_TEMPERATURE
+    t_f: Numbers = ALUMINIUM_T_F
+    thermal_resistance: Numbers | None = None
+    time_constant: Numbers | None = None
 
 
 @pytree
@@ -89,22 +89,22 @@ class Ieee738(_Model):
         time_constant: As in `RatedRise`, for branches with no conductor data.
     """
 
-    air: Any
-    wind_speed: Any
-    diameter: Any
-    length: Any
-    wind_angle: Any = 90.0
-    irradiance: Any = 0.0
-    emissivity: Any = 0.8
-    absorptivity: Any = 0.8
-    bundle: Any = 1.0
-    elevation: Any = 0.0
-    rise: Any = 30.0
-    reference: Any = ROOM_TEMPERATURE
-    t_f: Any = ALUMINIUM_T_F
-    thermal_resistance: Any = None
-    heat_capacity: Any = None
-    time_constant: Any = None
+    air: Numbers
+    wind_speed: Numbers
+    diameter: Numbers
+    length: Numbers
+    wind_angle: Numbers = 90.0
+    irradiance: Numbers = 0.0
+    emissivity: Numbers = 0.8
+    absorptivity: Numbers = 0.8
+    bundle: Numbers = 1.0
+    elevation: Numbers = 0.0
+    rise: Numbers = 30.0
+    reference: Numbers = ROOM_TEMPERATURE
+    t_f: Numbers = ALUMINIUM_T_F
+    thermal_resistance: Numbers | None = None
+    heat_capacity: Numbers | None = None
+    time_constant: Numbers | None = None
 
 
 ThermalModel = RatedRise | Ieee738

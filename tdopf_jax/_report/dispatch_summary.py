@@ -177,9 +177,8 @@ def opf_summary(
             f"NOT FEASIBLE ({summary['status']}). {message}",
             *shortened("At fault", columns, rows, 4),
         ]
-    hottest = hottest_branches(
-        grid, heated, ["intact"], np.asarray(flow.temperature)[None], loading[None]
-    )
+    temperature, which = np.asarray(flow.temperature), " when intact" * bool(summary["outages"])
+    hottest = hottest_branches(grid, heated, ["intact"], temperature[None], loading[None], which)
     return [*_verdict(summary), *_dispatch_tables(grid, summary, flow.gen_q, flow.vm), *hottest]
 
 

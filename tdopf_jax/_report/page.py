@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -14,12 +15,14 @@ from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._report import figures, summaries
 from tdopf_jax._report.dispatch_summary import solve_summary
 from tdopf_jax._report.figures import Plot
+from tdopf_jax._report.maps import run_map
 from tdopf_jax._report.parts import Part
 from tdopf_jax._report.series_figures import series_plots
 from tdopf_jax._report.series_summary import scenario_names, series_summary
 from tdopf_jax._report.sweep_figures import sweep_plots
 from tdopf_jax._report.sweep_summary import not_covered, sweep_inputs, sweep_summary
 from tdopf_jax._runs.files import PathLike, save
+from tdopf_jax._runs.layout import versions
 from tdopf_jax._runs.reader import Run, read_run
 from tdopf_jax._runs.statistics import QUANTILES
 
@@ -32,7 +35,7 @@ def render(
     title: str,
     parts: Sequence[Part],
     plots: Iterable[Plot],
-    versions: Mapping[str, str],
+    made_by: Mapping[str, str],
     formats: Sequence[str],
 ) -> dict[str, bytes]:
     """The page and the figures, by file name."""
@@ -49,11 +52,18 @@ def render(
             images.append((plot.caption, base64.b64encode(drawn["png"]).decode()))
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    footer = ", ".join(f"{name} {version}" for name, version in versions.items())
+    footer = ", ".join(f"{name} {version}" for name, version in made_by.items())
     return {
         PAGE: template.render(title=title, parts=parts, images=images, footer=footer).encode(),
         **files,
     }
+
+
+def write_page(
+    path: Path, title: str, parts: Sequence[Part], plots: Iterable[Plot], overwrite: bool
+) -> None:
+    """Of a command that stores no run."""
+    save({path: render(title, parts, plots, versions(), ())[PAGE]}, overwrite)
 
 
 def write_report(
@@ -65,8 +75,12 @@ def write_report(
 ) -> Path:
     """Draw a stored run, finished or not, and return the page's path.
 
-    An `out` that ends in `.html` gets the page alone. Any other is a folder, which gets
-    `report.html` and each figure in `format`; by default it is RUN_report, beside the run.
+    Args:
+        run: A result file, or its path.
+        out: A name that ends in `.html` gets the page alone. Any other is a folder, which gets
+            `report.html` and each figure. By default it is RUN_report, beside the run.
+        format: Of the figures: `png` or `svg`.
+        overwrite: Whether to replace files that exist.
     """
     require_choice("format", format, FORMATS)
     run = run if isinstance(run, Run) else read_run(run)
@@ -102,7 +116,10 @@ def write_report(
         "sweep": partial(sweep_plots, levels=QUANTILES),
         "opf": series_plots,
     }
-    title, plots = f"{_TITLES[run.kind]} of {run.name}", draw[run.kind](run)
+    title, plots = (
+        f"{_TITLES[run.kind]} of {run.name}",
+        itertools.chain(run_map(run), draw[run.kind](run)),
+    )
     files = render(title, parts, plots, run.versions, () if alone else (format,))
     save({out if alone else out / name: content for name, content in files.items()}, overwrite)
     return out if alone else out / PAGE

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from tdopf_jax._runs.reproduction import (
 )
 from tdopf_jax._strict_json import strict
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _CELLS = "cells.csv"
 _FIGURES = {(3,): (4, 5), (4,): (6, 7), (6, 7): (8, 9), (8, 9): (10, 11)}
 """By tables, the paper's figures of the rise's effect and of convergence."""
@@ -44,12 +47,21 @@ def reproduce(
     resume: bool = False,
     overwrite: bool = False,
     format: str = "png",
-    client: Any = None,
+    client: "Client | None" = None,
     progress: OnProgress | None = None,
 ) -> list[Cell]:
     """Run the paper's tables at its swarm sizes and `series` limits, and return a row a cell.
 
-    The folder `out` gets `cells.csv`, `report.html`, the figures, and a resumable run a column.
+    Args:
+        tables: Their numbers, from 2 to 9.
+        trials: The searches for each cell.
+        seed: Of the random numbers.
+        out: A folder, which gets `cells.csv`, `report.html`, the figures and a run for each column.
+        resume: Whether to complete the runs in `out`.
+        overwrite: Whether to replace them.
+        format: Of the figures: `png` or `svg`.
+        client: A Dask client whose workers run the trials, in place of the local devices.
+        progress: Called with the number of trials finished, and their total.
     """
     require_x64()
     require_choice("format", format, page.FORMATS)

@@ -73,7 +73,12 @@ def generator_table(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:
 
 
 def hottest_branches(
-    grid: Grid, heated: bool, states: Sequence[str], temperature: np.ndarray, loading: np.ndarray
+    grid: Grid,
+    heated: bool,
+    states: Sequence[str],
+    temperature: np.ndarray,
+    loading: np.ndarray,
+    which: str = "",
 ) -> list[Part]:
     """Arrays are (state, branch). Each branch is shown in its worst state."""
     measure = np.nan_to_num(temperature if heated else loading, nan=-np.inf)
@@ -89,7 +94,7 @@ def hottest_branches(
         if heated or measure[:, row].max() > 0
     ]
     return shortened(
-        "Hottest branches" if heated else "Most loaded branches",
+        ("Hottest branches" if heated else "Most loaded branches") + which,
         ("Branch", "State", "Loading %", "°C"),
         rows,
         2,

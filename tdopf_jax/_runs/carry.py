@@ -22,9 +22,9 @@ def intervals(given: Scenarios | None, count: int, interval: float | None) -> np
         if out_of_range("interval", interval):
             raise InputError(range_fault("interval", interval))
         return np.broadcast_to(float(interval), count)
-    if given is None or given.times is None:
+    if given is None or (times := given.times) is None:
         raise InputError("carry needs a scenario file with a time column, or else an interval.")
-    return np.append(np.inf, given.times._replace(labels=given.times.labels[:count]).intervals())
+    return np.append(np.inf, times._replace(labels=times.labels[:count]).intervals())
 
 
 @jax.jit

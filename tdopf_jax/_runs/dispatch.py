@@ -3,7 +3,7 @@
 import time
 import warnings
 from dataclasses import asdict, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,9 @@ from tdopf_jax._runs.trials import HISTORY_ROWS, SWARM_ROWS, TrialJob
 from tdopf_jax._security import Contingency, loading
 from tdopf_jax._security.limits import screening_measure
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def solve(
     problem: Problem,
@@ -38,10 +41,10 @@ def solve(
     overwrite: bool = False,
     name: str = "study",
     block_size: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: OnProgress | None = None,
     keep_history: bool = True,
-    **changes: Any,
+    **changes: float | str,
 ) -> Solution:
     """Search with PGPSO-DE on every local device, or on a Dask `client`, and polish the best.
 
@@ -63,7 +66,7 @@ def solve(
     search = search or Search()
     for key in changes:
         require_choice("search setting", key, vars(search))
-    search = replace(search, **changes)
+    search = replace(search, **changes)  # type: ignore[arg-type]
     check_block_size(block_size)
 
     head = dispatch_file.problem_variables(asked)

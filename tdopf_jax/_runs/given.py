@@ -54,7 +54,8 @@ def rows_of(given: Mapping[str, np.ndarray], places: np.ndarray | int) -> dict[s
 
 
 def times_of(scenarios: Scenarios | None, count: int) -> np.ndarray | None:
-    return scenarios.times.labels[:count] if scenarios and scenarios.times else None
+    times = scenarios.times if scenarios else None
+    return times.labels[:count] if times else None
 
 
 def time_variables(times: np.ndarray | None, complete: bool) -> dict[str, Variable]:

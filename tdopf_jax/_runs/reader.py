@@ -27,7 +27,8 @@ _WIRING = ("bus_number", "from_bus", "to_bus", "gen_bus", "base_mva")
 
 
 class Run(Mapping[str, np.ndarray]):
-    """A stored run. `run[name]` reads a variable, such as `history_cost` or `network/r`.
+    """The run stored at `path`. `run[name]` reads a variable, such as `history_cost` or
+    `network/r`.
 
     Until a run is `complete` it has no `summary`, and its variables by trial or by scenario hold
     the finished blocks: `run["trial"]` or `run["scenario"]` says which those are. A sweep's
@@ -183,5 +184,5 @@ class Run(Mapping[str, np.ndarray]):
 
 
 def read_run(path: PathLike) -> Run:
-    """Open a file that `solve`, `sweep` or `opf_series` wrote, or is writing."""
+    """Open the file at `path`, which `solve`, `sweep` or `opf_series` wrote or is writing."""
     return Run(path)

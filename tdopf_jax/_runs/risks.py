@@ -91,6 +91,7 @@ class Risks:
     times: np.ndarray | None = None
     """By scenario, the text of its file's time column."""
     _store: Store = field(repr=False)
+    _labels: dict[str, Any] = field(repr=False, default_factory=dict)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.stored:
@@ -140,6 +141,7 @@ class Risks:
         ]
         return strict(
             {name: getattr(self, name) for name in same}
+            | self._labels
             | {"failed": self.samples - self.converged}
             | {
                 view: {name: getattr(self, name)[i] for name in by_view}

@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from tdopf_jax._runs.layout import labels
 from tdopf_jax._runs.series_job import SeriesJob, row_layout
 from tdopf_jax._runs.store import Block, Description, PathLike, Store, open_store
 from tdopf_jax._strict_json import strict
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _SET_POINTS = {"gen_p", "gen_v"}
 
@@ -76,7 +79,7 @@ def opf_series(
     overwrite: bool = False,
     name: str = "study",
     block_size: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: OnProgress | None = None,
 ) -> Series:
     """Solve the problem once for each scenario. The scenarios do not depend on each other.
@@ -186,5 +189,6 @@ def _findings(problem: Formulation, blocks: Iterable[Block]) -> dict[str, Any]:
             "islanding": problem.islanding,
             "no_slack": problem.no_slack,
             "solver_path": problem.solver_path,
+            **problem.grid.topology._labels,
         }
     )

@@ -70,6 +70,7 @@ class Solution:
 
     @property
     def feasible(self) -> bool:
+        """Whether no limit in any of `states` is broken by more than 1e-6 p.u."""
         return self.max_violation <= FEASIBLE
 
     @property
@@ -79,6 +80,7 @@ class Solution:
 
     @property
     def binding_outages(self) -> tuple[str, ...]:
+        """Those in which a limit binds or is broken."""
         tight = {limit.state for limit in self.limits}
         return tuple(state for state in self.states[1:] if state in tight)
 
@@ -134,5 +136,6 @@ class Solution:
                 "failed_states": failed,
             }
             | limits_summary(self.limits, self.controls_at_limits, self.security_prices)
+            | self.grid.topology._labels
             | further_units_summary(self.further_units)
         )

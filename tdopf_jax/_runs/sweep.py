@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from tdopf_jax._opf.checks import require_x64
 from tdopf_jax._opf.settings import require_count
 from tdopf_jax._physics.parameters import require_transient
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
-from tdopf_jax._pytree import with_fields
+from tdopf_jax._pytree import Numbers, with_fields
 from tdopf_jax._runs import layout, version_1
 from tdopf_jax._runs.blocks import OnProgress, check_block_size, group_size, run_blocks
 from tdopf_jax._runs.carry import Carrier, intervals
@@ -33,6 +33,9 @@ from tdopf_jax._security.contingency import rating_after, stacked
 from tdopf_jax._security.limits import Kinds, outage_ratings, screening_measure, temperature_limits
 from tdopf_jax._security.names import NO_OUTAGE
 from tdopf_jax._security.selection import split_solvable
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 SAMPLES, LOAD_SIGMA = 10_000, 0.1
 _STORABLE = FLOW_FIELDS | INPUT_FIELDS | {"lost_load": ("", "MW"), "lost_generation": ("", "MW")}
@@ -50,7 +53,7 @@ def sweep(
     scenarios: PathLike | None = None,
     outages: Outages = (),
     outage_rating: str = "A",
-    max_temperature: Any = None,
+    max_temperature: Numbers | None = None,
     flow_limit: str = "terminal",
     q_limits: bool = False,
     release_q_limits: bool = False,
@@ -65,7 +68,7 @@ def sweep(
     overwrite: bool = False,
     name: str = "study",
     block_size: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: OnProgress | None = None,
 ) -> Risks:
     """Solve many scenarios, intact and after each outage, and count what goes wrong.
@@ -217,6 +220,7 @@ def sweep(
             solver_path=solver_path(),
             times=times,
             _store=place,
+            _labels=grid.topology._labels,
             **found,
         )
         if not place.complete:

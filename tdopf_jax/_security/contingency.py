@@ -24,6 +24,11 @@ class Contingency:
 
     Each array's last axis runs over the elements. `contingencies` gives a batch, with a leading
     axis for `jax.vmap`.
+
+    Args:
+        branches: The branch rows.
+        gens: The generator rows.
+        dc_lines: The DC line rows.
     """
 
     branches: Array | np.ndarray

@@ -6,7 +6,6 @@ import numpy as np
 
 from tdopf_jax._grid import LEAVES
 
-FAULTS = Path(__file__).parent.parent / "faults"
 SMALL = """function mpc = small
 mpc.version = '2';
 mpc.baseMVA = 100;

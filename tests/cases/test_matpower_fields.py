@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import scipy.io
-from case_samples import FAULTS, assert_same_grid, write_small
+from case_samples import assert_same_grid, write_small
 from pypower.api import case9, ppoption, runpf
 
 import tdopf_jax as td
+from tests.places import FAULTS
 
 pytestmark = pytest.mark.filterwarnings("error::tdopf_jax._errors.ModelWarning")
 QUIET = ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-11)

@@ -42,9 +42,10 @@ class CsvScenarios(Scenarios):
         indexed = not clock and _UNNAMED.fullmatch(table.names[0])
         times: dict[int, list[str]] = {column: [] for column in ([0] if indexed else clock)}
         self._values = _csv_values(table, fields, times)
+        self._times = None
         if clock or (indexed and times[0] and _DATE.match(times[0][0])):
             last = list(times)[-1]
-            self.times = Times.of(list(times.values()), table.units[last] or table.names[last])
+            self._times = Times.of(list(times.values()), table.units[last] or table.names[last])
         super().__init__(tuple(dict.fromkeys(f for f, _ in self._targets)), len(self._values))
         self._kept = {}
         for field in dict.fromkeys(field for field, row in self._targets if row >= 0):
@@ -63,6 +64,10 @@ class CsvScenarios(Scenarios):
             else:  # the column for all rows sorts first
                 block[field][:, slice(None) if row < 0 else slice(row, row + 1)] = column[:, None]
         return block
+
+    @property
+    def times(self) -> Times | None:
+        return self._times
 
     @cached_property
     def digest(self) -> str:

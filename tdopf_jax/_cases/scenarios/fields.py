@@ -26,8 +26,6 @@ def study_values(field: str, grid: Grid, heat: ThermalModel | None) -> np.ndarra
 class Scenarios(ABC):
     """Values by scenario, read in slices. It can be pickled and sent to a worker."""
 
-    times: Times | None = None
-
     def __init__(self, fields: tuple[str, ...], count: int) -> None:
         self.fields = fields
         self._count = count
@@ -38,6 +36,11 @@ class Scenarios(ABC):
     @abstractmethod
     def read(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """Each field in float64, with the shape (scenario,) or (scenario, row)."""
+
+    @property
+    @abstractmethod
+    def times(self) -> Times | None:
+        """None if the file has no time column."""
 
     @property
     @abstractmethod

@@ -46,7 +46,6 @@ class Hdf5Scenarios(Scenarios):
         self._version = self._file_version()
         with self._open() as variables:
             self._sources = _sources(variables, grid, heat, Problems(str(path)))
-            self.times = _times(variables, next(iter(self._sources.values())).shape[0])
         shapes = {field: source.shape for field, source in self._sources.items()}
         super().__init__(tuple(shapes), next(iter(shapes.values()))[0])
         digest = hashlib.sha256(repr(shapes).encode())
@@ -59,6 +58,11 @@ class Hdf5Scenarios(Scenarios):
     @property
     def digest(self) -> str:
         return self._digest
+
+    @property
+    def times(self) -> Times | None:
+        with self._open() as variables:
+            return _times(variables, len(self))
 
     def _file_version(self) -> tuple[int, int]:
         try:

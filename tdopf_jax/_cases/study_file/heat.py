@@ -55,7 +55,8 @@ def thermal_model(
         return None
     if kind is Ieee738:
         _announce_unused(base, values, by_branch, top.problems.origin)
-    return kind(**{field.name: values.get(field.name) for field in dataclasses.fields(kind)})
+    fields: dict[str, Any] = {f.name: values.get(f.name) for f in dataclasses.fields(kind)}
+    return kind(**fields)
 
 
 def _starting_values(kind: type[ThermalModel], base: Study) -> dict[str, Any]:

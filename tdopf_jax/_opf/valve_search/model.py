@@ -100,7 +100,7 @@ def _offer(problem: Formulation, gen: int, output: float, price: float) -> Offer
     first, reach = grid.p_min[gen], np.abs(grid.load_p).sum() + grid.topology.base_mva
     has_valves = gen in problem.cost_shape.valve
     if has_valves:
-        step = 0.5 * np.pi / abs(costs.valve_f[0]) / SAMPLES_IN_PIECE
+        step = 0.5 * np.pi / abs(float(costs.valve_f[0])) / SAMPLES_IN_PIECE
         reach = min(reach, _PIECES_IN_REACH * SAMPLES_IN_PIECE * step)
     low, high = max(first, output - reach), min(grid.p_max[gen], output + reach)
     if has_valves:

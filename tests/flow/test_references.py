@@ -13,8 +13,8 @@ import pytest
 
 import tdopf_jax as td
 from tests.closeness import approx
+from tests.places import ROOT
 
-ROOT = Path(__file__).parents[1]
 OWN, FULL = ROOT / "tests/reference/flows.h5", ROOT.parent / "shared/reference/flows.h5"
 ALLOWED = {"vm": 1e-6, "va": 1e-4, "temperature": 1e-4, "gen_p": 1e-3, "gen_q": 1e-3}
 OPTIONS = {

@@ -2,7 +2,6 @@
 
 import csv
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,12 +14,11 @@ from tests import ipopt, networks
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json
 from tests.pglib import pglib_path
+from tests.places import REFERENCE
 
 PRICED = {
     row["case"]: row
-    for row in csv.DictReader(
-        (Path(__file__).parent / "reference/priced_optima.csv").read_text().splitlines()
-    )
+    for row in csv.DictReader((REFERENCE / "priced_optima.csv").read_text().splitlines())
 }
 
 

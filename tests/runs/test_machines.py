@@ -12,7 +12,6 @@ import threading
 import time
 import warnings
 from importlib import metadata
-from pathlib import Path
 
 import dask
 import h5py
@@ -26,8 +25,7 @@ from tdopf_jax._runs.blocks import item_key
 from tdopf_jax._runs.files import exclusive
 from tests import networks
 from tests.commands import start
-
-REFERENCE = Path(__file__).parent / "reference"
+from tests.places import REFERENCE
 
 
 def sweep(**options):

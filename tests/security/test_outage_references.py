@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,6 +12,7 @@ import tdopf_jax as td
 from tdopf_jax._flow import reactive_limits
 from tests import dense, networks
 from tests.closeness import approx
+from tests.places import FAULTS
 
 pp = pytest.importorskip("pandapower")
 standard_nets = pytest.importorskip("pandapower.networks")
@@ -20,7 +20,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning:pandapower"),
     pytest.mark.filterwarnings("ignore::tdopf_jax.ModelWarning"),
 ]
-FAULTS, HEAT = Path(__file__).parent / "faults", td.RatedRise(25.0)
+HEAT = td.RatedRise(25.0)
 
 
 def phasors(vm, va):

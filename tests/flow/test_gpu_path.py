@@ -20,8 +20,8 @@ from tdopf_jax._flow.system import LAWS, System
 from tdopf_jax._runs import blocks
 from tests import networks
 from tests.commands import tdopf
+from tests.places import ROOT
 
-ROOT = Path(__file__).parents[1]
 HEAT = td.RatedRise(30.0)
 
 

@@ -13,10 +13,9 @@ import tdopf_jax as td
 from tests import dense, ipopt
 from tests.closeness import approx
 from tests.pglib import pglib_path, published_cost
+from tests.places import REFERENCE
 
-OPTIMA = list(
-    csv.DictReader((Path(__file__).parent / "reference/optima.csv").read_text().splitlines())
-)
+OPTIMA = list(csv.DictReader((REFERENCE / "optima.csv").read_text().splitlines()))
 # Rows of one shape compile once. `benchmarks.optima` runs them all.
 SECURED = [row for row in OPTIMA if row["cost"] == "quadratic" and len(row["outages"].split()) == 1]
 INTACT = [row for row in OPTIMA if row["cost"] == "valve-point" and not row["outages"]]

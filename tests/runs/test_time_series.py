@@ -4,7 +4,6 @@ import csv
 import signal
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,8 +14,9 @@ from tdopf_jax._cases import read_scenarios
 from tests import networks
 from tests.closeness import approx
 from tests.commands import assert_same_bits, finish, start, tdopf
+from tests.places import EXAMPLES
 
-STUDY = Path(__file__).parents[1] / "examples" / "weather.toml"
+STUDY = EXAMPLES / "weather.toml"
 
 
 @pytest.fixture(scope="module")

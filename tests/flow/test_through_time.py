@@ -2,7 +2,6 @@
 
 import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,8 +14,8 @@ from tdopf_jax._cases import CONDUCTORS
 from tests import networks, stepping
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json
+from tests.places import EXAMPLES
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
 SECONDS = np.array([10.0, 60.0, 300.0, 900.0, 3600.0])
 DRAKE = td.Ieee738(
     air=40.0, wind_speed=0.61, irradiance=22.44 / 0.02814, absorptivity=1.0, diameter=0.02814,

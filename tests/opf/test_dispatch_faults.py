@@ -13,6 +13,7 @@ from pypower import api as pypower
 import tdopf_jax as td
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json
+from tests.places import FAULTS
 
 pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")
@@ -20,7 +21,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning:(pandapower|pypower)"),
     pytest.mark.filterwarnings("ignore:.*MATPOWER (ignores DC lines|has no static)"),
 ]
-FAULTS = Path(__file__).parent / "faults"
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ import pytest
 
 import tdopf_jax as td
 from tests import networks
+from tests.places import ROOT
 
 HEAT = td.RatedRise(40.0)
 
@@ -71,11 +71,13 @@ def check_ways_to_shard(path):
 
 @pytest.mark.parametrize("path", ["native", "jax"])
 def test_values_gradients_and_reactive_limits_stay_sharded(path):
-    script = f"from tests import conftest, test_sharding as t; t.check_ways_to_shard({path!r})"
+    script = (
+        f"import tests.conftest, tests.flow.test_sharding as t; t.check_ways_to_shard({path!r})"
+    )
     done = subprocess.run(
         [sys.executable, "-c", script],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
-        cwd=Path(__file__).parents[1],
+        cwd=ROOT,
         capture_output=True,
         text=True,
     )

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import warnings
-from pathlib import Path
 
 import h5py
 import jax
@@ -15,8 +14,8 @@ from tdopf_jax._grid import LEAVES
 from tests import networks
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json
+from tests.places import FAULTS, REFERENCE
 
-FAULTS, REFERENCE = (Path(__file__).parent / name for name in ("faults", "reference"))
 RADIAL = FAULTS / "radial.m"
 
 

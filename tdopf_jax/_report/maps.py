@@ -1,0 +1,35 @@
+"""What the map of each kind of run shows."""
+
+import warnings
+
+import numpy as np
+
+from tdopf_jax._report.figures import Plot
+from tdopf_jax._report.network_map import Shading, branch_shading, bus_shading, network_map
+from tdopf_jax._runs.reader import Run
+
+
+def run_map(run: Run) -> list[Plot]:
+    """None for a solve that has no answer yet."""
+    if run.kind == "sweep":
+        return [network_map(run.grid, *_of_sweep(run))]
+    if "loading" not in run:
+        return []
+    temperature = np.fmax.reduce(run["temperature"]) if run.heat else None
+    which = ", highest" * (len(run["loading"]) > 1)
+    branches = branch_shading(temperature, np.fmax.reduce(run["loading"]), which)
+    if run.kind == "solve":
+        buses = bus_shading(run.get("price_p", np.nan), run["vm"][0])
+    else:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of an empty mean
+            buses = bus_shading(np.nanmean(run["price_p"], axis=0), run["vm"][0], ", mean")
+    return [network_map(run.grid, branches, buses)]
+
+
+def _of_sweep(run: Run) -> tuple[Shading, Shading]:
+    figures = run._estimates
+    buses = Shading("Chance of a voltage violation, %", 100 * figures["voltage_chance"][-1, :, 0])
+    hot = figures["temperature_quantiles"][-1, :, -2, 0]
+    if run.heat and np.isfinite(hot).any():
+        return Shading("Temperature, 95% quantile, °C", hot), buses
+    return Shading("Chance of overload, %", 100 * figures["overload_chance"][-1, :, 0]), buses

@@ -1,0 +1,126 @@
+"""A map of the network, with its branches and its buses each coloured by a figure."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize
+
+from tdopf_jax._grid import Grid
+from tdopf_jax._report.figures import Plot, canvas
+from tdopf_jax._report.placement import bus_places
+
+_MOST_LABELLED, _MARKED = 60, 4
+_UNKNOWN = "#c8c8c8"
+
+
+class Shading(NamedTuple):
+    label: str
+    values: Any
+    """NaN is drawn in grey. A branch with infinity, for no solution, is dashed and black."""
+
+
+def branch_shading(temperature: Any | None, loading: Any, which: str = "") -> Shading:
+    if temperature is None:
+        return Shading(
+            f"Loading{which}, %", np.where(np.asarray(loading) > 0, 100 * loading, np.nan)
+        )
+    return Shading(f"Temperature{which}, °C", temperature)
+
+
+def bus_shading(price: Any, vm: Any, which: str = "") -> Shading:
+    if np.isfinite(price).any():
+        return Shading(f"Nodal price{which}, $/MWh", price)
+    return Shading("Voltage, p.u.", vm)
+
+
+def _scale(values: np.ndarray, palette: str, tail: float) -> dict[str, Any]:
+    """The palest colours would vanish on the page, and a few extremes would wash out the rest."""
+    colours = ListedColormap(colormaps[palette](np.linspace(0.25, 1, 256)))
+    known = values[np.isfinite(values)]
+    low, high = np.quantile(known, [tail, 1 - tail]) if len(known) else (0, 1)
+    return {
+        "cmap": colours.with_extremes(bad=_UNKNOWN),
+        "norm": Normalize(low, max(high, low + 1e-3)),
+    }
+
+
+def network_map(grid: Grid, branches: Shading, buses: Shading) -> Plot:
+    topology, places = grid.topology, bus_places(grid.topology)
+    by_branch, by_bus = np.asarray(branches.values, float), np.asarray(buses.values, float)
+    figure, axes = canvas(height=6.6)
+    # Marks shrink as the network grows, and the branches that matter are drawn last and widest.
+    size, tail = float(np.clip(8 / topology.n_bus**0.5, 0.1, 1)), 0.005 * (topology.n_bus > 200)
+    unsolved = np.isposinf(by_branch)
+    order = np.argsort(np.nan_to_num(by_branch, nan=-np.inf), kind="stable")
+    order = order[np.asarray(grid.in_service, bool)[order]]
+    ends = np.stack([places[topology.from_bus[order]], places[topology.to_bus[order]]], axis=1)
+    lines = LineCollection(
+        np.stack([ends.real, ends.imag], axis=-1).tolist(), **_scale(by_branch, "YlOrRd", tail / 5)
+    )
+    lines.set_array(by_branch[order])
+    share = np.clip(np.ma.filled(lines.norm(np.ma.masked_invalid(by_branch[order])), 0), 0, 1)
+    lines.set_linewidth((size**0.6 * (1.3 + 3.5 * share**2)).tolist())
+    axes.add_collection(lines)
+    for pair in ends[unsolved[order]]:
+        axes.plot(pair.real, pair.imag, "k--", linewidth=3 * size**0.6)
+
+    has_unit = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
+    scale = _scale(by_bus, "GnBu", tail) | {"plotnonfinite": True, "linewidths": 0, "zorder": 3}
+    for chosen, marker, area in ((~has_unit, "o", 110), (has_unit, "s", 150)):
+        at = places[chosen]
+        dots = axes.scatter(
+            at.real, at.imag, area * size**1.7, by_bus[chosen], marker=marker, **scale
+        )
+    if topology.n_bus <= _MOST_LABELLED:
+        for number, at in zip(topology.bus_number, places, strict=True):
+            axes.annotate(
+                str(number), (at.real, at.imag), (6, 6), textcoords="offset points", fontsize=8
+            )
+    else:
+        _name_the_highest(
+            axes,
+            [topology.branch_names[row] for row in order],
+            ends.mean(axis=1),
+            np.ptp(places.real),
+        )
+    for mapped, shading in ((dots, buses), (lines, branches)):
+        bar = {"shrink": 0.6, "pad": 0.01, "fraction": 0.06}
+        figure.colorbar(
+            mapped, ax=axes, label=shading.label, extend="both" if tail else "neither", **bar
+        )
+    axes.set_aspect("equal", "datalim")
+    axes.set_axis_off()
+    caption = (
+        f"Branches by {_lowered(branches)}, and buses by {_lowered(buses)}. Squares have a "
+        "generator, and grey has no figure. The layout follows the connections, and not the "
+        "geography."
+    ) + " A dashed black branch stands for no solution." * bool(unsolved.any())
+    return Plot("map", caption, figure)
+
+
+def _name_the_highest(axes: Any, names: list[str], middles: np.ndarray, width: float) -> None:
+    """The branches are in rising order. A name that would cover another is left out."""
+    named: list[complex] = []
+    for name, at in list(zip(names, middles, strict=True))[: -_MARKED - 1 : -1]:
+        if all(abs(at - other) > 0.1 * width for other in named):
+            named.append(at)
+            box, arrow = (
+                {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1},
+                {"arrowstyle": "-", "linewidth": 0.6},
+            )
+            axes.annotate(
+                name,
+                (at.real, at.imag),
+                (14, 14),
+                textcoords="offset points",
+                fontsize=8,
+                bbox=box,
+                arrowprops=arrow,
+                zorder=4,
+            )
+
+
+def _lowered(shading: Shading) -> str:
+    return shading.label.rpartition(",")[0].lower()

@@ -1,0 +1,67 @@
+"""Where to draw each bus: distances on the page follow the number of branches between buses.
+
+It starts from Brandes and Pich's pivot scaling, and lowers the stress toward each bus's near
+neighbours and a few far-flung pivots, as in Ortmann, Klimenta and Brandes's sparse model.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from tdopf_jax._grid import Topology
+
+_ALL_PIVOTS, _PIVOTS = 300, 60
+"""Up to the first number of buses, each is a pivot."""
+_WORK, _LEAST_ROUNDS, _MOST_ROUNDS = 3e7, 10, 300
+
+
+def _joined(topology: Topology) -> sparse.csr_array:
+    """The graph, with each island tied to the one before it so that it has a place."""
+    count = topology.n_bus
+
+    def graph(start: np.ndarray, end: np.ndarray) -> sparse.csr_array:
+        links = sparse.csr_array((np.ones(len(start)), (start, end)), (count, count))
+        return links + links.T
+
+    whole = graph(topology.from_bus, topology.to_bus)
+    firsts = np.unique(csgraph.connected_components(whole)[1], return_index=True)[1]
+    return whole + graph(firsts[:-1], firsts[1:])
+
+
+def _pivots(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each as far as can be from those before it; and the hops from each to every bus."""
+    count = graph.shape[0]
+    pivots, hops, nearest = list[int](), [], np.full(count, np.inf)
+    for _ in range(count if count <= _ALL_PIVOTS else _PIVOTS):
+        pivots.append(int(nearest.argmax()))
+        hops.append(csgraph.dijkstra(graph, indices=pivots[-1], unweighted=True))
+        nearest = np.minimum(nearest, hops[-1])
+    return np.array(pivots), np.array(hops)
+
+
+def bus_places(topology: Topology) -> np.ndarray:
+    """By bus, as complex numbers. The long axis lies along the real one."""
+    count, graph = topology.n_bus, _joined(topology)
+    if count < 3:
+        return np.arange(count) + 0j
+    pivots, hops = _pivots(graph)
+    squares = hops**2 - (hops**2).mean(axis=0)
+    _, sizes, axes = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), False)
+    places = sizes[0] ** 0.5 * axes[0] + 1j * sizes[1] ** 0.5 * axes[1]
+    places *= hops.max() / np.ptp(places.real)
+    places += np.random.default_rng(0).normal(0, 0.05, (count, 2)) @ [1, 1j]
+
+    near = sparse.coo_array(2 * graph.astype(bool) + (graph @ graph).astype(bool))
+    bus = np.append(near.row, np.tile(np.arange(count), len(pivots)))
+    other = np.append(near.col, np.repeat(pivots, count))
+    wanted = np.append(np.where(near.data > 1, 1.0, 2.0), hops)
+    stands_for = np.append(np.ones(near.nnz), np.full(hops.size, (count / len(pivots)) ** 0.5))
+    weight = np.where(bus == other, 0.0, stands_for / np.maximum(wanted, 1) ** 2)
+    total = np.bincount(bus, weight)
+    for _ in range(int(np.clip(_WORK / len(bus), _LEAST_ROUNDS, _MOST_ROUNDS))):
+        apart = places[bus] - places[other]
+        shortfall = weight * apart * (wanted / np.maximum(np.abs(apart), 1e-9) - 1)
+        push = np.bincount(bus, shortfall.real) + 1j * np.bincount(bus, shortfall.imag)
+        places += 0.9 * push / total
+    places -= places.mean()
+    return places * np.exp(-0.5j * np.angle(np.sum(places**2)))
