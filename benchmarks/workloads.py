@@ -111,7 +111,7 @@ def outages() -> Rows:
     )
     for name in TUNED + UNSEEN:
         grid, every = rated_grid(name), peers.outage_rows(name)
-        places = np.arange(0, len(every), -(-len(every) * grid.topology.n_bus // 3_000_000))
+        places = np.arange(0, len(every), -(-len(every) * grid.topology.n_bus // 1_000_000))
         ours = {
             key: _batch(grid, heat, td.without, every[places], q_limits=key == "limits")
             for key, heat in (("cold", None), ("hot", HEAT), ("limits", HEAT))
@@ -120,10 +120,11 @@ def outages() -> Rows:
         theirs = {key: peers.lightsim_outages(name, grid, places, key) for key in peers.SETTINGS}
         # Its fast-decoupled setting crashes on several threads, so it is credited with their gain.
         credit = {key: CORES if key == "FDPF" else 1 for key in theirs}
-        trial = {key: peers.lightsim_outages(name, grid, places[::8], key) for key in theirs}
-        trial = microseconds(trial, 1, rounds=2)
-        order = sorted(theirs, key=lambda key: trial[key] / credit[key])
         # A setting that gives up on outages that have a solution has not done the screen.
+        trial = {key: peers.lightsim_outages(name, grid, places[::8], key) for key in theirs}
+        trial = {key: run for key, run in trial.items() if _solves_all(cold[::8], run(), name)}
+        trial = microseconds(trial, 1, rounds=2)
+        order = sorted(trial, key=lambda key: trial[key] / credit[key])
         done = (key for key in order if _solves_all(cold, theirs[key](), f"{name}, {key}"))
         best = next(done, "Newton")
         rounds = max(3, 200_000 // (len(places) * grid.topology.n_bus))

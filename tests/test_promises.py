@@ -102,6 +102,19 @@ def test_a_resume_under_another_version_is_recorded(study30, tmp_path):
     assert run.earlier_versions == [began] and run.versions["tdopf-jax"] == td.__version__
 
 
+@pytest.mark.parametrize("kind", ["solve", "sweep", "opf"])
+def test_a_version_2_run(kind, tmp_path):
+    run = td.read_run(REFERENCE / f"{kind}_v2.h5")
+    assert (run.kind, run.format_version, run.complete) == (kind, 2, True)
+    with h5py.File(REFERENCE / f"{kind}_v2.h5") as file:
+        np.testing.assert_array_equal(run["loss"], file["loss"])
+    if kind == "solve":
+        assert td.power_flow(run.grid, run.heat).loss == approx(run["loss"][0], abs=1e-5)
+    else:
+        assert run["time"].tolist() == ["2026-07-01T13:00", "2026-07-01T13:15", "2026-07-01T13:30"]
+    assert "Branches by" in td.write_report(run, tmp_path).read_text(encoding="utf-8")
+
+
 def test_a_later_format_is_refused_with_the_remedy(tmp_path):
     with h5py.File(shutil.copy(REFERENCE / "solve_v1.h5", tmp_path), "r+") as file:
         file.attrs["format_version"] = 99

@@ -15,6 +15,7 @@ import tdopf_jax as td
 from tests.closeness import approx
 from tests.places import ROOT
 
+# The full set is optional. Its cases run on the JAX path too with TDOPF_TEST_EVERY_CASE=1.
 OWN, FULL = ROOT / "tests/reference/flows.h5", ROOT.parent / "shared/reference/flows.h5"
 ALLOWED = {"vm": 1e-6, "va": 1e-4, "temperature": 1e-4, "gen_p": 1e-3, "gen_q": 1e-3}
 OPTIONS = {

@@ -71,11 +71,9 @@ def check_ways_to_shard(path):
 
 @pytest.mark.parametrize("path", ["native", "jax"])
 def test_values_gradients_and_reactive_limits_stay_sharded(path):
-    script = (
-        f"import tests.conftest, tests.flow.test_sharding as t; t.check_ways_to_shard({path!r})"
-    )
+    script = f"from tests.flow import test_sharding as t; t.check_ways_to_shard({path!r})"
     done = subprocess.run(
-        [sys.executable, "-c", script],
+        [sys.executable, "-c", f"import tests.conftest; {script}"],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
         cwd=ROOT,
         capture_output=True,
