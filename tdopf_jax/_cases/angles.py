@@ -21,13 +21,13 @@ def repaired_angles(topology: Topology, leaves: Leaves) -> np.ndarray:
     network = _Network(topology, leaves)
     across = network.across(np.deg2rad(leaves["va"]))
     shift, size = np.abs(_wrapped(network.shift)), np.abs(across)
-    doubtful = (size > _WIDE) | ((shift > _NEGLIGIBLE) & (size > shift / 2))
-    if not doubtful.any():
+    suspect = (size > _WIDE) | ((shift > _NEGLIGIBLE) & (size > shift / 2))
+    if not suspect.any():
         return leaves["va"]
     mismatch = _mismatch(topology, leaves, network)
     at_ends = np.maximum(mismatch[network.start], mismatch[network.end])
     unexplained = at_ends > _UNEXPLAINED_SHARE * network.weight * np.sin(size)
-    wrong = doubtful & (unexplained | (size >= _UNSTABLE))
+    wrong = suspect & (unexplained | (size >= _UNSTABLE))
     if not wrong.any():
         return leaves["va"]
     return leaves["va"] + np.rad2deg(network.turn(np.where(wrong, -across, 0.0)))

@@ -17,7 +17,7 @@ class Pieces:
     def __init__(self, problem: Formulation) -> None:
         costs, grid = problem.costs, problem.grid
         given = costs.valve_f, grid.p_min, grid.p_max
-        self._xp = xp = arrays_for(given)
+        xp = arrays_for(given)
         self.units, self._rows = np.array(problem.cost_shape.valve, int), grid.topology.n_gen
         rate, self._first, last = (xp.asarray(each)[self.units] for each in given)
         self._width = 0.5 * np.pi / xp.abs(rate)

@@ -86,7 +86,7 @@ def network_map(grid: Grid, branches: Shading, buses: Shading) -> Plot:
             np.ptp(places.real),
         )
     for mapped, shading in ((dots, buses), (lines, branches)):
-        bar = {"shrink": 0.6, "pad": 0.01, "fraction": 0.06}
+        bar: dict[str, Any] = {"shrink": 0.6, "pad": 0.01, "fraction": 0.06}
         figure.colorbar(
             mapped, ax=axes, label=shading.label, extend="both" if tail else "neither", **bar
         )

@@ -1,4 +1,4 @@
-"""`solve`: groundwork, blocks of trials, the polish, and the result file."""
+"""`solve`: presolve, blocks of trials, the polish, and the result file."""
 
 import time
 import warnings
@@ -14,7 +14,7 @@ from tdopf_jax._flow import Flow
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
 from tdopf_jax._opf.findings import solved_grid
 from tdopf_jax._opf.formulation import Formulation, fresh_flows
-from tdopf_jax._opf.groundwork import Groundwork, lay_groundwork
+from tdopf_jax._opf.presolve import Presolve, run_presolve
 from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.settings import Search
 from tdopf_jax._opf.trials import Trials, judge, polish_best
@@ -74,18 +74,18 @@ def solve(
     head |= labels(iteration=np.arange(1, search.iterations + 1))
     about = Description("solve", name, "trial", search.trials, settings, SWARM_ROWS | HISTORY_ROWS)
     with open_store(out, about, resume, overwrite) as store:
-        groundwork = dispatch_file.recall_groundwork(asked, store) or lay_groundwork(asked, search)
-        secured = groundwork.narrow(asked, groundwork.secured)
+        presolve = dispatch_file.recall_presolve(asked, store) or run_presolve(asked, search)
+        secured = presolve.narrow(asked, presolve.secured)
         flows, seconds = 0, 0.0
         if store.complete:
             trials, prices = dispatch_file.recall_result(store)
         else:
-            store.begin(head | dispatch_file.groundwork_variables(asked, groundwork))
-            carried = groundwork.narrow(asked, groundwork.working)
+            store.begin(head | dispatch_file.presolve_variables(asked, presolve))
+            carried = presolve.narrow(asked, presolve.working)
             job = TrialJob.of(
                 carried,
                 search,
-                seeds=groundwork.seeds,
+                seeds=presolve.seeds,
                 keep_history=keep_history or out is not None,
             )
             began = time.perf_counter()
@@ -96,11 +96,11 @@ def solve(
             seconds = time.perf_counter() - began
             trials, prices = judge(secured, store.rows("swarm_controls")), None
             if search.polish:
-                binding = groundwork.working if asked.may_drop_outages else ()
-                working = [groundwork.secured.index(state) + 1 for state in binding]
+                binding = presolve.working if asked.may_drop_outages else ()
+                working = [presolve.secured.index(state) + 1 for state in binding]
                 trials, prices = polish_best(secured, trials, working)
 
-        solution = _solution(asked, secured, groundwork, trials, prices, store, flows, seconds)
+        solution = _solution(asked, secured, presolve, trials, prices, store, flows, seconds)
         if not store.complete:
             summary = {
                 k: v
@@ -131,7 +131,7 @@ def _warn_of_own_bounds(problem: Formulation, x: np.ndarray) -> None:
 def _solution(
     asked: Formulation,
     secured: Formulation,
-    groundwork: Groundwork,
+    presolve: Presolve,
     trials: Trials,
     prices: Prices | None,
     store: Store,
@@ -160,12 +160,12 @@ def _solution(
         security_prices=security_prices(limits, secured),
         islanding=asked.islanding,
         no_slack=asked.no_slack,
-        not_secured=tuple(np.delete(names, [0, *groundwork.secured]).tolist()),
+        not_secured=tuple(np.delete(names, [0, *presolve.secured]).tolist()),
         trial_costs=trials.cost,
         trial_violations=trials.violation,
         swarm_costs=store.rows("swarm_cost"),
         swarm_violations=store.rows("swarm_violation"),
-        swarm_outages=tuple(names[state] for state in groundwork.working),
+        swarm_outages=tuple(names[state] for state in presolve.working),
         solver_path=asked.solver_path,
         power_flows=flows,
         seconds=seconds,

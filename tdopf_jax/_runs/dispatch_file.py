@@ -8,7 +8,7 @@ import numpy as np
 
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.formulation import OUTAGE_LIMITS, Formulation
-from tdopf_jax._opf.groundwork import Groundwork
+from tdopf_jax._opf.presolve import Presolve
 from tdopf_jax._opf.trials import Trials
 from tdopf_jax._opf.verdict import Prices
 from tdopf_jax._runs import layout
@@ -104,25 +104,25 @@ def problem_settings(problem: Formulation, head: Variables) -> dict[str, Any]:
     }
 
 
-def groundwork_variables(problem: Formulation, groundwork: Groundwork) -> dict[str, Variable]:
+def presolve_variables(problem: Formulation, presolve: Presolve) -> dict[str, Variable]:
     def place_in(states: tuple[int, ...]) -> Variable:
         places = np.zeros(len(problem.states), int)
         places[list(states)] = np.arange(1, len(states) + 1)
         return Variable("asked_state", "", places)
 
     variables = labels(asked_state=problem.state_names) | {
-        "groundwork/secured": place_in(groundwork.secured),
-        "groundwork/working": place_in(groundwork.working),
-        "groundwork/vm": Variable("bus", "p.u.", groundwork.vm),
-        "groundwork/va": Variable("bus", "degree", groundwork.va),
+        "groundwork/secured": place_in(presolve.secured),
+        "groundwork/working": place_in(presolve.working),
+        "groundwork/vm": Variable("bus", "p.u.", presolve.vm),
+        "groundwork/va": Variable("bus", "degree", presolve.va),
     }
-    if groundwork.seeds is not None:
-        variables["groundwork/seeds"] = Variable("seed_point control", "", groundwork.seeds)
-        variables |= labels(seed_point=np.arange(len(groundwork.seeds)))
+    if presolve.seeds is not None:
+        variables["groundwork/seeds"] = Variable("seed_point control", "", presolve.seeds)
+        variables |= labels(seed_point=np.arange(len(presolve.seeds)))
     return variables
 
 
-def recall_groundwork(problem: Formulation, store: Store) -> Groundwork | None:
+def recall_presolve(problem: Formulation, store: Store) -> Presolve | None:
     secured, working, seeds, vm, va = (
         store.recall(f"groundwork/{name}") for name in ("secured", "working", "seeds", "vm", "va")
     )
@@ -135,7 +135,7 @@ def recall_groundwork(problem: Formulation, store: Store) -> Groundwork | None:
     def states(places: np.ndarray) -> tuple[int, ...]:
         return tuple(np.argsort(places)[np.count_nonzero(places == 0) :].tolist())
 
-    return Groundwork(states(secured), states(working), seeds, vm, va)
+    return Presolve(states(secured), states(working), seeds, vm, va)
 
 
 def result_variables(

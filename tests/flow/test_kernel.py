@@ -93,7 +93,7 @@ def test_a_tie_too_short_for_single_precision_is_solved_as_well(monkeypatch):
     np.testing.assert_array_equal(found.vm, solve(shrink[::-1]).vm[::-1])
     monkeypatch.setenv("TDOPF_SOLVER", "jax")
     expected = solve(shrink)
-    # The count includes the one rough step that showed the factors to be too coarse.
+    # The count includes the one mixed-precision step that showed the factors to be too coarse.
     falls_back = shrink <= 1e-5
     np.testing.assert_array_equal(steps, solve(shrink, above_floor).iterations + falls_back)
     assert found.converged.all()

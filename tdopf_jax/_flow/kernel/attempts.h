@@ -1,6 +1,6 @@
 // Which attempts each scenario gets, and which scenarios share a tile for them.
 //
-// All of newton.py's attempts are first made roughly. Where that may be why they failed, they are
+// newton.py's attempts are first made in mixed precision. Where that may be why they fail, they are
 // made again exactly. A tile is as slow as its slowest lane, so an islanded scenario never takes
 // a lane. Those that leave buses out, and those that need more attempts, go in tiles of their own.
 #pragma once
@@ -49,21 +49,21 @@ class Attempts {
     if (hard_.ready(false)) try_again(hard_.take(job_));
     if (split_.ready(last)) try_first(split_.take(job_));
     while (hard_.ready(last)) try_again(hard_.take(job_));
-    if (doubtful_.ready(last)) try_exactly(doubtful_.take(job_));
+    if (retried_.ready(last)) try_exactly(retried_.take(job_));
   }
 
   void try_first(const Position& at) {
     newton_.load(at);
     const V refusal = newton_.refusal(at);
-    Outcome outcome = newton_.iterate(refusal == 0, Precision::kRough, From::kStart);
+    Outcome outcome = newton_.iterate(refusal == 0, Precision::kMixed, From::kStart);
     outcome.status = choose(refusal == 0, outcome.status, refusal);
-    hard_.add(at, diverged_hot(outcome) & ~outcome.doubtful, outcome.iterations);
+    hard_.add(at, diverged_hot(outcome) & ~outcome.retried, outcome.iterations);
     settle(at, outcome);
   }
 
   void try_again(const Position& at) {
     newton_.load(at);
-    settle(at, cold_then_hot({splat(Status::kDiverged), at.note, Mask{}}, Precision::kRough));
+    settle(at, cold_then_hot({splat(Status::kDiverged), at.note, Mask{}}, Precision::kMixed));
   }
 
   void try_exactly(const Position& at) {
@@ -91,7 +91,7 @@ class Attempts {
     const Outcome hot = newton_.iterate(solves_cold, precision, From::kHere);
     const V status = choose(diverged_hot(hot), splat(Status::kThermalRunaway), hot.status);
     return {choose(solves_cold, status, first.status),
-            first.iterations + cold.iterations + hot.iterations, cold.doubtful | hot.doubtful};
+            first.iterations + cold.iterations + hot.iterations, cold.retried | hot.retried};
   }
 
   // A later attempt writes over this.
@@ -99,8 +99,8 @@ class Attempts {
     newton_.write_solution(at, outcome.status == double(Status::kConverged));
     write_count(job_.result[Out::kStatus], at, outcome.status);
     write_count(job_.result[Out::kIterations], at, outcome.iterations);
-    doubtful_.add(at, outcome.doubtful, outcome.iterations);
-    if (doubtful_.ready(false)) try_exactly(doubtful_.take(job_));
+    retried_.add(at, outcome.retried, outcome.iterations);
+    if (retried_.ready(false)) try_exactly(retried_.take(job_));
   }
 
   void write_islanded(const Position& at) const {
@@ -117,7 +117,7 @@ class Attempts {
   const bool branches_vary_;
   bool searched_ = false;
   Mask split_lanes_{};
-  Waiting whole_, split_, hard_, doubtful_;
+  Waiting whole_, split_, hard_, retried_;
 };
 
 }  // namespace

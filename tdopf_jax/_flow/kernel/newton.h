@@ -3,7 +3,7 @@
 #pragma once
 
 #include "reactive_limits.h"
-#include "rough_jacobian.h"
+#include "mixed_jacobian.h"
 
 namespace {
 
@@ -16,14 +16,14 @@ constexpr double kSmallTurn = 0.06;
 constexpr double kNearlyConverged = 3e-3;
 constexpr double kRunning = -1;
 
-// A rough attempt has single-precision factors, and reuses them.
-enum class Precision { kRough, kExact };
+// A mixed-precision attempt has single-precision factors, and reuses them.
+enum class Precision { kMixed, kExact };
 // Only an attempt from the start may hold a temperature.
 enum class From { kStart, kHere };
 
 struct Outcome {
   V status, iterations;
-  Mask doubtful;  // failed, perhaps for being rough
+  Mask retried;  // failed, perhaps for want of precision
 };
 
 // How each lane has fared since its units last switched.
@@ -60,8 +60,8 @@ class Newton : Tile<Law> {
         later_temperature_(arena.array<V>(plan.branches)),
         flows_(arena.array<V>(4 * int64_t(plan.branches))),
         limits_(*this, demand_, arena),
-        rough_(*this, arena),
-        rough_at_start_(*this, arena),
+        mixed_(*this, arena),
+        mixed_at_start_(*this, arena),
         exact_(*this, arena) {
     for (int output = Out::kPFrom; output <= Out::kLoss; ++output)
       wants_flows_ |= job.result[output].type != Type::kAbsent;
@@ -84,7 +84,7 @@ class Newton : Tile<Law> {
     start(~Mask{});
     if (this->same_jacobian) {
       evaluate(at_start_);
-      rough_at_start_.factorise(~Mask{}, at_start_.heat, Mask{}, rough_, true);
+      mixed_at_start_.factorise(~Mask{}, at_start_.heat, Mask{}, mixed_, true);
     }
   }
 
@@ -94,7 +94,7 @@ class Newton : Tile<Law> {
     const V tolerance = input[In::kTolerance][0], limit = input[In::kMaxIterations][0];
     const double rounding_mismatch = kRoundingMismatch * __builtin_sqrt(job.epsilon);
     const bool shared_start = from == From::kStart && this->same_jacobian;
-    const auto* rough = shared_start ? &rough_at_start_ : &rough_;
+    const auto* mixed = shared_start ? &mixed_at_start_ : &mixed_;
     V status = splat(kRunning), iterations{};
     History past;
     Mask reuses{}, reused{}, cancelled{}, at_start = shared_start ? running : Mask{};
@@ -124,7 +124,7 @@ class Newton : Tile<Law> {
       if (!any(running)) break;
 
       const Mask far = from == From::kStart ? power > kFarMismatch : Mask{};
-      if (precision == Precision::kRough) {
+      if (precision == Precision::kMixed) {
         const Mask near_heat = latest_->largest_heat <= kFarHeat;
         const V slowing = choose(reuses, splat(1.0), splat(kFirstReuseSlowing));
         const V fall = mismatch / past.before * slowing;
@@ -133,13 +133,13 @@ class Newton : Tile<Law> {
         reused |= reuses;
         const Mask keeps = reuses | (running & at_start & (far | near_heat));
         if (any(running & ~keeps)) {
-          rough_.factorise(far, latest_->heat, keeps, *rough, first);
-          rough = &rough_;
+          mixed_.factorise(far, latest_->heat, keeps, *mixed, first);
+          mixed = &mixed_;
         }
-        if (first) cancelled = running & rough->cancelled();
+        if (first) cancelled = running & mixed->cancelled();
         const Mask warming = job.heated ? running & (latest_->largest_heat >= tolerance) : Mask{};
-        rough->find_step(latest_->heat, warming, step_);
-        past.moved = advance(running, *rough);
+        mixed->find_step(latest_->heat, warming, step_);
+        past.moved = advance(running, *mixed);
       } else {
         past.moved = advance_exactly(running, far);
       }
@@ -149,8 +149,8 @@ class Newton : Tile<Law> {
       past.before = mismatch;
     }
     const Mask slow = (status == double(Status::kIterationLimit)) & (iterations > 0);
-    const Mask doubtful = (reused | cancelled | slow) & (status != double(Status::kConverged));
-    return {status, iterations, precision == Precision::kRough ? doubtful : Mask{}};
+    const Mask retried = (reused | cancelled | slow) & (status != double(Status::kConverged));
+    return {status, iterations, precision == Precision::kMixed ? retried : Mask{}};
   }
 
   TDOPF_PASS void write_solution(const Position& at, Mask solved) {
@@ -237,14 +237,14 @@ class Newton : Tile<Law> {
   }
 
   // Each takes a step in the running lanes, and returns its largest change in an angle or a voltage.
-  V advance(Mask running, const RoughJacobian<Law>& rough) {
+  V advance(Mask running, const MixedJacobian<Law>& mixed) {
     F most{};
     for (int bus = 0; bus < plan.buses; ++bus) most = larger(most, magnitude(step_[bus]));
     const Pair moved = from_pair(only((SingleMask)running, most));
     const Mask collapsed = move(moved.p > kSmallTurn, [step = step_, running](int bus) {
       return from_pair(only((SingleMask)running, step[bus]));
     });
-    if (job.heated) warm(twin_mask(running), rough);
+    if (job.heated) warm(twin_mask(running), mixed);
     evaluate(now_, collapsed);
     return larger(moved.p, moved.q);
   }
@@ -273,12 +273,12 @@ class Newton : Tile<Law> {
   }
 
   // A pass of its own: within `evaluate`, the wait for each result outlasts what the CPU can overlap.
-  TDOPF_PASS void warm(SingleMask running, const RoughJacobian<Law>& rough) {
+  TDOPF_PASS void warm(SingleMask running, const MixedJacobian<Law>& mixed) {
     const V* const before = temperature;
     V* const after = temperature = later_temperature_;
     const F *const heat = latest_->heat, *const step = step_;
     for (int row = 0, rows = plan.branches; row < rows; row += 2) {
-      const Pair change = from_twins(only(running, rough.warming(row / 2, heat[row / 2], step)));
+      const Pair change = from_twins(only(running, mixed.warming(row / 2, heat[row / 2], step)));
       this->with_branch(row, [&](const auto* k) TDOPF_LAMBDA {
         after[row] = larger(spread<V>(k[Law::kAmbient]) - kUndershoot, before[row] + change.p);
         if (row + 1 == rows) return;
@@ -373,7 +373,7 @@ class Newton : Tile<Law> {
   V *const start_temperature_, *const later_temperature_;
   V* const flows_;
   ReactiveLimits<Law> limits_;
-  RoughJacobian<Law> rough_, rough_at_start_;
+  MixedJacobian<Law> mixed_, mixed_at_start_;
   Jacobian<Law> exact_;
   bool wants_flows_ = false, with_static_ = false;
 };

@@ -97,12 +97,12 @@ def _loss_slopes(intact: Formulation, x: Array) -> Array:
 def _offer(problem: Formulation, gen: int, output: float, price: float) -> Offer:
     """`problem` is on the host."""
     grid, costs = problem.grid, taken(problem.costs, np.array([gen]))
-    first, reach = grid.p_min[gen], np.abs(grid.load_p).sum() + grid.topology.base_mva
+    first, reach = float(grid.p_min[gen]), np.abs(grid.load_p).sum() + grid.topology.base_mva
     has_valves = gen in problem.cost_shape.valve
     if has_valves:
         step = 0.5 * np.pi / abs(float(costs.valve_f[0])) / SAMPLES_IN_PIECE
         reach = min(reach, _PIECES_IN_REACH * SAMPLES_IN_PIECE * step)
-    low, high = max(first, output - reach), min(grid.p_max[gen], output + reach)
+    low, high = max(first, output - reach), min(float(grid.p_max[gen]), output + reach)
     if has_valves:
         counts = np.arange(np.floor((low - first) / step) + 1, (high - first) / step - 1e-6)
         outputs = np.concatenate([[low], first + step * counts, [high]])

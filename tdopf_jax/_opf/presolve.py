@@ -15,7 +15,7 @@ _MOST_CARRIED_BUS_STATES = 2_000
 
 
 @dataclass(frozen=True, eq=False)
-class Groundwork:
+class Presolve:
     secured: tuple[int, ...]
     """The outage states that the answer must hold against."""
     working: tuple[int, ...]
@@ -30,11 +30,11 @@ class Groundwork:
         return problem.started_at(self.vm, self.va).with_outages(states)
 
 
-def lay_groundwork(problem: Formulation, search: Search) -> Groundwork:
+def run_presolve(problem: Formulation, search: Search) -> Presolve:
     every = list(range(1, len(problem.states)))
     vm, va = np.asarray(problem.grid.vm), np.asarray(problem.grid.va)
     if search.start == "random" and not problem.may_drop_outages:
-        return Groundwork(tuple(every), tuple(every), None, vm, va)
+        return Presolve(tuple(every), tuple(every), None, vm, va)
 
     secured, binding = every, list[int]()
     if problem.may_drop_outages and problem.violation_price is None:
@@ -53,4 +53,4 @@ def lay_groundwork(problem: Formulation, search: Search) -> Groundwork:
         working = working[: max(_MOST_CARRIED_BUS_STATES // problem.grid.topology.n_bus, 1)]
     carried = working if search.polish and problem.may_drop_outages else secured
     seeds = best.x[None] if search.start == "seeded" else None
-    return Groundwork(tuple(secured), tuple(carried), seeds, vm, va)
+    return Presolve(tuple(secured), tuple(carried), seeds, vm, va)

@@ -10,11 +10,11 @@ namespace {
 constexpr float kMostCancellation = 1e4;
 
 template <class Law>
-class RoughJacobian {
+class MixedJacobian {
   static constexpr int kHeld = 5, kPoint = 6;  // a BranchState, and whether T is held
 
  public:
-  RoughJacobian(const Tile<Law>& tile, Arena& arena)
+  MixedJacobian(const Tile<Law>& tile, Arena& arena)
       : tile_(tile),
         plan_(tile.plan),
         shunt_slope_(arena.array<F>(plan_.buses)),
@@ -26,7 +26,7 @@ class RoughJacobian {
 
   // As Jacobian::factorise, but that the lanes in `keeps` get the factors that `old` has. They
   // are made again from the same point, which costs less than merging two sets.
-  void factorise(Mask cautious, const F* heat, Mask keeps, const RoughJacobian& old, bool first) {
+  void factorise(Mask cautious, const F* heat, Mask keeps, const MixedJacobian& old, bool first) {
     any(keeps) ? take_point<true>(cautious, heat, keeps, old)
                : take_point<false>(cautious, heat, keeps, old);
     assemble();
@@ -60,7 +60,7 @@ class RoughJacobian {
 
  private:
   template <bool kMerged>
-  TDOPF_PASS void take_point(Mask cautious, const F* heat, Mask keeps, const RoughJacobian& old) {
+  TDOPF_PASS void take_point(Mask cautious, const F* heat, Mask keeps, const MixedJacobian& old) {
     const auto merged = [](SingleMask where, const F& earlier, F now) {
       return kMerged ? choose(where, earlier, now) : now;
     };
