@@ -1,18 +1,17 @@
-"""Peak memory, and the time to load large cases: `python -m benchmarks.memory [peaks|loading]`."""
+"""Memory, and the time to load large cases: `python -m benchmarks.memory [SECTION ...]`."""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
-import warnings
-from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from unittest import mock
 
-import jax
 from lightsim2grid.network import init_from_matpower
 
 import tdopf_jax as td
-from benchmarks.workload import case_path, fastest, hardware, print_table
+from benchmarks.workload import Rows, case_path, fastest, run_sections
 from tdopf_jax._flow.plan import plan_for
 
 COMMANDS = (
@@ -24,7 +23,9 @@ COMMANDS = (
 )
 
 
-def peaks() -> Iterator[tuple[Any, ...]]:
+def peaks() -> Rows:
+    """Whole commands, compilation included"""
+    yield "Command", "Peak memory, MB"
     for command in COMMANDS:
         with tempfile.TemporaryDirectory() as folder:
             names = {"out": f"{folder}/run.h5", "case_ACTIVSg70k": case_path("case_ACTIVSg70k")}
@@ -42,7 +43,9 @@ def peaks() -> Iterator[tuple[Any, ...]]:
         yield f"`{shown}`", usage.ru_maxrss * 1024 / 1e6
 
 
-def loading() -> Iterator[tuple[Any, ...]]:
+def loading() -> Rows:
+    """Loading and planning"""
+    yield "Case", "Seconds", "Microseconds a bus", "`init_from_matpower`, seconds"
     for name in ("case6515rte", "case9241pegase", "case_ACTIVSg25k", "case_ACTIVSg70k"):
         path = case_path(name)
         runs = {"ours": lambda path=path: plan_for.__wrapped__(td.load_case(path).topology)}
@@ -52,12 +55,21 @@ def loading() -> Iterator[tuple[Any, ...]]:
         yield name, seconds["ours"], 1e6 * seconds["ours"] / buses, seconds.get("theirs")
 
 
+def networks() -> Rows:
+    """Different networks on the JAX path, in one process"""
+    yield "Networks", "Converged", "Most memory maps", "Peak memory, MB"
+    files = sorted(case_path("case9").parent.glob("case*.m"), key=lambda file: file.stat().st_size)
+    grids = {}
+    for file in files:
+        if len(grids) < 30 and (grid := td.load_case(file)).topology.n_bus not in grids:
+            grids[grid.topology.n_bus] = grid
+    converged, maps = 0, []
+    with mock.patch.dict(os.environ, TDOPF_SOLVER="jax"):
+        for grid in grids.values():
+            converged += bool(td.power_flow(grid).converged)
+            maps.append(len(Path("/proc/self/maps").read_text().splitlines()))
+    yield len(grids), converged, max(maps), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
-    print(hardware())
-    if "loading" not in sys.argv:
-        print_table("Whole commands, compilation included", ("Command", "Peak memory, MB"), peaks())
-    if "peaks" not in sys.argv:
-        header = ("Case", "Seconds", "Microseconds a bus", "`init_from_matpower`, seconds")
-        print_table("Loading and planning", header, loading())
+    run_sections(peaks, loading, networks)

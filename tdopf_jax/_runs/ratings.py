@@ -121,10 +121,11 @@ def line_ratings(
         raise InputError(
             "No branch both heats and has a max_temperature, so there is none to rate."
         )
-    if not duration > 0 or not (np.isfinite(emergency) & (emergency >= normal))[rows].all():
+    if not duration > 0:
+        raise InputError("duration must be more than 0: in no time, no current heats a branch.")
+    if not (np.isfinite(emergency) & (emergency >= normal))[rows].all():
         raise InputError(
-            "An emergency rating needs a duration above 0, and an emergency_temperature for every "
-            "line that is no lower than its max_temperature."
+            "emergency_temperature must be finite, and no lower than each line's normal limit."
         )
     given = read_scenarios(scenarios, grid, heat)
     if not (fields := set(given.fields) & set(WEATHER)):

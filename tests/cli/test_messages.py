@@ -30,7 +30,17 @@ def options_that_take_values():
 @pytest.mark.parametrize(("command", "flag", "value"), list(options_that_take_values()))
 def test_an_error_names_the_option_as_typed(command, flag, value, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    before = {"reproduce": (), "report": ("run.h5",)}.get(command, ("ieee30",))
+    (tmp_path / "air.csv").write_text("air\n20\n")
+    rated = [
+        "ieee30",
+        "--scenarios",
+        "air.csv",
+        "--max-temperature",
+        "75",
+        "--emergency-temperature",
+        "100",
+    ]
+    before = {"reproduce": (), "report": ("run.h5",), "ratings": rated}.get(command, ("ieee30",))
     done = tdopf(command, *before, flag, value, *(("--out", "run.h5") * (flag == "--store")))
     assert done.exit_code == 2 and flag in done.stderr
 
