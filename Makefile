@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := CMakeLists.txt $(shell find tdopf_jax -name '*.h' -o -name '*.cc')
 
-.PHONY: run test lint sanitize bench gpu docs generate
+.PHONY: run test test-slow lint sanitize bench gpu docs generate
 
 run: $(VENV)/.has-core
 	$(BIN)/tdopf solve ieee30 --outage 1-2 --outage 1-3 --outage 3-4 --outage 2-5 --outage 4-6
@@ -15,9 +15,14 @@ AS_USERS_COMPILE := \
 	'tests/security/test_contingencies.py::test_every_pair_agrees_with_the_dense_oracle[jax]' \
 	'tests/security/test_contingencies.py::test_a_scenarios_bits_do_not_depend_on_its_batch[jax]'
 
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
 test: $(VENV)/.has-test build/cuda
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not slow"
 	TDOPF_TEST_DEFAULT_FLAGS=1 $(BIN)/python -m pytest --numprocesses 2 $(AS_USERS_COMPILE)
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

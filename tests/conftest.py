@@ -37,6 +37,13 @@ def path(request, monkeypatch):
     return request.param
 
 
+def pytest_collection_modifyitems(items):
+    """Each network takes some seconds to compile on the JAX path."""
+    for item in items:
+        if hasattr(item, "callspec") and "jax" in map(str, item.callspec.params.values()):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def study30():
     return td.load_study("ieee30")

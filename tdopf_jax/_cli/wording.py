@@ -23,8 +23,8 @@ def in_command_terms(
         return message  # it names the file's own keys
     options = {
         name: parameter.default
-        for name, parameter in inspect.signature(command).parameters.items()
-        if parameter.default is not parameter.empty
+        for place, (name, parameter) in enumerate(inspect.signature(command).parameters.items())
+        if place or parameter.default is not parameter.empty  # only the first is positional
     }
     if message.startswith("Cannot resume"):
         for name in options:

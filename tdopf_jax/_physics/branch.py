@@ -73,6 +73,8 @@ class Law:
     """(temperature, series loss, coefficients) to the steady rise above ambient."""
     cooling: Callable[[Array, Values], Array]
     """(temperature, coefficients) to the heat that is shed for each °C above the air."""
+    net_heat: Callable[[Array, Array, Values], Array]
+    """(temperature, series loss, steady coefficients) to the heat gained less the heat shed."""
 
 
 def is_heated(p: Values) -> Array:
@@ -121,6 +123,7 @@ RATED_RISE = Law(
     _prepare_rated,
     rise=lambda _, loss, k: k["heat_per_loss"] * loss,
     cooling=lambda temperature, _: jnp.ones_like(temperature),
+    net_heat=lambda temperature, loss, k: k["ambient"] + k["heat_per_loss"] * loss - temperature,
 )
 
 

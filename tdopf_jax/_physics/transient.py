@@ -51,11 +51,9 @@ class Conductors(NamedTuple):
         """With its slope over the next degree, which XLA compiles far quicker than a derivative."""
         law, k = self.law, jax.tree.map(lambda values: values[None], self.coefficients)
         degrees = temperature[None] + np.array([[0], [1]], temperature.dtype)
-        rise = law.rise(degrees, current_squared[None] * resistance(degrees, k), k)
+        loss = current_squared[None] * resistance(degrees, k)
         # Without the barrier, XLA works this out again for each use, and for each derivative.
-        net = jax.lax.optimization_barrier(
-            law.cooling(degrees, k) * (k["ambient"] + rise - degrees)
-        )
+        net = jax.lax.optimization_barrier(law.net_heat(degrees, loss, k))
         return net[0], net[1] - net[0]
 
     def _decay(self, slope: Array, seconds: Array) -> tuple[Array, Array, Array]:

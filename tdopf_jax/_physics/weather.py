@@ -103,7 +103,9 @@ def cooling(temperature: Array, k: Values) -> Array:
     film = jnp.where(film > _FILM_RANGE[1], _FILM_RANGE[1], film)
     low = k["still"] * polynomial(_CONDUCTIVITY, film) + k["low"] * polynomial(_LOW_WIND, film)
     high = k["high"] * polynomial(_HIGH_WIND, film)
-    excess = _larger(_larger(temperature - k["air"], k["air"] - temperature), 1e-6)
+    # No solution is colder than `ambient`. More convection down there would trap Newton's method.
+    below_air = k["air"] - _larger(temperature, k["ambient"])
+    excess = _larger(_larger(temperature - k["air"], below_air), 1e-6)
     natural = k["natural"] * polynomial(_NATURAL, film) * jnp.sqrt(jnp.sqrt(excess))
     hot, air = temperature + _ZERO_CELSIUS, k["air"] + _ZERO_CELSIUS
     radiation = k["radiation"] * (hot * hot + air * air) * (hot + air)
@@ -116,6 +118,11 @@ def _rise(temperature: Array, loss: Array, k: Values) -> Array:
     return gain / cooling(temperature, k) + (k["air"] - k["ambient"])
 
 
+def _net_heat(temperature: Array, loss: Array, k: Values) -> Array:
+    shed = cooling(temperature, {**k, "ambient": temperature}) * (temperature - k["air"])
+    return k["heat_per_loss"] * loss + k["solar"] - shed
+
+
 def as_weather(law: Law, k: Values) -> Values:
     """A law's coefficients as this one's: a cooling of exactly 1 gives the rated rise."""
     if law == IEEE_738:
@@ -126,4 +133,4 @@ def as_weather(law: Law, k: Values) -> Values:
     return {**k, **none, "air": k["ambient"], "fixed_cooling": jnp.ones(())}
 
 
-IEEE_738 = Law("Ieee738", branch.PARAMETERS + PARAMETERS, _prepare, _rise, cooling)
+IEEE_738 = Law("Ieee738", branch.PARAMETERS + PARAMETERS, _prepare, _rise, cooling, _net_heat)

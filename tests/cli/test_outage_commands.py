@@ -110,6 +110,7 @@ def test_the_outage_rating_ranks_the_outages(tmp_path):
     assert problem.outages == ("1-3",)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_a_dispatch_takes_the_solves_worst_outages(tmp_path):
     run, brief = tmp_path / "run.h5", ("--trials", 1, "--iterations", 5, "--no-polish")
     done = tdopf("solve", "ieee30", "--outage", "worst:5", *brief, "--out", run, "--json")

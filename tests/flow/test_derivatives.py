@@ -68,6 +68,7 @@ def layer(grid):
     }
 
 
+@pytest.mark.slow
 def test_second_order_in_both_modes(path, grid):
     outputs, zero = layer(grid)
     with jax.disable_jit():  # so that each operation compiles once, and not in every program

@@ -198,6 +198,7 @@ def test_pandapowers_heat_capacity_gives_about_its_delay():
     assert their_lag / our_lag == approx(1 - (ours[-1] - 37) / (ours[-1] + 228.1), rel=0.05)
 
 
+@pytest.mark.slow
 def test_in_the_example_the_short_term_limit_binds(tmp_path):
     found = runpy.run_path(str(EXAMPLES / "short_term_limit.py"))["main"](tmp_path / "plot.png")
     problem, best = found["15-minute limit"]
@@ -213,6 +214,7 @@ def test_in_the_example_the_short_term_limit_binds(tmp_path):
     assert hot.max() == approx(90, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_dispatch_gains_by_cooling_a_line_beforehand(study):
     """SciPy's SLSQP, on the power flow's own gradients, finds nothing cheaper."""
     from scipy.optimize import minimize

@@ -155,6 +155,7 @@ def test_without_a_price_what_cannot_be_secured_is_dropped():
     assert (len(found["outages"]), found["not_secured"]) == (37, ["28-27"])
 
 
+@pytest.mark.slow
 def test_harsh_outages_do_not_shut_out_mild_ones():
     """Adding them worst first secures only 31."""
     problem = td.load_study(pglib_path("case57_ieee")).problem(rise=30, outages="all")

@@ -136,6 +136,7 @@ def test_one_failed_scenario_changes_nothing_in_the_rest(study14):
     assert slope == approx(twice / 2, rel=1e-12) and slope > 0
 
 
+@pytest.mark.slow
 def test_the_jax_path_takes_the_same_steps(study14, monkeypatch):
     def cost(problem, load_p):
         found = td.opf(problem.replace(grid=study14.grid.replace(load_p=load_p)))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import tdopf_jax as td
 from tdopf_jax._opf.swarm import _three_others, run_trial
@@ -13,6 +14,7 @@ from tests.closeness import approx
 SMALL = td.Search(particles=12, iterations=15, start="random")
 
 
+@pytest.mark.slow
 def test_table_2_without_the_polish(study30):
     found = td.solve(
         study30.problem(rise=0),

@@ -104,6 +104,7 @@ def test_an_items_key_is_that_of_jaxs_defaults(seed):
     assert item_key(jax.numpy.int64(seed), 3) == expected
 
 
+@pytest.mark.slow
 def test_no_setting_of_jax_changes_the_draws(study30):
     def draws():
         search = td.Search(trials=1, particles=4, iterations=2, start="random", polish=False)

@@ -57,6 +57,7 @@ def wait_for_a_new_block(process, out):
         time.sleep(0.002)
 
 
+@pytest.mark.slow
 def test_killed_ten_times(run, tmp_path):
     (words, whole), out, moments = run, tmp_path / "run.h5", random.Random(0)
     expected = td.read_run(whole)
@@ -75,6 +76,7 @@ def test_killed_ten_times(run, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run.h5", "so_far.html"]
 
 
+@pytest.mark.slow
 def test_another_block_size_on_two_devices(run, tmp_path):
     words, whole = run
     finish(
@@ -88,6 +90,7 @@ def test_another_block_size_on_two_devices(run, tmp_path):
     assert_same_bits(tmp_path / "run.h5", whole)
 
 
+@pytest.mark.slow
 def test_two_dask_workers_of_which_one_is_killed(run, tmp_path):
     (words, whole), out = run, tmp_path / "run.h5"
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}

@@ -122,6 +122,7 @@ def test_each_scenario_gets_its_own_optimum(study, outages, tmp_path):
     assert times[3] in td.write_report(tmp_path / "run.h5", tmp_path / "page.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_series_that_is_killed_resumes_to_the_same_bits(tmp_path):
     path, whole, cut = (
         forecast(tmp_path / "year.csv", 600)[0],

@@ -149,6 +149,7 @@ def test_derivatives_through_a_distributed_slack_with_a_generator_out(path):
         check_grads(partial(outputs, grid), (at,), order=1, atol=1e-6, rtol=1e-6, eps=1e-4)
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_a_distributed_slack():
     grid = td.without(networks.assorted(), "gen:2+4-5")
 
