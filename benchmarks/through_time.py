@@ -41,7 +41,7 @@ def delay() -> Rows:
 def screen() -> Rows:
     """`screen` with every branch outage, in ms"""
     yield "Case", "Thermal model", "Steady", "After 15 minutes", "Ratio"
-    for name in ("case118", "case300", "case1354pegase"):
+    for name in ("case118", "case300", "case1354pegase", "case2383wp"):
         grid = rated_grid(name)
         for model, heat in (("rated rise", HEAT), ("weather", conductors_for(grid))):
             runs = {d: partial(td.screen, grid, heat, duration=d) for d in (None, 900.0)}
@@ -65,7 +65,7 @@ def year() -> Rows:
         study, forecast, out = (Path(folder, name) for name in ("a.toml", "year.csv", "year.h5"))
         study.write_text(
             f'case = "{pglib_path("case118_ieee")}"\n[weather]\nair = 25\nwind_speed = 1\n'
-            'conductor = "Drake"\n[limits]\nflow = "none"\nmax_temperature = 75\n'
+            'conductor = "Hawk"\n[limits]\nflow = "none"\nmax_temperature = 60\n'
         )
         rows = (",".join(map(str, row)) for row in zip(*columns.values(), strict=True))
         forecast.write_text("\n".join([",".join(columns), *rows]))
@@ -86,4 +86,5 @@ def year() -> Rows:
 
 
 if __name__ == "__main__":
-    run_sections(accuracy, delay, screen, year)
+    # A command's peak memory counts its parent's, so `year` goes first.
+    run_sections(year, accuracy, delay, screen)

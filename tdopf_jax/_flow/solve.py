@@ -177,7 +177,8 @@ def solve_flow(
         )
     regulating = regulating_units(own.topology, inputs["running"])
 
-    def solve(step: Values, start: Start | None) -> Flow:
+    def solve(step: Values, start: Start | None, looser: float = 1.0) -> Flow:
+        step = {**step, "tolerance": looser * inputs["tolerance"]}
         return _solve(system, grid, {**inputs, **step}, regulating, start)
 
     with in_mesh_of((grid, inputs, start, after)):

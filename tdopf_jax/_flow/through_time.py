@@ -18,6 +18,7 @@ from tdopf_jax._pytree import with_fields
 
 _IMMOVABLE = 1e10
 """An inertia under which no temperature moves."""
+_LOOSER = 1e4
 STEPS = 6
 """By default. They go in pairs."""
 
@@ -44,25 +45,32 @@ def series_current_squared(grid: Grid, lines: Conductors, flow: Flow) -> Array:
 
 
 def follow(
-    solve: Callable[[Values, Start], Flow],
+    solve: Callable[[Values, Start, float], Flow],
     grid: Grid,
     lines: Conductors,
     start: Start,
     seconds: Array,
     steps: int,
 ) -> Flow:
-    """`solve` takes a step's parameters. The first finds the currents before any warming."""
+    """`solve` takes a step's parameters, a start, and a factor on its tolerance.
+
+    The first solve finds the currents before any warming.
+    """
     seconds = jnp.where(seconds >= 0, jnp.minimum(seconds, jnp.finfo(seconds.dtype).max), jnp.nan)
     seconds, air = seconds / (steps // 2), lines.coefficients["ambient"]
 
-    def taken(step: Step, start: Start) -> _Reached:
+    # With one pair of steps, their own error is far above that of the solves on the way.
+    on_the_way = _LOOSER if steps == 2 and seconds.dtype == jnp.float64 else 1.0
+
+    def taken(step: Step, start: Start, looser: float) -> _Reached:
         recent = jnp.where(jnp.isnan(start[2]), jnp.nan, step.recent)
-        flow = solve({"inertia": step.inertia, "recent": recent}, (*start[:2], step.predicted))
+        parameters = {"inertia": step.inertia, "recent": recent}
+        flow = solve(parameters, (*start[:2], step.predicted), looser)
         temperature = jnp.where(flow.converged, flow.temperature, air)
         return _Reached(flow, Instant(temperature, series_current_squared(grid, lines, flow)))
 
-    def taken_after(before: _Reached, step: Step) -> _Reached:
-        flow, instant = taken(step, before.flow._state)
+    def taken_after(before: _Reached, step: Step, looser: float = 1.0) -> _Reached:
+        flow, instant = taken(step, before.flow._state, looser)
         flow = with_fields(flow, iterations=before.flow.iterations + flow.iterations)
         return _Reached(failing_with(before.flow, flow), instant)
 
@@ -72,12 +80,12 @@ def follow(
     )
 
     def pair(_: int, first: _Reached) -> _Reached:
-        middle = taken_after(first, step(first.instant, seconds / 2))
+        middle = taken_after(first, step(first.instant, seconds / 2), on_the_way)
         return taken_after(middle, step_through(first.instant, middle.instant, seconds))
 
     vm, va, temperature = map(as_real, start)
     held = jnp.where(jnp.isnan(temperature), air, temperature)
-    first = taken(Step(as_real(_IMMOVABLE), held, held), (vm, va, temperature))
+    first = taken(Step(as_real(_IMMOVABLE), held, held), (vm, va, temperature), on_the_way)
     if steps == 2:
         return pair(0, first).flow
     return jax.lax.fori_loop(0, steps // 2, pair, as_carry(first, (grid, seconds))).flow
