@@ -104,7 +104,8 @@ def speed() -> Rows:
     )
     for name in TIMED:
         study = td.load_study(pglib_path(name))
-        peer, run = ipopt.Model(study, tolerance=PEER_TOLERANCE), jax.jit(td.opf)
+        peer = ipopt.Model(study, tolerance=PEER_TOLERANCE, by_vectors=_buses(name) > 10_000)
+        run = jax.jit(td.opf)
         cold, hot = study.problem(rise=0.0), study.problem(rise=RISE)
         found = run(cold)
         if not (

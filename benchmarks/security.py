@@ -14,7 +14,7 @@ from tests.pglib import pglib_path
 
 PRICE = 1e5
 KNOWN = Path(__file__).parents[1] / "tests" / "reference" / "priced_optima.csv"
-_PATIENCE = 12
+_PATIENCE = 14
 """IPOPT is stopped after so many times our time."""
 _PRICED = "--outage", "all", "--violation-price", PRICE
 
@@ -40,7 +40,10 @@ def priced() -> Rows:
         study = td.load_study(path)
         rows = [([study.grid.topology.branch_row(name)], []) for name in found["outages"]]
         peer = ipopt.Model(
-            study, RISE, rows, PRICE, tolerance=PEER_TOLERANCE, seconds=_PATIENCE * seconds
+            *(study, RISE, rows, PRICE),
+            tolerance=PEER_TOLERANCE,
+            seconds=_PATIENCE * seconds,
+            by_vectors=len(rows) > 100,
         )
         theirs = peer.solve()
         best, over = np.fmin(float(known["objective"]), theirs), "over " * bool(np.isnan(theirs))
