@@ -34,7 +34,7 @@ HEATED = (
     "case2869_pegase",
     "case3120sp_k",
 )
-PEER_TOLERANCE = 1e-6
+PEER_TOLERANCE, _PEER_SECONDS = 1e-6, 60
 _SIZES = ((3, 300), (301, 3_000), (3_001, 14_000), (14_001, 80_000))
 
 
@@ -104,14 +104,18 @@ def speed() -> Rows:
     )
     for name in TIMED:
         study = td.load_study(pglib_path(name))
-        peer = ipopt.Model(study, tolerance=PEER_TOLERANCE, by_vectors=_buses(name) > 10_000)
+        peer = ipopt.Model(
+            study, tolerance=PEER_TOLERANCE, seconds=_PEER_SECONDS, by_vectors=_buses(name) > 10_000
+        )
         run = jax.jit(td.opf)
         cold, hot = study.problem(rise=0.0), study.problem(rise=RISE)
-        found = run(cold)
+        found, their_cost = run(cold), peer.solve()
+        over = "over " * bool(np.isnan(their_cost))
         if not (
             found.feasible
             and run(hot).feasible
-            and found.cost < (1 + ALLOWED_GAP / 100) * peer.solve()
+            and found.cost
+            < (1 + ALLOWED_GAP / 100) * (published_cost(name) if over else their_cost)
         ):
             raise SystemExit(f"{name}: the answers differ.")
         runs = {"cold": lambda: run(cold), "hot": lambda: run(hot)}  # noqa: B023
@@ -119,8 +123,9 @@ def speed() -> Rows:
         if theirs < 5:
             theirs = min(theirs, fastest({"peer": peer.solve}, 2)["peer"])
         yield (
-            name, theirs, peer.solver.stats()["iter_count"], ours["cold"], int(found.iterations),
-            theirs / ours["cold"], ours["hot"], ours["hot"] / ours["cold"],
+            name, f"{over}{theirs:.3g}", peer.solver.stats()["iter_count"], ours["cold"],
+            int(found.iterations), f"{over}{theirs / ours['cold']:.3g}",
+            ours["hot"], ours["hot"] / ours["cold"],
         )  # fmt: skip
 
 

@@ -14,7 +14,7 @@ from tests.pglib import pglib_path
 
 PRICE = 1e5
 KNOWN = Path(__file__).parents[1] / "tests" / "reference" / "priced_optima.csv"
-_PATIENCE = 14
+_PATIENCE = 20
 """IPOPT is stopped after so many times our time."""
 _PRICED = "--outage", "all", "--violation-price", PRICE
 
