@@ -154,8 +154,10 @@ def test_a_report_stands_alone_and_keeps_names_as_text(solved):
     page = Page(folder / "run_report/report.html")
     assert NAME in page.text and "script" not in dict(page.tags)
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
-    assert len(sources) == 4 and all(source.startswith("data:image/png") for source in sources)
-    for name in ("convergence", "trials", "branches", "voltages"):
+    figures = "map", "convergence", "trials", "branches", "voltages"
+    assert len(sources) == len(figures)
+    assert all(source.startswith("data:image/png") for source in sources)
+    for name in figures:
         assert ElementTree.parse(folder / f"run_report/{name}.svg").getroot().tag.endswith("svg")
     assert "--overwrite" in tdopf("report", folder / "run.h5").stderr
 
