@@ -1,6 +1,7 @@
 """PGPSO-DE: a pseudo-gradient particle swarm, with differential evolution after each move."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -69,7 +70,24 @@ def _score(problem: Formulation, x: Array, start: Start) -> tuple[Point, Start]:
     return Point(x, found.fitness, found.objective, found.forbidden), flows._state
 
 
-def _row(points: Point, index: Array) -> Point:
+def _score_with_children(
+    problem: Formulation, x: Array, start: Start, children_of: Callable[[Point], Array]
+) -> tuple[Point, Point, Start]:
+    """The points `x`, their children, and the flows at `x`, from which the children start."""
+    if problem.solver_path != "jax":
+        parents, start = _score(problem, x, start)
+        return parents, _score(problem, children_of(parents), start)[0], start
+
+    # A loop compiles the solver once for both generations.
+    def generation(carry: tuple[Array, Start], _: None) -> tuple[tuple[Array, Start], Any]:
+        points, start = _score(problem, *carry)
+        return (children_of(points), start), (points, start)
+
+    points, starts = jax.lax.scan(generation, (x, start), length=2)[1]
+    return _row(points, 0), _row(points, 1), jax.tree.map(lambda values: values[0], starts)
+
+
+def _row(points: Point, index: Array | int) -> Point:
     return jax.tree.map(lambda values: values[index], points)
 
 
@@ -156,20 +174,23 @@ def _step(problem: Formulation, search: Search, swarm: Swarm) -> tuple[Swarm, Pr
     velocity = jnp.clip(constriction * (inertia * swarm.velocity + pull), -fastest, fastest)
     guided = swarm.pseudo_gradient * jnp.abs(velocity)
     target = jnp.clip(x + jnp.where(swarm.pseudo_gradient != 0, guided, velocity), low, high)
-    moved, start = _score(problem, target, swarm.start)
+
+    def kept_of(moved: Point) -> Point:
+        if isinstance(search, PaperSearch) and search.undo_worse_moves:
+            return _where(moved.fitness <= swarm.current.fitness, moved, swarm.current)
+        return moved
+
+    def crossed(moved: Point) -> Array:
+        parents = kept_of(moved).x
+        base, plus, minus = (parents[other] for other in _three_others(picks))
+        mutant = jnp.clip(base + search.mutation * (plus - minus), low, high)
+        always = jnp.arange(size)[None] == (picks[:, 3:] * size).astype(int)
+        return jnp.where((crossing < search.crossover) | always, mutant, parents)
+
+    moved, child, start = _score_with_children(problem, target, swarm.start, crossed)
     no_worse = (moved.fitness <= swarm.current.fitness) & jnp.isfinite(moved.fitness)
     pseudo_gradient = jnp.where(no_worse[:, None], jnp.sign(moved.x - x), 0.0)
-
-    kept = moved
-    if isinstance(search, PaperSearch) and search.undo_worse_moves:
-        kept = _where(moved.fitness <= swarm.current.fitness, moved, swarm.current)
-
-    base, plus, minus = (kept.x[other] for other in _three_others(picks))
-    mutant = jnp.clip(base + search.mutation * (plus - minus), low, high)
-    always = jnp.arange(size)[None] == (picks[:, 3:] * size).astype(int)
-    child, _ = _score(
-        problem, jnp.where((crossing < search.crossover) | always, mutant, kept.x), start
-    )
+    kept = kept_of(moved)
     current = _where(child.fitness <= kept.fitness, child, kept)
 
     own_best = _where(current.fitness <= swarm.own_best.fitness, current, swarm.own_best)

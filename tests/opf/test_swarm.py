@@ -96,6 +96,26 @@ def test_a_diverged_particle_never_wins(path, study30):
     assert (abs(swarm.velocity) <= 0.15 * (problem.upper - problem.lower)).all()
 
 
+@pytest.mark.slow
+def test_both_paths_take_the_same_steps(study30, monkeypatch):
+    def stepped():
+        problem = study30.problem()
+        return jax.jit(td.swarm_step, static_argnums=1)(problem, SMALL, first)[0]
+
+    first = td.swarm_init(study30.problem(), SMALL, jax.random.key(0))
+    native = stepped()
+    monkeypatch.setenv("TDOPF_SOLVER", "jax")
+    assert study30.problem()._formulation.solver_path == "jax"
+    in_jax = stepped()
+    assert not np.array_equal(native.current.x, first.current.x)
+    for name in ("current", "pseudo_gradient", "own_best", "start"):
+        jax.tree.map(
+            lambda ours, theirs: np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6),
+            getattr(in_jax, name),
+            getattr(native, name),
+        )
+
+
 def test_mutation_takes_three_distinct_others_evenly():
     draws = np.random.default_rng(0).random((4000, 5, 3))
     chosen = np.stack(
