@@ -33,7 +33,7 @@ UNSOLVABLE = (Status.ISLANDED, Status.NO_SLACK)
 RANKINGS = ("severity", "violation")
 _MOST_VALUES_AT_ONCE = 2**23
 _HARSH_AT_ONCE = 16
-_MILD_WARMING, _MILD_VOLTAGE = 50.0, 0.85
+_MILD_WARMING, _MILD_VOLTAGE = 125.0, 0.85
 """Within these °C and p.u., two steps in time are enough for an outage."""
 
 
