@@ -14,13 +14,14 @@ from tdopf_jax._flow import Flow
 from tdopf_jax._opf.contingencies.dropping import securable
 from tdopf_jax._opf.contingencies.loop import Securer
 from tdopf_jax._opf.findings import optimum_summary
-from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.formulation import VERDICT_TOLERANCE, Formulation
 from tdopf_jax._opf.full_space.local import Local, local_optimum
 from tdopf_jax._opf.full_space.restriction import Restriction, unrestricted
 from tdopf_jax._opf.interior.status import OpfStatus
 from tdopf_jax._opf.interior.watching import watching
 from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.settings import Convergence
+from tdopf_jax._opf.states import states_at_once
 from tdopf_jax._opf.steps import on_nearest_steps
 from tdopf_jax._opf.valve_points import Pieces
 from tdopf_jax._pytree import arrays_for, pytree
@@ -177,12 +178,14 @@ def screened_optimum(problem: Formulation, convergence: Convergence) -> Optimum:
 
 @jax.jit
 def _verdict(problem: Formulation, x: Array, vm: Array, va: Array) -> tuple[Array, Array, Flow]:
-    score, flows = problem.started_at(*jax.lax.stop_gradient((vm, va))).judge(x)
-    return (
-        score.violation,
-        score.summed_by_state[1:].sum(),
-        jax.tree.map(lambda each: each[0], flows),
-    )
+    problem = problem.started_at(*jax.lax.stop_gradient((vm, va)))
+    score, flows = problem.judge(x)
+    no_outage, flow = jax.tree.map(lambda each: each[0], (problem.states.outages, flows))
+    if len(problem.states) > states_at_once(problem.grid.topology):
+        # To read one row of `flows` would store those of every outage, so this solves it again.
+        grid = problem.grid_at(x)
+        flow = problem.solve_state(grid, no_outage, jnp.array(False), None, VERDICT_TOLERANCE)[0]
+    return score.violation, score.summed_by_state[1:].sum(), flow
 
 
 def _judged(

@@ -76,6 +76,8 @@ def test_cuts_reach_the_optimum_of_whole_states(study24, monkeypatch, caplog):
         float(PRICED["case24_ieee_rts"]["objective"]), rel=1e-3
     )
     assert found.objective == approx(recomputed(problem, found, 1e5), rel=1e-8)
+    intact = td.power_flow(problem.apply(found.x), problem.heat)
+    np.testing.assert_allclose(found.flow.p_from, intact.p_from, atol=1e-5)
     assert "Round 5" in caplog.text and found.stationarity < 1e-3
     summary = found.summary(problem)
     assert {each["state"] for each in summary["violations"]} <= set(summary["security_prices"])

@@ -107,6 +107,23 @@ def test_derivatives_match_finite_differences(study14):
     assert (np.abs(forward).max(axis=1) > 0.01).all()
 
 
+@pytest.mark.slow
+def test_second_derivatives_match_differences_of_the_first(study14):
+    grid, problem = study14.grid, study14.problem(rise=30)
+
+    def dispatch(change):
+        loaded = grid.replace(load_p=grid.load_p + change[0] * (np.arange(14) == 3))
+        changed = problem.replace(grid=loaded, heat=td.RatedRise(30.0, 25 + change[1]))
+        found = td.opf(changed, tolerance=1e-10)
+        return jnp.concatenate([found.cost[None], found.x, found.price_p])
+
+    slopes = jax.jit(jax.jacfwd(dispatch))
+    differences = [(slopes(step) - slopes(-step)) / 0.2 for step in 0.1 * np.eye(2)]
+    second = jax.jit(jax.hessian(dispatch))(np.zeros(2))
+    np.testing.assert_allclose(second, np.stack(differences, axis=-1), rtol=1e-2, atol=1e-7)
+    assert np.abs(second[0]).min() > 1e-5
+
+
 def test_one_failed_scenario_changes_nothing_in_the_rest(study14):
     grid, problem = study14.grid, study14.problem(rise=30)
 
