@@ -1,6 +1,8 @@
 """The `tdopf` command: thin wrappers over the Python API."""
 
 import gc
+import io
+import sys
 from typing import Annotated
 
 import typer
@@ -54,4 +56,7 @@ def main() -> None:
     # Tracing makes many objects and little garbage, and the imported ones never die.
     gc.freeze()
     gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A code page that lacks "°" or a letter of a name must not cost the user the result.
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="tdopf")

@@ -125,7 +125,8 @@ def opf(
     for name in ("samples", "out", "resume", "block_size", "scheduler"):
         if given[name] is not None and given[name] is not False:
             raise td.InputError(
-                f"--{name.replace('_', '-')} needs --scenarios, a file with a row for each OPF."
+                f"--{name.replace('_', '-')} needs --scenarios, a file with a row for each OPF. "
+                "To keep a single OPF, use --report, --write-case or --json."
             )
     options.check_output(write_case, overwrite)
     options.check_output(report, overwrite, "--report", ".html")

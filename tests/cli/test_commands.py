@@ -162,6 +162,13 @@ def test_a_report_stands_alone_and_keeps_names_as_text(solved):
     assert "--overwrite" in tdopf("report", folder / "run.h5").stderr
 
 
+def test_a_terminal_with_no_degree_sign_still_gets_the_result():
+    command = [sys.executable, "-m", "tdopf_jax", "flow", "ieee30"]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    shown = subprocess.run(command, env=environment, check=True, capture_output=True).stdout
+    assert b"rated rise 30 \\xb0C" in shown and b"Converged" in shown
+
+
 def test_bus_names_are_not_read_as_formulas(tmp_path, study30):
     td.write_case(tmp_path / "named.m", study30)
     with open(tmp_path / "named.m", "a") as file:
