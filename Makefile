@@ -50,7 +50,7 @@ gpu: $(VENV)/.has-test build/cuda
 	PYTHONPATH=build/cuda $(BIN)/python -m benchmarks.gpu
 
 docs: $(VENV)/.has-docs
-	$(BIN)/pdoc --docformat google --no-show-source --output-directory build/api tdopf_jax
+	$(BIN)/python docs/write_api.py build/api
 
 generate: $(VENV)/.has-core
 	$(BIN)/python -m tdopf_jax._flow.kernel.generate

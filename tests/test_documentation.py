@@ -7,6 +7,8 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -102,6 +104,13 @@ def test_a_public_name_explains_its_arguments_and_its_examples_hold(name):
     names = {each: getattr(td, each) for each in td.__all__}
     examples = doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, 0)
     assert not doctest.DocTestRunner().run(examples).failed
+
+
+def test_the_api_reference_has_every_public_name(tmp_path):
+    subprocess.run([sys.executable, ROOT / "docs" / "write_api.py", tmp_path], check=True)
+    page = (tmp_path / "tdopf_jax.html").read_text(encoding="utf-8")
+    described = re.findall(r'<section id="(\w+)">(?:(?!<section).)*?"docstring"', page, re.DOTALL)
+    assert set(described) == set(td.__all__)
 
 
 def example(name, *arguments):
