@@ -68,6 +68,7 @@ class Model:
         if price:  # or the price of its own tolerance in each of many limits would show
             options["bound_relax_factor"] = 1e-2 * tolerance
         problem = {"x": x, "f": cost + self.paid, "g": g}
+        self.objective = casadi.Function("objective", [x], [problem["f"]])
         self.solver = casadi.nlpsol(
             "opf", "ipopt", problem, {"print_time": False, "record_time": True, "ipopt": options}
         )
@@ -81,7 +82,11 @@ class Model:
         self.seconds = time.perf_counter() - began
         if self.symbols is casadi.MX:
             self.seconds -= sum(v for k, v in self.solver.stats().items() if "t_wall_nlp" in k)
-        return float(found["f"]) if self.solver.stats()["success"] else np.nan
+        if not self.solver.stats()["success"]:
+            return np.nan
+        # IPOPT relaxes each bound a little, and a violation below 0 must not earn its price.
+        within = casadi.fmin(casadi.fmax(found["x"], self.low), self.high)
+        return float(self.objective(within) if self.price else found["f"])
 
     def variable(self, low, high, start=None):
         low, high = np.broadcast_arrays(np.asarray(low, float), high)

@@ -205,11 +205,15 @@ class Formulation:
         )
         return found, flows
 
+    def outside(self, x: Array) -> Array:
+        """The most p.u. by which a control is beyond its own limits."""
+        lower, upper = self.layout.limits(self.grid)
+        return jnp.nan_to_num(jnp.maximum(lower - x, x - upper) / self.layout.base).max()
+
     def judge(self, x: Array, start: Start | None = None) -> tuple[Score, Flow]:
         """By a fresh power flow in every state. The controls' own limits count as well."""
         found, flows = self.score(x, start, VERDICT_TOLERANCE)
-        lower, upper = self.layout.limits(self.grid)
-        outside = jnp.nan_to_num(jnp.maximum(lower - x, x - upper) / self.layout.base).max()
+        outside = self.outside(x)
         worst = {
             name: jnp.maximum(getattr(found, name), outside) for name in ("violation", "forbidden")
         }

@@ -19,12 +19,12 @@ from tdopf_jax._opf.full_space.local import Local, local_optimum
 from tdopf_jax._opf.full_space.restriction import Restriction, unrestricted
 from tdopf_jax._opf.interior.status import OpfStatus
 from tdopf_jax._opf.interior.watching import watching
+from tdopf_jax._opf.margins import margins
 from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.settings import Convergence
-from tdopf_jax._opf.states import states_at_once
 from tdopf_jax._opf.steps import on_nearest_steps
 from tdopf_jax._opf.valve_points import Pieces
-from tdopf_jax._pytree import arrays_for, pytree
+from tdopf_jax._pytree import arrays_for, pytree, with_fields
 from tdopf_jax._security.limits import FEASIBLE
 from tdopf_jax._strict_json import strict
 
@@ -150,7 +150,7 @@ def optimum_in_full(problem: Formulation, convergence: Convergence) -> Optimum:
         again = local_optimum(problem, restriction, None, convergence)
         local = again._replace(iterations=local.iterations + again.iterations)
     everything = np.arange(len(problem.states))
-    return _judged(problem, local, everything, everything[1:] > 0, 0.0)
+    return _judged(_verdict_at_once, problem, local, everything, everything[1:] > 0, 0.0)
 
 
 def screened_optimum(problem: Formulation, convergence: Convergence) -> Optimum:
@@ -168,6 +168,7 @@ def screened_optimum(problem: Formulation, convergence: Convergence) -> Optimum:
     states = np.array([0, *secured])
     covered = np.delete(states, found.unsolved if problem.may_drop_outages else [])[1:]
     return _judged(
+        _verdict_in_batches,
         problem.with_outages(covered.tolist()),
         found.local._replace(iterations=np.int32(securer.iterations)),
         states[[0, *found.states, *found.priced_states]],
@@ -176,20 +177,39 @@ def screened_optimum(problem: Formulation, convergence: Convergence) -> Optimum:
     )
 
 
+Verdict = tuple[Any, Any, Flow]
+"""The largest violation, the sum of those after outages, and the intact network's flow."""
+
+
 @jax.jit
-def _verdict(problem: Formulation, x: Array, vm: Array, va: Array) -> tuple[Array, Array, Flow]:
-    problem = problem.started_at(*jax.lax.stop_gradient((vm, va)))
-    score, flows = problem.judge(x)
-    no_outage, flow = jax.tree.map(lambda each: each[0], (problem.states.outages, flows))
-    if len(problem.states) > states_at_once(problem.grid.topology):
-        # To read one row of `flows` would store those of every outage, so this solves it again.
-        grid = problem.grid_at(x)
-        flow = problem.solve_state(grid, no_outage, jnp.array(False), None, VERDICT_TOLERANCE)[0]
-    return score.violation, score.summed_by_state[1:].sum(), flow
+def _verdict_at_once(problem: Formulation, x: Array, vm: Array, va: Array) -> Verdict:
+    score, flows = problem.started_at(*jax.lax.stop_gradient((vm, va))).judge(x)
+    intact = jax.tree.map(lambda each: each[0], flows)
+    return score.violation, score.summed_by_state[1:].sum(), intact
+
+
+def _verdict_in_batches(problem: Formulation, x: Array, vm: Array, va: Array) -> Verdict:
+    """Its memory does not grow with the outages, and the loop has compiled its program."""
+    problem = problem.started_at(np.maximum(vm, 0.1), va)
+    found = margins(problem, x, 0.0)
+    outside, intact = _intact(with_fields(problem, states=None), x)
+    summed = found.by_state(np.add)[1:].sum()
+    violation = np.maximum(found.by_state(np.maximum).max(), np.asarray(outside))
+    return violation, np.where(np.isfinite(summed), summed, np.nan), intact
+
+
+@jax.jit
+def _intact(problem: Formulation, x: Array) -> tuple[Array, Flow]:
+    return problem.outside(x), problem.steady_flow(problem.grid_at(x), None, VERDICT_TOLERANCE)
 
 
 def _judged(
-    problem: Formulation, local: Local, states: Any, covered: Any, stationarity: float
+    verdict: Callable[..., Verdict],
+    problem: Formulation,
+    local: Local,
+    states: Any,
+    covered: Any,
+    stationarity: float,
 ) -> Optimum:
     xp, converged = arrays_for(local), local.status == OpfStatus.CONVERGED
 
@@ -197,7 +217,7 @@ def _judged(
         return xp.where(converged, value, np.nan)
 
     x = known(local.point.x)
-    violation, summed, flow = _verdict(problem, x, local.point.vm[0], local.point.va[0])
+    violation, summed, flow = verdict(problem, x, local.point.vm[0], local.point.va[0])
     violation, objective = xp.asarray(violation), local.cost
     if problem.violation_price is not None:
         objective = objective + xp.asarray(problem.violation_price) * xp.asarray(summed)

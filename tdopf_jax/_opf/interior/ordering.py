@@ -14,6 +14,12 @@ from tdopf_jax._opf.interior.program import NODE, Stencil
 BLOCK = NODE * NODE
 
 
+def _distinct(keys: np.ndarray) -> np.ndarray:
+    """`np.unique` hashes, which is several times slower on keys that are nearly in order."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) > 0]
+
+
 @dataclass(frozen=True, eq=False)
 class Ordering:
     """Node 0 is spare: its positions are fixed at 0, and stand in for whatever is absent."""
@@ -28,11 +34,11 @@ class Ordering:
     def of(cls, nodes: int, groups: Sequence[Sequence[np.ndarray]]) -> "Ordering":
         """In each group, the arrays are positions that elements couple with each other."""
         pairs = [
-            np.unique(np.minimum(a, b) * nodes + np.maximum(a, b))
+            _distinct(np.minimum(a, b) * nodes + np.maximum(a, b))
             for group in groups
             for a, b in itertools.combinations([positions // NODE for positions in group], 2)
         ]
-        first, second = np.divmod(np.unique(np.concatenate(pairs)), nodes)
+        first, second = np.divmod(_distinct(np.concatenate(pairs)), nodes)
         sequence, neighbours = minimum_degree(nodes, first[first > 0], second[first > 0])
         rank = np.empty(nodes, np.int64)
         rank[sequence] = np.arange(nodes)
