@@ -17,7 +17,7 @@ UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([^'/
 
 
 def _folder() -> str | None:
-    return jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    return jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined, unused-ignore]
 
 
 def use_compilation_cache() -> None:

@@ -32,7 +32,7 @@ def _in_phases(levels: int, *phases: tuple[np.ndarray, list[np.ndarray], int]) -
     A phase is its work's levels, its columns, and where the padding targets start.
     """
     counts = [np.bincount(level, minlength=levels) for level, _, _ in phases]
-    widths = [max(2, count.sum() // levels) for count in counts]
+    widths = [max(2, int(count.sum()) // levels) for count in counts]
     extra = np.array([np.maximum(-(-c // w) - 1, 0) for c, w in zip(counts, widths, strict=True)])
     length = 1 + extra.sum(axis=0)
     begins = np.cumsum(length) - length + np.cumsum(extra, axis=0) - extra
