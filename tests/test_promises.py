@@ -79,7 +79,11 @@ def test_an_unfinished_version_1_sweep_resumes(study30, tmp_path):
     resumed = td.sweep(grid, heat, store=["loss"], out=out, resume=True)
     fresh, run = td.sweep(grid, heat, store=["loss"]), td.read_run(out)
     assert run.complete and run.format_version == 2
-    np.testing.assert_allclose(resumed["loss"], fresh["loss"], atol=1e-5)
+    stored = td.read_run(REFERENCE / "unfinished_v1.h5")["loss"]
+    np.testing.assert_array_equal(resumed["loss"][: len(stored)], stored)
+    np.testing.assert_array_equal(resumed["loss"][len(stored) :], fresh["loss"][len(stored) :])
+    # The draws are in float32, and releases of JAX round `erf_inv` differently.
+    np.testing.assert_allclose(stored, fresh["loss"][: len(stored)], rtol=1e-5)
     for name, expected in fresh.summary()["intact"].items():
         np.testing.assert_allclose(run[name][0], expected, atol=1e-3, err_msg=name)
 
