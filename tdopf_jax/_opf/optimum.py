@@ -11,11 +11,12 @@ from jax import Array
 
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow import Flow
+from tdopf_jax._opf.contingencies.candidate import started_near
 from tdopf_jax._opf.contingencies.dropping import securable
 from tdopf_jax._opf.contingencies.loop import Securer
 from tdopf_jax._opf.findings import optimum_summary
 from tdopf_jax._opf.formulation import VERDICT_TOLERANCE, Formulation
-from tdopf_jax._opf.full_space.local import Local, local_optimum
+from tdopf_jax._opf.full_space.local import Local, Operating, local_optimum
 from tdopf_jax._opf.full_space.restriction import Restriction, unrestricted
 from tdopf_jax._opf.interior.status import OpfStatus
 from tdopf_jax._opf.interior.watching import watching
@@ -182,15 +183,16 @@ Verdict = tuple[Any, Any, Flow]
 
 
 @jax.jit
-def _verdict_at_once(problem: Formulation, x: Array, vm: Array, va: Array) -> Verdict:
-    score, flows = problem.started_at(*jax.lax.stop_gradient((vm, va))).judge(x)
+def _verdict_at_once(problem: Formulation, x: Array, point: Operating) -> Verdict:
+    start = jax.lax.stop_gradient((point.vm[0], point.va[0]))
+    score, flows = problem.started_at(*start).judge(x)
     intact = jax.tree.map(lambda each: each[0], flows)
     return score.violation, score.summed_by_state[1:].sum(), intact
 
 
-def _verdict_in_batches(problem: Formulation, x: Array, vm: Array, va: Array) -> Verdict:
+def _verdict_in_batches(problem: Formulation, x: Array, point: Operating) -> Verdict:
     """Its memory does not grow with the outages, and the loop has compiled its program."""
-    problem = problem.started_at(np.maximum(vm, 0.1), va)
+    problem = started_near(problem, point)
     found = margins(problem, x, 0.0)
     outside, intact = _intact(with_fields(problem, states=None), x)
     summed = found.by_state(np.add)[1:].sum()
@@ -217,7 +219,7 @@ def _judged(
         return xp.where(converged, value, np.nan)
 
     x = known(local.point.x)
-    violation, summed, flow = verdict(problem, x, local.point.vm[0], local.point.va[0])
+    violation, summed, flow = verdict(problem, x, local.point)
     violation, objective = xp.asarray(violation), local.cost
     if problem.violation_price is not None:
         objective = objective + xp.asarray(problem.violation_price) * xp.asarray(summed)
