@@ -24,6 +24,7 @@ from tdopf_jax._strict_json import to_json
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _QUIET_SECONDS, _SECONDS_BETWEEN_LINES = 5, 3
+_DASK_LOGGERS = ("distributed", "distributed.client")
 _RESUME = "With --out, the finished blocks are kept, and --resume goes on from them."
 
 
@@ -180,16 +181,18 @@ def dask_client(address: str | None) -> Iterator[Any]:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
-    # Dask logs a traceback for each try at reaching a lost scheduler, which we report once.
-    log = logging.getLogger("distributed.client")
-    level = log.level
-    log.setLevel(logging.CRITICAL)
+    # Dask logs a traceback for each message that misses a lost scheduler, which we report once.
+    # The client's logger has a level of its own; the others take their parent's.
+    levels = {log: log.level for log in map(logging.getLogger, _DASK_LOGGERS)}
+    for log in levels:
+        log.setLevel(logging.CRITICAL)
     try:
         yield client
     finally:
         with suppress(OSError):  # a scheduler that has gone cannot be told
             client.close()
-        log.setLevel(level)
+        for log, level in levels.items():
+            log.setLevel(level)
 
 
 def answer(as_json: bool, data: Callable[[], Any], parts: Callable[[], Iterable[Part]]) -> None:

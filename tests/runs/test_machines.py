@@ -19,8 +19,10 @@ import jax
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from distributed.comm import CommClosedError
 
 import tdopf_jax as td
+from tdopf_jax._cli.process import dask_client
 from tdopf_jax._runs.blocks import item_key
 from tdopf_jax._runs.files import exclusive
 from tests import networks
@@ -204,6 +206,22 @@ def test_scenario_rows_travel_as_data_and_outlive_their_worker(tmp_path, monkeyp
             sweep(client=client, **options)["loss"], sweep(**options)["loss"]
         )
     assert len(inputs) > 10 and {type(each).__name__ for each in inputs} == {"Future"}
+
+
+def test_a_message_that_misses_the_scheduler_logs_no_traceback(tmp_path, caplog):
+    async def closed(*_, **__):
+        raise CommClosedError
+
+    caplog.set_level("INFO", "distributed")  # as Dask sets it
+    with local_cluster(tmp_path, 0) as cluster, dask_client(cluster.scheduler_address) as client:
+        stream = client.scheduler_comm
+        stream.comm.write = closed
+        client.loop.add_callback(stream.send, {"op": "heartbeat-client"})
+        for _ in range(1000):
+            if stream.please_stop:
+                break
+            time.sleep(0.01)
+        assert stream.please_stop and "Traceback" not in caplog.text
 
 
 def test_a_lost_scheduler_ends_the_command_with_advice(tmp_path):
