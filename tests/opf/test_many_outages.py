@@ -144,6 +144,26 @@ def test_a_dispatch_is_found_that_gives_an_outage_a_power_flow():
     assert found.feasible and found.covered.all() and found.cost > unsecured.cost
 
 
+def test_an_unwatched_outage_keeps_its_power_flow(monkeypatch, caplog):
+    """Relieving the rated pair of lines sends more over the long pair than one of them carries."""
+    long, rated = (1, 2, 0.02, 0.8, 0, 0, 0, 0), (3, 2, 0.001, 0.01, 0, 25, 0, 0)
+    case = networks.tables(
+        [(3, 0, 0, 0, 0), (1, 110, 0, 0, 0), (1, 0, 0, 0, 0), (1, 1, 0, 0, 0)],
+        [(1, 0, 1.0, 900), (2, 0, 1.0, 0), (3, 0, 1.0, 0)],
+        [*20 * [(1, 4, 0.001, 0.01, 0, 0, 0, 0)], rated, rated, long, long],
+    )
+    grid = td.load_case(case).replace(p_max=np.array([300, 60, 45.0]), v_min=0.8)
+    costs = td.Costs([[0, 20.0], [0, 50.0], [0, 10.0]])
+    problem = td.Problem(grid, costs, outages="all", violation_price=1e5, outage_vmax=1.3)
+    whole = td.opf(problem)
+    caplog.set_level("INFO", "tdopf_jax")
+    monkeypatch.setattr(loop, "_FEW_BUS_STATES", 0)
+    monkeypatch.setattr(loop, "MOST_BUS_STATES", 11)
+    found = td.opf(problem)
+    assert found.covered.all() and found.objective == approx(whole.objective, rel=1e-3)
+    assert caplog.text.count("Round 1:") == 1
+
+
 def test_an_outage_that_can_have_no_power_flow_is_named():
     problem = two_lines(load=150.0)
     found = td.opf(problem)

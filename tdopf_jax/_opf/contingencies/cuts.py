@@ -58,6 +58,11 @@ class _Descent:
         self.last_move, self.history = np.zeros(len(self.span)), list[float]()
         self.watched: np.ndarray | None = None
         """The states that are solved in every round; None for all."""
+        self._remember_screened()
+
+    def _remember_screened(self) -> None:
+        self.screened = self.at.centre, self.reach.copy()
+        """The last point at which every state was solved, and the reach there."""
 
     def _step(self, reach: np.ndarray) -> tuple[Local, float]:
         """The model's optimum within reach, and the objective that it promises there."""
@@ -81,7 +86,7 @@ class _Descent:
         predicted, actual = centre.objective - promised, centre.objective - tried.objective
         sound = local.status == OpfStatus.CONVERGED and tried.holds
         lost = sorted({*tried.unsolved} - {*centre.unsolved})
-        if sound and self._hold_whole(lost):
+        if sound and self._hold_whole(lost, centre):
             return False
         sound = sound and not lost
         if sound and tried.rank < centre.rank:
@@ -103,12 +108,12 @@ class _Descent:
         flat = len(self.history) > _PATIENCE and self.history[-1 - _PATIENCE] - objective < least
         return (flat and actual > 0) or predicted < least / 100
 
-    def _hold_whole(self, lost: list[int]) -> bool:
+    def _hold_whole(self, lost: list[int], centre: Candidate) -> bool:
         """No slope warns that a state is about to lose its power flow, but its own network does."""
         if not lost or set(lost) & set(self.whole) or len(self.whole) + len(lost) > self.most_whole:
             return False
         self.whole += tuple(lost)
-        self.at = Linearisation(self.problem, self.at.centre, self.whole, self.kept)
+        self.at = Linearisation(self.problem, centre, self.whole, self.kept)
         return True
 
     def screen(self) -> bool:
@@ -118,16 +123,23 @@ class _Descent:
             return True
         found = Candidate.of(self.problem, seen.local, seen.states, NEAR)
         found = found._replace(priced_states=seen.priced_states)
-        self.at = Linearisation(self.problem, found, self.whole, self.kept)
+        before, reach = self.screened
+        if self._hold_whole(sorted({*found.unsolved} - {*before.unsolved}), before):
+            log.info("An outage has lost its power flow. Going back to where it had one.")
+            self.reach, settled = reach, False
+        else:
+            self.at = Linearisation(self.problem, found, self.whole, self.kept)
+            settled = found.objective - seen.objective < _SETTLED * abs(seen.objective)
         self.watched = np.union1d(self.watched, self.at.states)
-        if found.objective - seen.objective < _SETTLED * abs(seen.objective):
-            return True
-        self.history.clear()
-        return False
+        self._remember_screened()
+        if not settled:
+            self.history.clear()
+        return settled
 
     def narrow(self) -> None:
         if self.watched is None and len(self.at.states) < len(self.problem.states) / 3:
             self.watched = self.at.states
+            self._remember_screened()
 
     def stationarity(self) -> float:
         reach = _PROBING_REACH * np.minimum(self.span, self.base / self.steepest)
