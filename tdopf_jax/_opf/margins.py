@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tdopf_jax._heap import release_freed_memory
 from tdopf_jax._opf.formulation import VERDICT_TOLERANCE, Formulation
 from tdopf_jax._opf.states import states_at_once
 from tdopf_jax._pytree import with_fields
@@ -19,6 +20,7 @@ from tdopf_jax._security.limits import Limit
 
 EVERY_VIOLATION = -1
 """In place of a limit: the sum of a state's violations."""
+_BATCHES_BETWEEN_RELEASES = 8
 
 
 class Margins(NamedTuple):
@@ -103,7 +105,9 @@ def _in_batches(
 ) -> Iterator[tuple[int, Any]]:
     """Each batch's first place and results. All have one shape, so they compile once."""
     outages, shared = jax.device_get(problem.states.outages), with_fields(problem, states=None)
-    for first in range(0, len(states), size):
+    for count, first in enumerate(range(0, len(states), size), 1):
+        if count % _BATCHES_BETWEEN_RELEASES == 0:
+            release_freed_memory()
         places = np.minimum(np.arange(first, first + size), len(states) - 1)
         chosen = jax.tree.map(lambda rows: rows[states[places]], outages)  # noqa: B023
         found = function(shared, x, chosen, states[places] > 0, *(each[places] for each in rest))

@@ -66,7 +66,11 @@ def tight_limits(
 ) -> tuple[tuple[LimitReport, ...], list[int]]:
     """Those that are no control's own, the largest excess first; and each state's status."""
     found, names, reports = margins(problem, x, _BINDING), problem.state_names, []
-    roles = Roles.of(problem.layout, problem.states.losses)
+    # Most outages lose no unit or bus, so they share one row of roles.
+    intact, *losses = problem.states.losses
+    place_of = {loss: place for place, loss in enumerate(dict.fromkeys(losses), 1)}
+    roles = Roles.of(problem.layout, [intact, *place_of])
+    places = [0, *(place_of[loss] for loss in losses)]
     set_points = {"gen_p": ~roles.balances, "vm": roles.holds_voltage}
     price = 0.0 if problem.violation_price is None else float(problem.violation_price)
     entries = (
@@ -79,7 +83,7 @@ def tight_limits(
     for state, kind, row, value, bound, excess in zip(
         *(each.tolist() for each in entries), strict=True
     ):
-        if kind in set_points and set_points[kind][state, row] and excess <= FEASIBLE:
+        if kind in set_points and set_points[kind][places[state], row] and excess <= FEASIBLE:
             continue
         element, unit, scale = describe_limit(problem, kind, row)
         shadow_price = None if prices is None else prices.of(kind, state, row) / scale
