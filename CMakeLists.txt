@@ -26,7 +26,7 @@ if(TDOPF_SANITIZE)
 endif()
 
 set(FLOW tdopf_jax/_flow/kernel)
-set(INTERIOR tdopf_jax/_opf/interior/kernel)
+set(INTERIOR tdopf_jax/_opf/ipm/kernel)
 set(WORKERS ${FLOW}/worker.cc ${INTERIOR}/worker.cc)
 # Every dispatch goes through one copy of the method, so here the compiler may fuse.
 set_source_files_properties(${INTERIOR}/worker.cc PROPERTIES

@@ -54,7 +54,7 @@ docs: $(VENV)/.has-docs
 
 generate: $(VENV)/.has-core
 	$(BIN)/python -m tdopf_jax._flow.kernel.generate
-	$(BIN)/python -m tdopf_jax._opf.interior.kernel.generate
+	$(BIN)/python -m tdopf_jax._opf.ipm.kernel.generate
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -15,9 +15,11 @@ import numpy as np
 import tdopf_jax as td
 from benchmarks import a100
 from benchmarks.workload import HEAT, case_path, flows_of, print_table, rated_grid
-from tdopf_jax._flow.system import LAWS, System
+from tdopf_jax._flow.system import System
 from tdopf_jax._flow.tiles import tile_width
-from tdopf_jax._runs import scenarios, trials
+from tdopf_jax._physics.thermal import LAWS
+from tdopf_jax._runs.solve import worker as trials
+from tdopf_jax._runs.sweep import worker as scenarios
 
 SMALL, MEDIUM, LARGE = "case_ieee30", "case1354pegase", "case9241pegase"
 OPTIMA = 1024
@@ -66,7 +68,7 @@ def sweep(name: str) -> Program:
     grid = rated_grid(name)
     with (
         as_on_a_card(),
-        mock.patch.object(scenarios.ScenarioJob, "run", autospec=True, side_effect=Stop) as run,
+        mock.patch.object(scenarios.SweepWorker, "run", autospec=True, side_effect=Stop) as run,
     ):
         try:
             td.sweep(grid, HEAT, samples=10**6, outages="worst:2" if name == SMALL else ())
@@ -84,7 +86,7 @@ def _problem(name: str) -> td.Problem:
 def swarm(name: str) -> Program:
     problem, search = _problem(name)._formulation, td.Search(trials=10**5)
     with as_on_a_card(), mock.patch.object(trials, "on_devices", lambda function: function):
-        count = trials.TrialJob.of(problem, search).group
+        count = trials.TrialWorker.of(problem, search).group
         function = trials._program.__wrapped__(search)
     return count, function, ((problem, np.int64(0), None), (np.arange(count), None))
 

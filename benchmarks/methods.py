@@ -12,7 +12,10 @@ import numpy as np
 
 import tdopf_jax as td
 from benchmarks.workload import Rows, run_sections
-from tdopf_jax._opf.polish import Polisher
+from tdopf_jax._opf.scopf.candidate import Effort
+from tdopf_jax._opf.scopf.rounds import ConstraintGeneration
+from tdopf_jax._opf.settings import Convergence
+from tdopf_jax._search.polish import Polisher
 from tests import dense
 from tests import valve_systems as systems
 from tests.pglib import pglib_path, published_cost
@@ -41,7 +44,8 @@ def _timed(*arguments, **changes) -> tuple[td.Solution, float]:
 
 
 def _many_starts(problem: td.Problem, seconds: float) -> tuple[float, int]:
-    polisher, rng, costs = Polisher(problem._formulation, ()), np.random.default_rng(0), []
+    polisher = Polisher(ConstraintGeneration(problem._formulation, Effort(Convergence())))
+    rng, costs = np.random.default_rng(0), []
     end = time.process_time() + seconds
     while time.process_time() < end:
         found = polisher.nearest_optimum(rng.uniform(problem.lower, problem.upper))

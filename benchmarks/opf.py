@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -156,6 +157,30 @@ def batch() -> Rows:
     )
 
 
+def sampled() -> Rows:
+    """`tdopf opf --samples` on case118, with its prices stored, from start to exit"""
+    yield "Samples", "Feasible", "Seconds", "Peak memory, MB", "File, MB", "Share of the bare rate"
+    path, spent = pglib_path("case118_ieee"), {}
+    stored = "controls,price_p,price_q,shadow_flow,shadow_vm,load_p,load_q"
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (10_000, 100_000):
+            out = Path(folder, f"{count}.h5")
+            draws = "--samples", count, "--load-sigma", 0.05
+            found, *figures = measured("opf", path, *draws, "--store", stored, "--out", out)
+            spent[count] = sum(found["feasible"]), *figures, out.stat().st_size / 1e6
+        loads = [td.read_run(out)[name][:2000] for name in ("load_p", "load_q")]
+
+    problem = td.load_study(path).problem()
+
+    def one(load_p: jax.Array, load_q: jax.Array) -> td.Optimum:
+        return td.opf(problem.replace(grid=problem.grid.replace(load_p=load_p, load_q=load_q)))
+
+    run = jax.jit(jax.vmap(one))
+    bare = fastest({"bare": lambda: run(*loads)}, 4)["bare"] / len(loads[0])
+    for count, figures in spent.items():
+        yield count, *figures, count * bare / figures[1]
+
+
 def command() -> Rows:
     """`tdopf opf` from start to exit"""
     yield "Case", "Compilation cache", "Seconds", "Over `import jax`", "Peak memory, MB"
@@ -183,4 +208,5 @@ def command() -> Rows:
 
 
 if __name__ == "__main__":
-    run_sections(published, heated, speed, batch, command)
+    # A command's peak memory counts its parent's, so `sampled` goes first.
+    run_sections(sampled, published, heated, speed, batch, command)

@@ -10,6 +10,7 @@ import numpy as np
 
 import tdopf_jax as td
 from benchmarks.workload import print_table
+from tdopf_jax._opf.evaluation import warm_score
 from tdopf_jax._pytree import with_fields
 
 TRIALS, PARTICLES, ITERATIONS = 10, 50, 150
@@ -33,8 +34,8 @@ class Reading:
 
 @jax.jit
 def _score(problem, x, start):
-    found, flows = jax.vmap(jax.vmap(problem.score))(x, start)
-    return found.fitness, found.violation, (flows.vm, flows.va, flows.temperature)
+    found, flows = jax.vmap(jax.vmap(lambda *own: warm_score(problem, *own)))(x, start)
+    return found.fitness, found.verdict.violation, (flows.vm, flows.va, flows.temperature)
 
 
 def run(problem, reading: Reading, trials: int = TRIALS) -> tuple[np.ndarray, np.ndarray]:

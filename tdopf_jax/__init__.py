@@ -6,30 +6,35 @@ import typing as _typing
 from tdopf_jax._cases import Study, load_case, load_study, write_case
 from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._flow import Flow, Status, power_flow, solver_path
-from tdopf_jax._grid import Grid, Topology
+from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs
-from tdopf_jax._opf.formulation import Evaluation
-from tdopf_jax._opf.interior.status import OpfStatus
+from tdopf_jax._opf.evaluation import Evaluation
+from tdopf_jax._opf.ipm.status import OpfStatus
 from tdopf_jax._opf.problem import Problem
-from tdopf_jax._opf.settings import Control, Search
-from tdopf_jax._opf.swarm import Swarm, swarm_init, swarm_step
+from tdopf_jax._opf.settings import Control
 from tdopf_jax._opf.units import Coupling, Flexible
 from tdopf_jax._physics.ampacity import ampacity
 from tdopf_jax._physics.thermal import Ieee738, RatedRise
-from tdopf_jax._security import Contingency, Screening, contingencies, loading, screen, without
+from tdopf_jax._search.settings import Search
+from tdopf_jax._search.swarm import Swarm, swarm_init, swarm_step
+from tdopf_jax._security.contingency import Contingency, contingencies, without
+from tdopf_jax._security.loading import loading
+from tdopf_jax._security.screening import Screening, screen
 from tdopf_jax._security.slack import distribute_slack
+from tdopf_jax._topology import Topology
 
 if _typing.TYPE_CHECKING:
-    from tdopf_jax._opf.optimum import Optimum, opf
+    from tdopf_jax._opf.driver import opf
+    from tdopf_jax._opf.result import Optimum
+    from tdopf_jax._paper.report import reproduce
     from tdopf_jax._report.page import write_report
-    from tdopf_jax._report.paper import reproduce
-    from tdopf_jax._runs.dispatch import solve
     from tdopf_jax._runs.ratings import Ratings, line_ratings
     from tdopf_jax._runs.reader import Run, read_run
-    from tdopf_jax._runs.risks import Risks
-    from tdopf_jax._runs.series import Series, opf_series
-    from tdopf_jax._runs.solution import Solution
-    from tdopf_jax._runs.sweep import sweep
+    from tdopf_jax._runs.series.job import Series, opf_series
+    from tdopf_jax._runs.solve.job import solve
+    from tdopf_jax._runs.solve.solution import Solution
+    from tdopf_jax._runs.sweep.job import sweep
+    from tdopf_jax._runs.sweep.risks import Risks
 
 __version__ = "0.1.0"
 
@@ -85,19 +90,19 @@ __all__ = [
 
 # These need SciPy, h5py or Matplotlib, which a power flow should not wait for.
 _ON_FIRST_USE = {
-    "Optimum": "_opf.optimum",
-    "opf": "_opf.optimum",
+    "Optimum": "_opf.result",
+    "opf": "_opf.driver",
     "Ratings": "_runs.ratings",
     "line_ratings": "_runs.ratings",
-    "Series": "_runs.series",
-    "opf_series": "_runs.series",
-    "Risks": "_runs.risks",
+    "Series": "_runs.series.job",
+    "opf_series": "_runs.series.job",
+    "Risks": "_runs.sweep.risks",
     "Run": "_runs.reader",
-    "Solution": "_runs.solution",
+    "Solution": "_runs.solve.solution",
     "read_run": "_runs.reader",
-    "reproduce": "_report.paper",
-    "solve": "_runs.dispatch",
-    "sweep": "_runs.sweep",
+    "reproduce": "_paper.report",
+    "solve": "_runs.solve.job",
+    "sweep": "_runs.sweep.job",
     "write_report": "_report.page",
 }
 

@@ -1,11 +1,38 @@
 """What the package raises and warns with."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+from numbers import Integral
+
+
+class Argument(str):
+    """An argument's name within a message. A command shows its option there."""
 
 
 class InputError(ValueError):
     """A file, an option or an argument cannot be used. The message says which, and why."""
+
+    def __init__(self, *parts: object, about: str | None = None) -> None:
+        """The message is the `parts` end to end. It is `about` an argument that it may not name."""
+        super().__init__("".join(map(str, parts)))
+        self._parts, self._about = parts, about
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """The names of the arguments that the error concerns, where they are known."""
+        named = [str(part) for part in self._parts if isinstance(part, Argument)]
+        return tuple(named or filter(None, [self._about]))
+
+
+@contextmanager
+def concerning(argument: str) -> Iterator[None]:
+    """Meanwhile, an error that names no argument is about this one."""
+    try:
+        yield
+    except InputError as error:
+        error._about = error._about or argument
+        raise
 
 
 class NotKeptError(InputError, KeyError):
@@ -29,7 +56,17 @@ def nearest(word: str, known: Iterable[str]) -> str:
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."
 
 
-def require_choice(name: str, value: str, known: Iterable[str]) -> None:
+def require_choice(noun: str, value: str, known: Iterable[str], about: str | None = None) -> None:
+    """The argument is the `noun` with underscores, unless it is given as `about`."""
     choices = list(known)
     if value not in choices:
-        raise InputError(f"Unknown {name} {value!r}. {nearest(str(value), choices)}")
+        message = f"Unknown {noun} {value!r}. {nearest(str(value), choices)}"
+        raise InputError(message, about=about or noun.replace(" ", "_"))
+
+
+def require_count(name: str, value: object, least: int, most: int = 2**31 - 1) -> None:
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_whole or not least <= value <= most:  # type: ignore[operator]
+        raise InputError(
+            Argument(name), f" must be a whole number from {least} to {most}, not {value!r}."
+        )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +11,9 @@ from jax.typing import ArrayLike
 T = TypeVar("T")
 Numbers = ArrayLike | Sequence[float]
 """One number, or one for each row."""
+HostOrTraced: TypeAlias = Any
+"""A NumPy array or number, or JAX's while it traces: see `arrays_for`. No one type has the methods
+of both."""
 
 STATIC = {"static": True}
 """Field metadata: the value is hashable and part of the compiled program."""

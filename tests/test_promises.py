@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import tdopf_jax as td
-from tdopf_jax._runs import layout
+from tdopf_jax._runs.storage import layout
 from tests import interface, networks
 from tests.closeness import approx
 from tests.places import REFERENCE
@@ -59,9 +59,9 @@ def test_an_unfinished_version_1_sweep():
     assert run["loss_quantiles"][0, 3, 0] == approx(np.median(run["loss"]), abs=0.01)
 
 
-def unfinished_copy(folder):
-    shutil.copytree(REFERENCE / "unfinished_v1.h5.blocks", folder / "run.h5.blocks")
-    return shutil.copy(REFERENCE / "unfinished_v1.h5", folder / "run.h5")
+def unfinished_copy(folder, name="unfinished_v1.h5"):
+    shutil.copytree(REFERENCE / f"{name}.blocks", folder / "run.h5.blocks")
+    return shutil.copy(REFERENCE / name, folder / "run.h5")
 
 
 def test_a_version_1_network_is_whole_and_its_dispatch_applies(grid30):
@@ -106,17 +106,61 @@ def test_a_resume_under_another_version_is_recorded(study30, tmp_path):
     assert run.earlier_versions == [began] and run.versions["tdopf-jax"] == td.__version__
 
 
-@pytest.mark.parametrize("kind", ["solve", "sweep", "opf"])
-def test_a_version_2_run(kind, tmp_path):
-    run = td.read_run(REFERENCE / f"{kind}_v2.h5")
+@pytest.fixture
+def hours(tmp_path):
+    """The scenario file of the stored runs of version 2."""
+    rows = "2026-07-01T13:00,0.90,31", "2026-07-01T13:15,1.00,33", "2026-07-01T13:30,0.95,34"
+    (tmp_path / "hours.csv").write_text("\n".join(["time,load_scale,air", *rows, ""]))
+    return tmp_path / "hours.csv"
+
+
+@pytest.mark.parametrize(("kind", "variables"), [("solve", 105), ("sweep", 81), ("opf", 86)])
+def test_a_version_2_run(kind, variables, study30, hours, tmp_path):
+    """It opens whole, a resume gives its result, and a new run gives the same."""
+    out = shutil.copy(REFERENCE / f"{kind}_v2.h5", tmp_path)
+    run, problem = td.read_run(out), study30.problem(outages="1-2")
     assert (run.kind, run.format_version, run.complete) == (kind, 2, True)
-    with h5py.File(REFERENCE / f"{kind}_v2.h5") as file:
-        np.testing.assert_array_equal(run["loss"], file["loss"])
-    if kind == "solve":
-        assert td.power_flow(run.grid, run.heat).loss == approx(run["loss"][0], abs=1e-5)
-    else:
-        assert run["time"].tolist() == ["2026-07-01T13:00", "2026-07-01T13:15", "2026-07-01T13:30"]
+    assert len(dict(run)) == variables
     assert "Branches by" in td.write_report(run, tmp_path).read_text(encoding="utf-8")
+
+    def losses(**options):
+        if kind == "solve":
+            return td.solve(problem, study30.search, trials=3, iterations=10, **options).flows.loss
+        if kind == "opf":
+            return td.opf_series(problem, hours, **options)["loss"]
+        options |= {"outages": "2-5", "duration": 900.0, "carry": True, "store": ["loss"]}
+        return td.sweep(study30.grid, study30.heat, scenarios=hours, **options)["loss"]
+
+    np.testing.assert_allclose(losses(out=out, resume=True), run["loss"], rtol=1e-8)
+    np.testing.assert_allclose(losses(), run["loss"], rtol=1e-5)
+    assert kind == "solve" or run["time"][1] == "2026-07-01T13:15"
+
+
+@pytest.mark.filterwarnings("ignore:.*resumed under other versions")
+@pytest.mark.parametrize("milder", [{}, {"outage_limits": "voltage", "outage_vmin": 0.9}])
+def test_an_unfinished_version_2_sweep_resumes(milder, study30, tmp_path):
+    """That release took no milder limits, so under them its block is counted again."""
+    out = unfinished_copy(tmp_path, "unfinished_v2.h5")
+    assert "were not counted" in td.write_report(out, tmp_path / "a.html").read_text("utf-8")
+    sweep = partial(td.sweep, study30.grid, study30.heat, samples=3000, outages="2-5", **milder)
+    resumed, fresh = sweep(out=out, resume=True), sweep()
+    assert resumed.power_flows == 2 * (3000 if milder else 3000 - 2048)
+    for name in ("insecure_chance", "overload_chance", "voltage_chance_by_state"):
+        np.testing.assert_allclose(getattr(resumed, name), getattr(fresh, name), atol=1e-3)
+    expected = fresh.other_chance if milder else np.full_like(fresh.other_chance, np.nan)
+    np.testing.assert_allclose(td.read_run(out)["other_chance"], expected, atol=1e-3)
+    with pytest.raises(td.InputError, match="outage_vmax was None"):
+        sweep(out=out, resume=True, outage_vmax=1.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*resumed under other versions")
+def test_an_unfinished_version_2_series_resumes(study30, hours, tmp_path):
+    out, problem = unfinished_copy(tmp_path, "unfinished_opf_v2.h5"), study30.problem(outages="all")
+    stored = td.read_run(out)["price_p"]
+    resumed = td.opf_series(problem, hours, out=out, resume=True)
+    assert resumed.solved == 2 and resumed.feasible.all()
+    np.testing.assert_array_equal(resumed["price_p"][:1], stored)
+    assert resumed.summary()["not_secured"] == {"28-27": 3}
 
 
 def test_a_later_format_is_refused_with_the_remedy(tmp_path):

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from tdopf_jax._grid import BusType, Topology
+from tdopf_jax._topology import BusType, Topology
 
 Leaves = dict[str, np.ndarray]
 

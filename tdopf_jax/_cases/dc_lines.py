@@ -6,7 +6,8 @@ import numpy as np
 
 from tdopf_jax._cases.problems import Problems, announce, some
 from tdopf_jax._cases.tables import CaseTables, as_numbers
-from tdopf_jax._grid import BusType, Grid
+from tdopf_jax._grid import Grid
+from tdopf_jax._topology import BusType
 
 COLUMNS = (
     "F_BUS", "T_BUS", "BR_STATUS", "PF", "PT", "QF", "QT", "VF", "VT", "PMIN", "PMAX",

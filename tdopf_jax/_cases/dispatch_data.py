@@ -8,9 +8,9 @@ from tdopf_jax._cases.gencost import read_costs, table_costs, unusable_costs
 from tdopf_jax._cases.other_fields import survey_other_fields
 from tdopf_jax._cases.problems import Problems, some
 from tdopf_jax._cases.tables import CaseTables, as_numbers
-from tdopf_jax._grid import Topology
 from tdopf_jax._opf.costs import Costs, of_injections, padded, taken
 from tdopf_jax._opf.units import Coupling
+from tdopf_jax._topology import Topology
 
 
 def read_dispatch(case: CaseTables, topology: Topology) -> dict[str, Any]:

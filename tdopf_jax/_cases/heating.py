@@ -6,9 +6,9 @@ from numbers import Real
 import numpy as np
 
 from tdopf_jax._cases.problems import announce, some
-from tdopf_jax._errors import InputError
+from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._grid import Grid
-from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel, air_field
+from tdopf_jax._physics.thermal import RatedRise, ThermalModel
 
 _REMEDY = (
     "Give ratings in the case's RATE_A column, or in a study file: default_rating under [limits], "
@@ -19,24 +19,22 @@ _REMEDY = (
 def overridden(
     heat: ThermalModel | None, rise: float | None, ambient: float | None, unheated: RatedRise | None
 ) -> ThermalModel | None:
-    given = {"rise": rise, air_field(heat): ambient}
+    model = heat or unheated or RatedRise(0.0)
+    given = {"rise": rise, model._weather["ambient"]: ambient}
     changes = {name: value for name, value in given.items() if value is not None}
     for name, value in changes.items():
         if not isinstance(value, Real) or not math.isfinite(value):
-            raise InputError(f"{name} must be a finite number of °C, not {value!r}.")
+            raise InputError(Argument(name), f" must be a finite number of °C, not {value!r}.")
     if not changes:
         return heat
-    return (heat or unheated or RatedRise(0.0)).replace(
-        **{name: float(v) for name, v in changes.items()}
-    )
+    return model.replace(**{name: float(value) for name, value in changes.items()})
 
 
 def check_heating(origin: str, grid: Grid, heat: ThermalModel) -> None:
     own_data = np.zeros(grid.topology.n_branch, bool)
     if heat.thermal_resistance is not None:
         own_data |= ~np.isnan(heat.thermal_resistance)
-    if isinstance(heat, Ieee738):
-        own_data |= (np.asarray(heat.diameter) > 0) & (np.asarray(heat.length) > 0)
+    own_data |= heat._has_conductor()
     lossy = np.asarray(grid.in_service, bool) & (np.asarray(grid.r) > 0)
     heatable = own_data | (np.asarray(grid.rating) > 0)
     left_cold = lossy & ~heatable & (np.asarray(heat.rise) > 0)

@@ -11,7 +11,8 @@ from tdopf_jax._cases.dc_lines import read_dc_lines
 from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._cases.tables import CaseTables
 from tdopf_jax._errors import InputError
-from tdopf_jax._grid import BusType, Grid, Topology
+from tdopf_jax._grid import Grid
+from tdopf_jax._topology import BusType, Topology
 
 
 def build_grid(case: CaseTables) -> Grid:

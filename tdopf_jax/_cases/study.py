@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -14,14 +13,15 @@ from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs, joined
 from tdopf_jax._opf.problem import Problem
-from tdopf_jax._opf.settings import COSTS, Control, Search
+from tdopf_jax._opf.settings import COSTS, Control, DispatchOptions
 from tdopf_jax._opf.units import Coupling, Flexible
-from tdopf_jax._physics.ranges import out_of_range, range_fault
+from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import RatedRise, ThermalModel
 from tdopf_jax._pytree import Numbers
-from tdopf_jax._security import Outages
-from tdopf_jax._security.names import with_known_names
-from tdopf_jax._security.slack import SLACKS, distribute_slack
+from tdopf_jax._search.settings import Search
+from tdopf_jax._security.names import Outages, with_known_names
+from tdopf_jax._security.options import SecurityOptions
+from tdopf_jax._security.slack import with_slack
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -136,8 +136,10 @@ class Study:
             outage_vmax: The voltage to which every bus may rise.
             duration: The seconds for which an outage heats the branches, as in `Problem`.
         """
+        security = SecurityOptions.among(locals()).or_from(self)
+        dispatch = DispatchOptions.among(locals()).or_from(self)
         require_choice("cost", cost, COSTS)
-        require_choice("slack", slack, SLACKS)
+        require_number("load_vmax", load_vmax)
         if self.unmodelled:
             raise InputError(
                 f"{self.name} has what a dispatch does not model: {'; '.join(self.unmodelled)}."
@@ -154,35 +156,20 @@ class Study:
         if self.further_costs is not None and len(costs.polynomial) == topology.n_gen:
             costs = joined(costs, self.further_costs)
         if load_vmax is not None:
-            if out_of_range("load_vmax", load_vmax):
-                raise InputError(range_fault("load_vmax", load_vmax))
             has_gen = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
             grid = grid.replace(v_max=np.where(has_gen, grid.v_max, load_vmax))
-        given: dict[str, Any] = {
-            "flow_limit": flow_limit,
-            "outage_rating": outage_rating,
-            "max_temperature": max_temperature,
-            "violation_price": violation_price,
-            "outage_limits": outage_limits,
-            "outage_vmin": outage_vmin,
-            "outage_vmax": outage_vmax,
-            "duration": duration,
-        }
         return Problem(
-            distribute_slack(grid, self.participation) if slack == "distributed" else grid,
+            with_slack(grid, slack, self.participation),
             costs,
             self.heating(rise, ambient),
             outages=self.outages if outages is None else with_known_names(outages, self.outages),
             shunts=self.shunts,
             taps=self.taps,
             penalty=self.penalty,
-            islands=islands,
             flexible=self.flexible,
             couplings=self.couplings,
-            **{
-                name: getattr(self, name) if value is None else value
-                for name, value in given.items()
-            },
+            violation_price=dispatch.violation_price,
+            **vars(security),
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tdopf_jax._cases.columns import INPUT_WIDTH, LEAST_WIDTH, POSITION, TABLE
 from tdopf_jax._cases.problems import Problems, announce, quoted
-from tdopf_jax._grid import BusType
+from tdopf_jax._topology import BusType
 
 _FINITE = (
     "PD", "QD", "GS", "BS", "VM", "VA", "BASE_KV", "PG", "QG", "VG", "GEN_STATUS",

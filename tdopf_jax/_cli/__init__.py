@@ -9,6 +9,7 @@ import typer
 
 import tdopf_jax
 from tdopf_jax._cli import device, dispatch, power, runs
+from tdopf_jax._cli.flags import with_flags
 from tdopf_jax._cli.process import guarded
 
 app = typer.Typer(
@@ -30,7 +31,7 @@ _COMMANDS = (
     device.check_device,
 )
 for command in _COMMANDS:
-    app.command()(guarded(command))
+    app.command()(guarded(with_flags(command)))
 
 
 def _show_version(asked: bool) -> None:

@@ -14,9 +14,8 @@ from typer import Argument, Option
 
 import tdopf_jax as td
 from tdopf_jax._cli.process import FAILED, say
-from tdopf_jax._errors import require_choice
+from tdopf_jax._errors import require_choice, require_count
 from tdopf_jax._flow.native import SWITCH
-from tdopf_jax._opf.settings import require_count
 
 TOLERANCE = 1e-5
 """Of the largest value in each array. Both devices stop iterating a little short of the answer."""
@@ -166,7 +165,7 @@ def check_device(
     """
     require_count("scenarios", scenarios, 1)
     for name in only or ():
-        require_choice("check", name, CHECKS)
+        require_choice("check", name, CHECKS, about="only")
     study, device = td.load_study(case), jax.local_devices()[0]
     if device.platform == "cpu":
         say("JAX has found no accelerator, so this checks the JAX path on the CPU.")

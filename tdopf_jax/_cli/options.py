@@ -1,25 +1,84 @@
-"""The options that several commands share."""
+"""The options that only commands have, and that several of them share."""
 
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from tdopf_jax._errors import InputError
+from tdopf_jax._options import Options, option
+from tdopf_jax._search.settings import STARTS, Search
+from tdopf_jax._security.slack import SLACKS
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiseOption(Options):
+    rise: float | None = option(
+        "°C that a branch at its rating runs above air at the reference temperature, usually "
+        "25 °C. It rises a little more in warmer air. [default: the study's, or none]"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkOptions(RiseOption):
+    ambient: float | None = option("Air temperature, °C. [default: the study's, or 25]")
+    slack: str = option(
+        "Who takes up the imbalance: one unit, or all by the case's participation factors or else "
+        "by Pmax.",
+        "single",
+        choices=SLACKS,
+    )
+    ignore_dc_lines: bool = option("Leave DC lines out, as MATPOWER does by default.", False)
+
+
+def _of_search(name: str, help: str) -> str:
+    return f"{help} [default: the study's, or {getattr(Search, name)}]"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions(Options):
+    """The fields of `Search`, and the problem's penalty. None leaves the study's value."""
+
+    trials: int | None = option(_of_search("trials", "How many independent searches to run."))
+    particles: int | None = option(_of_search("particles", "How many particles a swarm has."))
+    iterations: int | None = option(_of_search("iterations", "The length of each search."))
+    seed: int | None = option(_of_search("seed", "The seed of the random numbers."))
+    start: str | None = option(
+        "Whether the swarm starts around the smooth optimum or at random. [default: random for "
+        "ieee30, else seeded]",
+        choices=STARTS,
+    )
+    c1: float | None = option(_of_search("c1", "The pull on a particle toward its own best point."))
+    c2: float | None = option(_of_search("c2", "The pull on a particle toward the swarm's best."))
+    inertia_start: float | None = option(
+        _of_search("inertia_start", "The particles' inertia weight at the first iteration.")
+    )
+    inertia_end: float | None = option(
+        _of_search("inertia_end", "The particles' inertia weight at the last iteration.")
+    )
+    velocity_limit: float | None = option(
+        _of_search("velocity_limit", "A particle's longest move, as a share of a control's range.")
+    )
+    mutation: float | None = option(
+        _of_search("mutation", "The scale of a mutation in the differential evolution.")
+    )
+    crossover: float | None = option(
+        _of_search("crossover", "The chance that a child takes each control from the mutant.")
+    )
+    penalty: float | None = option(
+        "The swarm's penalty on squared p.u. violations. [default: scaled to the costs]"
+    )
+    polish: bool | None = option(
+        "Whether to take the best trials to a local optimum. [default: polish]"
+    )
+
 
 Case = Annotated[
     str,
     Argument(metavar="CASE", help="ieee30, a case file (.m, .mat, .json) or a study file (.toml)."),
 ]
-Rise = Annotated[
-    float | None,
-    Option(
-        help="°C that a branch at its rating runs above air at the reference temperature, usually "
-        "25 °C. It rises a little more in warmer air. [default: the study's, or none]"
-    ),
-]
-Ambient = Annotated[float | None, Option(help="Air temperature, °C. [default: the study's, or 25]")]
 Outage = Annotated[
     list[str] | None,
     Option(
@@ -28,89 +87,12 @@ Outage = Annotated[
         "all, all-gens or none. Repeat it for more. [default: the study's]"
     ),
 ]
-OutageRating = Annotated[
-    str | None, Option(metavar="A|B|C", help="The rating that holds after an outage. [default: A]")
-]
-MaxTemperature = Annotated[float | None, Option(help="Every branch's temperature limit, °C.")]
-QLimits = Annotated[bool, Option("--q-limits", help="Hold generators to their reactive limits.")]
-ReleaseQLimits = Annotated[
-    bool,
-    Option(
-        "--release-q-limits",
-        help="Hold generators to their reactive limits, and return each to voltage control when it "
-        "can.",
-    ),
-]
-Slack = Annotated[
-    str,
-    Option(
-        metavar="single|distributed",
-        help="Who takes up the imbalance: one unit, or all by the case's participation factors or "
-        "else by Pmax.",
-    ),
-]
-Islands = Annotated[
-    str,
-    Option(
-        metavar="fail|drop",
-        help="What to do when buses are cut off: fail, or drop them and solve the rest.",
-    ),
-]
-FlowLimit = Annotated[
-    str | None,
-    Option(
-        metavar="terminal|current|series|none",
-        help="What a branch rating limits: the MVA or the current at its ends, the MVA in its "
-        "series impedance, or nothing. [default: current if the study says so, else terminal]",
-    ),
-]
-Cost = Annotated[
-    str,
-    Option(
-        metavar="quadratic|valve-point",
-        help="Which costs to use: the case's own, of any form, or the study's valve-point costs.",
-    ),
-]
-LoadVmax = Annotated[float | None, Option(help="Highest voltage of a bus with no generator, p.u.")]
-ViolationPrice = Annotated[
-    float | None,
-    Option(
-        help="Let limits be broken after an outage, at this many $/h a p.u. [default: the study's, "
-        "or never]"
-    ),
-]
-OutageLimits = Annotated[
-    str | None,
-    Option(
-        metavar="KIND,...",
-        help="The limits that hold after an outage, from flow, temperature, voltage, angle, "
-        "reactive and slack. [default: the study's, or all]",
-    ),
-]
-OutageVmin = Annotated[
-    float | None, Option(help="After an outage, every bus may fall to this voltage, p.u.")
-]
-OutageVmax = Annotated[
-    float | None, Option(help="After an outage, every bus may rise to this voltage, p.u.")
-]
-Duration = Annotated[
-    float | None,
-    Option(
-        metavar="SECONDS",
-        help="After an outage, take the temperatures reached in this time from the intact "
-        "network's. [default: the study's, or the steady state]",
-    ),
-]
-IgnoreDcLines = Annotated[
-    bool, Option("--ignore-dc-lines", help="Leave DC lines out, as MATPOWER does by default.")
+Store = Annotated[
+    list[str] | None,
+    Option(help="An array to keep by scenario in --out, such as vm or loss. Repeat it for more."),
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-Out = Annotated[Path | None, Option(help="The HDF5 file to write as the run goes.")]
-Resume = Annotated[bool, Option("--resume", help="Complete the run in --out.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
-BlockSize = Annotated[
-    int | None, Option(help="Trials or scenarios between saves. It never changes a result.")
-]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run the blocks on this Dask cluster.")
 ]
@@ -120,6 +102,12 @@ Report = Annotated[
     Option(metavar="PAGE.html", help="Also write the result as a page, with a map of the network."),
 ]
 Format = Annotated[str, Option(metavar="png|svg", help="The file format of the figures.")]
+
+
+def stored_arrays(store: list[str] | None, out: object) -> list[str]:
+    if store and out is None:
+        raise InputError("--store needs --out, a file to store the arrays in.")
+    return [name.strip() for names in store or () for name in names.split(",")]
 
 
 def check_output(

@@ -3,32 +3,73 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
 import typer
 
 import tdopf_jax as td
-from tdopf_jax._cli import options
+from tdopf_jax._cli import options, studies
+from tdopf_jax._cli.options import NetworkOptions
 from tdopf_jax._cli.process import FAILED, answer, say
-from tdopf_jax._cli.studies import duration_of, rated_quantity, with_slack
-from tdopf_jax._flow.solve import MAX_ITERATIONS
-from tdopf_jax._opf.settings import require_count
-from tdopf_jax._physics.parameters import require_transient
+from tdopf_jax._errors import require_count
+from tdopf_jax._flow import native
+from tdopf_jax._flow.low_voltage import warn_of_low_bus
+from tdopf_jax._flow.solve import MAX_ITERATIONS, solve_flow
+from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._report import summaries
 from tdopf_jax._report.flow_summary import flow_summary
 from tdopf_jax._report.parts import Part, listed
 from tdopf_jax._report.screen_summary import screen_entry, screen_summary
-from tdopf_jax._security import asks_for_all, select_outages
-from tdopf_jax._security.limits import Kinds, broken_limits, outage_ratings
-from tdopf_jax._security.names import ALL_BRANCHES, ALL_GENS, is_set, parse_outage, with_known_names
+from tdopf_jax._security.assess import assess
+from tdopf_jax._security.contingency import together
+from tdopf_jax._security.criteria import Criteria
+from tdopf_jax._security.names import (
+    ALL_BRANCHES,
+    ALL_GENS,
+    NONE,
+    asks_for_all,
+    is_set,
+    parse_outage,
+    with_known_names,
+)
+from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
+from tdopf_jax._security.screening import select_outages
+
+
+class _Assessed(NamedTuple):
+    before: td.Flow | None
+    """With a duration, the intact network's."""
+    flow: td.Flow
+    rating: jax.Array
+    loading: jax.Array
+    broken: dict[str, jax.Array]
+    cut_off: jax.Array
+
+
+@partial(jax.jit, static_argnames="use_kernel")
+def _assessed(
+    criteria: Criteria,
+    grid: td.Grid,
+    heat: ThermalModel | None,
+    outage: td.Contingency,
+    max_iterations: int,
+    use_kernel: bool,
+) -> _Assessed:
+    solver, before = {"max_iterations": max_iterations, "use_kernel": use_kernel}, None
+    if criteria.duration is not None:
+        before = solve_flow(grid, heat, **solver, **criteria.flow_rules())
+    found = assess(criteria, grid, heat, outage, before=before, **solver)
+    broken = {kind: found.broken(kind) for kind in criteria.kinds}
+    loading = found.loading(criteria.flow_limit)
+    return _Assessed(before, found.flow, found.grid.rating, loading, broken, found.flow.cut_off)
 
 
 def flow(
     case: options.Case,
-    rise: options.Rise = None,
-    ambient: options.Ambient = None,
+    *,
+    network: NetworkOptions,
     outage: Annotated[
         list[str] | None,
         typer.Option(
@@ -36,20 +77,8 @@ def flow(
             "worst:1. Repeat it to trip several together."
         ),
     ] = None,
-    outage_rating: options.OutageRating = None,
-    flow_limit: options.FlowLimit = None,
-    duration: options.Duration = None,
-    q_limits: options.QLimits = False,
-    release_q_limits: options.ReleaseQLimits = False,
-    slack: options.Slack = "single",
-    islands: options.Islands = "fail",
-    ignore_dc_lines: options.IgnoreDcLines = False,
-    max_temperature: Annotated[
-        float | None,
-        typer.Option(
-            help="Give each branch's ampacity at this temperature, °C. [default: the study's]"
-        ),
-    ] = None,
+    security: SecurityOptions,
+    reactive: ReactiveOptions,
     max_iterations: Annotated[
         int, typer.Option(help="The most Newton steps in each attempt.")
     ] = MAX_ITERATIONS,
@@ -57,119 +86,81 @@ def flow(
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
-    """Solve one power flow at the case's set-points."""
+    """Solve one power flow at the case's set-points. A temperature limit adds the ampacities."""
     require_count("max_iterations", max_iterations, 0)
     options.check_output(write_case, overwrite)
-    study = td.load_study(case, dc_lines=not ignore_dc_lines)
-    grid, heat = with_slack(study, study.grid, slack), study.heating(rise, ambient)
-    if asks_for_all(outage or ()):
+    study = studies.load(case, network)
+    intact, heat = studies.grid_and_heat(study, network)
+    names = with_known_names(outage or (), study.outages)
+    if asks_for_all(names):
         raise td.InputError(
             "A flow opens its outages together. For each in turn, use tdopf screen."
         )
-    outage_rating, measure = outage_rating or study.outage_rating, rated_quantity(study, flow_limit)
-    tripped = select_outages(
-        grid,
-        heat,
-        with_known_names(outage or (), study.outages),
-        outage_rating=outage_rating,
-        flow_limit=measure,
-        islands=islands,
-    )
-    duration = duration_of(study, duration, bool(tripped))
-    rules: dict[str, Any] = {
-        "max_iterations": max_iterations,
-        "q_limits": q_limits,
-        "release_q_limits": release_q_limits,
-        "islands": islands,
-    }
-    before = None
-    if duration is not None:
-        require_transient(grid, heat, duration, "duration")
-        before = td.power_flow(grid, heat, **rules)
-    grid = td.without(grid, tripped)
-    emergency = outage_ratings(grid, outage_rating)
-    rated = grid.replace(rating=emergency) if tripped else grid
-    limit = study.max_temperature if max_temperature is None else max_temperature
-    if max_temperature is not None and heat is None:
-        raise td.InputError(
-            "An ampacity needs a thermal model: give --rise, or a study file with weather."
-        )
-    amperes = None
-    if (
-        heat is not None
-        and limit is not None
-        and (max_temperature is not None or np.all(np.asarray(grid.base_kv) > 0))
-    ):
-        amperes = np.asarray(
-            td.ampacity(
-                grid, heat, limit, start=before if duration else None, after=duration or None
-            )
-        )
-    hottest = np.broadcast_to(np.inf if heat is None or limit is None else limit, grid.r.shape)
-    kinds = Kinds.of(grid, measure, hottest, set_points=True)
+    given = studies.security_of(study, security, bool(set(names) - {NONE}), heat is not None)
+    criteria = Criteria.of(intact, heat, given, reactive)
+    tripped = select_outages(criteria, intact, heat, names)
+    grid, lost = td.without(intact, tripped), together(tripped)
+    found = jax.device_get(_assessed(criteria, intact, heat, lost, max_iterations, native.chosen()))
 
-    result = td.power_flow(grid, heat, start=before, after=duration, **rules)
-    state = f"{listed(each.name for each in tripped)} out" if tripped else "intact"
-    if before is not None and not before.converged:
-        result, state = before, "intact, before the outage"
-    result = jax.device_get(result)
+    amperes, has_kv = None, np.all(np.asarray(grid.base_kv) > 0)
+    is_asked = security.max_temperature is not None or (
+        has_kv and given.max_temperature is not None
+    )
+    if heat is not None and is_asked:
+        start, after = (found.before, given.duration) if given.duration else (None, None)
+        limit = criteria.hottest(grid)
+        amperes = np.asarray(td.ampacity(grid, heat, limit, start=start, after=after))
+    result, state = (
+        found.flow,
+        f"{listed(each.name for each in tripped)} out" if tripped else "intact",
+    )
+    if found.before is not None and not found.before.converged:
+        result, state = found.before, "intact, before the outage"
+    warn_of_low_bus(grid.topology, result.vm)
     if result.status == td.Status.ITERATION_LIMIT:
         say(f"The iteration limit was {max_iterations}. --max-iterations raises it.")
     if write_case and result.converged:
         td.write_case(write_case, replace(study, grid=grid), result, heat, overwrite=overwrite)
     elif write_case:
         say(f"warning: {write_case} was not written, since there is no solution.")
-    load, broken, cut_off = jax.device_get(_assess(kinds, rated, result, hottest))
+    counts = {kind: np.count_nonzero(rows) for kind, rows in found.broken.items()}
     extra = {
         **grid.topology._labels,
-        "cut_off": cut_off,
-        "loading": load,
+        "cut_off": found.cut_off,
+        "loading": found.loading,
+        "outside_limits": counts if result.converged else None,
         "ampacity": amperes,
         "heated": heat is not None,
         "solver_path": td.solver_path(),
     }
+    rated, heated = grid.replace(rating=found.rating), heat is not None
     answer(
         json,
         lambda: vars(result) | {"status": td.Status(int(result.status)).label} | extra,
         lambda: [
             summaries.heading(study.name, grid, heat, td.solver_path()),
-            *summaries.in_time(heat, duration),
-            *flow_summary(rated, heat is not None, state, result, load, broken, amperes),
+            *summaries.in_time(heat, given.duration),
+            *summaries.after_an_outage(criteria.settings() if tripped else {}),
+            *flow_summary(rated, heated, state, result, found.loading, found.broken, amperes),
         ],
     )
     if not result.converged:
         raise typer.Exit(FAILED)
 
 
-@partial(jax.jit, static_argnames="kinds")
-def _assess(
-    kinds: Kinds, grid: td.Grid, flow: td.Flow, max_temperature: jax.Array
-) -> tuple[jax.Array, dict[str, jax.Array], jax.Array]:
-    broken = broken_limits(kinds, grid, flow, grid.rating, max_temperature)
-    return td.loading(grid, flow, kinds.flow), broken, flow.cut_off
-
-
 def screen(
     case: options.Case,
-    rise: options.Rise = None,
-    ambient: options.Ambient = None,
+    *,
+    network: NetworkOptions,
     outage: Annotated[
         list[str] | None,
         typer.Option(
-            help="A contingency: 1-2, gen:3, 1-2+gen:3, a study's own name, all or all-gens. "
-            "Repeat it for more. "
-            "[default: all, and the study's outages of other kinds]"
+            help="A contingency: 1-2, gen:3, 1-2+gen:3, a study's own name, worst:5, all or "
+            "all-gens. Repeat it for more. [default: all, and the study's outages of other kinds]"
         ),
     ] = None,
-    outage_rating: options.OutageRating = None,
-    flow_limit: options.FlowLimit = None,
-    duration: options.Duration = None,
-    max_temperature: options.MaxTemperature = None,
-    q_limits: options.QLimits = False,
-    release_q_limits: options.ReleaseQLimits = False,
-    slack: options.Slack = "single",
-    islands: options.Islands = "fail",
-    ignore_dc_lines: options.IgnoreDcLines = False,
+    security: SecurityOptions,
+    reactive: ReactiveOptions,
     rank_by: Annotated[
         str,
         typer.Option(
@@ -187,34 +178,22 @@ def screen(
 ) -> None:
     """Run an N-1 contingency analysis at the case's set-points, and rank the outages."""
     options.check_output(report, overwrite, "--report", ".html")
-    study = td.load_study(case, dc_lines=not ignore_dc_lines)
-    grid, heat = with_slack(study, study.grid, slack), study.heating(rise, ambient)
-    rules: dict[str, Any] = {
-        "q_limits": q_limits,
-        "release_q_limits": release_q_limits,
-        "islands": islands,
-    }
-    limit = study.max_temperature if heat is not None else None
-    duration = duration_of(study, duration, has_outages=True)
+    study = studies.load(case, network)
+    grid, heat = studies.grid_and_heat(study, network)
+    security = studies.security_of(study, security, has_outages=True, is_heated=heat is not None)
+    outages = with_known_names(outage, study.outages) if outage else _all_and_others(study)
     ranking = td.screen(
-        grid,
-        heat,
-        outages=with_known_names(outage, study.outages) if outage else _all_and_others(study),
-        outage_rating=outage_rating or study.outage_rating,
-        flow_limit=rated_quantity(study, flow_limit),
-        max_temperature=limit if max_temperature is None else max_temperature,
-        rank_by=rank_by,
-        duration=duration,
-        **rules,
+        grid, heat, outages=outages, rank_by=rank_by, **vars(security), **vars(reactive)
     )
     with warnings.catch_warnings(action="ignore", category=td.ModelWarning):  # the screen gave them
-        before = td.power_flow(grid, heat, **rules)
+        before = td.power_flow(grid, heat, islands=security.islands, **vars(reactive))
     heated, intact = heat is not None, td.Status(int(before.status))
 
     def parts() -> list[Part]:
         return [
             summaries.heading(study.name, grid, heat, td.solver_path()),
-            *summaries.in_time(heat, duration),
+            *summaries.in_time(heat, security.duration),
+            *summaries.after_an_outage(studies.settings_of(security)),
             *screen_summary(grid, heated, ranking, rank_by, top),
         ]
 

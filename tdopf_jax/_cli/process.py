@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,9 +18,10 @@ import typer
 
 from tdopf_jax._cli import cache
 from tdopf_jax._cli.wording import in_command_terms
-from tdopf_jax._errors import InputError, LostSchedulerError, ModelWarning
+from tdopf_jax._errors import Argument, InputError, LostSchedulerError, ModelWarning
 from tdopf_jax._report.parts import Part
 from tdopf_jax._report.terminal import plain, show
+from tdopf_jax._runs.options import RunOptions
 from tdopf_jax._strict_json import to_json
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -41,11 +43,8 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         jax.config.update("jax_enable_x64", True)
-        advice = (
-            _RESUME
-            if "resume" in options and (command.__name__ != "opf" or options["scenarios"])
-            else ""
-        )
+        is_one_opf = command.__name__ == "opf" and not (options["scenarios"] or options["samples"])
+        advice = _RESUME if "resume" in options and not is_one_opf else ""
         with warnings.catch_warnings():
             warnings.simplefilter("default", ModelWarning)
             warnings.filterwarnings("always", cache.UNREADABLE_ENTRY)
@@ -76,7 +75,7 @@ def _refuse_nan(options: dict[str, Any]) -> None:
     """The library takes NaN as "none" in places, which nobody means by typing it."""
     for name, value in options.items():
         if isinstance(value, float) and math.isnan(value):
-            raise InputError(f"{name} must be a finite number, not nan.")
+            raise InputError(Argument(name), " must be a finite number, not nan.")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -193,6 +192,15 @@ def dask_client(address: str | None) -> Iterator[Any]:
             client.close()
         for log, level in levels.items():
             log.setLevel(level)
+
+
+@contextmanager
+def running(
+    run: RunOptions, name: str, scheduler: str | None, items: str
+) -> Iterator[dict[str, Any]]:
+    """The arguments of a run, with its cluster and a progress bar that counts `items`."""
+    with dask_client(scheduler) as client, progress_bar(items) as progress:
+        yield vars(replace(run, name=name, client=client, progress=progress))
 
 
 def answer(as_json: bool, data: Callable[[], Any], parts: Callable[[], Iterable[Part]]) -> None:

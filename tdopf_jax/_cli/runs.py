@@ -1,52 +1,43 @@
-"""`tdopf sweep`, `reproduce` and `report`."""
+"""`tdopf sweep`, `ratings`, `reproduce` and `report`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Option
 
 import tdopf_jax as td
-from tdopf_jax._cli import options
+from tdopf_jax._cli import options, studies
+from tdopf_jax._cli.options import NetworkOptions, RiseOption
 from tdopf_jax._cli.process import (
     FAILED,
     answer,
     dask_client,
     progress_bar,
+    running,
     say,
     say_work,
     use_every_core,
 )
-from tdopf_jax._cli.studies import duration_of, outages_of_dispatch, rated_quantity, with_slack
 from tdopf_jax._report import summaries
 from tdopf_jax._report.sweep_summary import not_covered, sweep_summary
 from tdopf_jax._report.terminal import plain
+from tdopf_jax._runs.options import RunOptions, SamplingOptions
 from tdopf_jax._security.names import NONE, with_known_names
+from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
 
 
 def sweep(
     case: options.Case,
-    samples: Annotated[
-        int | None, Option(help="How many scenarios. [default: all of --scenarios, or 10000]")
-    ] = None,
-    load_sigma: Annotated[
-        float | None,
-        Option(help="Relative deviation of each bus's load. [default: 0.1, or 0 with --scenarios]"),
-    ] = None,
-    ambient_sigma: Annotated[float, Option(help="Deviation of the air temperature, °C.")] = 0.0,
-    scenarios: Annotated[
-        Path | None, Option(help="A CSV or HDF5 file of loads, set-points or weather.")
-    ] = None,
+    *,
+    sampling: SamplingOptions,
     controls: Annotated[
         Path | None, Option(metavar="RUN.h5", help="Use the dispatch of this finished solve.")
     ] = None,
-    rise: options.Rise = None,
-    ambient: options.Ambient = None,
+    network: NetworkOptions,
     outage: options.Outage = None,
-    outage_rating: options.OutageRating = None,
-    max_temperature: options.MaxTemperature = None,
-    flow_limit: options.FlowLimit = None,
-    duration: options.Duration = None,
+    security: SecurityOptions,
+    reactive: ReactiveOptions,
     carry: Annotated[
         bool,
         Option("--carry", help="Start each scenario at the temperatures that the last one left."),
@@ -58,71 +49,36 @@ def sweep(
             help="With --carry, the time between scenarios. [default: from the file's times]",
         ),
     ] = None,
-    q_limits: options.QLimits = False,
-    release_q_limits: options.ReleaseQLimits = False,
-    slack: options.Slack = "single",
-    islands: options.Islands = "fail",
-    ignore_dc_lines: options.IgnoreDcLines = False,
-    store: Annotated[
-        list[str] | None,
-        Option(
-            help="An array to keep by scenario, such as vm, temperature or loss. Repeat it for "
-            "more."
-        ),
-    ] = None,
-    seed: Annotated[int, Option(help="The seed of the random numbers.")] = 0,
-    out: options.Out = None,
-    resume: options.Resume = False,
-    overwrite: options.Overwrite = False,
-    block_size: options.BlockSize = None,
+    store: options.Store = None,
+    run: RunOptions,
     scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
     """Run a probabilistic power flow: overloads, voltages, temperatures and loss."""
     use_every_core()
-    if store and out is None:
-        raise td.InputError("--store needs --out, a file to store the arrays in.")
-    study = td.load_study(case, dc_lines=not ignore_dc_lines)
-    grid, heat = study.grid, study.heating(rise, ambient)
+    stored, study = options.stored_arrays(store, run.out), studies.load(case, network)
+    solved = td.read_run(controls) if controls else None
+    dispatched = None if solved is None else solved.dispatched(study.grid)
+    grid, heat = studies.grid_and_heat(study, network, dispatched)
     outages = with_known_names(study.outages if outage is None else outage, study.outages)
-    screening: dict[str, Any] = {
-        "outage_rating": outage_rating or study.outage_rating,
-        "flow_limit": rated_quantity(study, flow_limit),
-        "islands": islands,
-    }
-    if controls:
-        solved = td.read_run(controls)
-        grid = solved.dispatched(grid)
-        if (then := summaries.heating(solved.heat)) != (now := summaries.heating(heat)):
-            say(f"warning: {controls} was solved with {then}, and this sweep has {now}.")
-        outages = outages_of_dispatch(study, heat, outages, solved, **screening)
-    grid = with_slack(study, grid, slack)
-    duration = duration_of(study, duration, bool(set(outages) - {NONE}))
-    with dask_client(scheduler) as client, progress_bar("Scenarios") as progress:
+    has_outages = bool(set(outages) - {NONE})
+    # A scenario's air can heat a line that the case does not, so the study's limit is kept.
+    security = studies.security_of(study, security, has_outages, is_heated=True)
+    if solved is not None:
+        studies.warn_of_other_terms(solved, heat, security, has_outages)
+        outages = studies.outages_of_dispatch(study, heat, outages, solved, security)
+    with running(run, study.name, scheduler, "Scenarios") as arguments:
         risks = td.sweep(
             grid,
             heat,
-            samples=samples,
-            load_sigma=load_sigma,
-            ambient_sigma=ambient_sigma,
-            scenarios=scenarios,
             outages=outages,
-            **screening,
-            max_temperature=study.max_temperature if max_temperature is None else max_temperature,
-            duration=duration,
             carry=carry,
             interval=interval,
-            q_limits=q_limits,
-            release_q_limits=release_q_limits,
-            store=[name.strip() for names in store or () for name in names.split(",")],
-            seed=seed,
-            out=out,
-            resume=resume,
-            overwrite=overwrite,
-            name=study.name,
-            block_size=block_size,
-            client=client,
-            progress=progress,
+            store=stored,
+            **vars(sampling),
+            **vars(security),
+            **vars(reactive),
+            **arguments,
         )
     say_work(risks.power_flows, risks.seconds)
     answer(
@@ -130,7 +86,8 @@ def sweep(
         risks.summary,
         lambda: [
             summaries.heading(study.name, grid, heat, risks.solver_path),
-            *summaries.in_time(heat, duration, carry),
+            *summaries.in_time(heat, security.duration, carry),
+            *summaries.after_an_outage(studies.settings_of(security) if has_outages else {}),
             *not_covered(risks.summary()),
             *sweep_summary(grid, heat is not None, risks.states, risks.quantiles, vars(risks)),
         ],
@@ -141,6 +98,7 @@ def sweep(
 
 def ratings(
     case: options.Case,
+    *,
     scenarios: Annotated[Path, Option(help="The forecast: a CSV, HDF5 or NetCDF file of weather.")],
     emergency_temperature: Annotated[
         float, Option(help="The temperature that a line may reach in an emergency, °C.")
@@ -154,7 +112,7 @@ def ratings(
             metavar="SECONDS", help="How long an emergency lasts. [default: the study's, or 900]"
         ),
     ] = None,
-    rise: options.Rise = None,
+    heating: RiseOption,
     out: Annotated[Path | None, Option(help="The CSV file to write. [default: print it]")] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -163,7 +121,7 @@ def ratings(
 
     study = td.load_study(case)
     heat, limit = (
-        study.heating(rise),
+        study.heating(heating.rise),
         study.max_temperature if max_temperature is None else max_temperature,
     )
     if heat is None or limit is None:
@@ -203,15 +161,15 @@ def reproduce(
     out: Annotated[
         Path | None, Option(help="A folder for the CSV file, the report and the runs.")
     ] = None,
-    resume: options.Resume = False,
+    resume: Annotated[bool, Option("--resume", help="Complete the runs in --out.")] = False,
     overwrite: options.Overwrite = False,
     format: options.Format = "png",
     scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
     """Run the paper's Tables 2 to 9 and draw its Figures 2 to 11, beside the published values."""
-    from tdopf_jax._report.paper import cell_tables
-    from tdopf_jax._runs.reproduction import TABLES
+    from tdopf_jax._paper.columns import TABLES
+    from tdopf_jax._paper.report import cell_tables
 
     use_every_core()
     if out is None and not resume and set(table or ()) <= set(TABLES):

@@ -1,32 +1,79 @@
 """From a command's options to the network and the outages that it works on."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import tdopf_jax as td
+from tdopf_jax._cli.flags import flag
+from tdopf_jax._cli.options import NetworkOptions
 from tdopf_jax._cli.process import say
-from tdopf_jax._errors import require_choice
 from tdopf_jax._opf.states import with_terminals_named
 from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._report import summaries
 from tdopf_jax._report.parts import listed
-from tdopf_jax._security import select_outages
-from tdopf_jax._security.limits import screening_measure
+from tdopf_jax._security.criteria import Criteria, outage_kinds
+from tdopf_jax._security.loading import screening_measure
 from tdopf_jax._security.names import with_known_names, worst_count
-from tdopf_jax._security.slack import SLACKS
+from tdopf_jax._security.options import SecurityOptions
+from tdopf_jax._security.screening import select_outages
+from tdopf_jax._security.slack import with_slack
 
 
-def with_slack(study: td.Study, grid: td.Grid, slack: str) -> td.Grid:
-    require_choice("slack", slack, SLACKS)
-    return grid if slack == "single" else td.distribute_slack(grid, study.participation)
+def load(case: str, network: NetworkOptions) -> td.Study:
+    return td.load_study(case, dc_lines=not network.ignore_dc_lines)
 
 
-def duration_of(study: td.Study, duration: float | None, has_outages: bool) -> float | None:
-    if duration is not None and not has_outages:
+def grid_and_heat(
+    study: td.Study, network: NetworkOptions, grid: td.Grid | None = None
+) -> tuple[td.Grid, ThermalModel | None]:
+    grid = with_slack(study.grid if grid is None else grid, network.slack, study.participation)
+    return grid, study.heating(network.rise, network.ambient)
+
+
+def warn_of_idle_duration(typed: SecurityOptions, has_outages: bool) -> None:
+    if typed.duration is not None and not has_outages:
         say("warning: --duration changes nothing, since there is no outage.")
-    return study.duration if duration is None and has_outages else duration
 
 
-def rated_quantity(study: td.Study, flow_limit: str | None) -> str:
-    return screening_measure(study.flow_limit) if flow_limit is None else flow_limit
+def security_of(
+    study: td.Study, typed: SecurityOptions, has_outages: bool, is_heated: bool
+) -> SecurityOptions:
+    """For a command that judges given set-points, and makes no dispatch."""
+    warn_of_idle_duration(typed, has_outages)
+    found = typed.or_from(study)
+    if not is_heated and typed.max_temperature is None and found.max_temperature is not None:
+        say("warning: the study's max_temperature is not used, since nothing is heated.")
+    return replace(
+        found,
+        flow_limit=typed.flow_limit or screening_measure(study.flow_limit),
+        duration=(found if has_outages else typed).duration,
+        max_temperature=(found if is_heated else typed).max_temperature,
+    )
+
+
+def settings_of(security: SecurityOptions) -> dict[str, Any]:
+    """As a result file has them."""
+    kinds = outage_kinds(security.outage_limits)
+    return SecurityOptions.settings_of(replace(security, outage_limits=kinds))
+
+
+def warn_of_other_terms(
+    solved: "td.Run", heat: ThermalModel | None, security: SecurityOptions, has_outages: bool
+) -> None:
+    """A dispatch is secure only on the terms that it was solved on."""
+    name = solved.path.name
+    if (then := summaries.heating(solved.heat)) != (now := summaries.heating(heat)):
+        say(f"warning: {name} was solved with {then}, and this sweep has {now}.")
+    ours = settings_of(security)
+    differing = [
+        flag(key)
+        for key, declared in SecurityOptions.declared().items()
+        if declared.stored and (has_outages or key == "flow_limit")
+        if solved.settings.get(key, declared.usual) != ours.get(key, declared.usual)
+    ]
+    if differing:
+        say(f"warning: {name} was solved with another {listed(differing)} than this sweep has.")
 
 
 def outages_of_dispatch(
@@ -34,7 +81,7 @@ def outages_of_dispatch(
     heat: ThermalModel | None,
     outages: Sequence[str | int],
     solved: "td.Run",
-    **screening: str,
+    security: SecurityOptions,
 ) -> list[str | int]:
     """Spells out `worst:N` as a solve means it. Ranked at the solve's own dispatch, it would pick
     other outages than those that the dispatch was made for.
@@ -50,7 +97,8 @@ def outages_of_dispatch(
         if worst_count(outage) == len(ranked):
             names, source = ranked, f"the outages that {solved.path.name} was solved for"
         else:
-            chosen = select_outages(study.grid, heat, outage, **screening)
+            criteria = Criteria.of(study.grid, heat, security)
+            chosen = select_outages(criteria, study.grid, heat, outage)
             names = [each.name for each in chosen]
             source = "ranked at the case's own set-points"
         say(f"{outage} is {listed(map(str, names))}: {source}.")

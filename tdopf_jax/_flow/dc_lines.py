@@ -9,8 +9,9 @@ from jax import Array
 
 from tdopf_jax._flow.generators import at_same_bus
 from tdopf_jax._flow.result import Flow, FlowWithDcLines
-from tdopf_jax._grid import LEAVES, BusType, Grid, Topology
+from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._pytree import with_fields
+from tdopf_jax._topology import BusType, Topology
 
 
 def with_dc_terminals(grid: Grid) -> Grid:

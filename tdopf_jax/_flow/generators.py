@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._flow.sums import sum_into, take
-from tdopf_jax._grid import Grid, Topology
+from tdopf_jax._grid import Grid
+from tdopf_jax._topology import Topology
 
 
 @lru_cache(maxsize=16)

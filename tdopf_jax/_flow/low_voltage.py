@@ -8,8 +8,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from tdopf_jax._errors import ModelWarning
-from tdopf_jax._grid import Topology
 from tdopf_jax._pytree import concrete
+from tdopf_jax._topology import Topology
 
 LOW_VOLTAGE = 0.5
 _MOST_NAMED = 5

@@ -16,8 +16,9 @@ from jax import Array
 from tdopf_jax._errors import InputError, ModelWarning, require_choice
 from tdopf_jax._flow.operations import Operation, Solve, Tangent, Transpose
 from tdopf_jax._flow.plan import plan_for
-from tdopf_jax._flow.system import LAWS, OUTPUTS, Q_LIMITS, stem
-from tdopf_jax._grid import Topology
+from tdopf_jax._flow.system import OUTPUTS, Q_LIMITS, stem
+from tdopf_jax._physics.thermal import LAWS
+from tdopf_jax._topology import Topology
 
 SWITCH = "TDOPF_SOLVER"
 _TARGET = "tdopf_lanes"

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tdopf_jax._grid import Topology
+from tdopf_jax._topology import Topology
 
 _BUSES_IN_CACHE = 256
 

@@ -11,8 +11,9 @@ from jax import Array
 from tdopf_jax._flow.equations import Equations, State
 from tdopf_jax._flow.generators import at_same_bus
 from tdopf_jax._flow.sums import take
-from tdopf_jax._grid import BusType, Grid
+from tdopf_jax._grid import Grid
 from tdopf_jax._physics.branch import Values
+from tdopf_jax._topology import BusType
 
 Q_MARGIN = 5e-6  # MVAr
 VOLTAGE_MARGIN = 1e-7  # p.u.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._errors import Argument, InputError, require_choice
 from tdopf_jax._flow import native, primitive
 from tdopf_jax._flow.dc_lines import (
     regulating_units,
@@ -24,13 +24,15 @@ from tdopf_jax._flow.operations import Solve
 from tdopf_jax._flow.reactive_limits import on_side, pooled_limits
 from tdopf_jax._flow.result import Flow, Start, Status
 from tdopf_jax._flow.sharding import in_mesh_of
+from tdopf_jax._flow.stranded_reference import Solver, keeping_larger_part, may_strand_reference
 from tdopf_jax._flow.system import FLOWS, OUTPUTS, STATE, System
 from tdopf_jax._flow.through_time import STEPS, follow
-from tdopf_jax._grid import LEAVES, BusType, Grid
+from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._physics.branch import Values
 from tdopf_jax._physics.parameters import branch_parameters, conductors, require_transient
-from tdopf_jax._physics.thermal import RatedRise, ThermalModel, require_model
+from tdopf_jax._physics.thermal import ThermalModel, require_model
 from tdopf_jax._pytree import concrete, with_fields
+from tdopf_jax._topology import BusType
 
 TOLERANCE = 1e-8
 FLOAT32_TOLERANCE = 1e-4
@@ -68,7 +70,8 @@ def power_flow(
         release_q_limits: The same, and a unit returns to voltage control once its voltage has
             passed the set-point.
         islands: What becomes of buses with load or a unit and no path to a reference. With `fail`
-            there is no solution, and with `drop` the rest is solved.
+            there is no solution, and with `drop` the rest is solved. Under a distributed slack,
+            it is the reference that is dropped if it is cut off from most of the buses.
         after: Seconds. The result is then the state so long after `start`, whose temperatures the
             branches begin with, in place of the steady state. It fails if `start` did.
         steps: The even number of steps in time that `after` is cut into. Each is a power flow.
@@ -89,7 +92,7 @@ def power_flow(
     for name, value in (("tolerance", tolerance), ("max_iterations", max_iterations)):
         known = None if value is None else concrete(value)
         if known is not None and not (known.ndim == 0 and 0 <= known < np.inf):
-            raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}.")
+            raise InputError(Argument(name), f" must be a finite number, 0 or more, not {value!r}.")
     require_choice("islands", islands, ISLANDS)
     require_ratings(grid, heat)
     if after is not None:
@@ -109,6 +112,7 @@ def power_flow(
         q_limits=bool(q_limits),
         release_q_limits=bool(release_q_limits),
         islands=islands,
+        reference_may_strand=may_strand_reference(grid, islands),
         use_kernel=native.chosen(),
     )
     warn_of_low_bus(grid.topology, flow.vm)
@@ -117,7 +121,7 @@ def power_flow(
 
 def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
     require_model(heat)
-    if isinstance(heat, RatedRise) and heat.thermal_resistance is None:
+    if heat is not None and heat._by_rise_alone:
         rise, rating = concrete(heat.rise), concrete(grid.rating)
         if rise is not None and rating is not None and (rise > 0).any() and not rating.any():
             raise InputError(
@@ -127,7 +131,11 @@ def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
 
 
 @partial(
-    jax.jit, static_argnames=("steps", "q_limits", "release_q_limits", "islands", "use_kernel")
+    jax.jit,
+    static_argnames=(
+        *("steps", "q_limits", "release_q_limits"),
+        *("islands", "reference_may_strand", "use_kernel"),
+    ),
 )
 def solve_flow(
     grid: Grid,
@@ -141,6 +149,7 @@ def solve_flow(
     q_limits: bool = False,
     release_q_limits: bool = False,
     islands: str = "fail",
+    reference_may_strand: bool = False,
     use_kernel: bool,
 ) -> Flow:
     dtype = jnp.result_type(float)
@@ -171,17 +180,19 @@ def solve_flow(
     inputs["is_slack"] = one_at_each_bus(
         topology, running & at_reference & ~is_terminal, last=False
     )
-    if own.topology.n_dc_line and system.drops_islands:
-        inputs["running"] = without_broken_links(
-            own.topology, running, _cut_off(system, grid, inputs)
-        )
-    regulating = regulating_units(own.topology, inputs["running"])
-
-    def solve(step: Values, start: Start | None, looser: float = 1.0) -> Flow:
-        step = {**step, "tolerance": looser * inputs["tolerance"]}
-        return _solve(system, grid, {**inputs, **step}, regulating, start)
-
     with in_mesh_of((grid, inputs, start, after)):
+        solver: Solver = partial(_solve, grid)
+        if reference_may_strand:
+            solver = keeping_larger_part(solver, partial(_graph_of, solver), system, inputs)
+        if own.topology.n_dc_line and system.drops_islands:
+            cut_off = _graph_of(solver, system, inputs).cut_off
+            inputs["running"] = without_broken_links(own.topology, running, cut_off)
+        regulating = regulating_units(own.topology, inputs["running"])
+
+        def solve(step: Values, start: Start | None, looser: float = 1.0) -> Flow:
+            step = {**step, "tolerance": looser * inputs["tolerance"]}
+            return solver(system, {**inputs, **step}, regulating, start)
+
         if after is None or heat is None or start is None:
             flow = solve({}, start)
         else:
@@ -190,15 +201,15 @@ def solve_flow(
         return _with_losses_of_supply(system, own, split_off_terminals(own.topology, flow))
 
 
-def _cut_off(system: System, grid: Grid, inputs: dict[str, Array]) -> Array:
-    """By bus, from a solve that accepts its starting point."""
+def _graph_of(solver: Solver, system: System, inputs: dict[str, Array]) -> Flow:
+    """A solve that accepts its starting point, and so only finds what is cut off."""
     at_once = inputs | {"tolerance": jnp.full(1, jnp.inf, system.dtype)}
-    plain = jax.lax.stop_gradient((grid, at_once, jnp.zeros_like(inputs["running"])))
-    return _solve(replace(system, q_limits="none"), *plain, None).cut_off
+    plain = jax.lax.stop_gradient((at_once, jnp.zeros_like(inputs["running"])))
+    return jax.lax.stop_gradient(solver(replace(system, q_limits="none"), *plain, None))
 
 
 def _solve(
-    system: System, grid: Grid, inputs: dict[str, Array], regulating: Array, start: Start | None
+    grid: Grid, system: System, inputs: dict[str, Array], regulating: Array, start: Start | None
 ) -> Flow:
     topology = system.topology
     inputs = inputs | {

@@ -14,8 +14,8 @@ from jax import Array
 from tdopf_jax._flow.generators import units_by_bus
 from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.sums import take
-from tdopf_jax._grid import Topology
 from tdopf_jax._physics.branch import Values
+from tdopf_jax._topology import Topology
 
 
 def find_islands(topology: Topology, in_service: Array) -> Array:

@@ -4,11 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdopf_jax._grid import Topology
-from tdopf_jax._physics.branch import RATED_RISE, Law
-from tdopf_jax._physics.weather import IEEE_738
-
-LAWS = (RATED_RISE, IEEE_738)
+from tdopf_jax._physics.branch import Law
+from tdopf_jax._topology import Topology
 
 Q_LIMITS = ("none", "clamp", "release")
 

@@ -1,23 +1,17 @@
 """What a dispatch problem refuses, and why."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
-from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._flow.solve import require_ratings
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs
-from tdopf_jax._opf.formulation import OUTAGE_LIMITS
-from tdopf_jax._opf.interior.program import HIGHEST_POWER
+from tdopf_jax._opf.ipm.program import HIGHEST_POWER
 from tdopf_jax._opf.units import Units
-from tdopf_jax._physics.thermal import ThermalModel, air_field, require_model
+from tdopf_jax._physics.thermal import ThermalModel, require_model
 from tdopf_jax._pytree import arrays_for
-from tdopf_jax._security.limits import (
-    temperature_limits,
-)
+from tdopf_jax._security.criteria import Criteria
 
 
 def require_x64() -> None:
@@ -28,17 +22,6 @@ def require_x64() -> None:
         )
 
 
-def outage_kinds(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    """A name may hold several, with commas between them."""
-    if names is None:
-        return tuple(OUTAGE_LIMITS.values())
-    given = [names] if isinstance(names, str) else names
-    words = {word.strip().lower() for name in given for word in str(name).split(",")}
-    for word in words:
-        require_choice("outage limit", word, (*OUTAGE_LIMITS, "all", "none"))
-    return tuple(kind for word, kind in OUTAGE_LIMITS.items() if {word, "all"} & words)
-
-
 def counted(costs: Costs, units: Units) -> Costs:
     given, rows = len(costs.polynomial), units.topology.n_gen
     if given != rows:
@@ -46,11 +29,16 @@ def counted(costs: Costs, units: Units) -> Costs:
     return costs
 
 
-def reachable_temperatures(grid: Grid, heat: ThermalModel | None, given: Any) -> np.ndarray:
-    hottest = temperature_limits(grid, heat, given)
-    if heat is not None and np.all(hottest < np.min(getattr(heat, air_field(heat)))):
-        raise InputError("max_temperature is below the air temperature, so nothing can keep it.")
-    return hottest
+def check_temperatures(criteria: Criteria, heat: ThermalModel | None) -> None:
+    hottest = criteria.max_temperature
+    if hottest is None:
+        return
+    if heat is None:
+        raise InputError("A temperature limit needs a thermal model.")
+    if arrays_for(hottest, heat._air) is np and np.all(hottest < np.min(heat._air)):
+        raise InputError(
+            Argument("max_temperature"), " is below the air temperature, so nothing can keep it."
+        )
 
 
 def check_types(grid: Grid, costs: Costs, heat: ThermalModel | None) -> None:

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._errors import InputError
-from tdopf_jax._grid import Grid, Topology
+from tdopf_jax._grid import Grid
 from tdopf_jax._opf.settings import Control
 from tdopf_jax._opf.units import Units
 from tdopf_jax._pytree import arrays_for
+from tdopf_jax._topology import Topology
 
 CONTROLLED_LEAVES = ("gen_p", "gen_v", "shunt_b", "tap", "gen_q")
 _SEARCHED_VOLTAGES = (0.5, 1.5)

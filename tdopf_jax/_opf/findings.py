@@ -1,54 +1,170 @@
-"""An optimum in words and lists: what binds, what is broken, and what is at fault."""
+"""A dispatch in words and lists: what binds, what is broken, and what is at fault."""
 
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
 
 from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
-from tdopf_jax._opf.controls import CONTROLLED_LEAVES
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.interior.status import OpfStatus
-from tdopf_jax._opf.verdict import (
-    LimitReport,
-    Prices,
-    controls_at_limits,
-    describe_limit,
-    security_prices,
-    tight_limits,
-)
-from tdopf_jax._pytree import with_fields
-from tdopf_jax._security.limits import FEASIBLE
+from tdopf_jax._opf.margins import Margins, kind_and_row
+from tdopf_jax._opf.prices import Prices
+from tdopf_jax._opf.roles import Roles
+from tdopf_jax._pytree import HostOrTraced, with_fields
+from tdopf_jax._security.kinds import QUANTITIES, element_name, unit_scale
+from tdopf_jax._security.tolerances import BINDING, FEASIBLE
+from tdopf_jax._topology import Topology
 
-if TYPE_CHECKING:
-    from tdopf_jax._opf.optimum import Optimum
+_LEAST_SECURITY_PRICE, _LEAST_SHARE_OF_DEAREST = 1e-3, 1e-6
+"""In $/h a p.u., and of the dearest outage's. The barrier leaves less on limits that are slack."""
 
 
-def solved_grid(problem: Formulation, x: Any, flow: Flow) -> Grid:
-    """The network at these controls, with the outputs and voltages of its intact power flow."""
-    grid = _grid_at(problem, x)
-    if not flow.converged:
-        return grid
-    solved = {name: np.asarray(getattr(flow, name)) for name in ("gen_p", "gen_q", "vm", "va")}
-    kept = {name: np.where(np.isnan(v), getattr(grid, name), v) for name, v in solved.items()}
-    return with_fields(grid, **jax.device_put(kept))
+@dataclass(frozen=True)
+class LimitReport:
+    """A limit that binds or is broken. `excess` is in p.u., and negative inside the limit.
+
+    `shadow_price` is the $/h that one more `unit` of room would save; it is None away from a local
+    optimum. `cost` is what a priced violation adds to the objective, in $/h.
+    """
+
+    state: str
+    kind: str
+    element: str
+    value: float
+    bound: float
+    unit: str
+    excess: float
+    shadow_price: float | None = None
+    cost: float = 0.0
 
 
-_grid_at = jax.jit(Formulation.grid_at)
+@dataclass(frozen=True)
+class Findings:
+    """What `opf` and `solve` both say of a dispatch."""
+
+    limits: tuple[LimitReport, ...] = ()
+    """Those that are no control's own, the largest excess first."""
+    controls_at_limits: tuple[LimitReport, ...] = ()
+    security_prices: dict[str, float] = field(default_factory=dict)
+    """For each outage, dearest first, the $/h that 1 p.u. more room in its limits would save."""
+    failed_states: dict[str, str] = field(default_factory=dict)
+    lost_load: dict[str, float] = field(default_factory=dict)
+    """In MW, for each state that cuts some off."""
+
+    @classmethod
+    def of(cls, found: Margins, prices: Prices | None) -> "Findings":
+        names, outcome = found.problem.state_names, found.outcome
+        limits = _tight_limits(found, prices)
+        return cls(
+            limits,
+            _controls_at_limits(found, prices),
+            _security_prices(found.problem.grid.topology, limits),
+            {names[state]: Status(outcome.status[state]).label for state in found.unsolved},
+            {names[s]: float(outcome.lost_load[s]) for s in np.flatnonzero(outcome.lost_load > 0)},
+        )
+
+    def binding_outages(self, states: Sequence[str]) -> tuple[str, ...]:
+        tight = {limit.state for limit in self.limits}
+        return tuple(name for name in states[1:] if name in tight)
+
+    def summary(self, states: Sequence[str]) -> dict[str, Any]:
+        return {
+            "binding_outages": self.binding_outages(states),
+            "failed_states": self.failed_states,
+            "lost_load": self.lost_load,
+            "limits": [asdict(limit) for limit in self.limits],
+            "controls_at_limits": [asdict(limit) for limit in self.controls_at_limits],
+            "violations": [asdict(limit) for limit in self.limits if limit.excess > FEASIBLE],
+            "security_prices": self.security_prices,
+        }
 
 
-def limits_summary(
-    limits: tuple[LimitReport, ...], at_limits: tuple[LimitReport, ...], prices: dict[str, float]
-) -> dict[str, Any]:
-    """The keys that `opf` and `solve` both give about limits."""
-    return {
-        "limits": [asdict(limit) for limit in limits],
-        "controls_at_limits": [asdict(limit) for limit in at_limits],
-        "violations": [asdict(limit) for limit in limits if limit.excess > FEASIBLE],
-        "security_prices": prices,
-    }
+def _tight_limits(found: Margins, prices: Prices | None) -> tuple[LimitReport, ...]:
+    problem, near = found.problem, found.near
+    topology, names = problem.grid.topology, problem.state_names
+    roles, row_of_state = Roles.of_distinct(problem.layout.units, problem.states.disconnected)
+    is_set_point = {"gen_p": ~roles.balances, "vm": roles.holds_voltage}
+    price = 0.0 if problem.violation_price is None else float(problem.violation_price)
+    tight = near.excess > -BINDING
+    columns = near.state, *kind_and_row(problem, near.limit), near.value, near.bound, near.excess
+    entries, reports = zip(*(each[tight].tolist() for each in columns), strict=True), []
+    for state, kind, row, value, bound, excess in entries:
+        is_control = kind in is_set_point and is_set_point[kind][row_of_state[state], row]
+        if is_control and excess <= FEASIBLE:
+            continue
+        scale = unit_scale(topology, kind)
+        report = LimitReport(
+            state=names[state],
+            kind=kind,
+            element=element_name(topology, kind, row),
+            value=value * scale,
+            bound=bound * scale,
+            unit=QUANTITIES[kind].unit,
+            excess=excess,
+            shadow_price=None if prices is None else prices.of(kind, state, row) / scale,
+            cost=price * max(excess, 0.0) if state else 0.0,
+        )
+        reports.append(report)
+    return tuple(sorted(reports, key=lambda report: -report.excess))
+
+
+def _controls_at_limits(found: Margins, prices: Prices | None) -> tuple[LimitReport, ...]:
+    """The controls that have a range, and are at an end of it."""
+    x, layout, reports = found.x, found.problem.layout, []
+    topology = layout.topology
+    lower, upper = map(np.asarray, layout.limits(found.problem.grid))
+    bound = np.where(x - lower < upper - x, lower, upper)
+    rows = [(leaf, row) for leaf, own in layout.rows.items() for row in own.tolist()]
+    for index in np.flatnonzero((np.abs(x - bound) < BINDING * layout.base) & (lower < upper)):
+        leaf, row = rows[index]
+        kind, row = ("vm", topology.gen_bus[row]) if leaf == "gen_v" else (leaf, row)
+        scale = unit_scale(topology, kind)
+        report = LimitReport(
+            state="intact",
+            kind=kind,
+            element=element_name(topology, kind, row),
+            value=float(x[index]),
+            bound=float(bound[index]),
+            unit=QUANTITIES[kind].unit,
+            excess=float(-abs(x[index] - bound[index]) / scale),
+            shadow_price=None if prices is None else prices.of(kind, 0, row) / scale,
+        )
+        reports.append(report)
+    return tuple(reports)
+
+
+def _security_prices(topology: Topology, limits: Sequence[LimitReport]) -> dict[str, float]:
+    totals: dict[str, float] = {}
+    for limit in limits:
+        if limit.state != "intact" and limit.shadow_price:
+            price = limit.shadow_price * unit_scale(topology, limit.kind)
+            totals[limit.state] = totals.get(limit.state, 0.0) + price
+    least = max(_LEAST_SHARE_OF_DEAREST * max(totals.values(), default=0.0), _LEAST_SECURITY_PRICE)
+    dearest_first = sorted(totals.items(), key=lambda each: -each[1])
+    return {name: price for name, price in dearest_first if price > least}
+
+
+def faults_summary(
+    problem: Formulation, faults: Mapping[str, HostOrTraced], states: HostOrTraced
+) -> list[dict[str, Any]]:
+    """`faults` have a row for each of the `states`."""
+    names, topology = problem.state_names, problem.grid.topology
+    found = [
+        {
+            "state": names[states[place]],
+            "kind": kind,
+            "element": element_name(topology, kind, row),
+            "amount": excess[place, row] * unit_scale(topology, kind),
+            "unit": QUANTITIES[kind].unit,
+            "excess": abs(excess[place, row]),
+        }
+        for kind, excess in faults.items()
+        for place, row in np.argwhere(np.abs(excess) > FEASIBLE).tolist()
+    ]
+    return sorted(found, key=lambda fault: -fault["excess"])
 
 
 def further_units_summary(further: dict[int, str]) -> dict[str, Any]:
@@ -58,69 +174,14 @@ def further_units_summary(further: dict[int, str]) -> dict[str, Any]:
     )
 
 
-def _faults(problem: Formulation, found: "Optimum") -> list[dict[str, Any]]:
-    names, faults = problem.state_names, []
-    for kind, excess in found.faults.items():
-        for place, row in np.argwhere(np.abs(excess) > FEASIBLE).tolist():
-            element, unit, scale = describe_limit(problem, kind, row)
-            fault = {"state": names[found.states[place]], "kind": kind, "element": element}
-            faults.append(
-                fault
-                | {
-                    "amount": excess[place, row] * scale,
-                    "unit": unit,
-                    "excess": abs(excess[place, row]),
-                }
-            )
-    return sorted(faults, key=lambda fault: -fault["excess"])
+def solved_grid(problem: Formulation, x: HostOrTraced, flow: Flow) -> Grid:
+    """The network at these controls, with the outputs and voltages of its intact power flow."""
+    grid = _grid_at(problem.without_states(), x)
+    if not flow.converged:
+        return grid
+    solved = {name: np.asarray(getattr(flow, name)) for name in ("gen_p", "gen_q", "vm", "va")}
+    kept = {name: np.where(np.isnan(v), getattr(grid, name), v) for name, v in solved.items()}
+    return with_fields(grid, **jax.device_put(kept))
 
 
-def optimum_summary(problem: Formulation, found: "Optimum") -> dict[str, Any]:
-    names, covered = problem.state_names, np.flatnonzero(found.covered) + 1
-    limits: tuple[LimitReport, ...] = ()
-    at_limits, failed, controls = limits, {}, None
-    if found.converged:
-        grid = solved_grid(problem, found.x, found.flow)
-        held = problem.started_at(grid.vm, grid.va).with_outages(covered.tolist())
-        place = np.where(
-            np.isin(found.states, [0, *covered]), np.searchsorted([0, *covered], found.states), -1
-        )
-        prices = Prices(found.price_p, found.price_q, found.shadow_prices, place)
-        limits, status = tight_limits(held, found.x, prices)
-        at_limits = controls_at_limits(held, found.x, prices)
-        failed = {
-            name: Status(code).label
-            for name, code in zip(held.state_names, status, strict=True)
-            if code
-        }
-        controls = {leaf: getattr(grid, leaf) for leaf in CONTROLLED_LEAVES}
-    tight = {limit.state for limit in limits}
-    same = (
-        "cost",
-        "objective",
-        "feasible",
-        "max_violation",
-        "converged",
-        "iterations",
-        "stationarity",
-    )
-    return {
-        **{name: getattr(found, name) for name in (*same, "price_p", "price_q")},
-        "status": OpfStatus(int(found.status)).label,
-        "loss": found.flow.loss,
-        "controls": controls,
-        "x": dict(zip(problem.layout.names, found.x, strict=True)),
-        "outages": [names[state] for state in covered],
-        "binding_outages": [name for name in names[1:] if name in tight],
-        "islanding": problem.islanding,
-        "no_slack": problem.no_slack,
-        "not_secured": [
-            name for name, kept in zip(names[1:], found.covered, strict=True) if not kept
-        ],
-        "failed_states": failed,
-        **limits_summary(limits, at_limits, security_prices(limits, problem)),
-        **further_units_summary(problem.layout.units.further),
-        "faults": _faults(problem, found),
-        "solver_path": problem.solver_path,
-        **problem.grid.topology._labels,
-    }
+_grid_at = jax.jit(Formulation.grid_at)

@@ -1,29 +1,35 @@
-"""The limits that are nearly or wholly broken at some controls, in every state, and their slopes.
+"""The limits that are nearly or wholly broken at some controls, in many states, and their slopes.
 
 States go a batch at a time, so the memory does not grow with their number.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._heap import release_freed_memory
-from tdopf_jax._opf.formulation import VERDICT_TOLERANCE, Formulation
-from tdopf_jax._opf.states import states_at_once
-from tdopf_jax._pytree import with_fields
-from tdopf_jax._security import Contingency
-from tdopf_jax._security.limits import Limit
+from tdopf_jax._batches import each_batch, in_batches, joined, rows_at
+from tdopf_jax._flow import Flow
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._security.assess import Assessment, Outcome, states_at_once
+from tdopf_jax._security.contingency import Contingency
+from tdopf_jax._security.kinds import Limit, row_count
+from tdopf_jax._security.tolerances import BINDING, VERDICT_MISMATCH
 
 EVERY_VIOLATION = -1
 """In place of a limit: the sum of a state's violations."""
-_BATCHES_BETWEEN_RELEASES = 8
+NOT_SCREENED = -1
+"""In place of a power flow's status."""
+_SLOPES_AT_ONCE = 128
+"""A round asks for a few hundred, so a larger batch would be mostly padding."""
 
 
-class Margins(NamedTuple):
+class NearLimits(NamedTuple):
     """An entry for each limit that was found. `limit` counts through every kind's rows."""
 
     state: np.ndarray
@@ -31,108 +37,149 @@ class Margins(NamedTuple):
     value: np.ndarray
     bound: np.ndarray
     excess: np.ndarray
-    status: np.ndarray
-    """By state. One that fails has no entries."""
-
-    def by_state(self, combine: np.ufunc) -> np.ndarray:
-        """The violations of each state, combined; infinite where its power flow fails."""
-        total = np.where(self.status == 0, 0.0, np.inf)
-        combine.at(total, self.state, np.maximum(self.excess, 0.0))
-        return total
 
 
-def limit_kinds(problem: Formulation) -> dict[str, int]:
-    """Each kind's number of rows, in the order in which limits are counted."""
-    topology, kinds = problem.grid.topology, problem.kinds
-    by_branch = {
-        "flow": kinds.flow != "none",
-        "angle": kinds.angle,
-        "temperature": kinds.temperature,
-    }
-    rows = {"gen_p": topology.n_gen, "gen_q": topology.n_gen, "vm": topology.n_bus}
-    return rows | {kind: topology.n_branch for kind, applies in by_branch.items() if applies}
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """What fresh power flows make of one dispatch. No state is ever solved for it twice."""
+
+    problem: Formulation
+    """With the voltages that they start from."""
+    x: np.ndarray
+    within: float
+    """The p.u. that a limit may have to spare and be `near`."""
+    near: NearLimits
+    outcome: Outcome
+    """For each of the problem's states. One that was not screened counts as breaking nothing."""
+    intact: Flow
+
+    @property
+    def screened(self) -> np.ndarray:
+        return np.flatnonzero(self.outcome.status != NOT_SCREENED)
+
+    @property
+    def unsolved(self) -> np.ndarray:
+        return np.flatnonzero(self.outcome.status > 0)
+
+    def covering(self, states: Sequence[int] | np.ndarray) -> "Margins":
+        """For the intact network and just these states, solving those that it lacks."""
+        wanted = np.isin(np.arange(len(self.outcome.status)), [0, *states])
+        lacking = np.flatnonzero(wanted & (self.outcome.status == NOT_SCREENED))
+        near, outcome = self.near, self.outcome
+        if len(lacking):
+            more, new, _ = _screen(self.problem, self.x, self.within, lacking)
+            near, outcome = joined([near, more]), _placed(outcome, lacking, new)
+        kept = np.flatnonzero(wanted[near.state])
+        kept = kept[np.argsort(near.state[kept], kind="stable")]
+        outcome = _placed(
+            _unscreened(len(wanted)), wanted, rows_at(outcome, np.flatnonzero(wanted))
+        )
+        return replace(self, near=rows_at(near, kept), outcome=outcome)
+
+
+def _unscreened(count: int) -> Outcome:
+    return Outcome._make(
+        [np.full(count, NOT_SCREENED), *np.zeros((len(Outcome._fields) - 1, count))]
+    )
+
+
+def _placed(outcome: Outcome, states: np.ndarray, new: Outcome) -> Outcome:
+    columns = [np.array(column) for column in outcome]
+    for column, values in zip(columns, new, strict=True):
+        column[states] = values
+    return Outcome._make(columns)
+
+
+def first_limits(problem: Formulation) -> tuple[dict[str, int], int]:
+    """The number of each kind's first limit, and how many limits there are."""
+    kinds = problem.criteria.kinds
+    counts = [row_count(problem.grid.topology, kind) for kind in kinds]
+    *firsts, total = np.cumsum([0, *counts]).tolist()
+    return dict(zip(kinds, firsts, strict=True)), total
 
 
 def kind_and_row(problem: Formulation, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    kinds = limit_kinds(problem)
-    firsts = np.cumsum([0, *kinds.values()])
+    first_of = first_limits(problem)[0]
+    firsts = np.array(list(first_of.values()))
     index = np.searchsorted(firsts, limit, side="right") - 1
-    return np.array(list(kinds))[index], limit - firsts[index]
+    return np.array(list(first_of))[index], limit - firsts[index]
 
 
-def _joined(
-    problem: Formulation, limits: dict[str, Limit], read: Callable[[Limit], Array]
-) -> Array:
-    return jnp.concatenate([read(limits[kind]) for kind in limit_kinds(problem)])
+def _by_limit(found: Assessment, read: Callable[[Limit], Array]) -> Array:
+    return jnp.concatenate([read(limit) for limit in found.limits.values()])
+
+
+class _Batch(NamedTuple):
+    outcome: Outcome
+    value: Array
+    bound: Array
+    excess: Array
+    flow: Flow
+    """Of only the first state."""
 
 
 @jax.jit
-def _measure(
-    problem: Formulation, x: Array, outages: Contingency, is_outage: Array
-) -> tuple[Array, ...]:
+def _measure(problem: Formulation, x: Array, outages: Contingency) -> _Batch:
     grid = problem.grid_at(x)
 
-    def one(outage: Contingency, is_outage: Array) -> tuple[Array, ...]:
-        flow, limits = problem.solve_state(grid, outage, is_outage, None, VERDICT_TOLERANCE)
-        readers = lambda limit: limit.nearest()[0], lambda limit: limit.nearest()[1], Limit.excess
-        return flow.status, *(_joined(problem, limits, read) for read in readers)
+    def one(outage: Contingency) -> _Batch:
+        found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH)
+        readers = lambda limit: limit.value, Limit.nearest_bound, Limit.excess
+        value, bound, excess = (_by_limit(found, read) for read in readers)
+        return _Batch(found.outcome(), value, bound, excess, found.flow)
 
-    return jax.vmap(one)(outages, is_outage)
-
-
-@jax.jit
-def _slopes(
-    problem: Formulation, x: Array, outages: Contingency, is_outage: Array, limit: Array
-) -> Array:
-    def chosen(x: Array, outage: Contingency, is_outage: Array, limit: Array) -> Array:
-        grid = problem.layout.apply(problem.grid, x)
-        excess = _joined(
-            problem, problem.solve_state(grid, outage, is_outage, None)[1], Limit.excess
-        )
-        counts = jnp.where(limit == EVERY_VIOLATION, excess > 0, jnp.arange(len(excess)) == limit)
-        return jnp.sum(jnp.where(counts, excess, 0.0))
-
-    return jax.vmap(jax.grad(chosen), (None, 0, 0, 0))(x, outages, is_outage, limit)
+    batch = jax.vmap(one)(outages)
+    return batch._replace(flow=jax.tree.map(lambda values: values[:1], batch.flow))
 
 
-def _in_batches(
-    function: Callable[..., Any],
-    size: int,
-    problem: Formulation,
-    x: Any,
-    states: np.ndarray,
-    *rest: np.ndarray,
-) -> Iterator[tuple[int, Any]]:
-    """Each batch's first place and results. All have one shape, so they compile once."""
-    outages, shared = jax.device_get(problem.states.outages), with_fields(problem, states=None)
-    for count, first in enumerate(range(0, len(states), size), 1):
-        if count % _BATCHES_BETWEEN_RELEASES == 0:
-            release_freed_memory()
-        places = np.minimum(np.arange(first, first + size), len(states) - 1)
-        chosen = jax.tree.map(lambda rows: rows[states[places]], outages)  # noqa: B023
-        found = function(shared, x, chosen, states[places] > 0, *(each[places] for each in rest))
-        yield first, jax.tree.map(lambda values: np.asarray(values)[: len(states) - first], found)  # noqa: B023
+def _screen(
+    problem: Formulation, x: np.ndarray, within: float, states: np.ndarray
+) -> tuple[NearLimits, Outcome, Flow]:
+    """With the flow of the first of the `states`."""
+    # The size follows the problem alone, so that every screen of it is one compiled program.
+    size = min(states_at_once(problem.grid.topology), 1 << (len(problem.states) - 1).bit_length())
+    measure = partial(_measure, problem.without_states(), x)
+    outages = rows_at(jax.device_get(problem.states.outages), states)
+    near, outcomes, flows = [], [], []
+    for first, batch in each_batch(measure, size, outages):
+        place, limit = found = np.nonzero(batch.excess > -within)
+        figures = (np.asarray(each)[found] for each in (batch.value, batch.bound, batch.excess))
+        near.append(NearLimits(states[first + place], limit, *figures))
+        outcomes.append(batch.outcome)
+        flows += [] if first else [rows_at(batch.flow, 0)]
+    return joined(near), joined(outcomes), flows[0]
 
 
 def margins(
-    problem: Formulation, x: Any, within: float, states: np.ndarray | None = None
+    problem: Formulation,
+    x: np.ndarray,
+    states: Sequence[int] | np.ndarray,
+    within: float = BINDING,
 ) -> Margins:
-    """By a fresh power flow in each state, the limits with less than `within` p.u. to spare.
-
-    With `states`, the others are not solved, and count as far from any limit.
-    """
-    count, parts = len(problem.states), []
-    size = min(states_at_once(problem.grid.topology), 1 << (count - 1).bit_length())
-    states, statuses = np.arange(count) if states is None else states, np.zeros(count, np.int32)
-    for first, (status, value, bound, excess) in _in_batches(_measure, size, problem, x, states):
-        place, limit = near = np.nonzero(excess > -within)
-        statuses[states[first : first + size]] = status
-        parts.append((states[first + place], limit, value[near], bound[near], excess[near]))
-    return Margins._make([*map(np.concatenate, zip(*parts, strict=True)), statuses])
+    """In the intact network and these states."""
+    screened = np.union1d(0, np.array(states, int))
+    near, outcome, intact = _screen(problem, x, within, screened)
+    outcome = _placed(_unscreened(len(problem.states)), screened, outcome)
+    return Margins(problem, x, within, near, outcome, intact)
 
 
-def slopes(problem: Formulation, x: Any, states: np.ndarray, limits: np.ndarray) -> np.ndarray:
+@jax.jit
+def _slopes(problem: Formulation, x: Array, outages: Contingency, limits: Array) -> Array:
+    def chosen(x: Array, outage: Contingency, limit: Array) -> Array:
+        grid = problem.layout.apply(problem.grid, x)
+        excess = _by_limit(problem.assess(grid, outage), Limit.excess)
+        counts = jnp.where(limit == EVERY_VIOLATION, excess > 0, jnp.arange(len(excess)) == limit)
+        return jnp.sum(jnp.where(counts, excess, 0.0))
+
+    return jax.vmap(jax.grad(chosen), (None, 0, 0))(x, outages, limits)
+
+
+def slopes(at: Margins, states: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """(limit, control): of each limit's excess in its state, for a p.u. of each control."""
-    size = min(states_at_once(problem.grid.topology), 128)
-    parts = [part for _, part in _in_batches(_slopes, size, problem, x, states, limits)]
-    return np.nan_to_num(np.concatenate([np.zeros((0, len(x))), *parts])) * problem.layout.base
+    problem = at.problem
+    if not len(states):
+        return np.zeros((0, len(at.x)))
+    size = min(states_at_once(problem.grid.topology), _SLOPES_AT_ONCE)
+    outages = rows_at(jax.device_get(problem.states.outages), states)
+    found = in_batches(partial(_slopes, problem.without_states(), at.x), size, outages, limits)
+    return np.nan_to_num(found) * problem.layout.base

@@ -10,37 +10,34 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from tdopf_jax._errors import InputError, require_choice
-from tdopf_jax._flow import Flow, Status, native
-from tdopf_jax._flow.solve import ISLANDS
+from tdopf_jax._errors import InputError
+from tdopf_jax._flow import Flow, native
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.checks import (
+    check_temperatures,
     check_types,
     check_values,
     counted,
-    outage_kinds,
-    reachable_temperatures,
     require_x64,
 )
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.costs import Costs, CostShape, generation_cost, joined, padded, taken
-from tdopf_jax._opf.formulation import Evaluation, Formulation, evaluate, fresh_flows
+from tdopf_jax._opf.evaluation import Evaluation, evaluate, fresh_flows
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.listing import Listing, listed_states, with_own_states
 from tdopf_jax._opf.settings import Control
-from tdopf_jax._opf.states import states_for, with_terminals_named
+from tdopf_jax._opf.states import with_terminals_named
 from tdopf_jax._opf.units import Coupling, Flexible, Units, decides_roles
-from tdopf_jax._physics.parameters import require_transient
-from tdopf_jax._physics.ranges import out_of_range, range_fault
+from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import Numbers, arrays_for, pytree, with_fields
-from tdopf_jax._security import Outages, as_list, asks_for_all, select_outages
-from tdopf_jax._security.limits import (
-    FLOW_LIMITS,
-    OUTAGE_RATINGS,
-    Kinds,
-    screening_measure,
-)
+from tdopf_jax._security.criteria import Criteria
+from tdopf_jax._security.names import Outages, as_list, asks_for_all
+from tdopf_jax._security.options import SecurityOptions
+from tdopf_jax._security.screening import select_outages
 
 _PENALTY_PER_COST = 1e3
+"""About the ratio of the 30-bus study's penalty to its cost, at which the swarm fits the paper."""
 _UNCHANGED: Any = ...
 
 
@@ -80,6 +77,7 @@ class Problem:
     """
 
     _formulation: Formulation
+    _listing: Listing
 
     def __init__(
         self,
@@ -103,20 +101,10 @@ class Problem:
         couplings: Sequence[Coupling] = (),
         duration: float | None = None,
     ) -> None:
+        security = SecurityOptions.among(locals())
         require_x64()
-        require_choice("flow limit", flow_limit, FLOW_LIMITS)
-        require_choice("outage rating", outage_rating, OUTAGE_RATINGS)
-        require_choice("islands", islands, ISLANDS)
-        optional = {
-            "violation_price": violation_price,
-            "outage_vmin": outage_vmin,
-            "outage_vmax": outage_vmax,
-        }
-        for name, value in optional.items():
-            if value is not None and out_of_range(name, value):
-                raise InputError(range_fault(name, value))
-        if penalty is not None and not 0 < penalty < np.inf:
-            raise InputError(f"The penalty must be a positive number, not {penalty}.")
+        require_number("violation_price", violation_price)
+        require_number("penalty", penalty)
         check_types(grid, costs, heat)
         if arrays_for(grid, costs, heat) is not np:
             raise InputError("A Problem is made from known values. Trace them by problem.replace.")
@@ -124,52 +112,31 @@ class Problem:
         layout, costs = Layout.of(units, shunts, taps), padded(costs, units.topology.n_gen)
         case, grid, use_kernel = grid, units.grid(grid), native.chosen()
         check_values(grid, costs, heat)
-        if duration is not None:
-            require_transient(grid, heat, duration, "duration")
-        outages, measure = as_list(outages), screening_measure(flow_limit)
-        chosen = select_outages(
-            grid,
-            heat,
-            with_terminals_named(case, outages),
-            outage_rating=outage_rating,
-            flow_limit=measure,
-            islands=islands,
-        )
-        # As in a screen, `all-gens` is the case's own generators.
-        kept = [c for c in chosen if not (c.listed and c.gens and c.gens[0] >= units.in_case)]
-        states, hopeless = states_for(grid, units, kept, islands, use_kernel)
-        # Where a set-point can fail to hold, its limits are checked like any other.
-        set_points = not units.has_usual_slack or any(loss.gens for loss in states.losses)
-        hottest = reachable_temperatures(grid, heat, max_temperature)
+        criteria = Criteria.of(grid, heat, security)
+        check_temperatures(criteria, heat)
+
+        outages = as_list(outages)
+        chosen = select_outages(criteria, grid, heat, with_terminals_named(case, outages))
+        listing = Listing.of(chosen, may_drop=asks_for_all(outages))
         lower, upper = layout.box(grid)
+        if penalty is None:
+            penalty = _PENALTY_PER_COST * _typical_cost(grid, costs)
         formulation = Formulation(
             grid=grid,
             costs=costs,
             heat=_as_floats(heat),
+            criteria=criteria,
+            states=listed_states(criteria, grid, units, chosen, listing.may_drop, use_kernel),
+            violation_price=_as_floats(violation_price),
             lower=lower,
             upper=upper,
-            penalty=np.float64(
-                _PENALTY_PER_COST * _typical_cost(grid, costs) if penalty is None else penalty
-            ),
-            states=states,
-            max_temperature=hottest,
-            violation_price=None if violation_price is None else np.float64(violation_price),
-            outage_voltages=np.array(
-                [np.inf if outage_vmin is None else outage_vmin, outage_vmax or -np.inf], float
-            ),
-            duration=None if duration is None else np.float64(duration),
+            penalty=_as_floats(penalty),
             layout=layout,
             cost_shape=CostShape.of(costs, units.topology.gen_online, None),
-            kinds=Kinds.of(grid, flow_limit, hottest, set_points),
-            outage_kinds=outage_kinds(outage_limits),
-            islands=islands,
-            outage_rating=outage_rating,
-            islanding=tuple(each.name for each, why in hopeless.items() if why == Status.ISLANDED),
-            no_slack=tuple(each.name for each, why in hopeless.items() if why != Status.ISLANDED),
-            may_drop_outages=asks_for_all(outages),
             use_kernel=use_kernel,
         )
-        self.__dict__["_formulation"] = jax.device_put(formulation)
+        self.__dict__["_formulation"] = jax.device_put(_judging_set_points(formulation))
+        self.__dict__["_listing"] = listing
 
     def replace(
         self,
@@ -185,7 +152,9 @@ class Problem:
         Args:
             grid: The case's grid or the problem's own, with other loads, ratings or limits. While
                 its units' limits are traced, the units keep the roles that they have now, and
-                DC lines their losses.
+                DC lines their losses. With other elements in service, it gets the outages and
+                islands of a new problem. A traced `in_service` that cuts off other buses gives
+                the status `invalid_input`.
             costs: Other costs. While they are traced, a unit gains no kind of term that it lacks.
                 Further generator rows that are left out keep their costs.
             heat: Another thermal model, or None.
@@ -202,22 +171,17 @@ class Problem:
             costs = joined(costs, taken(old.costs, slice(units.in_case, None)))
         if decides_roles(grid) and arrays_for(costs._curves[1]) is np:
             units = units.reconsidered(grid, _priced_q(costs))
-        grid, costs = units.grid(grid), counted(costs, units)
+        given, grid, costs = grid, units.grid(grid), counted(costs, units)
+        if given.in_service is old.grid.in_service:
+            grid = with_fields(grid, in_service=given.in_service)
         check_values(grid, costs, heat)
-        duration = old.duration if duration is _UNCHANGED else duration
-        if duration is not None:
-            require_transient(grid, heat, duration, "duration")
-        hottest, has_hottest = old.max_temperature, old.kinds.temperature
-        if max_temperature is not _UNCHANGED and arrays_for(max_temperature, heat) is np:
-            hottest = reachable_temperatures(grid, heat, max_temperature)
-            has_hottest = bool(np.isfinite(hottest).any())
-        elif max_temperature is not _UNCHANGED:
-            given = np.inf if max_temperature is None else max_temperature
-            hottest, has_hottest = jnp.broadcast_to(given, hottest.shape).astype(float), True
-        if has_hottest and heat is None:
-            raise InputError("A temperature limit needs a thermal model.")
-        angles = [grid.angle_min, grid.angle_max]
-        has_angles = bool(np.isfinite(angles).any()) if arrays_for(angles) is np else True
+        criteria = old.criteria.with_duration(
+            grid, heat, old.criteria.duration if duration is _UNCHANGED else duration
+        )
+        if max_temperature is not _UNCHANGED:
+            criteria = criteria.with_max_temperature(grid, heat, max_temperature)
+        if max_temperature is not _UNCHANGED or heat is None:
+            check_temperatures(criteria, heat)
         layout = replace(old.layout, units=units)
         lower, upper = layout.box(grid)
         changed = replace(
@@ -225,20 +189,14 @@ class Problem:
             grid=grid,
             costs=costs,
             heat=_as_floats(heat),
+            criteria=criteria.for_grid(grid),
             lower=lower,
             upper=upper,
-            max_temperature=hottest,
-            duration=_as_floats(duration),
             layout=layout,
             cost_shape=CostShape.of(costs, units.topology.gen_online, old.cost_shape),
-            kinds=Kinds(
-                old.kinds.flow,
-                has_angles,
-                has_hottest,
-                old.kinds.set_points or not units.has_usual_slack,
-            ),
         )
-        return with_fields(self, _formulation=changed)
+        changed = with_own_states(changed, old, self._listing)
+        return with_fields(self, _formulation=_judging_set_points(changed))
 
     def __repr__(self) -> str:
         outages = len(self._formulation.states) - 1
@@ -322,6 +280,13 @@ def formulation_of(problem: Problem, caller: str) -> Formulation:
             f"{caller} takes a Problem, as from study.problem(), not {type(problem).__name__}."
         )
     return problem._formulation
+
+
+def _judging_set_points(problem: Formulation) -> Formulation:
+    """Only where a set-point can fail to hold are its limits checked like any other."""
+    loses_units = any(lost.gens for lost in problem.states.disconnected)
+    set_points = loses_units or not problem.layout.units.has_usual_slack
+    return replace(problem, criteria=with_fields(problem.criteria, set_points=set_points))
 
 
 def _as_floats(tree: Any) -> Any:

@@ -1,14 +1,13 @@
-"""What the optimiser may move, and how it searches."""
+"""What the optimiser may move, what it minimises, and when it stops."""
 
 import math
-from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from numbers import Real
 
-from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._errors import Argument, InputError, require_count
+from tdopf_jax._options import Options, option
 
 COSTS = ("quadratic", "valve-point")
-STARTS = ("seeded", "random")
 
 
 @dataclass(frozen=True)
@@ -34,84 +33,34 @@ class Control:
             raise InputError(f"A control's step cannot be {self.step}.")
 
 
-class Convergence(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Convergence(Options):
     """When the interior-point method stops."""
 
-    tolerance: float = 1e-8
-    max_iterations: int = 500
+    tolerance: float = option("The duality gap to stop at, as a share of the objective.", 1e-8)
+    max_iterations: int = option("The most interior-point iterations in one solve.", 500)
 
-    @classmethod
-    def checked(cls, tolerance: float, max_iterations: int) -> "Convergence":
+    def checked(self) -> "Convergence":
+        tolerance = self.tolerance
         if not isinstance(tolerance, Real) or not 0 < float(tolerance) < 1:
-            raise InputError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
-        require_count("max_iterations", max_iterations, 0)
-        return cls(float(tolerance), max_iterations)
-
-
-def require_count(name: str, value: object, least: int, most: int = 2**31 - 1) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+            raise InputError(
+                Argument("tolerance"), f" must be a number between 0 and 1, not {tolerance!r}."
+            )
+        require_count("max_iterations", self.max_iterations, 0)
+        return replace(self, tolerance=float(tolerance))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Search:
-    """The settings of PGPSO-DE, and of the polish after it.
-
-    Args:
-        trials: How many independent searches to run.
-        particles: The size of each swarm.
-        iterations: The length of each search.
-        seed: Of the random numbers. With its number, it decides a trial.
-        c1: The pull on a particle toward its own best point.
-        c2: The pull toward the swarm's best point.
-        inertia_start: The inertia weight at the first iteration.
-        inertia_end: The same at the last. It changes linearly in between.
-        velocity_limit: The paper's R: the longest move, as a share of each control's range.
-        mutation: The paper's F: the scale of a mutation in the differential evolution.
-        crossover: The paper's CR: the chance that a child takes each control from the mutant.
-        start: `random`, as in the paper, or `seeded`, around the smooth problem's optimum.
-        polish: Whether the best trials are then taken to a local optimum.
-    """
-
-    trials: int = 4
-    particles: int = 20
-    iterations: int = 100
-    seed: int = 0
-    c1: float = 2.05
-    c2: float = 2.05
-    inertia_start: float = 0.9
-    inertia_end: float = 0.4
-    velocity_limit: float = 0.15
-    mutation: float = 0.7
-    crossover: float = 0.5
-    start: str = "seeded"
-    polish: bool = True
-
-    def __post_init__(self) -> None:
-        require_count("trials", self.trials, 1)
-        require_count("particles", self.particles, 4)  # mutation takes three others
-        require_count("iterations", self.iterations, 1)
-        require_count("seed", self.seed, 0, 2**63 - 1)
-        require_choice("start", self.start, STARTS)
-        highest = dict.fromkeys(("c1", "c2", "inertia_start", "inertia_end"), 100)
-        for name, high in (highest | {"velocity_limit": 1, "mutation": 2, "crossover": 1}).items():
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not 0 <= float(value) <= high:
-                raise InputError(f"{name} must be from 0 to {high}, not {value!r}.")
-        if self.c1 + self.c2 < 4:
-            raise InputError("c1 + c2 must be at least 4, for the constriction factor to exist.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class PaperSearch(Search):
-    """The reading of the paper that fits its Table 2, for `reproduce`."""
-
-    inertia_start: float = 1.0
-    inertia_end: float = 0.5
-    start: str = "random"
-    undo_worse_moves: bool = True
-    """A particle that its move makes less fit goes back, before the differential evolution."""
+class DispatchOptions(Options):
+    cost: str = option(
+        "Which costs to use: the case's own, of any form, or the study's valve-point costs.",
+        "quadratic",
+        choices=COSTS,
+    )
+    load_vmax: float | None = option("Highest voltage of a bus with no generator, p.u.")
+    violation_price: float | None = option(
+        "Let limits be broken after an outage, at this many $/h a p.u. [default: the study's, or "
+        "never]",
+        key="violation_price",
+        stored=True,
+    )

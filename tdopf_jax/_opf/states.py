@@ -1,47 +1,56 @@
-"""The states that a dispatch must hold in: the intact network, and what each outage leaves."""
+"""The states that a dispatch must hold in: the intact network, and what each outage leaves.
 
-from collections.abc import Callable, Sequence
+A state goes by one number everywhere: 0 for the intact network, and k for a problem's outage k.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jax import Array
 
-from tdopf_jax._errors import InputError
 from tdopf_jax._flow import Status
-from tdopf_jax._flow.solve import solve_flow
-from tdopf_jax._grid import Grid, Topology
-from tdopf_jax._opf.units import Units
-from tdopf_jax._pytree import STATIC, pytree
-from tdopf_jax._security import Contingency, Outage, without
-from tdopf_jax._security.contingency import stacked
-from tdopf_jax._security.names import NO_OUTAGE, is_set, list_outages
-from tdopf_jax._security.selection import unsolvable
-
-_BUS_STATES_AT_ONCE = 2**19
+from tdopf_jax._grid import Grid
+from tdopf_jax._opf.units import Units, supplied_islands
+from tdopf_jax._pytree import STATIC, arrays_for, pytree, with_fields
+from tdopf_jax._security.connectivity import survey, unsolvable
+from tdopf_jax._security.contingency import Contingency, stacked
+from tdopf_jax._security.criteria import Criteria
+from tdopf_jax._security.names import NO_OUTAGE, Outage, is_set, list_outages
+from tdopf_jax._topology import Topology
 
 
-class Loss(NamedTuple):
+class Disconnected(NamedTuple):
     """What an outage takes away besides branches. It changes which variables a state has."""
 
     gens: tuple[int, ...] = ()
     buses: tuple[int, ...] = ()
+    unloaded: tuple[int, ...] = ()
+    """The buses that are still supplied, in an island that has lost all of its load."""
 
 
 @pytree
 @dataclass(frozen=True, eq=False)
 class States:
-    """The first is the intact network. Outages of single branches are values, and nothing more."""
+    """Outages of single branches are values and nothing more, so others do not recompile."""
 
     outages: Contingency
-    losses: tuple[Loss, ...] = field(metadata=STATIC)
+    disconnected: tuple[Disconnected, ...] = field(metadata=STATIC)
     labels: tuple[str | None, ...] = field(metadata=STATIC)
     """None where the name is that of the branch."""
+    may_drop: bool = field(default=False, metadata=STATIC)
+    """Whether `all` or `all-gens` was asked for, which mean every outage that can be secured."""
+    islanding: tuple[str, ...] = field(default=(), metadata=STATIC)
+    no_slack: tuple[str, ...] = field(default=(), metadata=STATIC)
+    """These two name the outages that are no states, since they leave no network to solve."""
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def after_outages(self) -> tuple[int, ...]:
+        return tuple(range(1, len(self)))
 
     def names(self, topology: Topology) -> tuple[str, ...]:
         rows = np.asarray(self.outages.branches).tolist()
@@ -50,44 +59,16 @@ class States:
             for label, row in zip(self.labels, rows, strict=True)
         )
 
-    def take(self, states: Sequence[int]) -> Self:
-        chosen = np.array(states, int)
-        return type(self)(
-            jax.tree.map(lambda rows: np.asarray(rows)[chosen], self.outages),
-            tuple(self.losses[state] for state in states),
-            tuple(self.labels[state] for state in states),
+    def take(self, states: Sequence[int], values_of: Any = None) -> Self:
+        """`values_of` may be traced: other states, that disconnect the same as these."""
+        chosen = np.array(states, int) if values_of is None else values_of
+        xp = arrays_for(self.outages, chosen)
+        return with_fields(
+            self,
+            outages=jax.tree.map(lambda rows: xp.asarray(rows)[chosen], self.outages),
+            disconnected=tuple(self.disconnected[state] for state in states),
+            labels=tuple(self.labels[state] for state in states),
         )
-
-
-def states_at_once(topology: Topology) -> int:
-    return max(8, _BUS_STATES_AT_ONCE // topology.n_bus)
-
-
-def over_states(topology: Topology, function: Callable[..., Any], *by_state: Any) -> Any:
-    """`jax.vmap`, a few states at a time where the working memory of all would be too much."""
-    count, at_once = len(jax.tree.leaves(by_state)[0]), states_at_once(topology)
-    if count <= at_once:
-        return jax.vmap(function)(*by_state)
-    rounds = -(-count // at_once)
-    chosen = np.minimum(np.arange(rounds * -(-count // rounds)), count - 1).reshape(rounds, -1)
-    found = jax.lax.map(
-        lambda own: jax.vmap(function)(*own), jax.tree.map(lambda x: x[chosen], by_state)
-    )
-    return jax.tree.map(lambda x: x.reshape(chosen.size, *x.shape[2:])[:count], found)
-
-
-@partial(jax.jit, static_argnums=(2, 3))
-def _graph_of(
-    grid: Grid, outages: Contingency, islands: str, use_kernel: bool
-) -> tuple[Array, Array]:
-    """Each state's status and cut-off buses, from a solve that accepts its starting point."""
-
-    def one(outage: Contingency) -> tuple[Array, Array]:
-        after = without(grid, outage)
-        flow = solve_flow(after, None, None, np.inf, islands=islands, use_kernel=use_kernel)
-        return flow.status, flow.cut_off
-
-    return over_states(grid.topology, one, outages)
 
 
 def with_terminals_named(case: Grid, outages: Sequence[str | int]) -> list[str | int]:
@@ -118,30 +99,47 @@ def _with_partners(units: Units, outage: Outage, gens: Sequence[int]) -> Outage:
 
 
 def states_for(
-    grid: Grid, units: Units, outages: Sequence[Outage], islands: str, use_kernel: bool
+    criteria: Criteria, grid: Grid, units: Units, outages: Sequence[Outage], use_kernel: bool
 ) -> tuple[States, dict[Outage, Status]]:
-    """With the outages that leave no network to solve. To name one is an error."""
+    """With the outages that leave no network to solve. Of those, the named ones stay states."""
     topology = grid.topology
     outages = [NO_OUTAGE, *(_with_partners(units, each, each.gens) for each in outages)]
-    statuses, cut_off = jax.device_get(_graph_of(grid, stacked(outages), islands, use_kernel))
-    if statuses[0]:
-        raise InputError(f"No dispatch can solve this network. {Status(statuses[0]).message}")
+    statuses, cut_off = jax.device_get(survey(criteria, grid, stacked(outages), use_kernel))
     statuses = np.array(statuses)
     coupled = {row for each in units.couplings for row in (each.gen, each.follows)}
     for state, outage in enumerate(outages if coupled else ()):
         # The power flow would make the end of a DC line the slack, as if it were a source.
-        if not statuses[state] and coupled & set().union(*units.taking_over(outage.gens)):
+        takers = set().union(*units.taking_over(outage.gens))
+        if state and not statuses[state] and coupled & takers:
             statuses[state] = Status.NO_SLACK
-    kept, losses, hopeless = [], [], unsolvable(outages, statuses)
+    left_out = unsolvable(outages, statuses)
+    if statuses[0]:
+        left_out[NO_OUTAGE] = Status(statuses[0])
+
+    islands, takes_power = supplied_islands(grid, units.references), _takes_power(grid)
+    kept, disconnected, labels = [], [], []
     for outage, dead in zip(outages, cut_off, strict=True):
-        if outage in hopeless:
+        if outage.listed and outage in left_out:
             continue
         stranded = np.flatnonzero(dead[topology.gen_bus] & topology.gen_online).tolist()
         stopped = _with_partners(units, outage, [*outage.gens, *stranded])
         kept.append(stopped if units.couplings else outage)
-        losses.append(Loss(stopped.gens, tuple(np.flatnonzero(dead).tolist())))
-    plain = [
-        each.branches and each.name == topology.branch_names[each.branches[0]] for each in kept
-    ]
-    labels = (None if is_plain else each.name for each, is_plain in zip(kept, plain, strict=True))
-    return States(stacked(kept), tuple(losses), tuple(labels)), hopeless
+        buses = tuple(np.flatnonzero(dead).tolist())
+        unloaded = _unloaded(islands, takes_power, dead) if buses else ()
+        disconnected.append(Disconnected(stopped.gens, buses, unloaded))
+        is_plain = outage.branches and outage.name == topology.branch_names[outage.branches[0]]
+        labels.append(None if is_plain else outage.name)
+    return States(stacked(kept), tuple(disconnected), tuple(labels)), left_out
+
+
+def _takes_power(grid: Grid) -> np.ndarray:
+    """By bus: whether it has load, a static injection, or a unit that can consume."""
+    topology = grid.topology
+    found = (np.asarray(grid.load_p) != 0) | (np.asarray(grid.static_p) != 0)
+    found[topology.gen_bus[topology.gen_online & (np.asarray(grid.p_min) < 0)]] = True
+    return found & topology._live_bus
+
+
+def _unloaded(islands: np.ndarray, takes_power: np.ndarray, dead: np.ndarray) -> tuple[int, ...]:
+    emptied = np.setdiff1d(islands[takes_power], islands[takes_power & ~dead])
+    return tuple(np.flatnonzero(np.isin(islands, emptied) & ~dead).tolist())

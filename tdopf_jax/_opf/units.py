@@ -14,9 +14,11 @@ import numpy as np
 
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow.dc_lines import with_dc_terminals
-from tdopf_jax._grid import BusType, Grid, Topology
+from tdopf_jax._grid import Grid
 from tdopf_jax._pytree import arrays_for, concrete, with_fields
+from tdopf_jax._security.connectivity import island_labels
 from tdopf_jax._security.names import running_gens
+from tdopf_jax._topology import BusType, Topology
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,7 @@ class Units:
         )
         if not (shares >= 0).all():
             raise InputError("A participation factor must be 0 or more.")
-        island = _islands(grid, topology.gen_bus[candidates])[topology.gen_bus]
+        island = supplied_islands(grid, topology.gen_bus[candidates])[topology.gen_bus]
         # Two fixed angles in one island would fix the flow between them, whatever it costs.
         leading = _widest(candidates, island[candidates], p_range)
         balancing = [
@@ -264,18 +266,13 @@ def _widest(rows: np.ndarray, group: np.ndarray, width: np.ndarray) -> np.ndarra
     return np.sort(rows[order][np.unique(group[order], return_index=True)[1]])
 
 
-def _islands(grid: Grid, references: np.ndarray) -> np.ndarray:
-    """A label for each bus."""
+def supplied_islands(grid: Grid, references: Sequence[int] | np.ndarray) -> np.ndarray:
+    """A label for each bus. With one reference, all that can be supplied is one island."""
     topology = grid.topology
-    if len(set(references.tolist())) <= 1:
+    if len(np.unique(references)) <= 1:
         return np.zeros(topology.n_bus, int)
-    from scipy.sparse import coo_array, csgraph
-
     known = concrete(grid.in_service)
-    closed = topology._live_branch & (True if known is None else known.astype(bool))
-    ends = topology.from_bus[closed], topology.to_bus[closed]
-    graph = coo_array((np.ones(closed.sum()), ends), shape=(topology.n_bus,) * 2)
-    return csgraph.connected_components(graph, directed=False)[1]
+    return island_labels(topology, topology._live_branch if known is None else known.astype(bool))
 
 
 def _check_couplings(couplings: Sequence[Coupling], generators: int) -> None:

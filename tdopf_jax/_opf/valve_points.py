@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.full_space.restriction import Restriction
+from tdopf_jax._opf.nlp.restriction import Restriction
 from tdopf_jax._pytree import arrays_for
 
 

@@ -7,16 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._errors import InputError
+from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._grid import Grid
-from tdopf_jax._physics import branch, weather
+from tdopf_jax._physics import branch
 from tdopf_jax._physics.branch import Law
 from tdopf_jax._physics.thermal import (
     USUAL_TIME_CONSTANT,
-    Ieee738,
     RatedRise,
     ThermalModel,
-    air_field,
     require_model,
 )
 from tdopf_jax._physics.transient import Conductors
@@ -28,7 +26,8 @@ def branch_parameters(grid: Grid, heat: ThermalModel | None) -> tuple[Law, dict[
     millions of them.
     """
     topology = grid.topology
-    model = _model_values(RatedRise(0.0) if heat is None else heat, topology.n_branch)
+    heat = RatedRise(0.0) if heat is None else heat
+    model = _model_values(heat, topology.n_branch)
     in_service = jnp.asarray(grid.in_service).astype(bool)
     if not topology._live_branch.all():
         in_service &= topology._live_branch
@@ -40,7 +39,7 @@ def branch_parameters(grid: Grid, heat: ThermalModel | None) -> tuple[Law, dict[
         "shift_sin": jnp.sin(shift),
         "in_service": in_service,
         "base_mva": as_real(topology.base_mva),
-        "ambient": model[air_field(heat)],
+        "ambient": model[heat._weather["ambient"]],
         "reference": model["reference"],
         "t_f": model["t_f"],
         "rise": jnp.where(given, 0.0, model["rise"]),
@@ -49,15 +48,7 @@ def branch_parameters(grid: Grid, heat: ThermalModel | None) -> tuple[Law, dict[
         "inertia": as_real(0.0),
         "recent": as_real(0.0),
     }
-    if not isinstance(heat, Ieee738):
-        return branch.RATED_RISE, _on_remaining_circuits(grid, p)
-
-    conductor = (model["diameter"] > 0) & (model["length"] > 0)
-    metres = 3 * jnp.where(conductor, model["length"], 1) * jnp.where(conductor, model["bundle"], 1)
-    p["rise"] = jnp.where(conductor, 0.0, p["rise"])
-    p["heat_per_loss"] = jnp.where(conductor, 1e6 * topology.base_mva / metres, p["heat_per_loss"])
-    p["always_heated"] = given | conductor
-    return weather.IEEE_738, _on_remaining_circuits(grid, p) | weather.parameters(model, conductor)
+    return heat._law, _on_remaining_circuits(grid, {**p, **heat._own_parameters(model, p)})
 
 
 def _on_remaining_circuits(grid: Grid, p: dict[str, Array]) -> dict[str, Array]:
@@ -98,30 +89,23 @@ def resistance(grid: Grid, heat: ThermalModel | None, temperature: Any) -> Array
 
 def conductors(grid: Grid, heat: ThermalModel) -> Conductors:
     """The capacity is NaN for a conductor whose own is not known."""
-    model, (law, _) = _model_values(heat, grid.topology.n_branch), branch_parameters(grid, heat)
-    lag, k = model["time_constant"], _coefficients(grid, heat)
-    capacity = jnp.maximum(jnp.where(jnp.isnan(lag), USUAL_TIME_CONSTANT, lag), 1e-9)
-    if isinstance(heat, Ieee738):
-        own = jnp.where(model["heat_capacity"] > 0, model["heat_capacity"], jnp.nan)
-        capacity = jnp.where(k["fixed_cooling"] > 0, capacity, own)
-    return Conductors(law, k, capacity)
+    model, coefficients = _model_values(heat, grid.topology.n_branch), _coefficients(grid, heat)
+    given = model["time_constant"]
+    time_constant = jnp.maximum(jnp.where(jnp.isnan(given), USUAL_TIME_CONSTANT, given), 1e-9)
+    return Conductors(heat._law, coefficients, heat._capacity(model, coefficients, time_constant))
 
 
 def require_transient(grid: Grid, heat: ThermalModel | None, seconds: Any, name: str) -> None:
     """Of what is known. `name` is the argument that gave the `seconds`."""
     known = concrete(seconds)
     if np.ndim(seconds) or not (known is None or (known.dtype.kind in "fiu" and known >= 0)):
-        raise InputError(f"{name} must be a number of seconds, 0 or more, not {seconds!r}.")
+        raise InputError(
+            Argument(name), f" must be a number of seconds, 0 or more, not {seconds!r}."
+        )
     if heat is None:
-        raise InputError(f"{name} needs a thermal model: give a rise or the weather.")
-    if not isinstance(heat, Ieee738):
-        return
-    capacity = np.nan if heat.heat_capacity is None else heat.heat_capacity
-    values = [concrete(each) for each in (grid.r, heat.diameter, heat.length, capacity)]
-    positive = [True if each is None else each > 0 for each in values]
-    lacking = np.broadcast_to(
-        positive[0] & positive[1] & positive[2] & ~np.array(positive[3]), grid.r.shape
-    )
+        raise InputError(Argument(name), " needs a thermal model: give a rise or the weather.")
+    r = concrete(grid.r)
+    lacking = np.broadcast_to(heat._lacks_capacity() & (r is None or r > 0), grid.r.shape)
     if lacking.any():
         names = ", ".join(grid.topology.branch_names[row] for row in np.flatnonzero(lacking)[:8])
         raise InputError(

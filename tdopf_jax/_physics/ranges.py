@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tdopf_jax._errors import InputError
+from tdopf_jax._errors import Argument, InputError
 
 # Central differences at the edge of a range step just outside it.
 _DIFFERENCE_STEP = 1e-2
@@ -19,6 +19,7 @@ _RANGES = {
     "t_f": (101.0, math.inf),  # resistance stays positive in the coldest air
     "thermal_resistance": _NOT_NEGATIVE,
     **dict.fromkeys(("time_constant", "heat_capacity", "duration"), _NOT_NEGATIVE),
+    **dict.fromkeys(("load_sigma", "ambient_sigma"), _NOT_NEGATIVE),
     "interval": _POSITIVE,
     "rating": _NOT_NEGATIVE,
     "default_rating": _POSITIVE,
@@ -51,8 +52,7 @@ def out_of_range(name: str, values: np.ndarray | float) -> np.ndarray:
     return ~(np.isfinite(values) & (values >= low) & (values <= high))
 
 
-def range_fault(name: str, value: float) -> str:
-    """Why a value that is out of range cannot be used."""
+def _requirement(name: str, value: float) -> str:
     low, high = _RANGES.get(name, _ANY)
     if not math.isfinite(value):
         allowed = "a finite number"
@@ -61,7 +61,18 @@ def range_fault(name: str, value: float) -> str:
     else:
         allowed = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
         allowed += _UNITS.get(name, "")
-    return f"{name} must be {allowed}, not {value:g}."
+    return f" must be {allowed}, not {value:g}."
+
+
+def range_fault(name: str, value: float) -> str:
+    """Why a value that is out of range cannot be used."""
+    return name + _requirement(name, value)
+
+
+def require_number(name: str, value: float | None) -> None:
+    """For an argument that is one number, or is left out."""
+    if value is not None and out_of_range(name, value):
+        raise InputError(Argument(name), _requirement(name, value))
 
 
 def require_in_range(name: str, values: np.ndarray | float) -> None:
@@ -70,4 +81,4 @@ def require_in_range(name: str, values: np.ndarray | float) -> None:
     values = np.asarray(values)
     outside = values[(values < low - _DIFFERENCE_STEP) | (values > high + _DIFFERENCE_STEP)]
     if outside.size:
-        raise InputError(range_fault(name, outside.flat[0]))
+        raise InputError(Argument(name), _requirement(name, outside.flat[0]))

@@ -2,9 +2,15 @@
 
 import dataclasses
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self, get_args
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._physics import branch, weather
+from tdopf_jax._physics.branch import Law, Values
 from tdopf_jax._physics.ranges import require_in_range
 from tdopf_jax._pytree import Numbers, concrete, pytree, with_fields
 
@@ -13,8 +19,19 @@ ALUMINIUM_T_F = 228.1
 USUAL_TIME_CONSTANT = 600.0
 
 
+def _span(value: Any) -> str:
+    low, high = np.nanmin(value), np.nanmax(value)
+    return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+
+
 @dataclass(frozen=True, eq=False)
 class _Model:
+    """The private members are all that the rest of the package may ask of a model's kind."""
+
+    _law: ClassVar[Law]
+    _weather: ClassVar[dict[str, str]]
+    """For each field of a scenario's weather that it takes, its own name for it."""
+
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
             known = None if value is None else concrete(value)
@@ -31,6 +48,30 @@ class _Model:
         for name in changes:
             require_choice(f"{type(self).__name__} field", name, vars(self))
         return dataclasses.replace(self, **changes)
+
+    @property
+    def _air(self) -> Any:
+        return getattr(self, self._weather["ambient"])
+
+    @property
+    def _by_rise_alone(self) -> bool:
+        """Whether nothing heats but by the rated rise."""
+        return False
+
+    def _has_conductor(self) -> Any:
+        """By branch, or None while that is traced."""
+        return False
+
+    def _lacks_capacity(self) -> Any:
+        """By branch, whether it is known to lack what a step in time needs."""
+        return False
+
+    def _own_parameters(self, values: Values, common: Values) -> Values:
+        """What its law has besides the `common` parameters, or in place of them."""
+        return {}
+
+    def _capacity(self, values: Values, coefficients: Values, time_constant: Array) -> Array:
+        return time_constant
 
 
 @pytree
@@ -59,6 +100,19 @@ class RatedRise(_Model):
     t_f: Numbers = ALUMINIUM_T_F
     thermal_resistance: Numbers | None = None
     time_constant: Numbers | None = None
+
+    _law: ClassVar = branch.RATED_RISE
+    _weather: ClassVar = {"ambient": "ambient"}
+    _with_time_constant: ClassVar = "Every branch"
+
+    @property
+    def _by_rise_alone(self) -> bool:
+        return self.thermal_resistance is None
+
+    def _in_words(self) -> str:
+        if self.thermal_resistance is not None:
+            return f"thermal resistances by branch, ambient {_span(self.ambient)} °C"
+        return f"rated rise {_span(self.rise)} °C, ambient {_span(self.ambient)} °C"
 
 
 @pytree
@@ -106,22 +160,60 @@ class Ieee738(_Model):
     heat_capacity: Numbers | None = None
     time_constant: Numbers | None = None
 
+    _law: ClassVar = weather.IEEE_738
+    _weather: ClassVar = {
+        "ambient": "air",
+        "wind_speed": "wind_speed",
+        "wind_angle": "wind_angle",
+        "irradiance": "irradiance",
+    }
+    _with_time_constant: ClassVar = "A branch with no conductor data"
+
+    def _in_words(self) -> str:
+        return f"IEEE 738, air {_span(self.air)} °C, wind {_span(self.wind_speed)} m/s"
+
+    def _has_conductor(self) -> Any:
+        diameter, length = concrete(self.diameter), concrete(self.length)
+        return None if diameter is None or length is None else (diameter > 0) & (length > 0)
+
+    def _lacks_capacity(self) -> Any:
+        capacity = concrete(np.nan if self.heat_capacity is None else self.heat_capacity)
+        has_conductor = self._has_conductor()
+        if capacity is None:
+            return False
+        return ~(capacity > 0) & (True if has_conductor is None else has_conductor)
+
+    def _own_parameters(self, values: Values, common: Values) -> Values:
+        conductor = (values["diameter"] > 0) & (values["length"] > 0)
+        length, bundle = (jnp.where(conductor, values[name], 1) for name in ("length", "bundle"))
+        watts_a_metre = 1e6 * common["base_mva"] / (3 * length * bundle)
+        return weather.parameters(values, conductor) | {
+            "rise": jnp.where(conductor, 0.0, common["rise"]),
+            "heat_per_loss": jnp.where(conductor, watts_a_metre, common["heat_per_loss"]),
+            "always_heated": common["always_heated"] | conductor,
+        }
+
+    def _capacity(self, values: Values, coefficients: Values, time_constant: Array) -> Array:
+        own = jnp.where(values["heat_capacity"] > 0, values["heat_capacity"], jnp.nan)
+        return jnp.where(coefficients["fixed_cooling"] > 0, time_constant, own)
+
 
 ThermalModel = RatedRise | Ieee738
+MODELS: tuple[type[ThermalModel], ...] = get_args(ThermalModel)
+LAWS = tuple(model._law for model in MODELS)
+WEATHER = tuple(dict.fromkeys(field for model in MODELS for field in model._weather))
+"""The fields of a scenario that some model takes."""
 
 
 def stored_model(values: dict[str, Any]) -> ThermalModel:
     """The model of a result file. Its ranges are not checked, since the file must always open."""
-    if "wind_speed" in values:
-        return with_fields(Ieee738(air=0.0, wind_speed=0.0, diameter=0.0, length=0.0), **values)
-    return with_fields(RatedRise(0.0), **values)
+    for model in MODELS:
+        defaults = {field.name: field.default for field in dataclasses.fields(model)}
+        if values.keys() <= defaults.keys():
+            return with_fields(object.__new__(model), **defaults | values)
+    raise InputError(f"No thermal model has the fields {', '.join(values)}.")
 
 
 def require_model(heat: Any) -> None:
     if heat is not None and not isinstance(heat, ThermalModel):
         raise InputError(f"The thermal model must be a RatedRise or an Ieee738, not {heat!r}.")
-
-
-def air_field(heat: ThermalModel | None) -> str:
-    """The two models name the air's temperature differently."""
-    return "air" if isinstance(heat, Ieee738) else "ambient"

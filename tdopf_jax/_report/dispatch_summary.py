@@ -7,22 +7,15 @@ import numpy as np
 
 from tdopf_jax._flow import Flow
 from tdopf_jax._grid import Grid
-from tdopf_jax._opf.interior.status import OpfStatus
+from tdopf_jax._opf.ipm.status import OpfStatus
 from tdopf_jax._report.parts import Part, counted, listed, number, shortened
 from tdopf_jax._report.summaries import MOST_GENERATORS, generator_table, hottest_branches
-from tdopf_jax._security.limits import FEASIBLE
+from tdopf_jax._security.kinds import QUANTITIES
+from tdopf_jax._security.tolerances import FEASIBLE
 
 Summary = Mapping[str, Any]
 """As in the JSON output. One from a file of version 1 lacks the keys about prices."""
 
-_LIMIT_NAMES = {
-    "gen_p": "active output",
-    "gen_q": "reactive output",
-    "vm": "voltage",
-    "shunt_b": "shunt",
-    "short_p": "active balance",
-    "short_q": "reactive balance",
-}
 _LEFT_OUT = {
     "not_secured": "no dispatch was found that secures them together with the rest",
     "islanding": "they cut buses off",
@@ -31,11 +24,15 @@ _LEFT_OUT = {
 
 
 def limit_name(limit: Mapping[str, Any]) -> str:
-    return _LIMIT_NAMES.get(limit["kind"], limit["kind"])
+    return QUANTITIES[limit["kind"]].label
 
 
 def dropped_outages(summary: Summary) -> list[str]:
     return [name for key in _LEFT_OUT for name in summary.get(key, ())]
+
+
+def _most_first(amounts: Mapping[str, float]) -> list[tuple[str, float]]:
+    return sorted(amounts.items(), key=lambda each: -each[1])
 
 
 def _verdict(summary: Summary) -> list[Part]:
@@ -69,7 +66,12 @@ def _verdict(summary: Summary) -> list[Part]:
             f"{worst['value']:.4f} {worst['unit']} against {worst['bound']:g}, "
             f"in state {worst['state']}."
         )
-    left_out = [
+    if lost := summary.get("lost_load"):
+        amounts = listed(f"{mw:g} MW in {state}" for state, mw in _most_first(lost))
+        verdict += f" LOAD IS LOST, and the limits cover only what is left: {amounts}."
+    status = OpfStatus[summary.get("status", "converged").upper()]
+    left_out = [f"The status is {status.label}. {status.message}"] * bool(status)
+    left_out += [
         f"NOT COVERED, {why}: {listed(summary[key])}."
         for key, why in _LEFT_OUT.items()
         if summary.get(key)
@@ -99,7 +101,7 @@ def _prices(grid: Grid, summary: Summary) -> list[Part]:
             f"Nodal prices from {price[low]:.4f} $/MWh at bus {buses[low]} to {price[high]:.4f} at "
             f"bus {buses[high]}."
         )
-    return parts
+    return parts + ([why] if (why := summary.get("no_prices")) else [])
 
 
 def _limit_tables(summary: Summary) -> list[Part]:
@@ -160,7 +162,7 @@ def opf_summary(
     grid: Grid, heated: bool, summary: Summary, flow: Flow, loading: np.ndarray
 ) -> list[Part]:
     """`flow` and `loading` are the intact network's."""
-    if not summary["converged"]:
+    if summary["controls"] is None:
         rows = [
             (
                 each["state"],

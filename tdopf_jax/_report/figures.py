@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from tdopf_jax._report.dispatch_summary import swarm_verdict
 from tdopf_jax._runs.reader import Run
-from tdopf_jax._security.limits import FEASIBLE
+from tdopf_jax._security.tolerances import FEASIBLE
 
 STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's name is a $

@@ -1,5 +1,6 @@
 """One power flow, in sentences and tables."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +9,8 @@ from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._report.parts import Part, counted, listed, number, shortened
 from tdopf_jax._report.summaries import generator_table, hottest_branches
-from tdopf_jax._security import is_rated
+from tdopf_jax._security.kinds import KINDS
+from tdopf_jax._security.loading import is_rated
 
 
 def flow_summary(
@@ -65,17 +67,15 @@ def _outside_limits(grid: Grid, broken: Mapping[str, np.ndarray]) -> str:
     def count(*kinds: str) -> int:
         return int(np.any([broken[k] for k in kinds if k in broken], axis=0).sum())
 
-    counts = {
-        "buses": count("vm"),
-        "generators": count("gen_p", "gen_q"),
-        "branches": count("flow") if is_rated(grid) else "none has a rating",
-    }
-    others = {
-        "temperatures": count("temperature"),
-        "angles": count("angle"),
-        "DC lines": count("dc_p", "dc_q_from", "dc_q_to"),
-    }
-    counts |= {name: found for name, found in others.items() if found}
+    always = {"buses": ("vm",), "generators": ("gen_p", "gen_q"), "branches": ("flow",)}
+    counts: dict[str, int | str] = {name: count(*kinds) for name, kinds in always.items()}
+    if not is_rated(grid):
+        counts["branches"] = "none has a rating"
+    others = defaultdict(list)
+    for kind in broken.keys() - set().union(*always.values()):
+        is_dc = KINDS[kind].axis == "dc_line"
+        others["DC lines" if is_dc else f"{KINDS[kind].label}s"].append(kind)
+    counts |= {name: count(*kinds) for name, kinds in sorted(others.items()) if count(*kinds)}
     return f"Outside their limits: {'; '.join(f'{name}, {n}' for name, n in counts.items())}."
 
 

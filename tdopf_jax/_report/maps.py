@@ -10,15 +10,15 @@ from tdopf_jax._runs.reader import Run
 
 
 def run_map(run: Run) -> list[Plot]:
-    """None for a solve that has no answer yet."""
+    """None for a solve that has no answer yet, or a series that stored too little."""
     if run.kind == "sweep":
         return [network_map(run.grid, *_of_sweep(run))]
-    if "loading" not in run:
+    if "loading" not in run or "vm" not in run:
         return []
-    temperature = np.fmax.reduce(run["temperature"]) if run.heat else None
+    temperature = np.fmax.reduce(run["temperature"]) if run.heat and "temperature" in run else None
     which = ", highest" * (len(run["loading"]) > 1)
     branches = branch_shading(temperature, np.fmax.reduce(run["loading"]), which)
-    if run.kind == "solve":
+    if run.kind == "solve" or "price_p" not in run:
         buses = bus_shading(run.get("price_p", np.nan), run["vm"][0])
     else:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of an empty mean

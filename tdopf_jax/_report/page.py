@@ -21,10 +21,11 @@ from tdopf_jax._report.series_figures import series_plots
 from tdopf_jax._report.series_summary import scenario_names, series_summary
 from tdopf_jax._report.sweep_figures import sweep_plots
 from tdopf_jax._report.sweep_summary import not_covered, sweep_inputs, sweep_summary
-from tdopf_jax._runs.files import PathLike, save
-from tdopf_jax._runs.layout import versions
+from tdopf_jax._runs.options import PathLike
 from tdopf_jax._runs.reader import Run, read_run
-from tdopf_jax._runs.statistics import QUANTILES
+from tdopf_jax._runs.storage.files import save
+from tdopf_jax._runs.storage.layout import versions
+from tdopf_jax._runs.sweep.statistics import QUANTILES
 
 FORMATS = ("png", "svg")
 PAGE = "report.html"
@@ -93,6 +94,7 @@ def write_report(
         *summaries.in_time(
             run.heat, run.settings.get("duration"), run.settings.get("carry", False)
         ),
+        *summaries.after_an_outage(run.settings if run.settings.get("outages") else {}),
     ]
     if not run.complete:
         parts.append(

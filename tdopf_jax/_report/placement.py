@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from tdopf_jax._grid import Topology
+from tdopf_jax._topology import Topology
 
 _ALL_PIVOTS, _PIVOTS = 300, 60
 """Up to the first number of buses, each is a pivot."""

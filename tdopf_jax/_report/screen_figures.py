@@ -8,7 +8,7 @@ from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._report.figures import BLUE, GREY, MOST_BRANCHES, Plot, canvas, name_ticks
 from tdopf_jax._report.network_map import Shading, network_map
-from tdopf_jax._security import Screening
+from tdopf_jax._security.screening import Screening
 
 
 def screen_plots(grid: Grid, heated: bool, ranking: Screening, intact: Flow) -> Iterator[Plot]:

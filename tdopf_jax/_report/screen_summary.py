@@ -7,10 +7,19 @@ import numpy as np
 from tdopf_jax._flow import Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._report.parts import Part, counted, listed, number, shortened
-from tdopf_jax._security import Screening, is_rated
-from tdopf_jax._security.screening import UNSOLVABLE
+from tdopf_jax._security.connectivity import UNSOLVABLE, is_unsolvable
+from tdopf_jax._security.loading import is_rated
+from tdopf_jax._security.screening import Screening
 
-_COUNTS = ("overloads", "voltage_violations", "overheated", "gen_violations", "lost_buses")
+_COUNTS = (
+    *("overloads", "voltage_violations", "overheated", "gen_violations", "other_violations"),
+    "lost_buses",
+)
+_SAID_IF_ANY = {
+    "overheated": "overheat a branch",
+    "gen_violations": "leave a unit past its limits",
+    "other_violations": "break another limit",
+}
 _FIGURES = (
     *("severity", "worst_loading", "violation", "worst_vm", "worst_vm_limit", "min_vm", "max_vm"),
     *("lost_load", "lost_generation"),
@@ -53,6 +62,7 @@ def _cells(entry: dict[str, Any]) -> dict[str, str]:
         "Worst bus": text("worst_bus"),
         "p.u.": number(entry["worst_vm"], 3),
         "Limit": number(entry["worst_vm_limit"], 3),
+        "Units past limits": text("gen_violations"),
         "Hottest": text("hottest_branch"),
         "°C": number(entry["hottest_temperature"], 1),
         "Load lost": number(entry["lost_load"], 1),
@@ -63,16 +73,16 @@ def _cells(entry: dict[str, Any]) -> dict[str, str]:
 def screen_summary(
     grid: Grid, heated: bool, ranking: Screening, rank_by: str, most: int
 ) -> list[Part]:
-    unsolvable = np.isin(ranking.status, UNSOLVABLE)
+    unsolvable = is_unsolvable(ranking.status)
     islanded, no_slack = (ranking.name[ranking.status == status] for status in UNSOLVABLE)
     failed = (ranking.status != Status.CONVERGED) & ~unsolvable
     dropping = ranking.name[ranking.lost_buses > 0]
-    overheating = np.count_nonzero(ranking.overheated)
+    counts = {what: np.count_nonzero(getattr(ranking, key)) for key, what in _SAID_IF_ANY.items()}
     parts: list[Part] = [
         f"{counted(len(ranking.name), 'outage')}: "
         f"{np.count_nonzero(ranking.overloads)} overload a branch, "
         f"{np.count_nonzero(ranking.voltage_violations)} break a voltage limit, "
-        + (f"{overheating} overheat a branch, " if overheating else "")
+        + "".join(f"{count} {what}, " for what, count in counts.items() if count)
         + f"{failed.sum()} have no solution, {len(islanded) + len(dropping)} cut buses off."
     ]
     if len(islanded):
@@ -87,6 +97,7 @@ def screen_summary(
         parts.append("No branch has a rating, so every severity is 0.")
 
     hidden = {"Violation" if rank_by == "severity" else "Severity"}
+    hidden |= set() if ranking.gen_violations.any() else {"Units past limits"}
     hidden |= set() if heated else {"Hottest", "°C"}
     hidden |= set() if len(dropping) else {"Load lost", "Generation lost"}
     shown = np.flatnonzero(~unsolvable).tolist()

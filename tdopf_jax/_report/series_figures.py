@@ -1,5 +1,6 @@
 """The plots of a series of optimal power flows."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,15 +25,16 @@ def _along_time(axes: Axes, run: Run) -> None:
     )
 
 
-def series_plots(run: Run) -> Iterator[Plot]:
-    def by_scenario(values: np.ndarray) -> np.ndarray:
-        """With gaps where the run is unfinished."""
-        whole = np.full(run.count, np.nan)
-        whole[run["scenario"]] = values
-        return whole
+def _by_scenario(run: Run, values: np.ndarray) -> np.ndarray:
+    """With gaps where the run is unfinished."""
+    whole = np.full(run.count, np.nan)
+    whole[run["scenario"]] = values
+    return whole
 
+
+def series_plots(run: Run) -> Iterator[Plot]:
     figure, axes = canvas()
-    axes.plot(by_scenario(run["cost"]), color=BLUE, drawstyle="steps-mid", label="cost")
+    axes.plot(_by_scenario(run, run["cost"]), color=BLUE, drawstyle="steps-mid", label="cost")
     if len(failed := run["scenario"][run["feasible"] == 0]):
         bottom = axes.get_xaxis_transform()
         axes.plot(
@@ -48,28 +50,16 @@ def series_plots(run: Run) -> Iterator[Plot]:
     _along_time(axes, run)
     yield Plot("cost", "The least cost in each scenario.", figure)
 
-    figure, axes = canvas()
-    prices = run["price_p"][:, run.grid.topology._live_bus]
-    low, middle, high = map(by_scenario, np.quantile(prices, [0, 0.5, 1], axis=1))
-    axes.fill_between(
-        range(run.count),
-        low,
-        high,
-        step="mid",
-        color=BLUE,
-        alpha=0.25,
-        linewidth=0,
-        label="all buses",
-    )
-    axes.plot(middle, color=BLUE, drawstyle="steps-mid", label="median")
-    axes.set_ylabel("Nodal price, $/MWh")
-    legend_above(axes)
-    _along_time(axes, run)
-    yield Plot("prices", "The nodal prices in each scenario.", figure)
+    if "price_p" in run:
+        yield _prices(run)
 
     # The network's limits come first, since a unit is nearly always at one of its own.
     binding = sorted(
-        (run.summary or {}).get("binding", ()),
+        (
+            each
+            for each in (run.summary or {}).get("binding", ())
+            if f"shadow_{each['kind']}" in run
+        ),
         key=lambda each: each["kind"] in ("gen_p", "gen_q", "vm"),
     )
     if binding := binding[:_MOST_LIMITS]:
@@ -88,3 +78,26 @@ def series_plots(run: Run) -> Iterator[Plot]:
         axes.grid(axis="y", visible=False)
         _along_time(axes, run)
         yield Plot("binding", "When each limit binds, intact or after an outage.", figure)
+
+
+def _prices(run: Run) -> Plot:
+    figure, axes = canvas()
+    prices = run["price_p"][:, run.grid.topology._live_bus]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of no price at all
+        spread = np.nanquantile(prices, [0, 0.5, 1], axis=1)
+    low, middle, high = (_by_scenario(run, each) for each in spread)
+    axes.fill_between(
+        range(run.count),
+        low,
+        high,
+        step="mid",
+        color=BLUE,
+        alpha=0.25,
+        linewidth=0,
+        label="all buses",
+    )
+    axes.plot(middle, color=BLUE, drawstyle="steps-mid", label="median")
+    axes.set_ylabel("Nodal price, $/MWh")
+    legend_above(axes)
+    _along_time(axes, run)
+    return Plot("prices", "The nodal prices in each scenario.", figure)

@@ -1,39 +1,49 @@
 """The optimal power flows of many scenarios, in sentences and tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from tdopf_jax._opf.interior.status import OpfStatus
+from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._report.dispatch_summary import limit_name
 from tdopf_jax._report.parts import Part, counted, listed, number, shortened
 from tdopf_jax._report.sweep_summary import not_covered
 
 
 def series_summary(
-    names: Sequence[str], arrays: Any, findings: Mapping[str, Any] | None
+    name: Callable[[int], str], arrays: Any, findings: Mapping[str, Any] | None
 ) -> list[Part]:
-    """`names` and `arrays` are by scenario. Only a complete run has `findings`."""
+    """`name` and `arrays` are by scenario. Only a complete run has `findings`."""
     cost, status, feasible = arrays["cost"], arrays["status"], arrays["feasible"].astype(bool)
     parts: list[Part] = [f"FEASIBLE in {feasible.sum():,} of {counted(len(cost), 'scenario')}."]
     failures = [
-        (names[row], OpfStatus(status[row]).label if status[row] else "limits are broken")
+        (
+            name(row),
+            "limits are broken" if is_optimal(status[row]) else OpfStatus(status[row]).label,
+        )
         for row in np.flatnonzero(~feasible).tolist()
     ]
+    if findings and (losing := findings.get("scenarios_losing_load")):
+        parts[0] = (
+            f"{parts[0]} LOAD IS LOST in {losing:,}, up to {findings['most_lost_load']:g} MW, and "
+            "the limits cover only what is left."
+        )
     parts += shortened("NOT FEASIBLE", ("Scenario", "Cause"), failures, 2)
     if np.isnan(cost).all():
         return parts
     low, high = int(np.nanargmin(cost)), int(np.nanargmax(cost))
     among = f" in the {np.isfinite(cost).sum():,} with an optimum" if np.isnan(cost).any() else ""
     parts.append(
-        f"Cost from {cost[low]:.4f} $/h at {names[low]} to {cost[high]:.4f} at {names[high]}. "
+        f"Cost from {cost[low]:.4f} $/h at {name(low)} to {cost[high]:.4f} at {name(high)}. "
         f"The mean is {np.nanmean(cost):.4f}{among}."
     )
     if findings is None:
         return parts
     least, most = (np.array(findings[key], float) for key in ("least_price_p", "most_price_p"))
-    parts.append(f"Nodal prices from {np.nanmin(least):.4f} to {np.nanmax(most):.4f} $/MWh.")
+    if np.isfinite(least).any():
+        parts.append(f"Nodal prices from {np.nanmin(least):.4f} to {np.nanmax(most):.4f} $/MWh.")
+    parts += [why] if (why := findings.get("no_prices")) else []
     parts += not_covered(findings)
     if dropped := findings["not_secured"]:
         often = listed(f"{name} (in {count:,})" for name, count in dropped.items())
@@ -54,5 +64,11 @@ def series_summary(
     return parts + shortened("Binding limits", columns, rows, 3)
 
 
-def scenario_names(times: np.ndarray | None, numbers: np.ndarray) -> list[str]:
-    return [f"scenario {row}" if times is None else str(times[row]) for row in numbers]
+def scenario_names(times: np.ndarray | None, numbers: np.ndarray | None) -> Callable[[int], str]:
+    """By place among the scenarios with these `numbers`, or else among all."""
+
+    def name(place: int) -> str:
+        number = place if numbers is None else numbers[place]
+        return f"scenario {number}" if times is None else str(times[number])
+
+    return name

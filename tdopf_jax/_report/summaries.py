@@ -1,30 +1,21 @@
 """What an engineer reads first: the verdict, then the figures, then what binds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from tdopf_jax._grid import Grid
-from tdopf_jax._physics.thermal import USUAL_TIME_CONSTANT, Ieee738, ThermalModel
-from tdopf_jax._report.parts import Part, counted, number, shortened
+from tdopf_jax._physics.thermal import USUAL_TIME_CONSTANT, ThermalModel
+from tdopf_jax._report.parts import Part, counted, listed, number, shortened
+from tdopf_jax._security.kinds import KINDS
 from tdopf_jax._security.names import running_gens
 
 HOTTEST, MOST_GENERATORS = 5, 40
 
 
 def heating(heat: ThermalModel | None) -> str:
-    def span(value: Any) -> str:
-        low, high = np.nanmin(value), np.nanmax(value)
-        return f"{low:g}" if low == high else f"{low:g} to {high:g}"
-
-    if heat is None:
-        return "no heating (give --rise to turn it on)"
-    if isinstance(heat, Ieee738):
-        return f"IEEE 738, air {span(heat.air)} °C, wind {span(heat.wind_speed)} m/s"
-    if heat.thermal_resistance is not None:
-        return f"thermal resistances by branch, ambient {span(heat.ambient)} °C"
-    return f"rated rise {span(heat.rise)} °C, ambient {span(heat.ambient)} °C"
+    return "no heating (give --rise to turn it on)" if heat is None else heat._in_words()
 
 
 def heading(
@@ -47,9 +38,21 @@ def in_time(heat: ThermalModel | None, duration: float | None, carry: bool = Fal
     if duration is not None:
         said.append(f"After an outage, temperatures are those reached in {duration:g} s.")
     if said and heat is not None and heat.time_constant is None:
-        which = "A branch with no conductor data" if isinstance(heat, Ieee738) else "Every branch"
+        which = heat._with_time_constant
         said.append(f"{which} has the default time_constant of {USUAL_TIME_CONSTANT:g} s.")
     return [" ".join(said)] if said else []
+
+
+def after_an_outage(settings: Mapping[str, Any]) -> list[Part]:
+    """Says so where the limits after an outage are milder. `settings` are as in a result file."""
+    said = []
+    if (kinds := settings.get("outage_limits")) is not None:
+        words = [KINDS[kind].word for kind in kinds]
+        said.append(f"only these limits hold: {listed(words)}" if words else "no limit holds")
+    for key, move in (("outage_vmin", "fall"), ("outage_vmax", "rise")):
+        if key in settings:
+            said.append(f"a voltage may {move} to {settings[key]:g} p.u.")
+    return [f"After an outage, {'; '.join(said).removesuffix('.')}."] if said else []
 
 
 def generator_table(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:

@@ -9,12 +9,19 @@ from tdopf_jax._flow import Status
 from tdopf_jax._grid import Grid
 from tdopf_jax._report.parts import Part, Table, counted, listed, number, shortened
 from tdopf_jax._report.summaries import HOTTEST
-from tdopf_jax._security import is_rated
+from tdopf_jax._runs.sweep.events import OTHER_EVENTS
+from tdopf_jax._security.loading import is_rated
 
 UNSOLVED_AS_WORST = (
     "A state with no solution counts as breaking every limit, and as worse than any that solved. "
     "Only the low end of an interval takes it as harmless."
 )
+_OTHER_EVENTS = {
+    "reactive": "A unit past its reactive limits",
+    "slack": "A unit past its active limits",
+    "lost_load": "Lost load",
+    "anything": "Any of these, or insecure",
+}
 
 
 def sweep_inputs(settings: Mapping[str, Any], max_temperature: np.ndarray) -> str:
@@ -65,6 +72,17 @@ def _percent(estimate: np.ndarray) -> tuple[str, str]:
     return value, f"{low} to {high}"
 
 
+def _other_chances(arrays: Mapping[str, Any]) -> list[Part]:
+    if "other_chance" not in arrays or np.isnan(chances := arrays["other_chance"][-1]).all():
+        return ["The other kinds of limit were not counted: an earlier release began this run."]
+    events = arrays.get("other_event", OTHER_EVENTS)
+    rows = [
+        (_OTHER_EVENTS.get(event, f"A broken {event} limit"), *_percent(chance))
+        for event, chance in zip(events, chances, strict=True)
+    ]
+    return [Table("Not counted as insecure", ("In any state", "%", "95% interval"), rows)]
+
+
 def sweep_summary(
     grid: Grid,
     heated: bool,
@@ -79,6 +97,7 @@ def sweep_summary(
     parts: list[Part] = [
         f"Chance that a scenario is insecure: {insecure}% (95% interval {interval}). Insecure is "
         "a broken rating, temperature limit or voltage limit, or no solution, in any state.",
+        *_other_chances(arrays),
         f"{converged:,} of {counted(samples, 'scenario')} converged"
         + (f" in all {len(states)} states." if len(states) > 1 else "."),
     ]

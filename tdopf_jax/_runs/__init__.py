@@ -1,1 +1,1 @@
-"""Blocks of trials or scenarios, devices and workers, and result files."""
+"""One runner, the files that it writes, and a folder for each kind of job."""

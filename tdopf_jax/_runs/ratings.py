@@ -13,15 +13,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tdopf_jax._batches import rows_at
 from tdopf_jax._cases import read_scenarios
-from tdopf_jax._errors import InputError, ModelWarning
+from tdopf_jax._errors import Argument, InputError, ModelWarning
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.ampacity import ampacity
 from tdopf_jax._physics.parameters import conductors, require_transient
-from tdopf_jax._physics.thermal import ThermalModel
-from tdopf_jax._runs.files import PathLike, save
-from tdopf_jax._runs.given import WEATHER, in_scenario, model_for, rows_of, times_of
-from tdopf_jax._security.limits import temperature_limits
+from tdopf_jax._physics.thermal import WEATHER, ThermalModel
+from tdopf_jax._runs.options import PathLike
+from tdopf_jax._runs.scenarios import in_scenario, model_for, times_of
+from tdopf_jax._runs.storage.files import save
+from tdopf_jax._security.criteria import temperature_limits
 
 EMERGENCY_SECONDS = 900.0
 _RATINGS_AT_ONCE = 2**16
@@ -119,13 +121,17 @@ def line_ratings(
     rows = np.flatnonzero(~np.isnan(ampacity(grid, heat, normal)))
     if not len(rows):
         raise InputError(
-            "No branch both heats and has a max_temperature, so there is none to rate."
+            "No branch both heats and has a max_temperature, so there is none to rate.",
+            about="max_temperature",
         )
     if not duration > 0:
-        raise InputError("duration must be more than 0: in no time, no current heats a branch.")
+        raise InputError(
+            Argument("duration"), " must be more than 0: in no time, no current heats a branch."
+        )
     if not (np.isfinite(emergency) & (emergency >= normal))[rows].all():
         raise InputError(
-            "emergency_temperature must be finite, and no lower than each line's normal limit."
+            Argument("emergency_temperature"),
+            " must be finite, and no lower than each line's normal limit.",
         )
     given = read_scenarios(scenarios, grid, heat)
     if not (fields := set(given.fields) & set(WEATHER)):
@@ -142,7 +148,7 @@ def line_ratings(
     )
     size, parts = min(max(_RATINGS_AT_ONCE // grid.topology.n_branch, 1), len(given)), []
     for start in range(0, len(given), size):
-        own = rows_of(given.read(start, start + size), np.arange(size))
+        own = rows_at(given.read(start, start + size), np.arange(size))
         parts.append(
             np.asarray(_amperes(grid, heat, limits, {k: own[k] for k in fields}))[..., rows]
         )

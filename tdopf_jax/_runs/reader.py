@@ -18,10 +18,12 @@ from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import with_fields
-from tdopf_jax._runs import layout, version_1
-from tdopf_jax._runs.risks import ARRAYS
-from tdopf_jax._runs.store import PathLike, finished_blocks, open_result, read_block
-from tdopf_jax._runs.tally import Tally, limited_elements
+from tdopf_jax._runs.options import PathLike
+from tdopf_jax._runs.storage import layout
+from tdopf_jax._runs.storage.store import finished_blocks, open_result, read_block
+from tdopf_jax._runs.sweep import version_1
+from tdopf_jax._runs.sweep.risks import ARRAYS, OTHER_ARRAYS
+from tdopf_jax._runs.sweep.tally import Tally, limited_elements
 
 _WIRING = ("bus_number", "from_bus", "to_bus", "gen_bus", "base_mva")
 
@@ -76,6 +78,7 @@ class Run(Mapping[str, np.ndarray]):
         )
         if self._blocks and self.kind == "sweep":
             self._in_blocks += [*ARRAYS, "converged"]
+            self._in_blocks += OTHER_ARRAYS if "other_event" in self._names else ()
         if self.kind == "sweep" and self.format_version == 1 and (self.summary or {}).get("failed"):
             warnings.warn(
                 f"{self.path.name} has format version 1, whose stored chances, quantiles and means "
@@ -105,7 +108,7 @@ class Run(Mapping[str, np.ndarray]):
                 return layout.load(file[name])
         if not all(path.exists() for path in self._blocks.values()):
             raise InputError(f"{self.path} has finished since it was opened: read it again.")
-        if name in (*ARRAYS, "converged"):
+        if name in (*ARRAYS, *OTHER_ARRAYS, "converged"):
             return np.asarray(self._estimates[name])
         if name == self._item:
             return np.concatenate([np.arange(*span) for span in self._blocks])
@@ -118,9 +121,7 @@ class Run(Mapping[str, np.ndarray]):
         """A sweep's figures with the failures allowed for, whatever its version and progress."""
         if self.complete and self.format_version > 1:
             return self
-        limits = self["problem/outage_rating"], self["problem/max_temperature"]
-        flow_limit = self.settings.get("flow_limit", "terminal")
-        limited = limited_elements(self.grid, *limits, len(self["state"]), flow_limit)
+        limited = limited_elements(self.grid, self.__getitem__, self.settings)
         if self.complete:
             return version_1.finished_estimates(self.__getitem__, limited)
         tally = Tally(np.append(self["typical/temperature"], self["typical/loss"]), limited)

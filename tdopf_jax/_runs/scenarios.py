@@ -1,99 +1,57 @@
-"""Blocks of sweep scenarios: drawing them, solving every state, and counting on the device."""
+"""A run's scenarios: the rows of a file, and normal draws on top of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._flow import Flow, Status
-from tdopf_jax._flow.low_voltage import LOW_VOLTAGE
-from tdopf_jax._flow.solve import Start, solve_flow
-from tdopf_jax._flow.sums import scatter_add
-from tdopf_jax._flow.through_time import failing_with
-from tdopf_jax._grid import Grid
-from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel, air_field
-from tdopf_jax._pytree import STATIC, pytree
-from tdopf_jax._runs.blocks import item_key, on_devices, rounds, to_devices
-from tdopf_jax._runs.given import in_scenario, rows_of
-from tdopf_jax._runs.statistics import Bins, deviation_scale
-from tdopf_jax._runs.store import Block
-from tdopf_jax._runs.tally import REAL_SUMS
-from tdopf_jax._security import Contingency, loading, without
-from tdopf_jax._security.limits import Kinds, broken_limits
+from tdopf_jax._cases import Scenarios, read_scenarios
+from tdopf_jax._errors import InputError, require_choice, require_count
+from tdopf_jax._grid import LEAVES, Grid
+from tdopf_jax._physics.ranges import require_number
+from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, WEATHER, RatedRise, ThermalModel
+from tdopf_jax._pytree import STATIC, pytree, with_fields
+from tdopf_jax._runs.groups import item_key
+from tdopf_jax._runs.options import LOAD_SIGMA, SAMPLES, SamplingOptions
+from tdopf_jax._runs.storage.layout import Variable, labels
 
 INPUT_FIELDS = {"load_p": ("bus", "MW"), "load_q": ("bus", "MVAr"), "ambient": ("branch", "degC")}
-"""What a sweep can store of each scenario's inputs."""
-
-Arrays = dict[str, Array]
-
-
-class SolverRules(NamedTuple):
-    """The static arguments of `solve_flow`."""
-
-    q_limits: bool
-    release_q_limits: bool
-    islands: str
-    use_kernel: bool
+"""What a run can store of each scenario's inputs."""
+_MOST_SAMPLES = 2**32 - 2**20
+"""A scenario's number goes into its key as 32 bits, and the last group is padded."""
 
 
-@pytree
-@dataclass(frozen=True, eq=False)
-class ScenarioJob:
-    grid: Grid
-    heat: ThermalModel | None
-    outages: Contingency
-    """One for each state, the first of which is the intact network."""
-    ratings: Any
-    starts: Start
-    max_temperature: Any
-    typical: Any
-    """Each branch's temperature and then the loss: the centres of the histograms."""
-    seed: Any
-    duration: Any
-    load_sigma: float = field(metadata=STATIC)
-    ambient_sigma: float = field(metadata=STATIC)
-    loaded_buses: tuple[int, ...] = field(metadata=STATIC)
-    stored: tuple[str, ...] = field(metadata=STATIC)
-    kinds: Kinds = field(metadata=STATIC)
-    rules: SolverRules = field(metadata=STATIC)
-    group: int = field(metadata=STATIC)
-
-    @property
-    def bins(self) -> Bins:
-        return Bins(len(self.typical))
-
-    @property
-    def views(self) -> tuple[str, ...]:
-        """`any` takes each scenario's worst over all states."""
-        return ("intact",) if len(self.ratings) == 1 else ("intact", "any")
-
-    def run(self, start: int, stop: int, given: dict[str, np.ndarray]) -> Block:
-        shared = to_devices((self, np.int64(stop)))
-        shape = jax.local_device_count(), len(self.views), len(self.typical), self.bins.count
-        histogram = to_devices(np.zeros(shape, np.int32), split=True)
-        found = []
-        for items in rounds(start, stop, self.group):
-            own = rows_of(given, items - start)
-            histogram, *results = _program()(shared, (histogram, items, own))
-            found.append(results)
-            # Every round that waits its turn holds its working memory.
-            jax.block_until_ready(found[-2:-1])
-
-        totals, rows = (_joined(parts) for parts in zip(*found, strict=True))
-        for name in totals.keys() - set(REAL_SUMS):
-            totals[name] = totals[name].sum(axis=0)
-        totals["histogram"] = np.asarray(histogram).sum(axis=0, dtype=np.int32)
-        rows = {name: np.concatenate(values)[: stop - start] for name, values in rows.items()}
-        return Block(start, stop, rows, totals)
+def model_for(fields: set[str], heat: ThermalModel | None) -> ThermalModel | None:
+    """One that has a place for these fields."""
+    if heat is None and "ambient" in fields:
+        heat = RatedRise(0.0)
+    if lacking := fields.intersection(WEATHER).difference(heat._weather if heat else ()):
+        raise InputError(
+            f"The scenarios give {', '.join(sorted(lacking))}, "
+            "which needs the weather model: [weather] in a study file."
+        )
+    return heat
 
 
-def _joined(parts: Sequence[Arrays]) -> dict[str, np.ndarray]:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+def in_scenario(
+    grid: Grid, heat: ThermalModel | None, given: Mapping[str, Array]
+) -> tuple[Grid, ThermalModel | None]:
+    grid = grid.replace(**{name: value for name, value in given.items() if name in LEAVES})
+    if (scale := given.get("load_scale")) is not None:
+        grid = grid.replace(load_p=grid.load_p * scale, load_q=grid.load_q * scale)
+    if heat is None:
+        return grid, None
+    weather = {own: given[name] for name, own in heat._weather.items() if name in given}
+    return grid, with_fields(heat, **weather)
+
+
+def inputs_of(grid: Grid, heat: ThermalModel | None) -> dict[str, Array]:
+    air = jnp.broadcast_to(ROOM_TEMPERATURE if heat is None else heat._air, grid.r.shape)
+    return {"load_p": grid.load_p, "load_q": grid.load_q, "ambient": air}
 
 
 def _normal(key: Array, count: int) -> Array:
@@ -108,140 +66,103 @@ def _normal(key: Array, count: int) -> Array:
     return 2**0.5 * jax.lax.erf_inv(inside_one).astype(float)
 
 
-def _draw(job: ScenarioJob, number: Array, given: Arrays) -> tuple[Grid, ThermalModel | None]:
-    noise = _normal(item_key(job.seed, number), 1 + len(job.loaded_buses))
-    if job.load_sigma:
-        source = np.zeros(job.grid.topology.n_bus, int)
-        source[list(job.loaded_buses)] = np.arange(1, 1 + len(job.loaded_buses))
-        given = given | {
-            "load_scale": (1 + job.load_sigma * noise[source]) * given.get("load_scale", 1.0)
-        }
-    if job.ambient_sigma:
-        air = given.get("ambient", getattr(job.heat, air_field(job.heat)))
-        given = given | {"ambient": air + job.ambient_sigma * noise[0]}
-    return in_scenario(job.grid, job.heat, given)
+@pytree
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A seed and a number give the same scenario in every kind of run."""
+
+    seed: np.int64
+    load_sigma: float = field(metadata=STATIC)
+    ambient_sigma: float = field(metadata=STATIC)
+    loaded_buses: tuple[int, ...] = field(metadata=STATIC)
+
+    def scenario(
+        self, grid: Grid, heat: ThermalModel | None, number: Array, given: Mapping[str, Array]
+    ) -> tuple[Grid, ThermalModel | None]:
+        """`given` is the scenario's row of the file."""
+        drawn, count = dict(given), 1 + len(self.loaded_buses)
+        noise = _normal(item_key(jnp.asarray(self.seed), number), count)
+        if self.load_sigma:
+            source = np.zeros(grid.topology.n_bus, int)
+            source[list(self.loaded_buses)] = np.arange(1, count)
+            factor = 1 + self.load_sigma * noise[source]
+            drawn["load_scale"] = factor * given.get("load_scale", 1.0)
+        if self.ambient_sigma and heat is not None:
+            drawn["ambient"] = given.get("ambient", heat._air) + self.ambient_sigma * noise[0]
+        return in_scenario(grid, heat, drawn)
 
 
-def intact_flow(job: ScenarioJob, number: Array, own: Arrays) -> Flow:
-    """A row that is given temperatures `before` it follows from them, unless they are NaN."""
-    (grid, heat), (vm, va, steady) = _draw(job, number, own), (each[0] for each in job.starts)
-    if "before" not in own:
-        return solve_flow(grid, heat, (vm, va, steady), **job.rules._asdict())
-    unknown = jnp.isnan(own["before"][0])
-    before = jnp.where(unknown, job.typical[:-1], own["before"])
-    seconds = jnp.where(unknown, jnp.inf, own["seconds"])
-    return solve_flow(grid, heat, (vm, va, before), after=seconds, **job.rules._asdict())
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The scenarios that some options ask for."""
 
+    file: Scenarios | None
+    count: int
+    draws: Draws
 
-def _solve_group(job: ScenarioJob, numbers: Array, given: Arrays) -> tuple[Flow, Arrays]:
-    """Flows are (state, scenario, ...): neighbouring lanes then share a state's first factors."""
+    @classmethod
+    def of(cls, grid: Grid, heat: ThermalModel | None, options: SamplingOptions) -> "Sample":
+        load_sigma, count = options.load_sigma, options.samples
+        if load_sigma is None:
+            load_sigma = LOAD_SIGMA if options.scenarios is None else 0.0
+        require_count("seed", options.seed, 0, 2**63 - 1)
+        require_number("load_sigma", load_sigma)
+        require_number("ambient_sigma", options.ambient_sigma)
+        file = None if options.scenarios is None else read_scenarios(options.scenarios, grid, heat)
+        if count is None:
+            count = SAMPLES if file is None else len(file)
+        require_count("samples", count, 1, _MOST_SAMPLES)
+        if file is not None and count > len(file):
+            message = f"{count} samples were asked for, and the file has {len(file)} scenarios."
+            raise InputError(message, about="samples")
 
-    def one(
-        contingency: Contingency, start: Start, number: Array, own: Arrays, before: Flow | None
-    ) -> Flow:
-        grid, heat = _draw(job, number, own)
-        solve = partial(solve_flow, without(grid, contingency), heat, **job.rules._asdict())
-        if before is None or job.duration is None:
-            return solve(start)
-        return failing_with(before, solve((*start[:2], before.temperature), after=job.duration))
+        has_load = (np.asarray(grid.load_p) != 0) | (np.asarray(grid.load_q) != 0)
+        has_load |= file is not None and bool({"load_p", "load_q"} & set(file.fields))
+        loaded = tuple(np.flatnonzero(has_load).tolist())
+        sigmas = float(load_sigma), float(options.ambient_sigma)
+        return cls(file, count, Draws(np.int64(options.seed), *sigmas, loaded))
 
-    def states(first: int, before: Flow | None) -> Flow:
-        return jax.lax.map(
-            lambda own: jax.vmap(partial(one, own[0], own[1]))(numbers, given, before),
-            jax.tree.map(lambda each: each[first:], (job.outages, job.starts)),
-        )
+    @property
+    def fields(self) -> set[str]:
+        return set(self.file.fields if self.file else ())
 
-    def inputs(number: Array, own: Arrays) -> Arrays:
-        grid, heat = _draw(job, number, own)
-        air = ROOM_TEMPERATURE if heat is None else getattr(heat, air_field(heat))
+    @property
+    def times(self) -> np.ndarray | None:
+        return times_of(self.file, self.count)
+
+    def model(self, heat: ThermalModel | None) -> ThermalModel | None:
+        """One that has a place for whatever varies."""
+        return model_for(self.fields | ({"ambient"} if self.draws.ambient_sigma else set()), heat)
+
+    def read(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        return self.file.read(start, stop) if self.file else {}
+
+    def settings(self) -> dict[str, Any]:
         return {
-            "load_p": grid.load_p,
-            "load_q": grid.load_q,
-            "ambient": jnp.broadcast_to(air, grid.r.shape),
+            "samples": self.count,
+            "seed": int(self.draws.seed),
+            "scenarios": self.file and f"sha256:{self.file.digest}",
+            "load_sigma": self.draws.load_sigma,
+            "ambient_sigma": self.draws.ambient_sigma,
         }
 
-    if job.duration is None and "before" not in given:
-        flows = states(0, None)
-    else:
-        intact = jax.vmap(partial(intact_flow, job))(numbers, given)
-        flows = jax.tree.map(lambda each: each[None], intact)
-        if len(job.ratings) > 1:
-            flows = jax.tree.map(lambda *each: jnp.concatenate(each), flows, states(1, intact))
-    return flows, jax.vmap(inputs)(numbers, given)
+
+def times_of(scenarios: Scenarios | None, count: int) -> np.ndarray | None:
+    times = scenarios.times if scenarios else None
+    return times.labels[:count] if times else None
 
 
-def _count_group(
-    shared: tuple[ScenarioJob, Array], own: tuple[Array, Array, Arrays]
-) -> tuple[Array, Arrays, Arrays]:
-    (job, stop), (histogram, numbers, given) = shared, own
-    grid, topology = job.grid, job.grid.topology
-    flows, inputs = _solve_group(job, numbers, given)
-    real = (numbers < stop)[None]
-    solved = flows.converged & real
-
-    def views(by_state: Array, worst: Callable[..., Array]) -> Array:
-        return jnp.stack([by_state[0], worst(by_state, axis=0)][: len(job.views)])
-
-    def count(events: Array) -> Array:
-        # A product is XLA's quickest sum across rows, and is exact for counts this small.
-        total = jnp.einsum("sn,snr->sr", solved.astype(jnp.float32), events.astype(jnp.float32))
-        return total.astype(jnp.int32)
-
-    def judge(contingency: Contingency, rating: Array, flows: Flow) -> tuple[Arrays, Array]:
-        after = without(grid, contingency).replace(rating=rating)
-        broken = partial(
-            broken_limits, job.kinds, after, rating=rating, max_temperature=job.max_temperature
-        )
-        return jax.vmap(lambda flow: (broken(flow), loading(after, flow, job.kinds.flow)))(flows)
-
-    found, load = jax.vmap(judge)(job.outages, job.ratings, flows)
-    events = {"overload": found["flow"], "overheat": found["temperature"], "voltage": found["vm"]}
-    totals = {name: count(happened) for name, happened in events.items()}
-    converged = solved.all(axis=0)
-    if len(job.views) > 1:
-        for name, happened in events.items():
-            totals[f"{name}_any"] = jnp.sum(happened.any(axis=0) & real.T, axis=0)
-            totals[f"{name}_converged"] = jnp.sum(happened.any(axis=0) & converged[:, None], axis=0)
-    broken = jnp.stack([happened.any(axis=-1) for happened in events.values()]).any(axis=0)
-    insecure = (broken | ~solved) & real
-    totals["insecure"] = jnp.append(insecure.sum(axis=1), insecure.any(axis=0).sum())
-    collapsed = ((flows.vm < LOW_VOLTAGE) & topology._live_bus[None, None]).any(axis=-1)
-    totals["low_voltage"] = jnp.sum(collapsed & solved, axis=1)
-    is_status = flows.status[..., None] == np.arange(len(Status), dtype=np.int32)[None, None]
-    totals["status"] = jnp.sum(is_status & real[..., None], axis=1)
-    totals["converged"] = jnp.sum(converged)[None]
-    if job.rules.islands == "drop":
-        totals["cut_off"] = count(flows.cut_off)
-        lost = jnp.stack([flows.lost_load, flows.lost_generation], axis=-1)
-        totals["lost_supply"] = jnp.where(solved[..., None], lost, 0.0).sum(axis=1)
-
-    counted = views(solved, jnp.all)[..., None]
-    values = jnp.concatenate([flows.temperature, flows.loss[..., None]], axis=-1)
-    values = (
-        views(jnp.where(solved[..., None], values, -jnp.inf), jnp.max) - job.typical[None, None]
-    )
-    loss = jnp.where(counted[..., 0], values[..., -1], 0.0)
-    totals["loss_moments"] = jnp.stack([loss.sum(axis=1), (loss * loss).sum(axis=1)], axis=-1)
-    first_bin = np.arange(0, histogram.size, job.bins.count, dtype=np.int32).reshape(
-        len(job.views), 1, -1
-    )
-    places = jnp.where(
-        counted,
-        first_bin + job.bins.index(values * deviation_scale(job.typical)[None, None]),
-        histogram.size,
-    )
-    histogram = scatter_add(histogram.ravel(), places.ravel(), jnp.int32(1)).reshape(
-        histogram.shape
-    )
-
-    by_state = vars(flows) | {"loading": load}
-    rows = {
-        name: inputs[name] if name in inputs else by_state[name].swapaxes(0, 1)
-        for name in job.stored
-    }
-    return histogram, totals, rows
+def time_variables(times: np.ndarray | None, complete: bool) -> dict[str, Variable]:
+    """Until a run is complete, its `scenario` axis has only the finished blocks."""
+    if times is None:
+        return {}
+    if not complete:
+        return labels(time=times)
+    return labels(scenario=np.arange(len(times))) | {"time": Variable("scenario", "", times)}
 
 
-@cache
-def _program() -> Callable[..., tuple[Array, Arrays, Arrays]]:
-    return on_devices(_count_group)
+def stored_names(store: str | Sequence[str], storable: Mapping[str, Any]) -> tuple[str, ...]:
+    names = tuple(dict.fromkeys([store] if isinstance(store, str) else store))
+    for name in names:
+        require_choice("array to store", name, storable, about="store")
+    return names

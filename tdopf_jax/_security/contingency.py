@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -131,6 +132,11 @@ def _trip_branch(grid: Grid, row: ArrayLike) -> Grid:
     )
 
 
-def rating_after(grid: Grid, rating: ArrayLike, row: Element) -> Array:
-    """What is left of the intact network's `rating` once some circuits have tripped."""
-    return without(grid.replace(rating=rating), row).rating
+def is_outage(contingency: Contingency) -> Array:
+    """Whether anything trips."""
+    return jnp.any(jnp.concatenate(jax.tree.leaves(contingency), axis=-1) != INTACT, axis=-1)
+
+
+def together(outages: Sequence[Outage]) -> Contingency:
+    """One contingency, in which all of these trip."""
+    return jax.tree.map(np.ravel, stacked(outages))

@@ -6,8 +6,9 @@ from numbers import Integral
 
 import numpy as np
 
-from tdopf_jax._errors import InputError
-from tdopf_jax._grid import Grid, Topology
+from tdopf_jax._errors import InputError, concerning
+from tdopf_jax._grid import Grid
+from tdopf_jax._topology import Topology
 
 Outages = str | int | Iterable[str | int]
 
@@ -73,7 +74,7 @@ def worst_count(outage: str | int) -> int:
     if word != WORST or "=" in count:
         return 0
     if not _is_number(count) or int(count) < 1:
-        raise InputError(f"{outage!r} needs a count of at least 1, as in worst:5.")
+        raise InputError(f"{outage!r} needs a count of at least 1, as in worst:5.", about="outages")
     return int(count)
 
 
@@ -146,6 +147,7 @@ def every_gen(grid: Grid) -> list[Outage]:
     return [Outage(f"gen:{row + 1}", gens=(row,), listed=True) for row in rows]
 
 
+@concerning("outages")
 def list_outages(
     grid: Grid, outages: Outages, worst: Callable[[int], list[Outage]] | None = None
 ) -> tuple[Outage, ...]:

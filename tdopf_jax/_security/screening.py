@@ -1,8 +1,8 @@
 """The screen: many outages solved as one batch, and ranked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,31 +10,32 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tdopf_jax._batches import even_size, in_batches, rows_at
 from tdopf_jax._errors import InputError, require_choice
-from tdopf_jax._flow import Flow, Status, power_flow, solver_path
+from tdopf_jax._flow import Flow, Status, native, power_flow
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
 from tdopf_jax._flow.through_time import STEPS
 from tdopf_jax._grid import Grid
-from tdopf_jax._physics.parameters import require_transient
 from tdopf_jax._physics.thermal import ThermalModel
-from tdopf_jax._security.contingency import INTACT, Contingency, rating_after, stacked, without
-from tdopf_jax._security.limits import (
-    Kinds,
-    energised,
-    limits,
-    loading,
-    outage_ratings,
-    temperature_limits,
-)
-from tdopf_jax._security.names import ALL_BRANCHES, Outages, list_outages
+from tdopf_jax._security.assess import Assessment, assess, judge_state
+from tdopf_jax._security.connectivity import is_unsolvable
+from tdopf_jax._security.contingency import INTACT, Contingency, stacked
+from tdopf_jax._security.criteria import Criteria
+from tdopf_jax._security.loading import energised, is_rated, screening_measure
+from tdopf_jax._security.names import ALL_BRANCHES, Outage, Outages, list_outages, parse_outage
+from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
 
-UNSOLVABLE = (Status.ISLANDED, Status.NO_SLACK)
-"""What the graph alone decides, whatever the load and the set-points."""
 RANKINGS = ("severity", "violation")
-_MOST_VALUES_AT_ONCE = 2**23
-_HARSH_AT_ONCE = 16
+_BRANCH_STATES_AT_ONCE = 2**23
+"""About 500 MB of flows. Only networks of thousands of branches need more than one batch."""
+_QUICK_STEPS = 2
 _MILD_WARMING, _MILD_VOLTAGE = 125.0, 0.85
-"""Within these °C and p.u., two steps in time are enough for an outage."""
+"""Within these °C and p.u., the quick steps in time were right to 0.12 °C on three networks."""
+_IN_DOUBT = {"temperature": 2.5e-3}
+_USUALLY_IN_DOUBT = 3e-4
+"""In p.u., twice what that error can do to a limit. A closer call takes the full steps."""
+_REPEATED_AT_ONCE = 16
+"""Few outages take the full steps, so a larger batch would be mostly padding."""
 
 
 def _empty() -> np.ndarray:
@@ -78,41 +79,44 @@ class Screening:
     lost_load: np.ndarray = field(default_factory=_empty)
     lost_generation: np.ndarray = field(default_factory=_empty)
     """How many buses are cut off, and what they were to take and to make, in MW."""
+    other_violations: np.ndarray = field(default_factory=_empty)
+    """How many limits of any other kind are broken, such as those on angles and on DC lines."""
 
 
-def _measure(
-    kinds: Kinds, grid: Grid, flow: Flow, rating: Array, max_temperature: Array
-) -> dict[str, Array]:
-    found = limits(kinds, grid, flow, rating, max_temperature)
-    excess = {kind: limit.excess() for kind, limit in found.items()}
-    broken = {kind: limit.broken() for kind, limit in found.items()}
-    load = loading(grid.replace(rating=rating), flow, kinds.flow)
-    live = energised(grid, flow)
+_COUNTED_APART = ("flow", "vm", "temperature", "gen_p", "gen_q")
+
+
+def _columns(found: Assessment, flow_limit: str) -> dict[str, Array]:
+    grid, flow, limits = found.grid, found.flow, found.limits
+    load, live = found.loading(flow_limit), energised(grid, flow)
     # A set-point inside its limits says nothing of the outage, so held buses come last.
-    telling = broken["vm"] | (grid.topology._voltage_setter < 0)
-    nearness = jnp.nan_to_num(excess["vm"]) - jnp.where(telling, 0.0, 10.0)
+    telling = found.broken("vm") | (grid.topology._voltage_setter < 0)
+    outside = jnp.maximum(grid.v_min - flow.vm, flow.vm - grid.v_max)
+    nearness = jnp.nan_to_num(outside) - jnp.where(telling, 0.0, 10.0)
     worst_bus = jnp.argmax(jnp.where(live, nearness, -jnp.inf))
     rows = {
         "worst_row": jnp.argmax(load),
         "worst_bus": worst_bus,
         "hottest_row": jnp.argmax(flow.temperature),
     }
+    others = [found.broken(kind) for kind in limits if kind not in _COUNTED_APART]
     counts = {
-        "overloads": load > 1,
-        "voltage_violations": broken["vm"],
-        "overheated": broken.get("temperature", False),
-        "gen_violations": broken["gen_p"] | broken["gen_q"],
+        "overloads": found.broken("flow"),
+        "voltage_violations": found.broken("vm"),
+        "overheated": found.broken("temperature"),
+        "gen_violations": found.broken("gen_p") | found.broken("gen_q"),
+        "other_violations": jnp.concatenate([np.zeros(1, bool), *others]),
         "lost_buses": flow.cut_off,
     }
-    violation = sum(jnp.sum(jnp.where(broken[kind], excess[kind], 0.0)) for kind in excess)
+    violation = sum(jnp.sum(each.excess(), where=each.broken()) for each in limits.values())
     figures = {
-        "severity": jnp.sum(jnp.where(load <= 1, 0.0, load**2)),
+        "severity": jnp.sum(load**2, where=found.broken("flow")),
         "worst_loading": load.max(),
         "violation": violation + jnp.maximum(flow.lost_load, 0.0) / grid.topology.base_mva,
         "lost_load": flow.lost_load,
         "lost_generation": flow.lost_generation,
         "worst_vm": flow.vm[worst_bus],
-        "worst_vm_limit": found["vm"].nearest()[1][worst_bus],
+        "worst_vm_limit": limits["vm"].nearest_bound()[worst_bus],
         "min_vm": jnp.min(jnp.where(live, flow.vm, jnp.inf)),
         "max_vm": jnp.max(jnp.where(live, flow.vm, -jnp.inf)),
         "hottest_temperature": flow.temperature.max(),
@@ -125,31 +129,47 @@ def _measure(
     )
 
 
-@partial(jax.jit, static_argnames=("kinds", "options", "path"))
-def _assess(
+def _needs_full_steps(found: Assessment, before: Assessment) -> Array:
+    """Whether the quick steps in time may have misjudged an outage."""
+    flow = found.flow
+    is_mild = jnp.max(flow.temperature - before.flow.temperature) < _MILD_WARMING
+    is_mild &= flow.converged & ~jnp.any(
+        flow.vm <= _MILD_VOLTAGE, where=energised(found.grid, flow)
+    )
+    in_doubt = jnp.array(False)
+    for kind, limit in found.limits.items():
+        # A set-point, or a unit that is clamped, sits on its limit whatever the steps.
+        moved = (limit.value != before.limits[kind].value) & (limit.excess() != 0)
+        margin = _IN_DOUBT.get(kind, _USUALLY_IN_DOUBT)
+        in_doubt |= jnp.any(moved & (jnp.abs(limit.excess()) < margin))
+    return ~is_mild | in_doubt
+
+
+@partial(jax.jit, static_argnames=("steps", "use_kernel"))
+def _screen_batch(
+    criteria: Criteria,
     grid: Grid,
     heat: ThermalModel | None,
-    start: Flow,
+    before: Flow,
     batch: Contingency,
-    seconds: Array | None,
-    bounds: tuple[Array, Array],
     *,
-    kinds: Kinds,
-    options: tuple[tuple[str, Any], ...],
-    path: str,
+    steps: int,
+    use_kernel: bool,
 ) -> dict[str, Array]:
-    rating, max_temperature = bounds
-
-    def one(contingency: Contingency) -> dict[str, Array]:
-        after = without(grid, contingency)
-        flow = power_flow(after, heat, start=start, after=seconds, **dict(options))
-        left = rating_after(grid, rating, contingency)
-        found = _measure(kinds, after, flow, left, max_temperature)
-        return (
-            found
-            if seconds is None
-            else found | {"warming": jnp.max(flow.temperature - start.temperature)}
+    def one(outage: Contingency) -> dict[str, Array]:
+        found = assess(
+            *(criteria, grid, heat, outage),
+            start=before._state,
+            before=before,
+            steps=steps,
+            use_kernel=use_kernel,
         )
+        columns = _columns(found, criteria.flow_limit)
+        if criteria.duration is not None and steps == _QUICK_STEPS:
+            columns["repeat"] = _needs_full_steps(
+                found, judge_state(criteria, grid, outage, before)
+            )
+        return columns
 
     return jax.vmap(one)(batch)
 
@@ -167,71 +187,82 @@ def screen(
     islands: str = "fail",
     rank_by: str = "severity",
     duration: float | None = None,
+    outage_limits: str | Sequence[str] | None = None,
+    outage_vmin: float | None = None,
+    outage_vmax: float | None = None,
 ) -> Screening:
     """Solve the `grid` under the thermal model `heat` after each outage, and rank the outages.
 
     Args:
         outages: Names such as `1-2`, `gen:3` and `1-2+gen:3`, `all` for every branch in service,
-            and `all-gens` for every generator.
+            `all-gens` for every generator, and `worst:5`.
         outage_rating: `A`, `B` or `C`. A branch whose rating B or C is 0 keeps rating A.
         flow_limit: What a rating limits, as in `loading`.
         max_temperature: In °C, for every branch or by branch.
         q_limits: Whether generators are held to their reactive limits.
         release_q_limits: The same, and a unit returns to voltage control when it can.
         islands: `drop` solves what is still joined to a reference, and `fail` does not.
-        rank_by: `severity` ranks by overloads alone, and `violation` by every limit.
+        rank_by: `severity` ranks by overloads and then by the load lost,
+            and `violation` by every limit.
         duration: Seconds. Each outage then has the temperatures reached in that time from the
             intact network's, in place of the steady ones.
+        outage_limits: The kinds of limit that hold after an outage, as in `Problem`.
+        outage_vmin: After an outage, every bus may fall to this voltage, in p.u.
+        outage_vmax: After an outage, every bus may rise to this voltage.
     """
-    require_choice("ranking", rank_by, RANKINGS)
-    if duration is not None:
-        require_transient(grid, heat, duration, "duration")
-    options: dict[str, Any] = {
-        "q_limits": bool(q_limits),
-        "release_q_limits": bool(release_q_limits),
-        "islands": islands,
-    }
-    start = power_flow(grid, heat, **options)
-    listed = list_outages(grid, outages)
+    security, reactive = SecurityOptions.among(locals()), ReactiveOptions.among(locals())
+    require_choice("ranking", rank_by, RANKINGS, "rank_by")
+    before = power_flow(grid, heat, islands=islands, **vars(reactive))
+    criteria = Criteria.of(grid, heat, security, reactive)
+    listed = select_outages(criteria, grid, heat, outages)
     if not listed:
         raise InputError("There is no outage to screen: none was named, or nothing is in service.")
-    hottest = temperature_limits(grid, heat, max_temperature)
-    bounds = outage_ratings(grid, outage_rating), hottest
-    kinds, whole = Kinds.of(grid, flow_limit, hottest, set_points=True), stacked(listed)
 
-    def assess(places: np.ndarray, size: int, steps: int) -> dict[str, np.ndarray]:
-        rules = tuple((options | {"steps": steps}).items())
-        found = [
-            _assess(
-                *(grid, heat, start, jax.tree.map(partial(np.take, indices=part, axis=0), whole)),
-                *(duration, bounds),
-                kinds=kinds,
-                options=rules,
-                path=solver_path(),
-            )
-            for part in np.resize(places, (-(-len(places) // size), size))
-        ]
-        return {
-            key: np.concatenate([part[key] for part in found])[: len(places)] for key in found[0]
-        }
+    whole = stacked(listed)
+    solve = partial(_screen_batch, criteria, grid, heat, before, use_kernel=native.chosen())
+    size = even_size(len(listed), _BRANCH_STATES_AT_ONCE // grid.topology.n_branch)
+    columns = in_batches(partial(solve, steps=_QUICK_STEPS), size, whole)
+    repeated = np.flatnonzero(columns.pop("repeat", False) & ~is_unsolvable(columns["status"]))
+    if len(repeated):
+        size = min(size, _REPEATED_AT_ONCE)
+        closer = in_batches(partial(solve, steps=STEPS), size, rows_at(whole, repeated))
+        for name, column in columns.items():
+            column[repeated] = closer[name]
 
-    # Only networks of thousands of branches need more than one batch.
-    pieces = -(-len(listed) * grid.topology.n_branch // _MOST_VALUES_AT_ONCE)
-    size = -(-len(listed) // pieces)
-    columns = assess(np.arange(len(listed)), size, steps=2)
-    if duration is not None:
-        mild = (columns.pop("warming") < _MILD_WARMING) & (columns["min_vm"] > _MILD_VOLTAGE)
-        if len(harsh := np.flatnonzero(~mild & ~np.isin(columns["status"], UNSOLVABLE))):
-            closer = assess(harsh, min(size, _HARSH_AT_ONCE), STEPS)
-            for key, column in columns.items():
-                column[harsh] = closer[key]
     columns["name"] = np.array([outage.name for outage in listed])
     columns["row"] = np.array(
         [INTACT if outage.branch_row is None else outage.branch_row for outage in listed]
     )
-    status = columns["status"]
     warn_of_low_voltage(columns["name"].tolist(), columns["min_vm"] < LOW_VOLTAGE)
-    group = np.select([np.isin(status, UNSOLVABLE), status == Status.CONVERGED], [2, 1], 0)
-    keys = (-np.nan_to_num(columns[key]) for key in ("worst_loading", rank_by))
+    status = columns["status"]
+    group = np.select([is_unsolvable(status), status == Status.CONVERGED], [2, 1], 0)
+    keys = (-np.nan_to_num(columns[key]) for key in ("worst_loading", "lost_load", rank_by))
     order = np.lexsort((*keys, group))
     return Screening(**{key: column[order] for key, column in columns.items()})
+
+
+def select_outages(
+    criteria: Criteria, grid: Grid, heat: ThermalModel | None, outages: Outages
+) -> tuple[Outage, ...]:
+    """The distinct outages that these names stand for, `worst:N` among them."""
+    return list_outages(grid, outages, partial(_worst, criteria, grid, heat))
+
+
+def _worst(criteria: Criteria, grid: Grid, heat: ThermalModel | None, count: int) -> list[Outage]:
+    """By steady overloads, whichever limits hold: the name means the same in every command."""
+    if not is_rated(grid):
+        raise InputError("Outages are ranked by overloads, and no branch has a rating. Name them.")
+    if not power_flow(grid, heat, islands=criteria.islands).converged:
+        raise InputError(
+            "Outages are ranked at the case's own set-points, and its power flow does not "
+            "converge there. Name the outages, or ask for all."
+        )
+    ranking = screen(
+        grid,
+        heat,
+        outage_rating=criteria.outage_rating,
+        flow_limit=screening_measure(criteria.flow_limit),
+        islands=criteria.islands,
+    )
+    rows = ranking.row[~is_unsolvable(ranking.status)][:count]
+    return [parse_outage(grid.topology, row) for row in rows]

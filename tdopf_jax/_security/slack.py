@@ -5,11 +5,16 @@ import warnings
 import numpy as np
 from jax.typing import ArrayLike
 
-from tdopf_jax._errors import InputError, ModelWarning
+from tdopf_jax._errors import InputError, ModelWarning, require_choice
 from tdopf_jax._grid import Grid
 from tdopf_jax._security.names import running_gens
 
 SLACKS = ("single", "distributed")
+
+
+def with_slack(grid: Grid, slack: str, factors: ArrayLike | None) -> Grid:
+    require_choice("slack", slack, SLACKS)
+    return grid if slack == "single" else distribute_slack(grid, factors)
 
 
 def distribute_slack(grid: Grid, factors: ArrayLike | None = None) -> Grid:

@@ -249,7 +249,7 @@ def test_the_cache_is_private_and_importing_changes_no_setting(tmp_path):
         [sys.executable, "-m", "tdopf_jax", "flow", "ieee30"], env=environment, check=True
     )
     assert stat.S_IMODE((tmp_path / "tdopf-jax").stat().st_mode) == 0o700
-    assert list((tmp_path / "tdopf-jax").glob("*solve_flow*"))
+    assert list((tmp_path / "tdopf-jax").glob("*_assessed*"))
     code = "import jax; a = dict(jax.config.values); from tdopf_jax import *"
     code += "; assert a == jax.config.values"
     subprocess.run([sys.executable, "-c", code], check=True)

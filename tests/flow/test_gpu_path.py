@@ -16,8 +16,9 @@ import tdopf_jax as td
 from tdopf_jax._cli import device
 from tdopf_jax._flow import memory, sparse_lu, sums, tiles
 from tdopf_jax._flow.plan import plan_for
-from tdopf_jax._flow.system import LAWS, System
-from tdopf_jax._runs import blocks
+from tdopf_jax._flow.system import System
+from tdopf_jax._physics.thermal import LAWS
+from tdopf_jax._runs import groups
 from tests import networks
 from tests.commands import tdopf
 from tests.places import ROOT
@@ -93,14 +94,14 @@ def test_the_flow_compiles_for_an_a100_with_few_launches_and_no_atomic_sum():
 
 def test_a_cards_groups_and_tiles_follow_its_memory_and_the_work(grid30, monkeypatch):
     def group(count):
-        return blocks.group_size(2**12, count, (2**14, 8), (2**22, 1024))
+        return groups.group_size(2**12, count, (2**14, 8), (2**22, 1024))
 
     assert group(3) == group(10**6) == 4
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert [group(count) for count in (1, 4, 5, 10**6)] == [1, 4, 8, 1024]
     system = System(grid30.topology, LAWS[0], True, np.dtype(float), False, accelerated=True)
     assert [tiles.tile_width(system, n) for n in (5, 2**16 + 1, 2**20)] == [5, 2**15 + 32, 2**16]
-    for module in blocks, tiles:
+    for module in groups, tiles:
         monkeypatch.setattr(module, "card_scale", lambda: 4.0)
     assert group(10**6) == 4096 and tiles.tile_width(system, 2**20) == 2**18
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import tdopf_jax as td
-from tdopf_jax._opf import states
-from tdopf_jax._opf.contingencies import loop
+from tdopf_jax._opf.scopf import sizes
+from tdopf_jax._security import assess
 from tests import ipopt, networks
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json
@@ -68,8 +68,8 @@ def test_priced_optima(name):
 
 def test_cuts_reach_the_optimum_of_whole_states(study24, monkeypatch, caplog):
     caplog.set_level("INFO", "tdopf_jax")
-    monkeypatch.setattr(loop, "MOST_BUS_STATES", 100)
-    monkeypatch.setattr(states, "_BUS_STATES_AT_ONCE", 24 * 16)
+    monkeypatch.setattr(sizes, "MOST_BUS_STATES", 100)
+    monkeypatch.setattr(assess, "_BUS_STATES_AT_ONCE", 24 * 16)
     problem = study24.problem(rise=30, outages="all", violation_price=1e5)
     found = td.opf(problem)
     assert recomputed(problem, found, 1e5) == approx(
@@ -81,6 +81,9 @@ def test_cuts_reach_the_optimum_of_whole_states(study24, monkeypatch, caplog):
     assert "Round 5" in caplog.text and found.stationarity < 1e-3
     summary = found.summary(problem)
     assert {each["state"] for each in summary["violations"]} <= set(summary["security_prices"])
+    broken = [each for each in summary["violations"] if each["kind"] == "flow"]
+    assert broken and max(each["shadow_price"] for each in broken) == approx(1e5 / 100)
+    assert np.isnan(found.price_p).all() and "linearised" in summary["no_prices"]
 
 
 @pytest.mark.parametrize(
@@ -145,23 +148,23 @@ def test_a_dispatch_is_found_that_gives_an_outage_a_power_flow():
 
 
 def test_an_unwatched_outage_keeps_its_power_flow(monkeypatch, caplog):
-    """Relieving the rated pair of lines sends more over the long pair than one of them carries."""
-    long, rated = (1, 2, 0.02, 0.8, 0, 0, 0, 0), (3, 2, 0.001, 0.01, 0, 25, 0, 0)
+    """Relieving the three rated lines sends more over the long pair than one of them carries."""
+    long, rated = (1, 2, 0.02, 0.8, 0, 0, 0, 0), (3, 2, 0.001, 0.01, 0, 12.5, 0, 0)
     case = networks.tables(
         [(3, 0, 0, 0, 0), (1, 110, 0, 0, 0), (1, 0, 0, 0, 0), (1, 1, 0, 0, 0)],
         [(1, 0, 1.0, 900), (2, 0, 1.0, 0), (3, 0, 1.0, 0)],
-        [*20 * [(1, 4, 0.001, 0.01, 0, 0, 0, 0)], rated, rated, long, long],
+        [*20 * [(1, 4, 0.001, 0.01, 0, 0, 0, 0)], *3 * [rated], long, long],
     )
     grid = td.load_case(case).replace(p_max=np.array([300, 60, 45.0]), v_min=0.8)
     costs = td.Costs([[0, 20.0], [0, 50.0], [0, 10.0]])
     problem = td.Problem(grid, costs, outages="all", violation_price=1e5, outage_vmax=1.3)
     whole = td.opf(problem)
     caplog.set_level("INFO", "tdopf_jax")
-    monkeypatch.setattr(loop, "_FEW_BUS_STATES", 0)
-    monkeypatch.setattr(loop, "MOST_BUS_STATES", 11)
+    monkeypatch.setattr(sizes, "FEW_BUS_STATES", 0)
+    monkeypatch.setattr(sizes, "MOST_BUS_STATES", 12)
     found = td.opf(problem)
     assert found.covered.all() and found.objective == approx(whole.objective, rel=1e-3)
-    assert caplog.text.count("Round 1:") == 1
+    assert caplog.text.count("Round 1:") == 1 and "Going back" in caplog.text
 
 
 def test_an_outage_that_can_have_no_power_flow_is_named():

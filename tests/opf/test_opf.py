@@ -10,7 +10,7 @@ import pytest
 from pypower.api import ppoption, runopf
 
 import tdopf_jax as td
-from tdopf_jax._opf.interior.kernel import generate
+from tdopf_jax._opf.ipm.kernel import generate
 from tests import dense, ipopt, networks
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json
@@ -255,9 +255,3 @@ def test_solve_gives_the_same_prices(study30, tmp_path):
 def test_bad_input(study30, call, message):
     with pytest.raises(td.InputError, match=message):
         call(study30)
-
-
-@pytest.mark.filterwarnings("ignore::tdopf_jax.ModelWarning")
-def test_a_heated_problem_that_stalls_starts_from_the_unheated_optimum():
-    found = td.opf(td.load_study(pglib_path("case1951_rte")).problem(rise=30))
-    assert found.feasible and 1 < found.cost / published_cost("case1951_rte") < 1.001

@@ -23,8 +23,8 @@ from distributed.comm import CommClosedError
 
 import tdopf_jax as td
 from tdopf_jax._cli.process import dask_client
-from tdopf_jax._runs.blocks import item_key
-from tdopf_jax._runs.files import exclusive
+from tdopf_jax._runs.groups import item_key
+from tdopf_jax._runs.storage.files import exclusive
 from tests import networks
 from tests.commands import start
 from tests.places import REFERENCE

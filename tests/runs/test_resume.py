@@ -10,8 +10,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import tdopf_jax as td
-from tdopf_jax._runs.files import exclusive
-from tdopf_jax._runs.store import finished_blocks
+from tdopf_jax._runs.storage.files import exclusive
+from tdopf_jax._runs.storage.store import finished_blocks
 from tests.commands import assert_same_bits, finish, start, tdopf
 
 RUNS = {
@@ -74,6 +74,19 @@ def test_killed_ten_times(run, tmp_path):
     finish(*words, "--out", out, "--resume")
     assert_same_bits(out, whole)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run.h5", "so_far.html"]
+
+
+@pytest.mark.slow
+def test_a_sampled_opf_is_killed_and_resumed_on_two_devices(tmp_path):
+    words = "opf", "ieee30", "--samples", 2001, "--load-sigma", 0.03, "--store", "price_p"
+    whole, out = tmp_path / "whole.h5", tmp_path / "run.h5"
+    finish(*words, "--out", whole)
+    with start(*words, "--out", out, "--block-size", 1) as process:
+        wait_for_a_new_block(process, out)
+        process.kill()
+    assert 0 < td.read_run(out).finished < 2001
+    finish(*words, "--out", out, "--resume", devices=2)
+    assert_same_bits(out, whole)
 
 
 @pytest.mark.slow

@@ -18,10 +18,11 @@ from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.tables import CaseTables, as_numbers
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow.result import Flow
-from tdopf_jax._grid import LEAVES, BusType, Grid
+from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._opf.costs import Costs, joined, padded, taken
 from tdopf_jax._physics.parameters import resistance
 from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._topology import BusType
 
 _UNWRITTEN = {
     "rating_share": "planning margins: each rating is written with its margin taken off, and "

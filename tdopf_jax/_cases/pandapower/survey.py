@@ -9,7 +9,7 @@ from tdopf_jax._cases.columns import POSITION
 from tdopf_jax._cases.pandapower.elements import column, in_service
 from tdopf_jax._cases.pandapower.internals import PerUnit
 from tdopf_jax._cases.problems import Problems, announce, quoted, some
-from tdopf_jax._grid import BusType
+from tdopf_jax._topology import BusType
 
 _REFUSED = (
     "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc", "load_dc",

@@ -14,9 +14,10 @@ from tdopf_jax._cases.scenarios.times import TIME_NAMES, Times
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
 from tdopf_jax._cases.text.units import conversion
 from tdopf_jax._errors import InputError, nearest
-from tdopf_jax._grid import Grid, Topology
+from tdopf_jax._grid import Grid
 from tdopf_jax._physics.ranges import out_of_range, range_fault
 from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._topology import Topology
 
 MAX_CSV_BYTES = 2 * 2**30
 _SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum")

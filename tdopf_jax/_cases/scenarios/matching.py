@@ -9,7 +9,7 @@ from tdopf_jax._cases.problems import announce, quoted, some
 from tdopf_jax._cases.scenarios.fields import LABELS
 from tdopf_jax._cases.scenarios.variables import Variable
 from tdopf_jax._errors import InputError
-from tdopf_jax._grid import Topology
+from tdopf_jax._topology import Topology
 
 _ELEMENT_NAMES = {
     "bus": "bus|buses|node|nodes",

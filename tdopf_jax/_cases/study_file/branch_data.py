@@ -12,7 +12,7 @@ from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
 from tdopf_jax._cases.text.units import conversion
 from tdopf_jax._errors import InputError, nearest
-from tdopf_jax._grid import Topology
+from tdopf_jax._topology import Topology
 
 HEAT_KEYS = ("rise", "ambient", "reference", "t_f", "time_constant")
 WEATHER_KEYS = (

@@ -3,8 +3,8 @@
 from tdopf_jax._cases.problems import quoted
 from tdopf_jax._cases.study_file.section import Section
 from tdopf_jax._errors import InputError
-from tdopf_jax._grid import Topology
 from tdopf_jax._security.names import is_set, parse_outage, with_known_names
+from tdopf_jax._topology import Topology
 
 
 def read_outages(top: Section, topology: Topology) -> tuple[str, ...] | None:

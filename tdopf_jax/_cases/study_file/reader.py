@@ -18,27 +18,30 @@ from tdopf_jax._cases.study_file.outages import read_outages
 from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
 from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
-from tdopf_jax._grid import Grid, Topology
-from tdopf_jax._opf.checks import outage_kinds
+from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs
-from tdopf_jax._opf.settings import Control, Search
-from tdopf_jax._security.limits import FLOW_LIMITS, OUTAGE_RATINGS
+from tdopf_jax._opf.settings import Control, DispatchOptions
+from tdopf_jax._options import Option
+from tdopf_jax._search.settings import Search
+from tdopf_jax._security.criteria import outage_kinds
+from tdopf_jax._security.options import SecurityOptions
+from tdopf_jax._topology import Topology
 
 MAX_STUDY_BYTES = 16 * 2**20
 _KEYS = (
     "case", "name", "dc_lines", "outages", "contingencies", "penalty",
     "heat", "weather", "limits", "taps", "shunts", "valve_point", "search",
 )  # fmt: skip
-_AFTER_OUTAGES = ("violation_price", "outage_vmin", "outage_vmax", "duration")
+_OPTIONS = {
+    name: declared
+    for name, declared in (SecurityOptions.declared() | DispatchOptions.declared()).items()
+    if declared.key
+}
+_OWN_FORM = ("max_temperature", "outage_limits")
+"""The options that are neither one word nor one number."""
 _LIMITS = (
-    "flow",
-    "outage_rating",
-    "max_temperature",
-    "load_vmin",
-    "load_vmax",
-    "default_rating",
-    "outage_limits",
-    *_AFTER_OUTAGES,
+    *(str(declared.key) for declared in _OPTIONS.values()),
+    *("load_vmin", "load_vmax", "default_rating"),
 )
 _RANGE_KEYS = ("min", "max", "step")
 # tomllib takes quadratic time over a dotted key, and no key of ours has more than two parts.
@@ -68,12 +71,10 @@ def read_study_file(
     changes: dict[str, Any] = {
         "name": top.text("name") or path.stem,
         "grid": _limited_grid(base.grid, limits, by_branch.pop("rating", None)),
+        **{name: _option(limits, each) for name, each in _OPTIONS.items() if name not in _OWN_FORM},
         "max_temperature": _max_temperature(base, limits, by_branch.pop("max_temperature", None)),
-        "heat": thermal_model(base, top, heat, by_branch),
-        "flow_limit": limits.choice("flow", FLOW_LIMITS),
-        "outage_rating": limits.choice("outage_rating", OUTAGE_RATINGS),
         "outage_limits": _outage_limits(limits),
-        **{key: limits.number(key) for key in _AFTER_OUTAGES},
+        "heat": thermal_model(base, top, heat, by_branch),
         "outages": read_outages(top, topology),
         "taps": _controls(top, "taps", topology),
         "shunts": _controls(top, "shunts", topology),
@@ -117,6 +118,11 @@ def _limited_grid(grid: Grid, limits: Section, given_rating: np.ndarray | None) 
         buses = some(topology.bus_number[crossed])
         limits.fault(f"the lower voltage limit is above the upper one at bus {buses}.")
     return grid.replace(**on_device(leaves))
+
+
+def _option(limits: Section, declared: Option) -> str | float | None:
+    key = str(declared.key)
+    return limits.choice(key, declared.choices) if declared.choices else limits.number(key)
 
 
 def _outage_limits(limits: Section) -> tuple[str, ...] | None:

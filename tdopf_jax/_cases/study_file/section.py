@@ -5,8 +5,8 @@ from typing import Any
 
 from tdopf_jax._cases.problems import Problems, quoted
 from tdopf_jax._errors import InputError, nearest
-from tdopf_jax._grid import Topology
 from tdopf_jax._physics.ranges import out_of_range, range_fault
+from tdopf_jax._topology import Topology
 
 BRANCH_KEYS = ("branch", "from", "to", "circuit", "row")
 

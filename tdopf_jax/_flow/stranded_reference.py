@@ -1,0 +1,136 @@
+"""Solving the larger part of a network when an outage cuts the reference bus off from it.
+
+Under a distributed slack a reference only holds an angle, so the rest need not be lost with it.
+The solvers know their references by row, though. So the reference's part is emptied, and its bus
+is tied to the larger part by one more branch, which then carries nothing.
+"""
+
+import dataclasses
+from collections import deque
+from collections.abc import Callable
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._flow.result import Flow, Start
+from tdopf_jax._flow.system import FLOWS, System, axis
+from tdopf_jax._grid import Grid
+from tdopf_jax._pytree import concrete, with_fields
+from tdopf_jax._topology import BusType, Topology
+
+Inputs = dict[str, Array]
+Solver = Callable[[System, Inputs, Array, Start | None], Flow]
+"""Takes the system, its inputs, the units that regulate a voltage, and a start."""
+
+_TIE = {"r": 0.0, "x": 0.1, "g": 0.0, "b": 0.0, "tap": 1.0, "shift_cos": 1.0, "shift_sin": 0.0}
+_INJECTIONS = ("load_p", "load_q", "static_p", "static_q", "shunt_g", "shunt_b")
+
+
+def may_strand_reference(grid: Grid, islands: str) -> bool:
+    """Whether solves need what is here, which costs each of them a search of the graph."""
+    topology, shares = grid.topology, concrete(grid.participation)
+    if islands != "drop" or len(topology._reference_buses) != 1:
+        return False
+    return (shares is None or bool(shares.any())) and central_bus(topology) is not None
+
+
+@lru_cache(maxsize=16)
+def central_bus(topology: Topology) -> int | None:
+    """The centroid of a spanning tree, which is on the larger side of any one branch that splits
+    the network. If that is the reference, its neighbour toward most buses.
+    """
+    reference, live = int(topology._reference_buses[0]), topology._live_branch
+    neighbours: list[list[int]] = [[] for _ in range(topology.n_bus)]
+    ends = topology.from_bus[live].tolist(), topology.to_bus[live].tolist()
+    for start, end in zip(*ends, strict=True):
+        neighbours[start].append(end)
+        neighbours[end].append(start)
+    parent, queue = {reference: reference}, deque([reference])
+    while queue:
+        bus = queue.popleft()
+        reached = [other for other in dict.fromkeys(neighbours[bus]) if other not in parent]
+        parent |= dict.fromkeys(reached, bus)
+        queue += reached
+    behind = dict.fromkeys(list(parent)[1:], 1)
+    for bus in reversed(list(behind)):
+        if parent[bus] != reference:
+            behind[parent[bus]] += behind[bus]
+    if most := [bus for bus, count in behind.items() if 2 * count > len(parent)]:
+        return min(most, key=behind.__getitem__)
+    return max(behind, key=behind.__getitem__, default=None)
+
+
+@lru_cache(maxsize=16)
+def _referred_to_centre(topology: Topology) -> Topology:
+    roles = np.where(topology.bus_type == BusType.REFERENCE, BusType.PV, topology.bus_type)
+    roles[central_bus(topology)] = BusType.REFERENCE
+    return dataclasses.replace(topology, bus_type=roles)
+
+
+@lru_cache(maxsize=16)
+def _with_tie(topology: Topology) -> Topology:
+    return dataclasses.replace(
+        topology,
+        from_bus=np.append(topology.from_bus, topology._reference_buses),
+        to_bus=np.append(topology.to_bus, central_bus(topology) or 0),
+    )
+
+
+def keeping_larger_part(
+    solve: Solver,
+    graph_of: Callable[[System, Inputs], Flow],
+    system: System,
+    inputs: Inputs,
+) -> Solver:
+    """`solve`, but for the part with over half of the buses, if that has a unit to share the slack
+    and no path to the reference. `graph_of` is a solve that accepts its starting point.
+    """
+    topology = system.topology
+    reference, centre = topology._reference_buses[0], central_bus(topology)
+    # Loads say nothing of the graph, and a batch that varies only them then searches it once.
+    unloaded = inputs | {name: jnp.zeros(topology.n_bus, system.dtype) for name in _INJECTIONS}
+    unloaded["is_slack"] = jnp.zeros(topology.n_gen, bool)
+    graph = graph_of(dataclasses.replace(system, topology=_referred_to_centre(topology)), unloaded)
+    live = topology._live_bus
+    stranded = graph.cut_off[reference] & (2 * jnp.sum(graph.cut_off & live) < live.sum())
+    dropped = graph.cut_off & stranded
+    tied = dataclasses.replace(system, topology=_with_tie(topology))
+
+    def solve_tied(_: System, inputs: Inputs, regulating: Array, start: Start | None) -> Flow:
+        kept = ~dropped[topology.gen_bus]
+        changed = _tie_inputs(topology, inputs, dropped, stranded)
+        changed |= {name: inputs[name] & kept for name in ("running", "is_slack")}
+        held = inputs["va"][centre]
+        if start is not None:
+            vm, va, temperature = map(jnp.asarray, start)
+            start = vm, va, jnp.append(temperature, jnp.nan)
+            held = jnp.where(jnp.isnan(va[centre]), held, jax.lax.stop_gradient(va[centre]))
+        # The tie starts with no angle across it.
+        at_reference = stranded & (np.arange(topology.n_bus) == reference)
+        changed["va"] = jnp.where(at_reference, held, inputs["va"])
+
+        flow = solve(tied, changed, regulating & kept, start)
+        turned = flow.va - jnp.where(stranded, held - inputs["va"][centre], 0.0)
+        turned -= jnp.where(stranded, 360 * jnp.round(turned / 360), 0.0)
+        return with_fields(
+            flow,
+            vm=jnp.where(dropped, jnp.nan, flow.vm),
+            va=jnp.where(dropped, jnp.nan, turned),
+            **{name: getattr(flow, name)[:-1] for name in (*FLOWS, "temperature")},
+        )
+
+    return solve_tied
+
+
+def _tie_inputs(topology: Topology, inputs: Inputs, dropped: Array, stranded: Array) -> Inputs:
+    """With the `dropped` buses emptied, and a row for the tie."""
+    changed = inputs | {name: jnp.where(dropped, 0.0, inputs[name]) for name in _INJECTIONS}
+    for name, values in inputs.items():
+        if axis(name) == "branch" and len(values) == topology.n_branch:
+            own = jnp.full(1, _TIE[name], values.dtype) if name in _TIE else values[-1:]
+            changed[name] = jnp.append(values, own)
+    closed = inputs["in_service"] & ~dropped[topology.from_bus]
+    return changed | {"in_service": jnp.append(closed, stranded)}

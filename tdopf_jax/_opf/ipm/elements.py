@@ -1,0 +1,205 @@
+"""What each kind of element adds to the balances, the limits and the cost, as element-wise laws."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tdopf_jax._flow.sums import take
+from tdopf_jax._opf.ipm.program import (
+    HIGHEST_POWER,
+    Branches,
+    CostTerms,
+    Pattern,
+    Program,
+    Stencil,
+)
+from tdopf_jax._physics.branch import (
+    TEMPERATURE_BASE,
+    BranchFlows,
+    BranchState,
+    branch_flows,
+    phasor,
+)
+from tdopf_jax._physics.weather import IEEE_738
+
+_SETTLED = 1e-6
+"""°C. Newton's method leaves about the square of its last step."""
+_MOST_WARMING_STEPS = 50
+_LEAST_HEAT_SLOPE = 0.05 / TEMPERATURE_BASE
+
+Inputs = Sequence[Array]
+
+
+class Terms(NamedTuple):
+    balances: tuple[Array, ...] = ()
+    limits: tuple[Array, ...] = ()
+    costs: tuple[Array, ...] = ()
+
+
+class Elements(NamedTuple):
+    """All the elements of one kind."""
+
+    stencil: Stencil
+    law: Callable[[Inputs], Terms]
+    by_difference: bool = False
+    """Whether the first two variables are one input: the first less the second."""
+
+    def inputs(self, x: Array) -> list[Array]:
+        values = [take(x, positions) for positions in self.stencil.variables]
+        return [values[0] - values[1], *values[2:]] if self.by_difference else values
+
+    def by_variable(self, by_input: Sequence[Array]) -> list[Array]:
+        return [by_input[0], -by_input[0], *by_input[1:]] if self.by_difference else list(by_input)
+
+
+def _flows(branches: Branches, inputs: Inputs, temperature: Array) -> BranchFlows:
+    across, v_from, v_to, tap, _ = inputs
+    coefficients = {**branches.coefficients, "turns": 1.0 / (branches.tap + tap)}
+    state = BranchState(*_phasor(across), v_from, v_to, temperature)
+    return branch_flows(IEEE_738, state, coefficients)
+
+
+@jax.custom_jvp
+def _phasor(angle: Array) -> tuple[Array, Array]:
+    return phasor(angle)
+
+
+@_phasor.defjvp
+def _turn(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    cos, sin = _phasor(*primals)
+    return (cos, sin), (-sin * tangents[0], cos * tangents[0])
+
+
+def _heat_and_slope(branches: Branches, inputs: Inputs, temperature: Array) -> tuple[Array, Array]:
+    def heat(degrees: Array) -> Array:
+        return _flows(branches, inputs, degrees).heat
+
+    return jax.jvp(heat, (temperature,), (jnp.ones_like(temperature),))
+
+
+def settle(pattern: Pattern, program: Program, x: Array, guess: Array) -> Array:
+    """Each branch's steady temperature at its terminal voltages, where it has one root."""
+    branches = program.branches
+    inputs = branch_elements(pattern, program, guess).inputs(x)
+
+    def warm(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        temperature, _, count = carry
+        heat, slope = _heat_and_slope(branches, inputs, temperature)
+        change = heat / jnp.maximum(slope, _LEAST_HEAT_SLOPE)
+        warmer = jnp.maximum(temperature - change, branches.coefficients["ambient"])
+        return warmer, jnp.max(jnp.abs(warmer - temperature)), count + 1.0
+
+    def moving(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[1] > _SETTLED) & (carry[2] < _MOST_WARMING_STEPS)
+
+    return jax.lax.while_loop(moving, warm, (guess, jnp.array(jnp.inf), jnp.zeros(())))[0]
+
+
+@jax.custom_jvp
+def _steady(branches: Branches, inputs: Inputs, settled: Array) -> Array:
+    """The settled temperature, with the derivatives of the heat balance's root."""
+    return settled
+
+
+@partial(_steady.defjvp, symbolic_zeros=True)
+def _follow_root(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    temperature = _steady(*primals)
+    leaves, tree = jax.tree.flatten(primals[:2])
+    moved = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents[:2]))
+        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+    }
+
+    def heat(changed: dict[int, Array]) -> Array:
+        branches, inputs = jax.tree.unflatten(
+            tree, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
+        return _flows(branches, inputs, temperature).heat
+
+    imbalance = jax.jvp(heat, ({index: leaves[index] for index in moved},), (moved,))[1]
+    return temperature, imbalance * (-1.0 / _heat_and_slope(primals[0], primals[1], temperature)[1])
+
+
+def branch_elements(pattern: Pattern, program: Program, settled: Array) -> Elements:
+    branches, k = program.branches, program.branches.coefficients
+
+    def loading(p: Array, q: Array, inner: Array, terminal: Array) -> Array:
+        """The MVA from the rating up, and below it a parabola, which has no kink at 0."""
+        charging = branches.series * inner * inner
+        p, q = p - k["half_g"] * charging, q + k["half_b"] * charging
+        squared = (p * p + q * q) / (1.0 + branches.current * (terminal * terminal - 1.0))
+        over = squared > branches.rating * branches.rating
+        inside = squared * (0.5 / branches.rating) + 0.5 * branches.rating
+        return jnp.where(over, jnp.sqrt(jnp.where(over, squared, 1.0)), inside)
+
+    def law(inputs: Inputs) -> Terms:
+        _, v_from, v_to, tap, easing = inputs
+        temperature = _steady(branches, inputs, settled)
+        flows = _flows(branches, inputs, temperature)
+        inner = v_from * (1.0 / (branches.tap + tap))
+        limits = (
+            loading(flows.p_from, flows.q_from, inner, v_from) - easing,
+            loading(flows.p_to, flows.q_to, v_to, v_to) - easing,
+            temperature * (1 / TEMPERATURE_BASE) + branches.carried * easing,
+        )
+        return Terms(balances=flows[:4], limits=limits)
+
+    return Elements(pattern.branches, law, by_difference=True)
+
+
+def _cost_law(terms: CostTerms, inputs: Inputs) -> Terms:
+    (x,) = inputs
+    squares = [x]
+    while 2 ** len(squares) <= HIGHEST_POWER:
+        squares.append(squares[-1] * squares[-1])
+    value, left = terms.coefficient, terms.power
+    for bit, square in reversed(list(enumerate(squares))):
+        used = left >= 2.0**bit
+        value, left = value * jnp.where(used, square, 1.0), jnp.where(used, left - 2.0**bit, left)
+    return Terms(costs=(value + terms.ripple * _phasor(terms.rate * (x - terms.origin))[1],))
+
+
+def cost_elements(pattern: Pattern, program: Program) -> Elements:
+    return Elements(pattern.costs, partial(_cost_law, program.costs))
+
+
+def all_elements(pattern: Pattern, program: Program, settled: Array) -> list[Elements]:
+    """Their limits come in the order of the rows."""
+
+    def shunt(inputs: Inputs) -> Terms:
+        squared = inputs[0] * inputs[0]
+        return Terms((program.shunt_g * squared, -(program.shunt_b + inputs[1]) * squared))
+
+    def both_sides(inputs: Inputs) -> Terms:
+        total = program.range_weights[0] * inputs[0] + program.range_weights[1] * inputs[1]
+        return Terms(limits=(total, -total))
+
+    return [
+        branch_elements(pattern, program, settled),
+        Elements(pattern.shunts, shunt),
+        Elements(pattern.injections, lambda inputs: Terms((-program.injection * inputs[0],))),
+        cost_elements(pattern, program),
+        Elements(pattern.ranges, both_sides),
+    ]
+
+
+def circulation(pattern: Pattern, program: Program) -> Elements:
+    """A cost that is least at the angles and voltages that drive least current round the taps and
+    phase shifters. It is quadratic, since the taps are read as they stand.
+    """
+    branches, k = program.branches, program.branches.coefficients
+    r = k["r_at_zero"] + k["r_per_degree"] * k["ambient"]
+    admittance = k["closed"] / jnp.sqrt(r * r + k["x"] * k["x"])
+
+    def law(inputs: Inputs) -> Terms:
+        across, v_from, v_to, tap, _ = inputs
+        turn = across - branches.shift
+        drop = v_from / (branches.tap + jax.lax.stop_gradient(tap)) - v_to
+        return Terms(costs=(0.5 * admittance * (turn * turn + drop * drop),))
+
+    return Elements(pattern.branches, law, by_difference=True)

@@ -1,0 +1,107 @@
+"""Calling the method's CPU kernel, which is generated from the JAX source."""
+
+import ctypes
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._flow.native import kernel_library
+from tdopf_jax._opf.ipm.method import Ending
+from tdopf_jax._opf.ipm.ordering import BLOCK, Ordering
+from tdopf_jax._opf.ipm.program import Pattern, Program, Settings
+
+_TARGET = "tdopf_interior"
+_WATCHER = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_double), ctypes.c_int)
+
+
+class KernelMatrix(NamedTuple):
+    """A `BlockMatrix` whose methods are block_ldl.h's. They are traced only to generate the C++."""
+
+    start: Array
+    column: Array
+
+    @classmethod
+    def of(cls, ordering: Ordering) -> "KernelMatrix":
+        return cls(*(jax.device_put(x.astype(np.int32)) for x in (ordering.start, ordering.column)))
+
+    @property
+    def size(self) -> int:
+        return BLOCK * (len(self.start) - 1 + len(self.column))
+
+    def _call(self, name: str, like: Any, *arrays: Array) -> Any:
+        return jax.ffi.ffi_call(name, jax.eval_shape(lambda: like))(*self, *arrays)
+
+    def factor(self, blocks: Array, diagonal: Array) -> tuple[Array, Array]:
+        return self._call("factor", (blocks, diagonal), blocks, diagonal)
+
+    def substitute(self, factors: Array, inverse_pivots: Array, rhs: Array) -> Array:
+        return self._call("substitute", rhs, factors, inverse_pivots, rhs)
+
+    def multiply(self, blocks: Array, diagonal: Array, vector: Array) -> Array:
+        return self._call("multiply", vector, blocks, diagonal, vector)
+
+    def report(self, *figures: Array) -> None:
+        jax.ffi.ffi_call("report", (), has_side_effect=True)(*figures)
+
+
+def sizes(pattern: Pattern, program: Program) -> list[int]:
+    """Every length of array that the method has."""
+    matrix: Any = pattern.matrix
+    arrays = (
+        *(stencil.variables[0] for stencil in pattern[:5]),
+        *(pattern.multipliers, program.bound, program.lower, matrix.start, matrix.column),
+    )
+    return [*(array.shape[-1] for array in arrays), matrix.size]
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    library = kernel_library()
+    jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.TdopfInterior), platform="cpu")
+    return library
+
+
+def _run(entry: int, like: Any, pattern: Pattern, program: Program, *rest: Any) -> Any:
+    _library()
+    leaves, tree = jax.tree.flatten(like)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape or (1,), np.float64) for leaf in leaves]
+    operands = [x if x.ndim else x[None] for x in jax.tree.leaves((pattern, program, *rest))]
+    found = jax.ffi.ffi_call(_TARGET, shapes, vmap_method="expand_dims")(
+        *operands, entry=np.int32(entry), sizes=np.array(sizes(pattern, program), np.int64)
+    )
+    return jax.tree.unflatten(
+        tree, [x if leaf.shape else x[0] for x, leaf in zip(found, leaves, strict=True)]
+    )
+
+
+def ending_like(program: Program) -> Ending:
+    """Arrays of the shapes that the method returns."""
+    number, rows = jnp.zeros(()), program.bound
+    return Ending(program.lower, rows, program.branches.tap, rows, rows, number, number, number)
+
+
+def optimise(pattern: Pattern, program: Program, settings: Settings) -> Ending:
+    return _run(0, ending_like(program), pattern, program, settings)
+
+
+def respond(
+    pattern: Pattern, program: Program, optimum: Ending, dual: Array, primal: Array
+) -> tuple[Array, Array]:
+    return _run(1, (dual, primal), pattern, program, optimum, dual, primal)
+
+
+@contextmanager
+def watching(watcher: Callable[..., None]) -> Iterator[None]:
+    """Meanwhile, the kernel calls `watcher` with the figures of each iteration."""
+    callback = _WATCHER(lambda figures, count: watcher(*figures[:count]))
+    _library().TdopfWatch(callback)
+    try:
+        yield
+    finally:
+        _library().TdopfWatch(None)

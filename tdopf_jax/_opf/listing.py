@@ -1,0 +1,146 @@
+"""The outages that a problem was asked for, and the states that they make of a network."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._errors import InputError
+from tdopf_jax._grid import LEAVES, Grid
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.roles import Roles
+from tdopf_jax._opf.states import States, states_for
+from tdopf_jax._opf.units import Units
+from tdopf_jax._pytree import STATIC, arrays_for, pytree, with_fields
+from tdopf_jax._security.connectivity import names_by_cause, refuse_named, survey
+from tdopf_jax._security.criteria import Criteria
+from tdopf_jax._security.names import (
+    ALL_BRANCHES,
+    ALL_GENS,
+    NO_OUTAGE,
+    Outage,
+    every_branch,
+    every_gen,
+)
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """Kept so that another network can be given its own states."""
+
+    entries: tuple[str | tuple[Any, ...] | None, ...] = field(metadata=STATIC)
+    """`all`, `all-gens`, an `Outage`'s fields, or None for the next of `branches`."""
+    branches: np.ndarray
+    may_drop: bool = field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, outages: Sequence[Outage], may_drop: bool) -> Self:
+        entries, branches = list[Any](), []
+        for outage in outages:
+            if outage.listed:
+                word = ALL_GENS if outage.gens else ALL_BRANCHES
+                entries += [word] * (word not in entries)
+            elif outage.branch_row is not None and not outage.labelled:
+                entries.append(None)
+                branches.append(outage.branch_row)
+            else:
+                entries.append(astuple(outage))
+        return cls(tuple(entries), np.array(branches, int), may_drop)
+
+    def outages(self, grid: Grid) -> list[Outage]:
+        found, rows = list[Outage](), iter(np.asarray(self.branches).tolist())
+        for entry in self.entries:
+            if entry is None:
+                row = next(rows)
+                found.append(Outage(grid.topology.branch_names[row], (row,)))
+            elif isinstance(entry, tuple):
+                found.append(Outage(*entry))
+            else:
+                found += every_gen(grid) if entry == ALL_GENS else every_branch(grid)
+        named = {each for each in found if not each.listed}
+        return [each for each in found if not (each.listed and each in named)]
+
+
+def listed_states(
+    criteria: Criteria,
+    grid: Grid,
+    units: Units,
+    outages: Sequence[Outage],
+    may_drop: bool,
+    use_kernel: bool,
+    strict: bool = True,
+) -> States:
+    """If `strict`, a named outage that leaves no network is an error. Otherwise it is a state with
+    no power flow.
+    """
+    # As in a screen, `all-gens` is the case's own generators.
+    own = [c for c in outages if not (c.listed and c.gens and c.gens[0] >= units.in_case)]
+    states, left_out = states_for(criteria, grid, units, own, use_kernel)
+    if strict and NO_OUTAGE in left_out:
+        raise InputError(f"No dispatch can solve this network. {left_out[NO_OUTAGE].message}")
+    if strict:
+        refuse_named(left_out)
+    listed = {each: cause for each, cause in left_out.items() if each.listed}
+    return with_fields(states, may_drop=may_drop, **names_by_cause(listed))
+
+
+def with_own_states(problem: Formulation, old: Formulation, listing: Listing) -> Formulation:
+    """`problem` has the states of `old`, and a grid in which outages may cut off other buses."""
+    if arrays_for(problem.grid.in_service, listing) is np:
+        known = _known_values(problem.grid, old.grid)
+        if known is not None:
+            return _relisted(problem, old, known, listing)
+    is_same = problem.grid.in_service is old.grid.in_service
+    return problem if is_same else _invalid_if_stale(problem)
+
+
+def _known_values(grid: Grid, old: Grid) -> Grid | None:
+    """With the old values in place of any that are traced."""
+    traced = [name for name in LEAVES if arrays_for(getattr(grid, name)) is not np]
+    known = with_fields(grid, **{name: getattr(old, name) for name in traced})
+    return known if arrays_for(known) is np else None
+
+
+def _occupied(grid: Grid) -> Any:
+    injections = grid.load_p, grid.load_q, grid.static_p, grid.static_q
+    xp = arrays_for(injections)
+    return xp.stack([xp.not_equal(each, 0) for each in injections]).any(axis=0)
+
+
+def _relisted(problem: Formulation, old: Formulation, known: Grid, listing: Listing) -> Formulation:
+    units = problem.layout.units
+    is_same = (
+        arrays_for(old.grid) is np
+        and units == old.layout.units
+        and np.array_equal(known.in_service, old.grid.in_service)
+        and np.array_equal(_occupied(known), _occupied(old.grid))
+    )
+    if is_same:
+        return problem
+    outages = listing.outages(known)
+    with jax.core.eval_context():
+        states = listed_states(
+            *(problem.criteria, known, units, outages, listing.may_drop, problem.use_kernel),
+            strict=False,
+        )
+    return replace(problem, states=states)
+
+
+def _invalid_if_stale(problem: Formulation) -> Formulation:
+    """The programme's variables are fixed while it is traced, so it can only refuse to answer."""
+    grid, states, topology = problem.grid, problem.states, problem.grid.topology
+    if problem.criteria.islands == "fail" and not any(each.buses for each in states.disconnected):
+        return problem
+    roles, rows = Roles.of_distinct(problem.layout.units, states.disconnected)
+    expected = ~roles.live[rows] & topology._live_bus
+    graph = jax.lax.stop_gradient(grid)
+    status, cut_off = survey(problem.criteria, graph, states.outages, problem.use_kernel)
+    has_unit = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
+    matters: Array = expected | (_occupied(graph) | has_unit)[None]
+    stale = jnp.any((cut_off != expected) & matters & (status == 0)[:, None])
+    return replace(problem, grid=with_fields(grid, load_p=jnp.where(stale, jnp.nan, grid.load_p)))

@@ -1,0 +1,71 @@
+"""Entries of one kind, whose columns are filled a piece at a time. Values may be traced."""
+
+import math
+
+import numpy as np
+
+from tdopf_jax._opf.ipm.program import NODE
+from tdopf_jax._pytree import HostOrTraced, arrays_for
+
+Ids = np.ndarray
+"""Numbers of entries, in an array of whatever shape suits their owner."""
+ABSENT = -1
+"""The id of an entry that does not exist. It reads the last of the padding."""
+
+
+def padded_size(count: int) -> int:
+    """The kernel takes whole nodes, and at least one entry must stand for whatever is absent."""
+    return count + NODE - count % NODE
+
+
+class Table:
+    def __init__(self, **defaults: float) -> None:
+        self.size, self._defaults = 0, defaults
+        self._pieces: dict[str, list[tuple[Ids, HostOrTraced]]] = {name: [] for name in defaults}
+
+    def declare(self, **defaults: float) -> None:
+        self._defaults |= defaults
+        self._pieces |= {name: [] for name in defaults}
+
+    def add(self, where: np.ndarray | tuple[int, ...], **columns: HostOrTraced) -> Ids:
+        """An entry at each place of a shape, or wherever a mask is true."""
+        if isinstance(where, tuple):
+            count = math.prod(where)
+            ids = np.arange(self.size, self.size + count).reshape(where)
+        else:
+            count, ids = int(np.count_nonzero(where)), np.full(where.shape, ABSENT)
+            ids[where] = np.arange(self.size, self.size + count)
+        self.size += count
+        self.set(ids, **columns)
+        return ids
+
+    def set(self, ids: Ids, **columns: HostOrTraced) -> None:
+        """Values broadcast to the shape of `ids`. A later value replaces an earlier one."""
+        present = ids != ABSENT
+        chosen, is_whole = ids[present], present.all()
+        for name, values in columns.items() if len(chosen) else ():
+            if np.ndim(values):
+                values = arrays_for(values).broadcast_to(values, ids.shape)
+                values = values.ravel() if is_whole else values[present]
+            self._pieces[name].append((chosen, values))
+
+    def column(self, name: str, ids: Ids | None = None) -> HostOrTraced:
+        """At `ids`, or else whole and padded."""
+        pieces, default, size = self._pieces[name], self._defaults[name], padded_size(self.size)
+        xp = arrays_for([values for _, values in pieces])
+        if xp is np:
+            whole = np.full(size, default)
+            for chosen, values in pieces:
+                whole[chosen] = values
+            return whole if ids is None else whole[ids]
+
+        # A gather, since a scatter does not give the same bits in every run on a GPU.
+        source, parts, first = np.zeros(size, np.int32), [np.array([default])], 1
+        for chosen, values in pieces:
+            source[chosen] = first + (np.arange(len(chosen)) if np.ndim(values) else 0)
+            parts.append(xp.ravel(xp.asarray(values, float)))
+            first += np.size(values)
+        in_order = np.array_equal(source[: first - 1], np.arange(1, first))
+        if ids is None and in_order and not source[first - 1 :].any():
+            return xp.concatenate([*parts[1:], np.full(size - first + 1, default)])
+        return xp.concatenate(parts)[source if ids is None else source[ids]]

@@ -1,0 +1,51 @@
+"""The multipliers of an optimum as prices, and why a bus may have none."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.nlp.programme import LocalOptimum
+from tdopf_jax._pytree import HostOrTraced, arrays_for
+
+
+class Prices(NamedTuple):
+    price_p: HostOrTraced
+    price_q: HostOrTraced
+    shadow_prices: Mapping[str, HostOrTraced]
+    """By kind of limit, (place, row), in $/h for a p.u."""
+    states: np.ndarray
+    """Each place's state."""
+
+    def of(self, kind: str, state: int, row: int) -> float:
+        return float(self.shadow_prices[kind][self.states == state, row].sum())
+
+
+def nodal_prices(local: LocalOptimum, linearised: bool) -> tuple[HostOrTraced, HostOrTraced]:
+    """By bus. A cut knows nothing of the loads, so its outage's share would be missing."""
+    xp = arrays_for(local)
+    return (
+        xp.where(local.has_price_p & (not linearised), local.price_p.sum(axis=0), np.nan),
+        xp.where(local.has_price_q & (not linearised), local.price_q.sum(axis=0), np.nan),
+    )
+
+
+def why_no_prices(problem: Formulation, price_p: HostOrTraced, is_optimum: bool) -> str | None:
+    """A sentence, if a bus in service has no price."""
+    topology = problem.grid.topology
+    lacking = np.isnan(price_p) & topology._live_bus
+    if not lacking.any():
+        return None
+    if not is_optimum:
+        return "There are no nodal prices, since the answer is not known to be a local optimum."
+    unloaded = [bus for lost in problem.states.disconnected for bus in lost.unloaded]
+    if np.delete(lacking, unloaded).any():
+        return (
+            "There are no nodal prices. The outages were held by linearised limits, whose share of "
+            "a price is not known."
+        )
+    return (
+        f"There is no price at bus {', '.join(map(str, topology.bus_number[lacking][:8]))}. An "
+        "outage leaves the units there with no load, so no dispatch could serve less."
+    )

@@ -1,0 +1,222 @@
+"""What `opf` returns, and how it is made of a local optimum and its verdict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._errors import InputError
+from tdopf_jax._flow import Flow, Status
+from tdopf_jax._opf.controls import CONTROLLED_LEAVES
+from tdopf_jax._opf.evaluation import ByState
+from tdopf_jax._opf.findings import Findings, faults_summary, further_units_summary, solved_grid
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch, is_optimal
+from tdopf_jax._opf.margins import NOT_SCREENED, Margins, margins
+from tdopf_jax._opf.nlp.programme import LocalOptimum
+from tdopf_jax._opf.prices import Prices, nodal_prices, why_no_prices
+from tdopf_jax._opf.problem import Problem, formulation_of
+from tdopf_jax._opf.scopf.candidate import Candidate
+from tdopf_jax._opf.verdict import Verdict, verdict_on
+from tdopf_jax._pytree import HostOrTraced, arrays_for, pytree, with_fields
+from tdopf_jax._security.assess import Outcome
+from tdopf_jax._security.tolerances import FEASIBLE
+from tdopf_jax._strict_json import strict
+
+
+@pytree
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum:
+    """What `opf` returns. It is a pytree, and every float is NaN unless it `has_dispatch`.
+
+    `summary(problem)` names the limits that bind, the violations, and what is at fault.
+    """
+
+    x: Array
+    """The controls, in the order of `problem.names`."""
+    cost: Array
+    objective: Array
+    """In $/h: the cost, and the cost plus any priced violations."""
+    price_p: Array
+    price_q: Array
+    """By bus, what one more MW or MVAr of load would cost, in $/MWh and $/MVArh. They are NaN
+    where that is not known, and the summary's `no_prices` says why."""
+    converged: Array
+    """Whether it is a local optimum: the status is `converged` or `acceptable`."""
+    status: Array
+    """The number of an `OpfStatus`."""
+    iterations: Array
+    """Of every solve on the way."""
+    feasible: Array
+    max_violation: Array
+    """These two are the verdict of a fresh power flow in every state that is `covered`, and in
+    every one that was asked for by name."""
+    covered: Array
+    """By outage. One of `all` is not if it could not be secured, and a priced one is not if it has
+    no power flow."""
+    flow: Flow
+    """Of the intact network."""
+    states: Array
+    """The states that the next two have rows for: 0 is the intact network, and k is outage k."""
+    shadow_prices: dict[str, Array]
+    """By kind of limit, (state, row): the $/h that 1 p.u. more room would save."""
+    faults: dict[str, Array]
+    """If it is infeasible, the p.u. by which each limit must be broken, and by bus the power that
+    is lacking (`short_p` and `short_q`). Otherwise 0.
+    """
+    stationarity: Array
+    """Where limits were linearised, the share of the objective that the linear model still expects
+    to save nearby. Otherwise 0."""
+    lost_load: Array | float = 0.0
+    """The most MW of load that `islands="drop"` cuts off in any state that is covered."""
+
+    @property
+    def has_dispatch(self) -> Array:
+        """Whether it `converged`, or the rounds over the outages stopped at a checked dispatch."""
+        return has_dispatch(self.status)
+
+    def __repr__(self) -> str:
+        if arrays_for(self) is not np or np.ndim(self.status):
+            return f"Optimum(shape {np.shape(self.status)})"
+        status = OpfStatus(int(self.status))
+        if not has_dispatch(status):
+            return f"Optimum({status.label})"
+        verdict = "feasible" if self.feasible else f"infeasible by {self.max_violation:.2g} p.u."
+        if dropped := np.count_nonzero(~np.asarray(self.covered)):
+            verdict += f" with {dropped} outages dropped"
+        if float(self.lost_load) > 0:
+            verdict += f", losing up to {self.lost_load:g} MW of load"
+        ending = "" if status == OpfStatus.CONVERGED else f"{status.label}, "
+        return f"Optimum({ending}{verdict}, {self.cost:.4f} $/h)"
+
+    def summary(self, problem: Problem) -> dict[str, Any]:
+        """What `tdopf opf --json` prints, for one optimum of `problem` that is not being traced."""
+        if arrays_for(self) is not np or np.ndim(self.status):
+            raise InputError(
+                "A summary is of one optimum. Take it out of its batch with jax.tree.map."
+            )
+        formulation = formulation_of(problem, "summary")
+        # The margins are no leaf, since their shapes would differ from one optimum to the next.
+        solved_for, screened = self.__dict__.get("_screened", (None, None))
+        screened = screened if solved_for is formulation else None
+        return strict(_summary(formulation, jax.device_get(self), screened))
+
+
+def _summary(problem: Formulation, found: Optimum, screened: Margins | None) -> dict[str, Any]:
+    states, names, status = problem.states, problem.state_names, OpfStatus(int(found.status))
+    covered = np.flatnonzero(found.covered) + 1
+    findings, controls = Findings(), None
+    if has_dispatch(status):
+        grid = solved_grid(problem, found.x, found.flow)
+        judged = covered if states.may_drop else states.after_outages
+        if screened is None:
+            screened = margins(problem.started_at(grid.vm, grid.va), np.asarray(found.x), judged)
+        prices = Prices(found.price_p, found.price_q, found.shadow_prices, np.asarray(found.states))
+        findings = Findings.of(screened.covering(judged), prices if found.converged else None)
+        controls = {leaf: getattr(grid, leaf) for leaf in CONTROLLED_LEAVES}
+    same = (
+        *("cost", "objective", "feasible", "max_violation", "converged", "iterations"),
+        *("stationarity", "price_p", "price_q"),
+    )
+    return {
+        **{name: getattr(found, name) for name in same},
+        "status": status.label,
+        "no_prices": why_no_prices(problem, found.price_p, bool(found.converged)),
+        "loss": found.flow.loss,
+        "controls": controls,
+        "x": dict(zip(problem.layout.names, found.x, strict=True)),
+        "outages": [names[state] for state in covered],
+        "islanding": states.islanding,
+        "no_slack": states.no_slack,
+        "not_secured": [names[state + 1] for state in np.flatnonzero(~found.covered)],
+        **findings.summary(names),
+        **further_units_summary(problem.layout.units.further),
+        "faults": faults_summary(problem, found.faults, found.states),
+        "solver_path": problem.solver_path,
+        **problem.grid.topology._labels,
+    }
+
+
+def _assembled(
+    local: LocalOptimum, verdict: Verdict, outcome: Outcome, linearised: bool, **fields: Any
+) -> Optimum:
+    xp, status = arrays_for(local, verdict), local.status
+
+    def known(value: HostOrTraced) -> HostOrTraced:
+        return xp.where(has_dispatch(status), value, np.nan)
+
+    def at_optimum(value: HostOrTraced) -> HostOrTraced:
+        return xp.where(is_optimal(status), value, np.nan)
+
+    def if_at_fault(excess: HostOrTraced) -> HostOrTraced:
+        blames = (status == int(OpfStatus.INFEASIBLE)) | (status == int(OpfStatus.OUTAGES_CONFLICT))
+        lacking = len(fields["states"]) - len(excess)
+        return xp.pad(xp.where(blames, excess, 0.0), [(0, lacking), (0, 0)])
+
+    price_p, price_q = map(at_optimum, nodal_prices(local, linearised))
+    found = Optimum(
+        x=known(local.point.x),
+        cost=known(local.cost),
+        objective=known(verdict.objective),
+        price_p=price_p,
+        price_q=price_q,
+        converged=is_optimal(status),
+        status=status,
+        iterations=local.iterations,
+        feasible=has_dispatch(status) & (verdict.violation <= FEASIBLE),
+        max_violation=known(verdict.violation),
+        shadow_prices=jax.tree.map(at_optimum, local.shadow_prices),
+        faults=jax.tree.map(if_at_fault, local.excesses),
+        lost_load=known(outcome.lost_load.max()),
+        **fields | {"stationarity": known(fields["stationarity"])},
+    )
+    return jax.device_put(found)
+
+
+def optimum_of(
+    problem: Formulation, found: Candidate, covered: Sequence[int], iterations: int
+) -> Optimum:
+    flow = found.margins.intact
+    if not has_dispatch(found.status):
+        flow = jax.tree.map(lambda x: np.full_like(x, np.nan if x.dtype.kind == "f" else 0), flow)
+        flow = with_fields(flow, status=np.int32(Status.INVALID_INPUT))
+    optimum = _assembled(
+        found.local._replace(status=np.int32(found.status), iterations=np.int32(iterations)),
+        found.verdict,
+        found.margins.outcome,
+        linearised=found.linearised is not None,
+        covered=np.isin(problem.states.after_outages, covered),
+        flow=flow,
+        states=np.array(found.priced_states),
+        stationarity=found.stationarity,
+    )
+    return with_fields(optimum, _screened=(problem, found.margins))
+
+
+def traced_optimum_of(
+    problem: Formulation, local: LocalOptimum, found: ByState, active: Array | None
+) -> Optimum:
+    outcome = found.outcome
+    covered: HostOrTraced = np.ones(len(problem.states), bool)
+    if problem.is_priced:
+        covered = (outcome.status == 0) | ~has_dispatch(local.status)
+    elif active is not None:
+        covered, unscreened = active, Outcome._make([NOT_SCREENED, 0.0, 0.0, 0.0])
+        outcome = jax.tree.map(
+            lambda own, other: jnp.where(active, own, other), outcome, unscreened
+        )
+    outside, price = problem.outside(local.point.x), problem.violation_price
+    return _assembled(
+        local,
+        verdict_on(local.cost, outcome, outside, price, problem.states.may_drop),
+        outcome,
+        linearised=False,
+        covered=covered[1:],
+        flow=jax.tree.map(lambda each: each[0], found.flows),
+        states=np.arange(len(problem.states)),
+        stationarity=0.0,
+    )

@@ -1,0 +1,56 @@
+"""What each bus and each unit does in each state."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tdopf_jax._opf.states import Disconnected
+from tdopf_jax._opf.units import Units
+
+ALONE = -1
+"""In place of the number of an imbalance that several units share."""
+
+
+class Roles(NamedTuple):
+    """By state, and then by bus or by generator."""
+
+    live: np.ndarray
+    holds_voltage: np.ndarray
+    unloaded: np.ndarray
+    running: np.ndarray
+    balances: np.ndarray
+    """The units whose output is the state's own."""
+    sharing: np.ndarray
+    """For those that share an imbalance with others, a number for that imbalance."""
+
+    @classmethod
+    def of(cls, units: Units, states: Sequence[Disconnected]) -> "Roles":
+        """The first of the `states` is the intact network."""
+        topology = units.topology
+        live = np.tile(topology._live_bus, (len(states), 1))
+        running = np.tile(topology.gen_online, (len(states), 1))
+        holds, unloaded, balances = np.zeros_like(live), np.zeros_like(live), np.zeros_like(running)
+        sharing, imbalances = np.full(running.shape, ALONE), 0
+        balances[0] = units.mask(units.slack)
+        for state, lost in enumerate(states):
+            live[state, list(lost.buses)] = False
+            unloaded[state, list(lost.unloaded)] = True
+            running[state, list(lost.gens)] = False
+            holds[state, topology.gen_bus[running[state] & topology._regulating_gen]] = True
+            for group in units.taking_over(lost.gens) if state else ():
+                balances[state, group] = True
+                if len(group) > 1:
+                    sharing[state, group] = imbalances
+                    imbalances += 1
+        return cls(live, holds, unloaded & topology._live_bus, running, balances, sharing)
+
+    @classmethod
+    def of_distinct(
+        cls, units: Units, states: Sequence[Disconnected]
+    ) -> tuple["Roles", np.ndarray]:
+        """With each state's row. Most outages disconnect nothing, and those share one."""
+        intact, *others = states
+        row_of = {lost: row for row, lost in enumerate(dict.fromkeys(others), 1)}
+        rows = np.array([0, *(row_of[lost] for lost in others)])
+        return cls.of(units, [intact, *row_of]), rows

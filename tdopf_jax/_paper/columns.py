@@ -1,0 +1,211 @@
+"""The paper's tables, run at its own settings. Each column of a table is one resumable run."""
+
+import csv
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases import data_folder, load_study
+from tdopf_jax._flow import solver_path
+from tdopf_jax._opf.evaluation import fresh_flows
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.problem import formulation_of
+from tdopf_jax._runs.reader import Run
+from tdopf_jax._runs.runner import Job, Spent, Work
+from tdopf_jax._runs.solve.worker import HISTORY_ROWS, SWARM_ROWS, TrialWorker
+from tdopf_jax._runs.storage.layout import Variable, Variables, labels
+from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
+from tdopf_jax._runs.storage.store import Description, Store
+from tdopf_jax._search.settings import PaperSearch, Search
+from tdopf_jax._search.trials import Trials, judge, polish_best
+from tdopf_jax._security.screening import screen
+from tdopf_jax._security.tolerances import FEASIBLE
+
+TABLES = (2, 3, 4, 5, 6, 7, 8, 9)
+SEVERITY_TABLE = 5
+PUBLISHED_TRIALS = 50
+PUBLISHED_SPREAD = {"mean": 800.5708, "worst": 802.8181, "deviation": 0.3978}
+"""Of Table 2's trials."""
+_PARTICLES_AND_ITERATIONS = {
+    2: (50, 150),
+    3: (10, 150),
+    4: (50, 200),
+    6: (10, 250),
+    7: (10, 250),
+    8: (20, 300),
+    9: (20, 300),
+}
+
+Cell = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Column:
+    table: int
+    cost: str
+    outage: str
+    load_vmax: float
+    flow_limit: str
+    published: tuple[dict[str, str], ...]
+    """One row for each rise."""
+
+    @property
+    def name(self) -> str:
+        unlimited = "no-flow-limits" if self.flow_limit == "none" else ""
+        return "_".join(filter(None, (f"table{self.table}", self.outage, unlimited)))
+
+    @property
+    def rises(self) -> np.ndarray:
+        return np.array([float(row["rise"]) for row in self.published])
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnResult:
+    """Arrays are (rise, trial, ...)."""
+
+    column: Column
+    cells: list[Cell]
+    swarm_costs: np.ndarray
+    history: np.ndarray
+    polished: np.ndarray
+    """By rise, the best controls."""
+
+
+def _published(name: str) -> list[dict[str, str]]:
+    with open(data_folder() / name, newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def columns_of(tables: Sequence[int]) -> Iterator[Column]:
+    for (table, outage), group in groupby(
+        _published("published.csv"), lambda row: (int(row["table"]), row["outage"])
+    ):
+        rows = tuple(group)
+        # Table 4's published costs are out of reach within the flow limits, so it runs both ways.
+        for flow_limit in ("series", "none") if table == 4 else ("series",):
+            if table in tables:
+                yield Column(
+                    table, rows[0]["cost"], outage, float(rows[0]["load_vmax"]), flow_limit, rows
+                )
+
+
+def severity_cells() -> list[Cell]:
+    grid = load_study("ieee30").grid
+    ranking = screen(grid)
+    ours = dict(zip(ranking.row.tolist(), ranking.severity.tolist(), strict=True))
+    return [
+        {
+            "table": SEVERITY_TABLE,
+            "outage": row["outage"],
+            "published": float(row["severity"]),
+            "severity": ours[grid.topology.branch_row(row["outage"])],
+            "solver_path": solver_path(),
+        }
+        for row in _published("severity.csv")
+    ]
+
+
+def search_for(trials: int, seed: int, resumed: Path | None) -> Search:
+    """A folder that was begun with the swarm of `solve` goes on with it."""
+    begun = sorted(resumed.glob("table*.h5")) if resumed else []
+    if begun and "undo_worse_moves" not in Run(begun[0]).settings:
+        return Search(trials=trials, seed=seed, start="random")
+    return PaperSearch(trials=trials, seed=seed)
+
+
+class ColumnJob(Job[ColumnResult]):
+    def __init__(self, column: Column, search: Search) -> None:
+        particles, iterations = _PARTICLES_AND_ITERATIONS[column.table]
+        self._column, self._study = column, load_study("ieee30")
+        self._search = replace(search, particles=particles, iterations=iterations)
+        self._unheated = self._problem_at(0.0)
+        self._head = problem_variables(self._unheated) | labels(rise=column.rises)
+        settings = asdict(self._search) | problem_settings(self._unheated, self._head)
+        count = len(column.rises) * search.trials
+        self.about = Description("column", "trial", count, settings, SWARM_ROWS | HISTORY_ROWS)
+
+    def _problem_at(self, rise: float) -> Formulation:
+        column = self._column
+        problem = self._study.problem(
+            rise=rise,
+            outages=column.outage.split(),
+            cost=column.cost,
+            flow_limit=column.flow_limit,
+            load_vmax=column.load_vmax,
+        )
+        return formulation_of(problem, "reproduce")
+
+    def prepare(self, store: Store) -> Work:
+        worker = TrialWorker.of(self._unheated, self._search, rises=self._column.rises)
+        return Work(
+            worker, self._head | labels(iteration=np.arange(1, self._search.iterations + 1))
+        )
+
+    def result(self, store: Store, spent: Spent) -> ColumnResult:
+        column, rises = self._column, self._column.rises
+        x, history, penalised_cost, violation = (
+            store.rows(name).reshape(len(rises), self._search.trials, -1)
+            for name in ("swarm_controls", *HISTORY_ROWS)
+        )
+        stored = store.recall("polished_controls")
+        cells, polished, costs = [], [], []
+        for index, rise in enumerate(rises.tolist()):
+            heated = self._problem_at(rise)
+            states = heated.states.after_outages
+            swarm = judge(heated, states, x[index])
+            if stored is None:
+                best = polish_best(heated, states, swarm)[0]
+            else:
+                best = judge(heated, states, stored[index][None])
+            fittest = (each[index, :, -1] for each in (history, penalised_cost, violation))
+            cells.append(_cell(column, index, heated, swarm, best) | _papers_measure(*fittest))
+            polished.append(best.x[best.ranking()[0]])
+            costs.append(swarm.cost)
+        return ColumnResult(column, cells, np.array(costs), history, np.array(polished))
+
+    def record(self, result: ColumnResult) -> tuple[Variables, Mapping[str, Any]]:
+        polished = Variable("rise control", "", result.polished)
+        return {"polished_controls": polished}, {"cells": result.cells}
+
+
+def _papers_measure(fitness: np.ndarray, cost: np.ndarray, violation: np.ndarray) -> Cell:
+    """Of each trial's fittest point, which the penalty leaves a little outside the limits."""
+    best, solved = fitness.argmin(), fitness[np.isfinite(fitness)]
+    return {
+        "penalised": float(fitness[best]),
+        "penalised_cost": float(cost[best]),
+        "penalised_violation": float(violation[best]),
+        "penalised_mean": float(fitness.mean()),
+        "penalised_worst": float(fitness.max()),
+        "penalised_deviation": float(solved.std(ddof=1)) if len(solved) > 1 else np.nan,
+    }
+
+
+def _cell(
+    column: Column, index: int, problem: Formulation, swarm: Trials, polished: Trials
+) -> Cell:
+    row = column.published[index]
+    cell: Cell = {
+        "table": column.table,
+        "outage": column.outage,
+        "rise": float(row["rise"]),
+        "flow_limit": column.flow_limit,
+        "published": float(row["published_cost"]),
+        "published_loss": float(row["published_loss"] or "nan"),
+    }
+    for name, trials in (("swarm", swarm), ("polished", polished)):
+        best = trials.ranking()[0]
+        cell[name] = float(trials.cost[best])
+        cell[f"{name}_loss"] = float(np.asarray(fresh_flows(problem, trials.x[best]).loss)[0])
+        cell[f"{name}_feasible"] = bool(trials.violation[best] <= FEASIBLE)
+    deviation = float(swarm.cost.std(ddof=1)) if len(swarm.cost) > 1 else np.nan
+    spread = {
+        "swarm_mean": float(swarm.cost.mean()),
+        "swarm_worst": float(swarm.cost.max()),
+        "swarm_deviation": deviation,
+    }
+    return cell | spread | {"solver_path": solver_path()}

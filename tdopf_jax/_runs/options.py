@@ -1,0 +1,46 @@
+"""The options of a run, and of the scenarios that it goes through."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tdopf_jax._options import Options, option
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+PathLike = str | os.PathLike[str]
+OnProgress = Callable[[int, int], None]
+"""Called with the number of items finished, and their total."""
+
+SAMPLES, LOAD_SIGMA = 10_000, 0.1
+"""Without a file of scenarios."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(Options):
+    out: PathLike | None = option("The HDF5 file to write as the run goes.", typed_as=Path | None)
+    resume: bool = option("Complete the run in --out.", False)
+    overwrite: bool = option("Replace outputs that exist.", False)
+    block_size: int | None = option("Trials or scenarios between saves. It never changes a result.")
+    name: str = "study"
+    client: "Client | None" = None
+    progress: OnProgress | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamplingOptions(Options):
+    scenarios: PathLike | None = option(
+        "A CSV, HDF5 or NetCDF file with a row of loads or weather for each scenario.",
+        typed_as=Path | None,
+    )
+    samples: int | None = option(
+        f"How many scenarios. [default: all of --scenarios, or {SAMPLES} drawn ones]"
+    )
+    load_sigma: float | None = option(
+        f"Relative deviation of each bus's load. [default: {LOAD_SIGMA}, or 0 with --scenarios]"
+    )
+    ambient_sigma: float = option("Deviation of the air temperature, °C.", 0.0)
+    seed: int = option("The seed of the random numbers.", 0)

@@ -1,0 +1,117 @@
+"""The one runner: open the store, do the blocks that it lacks, and finish it."""
+
+import itertools
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from tdopf_jax._errors import require_count
+from tdopf_jax._runs.options import RunOptions
+from tdopf_jax._runs.storage.layout import Variables
+from tdopf_jax._runs.storage.store import Block, Description, Span, Store, open_store
+
+Result = TypeVar("Result")
+Given = dict[str, np.ndarray]
+"""A block's own inputs, with a row for each item."""
+
+
+class Worker(Protocol):
+    """What computes a block. It is pickled for a cluster."""
+
+    @property
+    def group(self) -> int:
+        """How many items are computed together. A block is a whole number of groups."""
+
+    @property
+    def usual_block_size(self) -> int: ...
+
+    def run(self, start: int, stop: int, given: Given) -> Block: ...
+
+
+class Work(NamedTuple):
+    worker: Worker
+    head: Variables
+    """What the file holds from the start."""
+    read: Callable[[int, int], Given] = lambda start, stop: {}
+
+
+class Spent(NamedTuple):
+    """By this process, with its compilation."""
+
+    items: int = 0
+    seconds: float = 0.0
+
+
+class Job(ABC, Generic[Result]):
+    about: Description
+
+    @abstractmethod
+    def prepare(self, store: Store) -> Work:
+        """For a run that is not complete."""
+
+    def is_outdated(self, block: Block) -> bool:
+        """Whether the totals of a block that an earlier release stored must be counted again."""
+        return False
+
+    def absorb(self, block: Block) -> None:
+        """Take in a block's totals. Blocks come once each, and in any order."""
+
+    @abstractmethod
+    def result(self, store: Store, spent: Spent) -> Result:
+        """From the blocks, or from the file if an earlier process completed it."""
+
+    @abstractmethod
+    def record(self, result: Result) -> tuple[Variables, Mapping[str, Any]]:
+        """What the finished file gains, and its summary."""
+
+
+def run(job: Job[Result], options: RunOptions) -> Result:
+    if options.block_size is not None:
+        require_count("block_size", options.block_size, 1)
+    with open_store(job.about, options) as store:
+        if store.complete:
+            return job.result(store, Spent())
+        work = job.prepare(store)
+        store.begin(work.head)
+        result = job.result(store, _do_blocks(job, work, store, options))
+        store.finish(*job.record(result))
+        return result
+
+
+def _do_blocks(job: Job[Any], work: Work, store: Store, options: RunOptions) -> Spent:
+    began, count, worker = time.perf_counter(), job.about.count, work.worker
+    outdated, earlier = list[Span](), 0
+    for block in store.earlier_blocks():
+        if job.is_outdated(block):
+            outdated.append((block.start, block.stop))
+        else:
+            job.absorb(block)
+            earlier += block.stop - block.start
+
+    size = -(-(options.block_size or worker.usual_block_size) // worker.group) * worker.group
+    spans = itertools.chain(outdated, _missing(count, size, store.spans()))
+    tasks = ((*span, work.read(*span)) for span in spans)
+    report, finished = options.progress or (lambda finished, count: None), earlier
+    report(finished, count)
+    if options.client is None:
+        blocks: Iterator[Block] = itertools.starmap(worker.run, tasks)
+    else:
+        from tdopf_jax._runs.cluster import on_workers
+
+        blocks = on_workers(options.client, worker, tasks)
+    for block in blocks:
+        store.add(block)
+        finished += block.stop - block.start
+        report(finished, count)
+        job.absorb(block)
+    return Spent(finished - earlier, time.perf_counter() - began)
+
+
+def _missing(count: int, size: int, done: Sequence[Span]) -> Iterator[Span]:
+    position = 0
+    for start, stop in [*done, (count, count)]:
+        yield from ((first, min(first + size, start)) for first in range(position, start, size))
+        position = stop

@@ -1,0 +1,220 @@
+"""`opf_series`: an optimal power flow for each row of a file, or for each of many draws."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tdopf_jax._errors import InputError, ModelWarning, NotKeptError, nearest
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
+from tdopf_jax._opf.prices import why_no_prices
+from tdopf_jax._opf.problem import Problem, formulation_of
+from tdopf_jax._opf.settings import Convergence
+from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions, SamplingOptions
+from tdopf_jax._runs.runner import Given, Job, Spent, Work, run
+from tdopf_jax._runs.scenarios import Sample, stored_names, time_variables
+from tdopf_jax._runs.series.worker import SeriesWorker, kept_names, storable
+from tdopf_jax._runs.storage.layout import Variables, labels
+from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
+from tdopf_jax._runs.storage.store import Block, Description, Store
+from tdopf_jax._security.kinds import KINDS, element_name, unit_scale
+from tdopf_jax._strict_json import strict
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_SET_POINTS = {"gen_p", "gen_v"}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Series:
+    """What `opf_series` returns. Its arrays are by scenario, and NaN where there is no optimum.
+
+    `series[name]` reads any of `names`, such as `price_p`, `gen_p` or `shadow_temperature`.
+    """
+
+    times: np.ndarray | None
+    """The text of the file's time column, if it has one."""
+    cost: np.ndarray
+    objective: np.ndarray
+    """In $/h: the cost, and the cost plus any priced violations."""
+    feasible: np.ndarray
+    status: np.ndarray
+    """The numbers of `OpfStatus`."""
+    names: tuple[str, ...]
+    solved: int
+    seconds: float
+    """The scenarios that this process solved, and its time with compilation."""
+    _findings: dict[str, Any] = field(repr=False)
+    _store: Store = field(repr=False)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.names:
+            raise NotKeptError(f"A series has no array {name!r}. {nearest(name, self.names)}")
+        return self._store.rows(name)
+
+    def __repr__(self) -> str:
+        return f"Series({np.count_nonzero(self.feasible)} of {len(self.cost)} scenarios feasible)"
+
+    def summary(self) -> dict[str, Any]:
+        """What `tdopf opf --json` prints for a series."""
+        status = [OpfStatus(code).label for code in self.status]
+        same = {name: getattr(self, name) for name in ("times", "cost", "objective", "feasible")}
+        return strict({"samples": len(status), **same, "status": status, **self._findings})
+
+
+def opf_series(
+    problem: Problem,
+    scenarios: PathLike | None,
+    *,
+    samples: int | None = None,
+    load_sigma: float | None = None,
+    ambient_sigma: float = 0.0,
+    seed: int = 0,
+    store: Sequence[str] | None = None,
+    tolerance: float = Convergence().tolerance,
+    max_iterations: int = Convergence().max_iterations,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    name: str = "study",
+    block_size: int | None = None,
+    client: "Client | None" = None,
+    progress: OnProgress | None = None,
+) -> Series:
+    """Solve the problem once for each scenario. The scenarios do not depend on each other.
+
+    Args:
+        problem: As from `study.problem()`.
+        scenarios: A CSV, HDF5 or NetCDF file of loads and weather, or None for draws alone.
+        samples: How many to solve. By default, all of the file's rows, or else 10,000.
+        load_sigma: As in `sweep`, which makes the same draws: by default 0.1, or 0 with a file.
+        ambient_sigma: As in `sweep`.
+        seed: As in `sweep`.
+        store: The arrays to keep by scenario, besides the verdict, such as `controls`, `price_p`,
+            `shadow_flow` and `load_p`. By default, the dispatch, its prices and its main results.
+        tolerance: As in `opf`.
+        max_iterations: As in `opf`.
+        out: An HDF5 file, which gets each block as soon as it ends. Without it, the results are
+            held in memory.
+        resume: Whether to complete the run in `out`.
+        overwrite: Whether to replace `out` if it exists.
+        name: The name of the run in `out`.
+        block_size: The scenarios between saves. It never changes a result.
+        client: A Dask client whose workers solve the blocks, in place of the local devices.
+        progress: Called with the number of scenarios finished, and their total.
+    """
+    options, sampling = RunOptions.among(locals()), SamplingOptions.among(locals())
+    convergence = Convergence.among(locals()).checked()
+    asked = formulation_of(problem, "opf_series")
+    sample = Sample.of(asked.grid, asked.heat, sampling)
+    is_drawn = sample.draws.load_sigma or sample.draws.ambient_sigma
+    if scenarios is not None and sample.fields <= _SET_POINTS and not is_drawn:
+        raise InputError(
+            f"{scenarios} gives no loads and no weather, and a dispatch chooses the rest."
+        )
+    if ignored := " and ".join(sorted(_SET_POINTS & sample.fields)):
+        message = f"{scenarios}: {ignored} is ignored, since the dispatch chooses it."
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    asked = formulation_of(problem.replace(heat=sample.model(asked.heat)), "opf_series")
+    named = None if store is None else stored_names(store, storable(asked))
+    return run(_SeriesJob(asked, convergence, sample, named), options)
+
+
+class _SeriesJob(Job[Series]):
+    def __init__(
+        self,
+        problem: Formulation,
+        convergence: Convergence,
+        sample: Sample,
+        named: tuple[str, ...] | None,
+    ) -> None:
+        self._problem, self._sample, self._head = problem, sample, problem_variables(problem)
+        self._totals: dict[str, np.ndarray] = {}
+        kept, known = kept_names(problem, named), storable(problem)
+        self._worker = SeriesWorker(problem, convergence, sample.draws, kept)
+        # What an earlier release could not be given is left out, so that its files can be resumed.
+        settings = {k: v for k, v in sample.settings().items() if v or not k.endswith("_sigma")}
+        settings |= {} if named is None else {"stored": sorted(named)}
+        settings |= asdict(convergence) | problem_settings(problem, self._head)
+        rows = {name: (f"scenario {known[name][0]}", known[name][1]) for name in kept}
+        self.about = Description("opf", "scenario", sample.count, settings, rows)
+
+    def _read(self, start: int, stop: int) -> Given:
+        given = self._sample.read(start, stop)
+        return {name: values for name, values in given.items() if name not in _SET_POINTS}
+
+    def prepare(self, store: Store) -> Work:
+        outages = self._problem.state_names[1:]
+        head = self._head | (labels(outage=outages) if outages else {})
+        head |= time_variables(self._sample.times, complete=False)
+        return Work(self._worker.planned(self._sample.count, self._read(0, 1)), head, self._read)
+
+    def absorb(self, block: Block) -> None:
+        for name, new in block.totals.items():
+            old = self._totals.get(name)
+            if old is None:
+                self._totals[name] = new
+            elif name == "uncovered":
+                self._totals[name] = old + new
+            else:
+                first = np.fmin if name == "price_range" else np.add
+                self._totals[name] = np.array([first(old[0], new[0]), np.fmax(old[1], new[1])])
+
+    def result(self, store: Store, spent: Spent) -> Series:
+        status = store.rows("status")
+        findings = store.summary() if store.complete else self._findings(status)
+        return Series(
+            times=self._sample.times,
+            cost=store.rows("cost"),
+            objective=store.rows("objective"),
+            feasible=store.rows("feasible").astype(bool),
+            status=status,
+            names=self._worker.kept,
+            solved=spent.items,
+            seconds=spent.seconds,
+            _findings=findings,
+            _store=store,
+        )
+
+    def record(self, result: Series) -> tuple[Variables, Mapping[str, Any]]:
+        return time_variables(result.times, complete=True), result._findings
+
+    def _findings(self, status: np.ndarray) -> dict[str, Any]:
+        """Over all the scenarios: the range of each price, and how often each limit binds."""
+        problem, totals, topology = self._problem, self._totals, self._problem.grid.topology
+        binding = [
+            {
+                "kind": kind,
+                "element": element_name(topology, kind, row),
+                "row": row + 1,
+                "unit": KINDS[kind].unit,
+                "scenarios": int(counts[row]),
+                "highest_shadow_price": highest[row] / unit_scale(topology, kind),
+            }
+            for kind in sorted(problem.criteria.kinds)
+            for counts, highest in [totals[f"shadow_{kind}"]]
+            for row in np.flatnonzero(counts).tolist()
+        ]
+        least, most = totals["price_range"]
+        losing, most_lost = totals.get("lost_load", (0, 0.0))
+        uncovered = zip(problem.state_names[1:], totals.get("uncovered", ()), strict=False)
+        return strict(
+            {
+                "least_price_p": least,
+                "most_price_p": most,
+                "no_prices": why_no_prices(problem, least, bool(is_optimal(status).any())),
+                "binding": sorted(binding, key=lambda limit: -limit["scenarios"]),
+                "outages": problem.state_names[1:],
+                "not_secured": {name: count for name, count in uncovered if count},
+                "scenarios_losing_load": int(losing),
+                "most_lost_load": most_lost,
+                "islanding": problem.states.islanding,
+                "no_slack": problem.states.no_slack,
+                "solver_path": problem.solver_path,
+                **topology._labels,
+            }
+        )

@@ -1,0 +1,179 @@
+"""Blocks of optimal power flows, one for each scenario."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._batches import joined, rows_at
+from tdopf_jax._opf.driver import Guess, finished, smooth_optimum, traced_optimum
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.ipm.status import has_dispatch, is_optimal
+from tdopf_jax._opf.result import Optimum
+from tdopf_jax._opf.settings import Convergence
+from tdopf_jax._pytree import with_fields
+from tdopf_jax._runs.groups import by_item, group_size, on_devices, rounds, to_devices
+from tdopf_jax._runs.runner import Given
+from tdopf_jax._runs.scenarios import INPUT_FIELDS, Draws, inputs_of
+from tdopf_jax._runs.storage.layout import FLOW_FIELDS
+from tdopf_jax._runs.storage.store import Block
+from tdopf_jax._security.kinds import KINDS
+from tdopf_jax._security.loading import loading, screening_measure
+
+Rows = dict[str, np.ndarray]
+
+_MOST_BATCHED_BUS_STATES = 2_000
+"""With more, and some outages, it is quicker to screen them for each scenario in turn."""
+_BUS_STATES_IN_BLOCK = 2**16
+"""A second or two of work."""
+_BINDING = 1e-5
+"""The least shadow price of a limit that binds, for a p.u., as a share of the objective."""
+_VERDICT = {
+    "cost": ("", "$/h"),
+    "objective": ("", "$/h"),
+    "status": ("", "1"),
+    "iterations": ("", "1"),
+    "feasible": ("", "1"),
+    "max_violation": ("", "p.u."),
+}
+_OF_OPTIMUM = {"price_p": ("bus", "$/MWh"), "price_q": ("bus", "$/MVArh"), "lost_load": ("", "MW")}
+_OF_FLOW = {name: about for name, about in FLOW_FIELDS.items() if name != "status"}
+_ONLY_IF_NAMED = {"va", "p_from", "q_from", "p_to", "q_to", "lost_load", *INPUT_FIELDS}
+
+
+def storable(problem: Formulation) -> dict[str, tuple[str, str]]:
+    """The axis and the unit of each array that a series can have by scenario."""
+    shadows = {f"shadow_{kind}": (KINDS[kind].axis, "$/h/p.u.") for kind in problem.criteria.kinds}
+    covered = {"covered": ("outage", "1")} if len(problem.states) > 1 else {}
+    own = {"controls": ("control", ""), **shadows, **covered}
+    return _VERDICT | _OF_OPTIMUM | _OF_FLOW | own | INPUT_FIELDS
+
+
+def kept_names(problem: Formulation, named: tuple[str, ...] | None) -> tuple[str, ...]:
+    """The verdict is always kept."""
+    if named is None:
+        return tuple(name for name in storable(problem) if name not in _ONLY_IF_NAMED)
+    return tuple(name for name in storable(problem) if name in (*_VERDICT, "covered", *named))
+
+
+def _in_scenario(problem: Formulation, draws: Draws, number: Array, own: Given) -> Formulation:
+    grid, heat = draws.scenario(problem.grid, problem.heat, number, own)  # type: ignore[arg-type]
+    return with_fields(problem, grid=grid, heat=heat)
+
+
+_drawn = jax.jit(_in_scenario)
+
+
+def _row(problem: Formulation, found: Optimum, kept: tuple[str, ...]) -> dict[str, Array]:
+    """With what the totals need. A limit's shadow prices are summed over the states."""
+    summed = {kind: found.shadow_prices[kind].sum(axis=0) for kind in problem.criteria.kinds}
+    lean = with_fields(found, states=None, shadow_prices=summed, faults=None)
+    return _figures(problem.without_states(), lean, kept)
+
+
+@partial(jax.jit, static_argnums=2)
+def _figures(problem: Formulation, found: Optimum, kept: tuple[str, ...]) -> dict[str, Array]:
+    measure = screening_measure(problem.criteria.flow_limit)
+    optional = vars(found.flow) | inputs_of(problem.grid, problem.heat)
+    optional |= {"controls": found.x, "loading": loading(problem.grid, found.flow, measure)}
+    row = {name: optional[name] for name in kept if name in optional}
+    row |= {name: getattr(found, name) for name in _VERDICT | _OF_OPTIMUM}
+    for kind, price in found.shadow_prices.items():
+        row[f"shadow_{kind}"] = jnp.where(price < _BINDING * jnp.abs(found.objective), 0.0, price)
+    return row | {"covered": found.covered & found.has_dispatch}
+
+
+@lru_cache(maxsize=8)
+def _program(convergence: Convergence, kept: tuple[str, ...]) -> Callable[..., dict[str, Array]]:
+    def group(shared: tuple[Formulation, Draws], items: tuple[Array, Given]) -> dict[str, Array]:
+        def one(number: Array, own: Given) -> dict[str, Array]:
+            problem = _in_scenario(*shared, number, own)
+            return _row(problem, traced_optimum(problem, convergence, gives_up=False), kept)
+
+        return jax.vmap(one)(*items)
+
+    return on_devices(group)
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesWorker:
+    problem: Formulation
+    convergence: Convergence
+    draws: Draws
+    kept: tuple[str, ...]
+    group: int = 1
+    is_batched: bool = False
+    guess: Guess | None = None
+    """Every scenario starts from the same one, so that none depends on its block."""
+    first_row: Rows | None = None
+
+    def planned(self, count: int, first: Given) -> "SeriesWorker":
+        """For `count` scenarios, of which `first` has the first."""
+        problem, states = self.problem, self.problem.states
+        work = len(states) * problem.grid.topology.n_bus
+        if len(states) == 1 or (work <= _MOST_BATCHED_BUS_STATES and not states.may_drop):
+            group = group_size(work, count, (2**11, 16), (2**17, 1024))
+            return replace(self, group=group, is_batched=True)
+        row, guess = self._screened(0, rows_at(first, 0))
+        guess = guess or smooth_optimum(problem, self.convergence).guess()
+        return replace(self, guess=guess, first_row=row)
+
+    @property
+    def usual_block_size(self) -> int:
+        work = len(self.problem.states) * self.problem.grid.topology.n_bus
+        in_round = self.group * jax.local_device_count()
+        return (
+            in_round * max(_BUS_STATES_IN_BLOCK // (work * in_round), 1) if self.is_batched else 1
+        )
+
+    def _screened(self, number: int, own: Given) -> tuple[Rows, Guess | None]:
+        with jax.threefry_partitionable(True):
+            problem = _drawn(self.problem, self.draws, np.int64(number), own)
+        smooth = smooth_optimum(problem, self.convergence, self.guess)
+        row = jax.device_get(_row(problem, finished(smooth), self.kept))
+        return {name: values[None] for name, values in row.items()}, smooth.guess()
+
+    def _one(self, start: int, number: int, given: Given) -> Rows:
+        if number == 0 and self.first_row is not None:
+            return self.first_row
+        return self._screened(number, rows_at(given, number - start))[0]
+
+    def _batched(self, start: int, stop: int, given: Given) -> Rows:
+        shared = to_devices((self.problem, self.draws))
+        program, found = _program(self.convergence, self.kept), []
+        for items in rounds(start, stop, self.group):
+            found.append(program(shared, (items, rows_at(given, items - start))))
+            # One round waits its turn, so that no device is idle, and no more hold memory.
+            jax.block_until_ready(found[-2:-1])
+        rows = by_item(found, stop - start)
+        if self.problem.is_priced and len(self.problem.states) > 1:
+            # Only the loop over outages can give up one that has no power flow.
+            for place in np.flatnonzero(~is_optimal(rows["status"])).tolist():
+                for name, values in self._one(start, start + place, given).items():
+                    rows[name][place] = values[0]
+        return rows
+
+    def run(self, start: int, stop: int, given: Given) -> Block:
+        if self.is_batched:
+            rows = self._batched(start, stop, given)
+        else:
+            rows = joined([self._one(start, number, given) for number in range(start, stop)])
+        return Block(start, stop, {name: rows[name] for name in self.kept}, _totals(rows))
+
+
+def _totals(rows: Rows) -> dict[str, np.ndarray]:
+    """Counts and extremes, which do not depend on how the scenarios fall into blocks."""
+    totals = {
+        "price_range": np.array([f.reduce(rows["price_p"]) for f in (np.fmin, np.fmax)]),
+        "lost_load": np.array([(rows["lost_load"] > 0).sum(), np.fmax.reduce(rows["lost_load"])]),
+    }
+    for name, values in rows.items():
+        if name.startswith("shadow_"):
+            totals[name] = np.array([(values > 0).sum(axis=0), np.fmax.reduce(values)])
+    if rows["covered"].size:
+        totals["uncovered"] = (~rows["covered"] & has_dispatch(rows["status"])[:, None]).sum(axis=0)
+    return totals

@@ -1,0 +1,147 @@
+"""What `solve` returns."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._errors import NotKeptError
+from tdopf_jax._flow import Flow
+from tdopf_jax._grid import Grid
+from tdopf_jax._opf.controls import CONTROLLED_LEAVES
+from tdopf_jax._opf.findings import Findings, LimitReport, further_units_summary
+from tdopf_jax._runs.solve.worker import HISTORY_ROWS
+from tdopf_jax._runs.storage.store import Store
+from tdopf_jax._search.swarm import Progress
+from tdopf_jax._security.tolerances import FEASIBLE
+from tdopf_jax._strict_json import strict
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """The best point of a search: the cheapest feasible one, or else the least violating.
+
+    Its verdict comes from a fresh power flow in each of `states`, the first of which is the intact
+    network. `flows` has that leading axis, and `grid` is the network at the controls `x`.
+    """
+
+    x: np.ndarray
+    names: tuple[str, ...]
+    grid: Grid
+    flows: Flow
+    loading: np.ndarray
+    """(state, branch): the MVA at the terminals, or the current, over the rating that holds in that
+    state.
+    """
+    states: tuple[str, ...]
+    cost: float
+    objective: float
+    """The cost plus any priced violations."""
+    max_violation: float
+    price_p: np.ndarray
+    price_q: np.ndarray
+    """By bus, in $/MWh and $/MVArh. They are NaN unless the polish ended at this point."""
+    limits: tuple[LimitReport, ...]
+    """Those that bind or are broken, the largest excess first."""
+    controls_at_limits: tuple[LimitReport, ...]
+    security_prices: dict[str, float]
+    """For each outage that costs something, the $/h that 1 p.u. more room in its limits would save.
+    """
+    islanding: tuple[str, ...]
+    no_slack: tuple[str, ...]
+    not_secured: tuple[str, ...]
+    """The outages that were given up: those of `all` that could not be secured, and priced ones
+    with no power flow."""
+    trial_costs: np.ndarray
+    trial_violations: np.ndarray
+    """Of each trial's final point, polished or not."""
+    swarm_costs: np.ndarray
+    swarm_violations: np.ndarray
+    """Of each trial's answer before the polish."""
+    swarm_outages: tuple[str, ...]
+    """Those that the swarm carried, and `swarm_violations` cover: with `all`, the working set."""
+    solver_path: str
+    power_flows: int
+    seconds: float
+    """The swarm's work in this process, and its time with compilation."""
+    _store: Store = field(repr=False)
+    further_units: dict[int, str] = field(default_factory=dict)
+    """As in `Problem`."""
+    no_prices: str | None = None
+    """Why some prices are NaN, if they are."""
+    failed_states: dict[str, str] = field(default_factory=dict)
+    """The states with no power flow, and why."""
+    lost_load: dict[str, float] = field(default_factory=dict)
+    """In MW, for each state in which `islands="drop"` cuts some off."""
+
+    @property
+    def feasible(self) -> bool:
+        """Whether no limit is broken by over 1e-6 p.u., in `states` or after a named outage."""
+        return self.max_violation <= FEASIBLE
+
+    @property
+    def loss(self) -> float:
+        """Of the intact network, in MW."""
+        return float(np.asarray(self.flows.loss)[0])
+
+    @property
+    def binding_outages(self) -> tuple[str, ...]:
+        """Those in which a limit binds or is broken."""
+        return self._findings.binding_outages(self.states)
+
+    @property
+    def _findings(self) -> Findings:
+        return Findings(**{each.name: getattr(self, each.name) for each in fields(Findings)})
+
+    @property
+    def history(self) -> Progress:
+        """`fitness`, `cost` and `violation` of the fittest point, by (trial, iteration)."""
+        try:
+            return Progress(*map(self._store.rows, HISTORY_ROWS))  # type: ignore[arg-type]
+        except KeyError:
+            message = "The history was not kept. Solve with keep_history=True, or with out."
+            raise NotKeptError(message) from None
+
+    def __repr__(self) -> str:
+        verdict = "feasible" if self.feasible else f"infeasible by {self.max_violation:.2g} p.u."
+        dropped = {
+            "not secured": self.not_secured,
+            "islanding": self.islanding,
+            "with no slack": self.no_slack,
+        }
+        if counts := [f"{len(names)} {why}" for why, names in dropped.items() if names]:
+            verdict += f" with outages dropped ({', '.join(counts)})"
+        if self.lost_load:
+            verdict += f", losing up to {max(self.lost_load.values()):g} MW of load"
+        return f"Solution({verdict}, {self.cost:.4f} $/h)"
+
+    def summary(self) -> dict[str, Any]:
+        """What `tdopf solve --json` prints."""
+        same = (
+            "cost",
+            "objective",
+            "price_p",
+            "price_q",
+            "loss",
+            "feasible",
+            "max_violation",
+            "no_prices",
+            "islanding",
+            "no_slack",
+            "not_secured",
+        )
+        by_trial = ("trial_costs", "trial_violations", "swarm_costs", "swarm_violations")
+        return strict(
+            {
+                name: getattr(self, name)
+                for name in (*same, *by_trial, "swarm_outages", "solver_path")
+            }
+            | {
+                "controls": {leaf: getattr(self.grid, leaf) for leaf in CONTROLLED_LEAVES},
+                "x": dict(zip(self.names, self.x, strict=True)),
+                "outages": self.states[1:],
+            }
+            | self._findings.summary(self.states)
+            | self.grid.topology._labels
+            | further_units_summary(self.further_units)
+        )

@@ -1,0 +1,1 @@
+"""Result files: their layout, their blocks, and writing them safely."""

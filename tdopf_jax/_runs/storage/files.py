@@ -1,0 +1,142 @@
+"""Files that appear whole or not at all, and that one run at a time may write."""
+
+import errno
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+
+from tdopf_jax._errors import Argument, InputError
+from tdopf_jax._runs.options import PathLike
+from tdopf_jax._runs.storage.locks import NO_LOCKS, BusyError, locked
+
+_CANNOT_SYNC = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EBADF}
+_SIGNATURE, _SMALLEST_FILE = b"\x89HDF\r\n\x1a\n", 96
+
+
+def _sync(descriptor: int) -> None:
+    """Some network file systems cannot, least of all a folder. A failed write is an error."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+
+
+@contextmanager
+def replacing(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
+    """A stream that becomes `path` once it is whole and on the disk, or else leaves no trace."""
+    partial = (folder or path.parent) / f".{path.name}.partial"
+    try:
+        with open(partial, "w+b") as stream:
+            yield stream
+            stream.flush()
+            _sync(stream.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+    if os.name == "posix":  # the rename must reach the disk before older copies are removed
+        with suppress(PermissionError):  # a folder may be writable and not readable
+            directory = os.open(path.parent, os.O_RDONLY)
+            try:
+                _sync(directory)
+            finally:
+                os.close(directory)
+
+
+def save(files: Mapping[Path, bytes], overwrite: bool) -> None:
+    for path in files:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists. Use ", Argument("overwrite"), " to replace it.")
+    for path, content in files.items():
+        try:
+            path.parent.mkdir(exist_ok=True)
+            with replacing(path) as stream:
+                stream.write(content)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def open_hdf5(path: PathLike) -> h5py.File:
+    """For reading, or an `InputError` that gives the real reason."""
+    try:
+        try:
+            return h5py.File(path)
+        except OSError as error:
+            if error.errno not in NO_LOCKS:
+                raise
+            return h5py.File(path, locking=False)  # our files never change once they have a name
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {_why_unreadable(path, error)}.") from error
+
+
+def _why_unreadable(path: PathLike, error: OSError) -> str:
+    if os.path.isdir(path):
+        return "it is a folder"
+    if not os.path.exists(path):
+        return "there is no such file"
+    if "lock file" in str(error):
+        return "it is locked by a program that has it open for writing. Close it there"
+    if error.errno:
+        return os.strerror(error.errno)
+    with open(path, "rb") as stream:
+        beginning = stream.read(len(_SIGNATURE))
+    if not _SIGNATURE.startswith(beginning):
+        return "it is not an HDF5 file"
+    if "truncated" in str(error) or os.path.getsize(path) < _SMALLEST_FILE:
+        return "it is truncated, as by a copy that was cut short or a full disk"
+    return f"it is damaged, or still open for writing ({error})"
+
+
+class _HoldingErrors:
+    """A stream that keeps its first error for later: HDF5 does not recover from a failed write."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream = stream
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        method = getattr(self._stream, name)
+
+        def call(*arguments: Any) -> Any:
+            try:
+                if self.error is None:
+                    return method(*arguments)
+            except OSError as error:
+                self.error = error
+            return len(arguments[0]) if name in ("write", "readinto") else 0
+
+        return call
+
+
+@contextmanager
+def new_hdf5(path: Path, folder: Path | None = None) -> Iterator[h5py.File]:
+    with replacing(path, folder) as stream:
+        holding = _HoldingErrors(stream)
+        try:
+            with h5py.File(holding, "w") as file:
+                yield file
+        finally:
+            if holding.error:
+                raise holding.error
+
+
+@contextmanager
+def exclusive(out: PathLike) -> Iterator[Path]:
+    """The output's real path, locked."""
+    path = Path(out).resolve()
+    if path.exists() and not path.is_file():
+        raise InputError(f"Cannot write {out}: it is not a regular file.")
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot write {out}: there is no folder {path.parent}.")
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locked(path))
+        except BusyError as busy:
+            raise InputError(f"Another run is writing {out}. {busy}".strip()) from None
+        except OSError as error:
+            raise InputError(f"Cannot write {out}: {error.strerror}.") from None
+        yield path

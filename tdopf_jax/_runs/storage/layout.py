@@ -1,0 +1,171 @@
+"""The HDF5 layout: named dimensions and units, as netCDF readers such as xarray expect them."""
+
+import hashlib
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import h5py
+import jax
+import numpy as np
+
+from tdopf_jax._grid import LEAVES, Grid
+from tdopf_jax._physics.thermal import ThermalModel, stored_model
+from tdopf_jax._topology import Topology
+
+FORMAT, FORMAT_VERSION = "tdopf-jax", 2
+
+FLOW_FIELDS = {
+    "vm": ("bus", "p.u."),
+    "va": ("bus", "degree"),
+    "temperature": ("branch", "degC"),
+    "p_from": ("branch", "MW"),
+    "q_from": ("branch", "MVAr"),
+    "p_to": ("branch", "MW"),
+    "q_to": ("branch", "MVAr"),
+    "loading": ("branch", "1"),
+    "gen_p": ("gen", "MW"),
+    "gen_q": ("gen", "MVAr"),
+    "loss": ("", "MW"),
+    "status": ("", "1"),
+}
+"""Each per-state array's axis and unit."""
+
+_TOPOLOGY = {
+    "bus_type": "bus",
+    "from_bus": "branch",
+    "to_bus": "branch",
+    "gen_bus": "gen",
+    "gen_online": "gen",
+    "dc_from_bus": "dc_line",
+    "dc_to_bus": "dc_line",
+    "dc_online": "dc_line",
+}
+
+
+_ONLY_IN_TIME = ("heat_capacity", "time_constant")
+
+
+class Variable(NamedTuple):
+    dimensions: str
+    """Names, separated by spaces. A variable named as its one dimension is that one's labels."""
+    unit: str
+    data: Any
+    at_default: bool = False
+    """It is then no setting of the run, so that a file that lacks it can still be resumed."""
+
+
+Variables = Mapping[str, Variable]
+
+
+def create(
+    file: h5py.Group, name: str, variable: Variable, length: int | None = None
+) -> h5py.Dataset:
+    """With a `length`, the first axis gets that size and the data is left to be filled in."""
+    data = np.asarray(variable.data)
+    if data.dtype.kind in "UO":
+        data = data.astype(object).astype(h5py.string_dtype())
+    elif data.dtype == bool:
+        data = data.astype(np.int8)  # netCDF has no booleans
+    if length is None:
+        dataset = file.create_dataset(name, data=data)
+    else:
+        dataset = file.create_dataset(name, (length, *data.shape[1:]), data.dtype)
+    if variable.unit:
+        dataset.attrs["units"] = variable.unit
+    if variable.dimensions == name:
+        dataset.make_scale(name)
+    else:
+        for axis, dimension in zip(dataset.dims, variable.dimensions.split(), strict=True):
+            axis.attach_scale(file[dimension])
+    return dataset
+
+
+def write(file: h5py.Group, variables: Variables) -> None:
+    for name in sorted(variables, key=lambda name: variables[name].dimensions != name):
+        create(file, name, variables[name])
+
+
+def load(dataset: h5py.Dataset, rows: Any = ()) -> np.ndarray:
+    return np.asarray(
+        dataset.asstr()[rows] if h5py.check_string_dtype(dataset.dtype) else dataset[rows]
+    )
+
+
+def labels(**values: Any) -> dict[str, Variable]:
+    return {name: Variable(name, "", np.asarray(value)) for name, value in values.items()}
+
+
+def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variable]:
+    """An axis with no rows is left out with its variables: netCDF takes length 0 as unlimited."""
+    topology = grid.topology
+    arrays = {name: Variable(axis, "", getattr(topology, name)) for name, axis in _TOPOLOGY.items()}
+    for name, about in LEAVES.items():
+        value = getattr(grid, name)
+        at_default = "default" in about and bool(np.all(np.asarray(value) == about["default"]))
+        arrays[name] = Variable(about["axis"], about["unit"], value, at_default)
+    arrays = {name: array for name, array in arrays.items() if len(array.data)}
+    named = {"bus": topology.bus_number, "branch": np.array(topology.branch_names, str)}
+    axes = {array.dimensions: np.arange(1, len(array.data) + 1) for array in arrays.values()}
+    variables = labels(**{axis: named.get(axis, rows) for axis, rows in axes.items()})
+    variables["network/base_mva"] = Variable("", "MVA", float(topology.base_mva))
+    if topology.bus_names:
+        variables["network/bus_name"] = Variable("bus", "", topology.bus_names)
+    variables |= {f"network/{name}": array for name, array in arrays.items()}
+    for name, value in vars(heat).items() if heat else ():
+        if value is not None:
+            value = np.squeeze(np.asarray(value, float))
+            variables[f"heat/{name}"] = Variable(
+                "branch" if value.ndim else "", "", value, name in _ONLY_IN_TIME
+            )
+    return variables
+
+
+def read_grid(file: h5py.File) -> Grid:
+    """A leaf that the file lacks takes its default, and an axis that it lacks has no rows."""
+    network = {name: load(dataset) for name, dataset in file["network"].items()}
+    topology = Topology(
+        bus_number=file["bus"][()],
+        base_mva=float(network["base_mva"]),
+        bus_names=tuple(network.get("bus_name", ())),
+        **{name: network[name] for name in _TOPOLOGY if name in network},
+    )
+    leaves = {
+        name: values.astype(bool) if name.endswith("in_service") else values
+        for name, values in network.items()
+        if name in LEAVES
+    }
+    return Grid(topology, **jax.device_put(leaves))
+
+
+def read_heat(file: h5py.File) -> ThermalModel | None:
+    if "heat" not in file:
+        return None
+    values = {name: dataset[()] for name, dataset in file["heat"].items()}
+    return stored_model(values)
+
+
+def settings_of(variables: Variables, in_time: bool = False) -> dict[str, Any]:
+    """Single numbers as they are and arrays by digest, so that a resume can name what changed.
+
+    Heat capacities count only for a run that follows temperatures `in_time`.
+    """
+    found = {}
+    for name, variable in variables.items():
+        if variable.at_default and not (in_time and name.startswith("heat/")):
+            continue
+        data = np.asarray(variable.data)
+        digest = "sha256:" + hashlib.sha256(repr(data.tolist()).encode()).hexdigest()[:16]
+        found[name] = digest if data.ndim else data.item()
+    return found
+
+
+def versions() -> dict[str, str]:
+    others = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "h5py")}
+    return {"tdopf-jax": metadata.version("tdopf-jax"), **others}
+
+
+def version_changes(first: Mapping[str, str], second: Mapping[str, str]) -> str:
+    """Such as `jax 0.10.2, not 0.10.1`, for each package that `second` has in another version."""
+    changed = [name for name in second if first.get(name) != second[name]]
+    return "; ".join(f"{name} {second[name]}, not {first.get(name)}" for name in changed)

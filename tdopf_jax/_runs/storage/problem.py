@@ -1,0 +1,78 @@
+"""What a result file keeps of a dispatch problem."""
+
+from dataclasses import asdict
+from typing import Any
+
+import jax
+import numpy as np
+
+from tdopf_jax._opf.costs import Costs
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.settings import DispatchOptions
+from tdopf_jax._runs.storage import layout
+from tdopf_jax._runs.storage.layout import Variable, Variables, labels
+
+
+def _cost_variables(costs: Costs) -> dict[str, Variable]:
+    variables = {
+        "costs/valve_e": Variable("gen", "$/h", costs.valve_e),
+        "costs/valve_f": Variable("gen", "1/MW", costs.valve_f),
+    }
+    for prefix, unit, curve in zip(("", "q_"), ("$/MWh", "$/MVArh"), costs._curves, strict=True):
+        if not prefix or any(np.any(terms) for terms in curve):
+            power, segment = f"{prefix}power", f"{prefix}segment"
+            variables |= labels(
+                **{
+                    power: np.arange(curve.polynomial.shape[1]),
+                    segment: np.arange(curve.slopes.shape[1]),
+                }
+            ) | {
+                f"costs/{prefix}polynomial": Variable(f"gen {power}", "", curve.polynomial),
+                f"costs/{prefix}slopes": Variable(f"gen {segment}", unit, curve.slopes),
+                f"costs/{prefix}intercepts": Variable(f"gen {segment}", "$/h", curve.intercepts),
+            }
+    return variables
+
+
+def problem_variables(problem: Formulation) -> dict[str, Variable]:
+    grid, flexible = problem.grid, problem.layout.units.flexible
+    dimensions = labels(control=problem.layout.names)
+    own = {
+        "problem/lower": Variable("control", "", problem.lower),
+        "problem/upper": Variable("control", "", problem.upper),
+        "problem/step": Variable("control", "", problem.layout.steps),
+        "problem/penalty": Variable("", "$/h", problem.penalty),
+        "problem/outage_rating": Variable("branch", "MVA", problem.criteria.emergency_rating(grid)),
+        "problem/max_temperature": Variable("branch", "degC", problem.criteria.hottest(grid)),
+    }
+    for power, unit in (("p", "MW"), ("q", "MVAr")) if flexible else ():
+        given = np.bincount(
+            [u.bus for u in flexible], [getattr(u, power) for u in flexible], grid.topology.n_bus
+        )
+        own[f"problem/flexible_{power}"] = Variable("bus", unit, given)
+    return (
+        layout.network_variables(grid, problem.heat)
+        | dimensions
+        | own
+        | _cost_variables(problem.costs)
+    )
+
+
+def problem_settings(problem: Formulation, head: Variables) -> dict[str, Any]:
+    """One at its default is left out, so that a file that lacks it can still be resumed."""
+    states, criteria, outages = problem.states, problem.criteria, problem.state_names[1:]
+    only_branches = states.outages.gens.shape[1] == 0 and not any(states.labels[1:])
+    optional = {
+        "listed_outages": outages if states.may_drop and not only_branches else None,
+        "couplings": [asdict(each) for each in problem.layout.units.couplings] or None,
+    }
+    return {
+        "outages": "all" if states.may_drop else outages,
+        "flow_limit": criteria.flow_limit,
+        "solver_path": problem.solver_path,
+        "platform": jax.default_backend(),
+        **criteria.settings(),
+        **DispatchOptions.settings_of(problem),
+        **{name: value for name, value in optional.items() if value is not None},
+        **layout.settings_of(head, in_time=criteria.duration is not None),
+    }

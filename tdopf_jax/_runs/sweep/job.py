@@ -1,0 +1,287 @@
+"""`sweep`: a probabilistic power flow over sampled or given scenarios."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from tdopf_jax._errors import Argument, InputError
+from tdopf_jax._flow import Flow, native, solver_path
+from tdopf_jax._flow.low_voltage import warn_of_low_voltage
+from tdopf_jax._flow.solve import require_ratings
+from tdopf_jax._grid import Grid
+from tdopf_jax._opf.checks import require_x64
+from tdopf_jax._physics.parameters import require_transient
+from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
+from tdopf_jax._pytree import Numbers, with_fields
+from tdopf_jax._runs.groups import group_size
+from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions, SamplingOptions
+from tdopf_jax._runs.runner import Job, Spent, Work, run
+from tdopf_jax._runs.scenarios import INPUT_FIELDS, Sample, stored_names, time_variables
+from tdopf_jax._runs.storage import layout
+from tdopf_jax._runs.storage.layout import FLOW_FIELDS, Variable, Variables
+from tdopf_jax._runs.storage.store import Block, Description, Store
+from tdopf_jax._runs.sweep import version_1
+from tdopf_jax._runs.sweep.carry import Carrier, intervals
+from tdopf_jax._runs.sweep.events import OTHER_EVENTS
+from tdopf_jax._runs.sweep.risks import ARRAYS, OTHER_ARRAYS, Risks
+from tdopf_jax._runs.sweep.tally import Tally, limited_elements, other_chances
+from tdopf_jax._runs.sweep.worker import SweepWorker, views_of
+from tdopf_jax._security.assess import solve_state
+from tdopf_jax._security.connectivity import names_by_cause, refuse_named, survey, unsolvable
+from tdopf_jax._security.contingency import Contingency, stacked
+from tdopf_jax._security.criteria import Criteria
+from tdopf_jax._security.names import NO_OUTAGE, Outage, Outages
+from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
+from tdopf_jax._security.screening import select_outages
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_STORABLE = FLOW_FIELDS | INPUT_FIELDS | {"lost_load": ("", "MW"), "lost_generation": ("", "MW")}
+_MILDER_LIMITS = ("outage_limits", "outage_vmin", "outage_vmax")
+"""Earlier releases counted a sweep without these."""
+
+
+def sweep(
+    grid: Grid,
+    heat: ThermalModel | None = None,
+    *,
+    samples: int | None = None,
+    load_sigma: float | None = None,
+    ambient_sigma: float = 0.0,
+    scenarios: PathLike | None = None,
+    outages: Outages = (),
+    outage_rating: str = "A",
+    max_temperature: Numbers | None = None,
+    flow_limit: str = "terminal",
+    q_limits: bool = False,
+    release_q_limits: bool = False,
+    islands: str = "fail",
+    duration: float | None = None,
+    outage_limits: str | Sequence[str] | None = None,
+    outage_vmin: float | None = None,
+    outage_vmax: float | None = None,
+    carry: bool = False,
+    interval: float | None = None,
+    store: Sequence[str] = (),
+    seed: int = 0,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    name: str = "study",
+    block_size: int | None = None,
+    client: "Client | None" = None,
+    progress: OnProgress | None = None,
+) -> Risks:
+    """Solve many scenarios, intact and after each outage, and count what goes wrong.
+
+    A state with no solution is never counted as safe: see `Risks`. Normal draws are cut off at
+    5.4 deviations, and act on top of `scenarios`.
+
+    Args:
+        grid: The network, at the set-points to test. Its `participation` shares the slack.
+        heat: Its thermal model, or None for no heating.
+        samples: How many scenarios: by default all of `scenarios`, or else 10,000.
+        load_sigma: Each bus's load is scaled by its own normal factor of mean 1 and this
+            deviation: by default 0.1, or 0 with `scenarios`.
+        ambient_sigma: The deviation, in °C, of one normal draw that moves every branch's air.
+        scenarios: A CSV or HDF5 file of loads, set-points or weather.
+        outages: The contingencies, such as `1-2`, `gen:3`, `1-2+gen:3`, `worst:5`, `all` or
+            `all-gens`. Each is one more state.
+        outage_rating: The rating that holds after an outage: `A`, `B` or `C`.
+        max_temperature: The temperature limit in °C: one value, or one for each branch.
+        flow_limit: What a rating limits, as in `loading`.
+        q_limits: Whether generators are held to their reactive limits.
+        release_q_limits: The same, and a unit returns to voltage control when it can.
+        islands: `drop` solves what is still joined to a reference, and `fail` does not.
+        duration: Seconds. An outage state then has the temperatures reached in that time from the
+            intact state's, in place of the steady ones.
+        outage_limits: The kinds of limit that hold after an outage, as in `Problem`.
+        outage_vmin: After an outage, every bus may fall to this voltage, in p.u.
+        outage_vmax: After an outage, every bus may rise to this voltage.
+        carry: Whether each scenario's intact state follows in time from the one before it. The
+            first is steady, and so is any that comes after a failure.
+        interval: With `carry`, the seconds between scenarios, in place of the file's times.
+        store: The names of the arrays to keep by scenario, such as `vm` or `loss`.
+        seed: With its number, this decides a scenario.
+        out: An HDF5 file, which gets each block as soon as it ends.
+        resume: Whether to complete the run in `out`.
+        overwrite: Whether to replace `out` if it exists.
+        name: The name of the run in `out`.
+        block_size: The scenarios between saves. It never changes a result.
+        client: A Dask client whose workers solve the blocks, in place of the local devices.
+        progress: Called with the number of scenarios finished, and their total.
+    """
+    options, sampling = RunOptions.among(locals()), SamplingOptions.among(locals())
+    security, reactive = SecurityOptions.among(locals()), ReactiveOptions.among(locals())
+    require_x64()
+    require_ratings(grid, heat)
+    stored, sample = stored_names(store, _STORABLE), Sample.of(grid, heat, sampling)
+    if duration is not None:
+        require_transient(grid, heat, duration, "duration")
+    if carry:
+        require_transient(grid, heat, 0.0, "carry")
+    elif interval is not None:
+        raise InputError(
+            *(Argument("interval"), " needs ", Argument("carry")),
+            ": without it, the scenarios are independent.",
+        )
+    heat = sample.model(heat)
+    criteria = Criteria.of(grid, heat, security, reactive)
+    selected = select_outages(criteria, grid, heat, outages)
+    risks = run(_SweepJob(grid, heat, criteria, selected, sample, stored, carry, interval), options)
+    warn_of_low_voltage(risks.states, risks.low_voltage_counts > 0)
+    return risks
+
+
+class _SweepJob(Job[Risks]):
+    _tally: Tally
+
+    def __init__(
+        self,
+        grid: Grid,
+        heat: ThermalModel | None,
+        criteria: Criteria,
+        outages: tuple[Outage, ...],
+        sample: Sample,
+        stored: tuple[str, ...],
+        carry: bool,
+        interval: float | None,
+    ) -> None:
+        self._grid, self._heat, self._criteria = grid, heat, criteria
+        self._sample, self._stored, self._use_kernel = sample, stored, native.chosen()
+        self._seconds = intervals(sample.file, sample.count, interval) if carry else None
+        self._left_out = {}
+        if outages:
+            statuses = survey(criteria, grid, stacked(outages), self._use_kernel)[0]
+            self._left_out = unsolvable(outages, np.asarray(statuses))
+            refuse_named(self._left_out)
+        self._outages = (NO_OUTAGE, *(each for each in outages if each not in self._left_out))
+        self._states = tuple(each.name for each in self._outages)
+
+        rating = criteria.emergency_rating(grid) if len(self._states) > 1 else grid.rating
+        self._head = layout.network_variables(grid, heat) | {
+            "problem/outage_rating": Variable("branch", "MVA", np.asarray(rating)),
+            "problem/max_temperature": Variable("branch", "degC", criteria.hottest(grid)),
+        }
+        settings = self._settings(interval)
+        rows = {name: _stored_as(name) for name in stored}
+        self.about = Description(
+            "sweep", "scenario", sample.count, settings, rows, _MILDER_LIMITS, "other_event"
+        )
+        self._limited = limited_elements(grid, lambda name: self._head[name].data, settings)
+
+    def _settings(self, interval: float | None) -> dict[str, Any]:
+        """One at its default is left out, so that a file that lacks it can still be resumed."""
+        criteria, is_carried = self._criteria, self._seconds is not None
+        labelled = {
+            each.name: {"branches": each.branches, "gens": each.gens, "dc_lines": each.dc_lines}
+            for each in self._outages
+            if each.labelled
+        }
+        optional = {"named_outages": labelled, "carry": is_carried, "interval": interval}
+        arrays = dict(self._head)
+        if is_carried and interval is None:
+            arrays["intervals"] = Variable("scenario", "s", self._seconds)
+        unused = _MILDER_LIMITS if len(self._states) == 1 else ()
+        return {
+            **self._sample.settings(),
+            "outages": self._states[1:],
+            "stored": self._stored,
+            "q_limits": criteria.q_limits,
+            **{name: value for name, value in criteria.settings().items() if name not in unused},
+            **{name: value for name, value in optional.items() if value},
+            "solver_path": solver_path(),
+            "platform": jax.default_backend(),
+            **layout.settings_of(arrays, in_time=is_carried or criteria.duration is not None),
+        }
+
+    def prepare(self, store: Store) -> Work:
+        grid, sample, outages = self._grid, self._sample, stacked(self._outages)
+        steady = with_fields(self._criteria, duration=None)
+        base = jax.device_get(_flows_as_given(steady, grid, self._heat, outages, self._use_kernel))
+        # Histograms that the store already holds have their own centres.
+        temperature, loss = store.recall("typical/temperature"), store.recall("typical/loss")
+        if temperature is None or loss is None:
+            temperature = np.nan_to_num(base.temperature[0], nan=ROOM_TEMPERATURE)
+            loss = np.nan_to_num(base.loss[0])
+        work = len(self._states) * grid.topology.n_bus
+        worker = SweepWorker(
+            grid=grid,
+            heat=jax.tree.map(lambda value: np.asarray(value, float), self._heat),
+            criteria=self._criteria,
+            draws=sample.draws,
+            outages=outages,
+            starts=base._state,
+            typical=np.append(temperature, loss),
+            stored=self._stored,
+            given_fields=len(sample.fields),
+            use_kernel=self._use_kernel,
+            group=group_size(work, sample.count, (2**17, 2**12), (2**22, 2**17)),
+        )
+        self._tally = Tally(worker.typical, self._limited)
+        head = {
+            **self._head,
+            **layout.labels(state=self._states, other_event=OTHER_EVENTS),
+            **time_variables(sample.times, complete=False),
+            "typical/temperature": Variable("branch", "degC", temperature),
+            "typical/loss": Variable("", "MW", loss),
+        }
+        source = sample if self._seconds is None else Carrier(worker, sample.file, self._seconds)
+        return Work(worker, head, source.read)
+
+    def is_outdated(self, block: Block) -> bool:
+        is_milder = any(name in self.about.settings for name in _MILDER_LIMITS)
+        return version_1.needs_recount(block.totals) or (is_milder and "others" not in block.totals)
+
+    def absorb(self, block: Block) -> None:
+        self._tally.add(version_1.current_totals(block.totals))
+
+    def result(self, store: Store, spent: Spent) -> Risks:
+        found = self._stored_estimates(store) if store.complete else self._tally.estimates()
+        found |= names_by_cause(self._left_out)
+        return Risks(
+            samples=self._sample.count,
+            states=self._states,
+            views=views_of(len(self._states)),
+            power_flows=spent.items * len(self._states),
+            seconds=spent.seconds,
+            stored=self._stored,
+            solver_path=solver_path(),
+            times=self._sample.times,
+            _store=store,
+            _labels=self._grid.topology._labels,
+            **found,
+        )
+
+    def record(self, result: Risks) -> tuple[Variables, Mapping[str, Any]]:
+        return result._variables(), result.summary()
+
+    def _stored_estimates(self, store: Store) -> dict[str, Any]:
+        found: dict[str, Any] = {key: store.recall(key) for key in (*ARRAYS, *OTHER_ARRAYS)}
+        found["converged"] = int(np.asarray(store.recall("converged")))
+        if found["insecure_chance"] is None:
+            found |= version_1.finished_estimates(store.recall, self._limited)
+        if found["other_chance"] is None:
+            found |= other_chances({"status": found["status_counts"]})
+        return found
+
+
+def _stored_as(field: str) -> tuple[str, str]:
+    axis, unit = _STORABLE[field]
+    return f"scenario {'' if field in INPUT_FIELDS else 'state'} {axis}", unit
+
+
+@partial(jax.jit, static_argnames="use_kernel")
+def _flows_as_given(
+    criteria: Criteria,
+    grid: Grid,
+    heat: ThermalModel | None,
+    outages: Contingency,
+    use_kernel: bool,
+) -> Flow:
+    """By state, at the grid's own values. Every scenario starts from these."""
+    return jax.vmap(partial(solve_state, criteria, grid, heat, use_kernel=use_kernel))(outages)

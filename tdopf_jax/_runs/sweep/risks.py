@@ -1,0 +1,183 @@
+"""What `sweep` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._errors import NotKeptError
+from tdopf_jax._flow import Status
+from tdopf_jax._runs.scenarios import time_variables
+from tdopf_jax._runs.storage.layout import Variable, labels
+from tdopf_jax._runs.storage.store import Store
+from tdopf_jax._runs.sweep.events import LIMITS, OTHER_EVENTS
+from tdopf_jax._runs.sweep.statistics import QUANTILES
+from tdopf_jax._security.kinds import KINDS
+from tdopf_jax._strict_json import strict
+
+_AXES = {name: KINDS[kind].axis for name, kind in LIMITS.items()}
+ARRAYS = {
+    "insecure_chance": ("view estimate", "1"),
+    "insecure_chance_by_state": ("state estimate", "1"),
+    "low_voltage_counts": ("state", "1"),
+    "cut_off_counts": ("state bus", "1"),
+    "lost_load_mean": ("state", "MW"),
+    "lost_generation_mean": ("state", "MW"),
+    "status_counts": ("state status_name", "1"),
+    **{f"{name}_chance": (f"view {axis} estimate", "1") for name, axis in _AXES.items()},
+    **{f"{name}_chance_by_state": (f"state {axis} estimate", "1") for name, axis in _AXES.items()},
+    "temperature_quantiles": ("view branch quantile estimate", "degC"),
+    "loss_quantiles": ("view quantile estimate", "MW"),
+    "loss_mean": ("view estimate", "MW"),
+    "loss_deviation": ("view", "MW"),
+    "solved_loss_mean": ("view estimate", "MW"),
+    "solved_loss_deviation": ("view", "MW"),
+}
+"""Each array's dimensions and unit."""
+OTHER_ARRAYS = {
+    "other_chance": ("view other_event estimate", "1"),
+    "other_chance_by_state": ("state other_event estimate", "1"),
+}
+"""The same for those that the files of earlier releases lack."""
+
+
+def _unknown() -> np.ndarray:
+    return np.full((1, len(OTHER_EVENTS), 3), np.nan)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Risks:
+    """What `sweep` returns. Read `insecure` first.
+
+    A state with no solution is never taken as safe. In the value and the high end of a chance it
+    breaks every limit, and in those of a quantile it ranks above all that solved, which may make
+    them infinite. Low ends take it as harmless. It makes `loss_mean` and `loss_deviation` NaN.
+    Where nothing solved, the figures by element are NaN.
+
+    The last axis of an estimate holds its value and the two ends of its 95% interval. The first
+    axis is `views` or, where the name says so, `states`. `risks[name]` is an array by scenario
+    that was asked for in `store`.
+    """
+
+    samples: int
+    converged: int
+    """The scenarios that solved in every state."""
+    states: tuple[str, ...]
+    views: tuple[str, ...]
+    """`intact`, and with outages `any`: each scenario's worst over all states."""
+    islanding: tuple[str, ...]
+    """With the outage `all`, those left out because they cut buses off."""
+    no_slack: tuple[str, ...] = ()
+    """With the outage `all-gens`, those left out because no unit would take the imbalance."""
+    stored: tuple[str, ...]
+    solver_path: str
+    power_flows: int
+    seconds: float
+    """The work of this process, and its time with compilation."""
+    status_counts: np.ndarray
+    insecure_chance: np.ndarray
+    insecure_chance_by_state: np.ndarray
+    """Of a broken rating, temperature limit or voltage limit, or of no solution."""
+    low_voltage_counts: np.ndarray
+    """By state, the solutions with a voltage under 0.5 p.u."""
+    cut_off_counts: np.ndarray
+    """By state and bus, the solutions that `islands="drop"` left the bus out of."""
+    lost_load_mean: np.ndarray
+    lost_generation_mean: np.ndarray
+    """By state, in MW, over the scenarios that solved. Lost supply does not count as insecure."""
+    overload_chance: np.ndarray
+    overheat_chance: np.ndarray
+    voltage_chance: np.ndarray
+    overload_chance_by_state: np.ndarray
+    overheat_chance_by_state: np.ndarray
+    voltage_chance_by_state: np.ndarray
+    temperature_quantiles: np.ndarray
+    loss_quantiles: np.ndarray
+    loss_mean: np.ndarray
+    loss_deviation: np.ndarray
+    solved_loss_mean: np.ndarray
+    solved_loss_deviation: np.ndarray
+    """Of only those scenarios that solved in every state of the view."""
+    other_events: tuple[str, ...] = OTHER_EVENTS
+    other_chance: np.ndarray = field(default_factory=_unknown)
+    other_chance_by_state: np.ndarray = field(default_factory=_unknown)
+    """For each of `other_events`, which `insecure` does not count: a broken limit of another kind,
+    and lost load. `anything` is the chance of being insecure or of any of those."""
+    quantiles: tuple[float, ...] = QUANTILES
+    times: np.ndarray | None = None
+    """By scenario, the text of its file's time column."""
+    _store: Store = field(repr=False)
+    _labels: dict[str, Any] = field(repr=False, default_factory=dict)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.stored:
+            raise NotKeptError(f"{name!r} was not stored. Ask for it with sweep(store=[{name!r}]).")
+        return self._store.rows(name)
+
+    def __repr__(self) -> str:
+        value, low, high = self.insecure
+        return (
+            f"Risks(insecure in {value:.3%} of scenarios, 95% interval {low:.3%} to {high:.3%}; "
+            f"{self.converged} of {self.samples} scenarios converged)"
+        )
+
+    @property
+    def insecure(self) -> np.ndarray:
+        """The chance that some state of a scenario breaks a limit or has no solution."""
+        return self.insecure_chance[-1]
+
+    @property
+    def failures(self) -> dict[str, dict[str, int]]:
+        """For each state in which a scenario failed, the count of each cause."""
+        return {
+            state: {
+                status.label: int(counts[status]) for status in Status if status and counts[status]
+            }
+            for state, counts in zip(self.states, self.status_counts, strict=True)
+            if counts[1:].any()
+        }
+
+    def summary(self) -> dict[str, Any]:
+        """What `tdopf sweep --json` prints."""
+        same = (
+            "insecure",
+            "samples",
+            "converged",
+            "failures",
+            "states",
+            "islanding",
+            "no_slack",
+            "lost_load_mean",
+            "lost_generation_mean",
+            "quantiles",
+            "solver_path",
+        )
+        by_view = [
+            name for name, (dimensions, _) in ARRAYS.items() if dimensions.startswith("view")
+        ]
+        return strict(
+            {name: getattr(self, name) for name in same}
+            | self._labels
+            | {"failed": self.samples - self.converged}
+            | {"other_chances": dict(zip(self.other_events, self.other_chance[-1], strict=True))}
+            | {
+                view: {name: getattr(self, name)[i] for name in by_view}
+                for i, view in enumerate(self.views)
+            }
+        )
+
+    def _variables(self) -> dict[str, Variable]:
+        return (
+            labels(
+                view=self.views,
+                quantile=self.quantiles,
+                estimate=("value", "low", "high"),
+                status_name=[status.label for status in Status],
+            )
+            | {
+                name: Variable(*about, getattr(self, name))
+                for name, about in (ARRAYS | OTHER_ARRAYS).items()
+            }
+            | {"converged": Variable("", "1", self.converged)}
+            | time_variables(self.times, complete=True)
+        )

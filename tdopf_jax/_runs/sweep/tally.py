@@ -1,0 +1,158 @@
+"""From a sweep's counts to chances, quantiles and their intervals.
+
+Nothing is known of a state with no solution. So an estimate's value and high end take it as worse
+than any that solved, and the low end takes it as harmless.
+"""
+
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tdopf_jax._grid import Grid
+from tdopf_jax._runs.sweep.events import LIMITS, OTHER_EVENTS
+from tdopf_jax._runs.sweep.statistics import Z_95, Bins, bounded_chance, deviation_scale, quantiles
+
+REAL_SUMS = ("loss_moments", "lost_supply")
+"""Totals that are kept apart for each group of scenarios, and then added exactly."""
+
+Totals = Mapping[str, np.ndarray]
+
+
+def limited_elements(
+    grid: Grid, stored: Callable[[str], Any], settings: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
+    """For each kind of limit, (state, element): whether there is such a limit to break.
+
+    `stored` gives the variables at the head of the sweep's file.
+    """
+    is_outage = np.arange(1 + len(settings["outages"]))[:, None] > 0
+    closed = np.asarray(grid.in_service, bool) & grid.topology._live_branch
+    rating = np.where(is_outage, stored("problem/outage_rating"), grid.rating)
+    is_rated = (rating > 0) & np.isfinite(rating) & (settings.get("flow_limit") != "none")
+    banded = (np.asarray(grid.v_min) > 0) | np.isfinite(grid.v_max)
+    limited = {
+        "flow": closed & is_rated,
+        "temperature": closed & np.isfinite(stored("problem/max_temperature")),
+        "vm": banded & grid.topology._live_bus,
+    }
+    holding = settings.get("outage_limits", tuple(limited))
+    return {name: limited[kind] & (~is_outage | (kind in holding)) for name, kind in LIMITS.items()}
+
+
+def unsolved_by_view(status_counts: np.ndarray, converged: int) -> np.ndarray:
+    """How many scenarios have a state with no solution, in each view."""
+    solved = [status_counts[0, 0], converged][: len(status_counts)]
+    return status_counts[0].sum() - np.array(solved)
+
+
+def _nothing_solved(status_counts: np.ndarray) -> np.ndarray:
+    solved = status_counts[:, 0]
+    return np.array([solved[0], solved.sum()][: len(solved)]) == 0
+
+
+def chances(totals: Totals, limited: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """`insecure` and `surely_insecure` have a count for each state, and then one for any state."""
+    status = totals["status"]
+    samples, failed = status[0].sum(), status[:, 1:].sum(axis=1)
+    unsolved = unsolved_by_view(status, int(totals["converged"][0]))
+    insecure = bounded_chance(totals["surely_insecure"], totals["insecure"], samples)
+    found = {
+        "insecure_chance": insecure[[0, -1][: len(unsolved)]],
+        "insecure_chance_by_state": insecure[:-1],
+    }
+    for name in LIMITS:
+        seen = totals[name]
+        by_state = bounded_chance(seen, seen + failed[:, None] * limited[name], samples)
+        by_view = by_state[:1].copy()
+        if len(unsolved) > 1:
+            seen = totals[f"{name}_any"]
+            possible = totals[f"{name}_converged"] + unsolved[1] * limited[name].any(axis=0)
+            by_view = np.stack([by_state[0], bounded_chance(seen, possible, samples)])
+        by_state[status[:, 0] == 0] = by_view[_nothing_solved(status)] = np.nan
+        found |= {f"{name}_chance": by_view, f"{name}_chance_by_state": by_state}
+    return found
+
+
+def other_chances(totals: Totals) -> dict[str, np.ndarray]:
+    """They are NaN unless every block counted them, as those of earlier releases did not."""
+    status = totals["status"]
+    found = np.full((len(status) + 1, len(OTHER_EVENTS), 3), np.nan)
+    if "others" in totals and not np.any(totals.get("without_others", 0)):
+        seen, possible = totals["others"].swapaxes(1, 2)
+        found = bounded_chance(seen, possible, status[0].sum())
+    return {"other_chance": found[[0, -1][: len(status)]], "other_chance_by_state": found[:-1]}
+
+
+def loss_figures(mean: np.ndarray, deviation: np.ndarray, unsolved: np.ndarray) -> dict[str, Any]:
+    """From those of the scenarios that solved. One unknown loss leaves the mean of all unknown."""
+    return {
+        "loss_mean": np.where(unsolved[:, None] > 0, np.nan, mean),
+        "loss_deviation": np.where(unsolved > 0, np.nan, deviation),
+        "solved_loss_mean": mean,
+        "solved_loss_deviation": deviation,
+    }
+
+
+def lost_supply(totals: Totals, sums: ArrayLike) -> dict[str, np.ndarray]:
+    """`sums` is (state, 2): of the load and the generation lost. Only some sweeps count buses."""
+    solved = totals["status"][:, :1]
+    load, generation = (
+        np.asarray(sums, float) / np.where(solved > 0, solved, np.nan) * np.ones(2)
+    ).T
+    return {
+        "cut_off_counts": totals.get("cut_off", np.zeros_like(totals["voltage"])),
+        "lost_load_mean": load,
+        "lost_generation_mean": generation,
+    }
+
+
+class Tally:
+    """Sums are exact, so that neither the size nor the order of the blocks shows in a result."""
+
+    def __init__(self, typical: np.ndarray, limited: Mapping[str, np.ndarray]) -> None:
+        self._typical, self._limited = typical, limited
+        self._totals: dict[str, np.ndarray] = {}
+        self._sums: dict[str, Any] = dict.fromkeys(REAL_SUMS, Fraction(0))
+
+    def add(self, totals: Totals) -> None:
+        implied = {"surely_insecure": totals["insecure"]}
+        implied["without_others"] = np.array("others" not in totals)
+        for name, values in {**implied, **totals}.items():
+            if name in REAL_SUMS:
+                exact = np.vectorize(Fraction, otypes=[object])(values)
+                self._sums[name] = self._sums[name] + exact.sum(axis=0)
+            else:
+                self._totals[name] = self._totals.get(name, 0) + values.astype(np.int64)
+
+    def estimates(self) -> dict[str, Any]:
+        typical, totals = self._typical, self._totals
+        status, converged = totals["status"], int(totals["converged"][0])
+        samples, unsolved = status[0].sum(), unsolved_by_view(status, converged)
+
+        edges = Bins(len(typical)).edges()
+        spread = np.apply_along_axis(quantiles, -1, totals["histogram"], edges, samples)
+        scale = np.asarray(jax.jit(deviation_scale)(typical))
+        spread = typical[:, None, None] + spread / scale[:, None, None]
+        spread[_nothing_solved(status)] = np.nan
+
+        usable = (unsolved < samples) & (totals.get("partly_solved", 0) == 0)
+        n = np.where(usable, samples - unsolved, np.nan)
+        mean, square = self._sums["loss_moments"].astype(float).T / n
+        deviation = np.sqrt(np.maximum(square - mean**2, 0) * n / np.where(n > 1, n - 1, np.nan))
+        centre, margin = typical[-1] + mean, Z_95 * deviation / np.sqrt(n)
+        interval = np.stack([centre, centre - margin, centre + margin], axis=-1)
+        return {
+            "converged": converged,
+            "status_counts": status,
+            "low_voltage_counts": totals["low_voltage"],
+            "temperature_quantiles": spread[:, :-1],
+            "loss_quantiles": spread[:, -1],
+            **chances(totals, self._limited),
+            **other_chances(totals),
+            **lost_supply(totals, self._sums["lost_supply"]),
+            **loss_figures(interval, deviation, unsolved),
+        }

@@ -1,0 +1,96 @@
+"""Sweeps of format version 1, whose counts and figures leave out the states with no solution.
+
+They do not say which events fell in the same scenario, so what depends on that is bounded.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._flow import Status
+from tdopf_jax._runs.sweep.events import LIMITS
+from tdopf_jax._runs.sweep.statistics import samples_behind
+from tdopf_jax._runs.sweep.tally import (
+    Totals,
+    chances,
+    loss_figures,
+    lost_supply,
+    unsolved_by_view,
+)
+
+
+def _with_joint_counts(totals: Totals) -> dict[str, np.ndarray]:
+    status, converged = totals["status"], totals["converged"][0]
+    samples, failed = status[0].sum(), status[:, 1:].sum(axis=1)
+    by_state = np.concatenate([totals[name] for name in LIMITS], axis=1)
+    in_any = np.concatenate([totals.get(f"{name}_any", totals[name][0]) for name in LIMITS])
+    least = failed + by_state.max(axis=1)
+    most = np.append(failed + by_state.sum(axis=1), samples - converged + in_any.sum())
+    return {
+        **totals,
+        "status": np.pad(status, ((0, 0), (0, len(Status) - status.shape[1]))),
+        "surely_insecure": np.append(least, max(least.max(), in_any.max(), samples - converged)),
+        "insecure": np.minimum(most, samples),
+        "low_voltage": np.zeros(len(status), int),
+        **{
+            f"{name}_converged": np.minimum(totals[f"{name}_any"], converged)
+            for name in LIMITS
+            if len(status) > 1
+        },
+    }
+
+
+def current_totals(totals: Totals) -> Totals:
+    """A block's totals as this version counts them, whichever version wrote it."""
+    if "insecure" in totals:
+        return totals
+    found, histogram = _with_joint_counts(totals), totals["histogram"]
+    solved = totals["status"][0].sum() - unsolved_by_view(totals["status"], totals["converged"][0])
+    # A scenario that solved in some states only is in the histograms. Taking the lowest entries
+    # out in its place can only raise a quantile.
+    partly = histogram[:, 0].sum(axis=-1) - solved
+    kept = np.maximum(histogram.cumsum(axis=-1) - partly[:, None, None], 0)
+    return found | {"histogram": np.diff(kept, prepend=0), "partly_solved": partly}
+
+
+def needs_recount(totals: Totals) -> bool:
+    """Whether a block gives bounds where solving it again would give counts."""
+    if "insecure" in totals:
+        return False
+    found = current_totals(totals)
+    uncertain = (found["surely_insecure"] < found["insecure"]).any()
+    return bool(uncertain or found["partly_solved"].any())
+
+
+def finished_estimates(
+    stored: Callable[[str], Any], limited: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
+    """Today's figures from the variables of a finished file. NaN is what they cannot tell."""
+    status, converged = stored("status_counts"), int(stored("converged"))
+    unsolved = unsolved_by_view(status, converged)
+
+    def events(estimate: np.ndarray) -> np.ndarray:
+        return np.rint(np.nan_to_num(estimate[..., 0] * samples_behind(estimate))).astype(int)
+
+    totals = {"status": status, "converged": np.array([converged])}
+    for name in LIMITS:
+        totals[name] = events(stored(f"{name}_chance_by_state"))
+        totals[f"{name}_any"] = events(stored(f"{name}_chance")[-1])
+    totals = _with_joint_counts(totals)
+    found = {
+        name: stored(name).copy()
+        for name in ("temperature_quantiles", "loss_quantiles", "loss_mean", "loss_deviation")
+    }
+    for name, values in found.items():
+        # The mean of the intact network is still that of the scenarios in which it solved.
+        first = 0 if name.endswith("quantiles") else 1
+        values[first:][unsolved[first:] > 0] = np.nan
+    return found | {
+        "converged": converged,
+        "status_counts": totals["status"],
+        "low_voltage_counts": totals["low_voltage"],
+        **chances(totals, limited),
+        **lost_supply(totals, 0.0),
+        **loss_figures(found["loss_mean"], found["loss_deviation"], unsolved),
+    }

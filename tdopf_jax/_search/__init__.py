@@ -1,0 +1,1 @@
+"""The search behind `solve`: the swarm, its polish, discrete steps and valve points."""

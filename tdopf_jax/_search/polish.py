@@ -1,0 +1,90 @@
+"""The polish: a search's points are taken to local optima, across valve points and onto steps."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from tdopf_jax._opf.evaluation import fresh_flows
+from tdopf_jax._opf.nlp.network import at_buses
+from tdopf_jax._opf.nlp.programme import OperatingPoint
+from tdopf_jax._opf.nlp.restriction import Restriction
+from tdopf_jax._opf.scopf.candidate import Candidate, best_of
+from tdopf_jax._opf.scopf.rounds import ConstraintGeneration
+from tdopf_jax._search.steps import onto_steps
+from tdopf_jax._search.valve_points.model import unit_prices
+from tdopf_jax._search.valve_points.search import PieceSearch, Placed
+
+_RESTARTS = 12
+"""Enough to reach every known optimum of the 30-bus study."""
+_BISECTIONS = 10
+"""They find the least violation to a thousandth of the first one."""
+
+
+class Polisher:
+    def __init__(self, loop: ConstraintGeneration) -> None:
+        self.problem, self.loop = loop.problem, loop
+        self._search, self._intact = PieceSearch(loop), loop.problem.with_outages(())
+
+    def _operating(self, x: np.ndarray) -> OperatingPoint | None:
+        flow, units = jax.device_get(fresh_flows(self._intact, x)), self.problem.layout.units
+        pooled_q = at_buses(self.problem, units.mask(units.pooled)[None], flow.gen_q)
+        point = OperatingPoint(x, flow.vm, flow.va, flow.gen_p, pooled_q)
+        return point if flow.converged[0] else None
+
+    def _nearby(self, x: np.ndarray, on_steps: bool) -> Placed:
+        near = self._operating(x)
+        outputs = np.asarray(self.problem.grid.gen_p) if near is None else near.gen_p[0]
+        piece = self._search.pieces.at(outputs)
+        restriction = self._search.within(piece)
+        if on_steps:
+            restriction = restriction.on_nearest_steps(self.problem, x)
+        return Placed(self.loop.optimum(restriction, near), piece)
+
+    def nearest_optimum(self, x: np.ndarray) -> Candidate:
+        """On the point's own pieces and steps."""
+        return self._nearby(x, on_steps=True).found
+
+    def polish(self, points: Sequence[np.ndarray]) -> list[Candidate]:
+        """Take each point to its local optimum, and the best of them on to the best pieces."""
+        placed = [self._nearby(x, on_steps=False) for x in points]
+        found = [each.found for each in placed]
+        lead = min(range(len(found)), key=lambda index: found[index].rank)
+        has_valves = bool(self.problem.cost_shape.valve)
+        best, piece = self._search.improve(placed[lead]) if has_valves else placed[lead]
+        restriction = self._search.within(piece)
+        if not best.holds:
+            best = self._least_violating(best, restriction)
+        elif has_valves and unit_prices(self.problem, best)[self._search.pieces.units].min() < 0:
+            best = self._with_more_loss(best, restriction)
+        found[lead] = best
+        if not self.problem.layout.steps.any():
+            return found
+        # Only the best is worth the many solves that stepping takes; the others keep their steps.
+        found = [self.nearest_optimum(x) for x in points]
+        found[lead] = best_of(found[lead], onto_steps(self.loop, restriction, best))
+        return found
+
+    def _least_violating(self, found: Candidate, restriction: Restriction) -> Candidate:
+        """For a problem with no solution: the least by which all its limits must be widened."""
+        restriction = restriction._replace(unit_elastic_weight=1.0)
+        best = best_of(found, self.loop.optimum(restriction))
+        low, high = 0.0, float(best.verdict.hard_violation)
+        for _ in range(_BISECTIONS if np.isfinite(high) and not best.holds else 0):
+            middle = 0.5 * (low + high)
+            tried = self.loop.optimum(restriction._replace(allowance=middle))
+            best = best_of(best, tried)
+            low, high = (low, middle) if tried.is_optimal else (middle, high)
+        return best
+
+    def _with_more_loss(self, best: Candidate, restriction: Restriction) -> Candidate:
+        """Where the cost falls toward a valve point, more loss is cheaper. Raising the loss has
+        many local optima in the voltages, shunts and taps, so those start again at random.
+        """
+        rng, outputs = np.random.default_rng(0), len(self.problem.layout.units.movable)
+        for _ in range(_RESTARTS):
+            x = best.x.copy()
+            x[outputs:] = rng.uniform(self.problem.lower, self.problem.upper)[outputs:]
+            found = self.loop.optimum(restriction, self._operating(x))
+            best = found if found.improves_on(best) else best
+        return best

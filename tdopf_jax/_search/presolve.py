@@ -1,0 +1,45 @@
+"""What is settled before the swarm starts: which outages can be secured, and where to seed it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdopf_jax._opf.driver import smooth_optimum
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch
+from tdopf_jax._opf.settings import Convergence
+from tdopf_jax._search.settings import Search
+
+_MOST_CARRIED_BUS_STATES = 2_000
+"""The swarm solves each state that it carries thousands of times, and the polish only a few."""
+
+
+@dataclass(frozen=True, eq=False)
+class Presolve:
+    secured: tuple[int, ...]
+    """The outage states that the answer must hold against."""
+    working: tuple[int, ...]
+    """Those of them that the swarm carries. The polish adds any other that turns out to bind."""
+    seeds: np.ndarray | None
+    vm: np.ndarray
+    va: np.ndarray
+    """Where every fresh power flow starts. A large network may not solve from its file's start."""
+
+
+def run_presolve(problem: Formulation, search: Search) -> Presolve:
+    every, may_drop = problem.states.after_outages, problem.states.may_drop
+    vm, va = np.asarray(problem.grid.vm), np.asarray(problem.grid.va)
+    is_blind = search.start == "random" and not may_drop
+    if is_blind and not (problem.is_priced and every):
+        return Presolve(every, every, None, vm, va)
+
+    smooth = smooth_optimum(problem, Convergence())
+    best, secured = smooth.found, smooth.covered
+    has_ended = has_dispatch(best.status) or best.status == OpfStatus.INFEASIBLE
+    if has_ended and 0 not in best.unsolved and not is_blind:
+        vm, va = best.local.point.vm[0], best.local.point.va[0]
+    carried = secured
+    if search.polish and may_drop:
+        binding = [state for state in best.binding_states() if state in secured]
+        carried = tuple(binding[: max(_MOST_CARRIED_BUS_STATES // len(vm), 1)])
+    return Presolve(secured, carried, best.x[None] if search.start == "seeded" else None, vm, va)

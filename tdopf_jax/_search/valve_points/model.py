@@ -1,0 +1,164 @@
+"""The network as a local optimum sees it: linear in the units' outputs, whose costs stay exact."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from tdopf_jax._opf.costs import Costs, generation_cost, taken
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.margins import kind_and_row, margins, slopes
+from tdopf_jax._opf.scopf.candidate import Candidate
+from tdopf_jax._security.connectivity import island_labels
+
+SAMPLES_IN_PIECE, _SMOOTH_SAMPLES = 64, 33
+"""The model only chooses the pieces, and a solve then finds the outputs within them."""
+_PIECES_IN_REACH, _MOST_LIMITS = 40, 48
+"""They bound the size of the dynamic and the integer programmes."""
+_WATCHED = 2.0
+"""A limit with more p.u. than this to spare is left out."""
+_FOLLOW_OUTPUTS = ("flow", "temperature", "angle")
+"""Other limits are mostly met by moving voltages, so they count only through the prices."""
+_HARD = 10.0
+"""What breaking a hard limit costs, as a multiple of the dearest power."""
+
+
+class Offer(NamedTuple):
+    """What a unit adds to the objective at some `moves`, in MW from its present output."""
+
+    moves: np.ndarray
+    costs: np.ndarray
+    phase: np.ndarray | None
+    """For a unit with valve points, the samples from the valve point below; -1 at the two ends."""
+
+
+class Limits(NamedTuple):
+    """By limit, in p.u."""
+
+    slopes: np.ndarray
+    """(limit, unit), for a MW."""
+    excess: np.ndarray
+    shadow_price: np.ndarray
+    penalty: np.ndarray
+
+
+class LinearModel(NamedTuple):
+    """Of one island, whose units must move so that `delivered` @ moves is 0."""
+
+    gens: np.ndarray
+    offers: list[Offer]
+    """Net of the price at the unit's bus."""
+    delivered: np.ndarray
+    """The share of one more MW that is not lost."""
+    limits: Limits
+
+    def damped(self, curvature: float) -> "LinearModel":
+        """With a charge on each squared move, for what a linear model leaves out."""
+        offers = [
+            each._replace(costs=each.costs + curvature * each.moves**2) for each in self.offers
+        ]
+        return self._replace(offers=offers)
+
+    def limit_costs(self, moves: np.ndarray) -> np.ndarray:
+        """For (candidate, unit): the prices hold only as long as the same limits just bind."""
+        limits, change = self.limits, moves @ self.limits.slopes.T
+        broken = np.maximum(limits.excess + change, 0.0) - np.maximum(limits.excess, 0.0)
+        return broken @ limits.penalty - change @ limits.shadow_price
+
+    def rise(self, moves: np.ndarray) -> np.ndarray:
+        """Of the objective, for (candidate, unit)."""
+        own = [np.interp(m, o.moves, o.costs) for m, o in zip(moves.T, self.offers, strict=True)]
+        return np.sum(own, axis=0) + self.limit_costs(moves)
+
+
+def active_cost(costs: Costs, outputs: Any, p_min: Any) -> np.ndarray:
+    return np.asarray(generation_cost(costs, outputs, None, p_min))
+
+
+def unit_prices(problem: Formulation, found: Candidate) -> np.ndarray:
+    """By generator, what one more MW is worth. A slack's outputs after outages are its own."""
+    prices = found.local.price_p[:, problem.grid.topology.gen_bus]
+    is_slack = np.isin(np.arange(prices.shape[1]), problem.layout.units.slack)
+    return np.where(is_slack, prices[0], prices.sum(axis=0))
+
+
+@jax.jit
+def _loss_slopes(problem: Formulation, x: Array) -> Array:
+    def generation(x: Array) -> Array:
+        return problem.steady_flow(problem.layout.apply(problem.grid, x)).gen_p.sum()
+
+    return jax.grad(generation)(x)
+
+
+def _offer(problem: Formulation, gen: int, output: float, price: float) -> Offer:
+    """`problem` is on the host."""
+    grid, costs = problem.grid, taken(problem.costs, np.array([gen]))
+    first, reach = float(grid.p_min[gen]), np.abs(grid.load_p).sum() + grid.topology.base_mva
+    has_valves = gen in problem.cost_shape.valve
+    if has_valves:
+        step = 0.5 * np.pi / abs(float(costs.valve_f[0])) / SAMPLES_IN_PIECE
+        reach = min(reach, _PIECES_IN_REACH * SAMPLES_IN_PIECE * step)
+    low, high = max(first, output - reach), min(float(grid.p_max[gen]), output + reach)
+    if has_valves:
+        counts = np.arange(np.floor((low - first) / step) + 1, (high - first) / step - 1e-6)
+        outputs = np.concatenate([[low], first + step * counts, [high]])
+        phase = np.concatenate([[-1], counts % (2 * SAMPLES_IN_PIECE), [-1]])
+    else:
+        outputs, phase = np.linspace(low, high, _SMOOTH_SAMPLES), None
+    cost = active_cost(costs, np.append(outputs, output), first)
+    return Offer(outputs - output, cost[:-1] - cost[-1] - price * (outputs - output), phase)
+
+
+def _limits(problem: Formulation, found: Candidate, dearest: float) -> Limits:
+    """Those with a price, then the nearest others, each in its worst state. Slopes are by gen."""
+    wider = margins(problem, found.x, found.margins.screened, _WATCHED)
+    near, movable = wider.near, problem.layout.rows["gen_p"]
+    kinds, rows = kind_and_row(problem, near.limit)
+    price = np.zeros(len(rows))
+    for place, state in enumerate(found.priced_states):
+        for kind in set(kinds) & set(_FOLLOW_OUTPUTS):
+            own = (near.state == state) & (kinds == kind)
+            price[own] += found.local.shadow_prices[kind][place, rows[own]]
+    price[price < 1e-4 * dearest] = 0.0
+    order = np.lexsort((-near.excess, -price))
+    order = order[np.isin(kinds[order], _FOLLOW_OUTPUTS)]
+    worst = np.isin(np.arange(len(order)), np.unique(near.limit[order], return_index=True)[1])
+    chosen = order[worst | (price[order] > 0)][:_MOST_LIMITS]
+
+    by_gen = np.zeros((len(chosen), problem.grid.topology.n_gen))
+    by_control = slopes(wider, near.state[chosen], near.limit[chosen])
+    by_gen[:, movable] = by_control[:, : len(movable)] / problem.grid.topology.base_mva
+    penalty = _HARD * np.maximum(price[chosen], dearest)
+    if problem.violation_price is not None:
+        penalty[near.state[chosen] > 0] = problem.violation_price
+    return Limits(by_gen, near.excess[chosen], price[chosen], penalty)
+
+
+def linear_models(problem: Formulation, found: Candidate) -> Iterator[LinearModel]:
+    """One for each island in which a unit with valve points can move."""
+    started, known = found.margins.problem, jax.device_get(problem)
+    grid, units, topology = known.grid, problem.layout.units, problem.grid.topology
+    outputs, prices = found.local.point.gen_p[0], unit_prices(problem, found)
+    movable, delivered = problem.layout.rows["gen_p"], np.ones(topology.n_gen)
+    lost = np.asarray(_loss_slopes(started.without_states(), found.x))[: len(movable)]
+    delivered[movable] = np.maximum(1 - np.nan_to_num(lost), 0.1)
+
+    leaders = [each.follows for each in units.couplings]
+    free = np.setdiff1d([*units.movable, *units.slack], leaders).astype(int)
+    free = free[grid.p_max[free] - grid.p_min[free] > 1e-6]
+    ripple = np.abs(known.costs.valve_e * known.costs.valve_f).max()
+    limits = _limits(
+        started, found, (np.abs(prices[free]).max(initial=0.0) + ripple) * topology.base_mva
+    )
+
+    island = island_labels(topology, np.asarray(grid.in_service, bool))[topology.gen_bus[free]]
+    for label in np.unique(island[np.isin(free, problem.cost_shape.valve)]):
+        if len(gens := free[island == label]) > 1:
+            offers = [_offer(known, gen, outputs[gen], prices[gen]) for gen in gens]
+            own = limits._replace(slopes=limits.slopes[:, gens])
+            ends = np.array([offer.moves[[0, -1]] for offer in offers])
+            in_reach = own.excess + (own.slopes[..., None] * ends).max(axis=2).sum(axis=1) > 0
+            own = Limits(*(each[in_reach | (own.shadow_price > 0)] for each in own))
+            yield LinearModel(gens, offers, delivered[gens], own)

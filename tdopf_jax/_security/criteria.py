@@ -1,0 +1,180 @@
+"""What makes a state secure, as one value that every command is given."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._errors import Argument, InputError, ModelWarning, require_choice
+from tdopf_jax._flow.stranded_reference import may_strand_reference
+from tdopf_jax._grid import Grid
+from tdopf_jax._physics.parameters import require_transient
+from tdopf_jax._physics.ranges import require_number
+from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._pytree import STATIC, arrays_for, pytree, with_fields
+from tdopf_jax._security.contingency import Contingency, is_outage, without
+from tdopf_jax._security.kinds import KINDS, OUTAGE_LIMITS, Scope
+from tdopf_jax._security.options import OUTAGE_RATINGS, ReactiveOptions, SecurityOptions
+
+
+@pytree
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Criteria:
+    """The options of the same names, checked. None stands for one that is not in use."""
+
+    max_temperature: Array | None
+    """By branch."""
+    outage_vmin: Array | None
+    outage_vmax: Array | None
+    duration: Array | None
+    flow_limit: str = field(metadata=STATIC)
+    outage_rating: str = field(metadata=STATIC)
+    outage_limits: tuple[str, ...] | None = field(metadata=STATIC)
+    """The first kind of each word that was given."""
+    islands: str = field(metadata=STATIC)
+    q_limits: bool = field(metadata=STATIC)
+    release_q_limits: bool = field(metadata=STATIC)
+    set_points: bool = field(default=True, metadata=STATIC)
+    """As in `Scope`."""
+    kinds: tuple[str, ...] = field(default=(), metadata=STATIC)
+    """Those of which the study has some limit."""
+    reference_may_strand: bool = field(default=False, metadata=STATIC)
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        heat: ThermalModel | None,
+        options: SecurityOptions,
+        reactive: ReactiveOptions | None = None,
+    ) -> Self:
+        words, reactive = {}, reactive or ReactiveOptions()
+        for name, declared in options.declared().items():
+            if declared.choices:
+                given = getattr(options, name)
+                words[name] = declared.usual if given is None else given
+                require_choice(name.replace("_", " "), words[name], declared.choices)
+        require_number("outage_vmin", options.outage_vmin)
+        require_number("outage_vmax", options.outage_vmax)
+        criteria = cls(
+            max_temperature=None,
+            outage_vmin=_as_float(options.outage_vmin),
+            outage_vmax=_as_float(options.outage_vmax),
+            duration=None,
+            outage_limits=outage_kinds(options.outage_limits),
+            q_limits=bool(reactive.q_limits or reactive.release_q_limits),
+            release_q_limits=bool(reactive.release_q_limits),
+            **words,
+        )
+        criteria = criteria.with_duration(grid, heat, options.duration)
+        return criteria.with_max_temperature(grid, heat, options.max_temperature).for_grid(grid)
+
+    def with_duration(self, grid: Grid, heat: ThermalModel | None, duration: Any) -> Self:
+        if duration is not None:
+            require_transient(grid, heat, duration, "duration")
+        return with_fields(self, duration=_as_float(duration))
+
+    def with_max_temperature(self, grid: Grid, heat: ThermalModel | None, given: Any) -> Self:
+        if arrays_for(given) is not np:
+            hottest = jnp.broadcast_to(given, grid.topology.n_branch).astype(float)
+            return with_fields(self, max_temperature=hottest)
+        known = temperature_limits(grid, heat, given)
+        return with_fields(self, max_temperature=known if np.isfinite(known).any() else None)
+
+    def for_grid(self, grid: Grid) -> Self:
+        """With what depends on the values of a grid, which may be traced."""
+        scope = Scope(grid, self.flow_limit, self.max_temperature, self.set_points)
+        kinds = tuple(name for name, kind in KINDS.items() if kind.applies(scope))
+        if arrays_for(grid.participation) is not np:
+            return with_fields(self, kinds=kinds)
+        may_strand = may_strand_reference(grid, self.islands)
+        return with_fields(self, kinds=kinds, reference_may_strand=may_strand)
+
+    def holds_after_outage(self, kind: str) -> bool:
+        return self.outage_limits is None or OUTAGE_LIMITS[KINDS[kind].word] in self.outage_limits
+
+    def hottest(self, grid: Grid) -> Any:
+        """By branch, in °C; infinite where there is no limit."""
+        if self.max_temperature is None:
+            return np.full(grid.topology.n_branch, np.inf)
+        return self.max_temperature
+
+    def emergency_rating(self, grid: Grid) -> Any:
+        """By branch, the rating that holds after an outage."""
+        chosen = getattr(grid, OUTAGE_RATINGS[self.outage_rating])
+        xp = arrays_for(chosen, grid.rating)
+        return xp.where(xp.greater(chosen, 0), chosen, grid.rating)
+
+    def voltage_band(self, grid: Grid, after_outage: Any) -> tuple[Any, Any]:
+        """By bus. `after_outage` may be by state, with a last axis of 1."""
+        xp = arrays_for(self, grid.v_min, grid.v_max, after_outage)
+        low, high = grid.v_min, grid.v_max
+        if self.outage_vmin is not None:
+            low = xp.where(after_outage, xp.minimum(low, self.outage_vmin), low)
+        if self.outage_vmax is not None:
+            high = xp.where(after_outage, xp.maximum(high, self.outage_vmax), high)
+        return low, high
+
+    def scope(self, grid: Grid, outage: Contingency) -> Scope:
+        """What holds in the state that an outage leaves of the intact `grid`.
+
+        Its ratings are the ones to keep, and not those that say how a branch heats.
+        """
+        after_outage = is_outage(outage)
+        v_min, v_max = self.voltage_band(grid, after_outage)
+        rating = jnp.where(after_outage, self.emergency_rating(grid), grid.rating)
+        limited = without(grid.replace(rating=rating, v_min=v_min, v_max=v_max), outage)
+        return Scope(limited, self.flow_limit, self.max_temperature, self.set_points)
+
+    def flow_rules(self) -> dict[str, Any]:
+        """The arguments that these criteria give to `solve_flow`."""
+        names = ("q_limits", "release_q_limits", "islands", "reference_may_strand")
+        return {name: getattr(self, name) for name in names}
+
+    def settings(self) -> dict[str, Any]:
+        """For a result file."""
+        return SecurityOptions.settings_of(self) | ReactiveOptions.settings_of(self)
+
+
+def _as_float(value: Any) -> Any:
+    return None if value is None else arrays_for(value).asarray(value, float)
+
+
+def outage_kinds(names: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """None for all of them. A name may hold several words, with commas between them."""
+    if names is None:
+        return None
+    given = [names] if isinstance(names, str) else names
+    words = {word.strip().lower() for name in given for word in str(name).split(",")}
+    for word in words:
+        require_choice("outage limit", word, (*OUTAGE_LIMITS, "all", "none"), "outage_limits")
+    if "all" in words or words >= OUTAGE_LIMITS.keys():
+        return None
+    return tuple(kind for word, kind in OUTAGE_LIMITS.items() if word in words)
+
+
+def temperature_limits(grid: Grid, heat: ThermalModel | None, given: Any) -> np.ndarray:
+    """By branch; infinite where there is none."""
+    count = grid.topology.n_branch
+    if given is None:
+        return np.full(count, np.inf)
+    if np.shape(given) not in ((), (count,)):
+        raise InputError(
+            Argument("max_temperature"), f" needs one value, or one for each of {count} branches."
+        )
+    hottest = np.where(np.isnan(given), np.inf, np.broadcast_to(given, count))
+    if not np.isfinite(hottest).any():
+        return hottest
+    if heat is None:
+        raise InputError(
+            "A temperature limit needs a thermal model: give a rise or the weather.",
+            about="max_temperature",
+        )
+    if heat._by_rise_alone and arrays_for(heat.rise) is np and not np.any(heat.rise):
+        message = "With a rise of 0 no branch heats, so the temperature limits say nothing."
+        warnings.warn(message, ModelWarning, stacklevel=5)
+    return hottest

@@ -1,0 +1,221 @@
+"""The kinds of limit, in one table. Each is a quantity between two bounds, in p.u."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._flow import Flow
+from tdopf_jax._grid import Grid
+from tdopf_jax._physics.branch import TEMPERATURE_BASE
+from tdopf_jax._pytree import concrete
+from tdopf_jax._security import loading
+from tdopf_jax._security.tolerances import FEASIBLE
+from tdopf_jax._topology import Topology
+
+
+class Limit(NamedTuple):
+    """One kind of limit in one state, by row. An infinite bound is none."""
+
+    value: Array
+    low: Array | None
+    high: Array
+    squared: Array | None = None
+    """The value's square, where that is what is known. It spares a sweep the roots."""
+
+    def excess(self) -> Array:
+        """Negative inside the limits."""
+        over = self.value - self.high
+        return over if self.low is None else jnp.maximum(over, self.low - self.value)
+
+    def broken(self) -> Array:
+        if self.squared is not None:
+            return self.squared > (self.high + FEASIBLE) ** 2
+        return self.excess() > FEASIBLE
+
+    def nearest_bound(self) -> Array:
+        if self.low is None:
+            return self.high
+        return jnp.where(self.value - self.high >= self.low - self.value, self.high, self.low)
+
+    def only(self, holds: Array | np.ndarray) -> "Limit":
+        low = None if self.low is None else jnp.where(holds, self.low, -jnp.inf)
+        return self._replace(low=low, high=jnp.where(holds, self.high, jnp.inf))
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What a kind needs besides a flow: the network with the ratings and band that hold in it."""
+
+    grid: Grid
+    flow_limit: str
+    max_temperature: Array | None
+    set_points: bool
+    """Whether scheduled outputs and held voltages count. A dispatch bounds them as its controls."""
+
+    @property
+    def base(self) -> float:
+        return self.grid.topology.base_mva
+
+
+def _running(grid: Grid, flow: Flow) -> Array:
+    topology = grid.topology
+    in_service = jnp.asarray(grid.gen_in_service).astype(bool) & topology.gen_online
+    return in_service & loading.energised(grid, flow)[topology.gen_bus]
+
+
+def _flow(scope: Scope, flow: Flow) -> Limit:
+    grid, base = scope.grid, scope.base
+    squared = jnp.maximum(*loading.squared_at_ends(grid, flow, scope.flow_limit))
+    limit = Limit(loading.safe_sqrt(squared) / base, None, grid.rating / base, squared / base**2)
+    return limit.only(grid.rating > 0)
+
+
+def _temperature(scope: Scope, flow: Flow) -> Limit:
+    assert scope.max_temperature is not None
+    hottest = scope.max_temperature / TEMPERATURE_BASE
+    limit = Limit(flow.temperature / TEMPERATURE_BASE, None, hottest)
+    return limit.only(loading.closed(scope.grid))
+
+
+def _voltage(scope: Scope, flow: Flow) -> Limit:
+    grid = scope.grid
+    counts = loading.energised(grid, flow) & (
+        scope.set_points | (grid.topology._voltage_setter < 0)
+    )
+    return Limit(loading.known_voltages(flow)[0], grid.v_min, grid.v_max).only(counts)
+
+
+def _angle(scope: Scope, flow: Flow) -> Limit:
+    grid, topology = scope.grid, scope.grid.topology
+    va = loading.known_voltages(flow)[1]
+    across = va[topology.from_bus] - va[topology.to_bus]
+    across -= 360 * jnp.round(across / 360)
+    limit = Limit(jnp.deg2rad(across), jnp.deg2rad(grid.angle_min), jnp.deg2rad(grid.angle_max))
+    return limit.only(loading.closed(grid) & loading.energised(grid, flow)[topology.from_bus])
+
+
+def _reactive_output(scope: Scope, flow: Flow) -> Limit:
+    grid, base = scope.grid, scope.base
+    return Limit(flow.gen_q / base, grid.q_min / base, grid.q_max / base).only(_running(grid, flow))
+
+
+def _active_output(scope: Scope, flow: Flow) -> Limit:
+    grid, base = scope.grid, scope.base
+    counts = _running(grid, flow) & (scope.set_points | grid.topology._slack_gen)
+    return Limit(flow.gen_p / base, grid.p_min / base, grid.p_max / base).only(counts)
+
+
+def _dc_power(leaves: tuple[str, ...], scope: Scope, flow: Flow) -> Limit:
+    value, low, high = leaves
+    grid, topology, base = scope.grid, scope.grid.topology, scope.base
+    live = loading.energised(grid, flow)
+    linked = jnp.asarray(grid.dc_in_service).astype(bool) & topology.dc_online
+    linked &= live[topology.dc_from_bus] & live[topology.dc_to_bus]
+    limit = Limit(
+        getattr(flow, value) / base, getattr(grid, low) / base, getattr(grid, high) / base
+    )
+    return limit.only(linked)
+
+
+def _has_angle_limits(scope: Scope) -> bool:
+    known = concrete([scope.grid.angle_min, scope.grid.angle_max])
+    return known is None or bool(np.isfinite(known).any())
+
+
+def _has_dc_lines(scope: Scope) -> bool:
+    return scope.grid.topology.n_dc_line > 0
+
+
+@dataclass(frozen=True)
+class Quantity:
+    label: str
+    axis: str
+    unit: str
+    scale: float | None = None
+    """How many of the unit make 1 p.u. None stands for the case's base."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kind(Quantity):
+    word: str
+    """What `outage_limits` calls it. Kinds may share one."""
+    measure: Callable[[Scope, Flow], Limit]
+    applies: Callable[[Scope], bool] = lambda scope: True
+    """Whether a study has any such limit. One that has none pays nothing for the kind."""
+
+
+def _dc_kind(label: str, unit: str, word: str, *leaves: str) -> Kind:
+    measure = partial(_dc_power, leaves)
+    return Kind(label, "dc_line", unit, word=word, measure=measure, applies=_has_dc_lines)
+
+
+KINDS = {
+    "flow": Kind(
+        *("flow", "branch", "MVA"),
+        word="flow",
+        measure=_flow,
+        applies=lambda scope: scope.flow_limit != "none",
+    ),
+    "temperature": Kind(
+        *("temperature", "branch", "°C", TEMPERATURE_BASE),
+        word="temperature",
+        measure=_temperature,
+        applies=lambda scope: scope.max_temperature is not None,
+    ),
+    "vm": Kind("voltage", "bus", "p.u.", 1.0, word="voltage", measure=_voltage),
+    "angle": Kind(
+        *("angle", "branch", "degree", 180 / np.pi),
+        word="angle",
+        measure=_angle,
+        applies=_has_angle_limits,
+    ),
+    "gen_q": Kind("reactive output", "gen", "MVAr", word="reactive", measure=_reactive_output),
+    "gen_p": Kind("active output", "gen", "MW", word="slack", measure=_active_output),
+    "dc_p": _dc_kind("DC power", "MW", "slack", "dc_p_from", "dc_p_min", "dc_p_max"),
+    "dc_q_from": _dc_kind(
+        "DC reactive power", "MVAr", "reactive", "dc_q_from", "dc_q_min_from", "dc_q_max_from"
+    ),
+    "dc_q_to": _dc_kind(
+        "DC reactive power", "MVAr", "reactive", "dc_q_to", "dc_q_min_to", "dc_q_max_to"
+    ),
+}
+"""Result files list kinds in this order, so a new one goes last."""
+
+OUTAGE_LIMITS: dict[str, str] = {}
+"""For each word, the first kind that has it."""
+for _name, _kind in KINDS.items():
+    OUTAGE_LIMITS.setdefault(_kind.word, _name)
+
+QUANTITIES: dict[str, Quantity] = {
+    **KINDS,
+    "shunt_b": Quantity("shunt", "bus", "MVAr"),
+    "tap": Quantity("tap", "branch", "p.u.", 1.0),
+    "short_p": Quantity("active balance", "bus", "MW"),
+    "short_q": Quantity("reactive balance", "bus", "MVAr"),
+}
+"""With what only a dispatch reports on: its controls, and the buses that are short of power."""
+
+
+def row_count(topology: Topology, kind: str) -> int:
+    return getattr(topology, f"n_{QUANTITIES[kind].axis}")
+
+
+def unit_scale(topology: Topology, kind: str) -> float:
+    """How many of the kind's unit make 1 p.u."""
+    return QUANTITIES[kind].scale or topology.base_mva
+
+
+def element_name(topology: Topology, kind: str, row: int) -> str:
+    match QUANTITIES[kind].axis:
+        case "bus":
+            return f"bus {topology.bus_number[row]}"
+        case "branch":
+            return f"branch {topology.branch_names[row]}"
+        case "gen":
+            return f"generator {row + 1} (bus {topology.bus_number[topology.gen_bus[row]]})"
+    return f"DC line {row + 1}"

@@ -1,0 +1,78 @@
+"""The options that say what a secure state is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tdopf_jax._flow.solve import ISLANDS
+from tdopf_jax._options import Options, option
+from tdopf_jax._pytree import Numbers
+from tdopf_jax._security.kinds import OUTAGE_LIMITS
+from tdopf_jax._security.loading import FLOW_LIMITS
+
+OUTAGE_RATINGS = {"A": "rating", "B": "rating_b", "C": "rating_c"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecurityOptions(Options):
+    flow_limit: str | None = option(
+        "What a branch rating limits: the MVA or the current at its ends, the MVA in its series "
+        "impedance, or nothing. [default: current if the study says so, else terminal]",
+        choices=FLOW_LIMITS,
+        key="flow",
+        usual="terminal",
+        stored=True,
+    )
+    outage_rating: str | None = option(
+        "The rating that holds after an outage. [default: the study's, or A]",
+        choices=OUTAGE_RATINGS,
+        key="outage_rating",
+        usual="A",
+    )
+    max_temperature: Numbers | None = option(
+        "Every branch's temperature limit, °C. [default: the study's]",
+        key="max_temperature",
+        typed_as=float | None,
+    )
+    outage_limits: str | Sequence[str] | None = option(
+        f"The limits that hold after an outage, from {', '.join(OUTAGE_LIMITS)}. [default: the "
+        "study's, or all]",
+        metavar="KIND,...",
+        key="outage_limits",
+        stored=True,
+        typed_as=str | None,
+    )
+    outage_vmin: float | None = option(
+        "After an outage, every bus may fall to this voltage, p.u. [default: the study's]",
+        key="outage_vmin",
+        stored=True,
+    )
+    outage_vmax: float | None = option(
+        "After an outage, every bus may rise to this voltage, p.u. [default: the study's]",
+        key="outage_vmax",
+        stored=True,
+    )
+    duration: float | None = option(
+        "After an outage, take the temperatures reached in this time from the intact network's. "
+        "[default: the study's, or the steady state]",
+        metavar="SECONDS",
+        key="duration",
+        stored=True,
+    )
+    islands: str = option(
+        "What to do when buses are cut off: fail, or drop them and solve the rest.",
+        "fail",
+        choices=ISLANDS,
+        stored=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReactiveOptions(Options):
+    """A dispatch has none of these: it keeps every unit within its reactive limits."""
+
+    q_limits: bool = option("Hold generators to their reactive limits.", False, stored=True)
+    release_q_limits: bool = option(
+        "Hold generators to their reactive limits, and return each to voltage control when it can.",
+        False,
+        stored=True,
+    )

@@ -1,0 +1,75 @@
+"""A seeded set of small dispatch problems, with one of each thing that a route could get wrong."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import tdopf_jax as td
+from tests import networks
+
+HEAT = td.RatedRise(30.0)
+_LINES = [(2, 3), (3, 4), (4, 5), (5, 6), (6, 2), (2, 4), (3, 6), (5, 7)]
+
+
+def network(seed):
+    """The cheapest unit is the reference, behind the one branch 1-2. Bus 7 hangs on 5-7."""
+    rng = np.random.default_rng(seed)
+    loads = np.array([0, 10, 45, 20, 40, 15, 12]) * rng.uniform(0.95, 1.05, 7)
+    kinds = [3, 1, 1, 2, 1, 2, 1]
+    lines = [
+        (*ends, *(np.array([0.04, 0.16, 0.02]) * rng.uniform(0.9, 1.1, 3)), 60, 0, 0)
+        for ends in _LINES
+    ]
+    case = networks.tables(
+        [(kind, load, 0.4 * load, 0, 0) for kind, load in zip(kinds, loads, strict=True)],
+        [(1, 80, 1.03, 120), (4, 30, 1.02, 90), (6, 30, 1.02, 90)],
+        [(1, 2, 0.002, 0.05, 0, 200, 0, 0), *lines],
+    )
+    grid = td.load_case(case).replace(p_max=np.array([160, 110, 110.0]), v_min=0.96, v_max=1.06)
+    slopes = np.array([10, 25, 32]) * rng.uniform(0.95, 1.05, 3)
+    return grid, td.Costs(np.column_stack([np.zeros(3), slopes, np.full(3, 0.03)]))
+
+
+@dataclass(frozen=True)
+class Case:
+    seed: int
+    outages: tuple[str, ...]
+    criteria: dict = field(default_factory=dict)
+    """The arguments that `Problem`, `screen` and `sweep` all take."""
+    price: float | None = None
+    shares_slack: bool = False
+    leaves: dict = field(default_factory=dict)
+    """Of the grid, in place of the network's own."""
+
+    def problem(self, outages=None):
+        grid, costs = network(self.seed)
+        grid = grid.replace(**{name: np.array(value, float) for name, value in self.leaves.items()})
+        return td.Problem(
+            td.distribute_slack(grid) if self.shares_slack else grid,
+            costs,
+            HEAT,
+            outages=self.outages if outages is None else outages,
+            violation_price=self.price,
+            **self.criteria,
+        )
+
+
+CASES = {
+    "hard": Case(1, ("2-3", "2-4", "2-6")),
+    # The JAX path holds a power of two of states, so these two outages are padded.
+    "priced": Case(2, ("2-3", "4-5"), price=500.0),
+    "units": Case(3, ("gen:2", "gen:1", "2-4+gen:3"), price=300.0, shares_slack=True),
+    "islands": Case(4, ("1-2", "5-7", "2-3"), {"islands": "drop"}, shares_slack=True),
+    "duration": Case(
+        5,
+        ("2-3", "2-6"),
+        {"duration": 300.0, "max_temperature": 43.0, "outage_limits": "temperature"},
+    ),
+    "band": Case(
+        6,
+        ("5-6", "2-3"),
+        {"outage_vmin": 0.92, "outage_limits": "voltage,flow"},
+        leaves={"v_min": 0.99, "rating": [200, 60, 60, 80, 60, 60, 60, 60, 60]},
+    ),
+    "all": Case(7, ("all",), leaves={"rating": [200, 60, 60, 45, 70, 60, 60, 60, 60]}),
+}

@@ -1,0 +1,157 @@
+"""Each problem has one cost, one set of prices and one verdict, by whichever route it is solved."""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+
+import tdopf_jax as td
+from tdopf_jax._opf.scopf import sizes
+from tests.closeness import approx
+from tests.routes.problems import CASES, HEAT
+
+every_case = pytest.mark.parametrize("name", CASES)
+PRICED = [name for name, case in CASES.items() if case.price]
+
+
+class Answer(NamedTuple):
+    cost: float
+    objective: float
+    price_p: np.ndarray
+    price_q: np.ndarray
+    feasible: bool
+    covered: set[str]
+
+    @classmethod
+    def of(cls, problem, found):
+        covered = set(np.array(problem.outages)[np.asarray(found.covered, bool)])
+        figures = found.cost, found.objective, found.price_p, found.price_q
+        return cls(*map(np.asarray, figures), bool(found.feasible), covered)
+
+
+@cache
+def on_the_kernel(name):
+    problem = CASES[name].problem()
+    assert problem._formulation.solver_path == "native"
+    return problem, td.opf(problem)
+
+
+def assert_same(answer, name):
+    expected = Answer.of(*on_the_kernel(name))
+    assert (answer.feasible, answer.covered) == (expected.feasible, expected.covered)
+    assert answer.cost == approx(expected.cost, rel=1e-6)
+    assert answer.objective == approx(expected.objective, rel=1e-6)
+    for ours, theirs in zip(answer[2:4], expected[2:4], strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3, equal_nan=False)
+
+
+@every_case
+def test_the_outages_matter(name):
+    """Otherwise the routes would agree whatever they did with them."""
+    case, (problem, found) = CASES[name], on_the_kernel(name)
+    assert found.converged and found.feasible == (case.price is None)
+    assert found.objective > 1.001 * td.opf(case.problem(outages=())).objective
+    assert found.covered.all() == (name != "all")
+    if milder := case.criteria.keys() - {"islands", "max_temperature"}:
+        strict = {key: value for key, value in case.criteria.items() if key not in milder}
+        options = {"outages": problem.outages, "rank_by": "violation", **strict}
+        assert td.screen(problem.apply(found.x), HEAT, **options).violation[0] > 1e-3
+
+
+@every_case
+def test_prices_are_finite_differences(name):
+    problem, found = on_the_kernel(name)
+    covered = CASES[name].problem(np.array(problem.outages)[np.asarray(found.covered)].tolist())
+
+    def objective(leaf, bus, change):
+        loads = getattr(covered.grid, leaf) + change * (np.arange(7) == bus)
+        return td.opf(covered.replace(grid=covered.grid.replace(**{leaf: loads}))).objective
+
+    for leaf, prices, bus in (("load_p", found.price_p, 2), ("load_q", found.price_q, 4)):
+        slope = (objective(leaf, bus, 0.02) - objective(leaf, bus, -0.02)) / 0.04
+        assert prices[bus] == approx(slope, rel=2e-3, abs=2e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "all"])
+def test_the_order_of_the_outages(name):
+    problem = CASES[name].problem(CASES[name].outages[::-1])
+    assert_same(Answer.of(problem, td.opf(problem)), name)
+
+
+@every_case
+def test_outages_that_are_brought_in_by_rounds(name, monkeypatch):
+    on_the_kernel(name)
+    monkeypatch.setattr(sizes, "FEW_BUS_STATES", 0)
+    problem = CASES[name].problem()
+    assert_same(Answer.of(problem, td.opf(problem)), name)
+
+
+@every_case
+def test_jit(name):
+    problem = on_the_kernel(name)[0]
+    assert_same(Answer.of(problem, jax.jit(td.opf)(problem)), name)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name == "priced" else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
+)
+def test_the_jax_path(name, monkeypatch):
+    on_the_kernel(name)
+    monkeypatch.setenv("TDOPF_SOLVER", "jax")
+    for outages in (CASES[name].outages, CASES[name].outages[::-1])[: 1 + (name == "priced")]:
+        problem = CASES[name].problem(outages)
+        assert problem._formulation.solver_path == "jax"
+        assert_same(Answer.of(problem, td.opf(problem)), name)
+
+
+@pytest.mark.parametrize("name", PRICED)
+def test_the_large_grid_method(name, monkeypatch):
+    """It stops within a share of the optimum, and says that it does not know the prices."""
+    problem, whole = on_the_kernel(name)
+    monkeypatch.setattr(sizes, "FEW_BUS_STATES", 0)
+    monkeypatch.setattr(sizes, "MOST_BUS_STATES", 7)
+    found = td.opf(problem)
+    assert found.converged and not found.feasible and found.covered.all()
+    assert found.objective == approx(whole.objective, rel=5e-4)
+    assert found.objective == approx(problem.fitness(found.x), rel=1e-8)
+    assert np.isnan(found.price_p).all() and np.isnan(found.price_q).all()
+    assert "linearised" in found.summary(problem)["no_prices"]
+
+
+@every_case
+def test_a_series_of_one_row(name, tmp_path):
+    problem = on_the_kernel(name)[0]
+    (tmp_path / "row.csv").write_text("load_scale\n1\n")
+    series = td.opf_series(problem, tmp_path / "row.csv")
+    figures = (series[key][0] for key in ("cost", "objective", "price_p", "price_q"))
+    covered = set(np.array(problem.outages)[series["covered"][0]])
+    assert_same(Answer(*figures, bool(series.feasible[0]), covered), name)
+
+
+@every_case
+def test_solve(name):
+    found = td.solve(on_the_kernel(name)[0], trials=1, particles=4, iterations=2)
+    figures = found.cost, found.objective, found.price_p, found.price_q
+    assert_same(Answer(*figures, found.feasible, set(found.states[1:])), name)
+
+
+@every_case
+def test_screen_and_sweep_give_the_dispatch_its_own_verdict(name):
+    case, (problem, found) = CASES[name], on_the_kernel(name)
+    grid = problem.apply(found.x).replace(gen_p=found.flow.gen_p)
+    summary, options = found.summary(problem), {"outages": problem.outages, **case.criteria}
+    violated = {each["state"] for each in summary["violations"]} | set(summary["not_secured"])
+    insecure = violated | summary["lost_load"].keys()
+
+    screened = td.screen(grid, HEAT, **options)
+    assert set(screened.name[~(screened.violation == 0)]) == insecure
+    if case.price:
+        paid = case.price * screened.violation.sum()
+        assert found.cost + paid == approx(found.objective, rel=1e-6)
+
+    risks = td.sweep(grid, HEAT, samples=1, load_sigma=0.0, **options)
+    anything = risks.other_chance_by_state[:, risks.other_events.index("anything"), 0]
+    assert set(np.array(risks.states)[anything == 1]) == insecure
