@@ -163,6 +163,39 @@ def test_an_unfinished_version_2_series_resumes(study30, hours, tmp_path):
     assert resumed.summary()["not_secured"] == {"28-27": 3}
 
 
+def test_a_finished_version_2_sweep_resumes_under_milder_limits(study30, hours, tmp_path):
+    out = shutil.copy(REFERENCE / "sweep_v2.h5", tmp_path)
+    options = {"outages": "2-5", "duration": 900.0, "carry": True, "store": ["loss"]}
+    options |= {"scenarios": hours, "outage_vmin": 0.9}
+    with pytest.warns(td.ModelWarning, match="took no notice of outage_vmin"):
+        resumed = td.sweep(study30.grid, study30.heat, out=out, resume=True, **options)
+    np.testing.assert_array_equal(resumed["loss"], td.read_run(out)["loss"])
+
+
+@pytest.mark.parametrize("kind", ["sweep", "opf"])
+def test_blocks_that_a_release_got_wrong_are_solved_again(kind, tmp_path):
+    """They are made here as that release left them: without the newer totals, and with bad rows."""
+    study = td.load_study(REFERENCE.parent / "faults" / "slack_step_up.m")
+    terms, out = {"outages": "1-4", "islands": "drop"}, tmp_path / "run.h5"
+    if kind == "sweep":
+        run = partial(td.sweep, td.distribute_slack(study.grid), **terms)
+    else:
+        run = partial(td.opf_series, study.problem(**terms), None)
+    run = partial(run, samples=4, store=["loss"])
+
+    def stop(finished, count):
+        if finished:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(out=out, progress=stop)
+    (block,) = (tmp_path / "run.h5.blocks").glob("*.h5")
+    with h5py.File(block, "r+") as file:
+        del file["totals/others" if kind == "sweep" else "totals/lost_load"]
+        file["rows/loss"][...] = -1
+    np.testing.assert_array_equal(run(out=out, resume=True)["loss"], run()["loss"])
+
+
 def test_a_later_format_is_refused_with_the_remedy(tmp_path):
     with h5py.File(shutil.copy(REFERENCE / "solve_v1.h5", tmp_path), "r+") as file:
         file.attrs["format_version"] = 99

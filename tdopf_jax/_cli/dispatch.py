@@ -24,6 +24,7 @@ from tdopf_jax._cli.process import (
     use_every_core,
 )
 from tdopf_jax._opf.findings import solved_grid
+from tdopf_jax._opf.ipm.status import is_optimal
 from tdopf_jax._opf.ipm.watching import watching
 from tdopf_jax._opf.problem import formulation_of
 from tdopf_jax._opf.settings import Convergence, DispatchOptions
@@ -144,7 +145,7 @@ def opf(
             *series_summary(scenario_names(series.times, None), series, series._findings),
         ],
     )
-    if not series.feasible.all():
+    if not (series.feasible & is_optimal(series.status)).all():
         raise typer.Exit(FAILED)
 
 

@@ -165,8 +165,8 @@ def screen(
         str,
         typer.Option(
             metavar="severity|violation",
-            help="How to rank the outages: severity counts overloads alone, and violation counts "
-            "every limit and the load lost.",
+            help="How to rank the outages: severity counts overloads, and violation counts "
+            "every limit and the load lost. Ties go to the one that loses more load.",
         ),
     ] = "severity",
     top: Annotated[

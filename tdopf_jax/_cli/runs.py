@@ -81,13 +81,15 @@ def sweep(
             **arguments,
         )
     say_work(risks.power_flows, risks.seconds)
+    terms = studies.settings_of(security) if has_outages else {}
+    terms = {name: value for name, value in terms.items() if name not in risks._store.overlooked}
     answer(
         json,
         risks.summary,
         lambda: [
             summaries.heading(study.name, grid, heat, risks.solver_path),
             *summaries.in_time(heat, security.duration, carry),
-            *summaries.after_an_outage(studies.settings_of(security) if has_outages else {}),
+            *summaries.after_an_outage(terms),
             *not_covered(risks.summary()),
             *sweep_summary(grid, heat is not None, risks.states, risks.quantiles, vars(risks)),
         ],

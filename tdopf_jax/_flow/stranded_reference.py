@@ -40,7 +40,7 @@ def may_strand_reference(grid: Grid, islands: str) -> bool:
 @lru_cache(maxsize=16)
 def central_bus(topology: Topology) -> int | None:
     """The centroid of a spanning tree, which is on the larger side of any one branch that splits
-    the network. If that is the reference, its neighbour toward most buses.
+    the network with all others closed. If that is the reference, its neighbour toward most buses.
     """
     reference, live = int(topology._reference_buses[0]), topology._live_branch
     neighbours: list[list[int]] = [[] for _ in range(topology.n_bus)]

@@ -30,10 +30,13 @@ def series_summary(
             "the limits cover only what is left."
         )
     parts += shortened("NOT FEASIBLE", ("Scenario", "Cause"), failures, 2)
+    unproven = np.flatnonzero(feasible & ~is_optimal(status)).tolist()
+    stopped = [(name(row), OpfStatus(status[row]).label) for row in unproven]
+    parts += shortened("FEASIBLE, BUT NOT AN OPTIMUM", ("Scenario", "Cause"), stopped, 2)
     if np.isnan(cost).all():
         return parts
     low, high = int(np.nanargmin(cost)), int(np.nanargmax(cost))
-    among = f" in the {np.isfinite(cost).sum():,} with an optimum" if np.isnan(cost).any() else ""
+    among = f" in the {np.isfinite(cost).sum():,} with a dispatch" if np.isnan(cost).any() else ""
     parts.append(
         f"Cost from {cost[low]:.4f} $/h at {name(low)} to {cost[high]:.4f} at {name(high)}. "
         f"The mean is {np.nanmean(cost):.4f}{among}."

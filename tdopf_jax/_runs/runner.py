@@ -36,6 +36,8 @@ class Work(NamedTuple):
     head: Variables
     """What the file holds from the start."""
     read: Callable[[int, int], Given] = lambda start, stop: {}
+    seconds: float = 0.0
+    """Already spent on items, in planning for the rest."""
 
 
 class Spent(NamedTuple):
@@ -47,13 +49,15 @@ class Spent(NamedTuple):
 
 class Job(ABC, Generic[Result]):
     about: Description
+    outdated_rows_hold = True
+    """Whether only the totals of an outdated block are wrong."""
 
     @abstractmethod
     def prepare(self, store: Store) -> Work:
         """For a run that is not complete."""
 
     def is_outdated(self, block: Block) -> bool:
-        """Whether the totals of a block that an earlier release stored must be counted again."""
+        """Whether a block that an earlier release stored must be computed again."""
         return False
 
     def absorb(self, block: Block) -> None:
@@ -103,11 +107,11 @@ def _do_blocks(job: Job[Any], work: Work, store: Store, options: RunOptions) -> 
 
         blocks = on_workers(options.client, worker, tasks)
     for block in blocks:
-        store.add(block)
+        store.add(block, job.outdated_rows_hold)
         finished += block.stop - block.start
         report(finished, count)
         job.absorb(block)
-    return Spent(finished - earlier, time.perf_counter() - began)
+    return Spent(finished - earlier, work.seconds + time.perf_counter() - began)
 
 
 def _missing(count: int, size: int, done: Sequence[Span]) -> Iterator[Span]:

@@ -264,5 +264,8 @@ def _worst(criteria: Criteria, grid: Grid, heat: ThermalModel | None, count: int
         flow_limit=screening_measure(criteria.flow_limit),
         islands=criteria.islands,
     )
-    rows = ranking.row[~is_unsolvable(ranking.status)][:count]
+    # A screen breaks ties by the load lost, which would change what the name stands for.
+    keys = (-np.nan_to_num(each) for each in (ranking.worst_loading, ranking.severity))
+    order = np.lexsort((ranking.row, *keys, ranking.status == Status.CONVERGED))
+    rows = ranking.row[order][~is_unsolvable(ranking.status[order])][:count]
     return [parse_outage(grid.topology, row) for row in rows]

@@ -12,6 +12,7 @@ import pytest
 import tdopf_jax as td
 from tdopf_jax._opf import margins
 from tdopf_jax._opf.scopf import candidate, sizes
+from tdopf_jax._runs.series import worker
 from tests import networks
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json
@@ -113,6 +114,15 @@ def test_the_limit_on_rounds_has_its_own_status(priced24, monkeypatch):
     assert found.status == td.OpfStatus.ROUND_LIMIT and found.has_dispatch and not found.converged
     assert found.objective == approx(priced24.fitness(found.x), rel=1e-8)
     assert "round_limit" in repr(found) and found.summary(priced24)["status"] == "round_limit"
+
+
+def test_a_series_names_the_rows_that_reach_the_limit_on_rounds(monkeypatch):
+    monkeypatch.setattr(sizes, "MOST_BUS_STATES", 100)
+    monkeypatch.setattr(sizes, "MOST_ROUNDS", 2)
+    monkeypatch.setattr(worker, "_MOST_BATCHED_BUS_STATES", 0)
+    options = "--rise", 30, "--outage", "all", "--violation-price", 1e5, "--samples", 1
+    done = tdopf("opf", pglib_path("case24_ieee_rts"), *options, "--load-sigma", 0)
+    assert done.exit_code == 1 and re.search("scenario 0 +round_limit", done.stdout)
 
 
 def test_a_point_short_of_the_tolerance_has_its_own_status(study30):
@@ -228,6 +238,14 @@ def test_a_screen_takes_the_worst_outages():
     assert [each["name"] for each in worst["outages"]] == [
         each["name"] for each in every["outages"][:3]
     ]
+
+
+def test_lost_load_does_not_choose_the_worst_outages(grid30):
+    """No outage overloads this network, and the name must mean what it did in every release."""
+    grid = grid30.replace(rating=5 * grid30.rating)
+    ranking = td.screen(grid, islands="drop")
+    (worst,) = td.screen(grid, islands="drop", outages="worst:1").name
+    assert ranking.name[0] == "25-26" and worst == ranking.name[np.nanargmax(ranking.worst_loading)]
 
 
 def test_the_larger_part_lives_on_when_the_reference_is_cut_off(path):

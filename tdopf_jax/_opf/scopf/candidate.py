@@ -13,6 +13,7 @@ from tdopf_jax._opf.nlp.programme import LocalOptimum, OperatingPoint, Programme
 from tdopf_jax._opf.nlp.restriction import Restriction
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._opf.verdict import Verdict, verdict_on
+from tdopf_jax._pytree import with_fields
 from tdopf_jax._security.tolerances import BINDING, SURELY_FEASIBLE
 
 _STATES_A_LIMIT = 4
@@ -84,7 +85,8 @@ class Candidate:
 
     def covering(self, problem: Formulation, states: Sequence[int] | np.ndarray) -> "Candidate":
         """Judged in just these states, at the problem's price."""
-        found = self.margins.covering(states)
+        priced = with_fields(self.margins.problem, violation_price=problem.violation_price)
+        found = replace(self.margins.covering(states), problem=priced)
         return replace(self, margins=found, verdict=_verdict(problem, self.local, found))
 
     @property

@@ -1,5 +1,6 @@
 """`opf_series`: an optimal power flow for each row of a file, or for each of many draws."""
 
+import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -31,7 +32,7 @@ _SET_POINTS = {"gen_p", "gen_v"}
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Series:
-    """What `opf_series` returns. Its arrays are by scenario, and NaN where there is no optimum.
+    """What `opf_series` returns. Its arrays are by scenario, and NaN where there is no dispatch.
 
     `series[name]` reads any of `names`, such as `price_p`, `gen_p` or `shadow_temperature`.
     """
@@ -125,6 +126,8 @@ def opf_series(
 
 
 class _SeriesJob(Job[Series]):
+    outdated_rows_hold = False
+
     def __init__(
         self,
         problem: Formulation,
@@ -151,7 +154,15 @@ class _SeriesJob(Job[Series]):
         outages = self._problem.state_names[1:]
         head = self._head | (labels(outage=outages) if outages else {})
         head |= time_variables(self._sample.times, complete=False)
-        return Work(self._worker.planned(self._sample.count, self._read(0, 1)), head, self._read)
+        began = time.perf_counter()
+        worker = self._worker.planned(self._sample.count, self._read(0, 1))
+        return Work(worker, head, self._read, time.perf_counter() - began)
+
+    def is_outdated(self, block: Block) -> bool:
+        """Earlier releases counted no lost load, and could give a priced problem wrong prices."""
+        problem = self._problem
+        has_changed = problem.is_priced or problem.criteria.islands == "drop"
+        return has_changed and "lost_load" not in block.totals
 
     def absorb(self, block: Block) -> None:
         for name, new in block.totals.items():

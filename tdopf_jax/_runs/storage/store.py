@@ -85,6 +85,8 @@ class Store:
     """A run that is kept in memory."""
 
     complete = False
+    overlooked: tuple[str, ...] = ()
+    """The settings of which the earlier release that completed the run took no notice."""
 
     def __init__(self) -> None:
         self._blocks: list[Block] = []
@@ -107,7 +109,8 @@ class Store:
         """The totals of the blocks in `spans`."""
         return iter(())
 
-    def add(self, block: Block) -> None:
+    def add(self, block: Block, keep_rows: bool) -> None:
+        """With `keep_rows`, a block that is counted again keeps the rows that were stored."""
         if block.rows:
             self._blocks.append(Block(block.start, block.stop, block.rows))
 
@@ -130,7 +133,7 @@ class Description:
     newer_settings: tuple[str, ...] = ()
     since: str | None = None
     """A release whose files lack the variable `since` took no notice of the `newer_settings`. Such
-    a run can be resumed under them, since the job then counts its blocks again."""
+    a run can be resumed under them: the job counts its blocks again, unless it is complete."""
 
 
 class FileStore(Store):
@@ -139,7 +142,7 @@ class FileStore(Store):
         self._path, self._folder, self._about = path, blocks_folder(path), about
         self._resumed = resume and path.exists()
         self._earlier_versions: list[dict[str, str]] = []
-        self._head_is_stale = False
+        self._head_is_stale, self._stored_settings = False, strict(about.settings)
         if self._resumed:
             self._check_settings()
         elif path.exists() and not overwrite:
@@ -151,10 +154,11 @@ class FileStore(Store):
 
     def _check_settings(self) -> None:
         with open_result(self._path) as file:
-            old = json.loads(file.attrs["settings"]) | {"kind": file.attrs["kind"]}
+            self._stored_settings = json.loads(file.attrs["settings"])
+            old = self._stored_settings | {"kind": file.attrs["kind"]}
             self.complete = bool(file.attrs["complete"])
             since = self._about.since
-            is_older = not self.complete and since is not None and since not in file
+            is_older = since is not None and since not in file
         self._head_is_stale = is_older
         new = strict(self._about.settings) | {"kind": self._about.kind}
         keys = old | new if old["kind"] == new["kind"] else ["kind"]
@@ -169,6 +173,15 @@ class FileStore(Store):
             raise InputError(f"Cannot resume {self._path}", *parts, ".")
         if self.complete:
             shutil.rmtree(self._folder, ignore_errors=True)
+            self.overlooked = tuple(key for key in unchecked if key in new)
+        if self.overlooked:
+            warnings.warn(
+                f"{self._path.name} was completed by a release that took no notice of "
+                f"{' or '.join(self.overlooked)}, and these are its figures. Run it afresh to "
+                "count with them.",
+                ModelWarning,
+                stacklevel=2,
+            )
 
     def recall(self, name: str) -> np.ndarray | None:
         if not self._resumed:
@@ -234,10 +247,9 @@ class FileStore(Store):
     def earlier_blocks(self) -> Iterator[Block]:
         return (read_block(*each, names=()) for each in finished_blocks(self._path).items())
 
-    def add(self, block: Block) -> None:
-        """A block that is counted again keeps the rows that were stored."""
+    def add(self, block: Block, keep_rows: bool) -> None:
         path = self._folder / f"{block.start:012}-{block.stop:012}.h5"
-        kept = read_block((block.start, block.stop), path) if path.exists() else block
+        kept = read_block((block.start, block.stop), path) if keep_rows and path.exists() else block
         with new_hdf5(path) as file:
             rows, totals = file.create_group("rows"), file.create_group("totals")
             rows.update(kept.rows)
@@ -247,7 +259,7 @@ class FileStore(Store):
     def rows(self, name: str) -> np.ndarray:
         if self.complete:
             with open_result(self._path) as file:
-                if json.loads(file.attrs["settings"]) != strict(self._about.settings):
+                if json.loads(file.attrs["settings"]) != self._stored_settings:
                     raise InputError(f"{self._path} now holds another run than this result's.")
                 return file[name][()]
         blocks = finished_blocks(self._path).items()
@@ -265,7 +277,7 @@ class FileStore(Store):
             file.attrs["summary"] = to_json(summary)
             if self._about.rows:
                 self._copy_rows(file, blocks)
-        self.complete = True
+        self.complete, self._stored_settings = True, strict(self._about.settings)
         shutil.rmtree(self._folder)
 
     def _copy_rows(self, file: h5py.File, blocks: dict[Span, Path]) -> None:

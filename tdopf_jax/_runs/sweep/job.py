@@ -161,6 +161,8 @@ class _SweepJob(Job[Risks]):
             refuse_named(self._left_out)
         self._outages = (NO_OUTAGE, *(each for each in outages if each not in self._left_out))
         self._states = tuple(each.name for each in self._outages)
+        # Earlier releases kept the reference's part, however small it was.
+        self.outdated_rows_hold = not (criteria.reference_may_strand and len(self._states) > 1)
 
         rating = criteria.emergency_rating(grid) if len(self._states) > 1 else grid.rating
         self._head = layout.network_variables(grid, heat) | {
@@ -235,7 +237,10 @@ class _SweepJob(Job[Risks]):
 
     def is_outdated(self, block: Block) -> bool:
         is_milder = any(name in self.about.settings for name in _MILDER_LIMITS)
-        return version_1.needs_recount(block.totals) or (is_milder and "others" not in block.totals)
+        has_changed = is_milder or not self.outdated_rows_hold
+        return version_1.needs_recount(block.totals) or (
+            has_changed and "others" not in block.totals
+        )
 
     def absorb(self, block: Block) -> None:
         self._tally.add(version_1.current_totals(block.totals))
