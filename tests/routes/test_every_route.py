@@ -97,6 +97,19 @@ def test_jit(name):
     assert_same(Answer.of(problem, jax.jit(td.opf)(problem)), name)
 
 
+@pytest.mark.slow
+@every_case
+def test_vmap(name):
+    problem = on_the_kernel(name)[0]
+
+    def at(scale):
+        grid = problem.grid.replace(load_p=scale * problem.grid.load_p)
+        return td.opf(problem.replace(grid=grid))
+
+    found = jax.jit(jax.vmap(at))(np.array([0.9, 1.0]))
+    assert_same(Answer.of(problem, jax.tree.map(lambda leaf: leaf[1], found)), name)
+
+
 @pytest.mark.parametrize(
     "name",
     [name if name == "priced" else pytest.param(name, marks=pytest.mark.slow) for name in CASES],

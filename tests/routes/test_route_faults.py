@@ -202,6 +202,22 @@ def test_a_traced_opf_drops_what_cannot_be_secured_alone(study30):
     assert found.summary(problem)["not_secured"] == ["28-27"]
 
 
+def test_each_scenario_of_a_batch_gives_up_its_own_outages():
+    problem = two_lines(outages="all")
+
+    def dispatch(scale):
+        grid = problem.grid.replace(load_p=scale * problem.grid.load_p)
+        found = td.opf(problem.replace(grid=grid))
+        return found.cost, found.covered
+
+    scales = np.array([0.3, 1.0])
+    (costs, covered), slopes = jax.jit(jax.vmap(jax.value_and_grad(dispatch, has_aux=True)))(scales)
+    assert covered[0].all() and not covered[1].all()
+    for scale, cost, slope in zip(scales, costs, slopes, strict=True):
+        less, alone, more = (dispatch(scale + step)[0] for step in (-1e-3, 0, 1e-3))
+        assert cost == approx(alone, rel=1e-6) and slope == approx((more - less) / 2e-3, rel=1e-4)
+
+
 def test_a_traced_opf_says_what_to_do_when_outages_conflict():
     """Either unit can be backed down for the loss of one of its own lines, but not both."""
     left, right = (1, 3, 0.01, 0.1, 0, 40, 0, 0), (2, 3, 0.01, 0.1, 0, 40, 0, 0)

@@ -16,9 +16,17 @@ from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._opf.states import Disconnected
 
 
-def _only_if(needed: Array, convergence: Convergence) -> Convergence:
-    """Under `vmap` every scenario takes both branches of a condition. This makes that cheap."""
-    return replace(convergence, max_iterations=jnp.where(needed, convergence.max_iterations, 0))  # type: ignore[arg-type]
+@jax.custom_batching.custom_vmap
+def _in_any_scenario(flag: Array) -> Array:
+    """Under `vmap`, a condition that differs by scenario would take both branches, and would batch
+    the index arrays that the kernel needs whole.
+    """
+    return flag
+
+
+@_in_any_scenario.def_vmap
+def _over_a_batch(_: int, __: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_scenario(flags.any()), False
 
 
 def _possible_alone(problem: Formulation, convergence: Convergence) -> Array:
@@ -47,12 +55,15 @@ def without_hopeless(
     every = jnp.ones(len(problem.states), bool)
 
     def again() -> tuple[LocalOptimum, Array]:
-        possible = _possible_alone(jax.lax.stop_gradient(problem), _only_if(failed, convergence))
-        active = possible | ~failed
-        programme = Programme(problem, unrestricted(problem), _only_if(failed, convergence))
+        """In a batch, a scenario that did not fail keeps every outage, and finds what it found."""
+        most = jnp.where(failed, convergence.max_iterations, 0)
+        if_failed = replace(convergence, max_iterations=most)  # type: ignore[arg-type]
+        active = _possible_alone(jax.lax.stop_gradient(problem), if_failed) | ~failed
+        programme = Programme(problem, unrestricted(problem), convergence)
         found = local_optimum(programme._replace(active=active))
         conflict = (found.status == int(OpfStatus.INFEASIBLE)) & active[1:].any()
         status = jnp.where(conflict, np.int32(OpfStatus.OUTAGES_CONFLICT), found.status)
-        return found._replace(status=status, iterations=first.iterations + found.iterations), active
+        iterations = first.iterations + jnp.where(failed, found.iterations, 0)
+        return found._replace(status=status, iterations=iterations), active
 
-    return jax.lax.cond(failed, again, lambda: (first, every))
+    return jax.lax.cond(_in_any_scenario(failed), again, lambda: (first, every))

@@ -2,7 +2,7 @@
 
 The intact network stays exact. Each control moves within its own trust radius, which shrinks when
 it turns back and grows while it keeps going. Where few outages matter, the rest are screened now
-and then. The constants were tuned on case2383wp.
+and then.
 """
 
 import logging

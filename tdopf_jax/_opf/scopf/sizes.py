@@ -12,6 +12,6 @@ BUS_STATES_A_ROUND = 4_500
 """What a round adds while outages are being dropped. Each round ends at its first conflict, so
 more would mostly be solved in vain."""
 MOST_ROUNDS = 200
-"""Only against a loop that never settles. The slowest benchmark takes under half as many."""
+"""Only against a loop that never settles."""
 SETTLED = 1e-4
 """A share of the objective that is not worth another round."""
