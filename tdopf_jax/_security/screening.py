@@ -21,6 +21,7 @@ from tdopf_jax._security.assess import Assessment, assess, judge_state
 from tdopf_jax._security.connectivity import is_unsolvable
 from tdopf_jax._security.contingency import INTACT, Contingency, stacked
 from tdopf_jax._security.criteria import Criteria
+from tdopf_jax._security.kinds import KINDS, Limit
 from tdopf_jax._security.loading import energised, is_rated, screening_measure
 from tdopf_jax._security.names import ALL_BRANCHES, Outage, Outages, list_outages, parse_outage
 from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
@@ -86,6 +87,17 @@ class Screening:
 _COUNTED_APART = ("flow", "vm", "temperature", "gen_p", "gen_q")
 
 
+def _count_and_excess(limit: Limit) -> tuple[Array, Array]:
+    """Of the rows that are broken. With two sums, XLA would store every term that they share."""
+    broken, excess = limit.broken(), limit.excess()
+    terms = broken.astype(excess.dtype), jnp.where(broken, excess, 0.0)
+    zero = np.zeros((), excess.dtype)
+    count, summed = jax.lax.reduce(
+        terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)
+    )
+    return count.astype(int), summed
+
+
 def _columns(found: Assessment, flow_limit: str) -> dict[str, Array]:
     grid, flow, limits = found.grid, found.flow, found.limits
     load, live = found.loading(flow_limit), energised(grid, flow)
@@ -99,16 +111,17 @@ def _columns(found: Assessment, flow_limit: str) -> dict[str, Array]:
         "worst_bus": worst_bus,
         "hottest_row": jnp.argmax(flow.temperature),
     }
-    others = [found.broken(kind) for kind in limits if kind not in _COUNTED_APART]
+    totals = {kind: _count_and_excess(limit) for kind, limit in limits.items()}
+    broken = {kind: totals[kind][0] if kind in totals else 0 for kind in KINDS}
     counts = {
-        "overloads": found.broken("flow"),
-        "voltage_violations": found.broken("vm"),
-        "overheated": found.broken("temperature"),
-        "gen_violations": found.broken("gen_p") | found.broken("gen_q"),
-        "other_violations": jnp.concatenate([np.zeros(1, bool), *others]),
-        "lost_buses": flow.cut_off,
+        "overloads": broken["flow"],
+        "voltage_violations": broken["vm"],
+        "overheated": broken["temperature"],
+        "gen_violations": jnp.sum(found.broken("gen_p") | found.broken("gen_q")),
+        "other_violations": sum(broken[kind] for kind in limits if kind not in _COUNTED_APART),
+        "lost_buses": jnp.sum(flow.cut_off),
     }
-    violation = sum(jnp.sum(each.excess(), where=each.broken()) for each in limits.values())
+    violation = sum(excess for _, excess in totals.values())
     figures = {
         "severity": jnp.sum(load**2, where=found.broken("flow")),
         "worst_loading": load.max(),
@@ -123,7 +136,7 @@ def _columns(found: Assessment, flow_limit: str) -> dict[str, Array]:
     }
     return (
         {name: jnp.where(flow.converged, row, -1) for name, row in rows.items()}
-        | {name: jnp.sum(flow.converged & events) for name, events in counts.items()}
+        | {name: jnp.where(flow.converged, count, 0) for name, count in counts.items()}
         | {name: jnp.where(flow.converged, value, jnp.nan) for name, value in figures.items()}
         | {"status": flow.status}
     )
