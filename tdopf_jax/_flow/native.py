@@ -32,7 +32,10 @@ def _load() -> ctypes.CDLL | str:
     found = [path for root in roots for path in Path(root).glob("_tdopf_kernel.*")]
     path = os.environ.get("TDOPF_KERNEL_LIBRARY") or next(iter(found), None)
     if path is None:
-        return "it was not built when the package was installed, for want of a C++17 compiler"
+        return (
+            "it was not built when the package was installed. That needs GCC 11 or Clang 14, or a "
+            "later one, and pip install -v shows why a build fails"
+        )
     try:
         library = ctypes.CDLL(str(path))
     except OSError as error:

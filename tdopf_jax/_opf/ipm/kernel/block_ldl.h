@@ -17,16 +17,24 @@ TDOPF_INLINE Row combined(const Square& m, const Row& weights) {
          (weights[2] * m.row[2] + weights[3] * m.row[3]);
 }
 
+// Before version 12, GCC has only its own spelling.
+#if defined(__clang__) || __GNUC__ >= 12
+#define TDOPF_SHUFFLE __builtin_shufflevector
+#else
+typedef long long Places __attribute__((vector_size(sizeof(Row))));
+#define TDOPF_SHUFFLE(a, b, ...) __builtin_shuffle(a, b, Places{__VA_ARGS__})
+#endif
+
 TDOPF_INLINE Square transposed(const Square& m) {
   const Row &a = m.row[0], &b = m.row[1], &c = m.row[2], &d = m.row[3];
-  const Row even_ab = __builtin_shufflevector(a, b, 0, 4, 2, 6);
-  const Row odd_ab = __builtin_shufflevector(a, b, 1, 5, 3, 7);
-  const Row even_cd = __builtin_shufflevector(c, d, 0, 4, 2, 6);
-  const Row odd_cd = __builtin_shufflevector(c, d, 1, 5, 3, 7);
-  return {{__builtin_shufflevector(even_ab, even_cd, 0, 1, 4, 5),
-           __builtin_shufflevector(odd_ab, odd_cd, 0, 1, 4, 5),
-           __builtin_shufflevector(even_ab, even_cd, 2, 3, 6, 7),
-           __builtin_shufflevector(odd_ab, odd_cd, 2, 3, 6, 7)}};
+  const Row even_ab = TDOPF_SHUFFLE(a, b, 0, 4, 2, 6);
+  const Row odd_ab = TDOPF_SHUFFLE(a, b, 1, 5, 3, 7);
+  const Row even_cd = TDOPF_SHUFFLE(c, d, 0, 4, 2, 6);
+  const Row odd_cd = TDOPF_SHUFFLE(c, d, 1, 5, 3, 7);
+  return {{TDOPF_SHUFFLE(even_ab, even_cd, 0, 1, 4, 5),
+           TDOPF_SHUFFLE(odd_ab, odd_cd, 0, 1, 4, 5),
+           TDOPF_SHUFFLE(even_ab, even_cd, 2, 3, 6, 7),
+           TDOPF_SHUFFLE(odd_ab, odd_cd, 2, 3, 6, 7)}};
 }
 
 TDOPF_INLINE Row row_sums(const Square& m) {
