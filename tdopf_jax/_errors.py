@@ -52,8 +52,11 @@ class ModelWarning(UserWarning):
 def nearest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known word closest to a misspelt one, or else all of them."""
     choices = list(known)
-    close = get_close_matches(word.lower(), choices, n=1, cutoff=0.6)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."
+    spellings = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(word.lower(), spellings, n=1, cutoff=0.6)
+    return (
+        f"Did you mean {spellings[close[0]]!r}?" if close else f"Choose from: {', '.join(choices)}."
+    )
 
 
 def require_choice(noun: str, value: str, known: Iterable[str], about: str | None = None) -> None:

@@ -5,10 +5,8 @@ from tdopf_jax._cases.matpower.writer import write_case
 from tdopf_jax._cases.scenarios.fields import Scenarios
 from tdopf_jax._cases.scenarios.reader import read_scenarios
 from tdopf_jax._cases.study import Study
-from tdopf_jax._cases.study_file.conductors import CONDUCTORS
 
 __all__ = [
-    "CONDUCTORS",
     "Scenarios",
     "Study",
     "data_folder",

@@ -1,11 +1,14 @@
 """The valid range of each quantity, whether a model, an option or a file gives it."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from tdopf_jax._errors import Argument, InputError
 
+LEAST_T_F = 101.0
+"""Resistance then stays positive in the coldest air."""
 # Central differences at the edge of a range step just outside it.
 _DIFFERENCE_STEP = 1e-2
 _ANY = (-math.inf, math.inf)
@@ -16,7 +19,7 @@ _RANGES = {
     "ambient": (-100.0, 100.0),
     "air": (-100.0, 100.0),
     "reference": (-100.0, 250.0),
-    "t_f": (101.0, math.inf),  # resistance stays positive in the coldest air
+    "t_f": (LEAST_T_F, math.inf),
     "thermal_resistance": _NOT_NEGATIVE,
     **dict.fromkeys(("time_constant", "heat_capacity", "duration"), _NOT_NEGATIVE),
     **dict.fromkeys(("load_sigma", "ambient_sigma"), _NOT_NEGATIVE),
@@ -43,17 +46,30 @@ _RANGES = {
     "violation_price": _POSITIVE,
     "step": _NOT_NEGATIVE,
 }
+_IN_A_SERIES = _RANGES | {
+    "ambient": (-90.0, 70.0),
+    "wind_speed": (0.0, 90.0),
+    "wind_angle": (-360.0, 720.0),
+    "irradiance": (0.0, 2500.0),
+}
+"""Wider than any weather, and narrower than the 99, 999 and -99 that loggers write for a gap."""
+_MOST_NIGHT_OFFSET = 50.0
+"""In W/m². A pyranometer reads a little below 0 in the dark."""
 _UNITS = {"diameter": " m", "gen_v": " p.u.", "load_vmin": " p.u.", "load_vmax": " p.u."}
+_UNITS |= {"wind_speed": " m/s", "wind_angle": " degrees", "irradiance": " W/m²"}
 _UNITS |= dict.fromkeys(("ambient", "air", "reference"), " °C")
 
 
-def out_of_range(name: str, values: np.ndarray | float) -> np.ndarray:
-    low, high = _RANGES.get(name, _ANY)
+Ranges = Mapping[str, tuple[float, float]]
+
+
+def out_of_range(name: str, values: np.ndarray | float, ranges: Ranges = _RANGES) -> np.ndarray:
+    low, high = ranges.get(name, _ANY)
     return ~(np.isfinite(values) & (values >= low) & (values <= high))
 
 
-def _requirement(name: str, value: float) -> str:
-    low, high = _RANGES.get(name, _ANY)
+def _requirement(name: str, value: float, ranges: Ranges = _RANGES) -> str:
+    low, high = ranges.get(name, _ANY)
     if not math.isfinite(value):
         allowed = "a finite number"
     elif (low, high) == _POSITIVE:
@@ -67,6 +83,22 @@ def _requirement(name: str, value: float) -> str:
 def range_fault(name: str, value: float) -> str:
     """Why a value that is out of range cannot be used."""
     return name + _requirement(name, value)
+
+
+def as_measured(name: str, values: np.ndarray) -> np.ndarray:
+    """A scenario file's values, without what is only an instrument's offset."""
+    if name != "irradiance":
+        return values
+    return np.where((values < 0) & (values >= -_MOST_NIGHT_OFFSET), 0.0, values)
+
+
+def is_implausible(name: str, values: np.ndarray) -> np.ndarray:
+    """For a scenario file's values."""
+    return out_of_range(name, values, _IN_A_SERIES)
+
+
+def why_implausible(name: str, value: float) -> str:
+    return name + _requirement(name, value, _IN_A_SERIES)
 
 
 def require_number(name: str, value: float | None) -> None:

@@ -19,7 +19,7 @@ from tdopf_jax._errors import Argument, InputError, ModelWarning
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.ampacity import ampacity
 from tdopf_jax._physics.parameters import conductors, require_transient
-from tdopf_jax._physics.thermal import WEATHER, ThermalModel
+from tdopf_jax._physics.thermal import WEATHER, Ieee738, ThermalModel
 from tdopf_jax._runs.options import PathLike
 from tdopf_jax._runs.scenarios import in_scenario, model_for, times_of
 from tdopf_jax._runs.storage.files import save
@@ -44,6 +44,8 @@ class Ratings:
     emergency_a: np.ndarray
     normal_mva: np.ndarray
     emergency_mva: np.ndarray
+    basis: tuple[str, ...] = ()
+    """By line, what its ratings rest on: `conductor`, `thermal_resistance` or an assumed `rise`."""
 
     def __repr__(self) -> str:
         return f"Ratings({len(self.rows)} lines, {len(self.normal_a)} scenarios)"
@@ -53,15 +55,17 @@ class Ratings:
         topology, stream = self.grid.topology, io.StringIO()
         writer = csv.writer(stream, lineterminator="\n")
         first = "scenario" if self.times is None else "time"
-        writer.writerow((first, "row", "from_bus", "to_bus", "circuit", *_COLUMNS))
+        writer.writerow((first, "row", "from_bus", "to_bus", "circuit", *_COLUMNS, "basis"))
         ends = (topology.bus_number[end[self.rows]] for end in (topology.from_bus, topology.to_bus))
         circuits = [topology.branch_names[row].partition(":")[2] or 1 for row in self.rows]
         lines = list(zip(self.rows + 1, *ends, circuits, strict=True))
+        basis = self.basis or ("",) * len(lines)
         for scenario in range(len(self.normal_a)):
             when = scenario if self.times is None else _as_text(self.times[scenario])
             figures = np.floor(10 * np.array([getattr(self, k)[scenario] for k in _COLUMNS])).T / 10
             writer.writerows(
-                (when, *line, *own) for line, own in zip(lines, figures.tolist(), strict=True)
+                (when, *line, *own, rests_on)
+                for line, own, rests_on in zip(lines, figures.tolist(), basis, strict=True)
             )
         return stream.getvalue()
 
@@ -73,6 +77,13 @@ class Ratings:
 def _as_text(cell: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
     return f"'{cell}" if cell.lstrip()[:1] in set("=+-@") else cell
+
+
+def _basis(grid: Grid, heat: ThermalModel) -> np.ndarray:
+    given = np.nan if heat.thermal_resistance is None else heat.thermal_resistance
+    kinds = isinstance(heat, Ieee738) and heat._has_conductor(), ~np.isnan(given)
+    by_branch = [np.broadcast_to(each, grid.topology.n_branch) for each in kinds]
+    return np.select(by_branch, ["conductor", "thermal_resistance"], "rise")
 
 
 @jax.jit
@@ -141,6 +152,14 @@ def line_ratings(
             f"{scenarios}: a rating does not depend on {ignored}.", ModelWarning, stacklevel=2
         )
     model_for(fields, heat)
+    basis = _basis(grid, heat)[rows]
+    if "conductor" in basis and "irradiance" not in fields and not np.any(vars(heat)["irradiance"]):
+        warnings.warn(
+            f"Neither {scenarios} nor the study gives an irradiance, so these are ratings for the "
+            "night. In sunshine they are too high.",
+            ModelWarning,
+            stacklevel=2,
+        )
     limits = (
         np.nan_to_num(normal, posinf=0.0),
         np.nan_to_num(emergency, posinf=0.0),
@@ -155,4 +174,10 @@ def line_ratings(
     amperes = np.concatenate(parts, axis=1)[:, : len(given)]
     mva = amperes * 3**0.5 * np.asarray(grid.base_kv)[grid.topology.to_bus[rows]] / 1e3
     figures = dict(zip(_COLUMNS, (*amperes, *mva), strict=True))
-    return Ratings(grid=grid, rows=rows, times=times_of(given, len(given)), **figures)
+    return Ratings(
+        grid=grid,
+        rows=rows,
+        times=times_of(given, len(given)),
+        basis=tuple(basis.tolist()),
+        **figures,
+    )

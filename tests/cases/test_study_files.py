@@ -68,7 +68,8 @@ def test_limits_and_controls(study):
 def test_a_missing_length_follows_from_the_resistance(study):
     heat = study(
         WEATHER + 'conductor = "243-AL1/39-ST1A"\n[heat]\nreference = 20\nbranch = ['
-        '{branch = "1-3", bundle = 2, resistance_per_km = 0.1}, {from = 2, to = 3, length_km = 7},'
+        '{branch = "1-3", bundle = 2, resistance_per_km = 0.1}, '
+        "{from = 2, to = 3, diameter = 0.0218, length_km = 7},"
         '{from = 2, to = 3, circuit = 2, conductor = "none"}]'
     ).heat
     assert isinstance(heat, Ieee738)

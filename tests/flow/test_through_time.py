@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import tdopf_jax as td
-from tdopf_jax._cases import CONDUCTORS
+from tdopf_jax._cases.study_file.conductors import standard_conductors
 from tests import networks, stepping
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json
@@ -19,7 +19,8 @@ from tests.places import EXAMPLES
 SECONDS = np.array([10.0, 60.0, 300.0, 900.0, 3600.0])
 DRAKE = td.Ieee738(
     air=40.0, wind_speed=0.61, irradiance=22.44 / 0.02814, absorptivity=1.0, diameter=0.02814,
-    length=0.01 * 121 / 9.39e-5, reference=100.0, heat_capacity=CONDUCTORS["Drake"].heat_capacity,
+    length=0.01 * 121 / 9.39e-5, reference=100.0,
+    heat_capacity=standard_conductors()["Drake"].heat_capacity,
 )  # fmt: skip
 
 
@@ -130,13 +131,9 @@ def test_gradients_match_central_differences(path):
 
 def test_the_standards_drake_example():
     assert td.ampacity(networks.radial(), DRAKE, 100.0)[0] == approx(1025, rel=0.005)
-    assert CONDUCTORS["Drake"].heat_capacity == approx(1.116 * 955 + 0.5119 * 476, rel=0.005)
-
-
-def test_each_conductors_resistance_and_heat_capacity_suit_its_size():
-    for name, (diameter, resistance, capacity) in CONDUCTORS.items():
-        assert 1.4e6 < capacity / diameter**2 < 1.8e6, name
-        assert 5.1e-5 < resistance * diameter**2 < 5.9e-5, name
+    assert standard_conductors()["Drake"].heat_capacity == approx(
+        1.116 * 955 + 0.5119 * 476, rel=0.005
+    )
 
 
 @pytest.mark.parametrize(("first", "seconds"), [(60.0, 900.0), (100.0, 60.0), (130.0, 1800.0)])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.study_file.conductors import CONDUCTORS
+from tdopf_jax._cases.study_file.conductors import NO_CONDUCTOR, standard_conductors
 from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
 from tdopf_jax._cases.text.units import conversion
@@ -38,13 +38,24 @@ _LABELS = ("", "name", "note", "comment")
 def thermal_values(section: Section) -> dict[str, float]:
     """The section's numbers, with `air` as `ambient` and a conductor's name as its data.
 
-    A resistance of 0 at 20 °C, or at the reference, says that the other one holds.
+    A 0 undoes what a wider section gave. `is_named` says that the conductor is a standard one.
     """
     values = {}
-    if name := section.choice("conductor", [*CONDUCTORS, "none"]):
-        diameter, resistance, capacity = CONDUCTORS.get(name, (0.0, 0.0, 0.0))
-        values = {"diameter": diameter, "resistance_at_20": resistance, "resistance_per_km": 0.0}
-        values["heat_capacity"] = capacity
+    if "conductor" in section:
+        known = standard_conductors()
+        if name := section.choice("conductor", [*known, "none"]):
+            named = known.get(name, NO_CONDUCTOR)
+            values = {
+                "diameter": named.diameter,
+                "heat_capacity": named.heat_capacity,
+                "resistance_per_km": 0.0,
+                "named_resistance": named.resistance_per_km,
+                "named_temperature": named.measured_at,
+                "named_t_f": named.t_f,
+                "is_named": 1.0,
+            }
+    elif "diameter" in section:
+        values = {"is_named": 0.0}
     for key in _VALUE_KEYS:
         if key != "conductor" and (value := section.number(key)) is not None:
             values[key] = value

@@ -1,61 +1,40 @@
-"""Standard steel-reinforced aluminium conductors."""
+"""Standard overhead conductors. docs/input-formats.md says where the table's figures are from."""
 
-import math
+import csv
+from functools import cache
+from importlib.resources import files
 from typing import NamedTuple
 
-RESISTANCE_TEMPERATURE = 20.0
-# J/(m K) for each mm² of metal: its density, the length that stranding adds, and its specific heat.
-_ALUMINIUM, _STEEL = 2.705e-3 * 1.025 * 955, 7.78e-3 * 1.004 * 476
-_INCH, _THOUSAND_FEET = 25.4, 0.3048
-"""In mm and in km."""
+from tdopf_jax._physics.ranges import LEAST_T_F
 
 
 class Conductor(NamedTuple):
-    """In metres, in DC ohms per km at 20 °C, and in J/(m K)."""
+    """In metres, ohms per km, °C and J/(m K)."""
 
     diameter: float
     resistance_per_km: float
+    measured_at: float
+    """The temperature at which that resistance holds."""
+    t_f: float
+    """0 if only one resistance is known."""
     heat_capacity: float
 
 
-def _by_area(diameter: float, resistance: float, aluminium: float, steel: float) -> Conductor:
-    return Conductor(diameter, resistance, round(aluminium * _ALUMINIUM + steel * _STEEL, 1))
+NO_CONDUCTOR = Conductor(0.0, 0.0, 0.0, 0.0, 0.0)
 
 
-def _by_strands(inches: float, resistance: float, *strands: tuple[int, float]) -> Conductor:
-    """The resistance is for 1,000 feet. Strands are counts and inches: aluminium, then steel."""
-    aluminium, steel = (count * math.pi / 4 * (size * _INCH) ** 2 for count, size in strands)
-    return _by_area(inches * _INCH / 1e3, resistance / _THOUSAND_FEET, aluminium, steel)
+@cache
+def standard_conductors() -> dict[str, Conductor]:
+    lines = files(__package__).joinpath("conductors.csv").read_text("utf-8").splitlines()
+    return {row.pop("name"): _conductor(row) for row in csv.DictReader(lines)}
 
 
-CONDUCTORS = {
-    # EN 50182:2001, Table F.19.
-    "48-AL1/8-ST1A": _by_area(0.0096, 0.5939, 48.3, 8.04),
-    "94-AL1/15-ST1A": _by_area(0.0136, 0.3060, 94.2, 15.3),
-    "122-AL1/20-ST1A": _by_area(0.0155, 0.2376, 121.6, 19.8),
-    "149-AL1/24-ST1A": _by_area(0.0171, 0.1940, 148.9, 24.2),
-    "184-AL1/30-ST1A": _by_area(0.0190, 0.1571, 183.8, 29.8),
-    "243-AL1/39-ST1A": _by_area(0.0218, 0.1188, 243.1, 39.5),
-    "382-AL1/49-ST1A": _by_area(0.0270, 0.0758, 381.7, 49.5),
-    "490-AL1/64-ST1A": _by_area(0.0306, 0.0590, 490.3, 63.6),
-    # The ACSR sizes of ASTM B232, by code word.
-    "Raven": _by_strands(0.398, 0.159, (6, 0.1327), (1, 0.1327)),
-    "Penguin": _by_strands(0.563, 0.0795, (6, 0.1878), (1, 0.1878)),
-    "Partridge": _by_strands(0.642, 0.0637, (26, 0.1013), (7, 0.0788)),
-    "Linnet": _by_strands(0.72, 0.0505, (26, 0.1137), (7, 0.0885)),
-    "Ibis": _by_strands(0.783, 0.0427, (26, 0.1236), (7, 0.0961)),
-    "Hawk": _by_strands(0.858, 0.0356, (26, 0.1354), (7, 0.1053)),
-    "Dove": _by_strands(0.927, 0.0306, (26, 0.1463), (7, 0.1138)),
-    "Grosbeak": _by_strands(0.99, 0.0267, (26, 0.1564), (7, 0.1216)),
-    "Drake": _by_strands(1.108, 0.0214, (26, 0.1749), (7, 0.136)),
-    "Tern": _by_strands(1.063, 0.0216, (45, 0.1329), (7, 0.0886)),
-    "Rail": _by_strands(1.165, 0.018, (45, 0.1456), (7, 0.0971)),
-    "Cardinal": _by_strands(1.196, 0.0179, (54, 0.1329), (7, 0.1329)),
-    "Curlew": _by_strands(1.245, 0.0165, (54, 0.1383), (7, 0.1383)),
-    "Bluejay": _by_strands(1.258, 0.0155, (45, 0.1573), (7, 0.1049)),
-    "Bittern": _by_strands(1.345, 0.0135, (45, 0.1681), (7, 0.1121)),
-    "Pheasant": _by_strands(1.382, 0.0135, (54, 0.1535), (19, 0.0921)),
-    "Lapwing": _by_strands(1.504, 0.0108, (45, 0.188), (7, 0.1253)),
-    "Falcon": _by_strands(1.545, 0.0108, (54, 0.1716), (19, 0.103)),
-    "Bluebird": _by_strands(1.762, 0.00801, (84, 0.1602), (19, 0.0961)),
-}
+def _conductor(row: dict[str, str]) -> Conductor:
+    """AC resistance is a line through 75 °C, and through 200 °C if the conductor runs so hot."""
+    figures = {column: float(cell) for column, cell in row.items() if cell}
+    diameter, capacity = figures["diameter_mm"] / 1e3, figures["heat_capacity_j_m_k"]
+    if "ac75_ohm_km" not in figures:
+        return Conductor(diameter, figures["dc20_ohm_km"], 20.0, 0.0, capacity)
+    at_75, other = figures["ac75_ohm_km"], 200 if "ac200_ohm_km" in figures else 25
+    per_degree = (figures[f"ac{other}_ohm_km"] - at_75) / (other - 75)
+    return Conductor(diameter, at_75, 75.0, max(at_75 / per_degree - 75, LEAST_T_F), capacity)

@@ -13,11 +13,15 @@ from tdopf_jax._cases.study_file.branch_data import (
     WEATHER_KEYS,
     thermal_values,
 )
-from tdopf_jax._cases.study_file.conductors import RESISTANCE_TEMPERATURE
 from tdopf_jax._cases.study_file.section import Section
 from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
 
-_LINE_DATA = ("diameter", "length", "resistance_per_km", "resistance_at_20")
+_LINE_DATA = (
+    "diameter", "length", "heat_capacity", "resistance_per_km",
+    "named_resistance", "named_temperature", "named_t_f", "is_named",
+)  # fmt: skip
+_MOST_LENGTH_ERROR = 0.1
+"""A share. Sag and a route's bends explain less than this."""
 
 
 def thermal_model(
@@ -35,9 +39,7 @@ def thermal_model(
     values = _starting_values(kind, base)
     lines = _is_line(base)
     for key, value in common.items():
-        values[key] = (
-            np.where(lines, value, np.nan) if key in (*_LINE_DATA, "heat_capacity") else value
-        )
+        values[key] = np.where(lines, value, np.nan) if key in _LINE_DATA else value
     for key, column in by_branch.items():
         values[key] = np.where(np.isnan(column), values.get(key, np.nan), column)
 
@@ -50,6 +52,11 @@ def thermal_model(
         for key in ("air", "wind_speed"):
             if np.isnan(values.get(key, np.nan)).any() and key not in weather:
                 weather.require(key)
+        if "t_f" not in common:
+            own = np.asarray(values.get("named_t_f", 0.0))
+            takes_own = (own > 0) & np.isnan(by_branch.get("t_f", np.nan))
+            if takes_own.any():
+                values["t_f"] = np.where(takes_own, own, values["t_f"])
         values["diameter"], values["length"] = _conductors(base, values, weather)
     if top.problems.count:
         return None
@@ -114,17 +121,17 @@ def _conductors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Diameters and lengths, NaN where a branch has no conductor."""
     grid, topology = study.grid, study.grid.topology
-    diameter, length, given_per_km, at_20 = (
-        np.broadcast_to(values.get(key, np.nan), topology.n_branch) for key in _LINE_DATA
-    )
+    own = {key: np.broadcast_to(values.get(key, np.nan), topology.n_branch) for key in _LINE_DATA}
+    diameter, length = own["diameter"], own["length"]
 
     def refuse(rows: np.ndarray, fault: str) -> None:
         if rows.any():
             names = some(topology.branch_names[row] for row in np.flatnonzero(rows))
             weather.fault(f"branch {names} {fault}.")
 
-    warming = (values["reference"] + values["t_f"]) / (RESISTANCE_TEMPERATURE + values["t_f"])
-    per_km = np.where(given_per_km > 0, given_per_km, np.where(at_20 > 0, at_20 * warming, np.nan))
+    warming = (values["reference"] + values["t_f"]) / (own["named_temperature"] + values["t_f"])
+    named = np.where(own["named_resistance"] > 0, own["named_resistance"] * warming, np.nan)
+    per_km = np.where(own["resistance_per_km"] > 0, own["resistance_per_km"], named)
     kv = np.asarray(grid.base_kv, float)[topology.to_bus]
     r = np.asarray(grid.r, float)
     derived = (diameter > 0) & np.isnan(length) & (r > 0)
@@ -134,7 +141,23 @@ def _conductors(
         "has baseKV 0, so its length cannot follow from its resistance. Give length or baseKV",
     )
     ohms = r * kv**2 / topology.base_mva
-    length = np.where(derived, 1e3 * ohms * values["bundle"] / per_km, length)
+    implied = 1e3 * ohms * values["bundle"] / per_km
+    # The length only turns a line's loss into watts a metre, which a named conductor decides.
+    overruled = (own["is_named"] > 0) & (length > 0) & (implied > 0)
+    with np.errstate(all="ignore"):
+        rows = np.flatnonzero(overruled & (np.abs(length / implied - 1) > _MOST_LENGTH_ERROR))
+    if len(rows):
+        pairs = some(
+            f"{topology.branch_names[row]} ({length[row] / 1e3:.3g} km, against "
+            f"{implied[row] / 1e3:.3g})"
+            for row in rows
+        )
+        announce(
+            weather.problems.origin,
+            f"the length of branch {pairs} is not that which its resistance and its conductor "
+            "imply. The length is ignored; check the conductor and the bundle.",
+        )
+    length = np.where(derived | overruled, implied, length)
     if not (diameter > 0).any() and not weather.problems.count:
         weather.fault("no line has a conductor. Give conductor or diameter, here or by branch.")
     return np.where(diameter > 0, diameter, np.nan), np.where(diameter > 0, length, np.nan)
