@@ -21,6 +21,7 @@ from tdopf_jax._runs.storage.layout import Variable, labels
 
 INPUT_FIELDS = {"load_p": ("bus", "MW"), "load_q": ("bus", "MVAr"), "ambient": ("branch", "degC")}
 """What a run can store of each scenario's inputs."""
+OUTPUT_LIMITS = {"p_min", "p_max"}
 _MOST_SAMPLES = 2**32 - 2**20
 """A scenario's number goes into its key as 32 bits, and the last group is padded."""
 
@@ -41,6 +42,10 @@ def in_scenario(
     grid: Grid, heat: ThermalModel | None, given: Mapping[str, Array]
 ) -> tuple[Grid, ThermalModel | None]:
     grid = grid.replace(**{name: value for name, value in given.items() if name in LEAVES})
+    if given.keys() & OUTPUT_LIMITS:
+        # A unit cannot be made to give more than it has.
+        least = jnp.minimum(grid.p_min, grid.p_max)
+        grid = grid.replace(p_min=least, gen_p=jnp.clip(grid.gen_p, least, grid.p_max))
     if (scale := given.get("load_scale")) is not None:
         grid = grid.replace(load_p=grid.load_p * scale, load_q=grid.load_q * scale)
     if heat is None:

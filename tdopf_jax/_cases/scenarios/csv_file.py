@@ -15,7 +15,7 @@ from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
 from tdopf_jax._cases.text.units import conversion
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Grid
-from tdopf_jax._physics.ranges import out_of_range, range_fault
+from tdopf_jax._physics.ranges import as_measured, is_implausible, why_implausible
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._topology import Topology
 
@@ -28,6 +28,7 @@ _COLUMN = re.compile(rf"({'|'.join([*AXES, *ALIASES])})(?:[:_]([0-9][-:0-9]{{0,6
 
 def read_csv(path: Path, grid: Grid, heat: ThermalModel | None) -> Scenarios:
     with open_csv(path, lambda name: bool(_COLUMN.fullmatch(name)), MAX_CSV_BYTES) as table:
+        table.take_units_row()
         return CsvScenarios(table, grid, heat)
 
 
@@ -157,13 +158,14 @@ def _csv_values(table: CsvTable, fields: dict[int, str], texts: dict[int, list[s
 
     def check(name: str, field: str, given: np.ndarray) -> None:
         table.problems.add_rows(
-            out_of_range(field, given),
-            lambda row: f"line {lines[row]}, column {name}: {range_fault(field, given[row])}",
+            is_implausible(field, given),
+            lambda row: f"line {lines[row]}, column {name}: {why_implausible(field, given[row])}",
         )
 
     for column, given in zip(fields, values.T, strict=True):
-        given[:] = conversion(fields[column], table.units[column])(given)
-    values.flat[unread] = 1.0  # which is in range: these faults are noted already
+        converted = conversion(fields[column], table.units[column])(given)
+        given[:] = as_measured(fields[column], converted)
+    values.flat[np.array(unread, int)] = 1.0  # which is in range: these faults are noted already
     for (column, name), given in zip(columns, values.T, strict=True):
         check(name, fields[column], given)
     return values

@@ -9,6 +9,7 @@ from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
 
 AXES = {"load_scale": "", "load_p": "bus", "load_q": "bus", "gen_p": "gen", "gen_v": "gen"}
+AXES |= {"p_max": "gen", "p_min": "gen", "static_p": "bus", "static_q": "bus"}
 AXES |= dict.fromkeys(("ambient", "wind_speed", "wind_angle", "irradiance"), "branch")
 ALIASES = {"air": "ambient"}
 LABELS = ("time", "timestamp", "datetime", "date", "hour", "scenario", "name", "id", "index")

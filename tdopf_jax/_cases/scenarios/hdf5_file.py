@@ -17,7 +17,7 @@ from tdopf_jax._cases.scenarios.variables import Variable, open_variables
 from tdopf_jax._cases.text.units import Conversion, conversion
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Grid
-from tdopf_jax._physics.ranges import out_of_range, range_fault
+from tdopf_jax._physics.ranges import as_measured, is_implausible, why_implausible
 from tdopf_jax._physics.thermal import ThermalModel
 
 _SLICE_VALUES = 2**20
@@ -76,7 +76,7 @@ class Hdf5Scenarios(Scenarios):
         if self._file_version() != self._version:
             raise InputError(f"{self._path} has changed since it was opened.")
         with open_variables(self._path) as variables:
-            yield variables
+            yield {name: matching.without_point_axes(name, variables) for name in variables}
 
     def read(self, start: int, stop: int) -> dict[str, np.ndarray]:
         problems = Problems(str(self._path))
@@ -90,16 +90,15 @@ class Hdf5Scenarios(Scenarios):
 
 
 def _times(variables: dict[str, Variable], count: int) -> Times | None:
-    for name, variable in variables.items():
-        along = getattr(variable.data, "shape", ())[:1]
-        if (
-            name.lower() in TIME_NAMES
-            and along == (count,)
-            and len(labels := variable.labels()) == count
-        ):
-            return coordinate_times(
-                labels, variable.text("units") or name, variable.text("calendar")
-            )
+    """A forecast's `time` is when it was made, so `valid_time` comes first."""
+    names = [name for name in variables if name.lower() in TIME_NAMES]
+    for name in sorted(names, key=lambda name: name.lower() != "valid_time"):
+        variable = variables[name]
+        shape = getattr(variable.data, "shape", None)
+        is_sized = shape is not None and count in (*shape[:1], math.prod(shape))
+        if is_sized and len(labels := variable.labels()) == count:
+            units = variable.text("units") or name
+            return coordinate_times(labels, units, variable.text("calendar"))
     return None
 
 
@@ -107,12 +106,12 @@ def _slice(
     field: str, source: _Source, variable: Variable, span: slice, problems: Problems
 ) -> np.ndarray:
     stored = variable.data[:, span].T if source.transposed else variable.data[span]
-    values = source.convert(variable.decoded(stored))
-    for place in np.argwhere(out_of_range(field, values))[:8].tolist():
+    values = as_measured(field, source.convert(variable.decoded(stored)))
+    for place in np.argwhere(is_implausible(field, values))[:8].tolist():
         index = [span.start + place[0], *place[1:]][:: -1 if source.transposed else 1]
         value = values[tuple(place)]
         missing = " The value is missing." if np.isnan(value) else ""
-        problems.add(f"{source.name}{index}: {range_fault(field, value)}{missing}")
+        problems.add(f"{source.name}{index}: {why_implausible(field, value)}{missing}")
     if source.kept is None:
         return values
     whole = np.tile(source.kept, (len(values), 1))

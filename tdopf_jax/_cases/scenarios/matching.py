@@ -1,13 +1,15 @@
 """Which axis of a variable counts scenarios, and which row of the grid each column is."""
 
+import math
 import re
 from collections import Counter
 
 import numpy as np
 
 from tdopf_jax._cases.problems import announce, quoted, some
-from tdopf_jax._cases.scenarios.fields import LABELS
-from tdopf_jax._cases.scenarios.variables import Variable
+from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS
+from tdopf_jax._cases.scenarios.times import TIME_NAMES
+from tdopf_jax._cases.scenarios.variables import Variable, along
 from tdopf_jax._errors import InputError
 from tdopf_jax._topology import Topology
 
@@ -20,6 +22,8 @@ _SCENARIO_NAMES = (
     "time", "times", "timestamp", "datetime", "date", "hour", "hours", "scenario", "scenarios",
     "snapshot", "snapshots", "step", "sample", "valid_time",
 )  # fmt: skip
+
+_PLACES = ("station", "location", "point", "points", "site", "lat", "latitude", "lon", "longitude")
 
 
 def element_axis(name: str) -> str:
@@ -38,11 +42,29 @@ def is_coordinate(name: str, variables: dict[str, Variable]) -> bool:
         for attribute in ("coordinates", "bounds", "grid_mapping")
     )
     return (
-        name.lower() in LABELS
+        name.lower() in (*LABELS, *TIME_NAMES)
         or bool(element_axis(name))
         or name in variables[name].dimensions
         or any(name in names for names in named)
     )
+
+
+def without_point_axes(name: str, variables: dict[str, Variable]) -> Variable:
+    """The weather of one place, cut from a map, keeps its axes: (time, 1, 1) is read as (time,)."""
+    variable = variables[name]
+    shape, dimensions = getattr(variable.data, "shape", None) or (), variable.dimensions
+    if len(shape) < 2 or AXES.get(ALIASES.get(name.lower(), name.lower())) not in ("", "branch"):
+        return variable
+    if not all(dimensions) or any(_listed_along(each, variables) for each in dimensions):
+        return variable
+    timed = [axis for axis, each in enumerate(dimensions) if each.lower() in _SCENARIO_NAMES]
+    counting = [axis for axis in timed if shape[axis] > 1] or timed
+    if not counting or shape[counting[0]] != math.prod(shape):
+        return variable
+    # A lone coordinate may name one branch of many.
+    if len(shape) == 2 and dimensions[1 - counting[0]].lower() not in (*_PLACES, *_SCENARIO_NAMES):
+        return variable
+    return along(variable, counting[0])
 
 
 def is_transposed(name: str, axis: str, variables: dict[str, Variable], origin: str) -> bool:

@@ -1,9 +1,9 @@
-"""The variables of an HDF5 or a classic NetCDF file, and the CF conventions that pack them."""
+"""The variables of an HDF5 or a NetCDF file. xarray unpacks them by the CF conventions."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,12 @@ import numpy as np
 from tdopf_jax._errors import InputError
 
 _NO_COORDINATE = "This is a netCDF dimension but not a netCDF variable"
+_PACKING = ("scale_factor", "add_offset")
+_MARKS = ("_FillValue", "missing_value")
 _ATTRIBUTES = (
-    "units", "unit", "coordinates", "bounds", "grid_mapping", "scale_factor", "add_offset",
-    "_FillValue", "missing_value", "valid_min", "valid_max", "valid_range", "_Unsigned", "calendar",
+    *_PACKING, *_MARKS, "units", "unit", "coordinates", "bounds", "grid_mapping",
+    "valid_min", "valid_max", "valid_range", "_Unsigned", "calendar",
 )  # fmt: skip
-_UNWRITTEN_FLOAT = 9.969209968386869e36  # NetCDF's own fill value
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class Variable:
     data: Any
     dimensions: tuple[str, ...]
     attributes: dict[str, Any]
+    unwritten: Any = None
+    """The stored value of a cell that was never written, if that is no plausible one."""
 
     @property
     def is_numeric(self) -> bool:
@@ -43,37 +46,89 @@ class Variable:
         """A coordinate's values, with whole numbers written as such."""
         values = np.asarray(self.data[...])
         if self.is_numeric:
-            return [f"{value:.17g}" for value in self.decoded(values).ravel()]
+            return [f"{value:.17g}" for value in replace(self, unwritten=None).decoded(values).flat]
         if values.ndim == 2:  # classic NetCDF spells a name out along a second dimension
             values = np.array([b"".join(row) for row in values.tolist()])
         return [_text(value).strip() for value in values.ravel().tolist()]
 
     def decoded(self, stored: np.ndarray) -> np.ndarray:
         """Unpacked to float64, with NaN for a value that is marked as missing."""
-        marks = np.r_[self._numbers("_FillValue"), self._numbers("missing_value")]
-        if stored.dtype.kind == "f":
-            with np.errstate(over="ignore"):
-                marks = np.r_[marks, _UNWRITTEN_FLOAT].astype(stored.dtype)
-        values = stored.astype(float)
-        missing = np.isin(stored, marks)
-        low, high = self._numbers("valid_min"), self._numbers("valid_max")
-        if (both := self._numbers("valid_range")).size:
-            low, high = both[:1], both[-1:]
-        if stored.dtype.kind == "i" and self.text("_Unsigned").lower() == "true":
-            turn = 2.0 ** (8 * stored.dtype.itemsize)
-            values, low, high = values % turn, low % turn, high % turn
-        missing |= (values < low.max(initial=-np.inf)) | (values > high.min(initial=np.inf))
-        for factor in self._numbers("scale_factor")[:1]:
-            values *= factor
-        for offset in self._numbers("add_offset")[:1]:
-            values += offset
+        values = self._unpacked(stored, (*_PACKING, *_MARKS))
+        missing = self._is_invalid(stored, values)
+        if self.unwritten is not None:
+            missing |= stored == self.unwritten
         return np.where(missing, np.nan, values)
+
+    def _unpacked(self, stored: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+        """By these attributes, and by `_Unsigned`."""
+        attributes: dict[str, Any] = {}
+        for name in names:
+            if not (numbers := self._numbers(name)).size:
+                continue
+            if name in _PACKING:
+                attributes[name] = numbers[0]
+            else:
+                with np.errstate(over="ignore"):  # a mark is compared in the data's own precision
+                    marks = numbers.astype(stored.dtype) if stored.dtype.kind == "f" else numbers
+                attributes[name] = marks[0] if len(marks) == 1 else marks
+        if stored.dtype.kind == "i" and self.text("_Unsigned").lower() == "true":
+            marks_given = [attributes.pop(name) for name in _MARKS if name in attributes]
+            if marks_given:  # they are stored signed too
+                attributes["missing_value"] = np.hstack(marks_given) % 2.0 ** (8 * stored.itemsize)
+            attributes["_Unsigned"] = "true"
+        if not attributes:
+            return stored.astype(float)
+        import xarray
+
+        packed = xarray.Dataset({"values": ("cell", stored.ravel(), attributes)})
+        with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
+            unpacked = xarray.decode_cf(packed, decode_times=False)["values"].to_numpy()
+        return unpacked.astype(float).reshape(stored.shape)
+
+    def _is_invalid(self, stored: np.ndarray, unpacked: np.ndarray) -> np.ndarray:
+        """xarray does not look at a valid range. Floats on integers bound the unpacked values."""
+        invalid = np.zeros(stored.shape, bool)
+        for name in ("valid_min", "valid_max", "valid_range"):
+            if not (ends := self._numbers(name)).size:
+                continue
+            given, values = np.ravel(self.attributes[name]), unpacked
+            if not (given.dtype.kind == "f" and stored.dtype.kind in "iu"):
+                values = self._unpacked(stored, ())
+                if given.dtype.kind == "i" and self.text("_Unsigned").lower() == "true":
+                    ends = ends % 2.0 ** (8 * stored.itemsize)
+            invalid |= (values < ends[0]) & (name != "valid_max")
+            invalid |= (values > ends[-1]) & (name != "valid_min")
+        return invalid
 
     def _numbers(self, attribute: str) -> np.ndarray:
         try:
             return np.ravel(self.attributes.get(attribute, ())).astype(float)
         except (TypeError, ValueError):
             raise InputError(f"Its {attribute} must be a number.") from None
+
+
+@dataclass(frozen=True, eq=False)
+class _AlongOneAxis:
+    """An array whose other axes all have a length of 1, sliced without them."""
+
+    whole: Any
+    axis: int
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.whole.dtype
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (self.whole.shape[self.axis],)
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        return self.whole[tuple(span if i == self.axis else 0 for i in range(self.whole.ndim))]
+
+
+def along(variable: Variable, axis: int) -> Variable:
+    data = _AlongOneAxis(variable.data, axis)
+    return replace(variable, data=data, dimensions=(variable.dimensions[axis],))
 
 
 def _text(value: object) -> str:
@@ -111,7 +166,7 @@ def _hdf5(path: Path) -> Iterator[dict[str, Variable]]:
     def variable(item: Any) -> Variable:
         dimensions = tuple(dimension(item, axis) for axis in range(getattr(item, "ndim", 0)))
         attributes = {name: item.attrs[name] for name in _ATTRIBUTES if name in item.attrs}
-        return Variable(item, dimensions, attributes)
+        return Variable(item, dimensions, attributes, _unwritten_in_hdf5(item))
 
     with h5py.File(path, "r") as file:
         yield {
@@ -121,21 +176,30 @@ def _hdf5(path: Path) -> Iterator[dict[str, Variable]]:
         }
 
 
+def _unwritten_in_hdf5(item: Any) -> Any:
+    """A plain HDF5 dataset may be filled with any value, and mean it. NetCDF's own is a mark."""
+    if not hasattr(item, "dtype") or item.dtype.kind not in "fiu" or not abs(item.fillvalue) > 0:
+        return None
+    return item.fillvalue if item.fillvalue == _default_fill(item.dtype) else None
+
+
+def _default_fill(dtype: np.dtype) -> Any:
+    from netCDF4 import default_fillvals
+
+    mark = default_fillvals.get(dtype.str[1:]) if dtype.kind in "fiu" else None
+    return None if mark is None else dtype.type(mark)
+
+
 @contextmanager
 def _classic(path: Path) -> Iterator[dict[str, Variable]]:
-    from scipy.io import netcdf_file
+    import netCDF4
 
-    file = netcdf_file(path, "r", mmap=True)
-    try:
-        yield {
-            name: Variable(
-                item.data,
-                item.dimensions,
-                {key: getattr(item, key) for key in _ATTRIBUTES if hasattr(item, key)},
-            )
-            for name, item in file.variables.items()
-        }
-    finally:
-        # It warns that views of the map are alive. The map is released when they go.
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            file.close()
+    def variable(item: Any) -> Variable:
+        attributes = {name: item.getncattr(name) for name in item.ncattrs() if name in _ATTRIBUTES}
+        usual = None if "_FillValue" in attributes else _default_fill(item.dtype)
+        return Variable(item, item.dimensions, attributes, usual)
+
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        yield {name: variable(item) for name, item in file.variables.items()}

@@ -19,6 +19,8 @@ _HEADER_WITHIN = 50
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBERS_ONLY = re.compile(r"[\s,;|]*+[-+.\d][-+.eE\d\s,;|]*+")
 _NUMBER_LIKE = re.compile(r"[-+\u2212]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)? ?%?")
+_STARTS_AS_NUMBER = re.compile(r"[-+\u2212]?([.,]?\d|inf)", re.IGNORECASE)
+_AVERAGING = {"", "avg", "smp", "wvc", "min", "max"}
 _NO_VALUE = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
 # Thousands separators that cannot be taken for a decimal mark.
 _GROUPED = re.compile(
@@ -85,6 +87,8 @@ class CsvTable:
         # In a file of one column, a comma can only belong to a number.
         separator = separator if len(self.names) > 1 else ";"
         self._reader = _cells(chain(head[place + 1 :], stream), separator)
+        self._is_known = list(map(is_known, self.names))
+        self._held_back: list[list[str]] = []
         self._first_use: dict[str, str] = {}
         self._certain_marks: set[str] = set()
         self._unknown: dict[int, str] = {}
@@ -96,12 +100,29 @@ class CsvTable:
                 self.problems.add(f"line {self.header_line}: the column {name!r} appears twice.")
             seen.add(name)
 
+    def take_units_row(self) -> None:
+        """A logger writes units under the names, and then how each column was averaged."""
+        cells = [cell.strip() for cell in next(self._reader, [])]
+        known = [cell for cell, is_known in zip(cells, self._is_known, strict=False) if is_known]
+        has_words = any(cell.lower() not in _NO_VALUE for cell in known)
+        if not has_words or any(map(_STARTS_AS_NUMBER.match, cells)):
+            self._held_back = [cells]
+            return
+        for column, cell in enumerate(cells[: len(self.names)]):
+            unit = cell.removeprefix("(").removesuffix(")").strip("[]")
+            if unit and self.units[column] and _heading(unit) != self.units[column]:
+                self.problems.add(f"the column {self.names[column]!r} is given two units.")
+            self.units[column] = unit or self.units[column]
+        cells = [cell.strip() for cell in next(self._reader, [])]
+        if not {cell.lower() for cell in cells} <= _AVERAGING:
+            self._held_back = [cells]
+
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's line and its cells, one for each name. Empty rows and comments are skipped."""
         width = len(self.names)
         # A first column without a name is an index; any other must be empty.
         unnamed = [column for column, name in enumerate(self.names) if column and not name]
-        for raw in self._reader:
+        for raw in chain(self._held_back, self._reader):
             line = self.header_line + self._reader.line_num  # type: ignore[attr-defined]
             cells = [cell.strip() for cell in raw]
             if not "".join(cells).strip("\x1a") or (len(cells) == 1 and cells[0].startswith("# ")):

@@ -54,9 +54,10 @@ TIME_UNITS = _spelt(
 _UNITS = {
     "load_scale": ("a plain factor", _PER_UNIT),
     "gen_v": ("p.u.", _PER_UNIT),
-    "load_p": ("MW", _prefixed("w", "watt")),
-    "gen_p": ("MW", _prefixed("w", "watt")),
-    "load_q": ("MVAr", _prefixed("var", "var")),
+    **dict.fromkeys(
+        ("load_p", "static_p", "gen_p", "p_min", "p_max"), ("MW", _prefixed("w", "watt"))
+    ),
+    **dict.fromkeys(("load_q", "static_q"), ("MVAr", _prefixed("var", "var"))),
     "rating": ("MVA", _prefixed("va", "voltampere")),
     **dict.fromkeys(("ambient", "air", "reference", "max_temperature"), ("degC", _TEMPERATURE)),
     **dict.fromkeys(("rise", "t_f"), ("degC", _spelt(("c degc k", 1.0)))),

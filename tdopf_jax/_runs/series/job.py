@@ -1,14 +1,13 @@
 """`opf_series`: an optimal power flow for each row of a file, or for each of many draws."""
 
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tdopf_jax._errors import InputError, ModelWarning, NotKeptError, nearest
+from tdopf_jax._errors import InputError, NotKeptError, nearest
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._opf.prices import why_no_prices
@@ -17,6 +16,7 @@ from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions, SamplingOptions
 from tdopf_jax._runs.runner import Given, Job, Spent, Work, run
 from tdopf_jax._runs.scenarios import Sample, stored_names, time_variables
+from tdopf_jax._runs.series.availability import Availability
 from tdopf_jax._runs.series.worker import SeriesWorker, kept_names, storable
 from tdopf_jax._runs.storage.layout import Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
@@ -26,8 +26,6 @@ from tdopf_jax._strict_json import strict
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_SET_POINTS = {"gen_p", "gen_v"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -90,7 +88,8 @@ def opf_series(
 
     Args:
         problem: As from `study.problem()`.
-        scenarios: A CSV, HDF5 or NetCDF file of loads and weather, or None for draws alone.
+        scenarios: A CSV, HDF5 or NetCDF file of loads, weather and units' limits, or None for
+            draws alone.
         samples: How many to solve. By default, all of the file's rows, or else 10,000.
         load_sigma: As in `sweep`, which makes the same draws: by default 0.1, or 0 with a file.
         ambient_sigma: As in `sweep`.
@@ -112,17 +111,18 @@ def opf_series(
     convergence = Convergence.among(locals()).checked()
     asked = formulation_of(problem, "opf_series")
     sample = Sample.of(asked.grid, asked.heat, sampling)
+    availability = Availability.of(asked, sample.file, scenarios)
     is_drawn = sample.draws.load_sigma or sample.draws.ambient_sigma
-    if scenarios is not None and sample.fields <= _SET_POINTS and not is_drawn:
+    changes_nothing = sample.fields <= {"gen_p", "gen_v"} and availability.is_constant
+    if scenarios is not None and changes_nothing and not is_drawn:
         raise InputError(
             f"{scenarios} gives no loads and no weather, and a dispatch chooses the rest."
         )
-    if ignored := " and ".join(sorted(_SET_POINTS & sample.fields)):
-        message = f"{scenarios}: {ignored} is ignored, since the dispatch chooses it."
-        warnings.warn(message, ModelWarning, stacklevel=2)
+    if not availability.is_constant:
+        problem = problem.replace(grid=availability.with_room())
     asked = formulation_of(problem.replace(heat=sample.model(asked.heat)), "opf_series")
     named = None if store is None else stored_names(store, storable(asked))
-    return run(_SeriesJob(asked, convergence, sample, named), options)
+    return run(_SeriesJob(asked, convergence, sample, availability, named), options)
 
 
 class _SeriesJob(Job[Series]):
@@ -133,9 +133,11 @@ class _SeriesJob(Job[Series]):
         problem: Formulation,
         convergence: Convergence,
         sample: Sample,
+        availability: Availability,
         named: tuple[str, ...] | None,
     ) -> None:
         self._problem, self._sample, self._head = problem, sample, problem_variables(problem)
+        self._availability = availability
         self._totals: dict[str, np.ndarray] = {}
         kept, known = kept_names(problem, named), storable(problem)
         self._worker = SeriesWorker(problem, convergence, sample.draws, kept)
@@ -147,8 +149,7 @@ class _SeriesJob(Job[Series]):
         self.about = Description("opf", "scenario", sample.count, settings, rows)
 
     def _read(self, start: int, stop: int) -> Given:
-        given = self._sample.read(start, stop)
-        return {name: values for name, values in given.items() if name not in _SET_POINTS}
+        return self._availability.for_dispatch(self._sample.read(start, stop))
 
     def prepare(self, store: Store) -> Work:
         outages = self._problem.state_names[1:]

@@ -25,7 +25,7 @@ def intervals(given: Scenarios | None, count: int, interval: float | None) -> np
         raise InputError(
             Argument("carry"), " needs a scenario file with a time column, or else an interval."
         )
-    return np.append(np.inf, times._replace(labels=times.labels[:count]).intervals())
+    return np.append(np.inf, times.intervals(count))
 
 
 @jax.jit
