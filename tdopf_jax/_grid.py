@@ -81,6 +81,8 @@ class Grid:
         dc_q_min_to: By DC line, the least MVAr of its to terminal.
         dc_q_max_to: The most.
         dc_in_service: By DC line, false to trip it.
+        v_min_outage: By bus, the lower voltage limit after an outage. Where it is 0, `v_min` holds.
+        v_max_outage: The same for the upper one.
     """
 
     topology: Topology = field(metadata=STATIC)
@@ -139,6 +141,9 @@ class Grid:
     dc_q_min_to: Array = _by("dc_line", "MVAr", -np.inf)
     dc_q_max_to: Array = _by("dc_line", "MVAr", np.inf)
     dc_in_service: Array = _by("dc_line", "1", True)
+
+    v_min_outage: Array = _by("bus", "p.u.", 0.0)
+    v_max_outage: Array = _by("bus", "p.u.", 0.0)
 
     def __post_init__(self) -> None:
         given = {name: getattr(self, name) for name in _PLAIN_BRANCH}

@@ -21,6 +21,7 @@ _LEAF_COLUMNS = _SET_POINTS | {
     "dc_p_min": "PMIN", "dc_p_max": "PMAX", "dc_q_min_from": "QMINF", "dc_q_max_from": "QMAXF",
     "dc_q_min_to": "QMINT", "dc_q_max_to": "QMAXT",
 }  # fmt: skip
+_POWER_LIMITS = ("dc_p_min", "dc_p_max")
 _TO_IGNORE = "pass dc_lines=False to load_study, or put dc_lines = false in a study file"
 
 Arrays = dict[str, np.ndarray]
@@ -63,6 +64,11 @@ def read_dc_lines(case: CaseTables) -> tuple[Arrays, Arrays]:
             f"DC lines by default. To ignore them, {_TO_IGNORE}.",
         )
     leaves = {leaf: columns[column] for leaf, column in _LEAF_COLUMNS.items()}
+    # MATPOWER puts a negative limit on the to end, which then sends. Ours are all at the from end.
+    with np.errstate(all="ignore"):
+        for leaf in _POWER_LIMITS:
+            sent = (leaves[leaf] + columns["LOSS0"]) / (1 - columns["LOSS1"])
+            leaves[leaf] = np.where((leaves[leaf] < 0) & (columns["LOSS1"] < 1), sent, leaves[leaf])
     return {"dc_from_bus": start, "dc_to_bus": end, "dc_online": online}, leaves
 
 
@@ -116,6 +122,10 @@ def dc_line_table(grid: Grid, bus_numbers: np.ndarray, vm: np.ndarray | None) ->
         "BR_STATUS": online,
         "PT": columns["PF"] * (1 - columns["LOSS1"]) - columns["LOSS0"],
     }
+    for name in (_LEAF_COLUMNS[leaf] for leaf in _POWER_LIMITS):
+        delivered = np.round(columns[name] * (1 - columns["LOSS1"]) - columns["LOSS0"], 10)
+        is_reversed = (columns[name] < 0) & (columns["LOSS1"] < 1)
+        columns[name] = np.where(is_reversed, delivered, columns[name])
     for side, rows in (("F", topology.dc_from_bus), ("T", topology.dc_to_bus)):
         columns[f"{side}_BUS"] = bus_numbers[rows]
         if vm is not None:

@@ -8,6 +8,7 @@ import numpy as np
 from tdopf_jax._cases.dispatch_data import read_dispatch
 from tdopf_jax._cases.heating import check_heating, overridden
 from tdopf_jax._cases.network import build_grid, participation
+from tdopf_jax._cases.problems import announce
 from tdopf_jax._cases.tables import CaseTables
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._grid import Grid
@@ -145,13 +146,16 @@ class Study:
                 f"{self.name} has what a dispatch does not model: {'; '.join(self.unmodelled)}."
             )
         costs = self.costs if cost == "quadratic" else self.valve_point_costs
-        if costs is None:
-            source = (
-                "the case's gencost table"
-                if cost == "quadratic"
-                else "[[valve_point]] in a study file"
+        if costs is None and cost != "quadratic":
+            raise InputError(
+                f"{self.name} has no {cost} costs. They come from [[valve_point]] in a study file."
             )
-            raise InputError(f"{self.name} has no {cost} costs. They come from {source}.")
+        if costs is None:
+            announce(
+                self.name,
+                "there are no costs, so the dispatch makes the least power. Its cost is in MW.",
+            )
+            costs = self._least_generation()
         grid, topology = self.grid, self.grid.topology
         if self.further_costs is not None and len(costs.polynomial) == topology.n_gen:
             costs = joined(costs, self.further_costs)
@@ -171,6 +175,15 @@ class Study:
             violation_price=dispatch.violation_price,
             **vars(security),
         )
+
+    def _least_generation(self) -> Costs:
+        """A MW costs 1 wherever it is made. A DC line makes none."""
+        topology = self.grid.topology
+        counts = topology.n_gen, 2 * topology.n_dc_line, len(self.flexible)
+        slopes = np.repeat([1.0, 0.0, 1.0], counts)
+        if self.further_costs is not None:
+            slopes = slopes[: topology.n_gen]
+        return Costs(polynomial=np.column_stack([np.zeros_like(slopes), slopes]))
 
 
 def bare_study(name: str, case: CaseTables) -> Study:

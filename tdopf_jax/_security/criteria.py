@@ -111,8 +111,12 @@ class Criteria:
 
     def voltage_band(self, grid: Grid, after_outage: Any) -> tuple[Any, Any]:
         """By bus. `after_outage` may be by state, with a last axis of 1."""
-        xp = arrays_for(self, grid.v_min, grid.v_max, after_outage)
-        low, high = grid.v_min, grid.v_max
+        own = (grid.v_min, grid.v_min_outage), (grid.v_max, grid.v_max_outage)
+        xp = arrays_for(self, own, after_outage)
+        low, high = (
+            xp.where(xp.logical_and(after_outage, xp.greater(after, 0)), after, intact)
+            for intact, after in own
+        )
         if self.outage_vmin is not None:
             low = xp.where(after_outage, xp.minimum(low, self.outage_vmin), low)
         if self.outage_vmax is not None:

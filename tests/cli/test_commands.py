@@ -221,7 +221,7 @@ def test_reproduce(tmp_path):
         (("solve", "ieee30", "--out", "."), "not a regular file"),
         (("solve", "ieee30", "--resume"), "needs --out"),
         (("solve", "ieee30", "--write-case", "case.txt"), "ends in .m"),
-        (("solve", CASES / "case4gs.m"), "no quadratic costs"),
+        (("solve", CASES / "case9.m", "--cost", "valve-point"), "no valve-point costs"),
         (("solve", "ieee30", "--max-temperature", 20), "below the air temperature"),
         (("flow", CASES / "case14.m", "--outage", "worst:1"), "no branch has a rating"),
         (("flow", "ieee30", "--outage", "1-2,1-3"), "--outage repeats"),

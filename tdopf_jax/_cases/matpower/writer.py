@@ -27,6 +27,8 @@ from tdopf_jax._topology import BusType
 _UNWRITTEN = {
     "rating_share": "planning margins: each rating is written with its margin taken off, and "
     "heating the written case would treat it as the conductor's own",
+    "v_min_outage": "lower voltage limits after an outage, so they are left out",
+    "v_max_outage": "upper voltage limits after an outage, so they are left out",
     "circuits": "parallel circuits: each row is written as one branch, which trips whole",
     "trip_group": "three-winding transformers: their legs are written as separate branches",
 }

@@ -1,10 +1,10 @@
 """What a pandapower net says about dispatch: controllable elements, DC lines and costs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdopf_jax._cases.columns import PIECEWISE_LINEAR, POLYNOMIAL
+from tdopf_jax._cases.columns import PIECEWISE_LINEAR, POLYNOMIAL, POSITION
 from tdopf_jax._cases.gencost import stacked_rows, table_costs, unusable_costs
 from tdopf_jax._cases.pandapower.elements import column, in_service
 from tdopf_jax._cases.problems import Problems, announce, some
@@ -14,6 +14,7 @@ from tdopf_jax._opf.units import Coupling, Flexible
 _INJECTION_SIGN = {"sgen": 1, "load": -1, "storage": -1}
 _TAKING = ("load", "storage", "dcline")
 _NO_COST: list[float] = [POLYNOMIAL, 0, 0, 1, 0]
+_FIRST_TERM = POSITION["COST"]
 
 Element = tuple[str, int]
 """A table's name, and an index in it."""
@@ -66,12 +67,21 @@ def read_net_costs(
     net: Any, elements: list[Element], online: np.ndarray, origin: str
 ) -> tuple[Costs | None, list[str]]:
     """The costs of what these elements inject, and phrases for what is not modelled."""
-    given, gaps = _cost_rows(net)
+    given, gaps, repeated = _cost_rows(net)
     if not given:
         return None, []
+    if idle := [each for _, each in given if each not in elements]:
+        announce(
+            origin,
+            f"the cost of {some(f'{table} {index}' for table, index in dict.fromkeys(idle))} is "
+            "ignored: the net has no such element, or a dispatch does not move it.",
+        )
     powers = ("p", "q") if any(power == "q" for power, _ in given) else ("p",)
     rows = [given.get((power, each), _NO_COST) for power in powers for each in elements]
     names, problems = [f"{table} {index}" for table, index in elements], Problems(origin)
+    for name, each, is_online in zip(names, elements, online, strict=True):
+        if is_online and each in repeated:
+            problems.add(f"{name} has more than one cost. Delete all but one.")
     costs, unmodelled = table_costs(
         stacked_rows(rows), "the cost table", online, (names * 2).__getitem__, problems
     )
@@ -94,16 +104,29 @@ def read_net_costs(
     return of_injections(costs, 1.0 - 2 * takes_p, 1.0 - 2 * takes_q), unmodelled
 
 
-def _cost_rows(net: Any) -> tuple[dict[tuple[str, Element], list[float]], set[Element]]:
-    """Rows of MATPOWER's gencost by kind of power and element, and the elements with gaps."""
-    rows: dict[tuple[str, Element], list[float]] = {}
-    gaps = set()
+class _CostRows(NamedTuple):
+    rows: dict[tuple[str, Element], list[float]]
+    """Of MATPOWER's gencost, by kind of power and element."""
+    with_gaps: set[Element]
+    repeated: set[Element]
+
+
+def _cost_rows(net: Any) -> _CostRows:
+    rows, gaps, repeated = found = _CostRows({}, set(), set())
+
+    def add(power: str, element: Element, row: list[float]) -> None:
+        """A row of zeros only holds the place of the other kind of power."""
+        old = rows.get((power, element), _NO_COST)
+        if any(old[_FIRST_TERM:]) and any(row[_FIRST_TERM:]):
+            repeated.add(element)
+        rows[power, element] = old if any(old[_FIRST_TERM:]) else row
+
     for cost in net.poly_cost.itertuples():
         active = [cost.cp2_eur_per_mw2, cost.cp1_eur_per_mw, cost.cp0_eur]
         reactive = [cost.cq2_eur_per_mvar2, cost.cq1_eur_per_mvar, cost.cq0_eur]
-        rows["p", (cost.et, cost.element)] = [POLYNOMIAL, 0, 0, 3, *active]
+        add("p", (cost.et, cost.element), [POLYNOMIAL, 0, 0, 3, *active])
         if any(reactive):
-            rows["q", (cost.et, cost.element)] = [POLYNOMIAL, 0, 0, 3, *reactive]
+            add("q", (cost.et, cost.element), [POLYNOMIAL, 0, 0, 3, *reactive])
     for cost in net.pwl_cost.itertuples():
         start, end, slope = np.array(cost.points, float).T
         if not np.allclose(start[1:], end[:-1]):
@@ -112,5 +135,5 @@ def _cost_rows(net: Any) -> tuple[dict[tuple[str, Element], list[float]], set[El
         totals = np.cumsum(np.r_[start[0] * slope[0], (end - start) * slope])
         points = np.column_stack([outputs, totals]).ravel().tolist()
         row = [PIECEWISE_LINEAR, 0, 0, len(outputs), *points]
-        rows["p" if cost.power_type == "p" else "q", (cost.et, cost.element)] = row
-    return rows, gaps
+        add("p" if cost.power_type == "p" else "q", (cost.et, cost.element), row)
+    return found

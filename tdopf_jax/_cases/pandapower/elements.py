@@ -50,17 +50,15 @@ def take_static(net: Any, problems: Problems) -> np.ndarray:
 
 
 def branch_leaves(net: Any, built: PerUnit, n_branch: int) -> dict[str, np.ndarray]:
-    """`rating_share`, `circuits` and `trip_group`."""
-    share, circuits, group = np.ones(n_branch), np.ones(n_branch), np.zeros(n_branch)
+    """`circuits` and `trip_group`."""
+    circuits, group = np.ones(n_branch), np.zeros(n_branch)
     for element in built.branch_rows.keys() & RATED:
         rows, table = built.branch_rows[element], net[element]
-        margin = column(table, "max_loading_percent", 100.0) / 100
-        margin = np.where((margin > 0) & np.isfinite(margin), margin, 1.0)
         if element == "trafo3w":  # all the high-voltage legs come first, then the middle ones
-            share[rows], group[rows] = np.tile(margin, 3), np.tile(np.arange(len(table)) + 1, 3)
+            group[rows] = np.tile(np.arange(len(table)) + 1, 3)
         else:
-            share[rows], circuits[rows] = margin, column(table, "parallel", 1.0).clip(min=1)
-    return {"rating_share": share, "circuits": circuits, "trip_group": group}
+            circuits[rows] = column(table, "parallel", 1.0).clip(min=1)
+    return {"circuits": circuits, "trip_group": group}
 
 
 def generator_columns(net: Any, xward_buses: np.ndarray) -> dict[str, np.ndarray]:

@@ -37,6 +37,8 @@ class PerUnit:
     branch_rows: dict[str, slice]
     """The rows of `branch` for each kind of element."""
     xward_buses: np.ndarray
+    switches_with_impedance: np.ndarray
+    """By row of `net.switch`, whether it is a branch."""
 
 
 def per_unit(net: Any) -> PerUnit:
@@ -60,9 +62,22 @@ def per_unit(net: Any) -> PerUnit:
             bus_row=lookups["bus"],
             branch_rows={name: slice(*ends) for name, ends in lookups["branch"].items()},
             xward_buses=lookups["aux"]["xward"] if len(net.xward) else np.zeros(0, int),
+            switches_with_impedance=np.asarray(
+                net._impedance_bb_switches if "switch" in lookups["branch"] else (), bool
+            ),
         )
     except (AttributeError, LookupError, TypeError) as error:
         raise _unsupported(f"its _pd2ppc gives another result ({error!r})") from error
+
+
+def standard_columns() -> dict[str, set[str]]:
+    """Those of each table of an empty net, in the pandapower that is installed."""
+    structure = _named("network_structure", "get_structure_dict")()
+    return {
+        name: set(columns)
+        for name, columns in structure.items()
+        if isinstance(columns, dict) and not name.startswith(("_", "res_"))
+    }
 
 
 def _named(module: str, name: str) -> Any:

@@ -24,6 +24,7 @@ from tdopf_jax._cases.pandapower.elements import (
 )
 from tdopf_jax._cases.pandapower.heat import thermal_models
 from tdopf_jax._cases.pandapower.internals import PerUnit, per_unit
+from tdopf_jax._cases.pandapower.limits import branch_limits, outage_voltages, temperature_limits
 from tdopf_jax._cases.pandapower.survey import survey, survey_network
 from tdopf_jax._cases.problems import Problems
 from tdopf_jax._cases.study import Study, bare_study
@@ -57,11 +58,16 @@ def read_net(original: Any, origin: str, name: str, dc_lines: bool) -> Study:
             net[element]["max_loading_percent"] = column(net[element], "max_loading_percent", 100.0)
         built = per_unit(net)
         survey_network(net, built, origin)
-        case = case_tables(_fields(net, built), origin)
+        limits = branch_limits(net, built, origin)
+        case = case_tables(_fields(net, built, limits), origin)
         n_branch = len(case.branch_g)
         leaves = branch_leaves(net, built, n_branch) | _static_leaves(net, built, static, case)
+        leaves |= outage_voltages(net, len(case["BUS_I"]))
+        ties = n_branch - len(built.branch)
+        leaves["rating_share"] = np.r_[limits["rating_share"], np.ones(ties)]
         heat, unheated = thermal_models(net, n_branch, origin)
         dispatch, left_out = _dispatch(net, built, case, controllable)
+        dispatch["max_temperature"] = temperature_limits(net, n_branch, origin)
     except (InputError, ModelWarning):
         raise
     except Exception as error:  # a net is free-form tables, and pandapower raises many kinds
@@ -91,6 +97,7 @@ def _dispatch(
         "flexible": tuple(flexible.values()),
         "couplings": dc_couplings(net),
         "flow_limit": "current",
+        "outage_rating": "B" if case["RATE_B"].any() else "A",
     }
     if costs is not None:
         fields["costs"] = taken(costs, slice(len(generators)))
@@ -121,7 +128,7 @@ def _stacked(table: str, columns: Columns, count: int) -> np.ndarray:
     return np.column_stack([np.broadcast_to(columns.get(name, 0.0), count) for name in names])
 
 
-def _fields(net: Any, built: PerUnit) -> dict[str, Any]:
+def _fields(net: Any, built: PerUnit, limits: Columns) -> dict[str, Any]:
     lookup = built.bus_row
     branch = _named("branch", built.branch)
     ends = {end: branch[end].astype(int) for end in ("F_BUS", "T_BUS")}
@@ -146,7 +153,7 @@ def _fields(net: Any, built: PerUnit) -> dict[str, Any]:
     bus |= _voltages(net, gen, gen_rows, extra)
 
     branch |= {end: numbers[owner[rows]] for end, rows in ends.items()}
-    branch |= {"RATE_A": _ratings(built, branch["RATE_A"]), "RATE_B": 0.0, "RATE_C": 0.0}
+    branch |= {"RATE_A": limits["rating"], "RATE_B": limits["rating_b"], "RATE_C": 0.0}
     ties = {"F_BUS": numbers[owner[source[fused]]], "T_BUS": numbers[fused]}
     ties |= {"BR_X": _TIE_REACTANCE, "BR_STATUS": 1.0}
     labels = net.bus["name"]
@@ -161,14 +168,6 @@ def _fields(net: Any, built: PerUnit) -> dict[str, Any]:
         "branch_g": np.r_[built.conductance, np.zeros(len(fused))],
         "bus_name": names if any(names) else None,
     }
-
-
-def _ratings(built: PerUnit, given: np.ndarray) -> np.ndarray:
-    ratings = np.zeros_like(given)
-    for element in built.branch_rows.keys() & RATED:
-        rows = built.branch_rows[element]
-        ratings[rows] = given[rows]
-    return np.where(np.isfinite(ratings), ratings, 0.0)
 
 
 def _voltages(net: Any, gen: Columns, gen_rows: np.ndarray, extra: int) -> Columns:

@@ -7,21 +7,15 @@ import numpy as np
 
 from tdopf_jax._cases.columns import POSITION
 from tdopf_jax._cases.pandapower.elements import column, in_service
-from tdopf_jax._cases.pandapower.internals import PerUnit
+from tdopf_jax._cases.pandapower.internals import PerUnit, standard_columns
+from tdopf_jax._cases.pandapower.schema import COLUMNS, REFUSED_TABLES, TABLES
 from tdopf_jax._cases.problems import Problems, announce, quoted, some
 from tdopf_jax._topology import BusType
 
-_REFUSED = (
-    "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc", "load_dc",
-)  # fmt: skip
 _AT_A_BUS = (
     "load", "motor", "asymmetric_load", "sgen", "asymmetric_sgen", "storage", "gen",
     "ward", "xward",
 )  # fmt: skip
-_MODELLED = (
-    *_AT_A_BUS, "bus", "ext_grid", "shunt", "line", "trafo", "trafo3w", "impedance", "dcline",
-)  # fmt: skip
-_NOT_EQUIPMENT = ("controller", "output_writer", "protection", "bus_dc")
 _IGNORED_OPTIONS = {
     "distributed_slack": " For its weights, use --slack distributed or Study.participation.",
     "enforce_q_lims": " For reactive limits, use --q-limits or q_limits=True.",
@@ -37,7 +31,7 @@ def survey(net: Any, origin: str) -> list[str]:
     for name in ("f_hz", "sn_mva"):
         if not isinstance(net[name], Real) or not 0 <= net[name] < np.inf:
             problems.add(f"{name} must be a finite number, not {quoted(net[name])}.")
-    for element in _REFUSED:
+    for element in REFUSED_TABLES:
         if (active := in_service(net, element)).any():
             indices = some(net[element].index[active])
             problems.add(f"{element} {indices} is not modelled. Take it out of service.")
@@ -73,9 +67,17 @@ def _announce_ignored(net: Any, origin: str) -> None:
         if net.user_pf_options.get(option):
             announce(origin, f"the option {option} in user_pf_options is ignored.{remedy}")
     for name, table in net.items():
-        known = name in (*_MODELLED, *_REFUSED, *_NOT_EQUIPMENT) or name.startswith(("_", "res_"))
+        known = name in TABLES or name.startswith(("_", "res_"))
         if not known and "in_service" in getattr(table, "columns", ()) and table.in_service.any():
             announce(origin, f"the table {quoted(name)} is not read, and its equipment is missing.")
+    for name, standard in standard_columns().items():
+        if name in COLUMNS and (newer := sorted(standard - COLUMNS[name].known)):
+            given = [each for each in newer if each in net[name] and net[name][each].notna().any()]
+            if given:
+                announce(origin, f"the column {some(given)} of {name} is new, and may be ignored.")
+    if (floored := (column(net.dcline, "min_p_mw", 0) != 0) & in_service(net, "dcline")).any():
+        lines = some(net.dcline.index[floored])
+        announce(origin, f"the min_p_mw of dcline {lines} is ignored, as it is by runopp.")
     for element in ("trafo", "trafo3w"):
         if column(net[element], "tdpf", 0).any():
             announce(

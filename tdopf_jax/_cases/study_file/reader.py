@@ -140,7 +140,8 @@ def _max_temperature(base: Study, limits: Section, given: np.ndarray | None) -> 
     common = limits.number("max_temperature")
     if common is None and given is None:
         return None
-    limit = np.full(base.grid.topology.n_branch, np.inf if common is None else common)
+    inherited = np.inf if base.max_temperature is None else base.max_temperature
+    limit = np.full(base.grid.topology.n_branch, inherited if common is None else common)
     return limit if given is None else np.where(np.isnan(given), limit, given)
 
 

@@ -26,7 +26,10 @@ _PLAIN = r"[-+]?(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?|Inf|NaN
 _PLAIN_ROW = re.compile(rf"{_PLAIN}(?:[ \t,]++{_PLAIN})*+(?=[ \t]*+[;\n%\]])")
 _NAME_ROW = re.compile(r"'([^'\n]*+)'(?=[ \t]*+[;\n%}])")
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
-_HEADER = re.compile(r"function\s++(?:\[([\w\s,]*+)\]|(\w++))\s*+=\s*+\w++(?:[ \t]*+\([ \t]*+\))?")
+# Some programs name the function after the file, whatever characters that has.
+_HEADER = re.compile(
+    r"function\s++(?:\[([\w\s,]*+)\]|(\w++))\s*+=\s*+\w[-+.\w]*+(?:[ \t]*+\([ \t]*+\))?"
+)
 _SEVERAL_NAMES = re.compile(r"\[((?:[\w\s,~]++|\.\.\.[^\n]*+)*+)\][ \t]*+=(?!=)")
 
 _RANKS = {"||": 1, "&&": 2, "|": 3, "&": 4, ":": 6, "+": 7, "-": 7, "^": 10, ".^": 10}

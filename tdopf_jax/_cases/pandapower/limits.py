@@ -1,0 +1,94 @@
+"""A pandapower net's limits on its branches, and its limits after an outage."""
+
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases.columns import POSITION
+from tdopf_jax._cases.pandapower.elements import RATED, column
+from tdopf_jax._cases.pandapower.internals import PerUnit
+from tdopf_jax._cases.problems import announce, some
+
+_AFTER_AN_OUTAGE = ("max_loading_nminus1_percent", "max_loading_percent_nminus1")
+"""pandapower reads both spellings. The last is the one of `run_contingency`."""
+_SWITCHED = {"l": "line", "t": "trafo"}
+
+
+def branch_limits(net: Any, built: PerUnit, origin: str) -> dict[str, np.ndarray]:
+    """`rating`, `rating_b` and `rating_share`, for pandapower's own rows of branches."""
+    given = built.branch[:, POSITION["RATE_A"]]
+    rating, margin, after = np.zeros(len(given)), np.ones(len(given)), np.zeros(len(given))
+    for element, rows in built.branch_rows.items():
+        if element in (*RATED, "impedance"):
+            rating[rows] = given[rows]
+        if element in RATED:
+            table, legs = net[element], 3 if element == "trafo3w" else 1
+            margin[rows] = np.tile(column(table, "max_loading_percent", 100.0) / 100, legs)
+            percent = np.zeros(len(table))
+            for name in _AFTER_AN_OUTAGE:
+                percent = column(table, name, percent)
+            after[rows] = np.tile(percent / 100, legs)
+    rating = np.where(np.isfinite(rating), rating, 0.0)
+    margin = np.where((margin > 0) & np.isfinite(margin), margin, 1.0)
+    thermal, switches = rating / margin, _switch_ratings(net, built, origin)
+    rating_b = np.minimum(np.where(after > 0, thermal * after, 0.0), switches)
+
+    is_tighter = switches < np.where(rating > 0, rating, np.inf)
+    rating = np.where(is_tighter, switches, rating)
+    # A switch limits a line's current, and says nothing of how the line heats.
+    margin = np.where(
+        is_tighter & (thermal > 0), rating / np.where(thermal > 0, thermal, 1), margin
+    )
+    return {
+        "rating": rating,
+        "rating_b": np.where(np.isfinite(rating_b), rating_b, 0.0),
+        "rating_share": margin,
+    }
+
+
+def _switch_ratings(net: Any, built: PerUnit, origin: str) -> np.ndarray:
+    """By branch, the MVA at 1 p.u. of the weakest closed switch that carries its current."""
+    switch, ratings = net.switch, np.full(len(built.branch), np.inf)
+    amperes = column(switch, "in_ka", 0.0) * (column(switch, "closed", 1) > 0)
+    mva = 3**0.5 * amperes * net.bus.vn_kv.reindex(switch.bus).to_numpy(float)
+    row = np.full(len(switch), -1)
+    for letter, element in _SWITCHED.items():
+        if element in built.branch_rows:
+            place = net[element].index.get_indexer(switch.element)
+            is_own = (switch.et == letter).to_numpy() & (place >= 0)
+            row[is_own] = built.branch_rows[element].start + place[is_own]
+    if "switch" in built.branch_rows:
+        rows = built.branch_rows["switch"]
+        row[built.switches_with_impedance] = np.arange(rows.start, rows.stop)
+    np.minimum.at(ratings, row[(mva > 0) & (row >= 0)], mva[(mva > 0) & (row >= 0)])
+    if (unchecked := (mva > 0) & (row < 0)).any():
+        announce(
+            origin,
+            f"the in_ka of switch {some(switch.index[unchecked])} is not checked. As in runpp, "
+            "no current is found in a switch with no z_ohm between buses, or at a trafo3w.",
+        )
+    return ratings
+
+
+def temperature_limits(net: Any, n_branch: int, origin: str) -> np.ndarray | None:
+    """By branch, in °C, if a line that heats has one."""
+    limit = column(net.line, "max_temperature_degree_celsius", np.inf)
+    heats = column(net.line, "tdpf", 0) > 0
+    if (idle := np.isfinite(limit) & ~heats).any():
+        announce(
+            origin,
+            f"the max_temperature_degree_celsius of line {some(net.line.index[idle])} is ignored, "
+            "since the line is not marked tdpf.",
+        )
+    limit = np.r_[np.where(heats, limit, np.inf), np.full(n_branch - len(limit), np.inf)]
+    return limit if np.isfinite(limit).any() else None
+
+
+def outage_voltages(net: Any, n_bus: int) -> dict[str, np.ndarray]:
+    """The leaves for the band after an outage."""
+    return {
+        f"v_{end}_outage": np.pad(
+            column(net.bus, f"{end}_vm_nminus1_pu", 0.0), (0, n_bus - len(net.bus))
+        )
+        for end in ("min", "max")
+    }
