@@ -33,8 +33,8 @@ def _load() -> ctypes.CDLL | str:
     path = os.environ.get("TDOPF_KERNEL_LIBRARY") or next(iter(found), None)
     if path is None:
         return (
-            "it was not built when the package was installed. That needs GCC 11 or Clang 14, or a "
-            "later one, and pip install -v shows why a build fails"
+            "it was not built when the package was installed. That needs GCC 11 or later, or "
+            "Clang, and pip install -v shows why a build fails"
         )
     try:
         library = ctypes.CDLL(str(path))
