@@ -70,7 +70,8 @@ def read_net_costs(
     given, gaps, repeated = _cost_rows(net)
     if not given:
         return None, []
-    if idle := [each for _, each in given if each not in elements]:
+    dispatched = set(elements)
+    if idle := [each for _, each in given if each not in dispatched]:
         announce(
             origin,
             f"the cost of {some(f'{table} {index}' for table, index in dict.fromkeys(idle))} is "

@@ -38,6 +38,10 @@ class Variable:
     def is_text(self) -> bool:
         return hasattr(self.data, "dtype") and self.data.dtype.kind in "SUO"
 
+    @property
+    def _is_unsigned(self) -> bool:
+        return self.text("_Unsigned").lower() == "true"
+
     def text(self, attribute: str) -> str:
         values = np.ravel(self.attributes.get(attribute, "")).tolist()
         return " ".join(map(_text, values))
@@ -71,7 +75,7 @@ class Variable:
                 with np.errstate(over="ignore"):  # a mark is compared in the data's own precision
                     marks = numbers.astype(stored.dtype) if stored.dtype.kind == "f" else numbers
                 attributes[name] = marks[0] if len(marks) == 1 else marks
-        if stored.dtype.kind == "i" and self.text("_Unsigned").lower() == "true":
+        if stored.dtype.kind == "i" and self._is_unsigned:
             marks_given = [attributes.pop(name) for name in _MARKS if name in attributes]
             if marks_given:  # they are stored signed too
                 attributes["missing_value"] = np.hstack(marks_given) % 2.0 ** (8 * stored.itemsize)
@@ -94,7 +98,7 @@ class Variable:
             given, values = np.ravel(self.attributes[name]), unpacked
             if not (given.dtype.kind == "f" and stored.dtype.kind in "iu"):
                 values = self._unpacked(stored, ())
-                if given.dtype.kind == "i" and self.text("_Unsigned").lower() == "true":
+                if given.dtype.kind == "i" and self._is_unsigned:
                     ends = ends % 2.0 ** (8 * stored.itemsize)
             invalid |= (values < ends[0]) & (name != "valid_max")
             invalid |= (values > ends[-1]) & (name != "valid_min")

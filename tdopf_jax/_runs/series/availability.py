@@ -13,7 +13,7 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._runs.runner import Given
 from tdopf_jax._runs.scenarios import OUTPUT_LIMITS
 
-_SET_POINTS = ("gen_p", "gen_v")
+SET_POINTS = ("gen_p", "gen_v")
 _SURVEYED = ("gen_p", "p_min", "p_max", "static_p", "static_q")
 _ROWS_AT_ONCE = 1024
 
@@ -46,7 +46,7 @@ class Availability:
                     f"dispatch moves. Give that unit's limits, as p_max:{row} and p_min:{row}."
                 )
 
-        ignored = [name for name in _SET_POINTS if file and name in file.fields]
+        ignored = [name for name in SET_POINTS if file and name in file.fields]
         if scheduled.any() and np.array_equal(scheduled, varies["gen_p"]):
             ignored.remove("gen_p")
         if ignored:
@@ -69,7 +69,7 @@ class Availability:
 
     def for_dispatch(self, given: Given) -> Given:
         """Without the set-points. Both limits are given if either varies, to undo `with_room`."""
-        kept = {name: values for name, values in given.items() if name not in _SET_POINTS}
+        kept = {name: values for name, values in given.items() if name not in SET_POINTS}
         if self.is_constant:
             return kept
         shape = len(next(iter(given.values()))), self.grid.topology.n_gen

@@ -16,7 +16,7 @@ from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions, SamplingOptions
 from tdopf_jax._runs.runner import Given, Job, Spent, Work, run
 from tdopf_jax._runs.scenarios import Sample, stored_names, time_variables
-from tdopf_jax._runs.series.availability import Availability
+from tdopf_jax._runs.series.availability import SET_POINTS, Availability
 from tdopf_jax._runs.series.worker import SeriesWorker, kept_names, storable
 from tdopf_jax._runs.storage.layout import Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
@@ -113,7 +113,7 @@ def opf_series(
     sample = Sample.of(asked.grid, asked.heat, sampling)
     availability = Availability.of(asked, sample.file, scenarios)
     is_drawn = sample.draws.load_sigma or sample.draws.ambient_sigma
-    changes_nothing = sample.fields <= {"gen_p", "gen_v"} and availability.is_constant
+    changes_nothing = sample.fields.issubset(SET_POINTS) and availability.is_constant
     if scenarios is not None and changes_nothing and not is_drawn:
         raise InputError(
             f"{scenarios} gives no loads and no weather, and a dispatch chooses the rest."
