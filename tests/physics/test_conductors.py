@@ -45,6 +45,22 @@ def test_each_conductor_has_its_makers_ampacity(tmp_path):
     assert len(RATED) == 129 and off == {("Sparrow", 75.0): -1.0}
 
 
+RELEASED = (
+    "48-AL1/8-ST1A", "94-AL1/15-ST1A", "122-AL1/20-ST1A", "149-AL1/24-ST1A", "184-AL1/30-ST1A",
+    "243-AL1/39-ST1A", "382-AL1/49-ST1A", "490-AL1/64-ST1A", "Raven", "Penguin", "Partridge",
+    "Linnet", "Ibis", "Hawk", "Dove", "Grosbeak", "Drake", "Tern", "Rail", "Cardinal", "Curlew",
+    "Bluejay", "Bittern", "Pheasant", "Lapwing", "Falcon", "Bluebird",
+)  # fmt: skip
+
+
+def test_each_released_conductor_is_still_known_and_its_data_suit_its_size():
+    rows = {row["name"]: row for row in csv.DictReader(TABLE.splitlines())}
+    for name in RELEASED:
+        squared = (float(rows[name]["diameter_mm"]) / 1e3) ** 2
+        assert 1.4e6 < float(rows[name]["heat_capacity_j_m_k"]) / squared < 1.8e6, name
+        assert 5.1e-5 < float(rows[name]["dc20_ohm_km"]) * squared < 5.9e-5, name
+
+
 def test_a_near_miss_gets_a_suggestion(tmp_path):
     for typed, meant in (("drak", "Drake"), ("243-al1/39-st1", "243-AL1/39-ST1A")):
         with pytest.raises(td.InputError, match=f"Did you mean '{meant}'"):
