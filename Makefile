@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := CMakeLists.txt $(shell find tdopf_jax -name '*.h' -o -name '*.cc')
 
-.PHONY: run test test-slow lint sanitize bench gpu docs generate
+.PHONY: run test test-slow lint sanitize oldest clang bench gpu docs generate
 
 run: $(VENV)/.has-core
 	$(BIN)/tdopf solve ieee30 --outage 1-2 --outage 1-3 --outage 3-4 --outage 2-5 --outage 4-6
@@ -42,6 +42,22 @@ sanitize: $(VENV)/.has-test
 		tests/security/test_contingencies.py \
 		tests/opf/test_opf.py::test_derivatives_match_finite_differences \
 		tests/opf/test_opf.py::test_one_failed_scenario_changes_nothing_in_the_rest
+
+# Every dependency at the lowest version that pyproject.toml allows, and the oldest GCC.
+OLDEST := build/oldest
+OLDEST_CXX ?= g++-11
+oldest:
+	$(PYTHON) -m venv --clear $(OLDEST)
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(OLDEST)/lowest.txt
+	CXX=$(OLDEST_CXX) $(OLDEST)/bin/python -m pip install --quiet -r $(OLDEST)/lowest.txt --editable . pytest
+	TDOPF_SOLVER=native $(OLDEST)/bin/python -m pytest --noconftest tests/test_installation.py
+
+clang: $(VENV)/.has-test
+	$(BIN)/cmake -S . -B build/clang -DCMAKE_CXX_COMPILER=clang++ -DCMAKE_BUILD_TYPE=Release \
+		-DPython_EXECUTABLE=$(abspath $(BIN))/python
+	$(BIN)/cmake --build build/clang --parallel 3
+	TDOPF_KERNEL_LIBRARY=$(abspath build/clang/_tdopf_kernel.so) \
+	$(PYTEST) -m "not slow" tests/flow/test_kernel.py tests/test_installation.py
 
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed

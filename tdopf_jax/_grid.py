@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._errors import InputError, nearest
-from tdopf_jax._pytree import STATIC, Numbers, concrete, pytree, with_fields
+from tdopf_jax._pytree import STATIC, Numbers, arrays_for, concrete, pytree, with_fields
 from tdopf_jax._topology import Topology
 
 
@@ -83,6 +83,11 @@ class Grid:
         dc_in_service: By DC line, false to trip it.
         v_min_outage: By bus, the lower voltage limit after an outage. Where it is 0, `v_min` holds.
         v_max_outage: The same for the upper one.
+        curve_q_min: By generator, the MVAr at 0 MW of the lower line of its capability curve. The
+            curve limits the unit as well as `q_min` and `q_max`.
+        curve_q_max: The same for the upper line.
+        curve_slope_min: By generator, the MVAr by which the lower line rises for each MW.
+        curve_slope_max: The same for the upper line.
     """
 
     topology: Topology = field(metadata=STATIC)
@@ -145,6 +150,11 @@ class Grid:
     v_min_outage: Array = _by("bus", "p.u.", 0.0)
     v_max_outage: Array = _by("bus", "p.u.", 0.0)
 
+    curve_q_min: Array = _by("gen", "MVAr", -np.inf)
+    curve_q_max: Array = _by("gen", "MVAr", np.inf)
+    curve_slope_min: Array = _by("gen", "MVAr/MW", 0.0)
+    curve_slope_max: Array = _by("gen", "MVAr/MW", 0.0)
+
     def __post_init__(self) -> None:
         given = {name: getattr(self, name) for name in _PLAIN_BRANCH}
         self.__dict__["topology"] = _noting_compounds(self.topology, given, if_traced=False)
@@ -202,7 +212,21 @@ class Grid:
 LEAVES = {f.name: f.metadata for f in dataclasses.fields(Grid) if "axis" in f.metadata}
 """Each leaf's axis and unit, and its default if it has one."""
 
+INJECTIONS = ("load_p", "load_q", "static_p", "static_q", "shunt_g", "shunt_b")
+"""The leaves that say what a bus takes or gives, apart from its units."""
+
 _PLAIN_BRANCH = ("circuits", "circuits_out", "trip_group")
+
+
+def with_more_units(grid: Grid, topology: Topology, rows: dict[str, Any]) -> Grid:
+    """`rows` are the leaves of the units that `topology` adds. Any other has its default."""
+    leaves, count = {}, topology.n_gen - grid.topology.n_gen
+    for name, about in LEAVES.items():
+        if about["axis"] == "gen":
+            old = getattr(grid, name)
+            new = rows[name] if name in rows else np.full(count, about["default"])
+            leaves[name] = arrays_for(old, new).concatenate([old, new])
+    return with_fields(grid, topology=topology, **leaves)
 
 
 def _noting_compounds(topology: Topology, leaves: dict[str, Any], if_traced: bool) -> Topology:

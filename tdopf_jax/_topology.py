@@ -43,6 +43,11 @@ class Topology:
         dc_online: By DC line, whether the file has it in service.
         compound_branches: Whether a row may be several circuits, or part of a larger element. A
             Grid sets it from `circuits` and `trip_group`, so other networks do not pay for them.
+        fused_with: By bus, the row of the bus that closed couplers make it one with, or its own.
+            That bus has the group's branches and units, takes its injections in a solve, and is
+            joined to each of the others by a branch that carries nothing. Empty if none is fused.
+        own_from_bus: By branch, the bus that it starts at among those fused, which gives its name.
+        own_to_bus: The same for where it ends.
     """
 
     bus_number: np.ndarray
@@ -58,12 +63,16 @@ class Topology:
     dc_to_bus: np.ndarray = field(default_factory=_no_rows)
     dc_online: np.ndarray = field(default_factory=_no_rows)
     compound_branches: bool | np.ndarray = False
+    fused_with: np.ndarray = field(default_factory=_no_rows)
+    own_from_bus: np.ndarray = field(default_factory=_no_rows)
+    own_to_bus: np.ndarray = field(default_factory=_no_rows)
 
     _ARRAYS = ("bus_number", "bus_type", "from_bus", "to_bus", "gen_bus", "gen_online")
     _DC_ARRAYS = ("dc_from_bus", "dc_to_bus", "dc_online")
+    _FUSION_ARRAYS = ("fused_with", "own_from_bus", "own_to_bus")
 
     def __post_init__(self) -> None:
-        for name in self._ARRAYS + self._DC_ARRAYS:
+        for name in self._ARRAYS + self._DC_ARRAYS + self._FUSION_ARRAYS:
             array = np.array(getattr(self, name), bool if name.endswith("online") else np.int64)
             array.flags.writeable = False
             object.__setattr__(self, name, array)
@@ -74,7 +83,7 @@ class Topology:
     def _digest(self) -> bytes:
         sizes = (self.n_bus, self.n_gen, self.n_branch, float(self.base_mva), self.bus_names)
         digest = hashlib.sha256(repr(sizes).encode())
-        for name in self._ARRAYS + self._DC_ARRAYS:
+        for name in self._ARRAYS + self._DC_ARRAYS + self._FUSION_ARRAYS:
             digest.update(getattr(self, name).tobytes())
         if self.compound_branches:
             digest.update(b"compound")
@@ -114,13 +123,27 @@ class Topology:
     def branch_names(self) -> tuple[str, ...]:
         """`1-2` by bus numbers; `1-2:2` for the second circuit between the same two buses."""
         circuits: Counter[frozenset[int]] = Counter()
+        names = self._named(self.from_bus, self.to_bus, circuits)
+        if len(self.own_from_bus):
+            # Numbered after all the others, so that the names by fused buses stay good too.
+            start, end = self.own_from_bus, self.own_to_bus
+            rows = np.flatnonzero(
+                (start != self.from_bus[: len(start)]) | (end != self.to_bus[: len(end)])
+            )
+            for row, name in zip(rows, self._named(start[rows], end[rows], circuits), strict=True):
+                names[row] = name
+        return tuple(names)
+
+    def _named(
+        self, from_bus: np.ndarray, to_bus: np.ndarray, circuits: Counter[frozenset[int]]
+    ) -> list[str]:
         names = []
-        ends = self.bus_number[self.from_bus].tolist(), self.bus_number[self.to_bus].tolist()
+        ends = self.bus_number[from_bus].tolist(), self.bus_number[to_bus].tolist()
         for start, end in zip(*ends, strict=True):
             pair = frozenset((start, end))
             circuits[pair] += 1
             names.append(f"{start}-{end}" + (f":{circuits[pair]}" if circuits[pair] > 1 else ""))
-        return tuple(names)
+        return names
 
     @property
     def _labels(self) -> dict[str, Any]:
@@ -131,7 +154,8 @@ class Topology:
     @cached_property
     def _branch_rows(self) -> dict[str, int]:
         rows = {}
-        for row, name in enumerate(self.branch_names):
+        by_fused_buses = self._named(self.from_bus, self.to_bus, Counter())
+        for row, name in (*enumerate(by_fused_buses), *enumerate(self.branch_names)):
             ends, _, circuit = name.partition(":")
             backwards = "-".join(reversed(ends.split("-")))
             for spelling in (ends, backwards):
@@ -150,6 +174,20 @@ class Topology:
             hint = "Give each branch apart: --outage repeats." if "," in key else hint
             raise InputError(f"There is no branch {name!r}. {hint or form}")
         return row
+
+    @cached_property
+    def _node(self) -> np.ndarray:
+        """By bus, the row that takes its injections."""
+        return self.fused_with if len(self.fused_with) else np.arange(self.n_bus)
+
+    @cached_property
+    def _is_fused(self) -> np.ndarray:
+        """By bus, whether another takes its injections."""
+        return self._node != np.arange(self.n_bus)
+
+    @cached_property
+    def _is_coupler(self) -> np.ndarray:
+        return self._is_fused[self.to_bus]
 
     @cached_property
     def _live_bus(self) -> np.ndarray:

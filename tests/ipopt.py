@@ -3,7 +3,6 @@
 It shares no code with the package, and takes one reference bus and the default rated-rise model.
 """
 
-import itertools
 import time
 
 import casadi
@@ -22,7 +21,8 @@ def _spread(rows, count):
 
 class Model:
     """`outages` are pairs of lists: branch rows and generator rows. `points` replaces the costs by
-    (unit, point, MW and $/h). The grid's `participation` shares an outage's imbalance.
+    (unit, point, MW and $/h), and `segments` by (unit, line, $/h at 0 and slope).
+    The grid's `participation` shares an outage's imbalance.
 
     CasADi needs a quarter of an hour to differentiate a large model entry by entry. `by_vectors`
     builds it at once, but its functions are slower, so their time is then left out of `seconds`.
@@ -35,6 +35,7 @@ class Model:
         outages=(),
         price=None,
         points=None,
+        segments=None,
         tolerance=1e-9,
         seconds=1e9,
         by_vectors=False,
@@ -55,10 +56,14 @@ class Model:
                     [c.low / scale], [c.high / scale], 0.9 * c.high / scale
                 )
         self.p = self.variable(grid.p_min[self.online] / base, grid.p_max[self.online] / base)
+        for each in study.couplings:
+            follower, leader = np.searchsorted(self.online, [each.gen, each.follows]).tolist()
+            offset = each.offset / base
+            self.between(offset, self.p[follower] - each.factor * self.p[leader], offset)
         self.vm = self.variable(grid.v_min, grid.v_max, 1.0)
         for index, outage in enumerate([([], []), *outages]):
             self.state(*outage, intact=index == 0)
-        cost = self.cost(study, points)
+        cost = self.cost(study, points, segments)
         x, self.low, self.high, self.start = (
             casadi.vertcat(*c) for c in zip(*self.variables, strict=True)
         )
@@ -111,15 +116,17 @@ class Model:
         self.paid += self.price * casadi.sum1(excess)
         return excess
 
-    def cost(self, study, points):
+    def cost(self, study, points, segments):
         output = self.top.base_mva * self.p
-        if points is None:
+        if points is not None:
+            slopes = np.diff(points[..., 1]) / np.diff(points[..., 0])
+            segments = np.stack([points[:, 1:, 1] - slopes * points[:, 1:, 0], slopes], axis=-1)
+        if segments is None:
             terms = np.asarray(study.costs.polynomial)[self.online].T
             return sum(casadi.dot(casadi.DM(term), output**k) for k, term in enumerate(terms))
-        cost = self.variable(np.full(len(points), -np.inf), np.inf)
-        for unit, line in enumerate(points):
-            for (p0, c0), (p1, c1) in itertools.pairwise(line):
-                self.between(c0, cost[unit] - (c1 - c0) / (p1 - p0) * (output[unit] - p0), np.inf)
+        cost = self.variable(np.full(len(segments), -np.inf), np.inf)
+        for at_zero, slope in segments.transpose(1, 2, 0):
+            self.between(at_zero, cost - slope * output, np.inf)
         return casadi.sum1(cost)
 
     def state(self, opened, stopped, intact):
@@ -151,16 +158,27 @@ class Model:
             takers = np.flatnonzero(shares).tolist()
             low, high = (limit[self.online][takers] / base for limit in (grid.p_min, grid.p_max))
             self.between(low, p[takers], high, priced)
+        units = self.online[running]
+        has_curves = np.isfinite([grid.curve_q_min, grid.curve_q_max]).any()
+        sources = gen_bus[running] if has_curves else np.flatnonzero(held)
         low, high = (
-            np.bincount(gen_bus[running], limit[self.online][running], n)[held] / base
+            (limit[units] if has_curves else np.bincount(top.gen_bus[units], limit[units], n)[held])
+            / base
             for limit in (grid.q_min, grid.q_max)
         )
         q = self.variable(*((np.full(len(low), -np.inf), np.inf) if priced else (low, high)))
         if priced:
             self.between(low, q, high, priced)
+        if has_curves:
+            made = p[np.flatnonzero(running).tolist()]
+            over_lower, over_upper = (
+                q - slope[units] * made for slope in (grid.curve_slope_min, grid.curve_slope_max)
+            )
+            self.between(grid.curve_q_min[units] / base, over_lower, np.inf, priced)
+            self.between(-np.inf, over_upper, grid.curve_q_max[units] / base, priced)
 
         net_p = (grid.load_p + grid.shunt_g * vm**2) / base - _spread(gen_bus, n) @ p
-        net_q = grid.load_q / base - self.shunt * vm**2 - _spread(np.flatnonzero(held), n) @ q
+        net_q = grid.load_q / base - self.shunt * vm**2 - _spread(sources, n) @ q
         for buses, (flow_p, flow_q) in zip(
             (top.from_bus, top.to_bus), self.flows(rows, va, vm, priced), strict=True
         ):

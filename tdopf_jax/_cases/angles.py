@@ -4,6 +4,7 @@ from collections import deque
 
 import numpy as np
 
+from tdopf_jax._flow.couplers import at_nodes
 from tdopf_jax._topology import BusType, Topology
 
 Leaves = dict[str, np.ndarray]
@@ -38,6 +39,7 @@ def dc_angles(topology: Topology, leaves: Leaves) -> np.ndarray:
     network = _Network(topology, leaves)
     given = np.where(network.reference, leaves["va"], 0.0)
     injection = _injection(topology, leaves).real - leaves["shunt_g"] / topology.base_mva
+    injection = at_nodes(topology, injection)
     return given + np.rad2deg(network.turn(-network.across(np.deg2rad(given)), injection))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from tdopf_jax._cases.gencost import read_costs, table_costs, unusable_costs
 from tdopf_jax._cases.other_fields import survey_other_fields
-from tdopf_jax._cases.problems import Problems, some
+from tdopf_jax._cases.problems import Problems
 from tdopf_jax._cases.tables import CaseTables, as_numbers
 from tdopf_jax._opf.costs import Costs, of_injections, padded, taken
 from tdopf_jax._opf.units import Coupling
@@ -19,9 +19,6 @@ def read_dispatch(case: CaseTables, topology: Topology) -> dict[str, Any]:
     costs, unmodelled = read_costs(case, online, problems)
     unmodelled += unusable_costs(problems)
     further_costs, left_out = _terminal_costs(case, topology.dc_online)
-    sloped = (case["QC1MIN"] != case["QC2MIN"]) | (case["QC1MAX"] != case["QC2MAX"])
-    if (curved := online & sloped & (case["PC1"] != case["PC2"])).any():
-        unmodelled.append(f"PQ capability curves (gen row {some(np.flatnonzero(curved) + 1)})")
     return {
         "costs": costs,
         "further_costs": further_costs,

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from tdopf_jax._cases.angles import dc_angles, repaired_angles
+from tdopf_jax._cases.capability_curves import read_curves
 from tdopf_jax._cases.columns import LEAF_COLUMNS
 from tdopf_jax._cases.dc_lines import read_dc_lines
 from tdopf_jax._cases.problems import announce, some
@@ -34,10 +35,12 @@ def build_grid(case: CaseTables) -> Grid:
         base_mva=case.base_mva,
         bus_names=case.bus_names,
         **dc_topology,
+        **case.topology,
     )
 
     leaves = {leaf: case[column] for leaf, column in LEAF_COLUMNS.items()}
     leaves |= {"g": case.branch_g, "in_service": closed} | case.leaves | dc_leaves
+    leaves |= read_curves(case)
     leaves["tap"] = np.where(case["TAP"] == 0, 1.0, case["TAP"])
     for rating in ("rating", "rating_b", "rating_c"):
         leaves[rating] = np.where(np.isinf(leaves[rating]), 0.0, leaves[rating])

@@ -25,8 +25,8 @@ class CaseTables:
     """`tables` holds bus, gen and branch at their input widths, and gencost if there is one.
 
     `others` are the case's remaining fields, and `lines` the line of each row where it is known.
-    `leaves` are those of the grid that MATPOWER has no column for. Without `has_angles`, only the
-    reference buses' angles mean anything.
+    `leaves` and `topology` are the fields of the grid that MATPOWER has no column for. Without
+    `has_angles`, only the reference buses' angles mean anything.
     """
 
     origin: str
@@ -37,6 +37,7 @@ class CaseTables:
     others: dict[str, Any] = field(default_factory=dict)
     lines: dict[str, list[int]] = field(default_factory=dict)
     leaves: dict[str, np.ndarray] = field(default_factory=dict)
+    topology: dict[str, np.ndarray] = field(default_factory=dict)
     has_angles: bool = True
 
     def __getitem__(self, column: str) -> np.ndarray:

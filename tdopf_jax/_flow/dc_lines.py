@@ -9,7 +9,7 @@ from jax import Array
 
 from tdopf_jax._flow.generators import at_same_bus
 from tdopf_jax._flow.result import Flow, FlowWithDcLines
-from tdopf_jax._grid import LEAVES, Grid
+from tdopf_jax._grid import LEAVES, Grid, with_more_units
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._topology import BusType, Topology
 
@@ -26,7 +26,6 @@ def with_dc_terminals(grid: Grid) -> Grid:
     def delivered(sent: Array) -> Array:
         return sent * (1 - grid.dc_loss_share) - grid.dc_loss_fixed
 
-    no_share = jnp.zeros_like(grid.dc_p)
     terminals = {
         "gen_p": (-grid.dc_p, delivered(grid.dc_p)),
         "gen_q": (grid.dc_q_from, grid.dc_q_to),
@@ -36,14 +35,10 @@ def with_dc_terminals(grid: Grid) -> Grid:
         "q_min": (grid.dc_q_min_from, grid.dc_q_min_to),
         "q_max": (grid.dc_q_max_from, grid.dc_q_max_to),
         "gen_in_service": (grid.dc_in_service, grid.dc_in_service),
-        "participation": (no_share, no_share),
     }
-    leaves = {
-        name: jnp.concatenate([jnp.asarray(getattr(grid, name)), jnp.stack(ends, axis=1).ravel()])
-        for name, ends in terminals.items()
-    }
+    rows = {name: jnp.stack(ends, axis=1).ravel() for name, ends in terminals.items()}
     emptied = {name: getattr(grid, name)[:0] for name in LEAVES if name.startswith("dc_")}
-    return with_fields(grid, topology=_with_terminals(grid.topology), **leaves, **emptied)
+    return with_fields(with_more_units(grid, _with_terminals(grid.topology), rows), **emptied)
 
 
 @lru_cache(maxsize=16)

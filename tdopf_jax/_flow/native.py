@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -62,6 +63,8 @@ def chosen() -> bool:
             raise InputError(f"{SWITCH}=native, but there is no CPU kernel: {library}.")
         if jax.default_backend() == "cpu":
             _announce_fallback(library)
+    elif signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        library.TdopfCountInterrupts()  # each time, since a notebook sets the handler for each cell
     return not isinstance(library, str)
 
 

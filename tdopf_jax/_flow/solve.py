@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from tdopf_jax._errors import Argument, InputError, require_choice
 from tdopf_jax._flow import native, primitive
+from tdopf_jax._flow.couplers import with_fused_buses
 from tdopf_jax._flow.dc_lines import (
     regulating_units,
     split_off_terminals,
@@ -159,7 +160,7 @@ def solve_flow(
     if tolerance is None:
         tolerance = TOLERANCE if dtype == jnp.float64 else FLOAT32_TOLERANCE
 
-    own, grid = grid, with_dc_terminals(grid)
+    own, grid = grid, with_fused_buses(with_dc_terminals(grid))
     topology = grid.topology
     law, inputs = branch_parameters(grid, heat)
     limits = "release" if release_q_limits else "clamp" if q_limits else "none"

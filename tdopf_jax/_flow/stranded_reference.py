@@ -17,7 +17,7 @@ from jax import Array
 
 from tdopf_jax._flow.result import Flow, Start
 from tdopf_jax._flow.system import FLOWS, System, axis
-from tdopf_jax._grid import Grid
+from tdopf_jax._grid import INJECTIONS, Grid
 from tdopf_jax._pytree import concrete, with_fields
 from tdopf_jax._topology import BusType, Topology
 
@@ -26,7 +26,6 @@ Solver = Callable[[System, Inputs, Array, Start | None], Flow]
 """Takes the system, its inputs, the units that regulate a voltage, and a start."""
 
 _TIE = {"r": 0.0, "x": 0.1, "g": 0.0, "b": 0.0, "tap": 1.0, "shift_cos": 1.0, "shift_sin": 0.0}
-_INJECTIONS = ("load_p", "load_q", "static_p", "static_q", "shunt_g", "shunt_b")
 
 
 def may_strand_reference(grid: Grid, islands: str) -> bool:
@@ -91,7 +90,7 @@ def keeping_larger_part(
     topology = system.topology
     reference, centre = topology._reference_buses[0], central_bus(topology)
     # Loads say nothing of the graph, and a batch that varies only them then searches it once.
-    unloaded = inputs | {name: jnp.zeros(topology.n_bus, system.dtype) for name in _INJECTIONS}
+    unloaded = inputs | {name: jnp.zeros(topology.n_bus, system.dtype) for name in INJECTIONS}
     unloaded["is_slack"] = jnp.zeros(topology.n_gen, bool)
     graph = graph_of(dataclasses.replace(system, topology=_referred_to_centre(topology)), unloaded)
     live = topology._live_bus
@@ -127,7 +126,7 @@ def keeping_larger_part(
 
 def _tie_inputs(topology: Topology, inputs: Inputs, dropped: Array, stranded: Array) -> Inputs:
     """With the `dropped` buses emptied, and a row for the tie."""
-    changed = inputs | {name: jnp.where(dropped, 0.0, inputs[name]) for name in _INJECTIONS}
+    changed = inputs | {name: jnp.where(dropped, 0.0, inputs[name]) for name in INJECTIONS}
     for name, values in inputs.items():
         if axis(name) == "branch" and len(values) == topology.n_branch:
             own = jnp.full(1, _TIE[name], values.dtype) if name in _TIE else values[-1:]

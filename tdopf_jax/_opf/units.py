@@ -14,7 +14,7 @@ import numpy as np
 
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow.dc_lines import with_dc_terminals
-from tdopf_jax._grid import Grid
+from tdopf_jax._grid import Grid, with_more_units
 from tdopf_jax._pytree import arrays_for, concrete, with_fields
 from tdopf_jax._security.connectivity import island_labels
 from tdopf_jax._security.names import running_gens
@@ -68,7 +68,7 @@ class Coupling:
 _DECIDING_LEAVES = (
     *("p_min", "p_max", "q_min", "q_max", "gen_in_service", "participation"),
     *("dc_p_min", "dc_p_max", "dc_q_min_from", "dc_q_max_from", "dc_q_min_to", "dc_q_max_to"),
-    *("dc_loss_fixed", "dc_loss_share", "dc_in_service"),
+    *("dc_loss_fixed", "dc_loss_share", "dc_in_service", "curve_q_min", "curve_q_max"),
 )
 
 
@@ -97,11 +97,13 @@ class Units:
     movable: tuple[int, ...]
     """Those whose MW is a control."""
     reactive: tuple[int, ...]
-    """Those whose MVAr is a control: it has a cost, and another unit at their bus holds the
-    voltage.
+    """Those whose MVAr is a control: a unit at their bus has a cost of it or a capability curve,
+    and another holds the voltage.
     """
     pooled: tuple[int, ...]
     """Those that hold their bus's voltage together."""
+    curved: tuple[int, ...]
+    """Those with a capability curve."""
 
     @classmethod
     def of(
@@ -150,10 +152,12 @@ class Units:
 
         ranged = np.flatnonzero(online & (q_range > 0) & ~follows_q)
         holder = _widest(ranged, topology.gen_bus[ranged], q_range)
-        priced_bus = np.isin(
-            topology.gen_bus[ranged], topology.gen_bus[np.intersect1d(ranged, priced_q).astype(int)]
+        curved = np.flatnonzero(
+            online & (np.isfinite(grid.curve_q_min) | np.isfinite(grid.curve_q_max))
         )
-        reactive = np.setdiff1d(ranged[priced_bus], holder)
+        unlike = np.intersect1d(ranged, [*priced_q, *curved]).astype(int)
+        shares_unevenly = np.isin(topology.gen_bus[ranged], topology.gen_bus[unlike])
+        reactive = np.setdiff1d(ranged[shares_unevenly], holder)
         roles = np.where(topology._live_bus, BusType.PQ, BusType.ISOLATED)
         roles[topology.gen_bus[ranged]] = BusType.PV
         roles[topology.gen_bus[leading]] = BusType.REFERENCE
@@ -173,6 +177,7 @@ class Units:
                     movable,
                     reactive,
                     np.setdiff1d(ranged, reactive),
+                    curved,
                 )
             ),
         )
@@ -319,13 +324,8 @@ def _extended(case: Grid, flexible: tuple[Flexible, ...]) -> Grid:
         "gen_p": column["p"],
         "gen_q": column["q"],
         "gen_v": xp.where(setter >= 0, xp.asarray(grid.gen_v)[setter], xp.asarray(grid.vm)[bus]),
-        "gen_in_service": np.ones(len(bus), bool),
-        "participation": np.zeros(len(bus)),
     }
-    leaves = {
-        name: arrays_for(getattr(grid, name), new).concatenate([getattr(grid, name), new])
-        for name, new in rows.items()
-    }
+    leaves = {}
     for power in "pq":
         static = getattr(grid, f"static_{power}")
         taken = np.bincount(bus, column[power], topology.n_bus)
@@ -335,4 +335,4 @@ def _extended(case: Grid, flexible: tuple[Flexible, ...]) -> Grid:
         gen_bus=np.append(topology.gen_bus, bus),
         gen_online=np.append(topology.gen_online, live),
     )
-    return with_fields(grid, topology=longer, **leaves)
+    return with_fields(with_more_units(grid, longer, rows), **leaves)

@@ -67,7 +67,11 @@ def _outside_limits(grid: Grid, broken: Mapping[str, np.ndarray]) -> str:
     def count(*kinds: str) -> int:
         return int(np.any([broken[k] for k in kinds if k in broken], axis=0).sum())
 
-    always = {"buses": ("vm",), "generators": ("gen_p", "gen_q"), "branches": ("flow",)}
+    always = {
+        "buses": ("vm",),
+        "generators": ("gen_p", "gen_q", "capability"),
+        "branches": ("flow",),
+    }
     counts: dict[str, int | str] = {name: count(*kinds) for name, kinds in always.items()}
     if not is_rated(grid):
         counts["branches"] = "none has a rating"

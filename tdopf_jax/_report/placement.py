@@ -20,7 +20,8 @@ def _joined(topology: Topology) -> sparse.csr_array:
     count = topology.n_bus
 
     def graph(start: np.ndarray, end: np.ndarray) -> sparse.csr_array:
-        links = sparse.csr_array((np.ones(len(start)), (start, end)), (count, count))
+        ends = start.astype(np.int32), end.astype(np.int32)  # SciPy 1.14's paths take no other
+        links = sparse.csr_array((np.ones(len(start)), ends), (count, count))
         return links + links.T
 
     whole = graph(topology.from_bus, topology.to_bus)

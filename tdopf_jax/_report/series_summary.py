@@ -11,17 +11,30 @@ from tdopf_jax._report.parts import Part, counted, listed, number, shortened
 from tdopf_jax._report.sweep_summary import not_covered
 
 
+def _cause(status: int, fault: Mapping[str, Any] | None) -> str:
+    if fault is None:
+        return "limits are broken" if is_optimal(status) else OpfStatus(status).label
+    after = "" if fault["state"] == "intact" else f" after {fault['state']}"
+    label, short = OpfStatus(status).label, fault["short_p"]
+    if fault["kind"] == "short_p":
+        amount = f"{abs(short):,.1f} MW {'short' if short > 0 else 'too much'}"
+        return f"{label}: {amount}{after}, most at {fault['element']}"
+    more = f", and {fault['faults'] - 1} more" * (fault["faults"] > 1)
+    return (
+        f"{label}: {limit_name(fault)} of {fault['element']}{after}, by "
+        f"{abs(fault['amount']):.4g} {fault['unit']}{more}"
+    )
+
+
 def series_summary(
     name: Callable[[int], str], arrays: Any, findings: Mapping[str, Any] | None
 ) -> list[Part]:
     """`name` and `arrays` are by scenario. Only a complete run has `findings`."""
     cost, status, feasible = arrays["cost"], arrays["status"], arrays["feasible"].astype(bool)
     parts: list[Part] = [f"FEASIBLE in {feasible.sum():,} of {counted(len(cost), 'scenario')}."]
+    faults = {each["scenario"]: each for each in (findings or {}).get("faults", ())}
     failures = [
-        (
-            name(row),
-            "limits are broken" if is_optimal(status[row]) else OpfStatus(status[row]).label,
-        )
+        (name(row), _cause(status[row], faults.get(row)))
         for row in np.flatnonzero(~feasible).tolist()
     ]
     if findings and (losing := findings.get("scenarios_losing_load")):

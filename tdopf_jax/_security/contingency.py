@@ -12,7 +12,15 @@ from jax.typing import ArrayLike
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 from tdopf_jax._pytree import concrete, pytree
-from tdopf_jax._security.names import NO_OUTAGE, NONE, Outage, Outages, as_list, parse_outage
+from tdopf_jax._security.names import (
+    NO_OUTAGE,
+    NONE,
+    Outage,
+    Outages,
+    as_list,
+    parse_outage,
+    refuse_couplers,
+)
 
 INTACT = -1
 """The row that stands for no element."""
@@ -83,6 +91,8 @@ def without(grid: Grid, row: Element | Sequence[Element]) -> Grid:
             else (each, (), ())
         )
         for one in _rows(branches, "branch", grid.topology.n_branch):
+            if isinstance(one, np.generic | np.ndarray) and one != INTACT:
+                refuse_couplers(grid.topology, [int(one)])
             grid = _trip_branch(grid, one)
         for one in _rows(gens, "generator", grid.topology.n_gen):
             grid = _switch_off(grid, "gen_in_service", one)

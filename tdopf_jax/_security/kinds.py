@@ -104,6 +104,13 @@ def _reactive_output(scope: Scope, flow: Flow) -> Limit:
     return Limit(flow.gen_q / base, grid.q_min / base, grid.q_max / base).only(_running(grid, flow))
 
 
+def _capability(scope: Scope, flow: Flow) -> Limit:
+    grid, base = scope.grid, scope.base
+    low = grid.curve_q_min + grid.curve_slope_min * flow.gen_p
+    high = grid.curve_q_max + grid.curve_slope_max * flow.gen_p
+    return Limit(flow.gen_q / base, low / base, high / base).only(_running(grid, flow))
+
+
 def _active_output(scope: Scope, flow: Flow) -> Limit:
     grid, base = scope.grid, scope.base
     counts = _running(grid, flow) & (scope.set_points | grid.topology._slack_gen)
@@ -122,8 +129,8 @@ def _dc_power(leaves: tuple[str, ...], scope: Scope, flow: Flow) -> Limit:
     return limit.only(linked)
 
 
-def _has_angle_limits(scope: Scope) -> bool:
-    known = concrete([scope.grid.angle_min, scope.grid.angle_max])
+def _has_finite(low: str, high: str, scope: Scope) -> bool:
+    known = concrete([getattr(scope.grid, low), getattr(scope.grid, high)])
     return known is None or bool(np.isfinite(known).any())
 
 
@@ -172,7 +179,7 @@ KINDS = {
         *("angle", "branch", "degree", 180 / np.pi),
         word="angle",
         measure=_angle,
-        applies=_has_angle_limits,
+        applies=partial(_has_finite, "angle_min", "angle_max"),
     ),
     "gen_q": Kind("reactive output", "gen", "MVAr", word="reactive", measure=_reactive_output),
     "gen_p": Kind("active output", "gen", "MW", word="slack", measure=_active_output),
@@ -182,6 +189,12 @@ KINDS = {
     ),
     "dc_q_to": _dc_kind(
         "DC reactive power", "MVAr", "reactive", "dc_q_to", "dc_q_min_to", "dc_q_max_to"
+    ),
+    "capability": Kind(
+        *("capability curve", "gen", "MVAr"),
+        word="reactive",
+        measure=_capability,
+        applies=partial(_has_finite, "curve_q_min", "curve_q_max"),
     ),
 }
 """Result files list kinds in this order, so a new one goes last."""

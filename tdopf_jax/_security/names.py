@@ -78,11 +78,22 @@ def worst_count(outage: str | int) -> int:
     return int(count)
 
 
+def refuse_couplers(topology: Topology, rows: Iterable[int]) -> None:
+    for row in rows:
+        if topology._is_coupler[row]:
+            raise InputError(
+                f"{topology.branch_names[row]} is a closed coupler, whose buses are solved as one, "
+                "so it is no outage. Open the switch in the net, or give it a z_ohm to make it a "
+                "branch that can trip."
+            )
+
+
 def parse_outage(topology: Topology, outage: str | int) -> Outage:
     """One outage, from its name or from a branch row."""
     if isinstance(outage, Integral):
         if not 0 <= outage < topology.n_branch:
             raise InputError(f"There is no branch row {outage}: there are {topology.n_branch}.")
+        refuse_couplers(topology, [int(outage)])
         return Outage(topology.branch_names[outage], (int(outage),))
     label, _, elements = str(outage).rpartition("=")
     if _word(label) == NO_OUTAGE.name:
@@ -102,6 +113,7 @@ def parse_outage(topology: Topology, outage: str | int) -> Outage:
             raise InputError(f"There is no {noun} {element.strip()!r}. The network has {known}.")
         rows[kind].append(int(number) - 1)
         spellings.append(f"{kind}:{int(number)}")
+    refuse_couplers(topology, rows["branch"])
     return Outage(
         label.strip() or "+".join(spellings),
         tuple(sorted(rows["branch"])),
@@ -134,7 +146,7 @@ def _require_in_service(grid: Grid, outage: Outage) -> None:
 
 def every_branch(grid: Grid) -> list[Outage]:
     """Each element in service once: rows that trip together go by the first of them."""
-    rows = np.flatnonzero(closed_branches(grid))
+    rows = np.flatnonzero(closed_branches(grid) & ~grid.topology._is_coupler)
     group = np.asarray(grid.trip_group)[rows]
     leads = group <= 0
     leads[np.unique(group, return_index=True)[1]] = True

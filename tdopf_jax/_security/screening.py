@@ -84,7 +84,7 @@ class Screening:
     """How many limits of any other kind are broken, such as those on angles and on DC lines."""
 
 
-_COUNTED_APART = ("flow", "vm", "temperature", "gen_p", "gen_q")
+_COUNTED_APART = ("flow", "vm", "temperature", "gen_p", "gen_q", "capability")
 
 
 def _count_and_excess(limit: Limit) -> tuple[Array, Array]:
@@ -117,7 +117,9 @@ def _columns(found: Assessment, flow_limit: str) -> dict[str, Array]:
         "overloads": broken["flow"],
         "voltage_violations": broken["vm"],
         "overheated": broken["temperature"],
-        "gen_violations": jnp.sum(found.broken("gen_p") | found.broken("gen_q")),
+        "gen_violations": jnp.sum(
+            found.broken("gen_p") | found.broken("gen_q") | found.broken("capability")
+        ),
         "other_violations": sum(broken[kind] for kind in limits if kind not in _COUNTED_APART),
         "lost_buses": jnp.sum(flow.cut_off),
     }

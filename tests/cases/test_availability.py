@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from nets import pp, triangle
 
 import tdopf_jax as td
 from tdopf_jax._runs.series import worker
+from tests.cases.nets import pp, triangle
+from tests.commands import tdopf
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "error::tdopf_jax._errors.ModelWarning"
@@ -66,6 +67,16 @@ def test_in_a_sweep_a_unit_makes_no_more_than_it_has(rows):
     np.testing.assert_allclose(risks["gen_p"][:, 0, 1], [12, 30])
     expected = td.power_flow(grid.replace(static_p=np.array([0, 0, 7.0]))).gen_p
     np.testing.assert_allclose(risks["gen_p"][1, 0], expected, atol=1e-5)
+
+
+def test_a_row_with_no_dispatch_says_what_is_short(study30, rows):
+    problem, given = study30.problem(outages=()), rows("load_scale", "1", "0.2", "1.7")
+    surplus, shortage = td.opf_series(problem, given).summary()["faults"]
+    load, least = (float(each.sum()) for each in (study30.grid.load_p, study30.grid.p_min))
+    assert (surplus["scenario"], surplus["kind"], shortage["scenario"]) == (1, "short_p", 2)
+    assert 0.2 * load - least < surplus["short_p"] < 0.8 * (0.2 * load - least)
+    assert shortage["short_p"] > 1.7 * load - study30.grid.p_max.sum() > 0
+    assert "MW too much, most at bus" in tdopf("opf", "ieee30", "--scenarios", given).stdout
 
 
 def test_limits_that_would_move_valve_points_are_refused(study30, rows):

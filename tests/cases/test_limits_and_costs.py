@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from nets import pp, triangle
 
 import tdopf_jax as td
+from tests.cases.nets import pp, triangle
 from tests.closeness import approx
 from tests.commands import tdopf_json
 

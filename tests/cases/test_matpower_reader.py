@@ -97,7 +97,6 @@ def test_piecewise_linear_costs(small):
     ("statement", "phrase"),
     [
         ("mpc.gencost(2, 1:10) = [1 0 0 3 0 0 10 300 20 400];", "non-convex"),
-        ("mpc.gen(2, PC1:QC2MAX) = [0 80 -50 50 -20 20];", "capability curves"),
         ("mpc.A = [1 0 1];", "user constraints"),
     ],
 )

@@ -150,7 +150,7 @@ def test_only_demand_is_load():
     pp.create_motor(net, 2, 4, 0.8)
     grid = td.load_case(net)
     np.testing.assert_allclose([grid.load_p, grid.load_q], [[0, 0, 44, 0], [0, 0, 8, 0]])
-    np.testing.assert_allclose([grid.static_p, grid.static_q], [[0, 13, -5, 0], [0, 2, -2, 0]])
+    np.testing.assert_allclose([grid.static_p, grid.static_q], [[0, 3, -5, 10], [0, 0, -2, 2]])
     net.load["scaling"] = net.motor["scaling"] = 1.5
     scaled = grid.replace(load_p=1.5 * grid.load_p, load_q=1.5 * grid.load_q)
     np.testing.assert_allclose(td.power_flow(scaled).vm, voltages(net), atol=1e-8)

@@ -7,11 +7,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from nets import pp, triangle
 
 import tdopf_jax as td
 from tdopf_jax._cases.pandapower import schema
 from tdopf_jax._cases.pandapower.internals import standard_columns
+from tests.cases.nets import pp, triangle
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::DeprecationWarning", "error::tdopf_jax._errors.ModelWarning"

@@ -71,5 +71,10 @@ CASES = {
         {"outage_vmin": 0.92, "outage_limits": "voltage,flow"},
         leaves={"v_min": 0.99, "rating": [200, 60, 60, 80, 60, 60, 60, 60, 60]},
     ),
+    "curves": Case(
+        8,
+        ("2-3", "2-6"),
+        leaves={"curve_q_max": [45, 40, np.inf], "curve_slope_max": [-0.3, -0.4, 0]},
+    ),
     "all": Case(7, ("all",), leaves={"rating": [200, 60, 60, 45, 70, 60, 60, 60, 60]}),
 }

@@ -1,5 +1,6 @@
 """Writing a network as a MATPOWER .m file."""
 
+import dataclasses
 import os
 import secrets
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tdopf_jax._cases.capability_curves import write_curves
 from tdopf_jax._cases.columns import INPUT_WIDTH, LEAF_COLUMNS, NAMES, TABLE
 from tdopf_jax._cases.dc_lines import dc_line_table, terminals_as_dc_lines, without_dc_lines
 from tdopf_jax._cases.dispatch_data import fixed_power_factors
@@ -17,6 +19,7 @@ from tdopf_jax._cases.problems import Problems, announce, quoted, some
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.tables import CaseTables, as_numbers
 from tdopf_jax._errors import InputError
+from tdopf_jax._flow.couplers import with_fused_buses
 from tdopf_jax._flow.result import Flow
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._opf.costs import Costs, joined, padded, taken
@@ -58,6 +61,7 @@ def write_case(
     if not isinstance(source, Study | Grid):
         raise InputError(f"write_case needs a Study or a Grid, not {quoted(source)}.")
     study = source if isinstance(source, Study) else Study(name=path.stem, grid=source)
+    study = dataclasses.replace(study, grid=with_fused_buses(study.grid))
     case = _case(study, str(path))
     if flow is not None:
         _apply_flow(case, flow)
@@ -144,6 +148,7 @@ def _case(study: Study, origin: str) -> CaseTables:
         case["APF"][:] = study.participation
     case["F_BUS"][:], case["T_BUS"][:] = numbers[topology.from_bus], numbers[topology.to_bus]
     _free_scheduled_units(case, study, read)
+    write_curves(case, grid)
     return case
 
 

@@ -41,12 +41,12 @@ class PerUnit:
     """By row of `net.switch`, whether it is a branch."""
 
 
-def per_unit(net: Any) -> PerUnit:
+def per_unit(net: Any, **options: Any) -> PerUnit:
     """This changes the net: among other things, a DC line becomes a generator at each end."""
     chosen = {key: value for key, value in net.user_pf_options.items() if key in _MODEL_OPTIONS}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # deprecations within pandapower
-        _call("auxiliary", "_init_runpp_options", net, **_RUN_OPTIONS | chosen)
+        _call("auxiliary", "_init_runpp_options", net, **_RUN_OPTIONS | chosen | options)
         _call("auxiliary", "_add_auxiliary_elements", net)
         built = _call("pd2ppc", "_pd2ppc", net)
     conductance, *asymmetry = (_named("pypower.idx_brch", name) for name in ("BR_G", *_ASYMMETRY))

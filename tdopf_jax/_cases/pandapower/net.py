@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._cases.columns import INPUT_WIDTH, NAMES, POSITION
+from tdopf_jax._cases.pandapower.couplers import first_of_group, keep_own_buses, with_couplers_open
 from tdopf_jax._cases.pandapower.dispatch import (
     Element,
     controllable_elements,
@@ -56,13 +57,15 @@ def read_net(original: Any, origin: str, name: str, dc_lines: bool) -> Study:
         static = take_static(net, Problems(origin))
         for element in RATED:
             net[element]["max_loading_percent"] = column(net[element], "max_loading_percent", 100.0)
-        built = per_unit(net)
+        apart, built = with_couplers_open(net), per_unit(net)
         survey_network(net, built, origin)
         limits = branch_limits(net, built, origin)
         case = case_tables(_fields(net, built, limits), origin)
-        n_branch = len(case.branch_g)
-        leaves = branch_leaves(net, built, n_branch) | _static_leaves(net, built, static, case)
-        leaves |= outage_voltages(net, len(case["BUS_I"]))
+        if apart is not None:
+            keep_own_buses(net, built, apart, case)
+        n_bus, n_branch = len(case["BUS_I"]), len(case.branch_g)
+        leaves = branch_leaves(net, built, n_branch) | _static_leaves(net, static, n_bus)
+        leaves |= outage_voltages(net, n_bus)
         ties = n_branch - len(built.branch)
         leaves["rating_share"] = np.r_[limits["rating_share"], np.ones(ties)]
         heat, unheated = thermal_models(net, n_branch, origin)
@@ -83,7 +86,7 @@ def _dispatch(
     net: Any, built: PerUnit, case: CaseTables, controllable: dict[Element, Flexible]
 ) -> tuple[dict[str, Any], list[str]]:
     """Fields of the Study, and phrases for what is not modelled."""
-    live, first = case["BUS_TYPE"] != BusType.ISOLATED, _first_of_group(net, built)
+    live, first = case["BUS_TYPE"] != BusType.ISOLATED, first_of_group(net, built)
     flexible = {}
     for element, unit in controllable.items():
         row = net.bus.index.get_loc(unit.bus)
@@ -105,17 +108,8 @@ def _dispatch(
     return fields, left_out
 
 
-def _first_of_group(net: Any, built: PerUnit) -> np.ndarray:
-    """By row of `net.bus`, the row that takes the injections of all the buses fused with it."""
-    _, first, group = np.unique(
-        built.bus_row[net.bus.index], return_index=True, return_inverse=True
-    )
-    return first[group]
-
-
-def _static_leaves(net: Any, built: PerUnit, static: np.ndarray, case: CaseTables) -> Columns:
-    power = np.zeros(len(case["BUS_I"]), complex)
-    np.add.at(power, _first_of_group(net, built), static * (column(net.bus, "in_service", 1) > 0))
+def _static_leaves(net: Any, static: np.ndarray, n_bus: int) -> Columns:
+    power = np.pad(static * (column(net.bus, "in_service", 1) > 0), (0, n_bus - len(static)))
     return {"static_p": power.real, "static_q": power.imag}
 
 

@@ -187,6 +187,10 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<ffi::S32> plan, ffi::Remaini
 }  // namespace
 }  // namespace tdopf
 
+extern "C" __attribute__((visibility("default"))) void TdopfCountInterrupts() {
+  tdopf::count_interrupts();
+}
+
 extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* TdopfLanes(XLA_FFI_CallFrame*);
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(TdopfLanes, tdopf::handle,

@@ -10,6 +10,7 @@
 #include <mutex>
 #include <stdexcept>
 
+#include "interrupts.h"
 #include "xla/ffi/api/ffi.h"
 
 #if defined(TDOPF_HAS_AVX2)
@@ -64,6 +65,7 @@ class Queue {
     std::unique_lock lock(mutex_);
     closed_ = true;
     idle_.wait(lock, [this] { return working_ == 0; });
+    require(!watch_.interrupted(), "interrupted");
     return next_ >= items_;
   }
 
@@ -72,10 +74,11 @@ class Queue {
     Queue& queue = *static_cast<Queue*>(self);
     *begin = queue.next_.fetch_add(queue.chunk_);
     *end = std::min(*begin + queue.chunk_, queue.items_);
-    return *begin < *end;
+    return *begin < *end && !queue.watch_.interrupted();
   }
 
   const Work work_;
+  const InterruptWatch watch_;
   const int64_t items_, chunk_;
   std::atomic<int64_t> next_{0};
   std::mutex mutex_;

@@ -48,6 +48,9 @@ class Answer:
         self, by_row: HostOrTraced, rows: Rows, of_both_ends: Callable[..., HostOrTraced]
     ) -> HostOrTraced:
         structure, ids = self._structure, rows.ids
+        if rows.opposite is not None:
+            sides = (Rows(rows.family, each) for each in (ids, rows.opposite))
+            return of_both_ends(*(self._read(by_row, each, of_both_ends) for each in sides))
         ends = np.cumsum(row_counts(structure.pattern))[:-1]
         block = ByRow(*self._xp.split(by_row, ends))
         match rows.family:

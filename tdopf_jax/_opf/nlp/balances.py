@@ -2,43 +2,56 @@
 
 import numpy as np
 
+from tdopf_jax._flow.couplers import with_fused_buses
 from tdopf_jax._flow.stranded_reference import central_bus
 from tdopf_jax._opf.nlp.model import Rows
 from tdopf_jax._opf.nlp.network import Network, at_buses
 from tdopf_jax._opf.nlp.table import ABSENT
 from tdopf_jax._opf.roles import ALONE
+from tdopf_jax._pytree import HostOrTraced
 
 BALANCE_ELASTIC_WEIGHT = 10.0
 """Over a limit's 1, so that limits are blamed wherever giving them up is enough."""
+_SURPLUS_ELASTIC_WEIGHT = 1e-3
+"""A dear surplus would be burnt as losses, and limits would be broken and blamed to burn more."""
 _REFERENCE_DAMPING = 1e4
 """The reference angle is held by this, not fixed: a fixed one would make its bus's pivot singular.
 """
 
 
+def has_surplus(net: Network) -> HostOrTraced:
+    """Whether the units cannot run down as far as the load."""
+    grid, topology = net.grid, net.topology
+    load = (grid.load_p - grid.static_p)[topology._live_bus].sum()
+    return grid.p_min[topology.gen_online].sum() > load
+
+
 def power_balances(net: Network) -> dict[str, Rows]:
     """Their multipliers are the nodal prices, and their excesses the power that is lacking."""
-    xp, model, grid, units, roles = net.xp, net.model, net.grid, net.units, net.roles
+    xp, model, units, roles = net.xp, net.model, net.units, net.roles
+    grid, node = with_fused_buses(net.grid), net.topology._node
     start, end, gen_bus = net.topology.from_bus, net.topology.to_bus, net.topology.gen_bus
     p, q = net.p_balance, net.q_balance
 
     has_fixed_q = roles.running & ~units.mask(units.pooled + units.scheduled_q)
     supply_p = (grid.static_p - grid.load_p)[None]
     supply_q = (grid.static_q - grid.load_q)[None] + at_buses(net.problem, has_fixed_q, grid.gen_q)
-    for balance, supply in ((p, supply_p), (q, supply_q)):
+    weight_p = xp.where(has_surplus(net), _SURPLUS_ELASTIC_WEIGHT, BALANCE_ELASTIC_WEIGHT)
+    for balance, supply, weight in ((p, supply_p, weight_p), (q, supply_q, BALANCE_ELASTIC_WEIGHT)):
         bound = xp.where(roles.live, supply / net.base, np.inf)
-        model.equations.set(balance, bound=bound, elastic_weight=BALANCE_ELASTIC_WEIGHT)
+        model.equations.set(balance, bound=bound, elastic_weight=weight)
 
     model.branches.set(
         net.branches, p_from=p[:, start], q_from=q[:, start], p_to=p[:, end], q_to=q[:, end]
     )
     model.shunts.add(
         roles.live.shape,
-        vm=net.vm,
+        vm=net.vm[:, node],
         switched=net.shunt_b,
-        p=p,
-        q=q,
-        g=xp.where(roles.live, grid.shunt_g[None] / net.base, 0.0),
-        b=xp.where(roles.live & (net.shunt_b == ABSENT), grid.shunt_b[None] / net.base, 0.0),
+        p=p[:, node],
+        q=q[:, node],
+        g=xp.where(roles.live, net.grid.shunt_g[None] / net.base, 0.0),
+        b=xp.where(roles.live & (net.shunt_b == ABSENT), net.grid.shunt_b[None] / net.base, 0.0),
     )
     model.inject(net.gen_p, p[:, gen_bus])
     model.inject(net.pooled_q, q)

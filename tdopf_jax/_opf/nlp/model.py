@@ -29,6 +29,8 @@ class Rows(NamedTuple):
 
     family: Literal["equation", "bound", "range", "flow", "temperature"]
     ids: Ids
+    opposite: Ids | None = None
+    """The other side of each limit, where that is a row of its own."""
 
 
 class Bounds(NamedTuple):

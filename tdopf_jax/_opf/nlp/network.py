@@ -177,7 +177,7 @@ class Network:
         buses = np.arange(topology.n_bus)
         if self._packs_controls:
             self.vm = np.where(holds, self.controls_at(buses, np.flatnonzero(holds[0])), self.vm)
-        self.shunt_b = self.controls_at(buses, rows["shunt_b"])
+        self.shunt_b = self.controls_at(topology._node, rows["shunt_b"])
         self.tap = self.controls_at(topology.from_bus, rows["tap"])
         by_leaf = {
             "gen_p": self.gen_p[0],

@@ -8,7 +8,7 @@ import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
-from tdopf_jax._opf.nlp import balances, bounds, branch_limits, objective
+from tdopf_jax._opf.nlp import balances, bounds, branch_limits, capability, objective
 from tdopf_jax._opf.nlp.assembly import solve_model
 from tdopf_jax._opf.nlp.model import Rows
 from tdopf_jax._opf.nlp.network import Constraint, Network
@@ -27,6 +27,7 @@ CONSTRAINTS: tuple[Constraint, ...] = (
     bounds.voltage_limits,
     bounds.reactive_limits,
     bounds.slack_limits,
+    capability.capability_curves,
     objective.smooth_costs,
     branch_limits.angle_limits,
     objective.piecewise_costs,
@@ -36,6 +37,8 @@ CONSTRAINTS: tuple[Constraint, ...] = (
 
 _FITTED = 1e-4
 """The °C to which a lag must be right: what a feasible point may pass a temperature limit by."""
+_CLEAR_SURPLUS = 1e-2
+"""In p.u."""
 _TRACED_FITS, _MOST_FITS = 6, 15
 """Each fit gains about a digit. A traced loop cannot stop early and still be differentiated."""
 
@@ -171,17 +174,21 @@ def _solved(
     multipliers = {name: answer.multipliers(each) for name, each in rows.items()}
     limits = {name: multipliers.pop(name) for name in rows if name in QUANTITIES}
     lacks_p, lacks_q = bounds.without_price(net)
+    excesses = {name: answer.excesses(rows[name]) for name in limits}
+    # The least surplus is at the most losses. That search seldom converges, and need not.
+    spills = balances.has_surplus(net) & (excesses["short_p"][0].sum() < -_CLEAR_SURPLUS)
+    spills &= answer.status == int(OpfStatus.STALLED)
     return LocalOptimum(
         point=point,
         cost=net.problem.cost(point.gen_p[0], gen_q),
-        excesses={name: answer.excesses(rows[name]) for name in limits},
-        price_p=limits.pop("short_p") / base,
-        price_q=limits.pop("short_q") / base,
+        excesses=excesses,
+        price_p=limits.pop("short_p")[:, net.topology._node] / base,
+        price_q=limits.pop("short_q")[:, net.topology._node] / base,
         has_price_p=net.topology._live_bus & ~lacks_p,
         has_price_q=net.topology._live_bus & ~lacks_q,
         shadow_prices=limits,
         other_multipliers=multipliers,
         temperature=answer.temperatures(net.branches),
-        status=answer.status,
+        status=xp.where(spills, np.int32(OpfStatus.INFEASIBLE), answer.status)[()],
         iterations=answer.iterations,
     )

@@ -40,7 +40,7 @@ class Availability:
             )
         static = varies["static_p"] | varies["static_q"]
         for row, unit in enumerate(units.flexible, grid.topology.n_gen - len(units.flexible) + 1):
-            if static[unit.bus]:
+            if static[grid.topology._node == unit.bus].any():
                 raise InputError(
                     f"{origin} changes the static injection at the bus of {unit.name}, which the "
                     f"dispatch moves. Give that unit's limits, as p_max:{row} and p_min:{row}."

@@ -17,6 +17,7 @@ from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions, SamplingOp
 from tdopf_jax._runs.runner import Given, Job, Spent, Work, run
 from tdopf_jax._runs.scenarios import Sample, stored_names, time_variables
 from tdopf_jax._runs.series.availability import SET_POINTS, Availability
+from tdopf_jax._runs.series.faults import describe_faults
 from tdopf_jax._runs.series.worker import SeriesWorker, kept_names, storable
 from tdopf_jax._runs.storage.layout import Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
@@ -170,6 +171,8 @@ class _SeriesJob(Job[Series]):
             old = self._totals.get(name)
             if old is None:
                 self._totals[name] = new
+            elif name == "faults":
+                self._totals[name] = np.vstack([old, new])
             elif name == "uncovered":
                 self._totals[name] = old + new
             else:
@@ -220,6 +223,7 @@ class _SeriesJob(Job[Series]):
                 "most_price_p": most,
                 "no_prices": why_no_prices(problem, least, bool(is_optimal(status).any())),
                 "binding": sorted(binding, key=lambda limit: -limit["scenarios"]),
+                "faults": describe_faults(problem, totals.get("faults", np.zeros(0))),
                 "outages": problem.state_names[1:],
                 "not_secured": {name: count for name, count in uncovered if count},
                 "scenarios_losing_load": int(losing),

@@ -19,6 +19,7 @@ from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.groups import by_item, group_size, on_devices, rounds, to_devices
 from tdopf_jax._runs.runner import Given
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, Draws, inputs_of
+from tdopf_jax._runs.series.faults import largest_fault, numbered_faults
 from tdopf_jax._runs.storage.layout import FLOW_FIELDS
 from tdopf_jax._runs.storage.store import Block
 from tdopf_jax._security.kinds import KINDS
@@ -72,7 +73,8 @@ def _row(problem: Formulation, found: Optimum, kept: tuple[str, ...]) -> dict[st
     """With what the totals need. A limit's shadow prices are summed over the states."""
     summed = {kind: found.shadow_prices[kind].sum(axis=0) for kind in problem.criteria.kinds}
     lean = with_fields(found, states=None, shadow_prices=summed, faults=None)
-    return _figures(problem.without_states(), lean, kept)
+    fault = largest_fault(found.faults, found.states)
+    return _figures(problem.without_states(), lean, kept) | {"fault": fault}
 
 
 @partial(jax.jit, static_argnums=2)
@@ -162,7 +164,8 @@ class SeriesWorker:
             rows = self._batched(start, stop, given)
         else:
             rows = joined([self._one(start, number, given) for number in range(start, stop)])
-        return Block(start, stop, {name: rows[name] for name in self.kept}, _totals(rows))
+        totals = _totals(rows) | {"faults": numbered_faults(start, rows["fault"])}
+        return Block(start, stop, {name: rows[name] for name in self.kept}, totals)
 
 
 def _totals(rows: Rows) -> dict[str, np.ndarray]:

@@ -40,6 +40,9 @@ _TOPOLOGY = {
     "dc_from_bus": "dc_line",
     "dc_to_bus": "dc_line",
     "dc_online": "dc_line",
+    "fused_with": "bus",
+    "own_from_bus": "branch",
+    "own_to_bus": "branch",
 }
 
 

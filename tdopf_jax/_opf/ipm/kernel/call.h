@@ -25,6 +25,8 @@ struct Call {
   const Buffer *operands, *results;
   int sizes, operand_count, result_count;
   Watcher watcher;
+  bool (*interrupted)(const void* watch);
+  const void* watch;
 };
 
 using Claim = bool (*)(void* queue, int64_t* begin, int64_t* end);

@@ -50,6 +50,9 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
   call.results = wanted.data(), call.result_count = int(wanted.size());
   call.size = sizes.begin(), call.sizes = int(sizes.size());
   call.watcher = watcher;
+  const InterruptWatch watch;
+  call.watch = &watch;
+  call.interrupted = [](const void* own) { return static_cast<const InterruptWatch*>(own)->interrupted(); };
 
   std::atomic<const char*> failure{nullptr};
   const auto work = TDOPF_PICK(work_avx2, work_portable);

@@ -53,6 +53,7 @@ class Job : public Pool {
 
   template <class... Figures>
   void report(Job&, Figures... figures) const {
+    require(!call_.interrupted(call_.watch), "interrupted");
     const double values[] = {figures[0]...};
     if (call_.watcher) call_.watcher(values, sizeof...(figures));
   }

@@ -1,0 +1,133 @@
+"""Comparisons of a net with `runpp`, `run_contingency` and `runopp`. Each raises if they differ.
+
+Where the manual lists a difference, it is named here, and taken out of the net or the answer.
+"""
+
+import copy
+import dataclasses
+import warnings
+from functools import partial
+
+import jax
+import numpy as np
+from pandapower.contingency import run_contingency
+
+import tdopf_jax as td
+from tests.cases.nets import pp
+
+_TRIPPING = ("line", "trafo", "trafo3w")
+_close = partial(np.testing.assert_allclose, rtol=1e-6)
+_runpp = partial(pp.runpp, numba=False, tolerance_mva=1e-9, init="dc", max_iteration=30)
+
+
+def _study(net):
+    with warnings.catch_warnings(action="ignore", category=td.ModelWarning):
+        return td.load_study(net)
+
+
+def _first_rows(net):
+    counts = [len(net.line), len(net.trafo), 3 * len(net.trafo3w), len(net.impedance)]
+    starts = np.cumsum([0, *counts]).tolist()
+    first = dict(zip([*_TRIPPING, "impedance", "xward"], starts, strict=True))
+    return first | {"switch": first["xward"] + len(net.xward)}
+
+
+def _results(net):
+    """Voltages, the load that is served, and each loading as a share of its limit."""
+    loading = {
+        element: np.nan_to_num(
+            net[f"res_{element}"].loading_percent / net[element].max_loading_percent
+        )
+        for element in _TRIPPING
+        if len(net[element])
+    }
+    switch, share = net.switch, np.nan_to_num(net.res_switch.loading_percent / 100)
+    loading["switch"] = share[(switch.et == "b") & switch.closed & (switch.z_ohm > 0)]
+    served = sum(net[f"res_{name}"].p_mw.sum() for name in ("load", "motor"))
+    on = net.asymmetric_load.in_service & net.res_bus.vm_pu[net.asymmetric_load.bus].notna().values
+    phases = net.asymmetric_load[["p_a_mw", "p_b_mw", "p_c_mw"]].sum(axis=1)
+    served += (phases * net.asymmetric_load.scaling)[on].sum()
+    voltage = net.res_bus.vm_pu * np.exp(1j * np.deg2rad(net.res_bus.va_degree))
+    return voltage[net.bus.index].to_numpy(), served, loading, share
+
+
+def _compare(net, grid, flow, loading, results, served_intact):
+    voltage, served, theirs, of_switches = results
+    count, first = len(net.bus), _first_rows(net)
+    ours = np.where(grid.topology.bus_type == 4, np.nan, flow.vm * np.exp(1j * np.deg2rad(flow.va)))
+    _close(ours[:count], voltage, atol=1e-7, err_msg="voltage")
+    _close(flow.lost_load, served_intact - served, atol=1e-7, err_msg="lost load")
+    for element, expected in theirs.items():
+        legs = 3 if element == "trafo3w" else 1
+        own = loading[first[element] :][: legs * len(expected)].reshape(legs, -1).max(axis=0)
+        # A line has the loading of its switch, if that is the weaker.
+        rated = ((net.switch.et == "l") & (element == "line")).to_numpy() & (of_switches > 0)
+        at_least = expected.copy()
+        rows = net.line.index.get_indexer(net.switch.element[rated])
+        np.maximum.at(at_least, rows, of_switches[rated])
+        # Its two ends differ by the charging current, and we hold both to the switch's rating.
+        exact = ~np.isin(np.arange(len(own)), rows)
+        _close(own[exact], expected[exact], atol=1e-6, err_msg=element)
+        assert (own >= at_least - 1e-6).all(), f"switches of {element}"
+
+
+def power_flows(net):
+    """Intact and after each outage. Returns the number of outages that were compared."""
+    net, grid = copy.deepcopy(net), _study(net).grid
+    states = []
+
+    def recorded(net, **_):
+        states.append(None)
+        _runpp(net)
+        states[-1] = _results(net)
+
+    cases = {name: {"index": net[name].index.values} for name in _TRIPPING if len(net[name])}
+    run_contingency(net, cases, contingency_evaluation_function=recorded, write_to_net=False)
+    *after, intact = states
+
+    # pandapower trips all the parallel circuits of a row, where one outage here trips one.
+    first, branches = _first_rows(net), [[-1, -1]]
+    for element in cases:
+        for place in np.flatnonzero(net[element].in_service):
+            circuits = 1 if element == "trafo3w" else net[element].parallel.iloc[place]
+            branches.append(
+                [first[element] + place, first[element] + place if circuits > 1 else -1]
+            )
+
+    def solved(rows):
+        left = td.without(grid, rows)
+        flow = td.power_flow(left, islands="drop", tolerance=1e-9)
+        return flow, td.loading(left, flow, "current")
+
+    found = jax.device_get(jax.jit(jax.vmap(solved))(np.array(branches)))
+    compared = 0
+    for state, results in enumerate([intact, *after]):
+        flow, loading = jax.tree.map(lambda values, state=state: values[state], found)
+        terminals = net.bus.index.get_indexer([*net.dcline.from_bus, *net.dcline.to_bus])
+        # pandapower lets the other end of a DC line run on when one is cut off.
+        if results is not None and not np.isnan(results[0][terminals]).any():
+            assert flow.converged, f"state {state}"
+            _compare(net, grid, flow, loading, results, intact[1])
+            compared += state > 0
+    return compared
+
+
+def optimal_power_flow(net):
+    """Returns our cost over pandapower's, less 1; or NaN if `runopp` finds no optimum."""
+    net = copy.deepcopy(net)
+    net.xward["in_service"], net.switch["in_ka"], net.dcline["loss_percent"] = False, np.nan, 0.0
+    net.asymmetric_load["in_service"] = net.asymmetric_sgen["in_service"] = False
+    study = _study(net)
+    stars = study.grid.topology.to_bus[_first_rows(net)["trafo3w"] :][: len(net.trafo3w)]
+    grid = study.grid.replace(v_min=study.grid.v_min.at[stars].set(0.9))
+    grid = grid.replace(v_max=grid.v_max.at[stars].set(1.1))
+    found = td.opf(dataclasses.replace(study, grid=grid).problem())
+    for start in ("flat", "pf"):
+        try:  # it fails with a shift of 150°, which changes no flow in these nets
+            pp.runopp(net, init=start, numba=False, calculate_voltage_angles=False)
+        except pp.OPFNotConverged:
+            continue
+        assert found.feasible
+        _close(found.cost, net.res_cost, atol=0.05, rtol=2e-5, err_msg="cost")
+        return float(found.cost) / net.res_cost - 1
+    return np.nan
