@@ -31,7 +31,7 @@ def main(first=0, count=200):
         jax.clear_caches()
     print(
         f"{count - differing} of {count} nets agree, with {outages} outages. runopp solves "
-        f"{np.isfinite(gaps).sum()}, whose costs differ by at most {np.nanmax(np.abs(gaps)):.1e}."
+        f"{np.isfinite(gaps).sum()}, whose costs differ by at most {np.nanmax(np.abs([0, *gaps])):.1e}."
     )
     return differing
 

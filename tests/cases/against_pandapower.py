@@ -118,9 +118,10 @@ def optimal_power_flow(net):
     net.xward["in_service"], net.switch["in_ka"], net.dcline["loss_percent"] = False, np.nan, 0.0
     net.asymmetric_load["in_service"] = net.asymmetric_sgen["in_service"] = False
     study = _study(net)
-    stars = study.grid.topology.to_bus[_first_rows(net)["trafo3w"] :][: len(net.trafo3w)]
-    grid = study.grid.replace(v_min=study.grid.v_min.at[stars].set(0.9))
-    grid = grid.replace(v_max=grid.v_max.at[stars].set(1.1))
+    auxiliary = slice(len(net.bus), None)
+    grid = study.grid.replace(
+        v_min=study.grid.v_min.at[auxiliary].set(0.9), v_max=study.grid.v_max.at[auxiliary].set(1.1)
+    )
     found = td.opf(dataclasses.replace(study, grid=grid).problem())
     for start in ("flat", "pf"):
         try:  # it fails with a shift of 150°, which changes no flow in these nets
