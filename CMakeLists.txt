@@ -27,13 +27,13 @@ endif()
 
 set(FLOW tdopf_jax/_flow/kernel)
 set(INTERIOR tdopf_jax/_opf/ipm/kernel)
-set(WORKERS ${FLOW}/worker.cc ${INTERIOR}/worker.cc)
+set(WORKERS ${FLOW}/worker.cc ${FLOW}/chord/worker.cc ${INTERIOR}/worker.cc)
 # Every dispatch goes through one copy of the method, so here the compiler may fuse.
 set_source_files_properties(${INTERIOR}/worker.cc PROPERTIES
   COMPILE_OPTIONS "-O2;-ffp-contract=fast;-Wno-psabi")
 add_library(kernel MODULE ${FLOW}/handler.cc ${INTERIOR}/handler.cc ${WORKERS})
 target_include_directories(kernel SYSTEM PRIVATE "${XLA_INCLUDE_DIR}")
-target_compile_definitions(kernel PRIVATE TDOPF_WORK=work_portable)
+target_compile_definitions(kernel PRIVATE TDOPF_WORK=work_portable TDOPF_CHORD=chord_portable)
 set_target_properties(kernel PROPERTIES PREFIX "" OUTPUT_NAME _tdopf_kernel)
 find_package(Threads REQUIRED)
 target_link_libraries(kernel PRIVATE Threads::Threads)
@@ -41,11 +41,16 @@ target_link_libraries(kernel PRIVATE Threads::Threads)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_library(avx2 OBJECT ${WORKERS})
   target_compile_options(avx2 PRIVATE -mavx2 -mfma)
-  # GCC orders x86 instructions only after it has chosen registers, unless asked. Worth 3%.
-  target_compile_options(avx2 PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fsched-pressure>")
-  target_compile_definitions(avx2 PRIVATE TDOPF_WORK=work_avx2)
+  # Only the chord method gains from eight lanes. Newton's fills the cache sooner.
+  add_library(avx512 OBJECT ${FLOW}/chord/worker.cc)
+  target_compile_options(avx512 PRIVATE -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
+  foreach(set avx2 avx512)
+    # GCC orders x86 instructions only after it has chosen registers, unless asked.
+    target_compile_options(${set} PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fsched-pressure>")
+    target_compile_definitions(${set} PRIVATE TDOPF_WORK=work_${set} TDOPF_CHORD=chord_${set})
+    target_link_libraries(kernel PRIVATE ${set})
+  endforeach()
   target_compile_definitions(kernel PRIVATE TDOPF_HAS_AVX2)
-  target_link_libraries(kernel PRIVATE avx2)
 endif()
 
 install(TARGETS kernel LIBRARY DESTINATION tdopf_jax)

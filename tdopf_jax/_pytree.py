@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -50,7 +51,25 @@ def with_fields(tree: T, **changes: Any) -> T:
     """A copy with some fields changed, unchecked."""
     copy = object.__new__(type(tree))
     copy.__dict__.update(tree.__dict__ | changes)
+    earlier = _overwritten.get(tree, {}) if _overwritten else {}
+    traced = [name for name, new in changes.items() if isinstance(new, jax.core.Tracer)]
+    if earlier or traced:
+        kept = {name: old for name, old in earlier.items() if name not in changes}
+        _overwritten[copy] = kept | {k: earlier.get(k, tree.__dict__.get(k)) for k in traced}
     return copy
+
+
+_overwritten: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
+
+
+def overwritten(tree: Any) -> dict[str, Any]:
+    """The fields that `with_fields` has given traced values, as they were before the first."""
+    found = _overwritten.get(tree, {}) if _overwritten and tree is not None else {}
+    return {
+        name: old
+        for name, old in found.items()
+        if old is not None and np.shape(old) in ((), np.shape(getattr(tree, name)))
+    }
 
 
 def arrays_for(*values: Any) -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._errors import InputError, ModelWarning, require_choice
+from tdopf_jax._flow.anchor import anchor_of
 from tdopf_jax._flow.operations import Operation, Solve, Tangent, Transpose
 from tdopf_jax._flow.plan import plan_for
 from tdopf_jax._flow.system import OUTPUTS, Q_LIMITS, stem
@@ -96,12 +97,14 @@ def _packed_plan(topology: Topology) -> np.ndarray:
     return np.concatenate(
         [
             (*sizes, len(targets), len(references), len(slots)),
+            np.frombuffer(topology._digest, np.uint32) >> 2,
             *(bus_place, branch_place, bus_row),
             *(topology.bus_type[bus_row], bus_place[topology.gen_bus], references, *border),
             *(plan.from_bus, plan.to_bus, plan.from_to_slot, plan.to_from_slot),
             *(plan.entry_start, plan.entry_bus, targets),
         ],
         dtype=np.int32,
+        casting="unsafe",
     )
 
 
@@ -118,8 +121,13 @@ def run(operation: Operation, operands: Sequence[Array]) -> list[Array]:
     arguments = [values[name] for name in system.inputs]
     seeds: list[str] = []
     result_names: tuple[str, ...]
+    anchoring = varied = 0
     if isinstance(operation, Solve):
         mode, seed_names, result_names = 0, system.inputs, OUTPUTS
+        if anchor := anchor_of(operation, values):
+            anchoring = 1 + anchor.is_solvable
+            varied = sum(1 << system.inputs.index(name) for name in anchor.inputs)
+            arguments += anchor.inputs.values()
     else:
         forward = isinstance(operation, Tangent)
         mode, seed_names, result_names = (
@@ -142,6 +150,8 @@ def run(operation: Operation, operands: Sequence[Array]) -> list[Array]:
         heated=system.heated,
         drops_islands=system.drops_islands,
         base_mva=np.float64(system.topology.base_mva),
+        anchoring=np.int32(anchoring),
+        varied=np.int64(varied),
         # XLA wants array attributes that are not empty, hence the closing -1.
         seeds=np.array([*(seed_names.index(stem(name)) for name in seeds), -1], np.int32),
         results=np.array([*(result_names.index(stem(n)) for n in operation.outputs), -1], np.int32),

@@ -19,10 +19,9 @@ from tdopf_jax._flow.system import (
     PATIENCE,
     ROUNDING_MISMATCH,
     ROUNDING_STEP,
-    UNDERSHOOT,
     System,
 )
-from tdopf_jax._physics.branch import BranchState, Values
+from tdopf_jax._physics.branch import UNDERSHOOT, BranchState, Values
 
 _RUNNING, _SKIPPED = -1, -2
 

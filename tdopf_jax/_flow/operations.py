@@ -34,6 +34,9 @@ class Operation:
 
 @dataclass(frozen=True)
 class Solve(Operation):
+    varied: frozenset[str] = frozenset()
+    """The inputs that `vmap` has mapped, even if over one scenario."""
+
     def on_tile(self, values: Values, lanes: int) -> dict[str, Array]:
         return newton.solve(self.system, values, lanes)
 

@@ -73,6 +73,9 @@ def _add_batch_axis(
         x[None] if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
     ]
+    if isinstance(operation, Solve):
+        mapped = {name for name, at in zip(operation.inputs, axes, strict=True) if at is not None}
+        operation = replace(operation, varied=operation.varied | mapped)
     return _lanes.bind(*leading, operation=operation), [0] * len(operation.outputs)
 
 
@@ -88,6 +91,8 @@ def _differentiate(
     smooth = operation.outputs
     if isinstance(operation, Solve):
         results = apply(replace(operation, outputs=OUTPUTS), values)
+        values = {name: values[name] for name in operation.system.inputs}
+        seeds = {name: seed for name, seed in seeds.items() if name in values}
         values |= {f"start_{name}": results[name] for name in STATE}
         values["status"] = results["status"]
         seeds = {name: seed for name, seed in seeds.items() if name not in _NO_EFFECT_ON_SOLUTION}

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from tdopf_jax._errors import Argument, InputError, require_choice
 from tdopf_jax._flow import native, primitive
+from tdopf_jax._flow.anchor import as_origin, is_origin
 from tdopf_jax._flow.couplers import with_fused_buses
 from tdopf_jax._flow.dc_lines import (
     regulating_units,
@@ -26,14 +27,14 @@ from tdopf_jax._flow.reactive_limits import on_side, pooled_limits
 from tdopf_jax._flow.result import Flow, Start, Status
 from tdopf_jax._flow.sharding import in_mesh_of
 from tdopf_jax._flow.stranded_reference import Solver, keeping_larger_part, may_strand_reference
-from tdopf_jax._flow.system import FLOWS, OUTPUTS, STATE, System
+from tdopf_jax._flow.system import FLOWS, INPUTS, OUTPUTS, STATE, System, axis
 from tdopf_jax._flow.through_time import STEPS, follow
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._physics.branch import Values
 from tdopf_jax._physics.parameters import branch_parameters, conductors, require_transient
 from tdopf_jax._physics.thermal import ThermalModel, require_model
-from tdopf_jax._pytree import concrete, with_fields
-from tdopf_jax._topology import BusType
+from tdopf_jax._pytree import concrete, overwritten, with_fields
+from tdopf_jax._topology import BusType, Topology
 
 TOLERANCE = 1e-8
 FLOAT32_TOLERANCE = 1e-4
@@ -131,6 +132,11 @@ def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
             )
 
 
+def solve_flow(grid: Grid, heat: ThermalModel | None, *more: Any, **options: Any) -> Flow:
+    """The arguments are those of `_solve_flow`, but for the origin, which `jit` would forget."""
+    return _solve_flow((overwritten(grid), overwritten(heat)), grid, heat, *more, **options)
+
+
 @partial(
     jax.jit,
     static_argnames=(
@@ -138,7 +144,8 @@ def require_ratings(grid: Grid, heat: ThermalModel | None) -> None:
         *("islands", "reference_may_strand", "use_kernel"),
     ),
 )
-def solve_flow(
+def _solve_flow(
+    origin: tuple[Values, Values],
     grid: Grid,
     heat: ThermalModel | None,
     start: Start | None = None,
@@ -161,26 +168,20 @@ def solve_flow(
         tolerance = TOLERANCE if dtype == jnp.float64 else FLOAT32_TOLERANCE
 
     own, grid = grid, with_fused_buses(with_dc_terminals(grid))
-    topology = grid.topology
     law, inputs = branch_parameters(grid, heat)
     limits = "release" if release_q_limits else "clamp" if q_limits else "none"
-    system = System(topology, law, heat is not None, dtype, use_kernel, islands == "drop", limits)
+    drops = islands == "drop"
+    system = System(grid.topology, law, heat is not None, dtype, use_kernel, drops, limits)
     for name, value in zip(STATE, start or (), strict=False):
         if (shape := jnp.shape(value)) != (system.rows(name),):
             raise InputError(f"start.{name} has shape {shape}, not ({system.rows(name)},).")
-    given = {name: getattr(grid, name) for name in system.inputs if name in LEAVES}
-    given |= {"tolerance": tolerance, "max_iterations": max_iterations}
+    given = {"tolerance": tolerance, "max_iterations": max_iterations}
     given |= {"q_low": -np.inf, "q_high": np.inf}
-    inputs = {name: jnp.atleast_1d(jnp.asarray(v, dtype)) for name, v in given.items()} | inputs
-    inputs["vm"] = jnp.where(inputs["vm"] > 0, inputs["vm"], 1.0)
-
-    running = jnp.asarray(grid.gen_in_service).astype(bool) & topology.gen_online
-    is_terminal = np.arange(topology.n_gen) >= own.topology.n_gen
-    at_reference = topology.bus_type[topology.gen_bus] == BusType.REFERENCE
-    inputs["running"] = running
-    inputs["is_slack"] = one_at_each_bus(
-        topology, running & at_reference & ~is_terminal, last=False
-    )
+    inputs |= {name: jnp.atleast_1d(jnp.asarray(v, dtype)) for name, v in given.items()}
+    inputs = _of_buses_and_units(system, own.topology, grid) | inputs
+    running = inputs["running"]
+    if not reference_may_strand:
+        inputs |= as_origin(_before_changes(system, own, heat, *origin))
     with in_mesh_of((grid, inputs, start, after)):
         solver: Solver = partial(_solve, grid)
         if reference_may_strand:
@@ -202,6 +203,48 @@ def solve_flow(
         return _with_losses_of_supply(system, own, split_off_terminals(own.topology, flow))
 
 
+def _of_buses_and_units(system: System, own: Topology, grid: Grid) -> dict[str, Array]:
+    """`grid` has the terminals of the DC lines of the `own` topology as units."""
+    topology = grid.topology
+    found = {k: jnp.asarray(getattr(grid, k), system.dtype) for k in INPUTS if k in LEAVES}
+    running = jnp.asarray(grid.gen_in_service).astype(bool) & topology.gen_online
+    is_terminal = np.arange(topology.n_gen) >= own.n_gen
+    may_balance = (topology.bus_type[topology.gen_bus] == BusType.REFERENCE) & ~is_terminal
+    return found | {
+        "vm": jnp.where(found["vm"] > 0, found["vm"], 1.0),
+        "running": running,
+        "is_slack": one_at_each_bus(topology, running & may_balance, last=False),
+    }
+
+
+def _with_voltage_holders(topology: Topology, inputs: Values, regulating: Array) -> dict[str, Array]:
+    return {
+        **inputs,
+        "holds_voltage": one_at_each_bus(topology, regulating, last=True),
+        "gen_q": jnp.where(regulating, 0.0, inputs["gen_q"]),
+    }
+
+
+def _before_changes(
+    system: System, own: Grid, heat: ThermalModel | None, of_grid: Values, of_heat: Values
+) -> dict[str, Array]:
+    """The inputs that these overwritten fields reach, at their old values."""
+    of_grid, of_heat = jax.lax.stop_gradient((of_grid, of_heat))
+    axes, found = {LEAVES[name]["axis"] for name in of_grid}, {}
+    if not axes and not of_heat:
+        return {}
+    grid = with_fused_buses(with_dc_terminals(with_fields(own, **of_grid)))
+    if "branch" in axes or of_heat:
+        found |= branch_parameters(grid, heat and with_fields(heat, **of_heat))[1]
+    if axes - {"branch"}:
+        inputs = _of_buses_and_units(system, own.topology, grid)
+        regulating = regulating_units(own.topology, inputs["running"])
+        for name, value in _with_voltage_holders(grid.topology, inputs, regulating).items():
+            if name in of_grid or (axis(name) == "gen" and axes & {"gen", "dc_line"}):
+                found[name] = value
+    return found
+
+
 def _graph_of(solver: Solver, system: System, inputs: dict[str, Array]) -> Flow:
     """A solve that accepts its starting point, and so only finds what is cut off."""
     at_once = inputs | {"tolerance": jnp.full(1, jnp.inf, system.dtype)}
@@ -213,10 +256,7 @@ def _solve(
     grid: Grid, system: System, inputs: dict[str, Array], regulating: Array, start: Start | None
 ) -> Flow:
     topology = system.topology
-    inputs = inputs | {
-        "holds_voltage": one_at_each_bus(topology, regulating, last=True),
-        "gen_q": jnp.where(regulating, 0.0, inputs["gen_q"]),
-    }
+    inputs = _with_voltage_holders(topology, inputs, regulating)
     if system.q_limits != "none":
         inputs |= pooled_limits(grid, inputs, regulating)
     for index, name in enumerate(STATE):
@@ -225,7 +265,8 @@ def _solve(
     if not system.heated:
         inputs["start_temperature"] = inputs["ambient"]
 
-    found = primitive.apply(Solve(system, system.inputs, OUTPUTS), inputs)
+    names = (*system.inputs, *filter(is_origin, inputs))
+    found = primitive.apply(Solve(system, names, OUTPUTS), inputs)
     status, running = found["status"][0], inputs["running"]
     converged = status == int(Status.CONVERGED)
     # Keep a failed solve's NaNs out of the products, or they would reach shared gradients.

@@ -11,12 +11,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Values = Mapping[str, Array]
 
 TEMPERATURE_BASE = 100.0
 """The °C that weigh as much in the convergence test as 1 p.u. of power."""
+
+UNDERSHOOT = 1.0
+"""How far below ambient, in °C, a step may take a branch. The false roots lie much lower."""
+_LONGEST_WARMING = 60.0
+"""In °C. Far from a solution, the drop across a short line implies an absurd loss."""
+ROUGHNESS = 2.5e-4
 
 PARAMETERS = (
     *("r", "x", "g", "b", "tap", "shift_cos", "shift_sin", "in_service", "rating", "base_mva"),
@@ -28,6 +35,11 @@ transient.py.
 """
 SHAPE_AMBIENT = ("ambient", "inertia", "recent")
 """The parameters behind the coefficient `ambient`, which no solution is colder than."""
+ELECTRICAL = (
+    *("closed", "r_at_zero", "r_per_degree", "x", "half_g", "half_b"),
+    *("turns", "shift_cos", "shift_sin"),
+)
+"""The coefficients that make a branch's circuit. The others say how it heats."""
 
 
 class BranchState(NamedTuple):
@@ -157,6 +169,52 @@ def branch_flows(law: Law, state: BranchState, k: Values) -> BranchFlows:
     )
 
 
+class Carried(NamedTuple):
+    current_re: Array
+    current_im: Array
+    temperature: Array
+    heat: Array
+    """The residual before the step, in °C."""
+
+
+@jax.jit
+def rough_reciprocal(x: Array) -> Array:
+    """For a slope that only steers. The kernel may give it to `ROUGHNESS`."""
+    return 1.0 / x
+
+
+def carry(law: Law, drop_re: Array, drop_im: Array, temperature: Array, k: Values) -> Carried:
+    """The series current under a voltage drop, after one Newton step on the heat balance."""
+    drop_squared = drop_re * drop_re + drop_im * drop_im
+
+    def at(temperature: Array) -> tuple[Array, Array, Array]:
+        g, b = series_admittance(temperature, k)
+        return g, b, temperature - k["ambient"] - law.rise(temperature, g * drop_squared, k)
+
+    (g, b, excess), slopes = jax.jvp(at, (temperature,), (jnp.ones_like(temperature),))
+    step = -excess * rough_reciprocal(slopes[2])
+    step = jnp.clip(step, k["ambient"] - UNDERSHOOT - temperature, _LONGEST_WARMING)
+    g, b = g + slopes[0] * step, b + slopes[1] * step
+    return Carried(*series_current(g, b, drop_re, drop_im), temperature + step, excess)
+
+
+def series_admittance(temperature: Array, k: Values) -> tuple[Array, Array]:
+    """It is g - jb."""
+    r = resistance(temperature, k)
+    scale = k["closed"] / (r * r + k["x"] * k["x"])
+    return r * scale, k["x"] * scale
+
+
+def series_current(g: Array, b: Array, drop_re: Array, drop_im: Array) -> tuple[Array, Array]:
+    return g * drop_re + b * drop_im, g * drop_im - b * drop_re
+
+
+def heat_left(excess: Array) -> Array:
+    """At most what `carry` leaves of a residual of so many °C, as `BranchFlows.heat` weighs it."""
+    size = excess * (1 / TEMPERATURE_BASE)
+    return size * (ROUGHNESS + TEMPERATURE_BASE * size)
+
+
 def differentiate(law: Law, state: BranchState, k: Values) -> list[BranchFlows]:
     """The law's slopes in the angle difference, the two voltages and the temperature."""
 
@@ -211,6 +269,33 @@ def phasor(angle: Array) -> tuple[Array, Array]:
     cos, sin = series(0), half * series(1)
     twice_sin = sin + sin
     return 1.0 - twice_sin * sin, twice_sin * cos
+
+
+def angle_of(re: Array, im: Array) -> Array:
+    """`arctan2` to rounding error, with one division."""
+    run, rise = (jnp.where(x < 0, -x, x) for x in (re, im))
+    short, long = jnp.minimum(run, rise), jnp.maximum(run, rise)
+    is_wide = short > _TAN_EIGHTH * long
+    ratio = jnp.where(is_wide, short - long, short) / jnp.where(is_wide, short + long, long)
+    square = ratio * ratio
+    even, odd = (polynomial(_ARCTAN[first::2], square * square) for first in range(2))
+    angle = ratio * (even + square * odd) + jnp.where(is_wide, math.pi / 4, 0.0)
+    angle = jnp.where(rise > run, math.pi / 2 - angle, angle)
+    angle = jnp.where(re < 0, math.pi - angle, angle)
+    return jnp.where(im < 0, -angle, angle)
+
+
+def _arctan_over_x(reach: float, terms: int) -> list[float]:
+    """In powers of x², from the closed form of its Chebyshev series up to `reach`."""
+    fall, odd = (math.sqrt(1 + reach * reach) - 1) / reach, np.arange(1, 2 * terms, 2)
+    series = np.zeros(2 * terms)
+    series[odd] = -2 * np.cumprod(np.full(terms, -fall * fall)) / (fall * odd)
+    powers = np.cumprod(np.full(2 * terms, reach))[odd - 1]
+    return (np.polynomial.chebyshev.cheb2poly(series)[odd] / powers).tolist()
+
+
+_TAN_EIGHTH = math.sqrt(2) - 1
+_ARCTAN = _arctan_over_x(_TAN_EIGHTH, 12)
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:

@@ -52,11 +52,15 @@ def _names() -> list[str]:
         f"constexpr Axis kOutputAxis[] = {{{output_axes}}};",
         f"constexpr int kLawParameters[] = {{{counts}}};",
         f"constexpr int kMostParameters = {max(len(law.parameters) for law in thermal.LAWS)};",
-        f"constexpr double kUndershoot = {system.UNDERSHOOT!r};",
+        f"constexpr double kUndershoot = {branch.UNDERSHOOT!r};",
         f"constexpr double kFarMismatch = {system.FAR_MISMATCH!r}, kFarHeat = {system.FAR_HEAT!r};",
         f"constexpr double kPatience = {system.PATIENCE!r};",
         f"constexpr double kRoundingStep = {system.ROUNDING_STEP!r};",
         f"constexpr double kRoundingMismatch = {system.ROUNDING_MISMATCH!r};",
+        f"constexpr double kMostChordSteps = {system.MOST_CHORD_STEPS!r};",
+        f"constexpr double kChordPatience = {system.CHORD_PATIENCE!r};",
+        f"constexpr double kSlowFall = {system.SLOW_FALL!r};",
+        f"constexpr double kMixingRange[] = {{{', '.join(map(repr, system.MIXING_RANGE))}}};",
         f"constexpr double kQMargin = {reactive_limits.Q_MARGIN!r};",
         f"constexpr double kVoltageMargin = {reactive_limits.VOLTAGE_MARGIN!r};",
         f"constexpr double kSwitchingPatience = {reactive_limits.PATIENCE!r};",
@@ -68,6 +72,7 @@ def _names() -> list[str]:
 def _law(law: Law) -> list[str]:
     """x is a BranchState, p the parameters and k the coefficients. A change dx is in the angle,
     the two voltages and the temperature; dy and cy are a tangent and a cotangent of the flows.
+    For `carry`, x is the drop and the temperature.
     """
     names = list(law.prepare(dict.fromkeys(law.parameters, jnp.ones(())), jnp.ones(())))
 
@@ -76,6 +81,13 @@ def _law(law: Law) -> list[str]:
 
     def flows(x: Scalars, k: Scalars) -> tuple[Scalars]:
         return (list(branch.branch_flows(law, BranchState(*x), dict(zip(names, k, strict=True)))),)
+
+    def carry(x: Scalars, k: Scalars) -> tuple[Scalars]:
+        return (list(branch.carry(law, x[0], x[1], x[2], dict(zip(names, k, strict=True)))),)
+
+    def carry_unheated(x: Scalars, k: Scalars) -> tuple[Scalars]:
+        g, b = branch.series_admittance(jnp.zeros(()), dict(zip(names, k, strict=True)))
+        return (list(branch.series_current(g, b, *x)),)
 
     def differentiate(x: Scalars, k: Scalars) -> tuple[Scalars]:
         slopes = branch.differentiate(law, BranchState(*x), dict(zip(names, k, strict=True)))
@@ -112,15 +124,22 @@ def _law(law: Law) -> list[str]:
         return against(x, cx), cp
 
     x, p, k, y = len(BranchState._fields), len(law.parameters), len(names), len(BranchFlows._fields)
+    electrical = sum(1 << names.index(name) for name in branch.ELECTRICAL)
     shapes_ambient = sum(1 << law.parameters.index(name) for name in branch.SHAPE_AMBIENT)
     body = [
         f"static constexpr int kParameters = {p}, kCoefficients = {k};",
-        f"static constexpr int kAmbient = {names.index('ambient')};",
+        *(
+            f"static constexpr int {_constant(name)} = {names.index(name)};"
+            for name in ("ambient", *branch.ELECTRICAL)
+        ),
+        f"static constexpr unsigned kElectrical = {electrical:#b};  // a bit by coefficient",
         f"static constexpr int64_t kShapesAmbient = {shapes_ambient:#b};  // a bit by parameter",
         f"static constexpr int kInService = {law.parameters.index('in_service')};",
         "",
         *translate("prepare", prepare, {"p": p, "coupled": 1}, ["k"]),
         *translate("flows", flows, {"x": x, "k": k}, ["y"]),
+        *translate("carry", carry, {"x": 3, "k": k}, ["y"]),
+        *translate("carry_unheated", carry_unheated, {"x": 2, "k": k}, ["y"]),
         *translate("differentiate", differentiate, {"x": x, "k": k}, ["slopes"]),
         *translate("eliminate", eliminate, {"slopes": 20, "held": 1}, ["jacobian", "thermal"]),
         *translate("push_state", push_state, {"x": x, "k": k, "dx": 4}, ["dy"]),
@@ -137,6 +156,8 @@ def _physics() -> list[str]:
         "namespace {",
         *translate("phasor", lambda x: (list(branch.phasor(*x)),), {"x": 1}, ["cos_sin"]),
         *translate("wrap", lambda x: ([branch.wrap(*x)],), {"x": 1}, ["wrapped"]),
+        *translate("angle_of", lambda x: ([branch.angle_of(*x)],), {"x": 2}, ["angle"]),
+        *translate("heat_left", lambda x: ([branch.heat_left(*x)],), {"x": 1}, ["left"]),
         *(line for law in thermal.LAWS for line in _law(law)),
         "template <class...>",
         "struct Laws {};",

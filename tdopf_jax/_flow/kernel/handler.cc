@@ -7,9 +7,8 @@
 #include <stdexcept>
 #include <string>
 
+#include "batch.h"
 #include "huge_pages.h"
-#include "job.h"
-#include "threads.h"
 
 namespace tdopf {
 namespace {
@@ -33,6 +32,7 @@ Plan read_plan(const ffi::Buffer<ffi::S32>& buffer) {
   const int64_t branches = plan.branches = sizes[2], entries = plan.entries = sizes[3];
   plan.updates = sizes[4], plan.references = sizes[5], plan.border_entries = sizes[6];
   const int64_t slots = buses + 2 * entries;
+  plan.identity = take(kIdentityWords, 0, std::numeric_limits<int32_t>::max());
   plan.bus_place = take(buses, 0, buses);
   plan.branch_place = take(branches, 0, branches);
   plan.bus_row = take(buses, 0, buses);
@@ -110,8 +110,10 @@ void read_buffers(Job& job, const ffi::RemainingArgs& operands, const ffi::Remai
                   ffi::Span<const int32_t> seeds, ffi::Span<const int32_t> wanted) {
   const int inputs = In::kCount + kLawParameters[job.law];
   const bool pulls = job.mode == Mode::kPull, solves = job.mode == Mode::kSolve;
+  const size_t anchors = __builtin_popcountll(job.varied);
+  require(job.varied >> inputs == 0, "no such input is varied");
   require(results.size() > 0 && wanted.size() == results.size() + 1 && seeds.size() > 0 &&
-              operands.size() == inputs + (solves ? 0 : seeds.size()),
+              operands.size() == inputs + (solves ? anchors : seeds.size()),
           "the number of buffers is wrong");
 
   const auto first = present(results.get<ffi::AnyBuffer>(0))->dimensions();
@@ -143,6 +145,12 @@ void read_buffers(Job& job, const ffi::RemainingArgs& operands, const ffi::Remai
   for (int i = 0; i < inputs; ++i) job.input[i] = operand(rows_of(job.plan, false, i));
   job.epsilon = job.input[In::kLoadP].type == Type::kF32 ? std::numeric_limits<float>::epsilon()
                                                          : std::numeric_limits<double>::epsilon();
+  for (int i = 0; job.anchoring != Anchoring::kNone && i < inputs; ++i) {
+    const Rows rows = rows_of(job.plan, false, i);
+    job.at_anchor[i] = job.varied >> i & 1 ? operand(rows) : job.input[i];
+    require(!job.at_anchor[i].batched, "an anchor's input is batched");
+    require(i > In::kStaticQ || job.input[i].rows == rows.count, "a load has the wrong number of rows");
+  }
   if (solves) return;
   job.status = operand({1, nullptr});
   for (size_t i = 0; i + 1 < seeds.size(); ++i) {
@@ -151,29 +159,18 @@ void read_buffers(Job& job, const ffi::RemainingArgs& operands, const ffi::Remai
   }
 }
 
-// This many buses times lanes take about as long as waking a thread.
-constexpr int64_t kWorthAThread = 1024;
-
-bool run(const Job& job, ffi::ThreadPool& pool) {
-  const int64_t worth =
-      std::min(job.lanes * job.plan.buses / kWorthAThread, job.lanes / kWidestTile);
-  const int64_t threads = std::max<int64_t>(1, std::min(pool.num_threads(), worth));
-  const int64_t chunk = (job.lanes / (64 * threads * kWidestTile) + 1) * kWidestTile;
-  const auto work = TDOPF_PICK(work_avx2, work_portable);
-  return share_out(pool, job.lanes, chunk, threads,
-                   [&](Claim claim, void* queue) { work(job, claim, queue); });
-}
-
 ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<ffi::S32> plan, ffi::RemainingArgs operands,
                   ffi::RemainingRets results, int32_t mode, int32_t limits, int32_t law,
-                  bool heated, bool drops_islands, double base_mva,
+                  bool heated, bool drops_islands, double base_mva, int32_t anchoring, int64_t varied,
                   ffi::Span<const int32_t> seeds, ffi::Span<const int32_t> wanted) try {
   require(mode >= 0 && mode <= int(Mode::kPull), "no such mode");
   require(limits >= 0 && limits <= int(Limits::kRelease), "no such reactive limits");
   require(law >= 0 && law < int(std::size(kLawParameters)), "no such law");
+  require(anchoring >= 0 && anchoring <= (mode ? 0 : int(Anchoring::kSolved)), "no such anchoring");
   const auto job = std::make_unique<Job>();
   job->mode = Mode(mode), job->law = law, job->heated = heated, job->base_mva = base_mva;
   job->limits = Limits(limits), job->drops_islands = drops_islands;
+  job->anchoring = Anchoring(anchoring), job->varied = varied;
   job->plan = read_plan(plan);
   read_buffers(*job, operands, results, seeds, wanted);
   if (job->lanes > 0 && !run(*job, pool)) throw std::bad_alloc();
@@ -205,5 +202,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(TdopfLanes, tdopf::handle,
                                   .Attr<bool>("heated")
                                   .Attr<bool>("drops_islands")
                                   .Attr<double>("base_mva")
+                                  .Attr<int32_t>("anchoring")
+                                  .Attr<int64_t>("varied")
                                   .Attr<xla::ffi::Span<const int32_t>>("seeds")
                                   .Attr<xla::ffi::Span<const int32_t>>("results"));

@@ -5,12 +5,6 @@
 
 namespace {
 
-TDOPF_INLINE Mask lanes_of(unsigned bits) {
-  Mask lanes;
-  for (int lane = 0; lane < kLanes; ++lane) lanes[lane] = -int64_t(bits >> lane & 1);
-  return lanes;
-}
-
 // The lanes that have load, an injection or a running unit at one of some buses. `bits(bus)` has a
 // bit for each lane in which the bus is one of them. They are few, so the inputs are read in place.
 template <class Bits>

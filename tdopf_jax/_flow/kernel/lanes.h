@@ -23,7 +23,9 @@
 
 namespace {
 
-#if defined(__AVX2__)
+#if defined(__AVX512F__)
+constexpr int kLanes = 8;
+#elif defined(__AVX2__)
 constexpr int kLanes = 4;
 #else
 constexpr int kLanes = 2;
@@ -42,7 +44,7 @@ TDOPF_INLINE V splat(double x) { return x - V{}; }
 // The same, for generated code, which runs in either precision.
 template <class T>
 TDOPF_INLINE T spread(const double& x) {
-#if defined(__AVX2__)
+#if defined(__AVX2__) && !defined(__AVX512F__)
   // GCC would load it as a scalar, to negate it, and then spend a shuffle.
   if (!__builtin_constant_p(x)) return _mm256_broadcast_sd(&x);
 #endif
@@ -53,7 +55,35 @@ TDOPF_INLINE V spread(V x) {
   return x;
 }
 
-#if defined(__AVX2__)
+#if defined(__AVX512F__)
+TDOPF_INLINE V choose(Mask where, V yes, V no) { return where ? yes : no; }
+TDOPF_INLINE V fused(V a, V b, V c) { return _mm512_fmadd_pd(a, b, c); }
+TDOPF_INLINE void transpose(V* rows) {
+  V pairs[8], fours[8];
+#pragma GCC unroll 4
+  for (int i = 0; i < 8; i += 2) {
+    pairs[i] = _mm512_unpacklo_pd(rows[i], rows[i + 1]);
+    pairs[i + 1] = _mm512_unpackhi_pd(rows[i], rows[i + 1]);
+  }
+#pragma GCC unroll 4
+  for (int i = 0; i < 4; ++i) {
+    const int first = i % 2 + i / 2 * 4;
+    fours[first] = _mm512_shuffle_f64x2(pairs[first], pairs[first + 2], 0x88);
+    fours[first + 2] = _mm512_shuffle_f64x2(pairs[first], pairs[first + 2], 0xdd);
+  }
+#pragma GCC unroll 4
+  for (int i = 0; i < 4; ++i) {
+    rows[i] = _mm512_shuffle_f64x2(fours[i], fours[i + 4], 0x88);
+    rows[i + 4] = _mm512_shuffle_f64x2(fours[i], fours[i + 4], 0xdd);
+  }
+}
+TDOPF_INLINE V square_root(V x) { return _mm512_sqrt_pd(x); }
+TDOPF_INLINE V rough_reciprocal(V x) { return _mm512_rcp14_pd(x); }
+TDOPF_INLINE V nearest(V x) { return _mm512_roundscale_pd(x, _MM_FROUND_TO_NEAREST_INT); }
+TDOPF_INLINE V larger(V a, V b) { return _mm512_max_pd(a, b); }
+TDOPF_INLINE V smaller(V a, V b) { return _mm512_min_pd(a, b); }
+TDOPF_INLINE unsigned lane_bits(Mask where) { return _mm512_movepi64_mask((__m512i)where); }
+#elif defined(__AVX2__)
 TDOPF_INLINE V choose(Mask where, V yes, V no) { return _mm256_blendv_pd(no, yes, (V)where); }
 TDOPF_INLINE V fused(V a, V b, V c) { return _mm256_fmadd_pd(a, b, c); }
 TDOPF_INLINE void transpose(V* rows) {
@@ -65,6 +95,8 @@ TDOPF_INLINE void transpose(V* rows) {
 TDOPF_INLINE V square_root(V x) { return _mm256_sqrt_pd(x); }
 TDOPF_INLINE V nearest(V x) { return _mm256_round_pd(x, _MM_FROUND_TO_NEAREST_INT); }
 TDOPF_INLINE V larger(V a, V b) { return _mm256_max_pd(a, b); }
+TDOPF_INLINE V smaller(V a, V b) { return _mm256_min_pd(a, b); }
+TDOPF_INLINE V rough_reciprocal(V x) { return 1.0 / x; }
 TDOPF_INLINE unsigned lane_bits(Mask where) { return _mm256_movemask_pd((V)where); }
 #else
 TDOPF_INLINE V choose(Mask where, V yes, V no) {
@@ -81,15 +113,26 @@ TDOPF_INLINE V square_root(V x) { return V{__builtin_sqrt(x[0]), __builtin_sqrt(
 TDOPF_INLINE V nearest(V x) { return V{__builtin_rint(x[0]), __builtin_rint(x[1])}; }
 // As on x86, b is the answer if either is NaN.
 TDOPF_INLINE V larger(V a, V b) { return choose(a > b, a, b); }
+TDOPF_INLINE V smaller(V a, V b) { return choose(a < b, a, b); }
+TDOPF_INLINE V rough_reciprocal(V x) { return 1.0 / x; }
+TDOPF_INLINE void transpose(V* rows) {
+  const V a = rows[0], b = rows[1];
+  rows[0] = V{a[0], b[0]}, rows[1] = V{a[1], b[1]};
+}
 TDOPF_INLINE unsigned lane_bits(Mask where) { return (where[0] & 1) | (where[1] & 2); }
 #endif
 
 TDOPF_INLINE bool any(Mask where) { return lane_bits(where) != 0; }
+TDOPF_INLINE Mask lanes_of(unsigned bits) {
+  Mask own;
+  for (int lane = 0; lane < kLanes; ++lane) own[lane] = 1 << lane;
+  return (own & int64_t(bits)) != 0;
+}
 TDOPF_INLINE V magnitude(V x) { return (V)((Mask)x & INT64_MAX); }
 TDOPF_INLINE V only(Mask where, V x) { return (V)((Mask)x & where); }
 TDOPF_INLINE Mask is_finite(V x) { return magnitude(x) < kInfinity; }
 
-// P and Q, or an angle and a voltage.
+// P and Q, an angle and a voltage, or a phasor's two parts.
 struct Pair {
   V p, q;
 };

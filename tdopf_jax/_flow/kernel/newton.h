@@ -12,8 +12,6 @@ namespace {
 // it.
 constexpr double kFastFall = 0.01, kFirstReuseSlowing = 5;
 constexpr double kSmallTurn = 0.06;
-// From this mismatch down, units are checked against their reactive limits.
-constexpr double kNearlyConverged = 3e-3;
 constexpr double kRunning = -1;
 
 // A mixed-precision attempt has single-precision factors, and reuses them.
@@ -197,7 +195,9 @@ class Newton : Tile<Law> {
   Mask switch_units(Mask running, Mask converged, V mismatch) {
     const Mask near = running & (converged | (mismatch < kNearlyConverged)) & is_finite(mismatch);
     if (job.limits == Limits::kNone || !any(near)) return Mask{};
-    const Mask switched = limits_.switch_units(near, converged, mismatch, latest_->outflow);
+    const Mask switched = limits_.switch_units(near, converged, mismatch, [&](int gen) {
+      return latest_->outflow[plan.gen_bus[gen]].q + demand_[plan.gen_bus[gen]].q;
+    }, [](int, V) {});
     // A unit that is released has moved its voltage.
     if (job.limits == Limits::kRelease && any(switched)) evaluate(now_), latest_ = &now_;
     return switched;
@@ -372,7 +372,7 @@ class Newton : Tile<Law> {
   Voltage *const start_voltage_, *const later_voltage_;
   V *const start_temperature_, *const later_temperature_;
   V* const flows_;
-  ReactiveLimits<Law> limits_;
+  ReactiveLimits<Base> limits_;
   MixedJacobian<Law> mixed_, mixed_at_start_;
   Jacobian<Law> exact_;
   bool wants_flows_ = false, with_static_ = false;

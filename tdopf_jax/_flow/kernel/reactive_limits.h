@@ -1,25 +1,30 @@
 // Which units are on a reactive limit, lane by lane. See reactive_limits.py.
 #pragma once
 
-#include "tile.h"
+#include "transfer.h"
 
 namespace {
 
 // A unit's output is taken to be within this many times the mismatch of its converged value.
 constexpr double kOutputError = 30;
 
-template <class Law>
+// From this mismatch down, units are checked against their reactive limits.
+constexpr double kNearlyConverged = 3e-3;
+
+// The host has the `job`, its `input` columns, each unit's `role`, the `vm` at its bus, and
+// `hold_voltage`, which in some lanes gives a unit its voltage back or takes it away.
+template <class Host>
 class ReactiveLimits {
  public:
   // `demand` is by bus, and is kept up to date.
-  ReactiveLimits(Tile<Law>& tile, Pair* demand, Arena& arena)
-      : tile_(tile),
-        plan_(tile.plan),
-        input_(tile.input),
+  ReactiveLimits(Host& host, Pair* demand, Arena& arena)
+      : host_(host),
+        plan_(host.job.plan),
+        input_(host.input),
         demand_(demand),
         units_(arena.array<Unit>(plan_.gens)),
-        releases_(tile.job.limits == Limits::kRelease),
-        voltage_margin_(__builtin_fmax(kVoltageMargin, 100 * tile.job.epsilon)) {
+        releases_(host.job.limits == Limits::kRelease),
+        voltage_margin_(__builtin_fmax(kVoltageMargin, 100 * host.job.epsilon)) {
     if (units_) memset(units_, 0, sizeof(Unit) * plan_.gens);
   }
 
@@ -27,23 +32,24 @@ class ReactiveLimits {
 
   // Switches the units that are in the wrong in some of the `lanes`, and returns those. A lane that
   // has not `converged` waits, if its `mismatch` leaves any unit in doubt.
-  TDOPF_PASS Mask switch_units(Mask lanes, Mask converged, V mismatch, const Pair* outflow) {
-    const V error = kOutputError * mismatch, error_in_mva = error * tile_.job.base_mva;
+  // `balance(gen)` is the reactive mismatch at its bus, and `drawn(bus, more)` is told of each
+  // change in a demand.
+  template <class Balance, class Drawn>
+  TDOPF_PASS Mask switch_units(Mask lanes, Mask converged, V mismatch, Balance balance, Drawn drawn) {
+    const V error = kOutputError * mismatch, error_in_mva = error * host_.job.base_mva;
     V wrong{};
     Mask doubt{};
     for (int gen = 0; gen < plan_.gens; ++gen) {
-      const int bus = plan_.gen_bus[gen];
       Unit& own = units_[gen];
-      const Supply::Unit& role = tile_.supply.unit[gen];
-      const V balance = (outflow[bus].q + demand_[bus].q) * tile_.job.base_mva;
-      const V made = input_[In::kGenQ][gen] + only(role.holds_voltage, balance);
+      const auto& role = host_.role(gen);
+      const V made = input_[In::kGenQ][gen] + only(role.holds_voltage, balance(gen) * host_.job.base_mva);
       const V over = made - input_[In::kQHigh][gen], under = input_[In::kQLow][gen] - made;
       const V passed = only(over > kQMargin, splat(1.0)) - only(under > kQMargin, splat(1.0));
       own.next = own.side + only(role.running & (own.side == 0), passed);
       doubt |= role.holds_voltage & (magnitude(larger(over, under)) < error_in_mva);
       if (releases_) {
         const Mask may = may_hold(gen) & (own.side != 0) & (own.releases < kMostReleases);
-        const V past = own.side * (tile_.voltage[bus].vm - input_[In::kGenV][gen]);
+        const V past = own.side * (host_.vm(gen) - input_[In::kGenV][gen]);
         own.next = only(~(may & (past > voltage_margin_)), own.next);
         doubt |= may & (magnitude(past) < error);
       }
@@ -59,7 +65,7 @@ class ReactiveLimits {
     Mask left = lanes;
     for (int gen = 0; gen < plan_.gens; ++gen) {
       const Mask switches = left & (units_[gen].next != units_[gen].side);
-      if (any(switches)) move(gen, switches, units_[gen].next);
+      if (any(switches)) drawn(plan_.gen_bus[gen], move(gen, switches, units_[gen].next));
       left &= ~(switches & one_at_a_time);
     }
     switched_ |= lanes;
@@ -84,22 +90,23 @@ class ReactiveLimits {
 
   Mask may_hold(int gen) const { return input_[In::kHoldsVoltage][gen] != 0; }
 
-  void move(int gen, Mask lanes, V side) {
+  V move(int gen, Mask lanes, V side) {
     const auto scheduled = [&](V side) {
       const V limit = choose(side > 0, input_[In::kQHigh][gen], input_[In::kQLow][gen]);
-      return choose(side == 0, input_[In::kGenQ][gen], limit) * tile_.per_mva;
+      return choose(side == 0, input_[In::kGenQ][gen], limit) * (1 / host_.job.base_mva);
     };
     const int bus = plan_.gen_bus[gen];
     Unit& own = units_[gen];
-    demand_[bus].q += only(lanes, scheduled(own.side) - scheduled(side));
+    const V more = only(lanes, scheduled(own.side) - scheduled(side));
+    demand_[bus].q += more;
     own.side = choose(lanes, side, own.side);
     const Mask released = lanes & may_hold(gen) & (side == 0);
     own.releases += only(released, splat(1.0));
-    tile_.supply.hold_voltage(gen, lanes & may_hold(gen), released);
-    tile_.voltage[bus].vm = choose(released, input_[In::kGenV][gen], tile_.voltage[bus].vm);
+    host_.hold_voltage(gen, lanes & may_hold(gen), released);
+    return more;
   }
 
-  Tile<Law>& tile_;
+  Host& host_;
   const Plan plan_;
   const Column* const input_;
   Pair* const demand_;

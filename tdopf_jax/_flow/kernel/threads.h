@@ -39,6 +39,13 @@ inline bool may_use_avx2() {
                               __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
   return allowed;
 }
+
+inline bool may_use_avx512() {
+  static const bool allowed = may_use_avx2() && !std::getenv("TDOPF_NO_AVX512") &&
+                              __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                              __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
+  return allowed;
+}
 #endif
 
 // The caller works too, and waits only for helpers that have begun. So a busy pool cannot

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "supply.h"
+#include "twins.h"
 // The generated code uses what that declares.
 #include "generated/physics.h"
 
@@ -113,6 +114,14 @@ struct Tile {
           larger(ambient - kUndershoot, given(input[In::kStartTemperature][row], ambient));
       temperature[row] = choose(lanes, warm, temperature[row]);
     }
+  }
+
+  const Supply::Unit& role(int gen) const { return supply.unit[gen]; }
+  V vm(int gen) const { return voltage[plan.gen_bus[gen]].vm; }
+
+  void hold_voltage(int gen, Mask lanes, Mask holds) {
+    supply.hold_voltage(gen, lanes, holds);
+    voltage[plan.gen_bus[gen]].vm = choose(holds, input[In::kGenV][gen], vm(gen));
   }
 
   static bool has_static(const Column* columns) {

@@ -64,23 +64,37 @@ class Waiting {
 
 // Each lane's own entry of a table.
 TDOPF_INLINE V look_up(const V* table, V row) {
-  V found;
+  V found{};
   for (int lane = 0; lane < kLanes; ++lane) found[lane] = table[int(row[lane])][lane];
   return found;
 }
 
+template <class Use>
+TDOPF_INLINE auto with_data(const Operand& operand, Use use) {
+  switch (operand.type) {
+    case Type::kF64: return use(static_cast<const double*>(operand.data));
+    case Type::kF32: return use(static_cast<const float*>(operand.data));
+    case Type::kS32: return use(static_cast<const int32_t*>(operand.data));
+    default: return use(static_cast<const uint8_t*>(operand.data));
+  }
+}
+
+TDOPF_INLINE int64_t offset_of(const Job& job, const Operand& operand, const Position& at, int lane) {
+  int64_t offset = 0;
+  for (int axis = 0; axis < job.batch_axes; ++axis)
+    offset += at.index[lane][axis] * operand.stride[axis];
+  return offset;
+}
+
 // One value of an operand, by its row of the grid.
+TDOPF_INLINE double value_of(const Operand& operand, int row, int64_t offset = 0) {
+  const int64_t place = offset + (operand.rows > 1 ? row : 0);
+  return with_data(operand, [place](auto* data) { return double(data[place]); });
+}
+
 TDOPF_INLINE double peek(const Job& job, const Operand& operand, const Position& at, int lane,
                          int row) {
-  int64_t place = operand.rows > 1 ? row : 0;
-  for (int axis = 0; axis < job.batch_axes; ++axis)
-    place += at.index[lane][axis] * operand.stride[axis];
-  switch (operand.type) {
-    case Type::kF64: return static_cast<const double*>(operand.data)[place];
-    case Type::kF32: return static_cast<const float*>(operand.data)[place];
-    case Type::kS32: return static_cast<const int32_t*>(operand.data)[place];
-    default: return static_cast<const uint8_t*>(operand.data)[place];
-  }
+  return value_of(operand, row, offset_of(job, operand, at, lane));
 }
 
 TDOPF_INLINE int placed(const int32_t* place, int row) { return place ? place[row] : row; }
@@ -91,22 +105,30 @@ TDOPF_PASS void gather(const T* data, const int64_t* offset, int rows, const int
   const T* from[kLanes];
   for (int lane = 0; lane < kLanes; ++lane) from[lane] = data + offset[lane];
   int row = 0;
-#if defined(__AVX2__)
   if constexpr (sizeof(T) == sizeof(double)) {
-    for (; row + 4 <= rows; row += 4) {
-      V square[4];
-      for (int lane = 0; lane < 4; ++lane) square[lane] = _mm256_loadu_pd(from[lane] + row);
+    for (; row + kLanes <= rows; row += kLanes) {
+      V square[kLanes];
+#pragma GCC unroll 8
+      for (int lane = 0; lane < kLanes; ++lane) memcpy(square + lane, from[lane] + row, sizeof(V));
       transpose(square);
-      for (int i = 0; i < 4; ++i) store(placed(place, row + i), square[i]);
+#pragma GCC unroll 8
+      for (int i = 0; i < kLanes; ++i) store(placed(place, row + i), square[i]);
     }
   }
   for (; row < rows; ++row) {
-    store(placed(place, row), V{double(from[0][row]), double(from[1][row]), double(from[2][row]),
-                                double(from[3][row])});
+    V value{};
+#pragma GCC unroll 8
+    for (int lane = 0; lane < kLanes; ++lane) value[lane] = double(from[lane][row]);
+    store(placed(place, row), value);
   }
-#else
-  for (; row < rows; ++row) store(placed(place, row), V{double(from[0][row]), double(from[1][row])});
-#endif
+}
+
+// Calls store(place, values) for each row of an operand.
+template <class Store>
+void fetch(const Job& job, const Operand& operand, const Position& at, Store store) {
+  int64_t offset[kLanes];
+  for (int lane = 0; lane < kLanes; ++lane) offset[lane] = offset_of(job, operand, at, lane);
+  with_data(operand, [&](auto* data) { gather(data, offset, operand.rows, operand.place, store); });
 }
 
 // An operand's values for the current tile. One that is absent reads as 0.
@@ -121,13 +143,13 @@ class Column {
   void read(const Job& job, const Position& at) {
     if (!operand_->rows || (loaded_ && !operand_->batched)) return;
     loaded_ = true;
-    fetch(job, at, [values = values_](int row, V value) { values[row] = value; });
+    fetch(job, *operand_, at, [values = values_](int row, V value) { values[row] = value; });
   }
 
   // Reads again, and marks the rows in which some lane has changed.
   void read_changes(const Job& job, const Position& at, uint8_t* changed, int rows) {
     if (rows == 0) return;
-    fetch(job, at, [changed, values = values_](int row, V value) {
+    fetch(job, *operand_, at, [changed, values = values_](int row, V value) {
       changed[row] |= lane_bits((Mask)value != (Mask)values[row]);
       values[row] = value;
     });
@@ -144,21 +166,6 @@ class Column {
   }
 
  private:
-  template <class Store>
-  void fetch(const Job& job, const Position& at, Store store) const {
-    int64_t offset[kLanes] = {};
-    for (int lane = 0; lane < kLanes; ++lane)
-      for (int axis = 0; axis < job.batch_axes; ++axis)
-        offset[lane] += at.index[lane][axis] * operand_->stride[axis];
-    const auto from = [&](auto* data) { gather(data, offset, operand_->rows, operand_->place, store); };
-    switch (operand_->type) {
-      case Type::kF64: return from(static_cast<const double*>(operand_->data));
-      case Type::kF32: return from(static_cast<const float*>(operand_->data));
-      case Type::kS32: return from(static_cast<const int32_t*>(operand_->data));
-      default: return from(static_cast<const uint8_t*>(operand_->data));
-    }
-  }
-
   const Operand* operand_ = nullptr;
   V zero_{};
   V* values_ = &zero_;
@@ -183,20 +190,20 @@ TDOPF_INLINE void scatter(const Result& result, const Position& at, Mask valid, 
   for (int lane = 0; lane < kLanes; ++lane)
     to[lane] = static_cast<T*>(result.data) + at.scenario[lane] * rows;
   int row = 0;
-#if defined(__AVX2__)
   if constexpr (sizeof(T) == sizeof(double)) {
-    for (; row + 4 <= rows; row += 4) {
-      V square[4];
-      for (int i = 0; i < 4; ++i)
+    for (; row + kLanes <= rows; row += kLanes) {
+      V square[kLanes];
+#pragma GCC unroll 8
+      for (int i = 0; i < kLanes; ++i)
         square[i] = choose(valid, source(placed(place, row + i)), otherwise);
       transpose(square);
-      for (int lane = 0; lane < 4; ++lane) _mm256_storeu_pd(to[lane] + row, square[lane]);
+#pragma GCC unroll 8
+      for (int lane = 0; lane < kLanes; ++lane) memcpy(to[lane] + row, square + lane, sizeof(V));
     }
   }
-#endif
   for (; row < rows; ++row) {
     const V value = choose(valid, source(placed(place, row)), otherwise);
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (int lane = 0; lane < kLanes; ++lane) to[lane][row] = T(value[lane]);
   }
 }

@@ -21,6 +21,9 @@ _SPELLING = {
     "le": "{} <= {}",
     "and": "{} & {}",
     "or": "{} | {}",
+    "max": "larger({}, {})",
+    "min": "smaller({}, {})",
+    "rough_reciprocal": "rough_reciprocal({})",
     "sqrt": "square_root({})",
     "round": "nearest({})",
     "select_n": "choose({0}, {2}, {1})",
@@ -60,6 +63,8 @@ def _node(operation: str, *operands: _Value) -> _Value:
             return _node("sub", a, b)
         case "sub", a, _Node("neg", (b,)):
             return _node("add", a, b)
+        case "add", _Node("mul", (a, b)), _Node("mul", (c, d)) if (a, b) == (d, c):
+            return _node("mul", a, _node("add", b, b))
         case ("mul", _Node("neg", (a,)), b) | ("mul", a, _Node("neg", (b,))):
             return _node("neg", _node("mul", a, b))
     return _Node(operation, operands)
@@ -75,7 +80,9 @@ def _interpret(closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
-        if name == "jit":
+        if name == "jit" and equation.params["name"] in _SPELLING:
+            results: list[_Value] = [_node(equation.params["name"], *operands)]
+        elif name == "jit":
             results = _interpret(equation.params["jaxpr"], operands)
         elif name in _NO_OPS:
             results = operands

@@ -15,7 +15,7 @@ bool work_with(const Job& job, Claim claim, void* queue) {
   Waiting next;
   for (int64_t begin, end; claim(queue, &begin, &end);) {
     for (int64_t scenario = begin; scenario < end; ++scenario) {
-      next.add(scenario);
+      next.add(job.chosen ? job.chosen[scenario] : scenario);
       if (next.ready(false)) solver.run(next.take(job));
     }
   }

@@ -1,0 +1,63 @@
+// How a job is shared out: first to the chord method, and what that leaves to Newton's.
+#pragma once
+
+#include <vector>
+
+#include "anchor_store.h"
+#include "threads.h"
+
+namespace tdopf {
+
+// This many buses times lanes take about as long as waking a thread.
+constexpr int64_t kWorthAThread = 1024, kChordWorthAThread = 3 * kWorthAThread;
+
+inline bool by_newton(const Job& job, int64_t count, ffi::ThreadPool& pool) {
+  const int64_t worth = std::min(count * job.plan.buses / kWorthAThread, count / kNewtonTile);
+  const int64_t threads = std::max<int64_t>(1, std::min(pool.num_threads(), worth));
+  const int64_t chunk = (count / (64 * threads * kNewtonTile) + 1) * kNewtonTile;
+  const auto work = TDOPF_PICK(work_avx2, work_portable);
+  return share_out(pool, count, chunk, threads,
+                   [&](Claim claim, void* queue) { work(job, claim, queue); });
+}
+
+inline const Chord& chord_here() {
+#if defined(TDOPF_HAS_AVX2)
+  if (may_use_avx512()) return chord_avx512;
+#endif
+  return TDOPF_PICK(chord_avx2, chord_portable);
+}
+
+// Returns the scenarios that it did not solve.
+inline std::vector<int64_t> by_chord(const Job& job, Anchors& anchors, ffi::ThreadPool& pool) {
+  std::vector<uint8_t> solved(job.lanes);
+  const Sharing sharing{[](void* own, int level) { return static_cast<Anchors*>(own)->at(level); },
+                        &anchors, anchors.usual_load(), solved.data()};
+  const int64_t worth =
+      std::min(job.lanes * job.plan.buses / kChordWorthAThread, job.lanes / kWidestTile);
+  const int64_t threads = std::max<int64_t>(1, std::min(pool.num_threads(), worth));
+  const int64_t chunk = (job.lanes / (64 * threads * kWidestTile) + 1) * kWidestTile;
+  share_out(pool, job.lanes, chunk, threads,
+            [&](Claim claim, void* queue) { chord_here().work(job, sharing, claim, queue); });
+  std::vector<int64_t> left;
+  for (int64_t scenario = 0; scenario < job.lanes; ++scenario)
+    if (!solved[scenario]) left.push_back(scenario);
+  return left;
+}
+
+// A solve that accepts its start only asks what is cut off.
+inline bool takes_steps(const Job& job) {
+  const Operand& tolerance = job.input[In::kTolerance];
+  return job.varied >> In::kTolerance & 1 || std::isfinite(numbers_of(tolerance)[0]);
+}
+
+// Returns false if it ran out of memory.
+inline bool run(Job& job, ffi::ThreadPool& pool) {
+  if (job.anchoring == Anchoring::kNone || !takes_steps(job)) return by_newton(job, job.lanes, pool);
+  Anchors anchors(job, chord_here(), TDOPF_PICK(work_avx2, work_portable));
+  if (!anchors.at(0)) return by_newton(job, job.lanes, pool);
+  const std::vector<int64_t> left = by_chord(job, anchors, pool);
+  job.chosen = left.data();
+  return left.empty() || by_newton(job, left.size(), pool);
+}
+
+}  // namespace tdopf
