@@ -8,7 +8,7 @@ from functools import cache, partial
 
 import jax
 import numpy as np
-from workload import HEAT, batch_size, compiled, conductors_for, load_scales, rated_grid
+from workload import CORES, HEAT, batch_size, compiled, conductors_for, load_scales, rated_grid
 
 import tdopf_jax as td
 
@@ -63,8 +63,9 @@ def one(grid):
 
 
 def screen(grid):
-    rows = some_outages(grid)
-    run = partial(td.screen, grid, HEAT, outages=rows[np.asarray(grid.in_service)[rows]].tolist())
+    """Of every branch, but that a sample stands for those of the largest networks."""
+    chosen = "all" if grid.topology.n_bus < 4000 else some_outages(grid).tolist()
+    run = partial(td.screen, grid, HEAT, outages=chosen)
     found = run()
     return run, len(found.row), found.min_vm[np.argsort(found.row)]
 
@@ -112,6 +113,7 @@ def seconds(run):
 
 def serve():
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", CORES)  # as the commands have it
     warnings.simplefilter("ignore")
     run = None
     while sys.stdin.buffer.peek(1):

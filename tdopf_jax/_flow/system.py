@@ -1,4 +1,4 @@
-"""What both solver paths agree on: the names of a solve's inputs and outputs, and when it stops."""
+"""What both solver paths agree on: the names of a solve's inputs and outputs."""
 
 from dataclasses import dataclass
 
@@ -42,25 +42,6 @@ _BY_GEN = {
 }
 _SCALARS = {"tolerance", "max_iterations", "loss", "status", "iterations"}
 
-FAR_MISMATCH, FAR_HEAT = 0.1, 0.2
-"""While the power mismatch is above the first, a branch with a heat residual above the second
-keeps its temperature. Its current is not yet the real one, and following that heat can lead to
-the hot, low-voltage root."""
-PATIENCE = 4
-"""So many steps in a row that do not better the least mismatch so far mean divergence."""
-ROUNDING_STEP = 1e3
-"""A step of fewer epsilons that leaves the mismatch unchanged has reached the rounding floor..."""
-ROUNDING_MISMATCH = 1e3
-"""...provided that the mismatch is under this many square roots of epsilon."""
-
-MOST_CHORD_STEPS = 18
-"""Steps on the anchor's factors. A scenario that needs more is left to Newton's method..."""
-CHORD_PATIENCE = 3
-"""...and so is one whose least mismatch has not halved in so many."""
-SLOW_FALL = 0.04
-"""A mismatch that keeps more than this share of itself gets Anderson's acceleration..."""
-MIXING_RANGE = (-1.5, 0.5)
-"""...which then cancels a rate of convergence between -1 and 0.6."""
 
 
 @dataclass(frozen=True)

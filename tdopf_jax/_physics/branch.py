@@ -33,8 +33,6 @@ PARAMETERS = (
 """A step in time acts as more cooling, `inertia`, toward the temperature `recent`. See
 transient.py.
 """
-SHAPE_AMBIENT = ("ambient", "inertia", "recent")
-"""The parameters behind the coefficient `ambient`, which no solution is colder than."""
 ELECTRICAL = (
     *("closed", "r_at_zero", "r_per_degree", "x", "half_g", "half_b"),
     *("turns", "shift_cos", "shift_sin"),
@@ -192,10 +190,10 @@ def carry(law: Law, drop_re: Array, drop_im: Array, temperature: Array, k: Value
         return g, b, temperature - k["ambient"] - law.rise(temperature, g * drop_squared, k)
 
     (g, b, excess), slopes = jax.jvp(at, (temperature,), (jnp.ones_like(temperature),))
-    step = -excess * rough_reciprocal(slopes[2])
-    step = jnp.clip(step, k["ambient"] - UNDERSHOOT - temperature, _LONGEST_WARMING)
-    g, b = g + slopes[0] * step, b + slopes[1] * step
-    return Carried(*series_current(g, b, drop_re, drop_im), temperature + step, excess)
+    fall = excess * rough_reciprocal(slopes[2])
+    fall = jnp.clip(fall, -_LONGEST_WARMING, temperature - k["ambient"] + UNDERSHOOT)
+    g, b = g - slopes[0] * fall, b - slopes[1] * fall
+    return Carried(*series_current(g, b, drop_re, drop_im), temperature - fall, excess)
 
 
 def series_admittance(temperature: Array, k: Values) -> tuple[Array, Array]:

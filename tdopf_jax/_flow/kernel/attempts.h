@@ -32,9 +32,8 @@ class Attempts {
       const auto cut_off = [&](int bus) { return islands_.cut_off(bus); };
       const Mask islanded = job_.drops_islands ? Mask{} : occupied(job_, at, cut_off);
       split_.add(at, at.split & ~islanded);
-      Waiting failed;
-      failed.add(at, islanded);
-      if (failed.ready(true)) write_islanded(failed.take(job_));
+      for (int lane = 0; lane < at.filled; ++lane)
+        if (islanded[lane]) write_islanded(job_, at.scenario[lane]);
     }
     drain(false);
   }
@@ -101,13 +100,6 @@ class Attempts {
     write_count(job_.result[Out::kIterations], at, outcome.iterations);
     retried_.add(at, outcome.retried, outcome.iterations);
     if (retried_.ready(false)) try_exactly(retried_.take(job_));
-  }
-
-  void write_islanded(const Position& at) const {
-    for (int output = 0; output < Out::kStatus; ++output)
-      write(job_.result[output], at, Mask{}, splat(kNaN), [](int) { return V{}; });
-    write_count(job_.result[Out::kStatus], at, splat(Status::kIslanded));
-    write_count(job_.result[Out::kIterations], at, V{});
   }
 
   const Job& job_;

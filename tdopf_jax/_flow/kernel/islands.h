@@ -24,6 +24,19 @@ Mask occupied(const Job& job, const Position& at, Bits bits) {
   return lanes_of(found);
 }
 
+void write_islanded(const Job& job, int64_t scenario) {
+  for (int output = 0; output < Out::kCount; ++output) {
+    const Result& result = job.result[output];
+    const auto fill = [&](auto value) {
+      auto* const first = static_cast<decltype(value)*>(result.data) + scenario * result.rows;
+      for (int row = 0, rows = result.rows; row < rows; ++row) first[row] = value;
+    };
+    if (result.type == Type::kF64) fill(kNaN);
+    if (result.type == Type::kF32) fill(float(kNaN));
+    if (result.type == Type::kS32) fill(int32_t(output == Out::kStatus ? Status::kIslanded : 0));
+  }
+}
+
 class Islands {
  public:
   Islands(const Plan& plan, Arena& arena)

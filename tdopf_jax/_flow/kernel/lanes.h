@@ -79,6 +79,12 @@ TDOPF_INLINE void transpose(V* rows) {
 }
 TDOPF_INLINE V square_root(V x) { return _mm512_sqrt_pd(x); }
 TDOPF_INLINE V rough_reciprocal(V x) { return _mm512_rcp14_pd(x); }
+// To the last bit or so, and sooner than a division.
+TDOPF_INLINE V reciprocal(V x) {
+  const V rough = rough_reciprocal(x), error = fused(-x, rough, splat(1.0));
+  const V closer = fused(rough, error, rough);
+  return fused(closer, error * error, closer);
+}
 TDOPF_INLINE V nearest(V x) { return _mm512_roundscale_pd(x, _MM_FROUND_TO_NEAREST_INT); }
 TDOPF_INLINE V larger(V a, V b) { return _mm512_max_pd(a, b); }
 TDOPF_INLINE V smaller(V a, V b) { return _mm512_min_pd(a, b); }
@@ -96,7 +102,6 @@ TDOPF_INLINE V square_root(V x) { return _mm256_sqrt_pd(x); }
 TDOPF_INLINE V nearest(V x) { return _mm256_round_pd(x, _MM_FROUND_TO_NEAREST_INT); }
 TDOPF_INLINE V larger(V a, V b) { return _mm256_max_pd(a, b); }
 TDOPF_INLINE V smaller(V a, V b) { return _mm256_min_pd(a, b); }
-TDOPF_INLINE V rough_reciprocal(V x) { return 1.0 / x; }
 TDOPF_INLINE unsigned lane_bits(Mask where) { return _mm256_movemask_pd((V)where); }
 #else
 TDOPF_INLINE V choose(Mask where, V yes, V no) {
@@ -114,12 +119,16 @@ TDOPF_INLINE V nearest(V x) { return V{__builtin_rint(x[0]), __builtin_rint(x[1]
 // As on x86, b is the answer if either is NaN.
 TDOPF_INLINE V larger(V a, V b) { return choose(a > b, a, b); }
 TDOPF_INLINE V smaller(V a, V b) { return choose(a < b, a, b); }
-TDOPF_INLINE V rough_reciprocal(V x) { return 1.0 / x; }
 TDOPF_INLINE void transpose(V* rows) {
   const V a = rows[0], b = rows[1];
   rows[0] = V{a[0], b[0]}, rows[1] = V{a[1], b[1]};
 }
 TDOPF_INLINE unsigned lane_bits(Mask where) { return (where[0] & 1) | (where[1] & 2); }
+#endif
+
+#if !defined(__AVX512F__)
+TDOPF_INLINE V reciprocal(V x) { return 1.0 / x; }
+TDOPF_INLINE V rough_reciprocal(V x) { return 1.0 / x; }
 #endif
 
 TDOPF_INLINE bool any(Mask where) { return lane_bits(where) != 0; }

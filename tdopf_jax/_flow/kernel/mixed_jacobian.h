@@ -24,11 +24,11 @@ class MixedJacobian {
         thermal_(arena.array<F>(kThermal * tile.twin_count)),
         diagonal_(arena.array<F>(plan_.buses)) {}
 
-  // As Jacobian::factorise, but that the lanes in `keeps` get the factors that `old` has. They
+  // As Jacobian::factorise, but that the lanes in `keeps` keep the factors that they have. They
   // are made again from the same point, which costs less than merging two sets.
-  void factorise(Mask cautious, const F* heat, Mask keeps, const MixedJacobian& old, bool first) {
-    any(keeps) ? take_point<true>(cautious, heat, keeps, old)
-               : take_point<false>(cautious, heat, keeps, old);
+  void factorise(Mask cautious, const F* heat, Mask keeps, bool first) {
+    any(keeps) ? take_point<true>(cautious, heat, keeps)
+               : take_point<false>(cautious, heat, keeps);
     assemble();
     if (!first) return lu_.factorise();
     for (int bus = 0; bus < plan_.buses; ++bus) diagonal_[bus] = blocks_[bus].left;
@@ -60,13 +60,13 @@ class MixedJacobian {
 
  private:
   template <bool kMerged>
-  TDOPF_PASS void take_point(Mask cautious, const F* heat, Mask keeps, const MixedJacobian& old) {
+  TDOPF_PASS void take_point(Mask cautious, const F* heat, Mask keeps) {
     const auto merged = [](SingleMask where, const F& earlier, F now) {
       return kMerged ? choose(where, earlier, now) : now;
     };
     for (int i = 0; i < tile_.shunts; ++i) {
       const F slope = as_pair(tile_.shunt_slope(tile_.shunt_bus[i]));
-      shunt_slope_[i] = merged((SingleMask)keeps, old.shunt_slope_[i], slope);
+      shunt_slope_[i] = merged((SingleMask)keeps, shunt_slope_[i], slope);
     }
     const SingleMask kept = twin_mask(keeps), holds = twin_mask(cautious);
     for (int64_t twin = 0; twin < tile_.twin_count; ++twin) {
@@ -76,7 +76,7 @@ class MixedJacobian {
 #pragma GCC unroll 8
       for (int i = 0; i < kPoint; ++i) {
         const int64_t place = kPoint * twin + i;
-        point_[place] = merged(kept, old.point_[place], i == kHeld ? held : twins(a[i], b[i]));
+        point_[place] = merged(kept, point_[place], i == kHeld ? held : twins(a[i], b[i]));
       }
     }
   }

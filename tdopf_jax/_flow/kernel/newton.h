@@ -51,15 +51,9 @@ class Newton : Tile<Law> {
         step_(arena.array<F>(plan.buses)),
         by_bus_(arena.array<Pair>(plan.buses)),
         now_(*this, arena),
-        at_start_(*this, arena),
-        start_voltage_(voltage),
-        later_voltage_(arena.array<Voltage>(plan.buses)),
-        start_temperature_(temperature),
-        later_temperature_(arena.array<V>(plan.branches)),
         flows_(arena.array<V>(4 * int64_t(plan.branches))),
         limits_(*this, demand_, arena),
         mixed_(*this, arena),
-        mixed_at_start_(*this, arena),
         exact_(*this, arena) {
     for (int output = Out::kPFrom; output <= Out::kLoss; ++output)
       wants_flows_ |= job.result[output].type != Type::kAbsent;
@@ -69,21 +63,14 @@ class Newton : Tile<Law> {
 
   void unclamp(Mask lanes) { limits_.unclamp(lanes); }
 
-  // When only the demand differs between lanes, all of them share the first residual and factors.
   void load(const Position& at) {
     const bool first = !this->loaded;
     unclamp(~Mask{});
     this->read(at);
-    const bool resupplied = supply.update(any(at.split));
+    supply.update(any(at.split));
     if (first) with_static_ = Base::has_static(input);
     this->net_demand(input, with_static_, demand_);
-    voltage = start_voltage_, temperature = start_temperature_;
-    if (this->same_state && !resupplied) return;
     start(~Mask{});
-    if (this->same_jacobian) {
-      evaluate(at_start_);
-      mixed_at_start_.factorise(~Mask{}, at_start_.heat, Mask{}, mixed_, true);
-    }
   }
 
   V refusal(const Position& at) const { return supply.refusal(at); }
@@ -91,23 +78,20 @@ class Newton : Tile<Law> {
   Outcome iterate(Mask running, Precision precision, From from) {
     const V tolerance = input[In::kTolerance][0], limit = input[In::kMaxIterations][0];
     const double rounding_mismatch = kRoundingMismatch * __builtin_sqrt(job.epsilon);
-    const bool shared_start = from == From::kStart && this->same_jacobian;
-    const auto* mixed = shared_start ? &mixed_at_start_ : &mixed_;
     V status = splat(kRunning), iterations{};
     History past;
-    Mask reuses{}, reused{}, cancelled{}, at_start = shared_start ? running : Mask{};
-    if (!shared_start) evaluate(now_);
-    latest_ = shared_start ? &at_start_ : &now_;
+    Mask reuses{}, reused{}, cancelled{};
+    evaluate();
 
     for (bool first = true;;) {
       const V power = supply.distributes() ? share_imbalance() : right_hand_side(demand_);
-      const V mismatch = larger(latest_->largest_heat, power);
+      const V mismatch = larger(now_.largest_heat, power);
       const Mask stalled = mismatch > 0.5 * past.before, spent = limit <= past.steps;
       const Mask rounding =
           (past.moved < kRoundingStep * job.epsilon) & (mismatch < rounding_mismatch);
       const Mask converged = (mismatch < tolerance) | (stalled & rounding);
       if (const Mask switched = switch_units(running, converged, mismatch); any(switched)) {
-        past.forget(switched), at_start &= ~switched;
+        past.forget(switched);
         continue;
       }
       const auto stop = [&](Mask where, int outcome) {
@@ -123,25 +107,21 @@ class Newton : Tile<Law> {
 
       const Mask far = from == From::kStart ? power > kFarMismatch : Mask{};
       if (precision == Precision::kMixed) {
-        const Mask near_heat = latest_->largest_heat <= kFarHeat;
+        const Mask near_heat = now_.largest_heat <= kFarHeat;
         const V slowing = choose(reuses, splat(1.0), splat(kFirstReuseSlowing));
         const V fall = mismatch / past.before * slowing;
         const Mask fast = (fall < kFastFall) | (mismatch * fall * fall * fall < tolerance);
         reuses = running & (past.steps > 0) & ~stalled & near_heat & fast;
         reused |= reuses;
-        const Mask keeps = reuses | (running & at_start & (far | near_heat));
-        if (any(running & ~keeps)) {
-          mixed_.factorise(far, latest_->heat, keeps, *mixed, first);
-          mixed = &mixed_;
-        }
-        if (first) cancelled = running & mixed->cancelled();
-        const Mask warming = job.heated ? running & (latest_->largest_heat >= tolerance) : Mask{};
-        mixed->find_step(latest_->heat, warming, step_);
-        past.moved = advance(running, *mixed);
+        if (any(running & ~reuses)) mixed_.factorise(far, now_.heat, reuses, first);
+        if (first) cancelled = running & mixed_.cancelled();
+        const Mask warming = job.heated ? running & (now_.largest_heat >= tolerance) : Mask{};
+        mixed_.find_step(now_.heat, warming, step_);
+        past.moved = advance(running);
       } else {
         past.moved = advance_exactly(running, far);
       }
-      latest_ = &now_, first = false, at_start = Mask{};
+      first = false;
       iterations += only(running, splat(1.0)), past.steps += 1;
       past.least = choose(mismatch < past.least, mismatch, past.least);
       past.before = mismatch;
@@ -172,7 +152,7 @@ class Newton : Tile<Law> {
     }
     for (int gen = 0; gen < plan.gens; ++gen) {
       const int bus = plan.gen_bus[gen];
-      const Pair& outflow = latest_->outflow[bus];
+      const Pair& outflow = now_.outflow[bus];
       by_bus_[bus] = {outflow.p + demand_[bus].p, outflow.q + demand_[bus].q};
     }
     this->write_powers(at, solved, flows_, loss, by_bus_, input[In::kGenP], [&](int gen) {
@@ -196,10 +176,10 @@ class Newton : Tile<Law> {
     const Mask near = running & (converged | (mismatch < kNearlyConverged)) & is_finite(mismatch);
     if (job.limits == Limits::kNone || !any(near)) return Mask{};
     const Mask switched = limits_.switch_units(near, converged, mismatch, [&](int gen) {
-      return latest_->outflow[plan.gen_bus[gen]].q + demand_[plan.gen_bus[gen]].q;
+      return now_.outflow[plan.gen_bus[gen]].q + demand_[plan.gen_bus[gen]].q;
     }, [](int, V) {});
     // A unit that is released has moved its voltage.
-    if (job.limits == Limits::kRelease && any(switched)) evaluate(now_), latest_ = &now_;
+    if (job.limits == Limits::kRelease && any(switched)) evaluate();
     return switched;
   }
 
@@ -207,7 +187,7 @@ class Newton : Tile<Law> {
   // buses at every step, so the imbalance need not be kept as a state.
   TDOPF_PASS V share_imbalance() {
     supply.sum_where_distributed(imbalance_,
-                                 [&](int bus) { return latest_->outflow[bus].p + demand_[bus].p; });
+                                 [&](int bus) { return now_.outflow[bus].p + demand_[bus].p; });
     for (int bus = 0; bus < plan.buses; ++bus) {
       const V made = supply.share[bus] * supply.at_bus(imbalance_, bus);
       shared_demand_[bus] = {demand_[bus].p - made, demand_[bus].q};
@@ -222,7 +202,7 @@ class Newton : Tile<Law> {
 
   // Returns the largest power mismatch, which is infinite where the state makes no sense.
   TDOPF_PASS V right_hand_side(const Pair* demand) {
-    const Pair* const outflow = latest_->outflow;
+    const Pair* const outflow = now_.outflow;
     const SingleMask* const unknown = supply.unknown;
     F* __restrict const step = step_;
     F largest{}, sum{};
@@ -232,58 +212,56 @@ class Newton : Tile<Law> {
       largest = larger(largest, magnitude(only(unknown[bus], mismatch)));
     }
     const Pair most = from_pair(largest), total = from_pair(sum);
-    return choose(is_finite(total.p + total.q) & ~latest_->collapsed, larger(most.p, most.q),
+    return choose(is_finite(total.p + total.q) & ~now_.collapsed, larger(most.p, most.q),
                   splat(kInfinity));
   }
 
   // Each takes a step in the running lanes, and returns its largest change in an angle or a voltage.
-  V advance(Mask running, const MixedJacobian<Law>& mixed) {
+  V advance(Mask running) {
     F most{};
     for (int bus = 0; bus < plan.buses; ++bus) most = larger(most, magnitude(step_[bus]));
     const Pair moved = from_pair(only((SingleMask)running, most));
     const Mask collapsed = move(moved.p > kSmallTurn, [step = step_, running](int bus) {
       return from_pair(only((SingleMask)running, step[bus]));
     });
-    if (job.heated) warm(twin_mask(running), mixed);
-    evaluate(now_, collapsed);
+    if (job.heated) warm(twin_mask(running));
+    evaluate(collapsed);
     return larger(moved.p, moved.q);
   }
 
   V advance_exactly(Mask running, Mask far) {
     const Pair* const demand = supply.distributes() ? shared_demand_ : demand_;
     for (int bus = 0; bus < plan.buses; ++bus) {
-      const Pair& outflow = latest_->outflow[bus];
+      const Pair& outflow = now_.outflow[bus];
       by_bus_[bus] = {-(outflow.p + demand[bus].p), -(outflow.q + demand[bus].q)};
     }
-    exact_.factorise(far, latest_->heat);
-    exact_.find_step(latest_->heat, by_bus_);
+    exact_.factorise(far, now_.heat);
+    exact_.find_step(now_.heat, by_bus_);
     Pair moved{};
     for (int bus = 0; bus < plan.buses; ++bus) {
       const Pair step = by_bus_[bus] = {only(running, by_bus_[bus].p), only(running, by_bus_[bus].q)};
       moved = {larger(moved.p, magnitude(step.p)), larger(moved.q, magnitude(step.q))};
     }
     for (int row = 0; job.heated && row < plan.branches; ++row) {
-      const V change = only(running, exact_.warming(row, of_branch(latest_->heat, row), by_bus_));
-      later_temperature_[row] = larger(this->ambient(row) - kUndershoot, temperature[row] + change);
+      const V change = only(running, exact_.warming(row, of_branch(now_.heat, row), by_bus_));
+      temperature[row] = larger(this->ambient(row) - kUndershoot, temperature[row] + change);
     }
-    if (job.heated) temperature = later_temperature_;
     const Mask collapsed = move(moved.p > kSmallTurn, [&](int bus) { return by_bus_[bus]; });
-    evaluate(now_, collapsed);
+    evaluate(collapsed);
     return larger(moved.p, moved.q);
   }
 
   // A pass of its own: within `evaluate`, the wait for each result outlasts what the CPU can overlap.
-  TDOPF_PASS void warm(SingleMask running, const MixedJacobian<Law>& mixed) {
-    const V* const before = temperature;
-    V* const after = temperature = later_temperature_;
-    const F *const heat = latest_->heat, *const step = step_;
+  TDOPF_PASS void warm(SingleMask running) {
+    V* const degrees = temperature;
+    const F *const heat = now_.heat, *const step = step_;
     for (int row = 0, rows = plan.branches; row < rows; row += 2) {
-      const Pair change = from_twins(only(running, mixed.warming(row / 2, heat[row / 2], step)));
+      const Pair change = from_twins(only(running, mixed_.warming(row / 2, heat[row / 2], step)));
       this->with_branch(row, [&](const auto* k) TDOPF_LAMBDA {
-        after[row] = larger(spread<V>(k[Law::kAmbient]) - kUndershoot, before[row] + change.p);
+        degrees[row] = larger(spread<V>(k[Law::kAmbient]) - kUndershoot, degrees[row] + change.p);
         if (row + 1 == rows) return;
         const V ambient = spread<V>(k[Law::kCoefficients + Law::kAmbient]);
-        after[row + 1] = larger(ambient - kUndershoot, before[row + 1] + change.q);
+        degrees[row + 1] = larger(ambient - kUndershoot, degrees[row + 1] + change.q);
       });
     }
   }
@@ -291,13 +269,12 @@ class Newton : Tile<Law> {
   // Returns the lanes in which a voltage has fallen below 0. Those that are `wide` turn far.
   template <class Step>
   TDOPF_PASS Mask move(Mask wide, Step step) {
-    const Voltage* const before = voltage;
-    Voltage* const after = voltage = later_voltage_;
+    Voltage* const at = voltage;
     const bool some_wide = any(wide), some_narrow = any(~wide);
     Mask collapsed{};
     for (int bus = 0, buses = plan.buses; bus < buses; ++bus) {
       const Pair change = step(bus);
-      const Voltage& v = before[bus];
+      const Voltage& v = at[bus];
       Voltage next = {V{}, V{}, v.vm + change.q, v.angle + change.p};
       if (some_wide) Base::place(next, next.angle, next.vm);
       if (some_narrow) {
@@ -305,7 +282,7 @@ class Newton : Tile<Law> {
         next.cos = choose(wide, next.cos, fused(v.cos, turn.p, -(v.sin * turn.q)));
         next.sin = choose(wide, next.sin, fused(v.sin, turn.p, v.cos * turn.q));
       }
-      after[bus] = next, collapsed |= next.vm < 0;
+      at[bus] = next, collapsed |= next.vm < 0;
     }
     return collapsed;
   }
@@ -321,15 +298,15 @@ class Newton : Tile<Law> {
             fused(angle * square, series(-1. / 6, 1. / 120, -1. / 5040), angle)};
   }
 
-  void evaluate(Residual& residual) {
+  void evaluate() {
     Mask collapsed{};
     for (int bus = 0; bus < plan.buses; ++bus) collapsed |= voltage[bus].vm < 0;
-    evaluate(residual, collapsed);
+    evaluate(collapsed);
   }
 
-  TDOPF_PASS void evaluate(Residual& residual, Mask collapsed) {
-    Pair* __restrict const outflow = residual.outflow;
-    F* __restrict const heats = residual.heat;
+  TDOPF_PASS void evaluate(Mask collapsed) {
+    Pair* __restrict const outflow = now_.outflow;
+    F* __restrict const heats = now_.heat;
     const Voltage* const at = voltage;
     const V* const degrees = temperature;
     const int32_t *const from_bus = plan.from_bus, *const to_bus = plan.to_bus;
@@ -357,8 +334,8 @@ class Newton : Tile<Law> {
       heats[row / 2] = heat, largest = larger(largest, magnitude(heat)), sum += heat;
     }
     const Pair most = from_twins(largest), total = from_twins(sum);
-    residual.largest_heat = larger(most.p, most.q);
-    residual.collapsed = collapsed | ~is_finite(total.p + total.q);
+    now_.largest_heat = larger(most.p, most.q);
+    now_.collapsed = collapsed | ~is_finite(total.p + total.q);
   }
 
   Pair* const demand_;
@@ -366,14 +343,10 @@ class Newton : Tile<Law> {
   V* const imbalance_;
   F* const step_;
   Pair* const by_bus_;
-  Residual now_, at_start_;
-  const Residual* latest_ = nullptr;
-  // The first step reads one state and writes the other, so that the next tile has its start.
-  Voltage *const start_voltage_, *const later_voltage_;
-  V *const start_temperature_, *const later_temperature_;
+  Residual now_;
   V* const flows_;
   ReactiveLimits<Base> limits_;
-  MixedJacobian<Law> mixed_, mixed_at_start_;
+  MixedJacobian<Law> mixed_;
   Jacobian<Law> exact_;
   bool wants_flows_ = false, with_static_ = false;
 };

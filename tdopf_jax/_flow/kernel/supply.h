@@ -39,16 +39,14 @@ class Supply {
     return values;
   }
 
-  // For the inputs just read. Without `split`, every bus is known to reach a reference. Returns
-  // whether anything may have changed.
-  bool update(bool split) {
-    if (known_ && !units_vary_ && !(branches_vary_ && (split || searched_))) return false;
+  // For the inputs just read. Without `split`, every bus is known to reach a reference.
+  void update(bool split) {
+    if (known_ && !units_vary_ && !(branches_vary_ && (split || searched_))) return;
     known_ = true;
     const bool plain = read_units();
     searched_ = split || (plan_.references != 1 && !plain);
     find_islands();
     assign_roles();
-    return true;
   }
 
   // The status of each lane that cannot be solved, and 0 for the others.

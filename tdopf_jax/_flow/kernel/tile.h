@@ -37,7 +37,6 @@ struct Tile {
       if (i < In::kShuntG || !job.input[i].batched) continue;
       same_jacobian = false;
       if (i >= In::kCount) same_branches = false;
-      if (i < In::kCount || Law::kShapesAmbient >> (i - In::kCount) & 1) same_state = false;
     }
   }
 
@@ -223,8 +222,7 @@ struct Tile {
   const double per_mva;
   const int64_t twin_count;
   Column input[kInputs];
-  // Whether every lane of the job has the same buses and starting point; branches; and both.
-  bool same_state = true, same_branches = true, same_jacobian = true;
+  bool same_branches = true, same_jacobian = true;  // in every lane of the job
   bool loaded = false;
   double* const shared_coefficients;
   V* const own_coefficients;
@@ -236,8 +234,8 @@ struct Tile {
   Pair* const shunt;
   int32_t* const shunt_bus;  // the first `shunts` are the buses that have one in some lane
   int shunts = 0;
-  Voltage* voltage;
-  V* temperature;
+  Voltage* const voltage;
+  V* const temperature;
 };
 
 }  // namespace

@@ -4,6 +4,7 @@
 
 #include "../block_lu.h"
 #include "../transfer.h"
+#include "several.h"
 // The generated code uses what those declare.
 #include "../generated/physics.h"
 
@@ -16,7 +17,7 @@ struct Square {
 };
 
 // Two floats in every lane.
-TDOPF_INLINE F spread_pair(const float* pair) {
+TDOPF_INLINE F spread_pair(const void* pair) {
   int64_t both;
   memcpy(&both, pair, sizeof both);
   return (F)(both + Mask{});
@@ -38,13 +39,16 @@ struct Anchor {
   struct Bus {
     double g, b;        // of its shunt and its branches' charging
     double per_square;  // 1 over its voltage squared
-    float unknown[2];   // all bits set for a free angle, and for a free voltage
+    int32_t unknown[2];  // for a free angle and a free voltage, the bits of a float's magnitude
   };
   struct BusState {
     double re, im, p, q;  // its voltage, and the power that leaves it
   };
   struct Polar {
     double cos, sin, vm, va;
+  };
+  struct Run {
+    int32_t first, count;
   };
   struct Ends {
     int32_t from, to;
@@ -68,12 +72,15 @@ struct Anchor {
 
   Ends* ends;
   int32_t *branch_row, *group_start;  // a branch's row of the grid; a group's first branch
-  int32_t* shifters;
-  int shifter_count = 0;
+  int32_t* unusual;  // the branches that are open, or that shift
+  int unusual_count = 0;
   double *parameters, *coefficients, *temperature;
   double *current, mean_current = 0;  // as the square of the power that enters
   // Branches cut the network exactly if some of their labels cancel, but for a chance of 2^-64.
   uint64_t* cycle_label;
+  // A label of 0 is a bridge's. The buses behind it, seen from the reference, are a run of these.
+  Run* behind;
+  int32_t *tree_order, *tree_place;
 
   int32_t *gens_by_bus, *gen_start;  // and each group's first of those
 
@@ -83,6 +90,11 @@ struct Anchor {
   // By bus, the weights that make the mismatches of a solvable network add up to 0.
   float (*loss_factor)[2];
 };
+
+template <class Law>
+TDOPF_INLINE bool is_unusual(const double* k) {
+  return k[Law::kClosed] != 1 || k[Law::kShiftCos] != 1 || k[Law::kShiftSin] != 0;
+}
 
 // A branch's four blocks, in the order from-from, from-to, to-from and to-to.
 template <class Law, class K>

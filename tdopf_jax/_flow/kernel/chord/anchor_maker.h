@@ -48,15 +48,17 @@ class AnchorMaker {
     Anchor& a = anchor_;
     const int64_t buses = plan_.buses, branches = plan_.branches, slots = buses + 2 * int64_t(plan_.entries);
     a.allot(a.bus, buses), a.allot(a.state, buses), a.allot(a.polar, buses), a.allot(a.is_dead, buses);
-    a.allot(a.ends, branches), a.allot(a.branch_row, branches), a.allot(a.shifters, branches);
+    a.allot(a.ends, branches), a.allot(a.branch_row, branches), a.allot(a.unusual, branches);
     a.allot(a.parameters, branches * Law::kParameters), a.allot(a.coefficients, branches * Law::kCoefficients);
     a.allot(a.temperature, branches), a.allot(a.current, branches), a.allot(a.cycle_label, branches);
     a.allot(a.group_start, buses / kGroup + 2), a.allot(a.gen_start, buses / kGroup + 2);
     a.allot(a.gens_by_bus, plan_.gens), a.allot(a.loss_factor, buses);
+    a.allot(a.behind, branches), a.allot(a.tree_order, buses), a.allot(a.tree_place, buses);
     a.allot(a.reduced, slots), a.allot(a.factors, slots);
     matrix_ = scratch_.array<Exact>(slots), weight_ = scratch_.array<double[2]>(buses);
     label_ = scratch_.array<uint64_t>(buses), above_ = scratch_.array<int32_t>(buses);
     degree_ = scratch_.array<int32_t>(buses), last_branch_ = scratch_.array<int32_t>(buses);
+    peeled_ = scratch_.array<int32_t>(buses), size_ = scratch_.array<int32_t>(buses);
     if (a.arena.exhausted() || scratch_.exhausted()) return false;
     memset(matrix_, 0, slots * sizeof(Exact));
     return true;
@@ -78,8 +80,8 @@ class AnchorMaker {
 
       const double g = given(In::kShuntG, row) * (1 / job_.base_mva), b = given(In::kShuntB, row) * (1 / job_.base_mva);
       anchor_.bus[bus] = {g, b, is_dead ? 0 : 1 / (vm * vm)};
-      const int32_t unknown[] = {-!(is_dead || has_angle), -!(is_dead || plan_.bus_type[bus] == BusType::kIsolated)};
-      memcpy(anchor_.bus[bus].unknown, unknown, sizeof unknown);
+      anchor_.bus[bus].unknown[0] = is_dead || has_angle ? 0 : INT32_MAX;
+      anchor_.bus[bus].unknown[1] = is_dead || plan_.bus_type[bus] == BusType::kIsolated ? 0 : INT32_MAX;
       anchor_.state[bus] = {vm * cos_sin[0][0], vm * cos_sin[1][0], g * vm * vm, -b * vm * vm};
       matrix_[bus] = {{}, {2 * g * vm * vm, -2 * b * vm * vm}};
     }
@@ -100,7 +102,7 @@ class AnchorMaker {
       for (int i = 0; i < Law::kCoefficients; ++i) k[i] = prepared[i][0];
       anchor_.ends[branch] = {from, to}, anchor_.temperature[branch] = state_.temperature[row];
       ++anchor_.group_start[(from < to ? from : to) / kGroup + 1];
-      if (k[Law::kShiftCos] != 1 || k[Law::kShiftSin] != 0) anchor_.shifters[anchor_.shifter_count++] = branch;
+      if (is_unusual<Law>(k)) anchor_.unusual[anchor_.unusual_count++] = branch;
       add_branch(branch, k);
     }
     accumulate(anchor_.group_start);
@@ -143,7 +145,7 @@ class AnchorMaker {
   // A branch that closes a cycle gets a random label. The others make a forest, and each gets the
   // sum of the labels of the cycles through it, from the leaves inward.
   void label_cycles() {
-    for (int bus = 0; bus < plan_.buses; ++bus) above_[bus] = bus, label_[bus] = degree_[bus] = last_branch_[bus] = 0;
+    for (int bus = 0; bus < plan_.buses; ++bus) above_[bus] = bus, size_[bus] = 1, label_[bus] = degree_[bus] = last_branch_[bus] = 0;
     const auto root = [&](int bus) {
       while (above_[bus] != bus) bus = above_[bus] = above_[above_[bus]];
       return bus;
@@ -160,12 +162,29 @@ class AnchorMaker {
       const uint64_t label = anchor_.cycle_label[branch] = random ^ random >> 31;
       label_[from] ^= label, label_[to] ^= label;
     }
+    int peeled = 0;
     for (int first = 0; first < plan_.buses; ++first) {
-      for (int leaf = first; degree_[leaf] == 1;) {
-        const int branch = last_branch_[leaf], next = plan_.from_bus[branch] + plan_.to_bus[branch] - leaf;
-        label_[next] ^= anchor_.cycle_label[branch] = label_[leaf];
-        degree_[leaf] = 0, --degree_[next], last_branch_[next] ^= branch, leaf = next;
+      for (int leaf = first; degree_[leaf] == 1 && !(plan_.references && leaf == plan_.reference_bus[0]);) {
+        const int branch = last_branch_[leaf], next = above_[leaf] = plan_.from_bus[branch] + plan_.to_bus[branch] - leaf;
+        label_[next] ^= anchor_.cycle_label[branch] = label_[leaf], size_[next] += size_[leaf];
+        degree_[peeled_[peeled++] = leaf] = -1, --degree_[next], last_branch_[next] ^= branch, leaf = next;
       }
+    }
+    order_trees(peeled);
+  }
+
+  // So that each bus is followed by those behind it. A bus with no degree left is a root.
+  void order_trees(int peeled) {
+    int32_t* const next_free = degree_;
+    const auto settle = [&](int bus, int place) {
+      anchor_.tree_order[anchor_.tree_place[bus] = place] = bus, next_free[bus] = place + 1;
+    };
+    for (int bus = 0, place = 0; bus < plan_.buses; ++bus)
+      if (degree_[bus] >= 0) settle(bus, place), place += size_[bus];
+    while (peeled--) {
+      const int bus = peeled_[peeled];
+      settle(bus, next_free[above_[bus]]), next_free[above_[bus]] += size_[bus];
+      anchor_.behind[last_branch_[bus]] = {anchor_.tree_place[bus], size_[bus]};
     }
   }
 
@@ -238,7 +257,7 @@ class AnchorMaker {
   Exact* matrix_;
   double (*weight_)[2];
   uint64_t* label_;
-  int32_t *above_, *degree_, *last_branch_;
+  int32_t *above_, *degree_, *last_branch_, *peeled_, *size_;
 };
 
 }  // namespace

@@ -1,5 +1,5 @@
 // A tile's branches. Most are the anchor's. Those that differ in some lane are taken apart, and so
-// are phase shifters, by arithmetic that gives any other lane the same bits.
+// are open ones and phase shifters, by arithmetic that gives any other lane the same bits.
 #pragma once
 
 #include "anchor.h"
@@ -28,6 +28,8 @@ TDOPF_INLINE bool each_difference(const Job& job, int input, const Position& at,
 template <class Law>
 class Branches {
   static constexpr int kK = Law::kCoefficients, kThermal = kK - __builtin_popcount(Law::kElectrical);
+  // As many as the registers hold.
+  static constexpr int kInStep = kLanes == 8 && kThermal <= 2 ? 4 : 2;
 
  public:
   Branches(const Job& job, Arena& arena)
@@ -51,7 +53,7 @@ class Branches {
     anchor_ = &anchor;
     if (is_same) return;
     memset(marked_, 0, plan_.branches);
-    for (int i = 0; i < anchor.shifter_count; ++i) marked_[anchor.shifters[i]] = 1;
+    for (int i = 0; i < anchor.unusual_count; ++i) marked_[anchor.unusual[i]] = 1;
     count_ = 0, all_differ_ = !mark_differences(at);
     all_differ_ ? prepare_all(at) : prepare_marked(at);
     apart_[count_].branch = plan_.branches;
@@ -185,56 +187,80 @@ class Branches {
 #pragma GCC unroll 32
       for (int i = 0; i < kK; ++i)
         if (!(Law::kElectrical >> i & 1)) thermal_[kThermal * int64_t(branch) + thermal_place(i)] = found.k[i];
-      const bool shifts = usual(branch)[Law::kShiftCos] != 1 || usual(branch)[Law::kShiftSin] != 0;
-      count_ += marked_[branch] = found.rewired || shifts;
+      count_ += marked_[branch] = found.rewired || is_unusual<Law>(usual(branch));
     }
   }
 
-  // The series current, with `sent` already turned by the shift.
-  template <bool kHeated, class K>
-  TDOPF_INLINE static Pair series(const K& k, const Pair& sent, const Pair& received, V& degrees, Mask warming, V& largest_heat) {
-    const V turns = spread<V>(k[Law::kTurns]);
-    const V x[] = {fused(turns, sent.p, -received.p), fused(turns, sent.q, -received.q), kHeated ? degrees : V{}};
-    V y[4];
-    if constexpr (kHeated) {
-      Law::carry(x, k, y);
-      degrees = choose(warming, y[2], x[2]), largest_heat = larger(largest_heat, magnitude(y[3]));
-    } else {
-      Law::carry_unheated(x, k, y);
+  // Of so many branches in a row, from a function of the branch's place and a coefficient's number.
+  template <int kCount, class Each>
+  struct Coefficients {
+    TDOPF_INLINE Several<kCount> operator[](int i) const {
+      return Several<kCount>::from([&](int place) TDOPF_LAMBDA { return each(place, i); });
     }
-    return {y[0], y[1]};
+    Each each;
+  };
+
+  // Their series currents. `sent(place)` has been turned by the shift.
+  template <bool kHeated, int kCount, class Each, class Sent, class Received>
+  TDOPF_INLINE static void series(Each each, Sent sent, Received received, V* degrees, Mask warming, V& largest_heat, Pair* flows) {
+    Several<kCount> x[3], y[4];
+#pragma GCC unroll 4
+    for (int i = 0; i < kCount; ++i) {
+      const V turns = each(i, Law::kTurns);
+      x[0].of[i] = fused(turns, sent(i).p, -received(i).p), x[1].of[i] = fused(turns, sent(i).q, -received(i).q);
+      x[2].of[i] = kHeated ? degrees[i] : V{};
+    }
+    if constexpr (kHeated) Law::carry(x, Coefficients<kCount, Each>{each}, y);
+    else Law::carry_unheated(x, Coefficients<kCount, Each>{each}, y);
+#pragma GCC unroll 4
+    for (int i = 0; i < kCount; ++i) {
+      flows[i] = {y[0].of[i], y[1].of[i]};
+      if constexpr (kHeated) {
+        degrees[i] = choose(warming, y[2].of[i], x[2].of[i]);
+        largest_heat = larger(largest_heat, magnitude(y[3].of[i]));
+      }
+    }
   }
 
   template <bool kHeated, bool kOwnHeat>
   TDOPF_PASS void carry_usual(int begin, int end, Pass& pass) {
-    const Pair* __restrict const voltage = pass.voltage;
-    Pair* __restrict const current = pass.current;
-    V* __restrict const degrees = temperature;
-    const Anchor::Ends* const ends = anchor_->ends;
-    const double* const coefficients = anchor_->coefficients;
-    const V* const thermal = thermal_;
+    const int64_t rest = carry_in_step<kHeated, kOwnHeat, kInStep>(begin, end, pass);
+    carry_in_step<kHeated, kOwnHeat, 1>(rest, end, pass);
+  }
+
+  // Returns the first branch that it left.
+  template <bool kHeated, bool kOwnHeat, int kCount>
+  TDOPF_INLINE int64_t carry_in_step(int64_t first, int64_t end, Pass& pass) {
+    const Pair* const voltage = pass.voltage;
+    Pair* const current = pass.current;
+    const Anchor::Ends* ends = anchor_->ends + first;
+    const double* k = usual(first);
+    const V* thermal = thermal_ + kThermal * first;
+    V* degrees = temperature + first;
     const Mask warming = pass.warming;
     V largest = pass.largest_heat;
-    const auto through = [&](int64_t branch) TDOPF_LAMBDA {
-      const double* const k = coefficients + kK * branch;
-      const Pair &sent = voltage[ends[branch].from], &received = voltage[ends[branch].to];
-      if constexpr (kOwnHeat) return series<kHeated>(OwnHeat{k, thermal + kThermal * branch}, sent, received, degrees[branch], warming, largest);
-      else return series<kHeated>(k, sent, received, degrees[branch], warming, largest);
-    };
-    const auto add = [&](int64_t branch, Pair flow) TDOPF_LAMBDA {
-      const V turns = spread<V>(coefficients[kK * branch + Law::kTurns]);
-      Pair& from = current[ends[branch].from];
-      from.p = fused(turns, flow.p, from.p), from.q = fused(turns, flow.q, from.q);
-      Pair& to = current[ends[branch].to];
-      to.p -= flow.p, to.q -= flow.q;
-    };
-    int64_t branch = begin;
-    for (; branch + 2 <= end; branch += 2) {
-      const Pair first = through(branch), second = through(branch + 1);
-      add(branch, first), add(branch + 1, second);
+    for (; first + kCount <= end; first += kCount) {
+      const auto each = [=](int place, int i) TDOPF_LAMBDA {
+        if (i == Law::kClosed) return splat(1.0);
+        if (kOwnHeat && !(Law::kElectrical >> i & 1)) return thermal[kThermal * place + thermal_place(i)];
+        return spread<V>(k[kK * place + i]);
+      };
+      Pair flows[kCount];
+      series<kHeated, kCount>(
+          each, [=](int place) TDOPF_LAMBDA -> const Pair& { return voltage[ends[place].from]; },
+          [=](int place) TDOPF_LAMBDA -> const Pair& { return voltage[ends[place].to]; }, degrees, warming, largest, flows);
+#pragma GCC unroll 4
+      for (int place = 0; place < kCount; ++place)
+        add(current[ends[place].from], current[ends[place].to], each(place, Law::kTurns), flows[place], flows[place]);
+      ends += kCount, k += kK * kCount, thermal += kThermal * kCount, degrees += kCount;
     }
-    if (branch < end) add(branch, through(branch));
     pass.largest_heat = largest;
+    return first;
+  }
+
+  TDOPF_INLINE static void add(Pair& from, Pair& to, V turns, Pair sent, Pair received) {
+    from.p = fused(turns, sent.p, from.p), from.q = fused(turns, sent.q, from.q);
+    to.p -= received.p, to.q -= received.q;
   }
 
   template <bool kHeated>
@@ -243,11 +269,12 @@ class Branches {
     const Anchor::Ends ends = anchor_->ends[own.branch];
     const Pair sent = pass.voltage[ends.from], received = pass.voltage[ends.to];
     const Pair shift = {k[Law::kShiftCos], k[Law::kShiftSin]};
-    const Pair flow = series<kHeated>(k, product(sent, {shift.p, -shift.q}), received, temperature[own.branch], pass.warming, pass.largest_heat);
-    const Pair back = product(flow, shift);
+    Pair flow;
+    series<kHeated, 1>([k](int, int i) TDOPF_LAMBDA { return k[i]; },
+                       [&](int) TDOPF_LAMBDA { return product(sent, {shift.p, -shift.q}); },
+                       [&](int) TDOPF_LAMBDA { return received; }, temperature + own.branch, pass.warming, pass.largest_heat, &flow);
     Pair &from = pass.current[ends.from], &to = pass.current[ends.to];
-    from.p = fused(k[Law::kTurns], back.p, from.p), from.q = fused(k[Law::kTurns], back.q, from.q);
-    to.p -= flow.p, to.q -= flow.q;
+    add(from, to, k[Law::kTurns], product(flow, shift), flow);
     if (!own.rewired) return;
 
     // The anchor's charging is in its buses' shunts.

@@ -22,10 +22,12 @@ class Buses {
         fixed_demand_(arena.array<double[2]>(plan_.buses)),
         units_(arena.array<Unit>(plan_.gens)),
         holding_(arena.array<uint8_t>(plan_.buses)),
+        cut_off_(arena.array<uint8_t>(plan_.buses)),
         shunts_(arena.array<Shunt>(plan_.buses)) {
     for (int i = In::kGenP; i < In::kCount; ++i)
       if (reads_whole(i)) input[i].attach(job.input[i], arena);
     if (arena.exhausted()) return;
+    memset(cut_off_, 0, plan_.buses);
     for (int bus = 0; bus < plan_.buses; ++bus) {
       const auto fixed = [&](int i) { return varies(i) ? 0 : value_of(job.input[i], plan_.bus_row[bus]); };
       for (int side = 0; side < 2; ++side)
@@ -39,13 +41,22 @@ class Buses {
   bool has_own_start() const { return varies(In::kStartVm) || varies(In::kStartVa); }
   bool shunts_vary() const { return varies(In::kShuntG) || varies(In::kShuntB); }
 
-  // Returns the lanes that the anchor suits.
+  // Returns the lanes that the anchor suits. One that is split has its open bridge as its note.
   Mask load(const Anchor& anchor, const Position& at) {
+    each_cut_off([&](int bus, unsigned) { cut_off_[bus] = 0; });
     anchor_ = &anchor;
+    for (int lane = 0; lane < kLanes; ++lane)
+      behind_[lane] = at.split[lane] ? anchor.behind[int(at.note[lane])] : Anchor::Run{};
+    each_cut_off([&](int bus, unsigned lane) { cut_off_[bus] |= lane; });
     for (int i = In::kGenP; i < In::kCount; ++i)
       if (reads_whole(i)) input[i].read(job, at);
     Mask suits = assign_roles() & start();
     read_demand(at);
+    // At 0 volts and with no demand, a bus has no mismatch.
+    each_cut_off([&](int bus, unsigned lane) {
+      V* const values[] = {&voltage[bus].p, &voltage[bus].q, &demand[bus].p, &demand[bus].q};
+      for (V* value : values) *value = only(~lanes_of(lane), *value);
+    });
     if (shunts_vary()) read_shunts();
     if (anchor.has_dead && !job.drops_islands)
       suits &= ~occupied(job, at, [&](int bus) { return anchor.is_dead[bus] ? ~0u : 0u; });
@@ -74,10 +85,21 @@ class Buses {
     return is_held ? ~holding_[bus] & ((1u << kLanes) - 1) : 0;
   }
 
-  Mask free_vm(int bus) const { return anchor_->is_free(bus, 1) ? ~Mask{} : lanes_of(freed(bus)); }
+  SingleMask unknown(int bus) const {
+    const unsigned live = ~cut_off_[bus];
+    return pair_mask(lanes_of(anchor_->is_free(bus, 0) ? live : 0), lanes_of(anchor_->is_free(bus, 1) ? live : live & freed(bus)));
+  }
+
+  // Calls note(bus, the lane's bit) for the buses that the tile has cut off, and the anchor has not.
+  template <class Note>
+  void each_cut_off(Note note) const {
+    for (int lane = 0; lane < kLanes; ++lane)
+      for (int i = 0; i < behind_[lane].count; ++i) note(anchor_->tree_order[behind_[lane].first + i], 1u << lane);
+  }
 
   template <class Note>
   void each_bus(Note note) const {
+    each_cut_off(note);
     for (int gen = 0; gen < plan_.gens; ++gen) note(plan_.gen_bus[gen], freed(plan_.gen_bus[gen]));
     for (int i = 0; i < shunt_count_; ++i)
       note(shunts_[i].bus, lane_bits((shunts_[i].more.p != 0) | (shunts_[i].more.q != 0)));
@@ -121,7 +143,7 @@ class Buses {
     for (int gen = 0; gen < plan_.gens; ++gen) holding_[plan_.gen_bus[gen]] = 0;
     for (int gen = 0; gen < plan_.gens; ++gen) {
       const int bus = plan_.gen_bus[gen];
-      const Mask live = anchor_->is_dead[bus] ? Mask{} : ~Mask{}, running = input[In::kRunning][gen] != 0;
+      const Mask live = anchor_->is_dead[bus] ? Mask{} : ~lanes_of(cut_off_[bus]), running = input[In::kRunning][gen] != 0;
       const V participation = only(running, input[In::kParticipation][gen]);
       const Unit& unit = units_[gen] = {running & live, (input[In::kHoldsVoltage][gen] != 0) & live,
                                         (input[In::kIsSlack][gen] != 0) & live, only(live, participation)};
@@ -200,6 +222,8 @@ class Buses {
   double (*const fixed_demand_)[2];  // from the inputs that the batch does not vary
   Unit* const units_;
   uint8_t* const holding_;  // at each unit's bus, a bit for each lane in which its voltage is held
+  uint8_t* const cut_off_;  // by bus, in the same way
+  Anchor::Run behind_[kLanes] = {};
   Shunt* const shunts_;
   int shunt_count_ = 0;
 };

@@ -31,7 +31,7 @@ class Factors {
   }
 
   // `changes.each_bus(note)` names the buses and the lanes that differ from the anchor,
-  // `each_block(add)` gives the differences, and `free_vm(bus)` says where a voltage is unknown.
+  // `each_block(add)` gives the differences, and `unknown(bus)` says what is free.
   template <class Changes>
   TDOPF_PASS void correct(const Changes& changes) {
     use(*anchor_);
@@ -43,11 +43,14 @@ class Factors {
     changes.each_block([&](int slot, const Block<Pair>& difference) {
       own_[slot] = own_[slot] + Block<F>{as_pair(difference.left), as_pair(difference.right)};
     });
-    for (int place = 1; place <= length_; ++place) eliminate(path_[place], changes.free_vm(path_[place]));
+    for (int place = 1; place <= length_; ++place) eliminate(path_[place], changes.unknown(path_[place]));
   }
 
-  // Overwrites the right-hand side with the solution.
-  void solve(F* x) const { forward(x), backward(x); }
+  // Overwrites the right-hand side with the solution, and hands each bus's part to `use`.
+  template <class Use>
+  Use solve(F* x, Use use) const {
+    return forward(x), backward(x, use);
+  }
 
  private:
   void trace_paths(int first) {
@@ -70,11 +73,10 @@ class Factors {
   }
 
   // On entry the bus's slots hold their differences from the anchor's.
-  TDOPF_INLINE void eliminate(int bus, Mask free_vm) {
+  TDOPF_INLINE void eliminate(int bus, SingleMask unknown) {
     const SingleMask lanes = (SingleMask)lanes_of(touched_[bus]);
     const Square<float>*const reduced = anchor_->reduced, *const factors = anchor_->factors;
     const int64_t begin = plan_.buses + plan_.entry_start[bus], end = plan_.buses + plan_.entry_start[bus + 1];
-    const SingleMask unknown = (SingleMask)spliced(spread_pair(anchor_->bus[bus].unknown), (F)free_vm);
     const Block<F> pivot = inverse(spread_block(reduced[bus]) + own_[bus], unknown);
     own_[bus] = choose(lanes, pivot, spread_block(factors[bus]));
     Block<F>* __restrict const own = own_;
@@ -117,7 +119,9 @@ class Factors {
     }
   }
 
-  TDOPF_PASS void backward(F* __restrict x) const {
+  template <class Use>
+  TDOPF_PASS Use backward(F* __restrict x, Use given) const {
+    Use use = given;
     const int32_t *const start = plan_.entry_start, *const other = plan_.entry_bus;
     const int64_t upper = plan_.buses;
     const auto solve = [&](int64_t bus, auto block) TDOPF_LAMBDA {
@@ -128,7 +132,7 @@ class Factors {
         const F* const later = x + other[entry];
         first = fused(-m.left, firsts(*later), first), second = fused(-m.right, seconds(*later), second);
       }
-      x[bus] = first + second;
+      use(bus, x[bus] = first + second);
     };
     for (int place = length_; place >= 0; --place) {
       const Square<float>* const shared = anchor_->factors;
@@ -137,6 +141,7 @@ class Factors {
         solve(bus, [shared](int64_t slot) TDOPF_LAMBDA { return spread_block(shared[slot]); });
       if (place) solve(path_[place], [own](int64_t slot) TDOPF_LAMBDA { return own[slot]; });
     }
+    return use;
   }
 
   const Plan plan_;

@@ -36,7 +36,7 @@ class Iteration {
     Mask running = load(anchor, at), solved{};
     const V tolerance = buses.input[In::kTolerance][0];
     const V most_steps = smaller(buses.input[In::kMaxIterations][0], splat(kMostChordSteps));
-    V steps{}, idle{}, before = splat(kInfinity), least = before, moved = before;
+    V steps{}, idle{}, fall_before{}, before = splat(kInfinity), least = before, moved = before;
     iterations = imbalance = V{};
     for (bool first = true; any(running); first = false) {
       // Only a pass over the branches can say that a lane has converged.
@@ -50,11 +50,13 @@ class Iteration {
       idle = only(~halved & ~switched, idle + 1), steps = only(~switched, steps);
       solved |= running & converged & ~switched;
       running &= (switched | ~converged) & is_finite(mismatch) & (idle < kChordPatience) & (steps < most_steps);
+      const V fall = mismatch / before;
+      if (const Mask judged = running & (steps >= kFirstJudgedStep); any(judged))
+        running &= ~judged | is_promising(mismatch, smaller(fall, fall_before), steps);
       if (!any(running)) break;
 
-      factors_.solve(chord_);
-      accelerate(running & (steps > 0) & (mismatch > kSlowFall * before));
-      moved = move(running);
+      moved = step(running, running & (steps > 0) & (mismatch > kSlowFall * before));
+      fall_before = fall;
       iterations += only(running, splat(1.0)), steps += 1;
       before = choose(switched, splat(kInfinity), mismatch);
       least = choose(switched, splat(kInfinity), choose(halved, mismatch, least));
@@ -66,7 +68,7 @@ class Iteration {
   void each_bus(Note note) const { branches.each_bus(note), buses.each_bus(note); }
   template <class Add>
   void each_block(Add add) const { branches.each_block(add), buses.each_block(add); }
-  Mask free_vm(int bus) const { return buses.free_vm(bus); }
+  SingleMask unknown(int bus) const { return buses.unknown(bus); }
 
   Buses buses;
   Branches<Law> branches;
@@ -104,7 +106,7 @@ class Iteration {
   // The largest mismatch, and a sum that is not finite if any is not.
   struct Sizes {
     TDOPF_INLINE void note(F mismatch, const Anchor::Bus& bus) {
-      largest = larger(largest, magnitude(only((SingleMask)spread_pair(bus.unknown), mismatch))), sum += mismatch;
+      largest = larger(largest, only((SingleMask)spread_pair(bus.unknown), mismatch)), sum += mismatch;
     }
     V measure() const {
       const Pair most = from_pair(largest), total = from_pair(sum);
@@ -209,44 +211,66 @@ class Iteration {
     return switched;
   }
 
-  // Anderson's method, from the last step alone, in the `slow` lanes.
-  TDOPF_PASS void accelerate(Mask slow) {
-    F* step = chord_;
-    if (any(slow)) {
-      F along{}, length{};
-      for (int bus = 0; bus < plan_.buses; ++bus) {
-        const F change = chord_[bus] - last_chord_[bus];
-        along = fused(change, chord_[bus], along), length = fused(change, change, length);
-      }
-      const Pair a = from_pair(along), b = from_pair(length);
-      const V mixing = smaller(larger((a.p + a.q) / (b.p + b.q), splat(kMixingRange[0])), splat(kMixingRange[1]));
-      const F weight = as_pair({mixing, mixing});
-      step = mixed_;
-      for (int bus = 0; bus < plan_.buses; ++bus) {
-        const F mixed = fused(-weight, last_step_[bus] + (chord_[bus] - last_chord_[bus]), chord_[bus]);
-        step[bus] = choose((SingleMask)slow, mixed, chord_[bus]);
-      }
-    }
-    F* const next = last_chord_;
-    last_chord_ = chord_, last_step_ = step, chord_ = next;
+  // Whether a mismatch that goes on falling so will be small in time.
+  static Mask is_promising(V mismatch, V fall, V steps) {
+    for (double step = kFirstJudgedStep; step < kPromisingSteps; ++step) mismatch *= choose(steps <= step, fall, splat(1.0));
+    return mismatch < kPromisingMismatch;
   }
 
-  // Against the step, by Cayley's form of the exponential, which keeps a held magnitude exactly.
-  // Returns the largest change in an angle or a voltage.
-  TDOPF_PASS V move(Mask running) {
-    Pair* __restrict const voltage = buses.voltage;
-    const F* const step = last_step_;
-    F most{};
-    for (int64_t bus = 0, count = plan_.buses; bus < count; ++bus) {
-      const F own = only((SingleMask)running, step[bus]);
+  // Takes a bus against its step, by Cayley's form of the exponential, which keeps a held
+  // magnitude exactly.
+  struct Move {
+    TDOPF_INLINE void operator()(int64_t bus, F step) {
+      const F own = only(running, step);
       const Pair change = from_pair(own);
       const V square = fused(change.p, change.p, change.q * change.q);
-      const V scale = 1.0 / fused(square, splat(0.25), 1.0 + change.q);
+      const V scale = reciprocal(fused(square, splat(0.25), 1.0 + change.q));
       voltage[bus] = product(voltage[bus], {fused(square, splat(-0.25), splat(1.0)) * scale, -change.p * scale});
       most = larger(most, magnitude(own));
     }
-    const Pair moved = from_pair(most);
+    Pair* voltage;
+    SingleMask running;
+    F most{};
+  };
+
+  // Returns the largest change in an angle or a voltage.
+  V step(Mask running, Mask slow) {
+    Move move{buses.voltage, (SingleMask)running};
+    if (any(slow)) {
+      const Mixing sums = factors_.solve(chord_, Mixing{last_chord_});
+      move = mix(slow, sums, move), last_step_ = mixed_;
+    } else {
+      move = factors_.solve(chord_, move), last_step_ = chord_;
+    }
+    F* const spare = last_chord_;
+    last_chord_ = chord_, chord_ = spare;
+    const Pair moved = from_pair(move.most);
     return larger(moved.p, moved.q);
+  }
+
+  // The sums of Anderson's method, from the last step alone.
+  struct Mixing {
+    TDOPF_INLINE void operator()(int64_t bus, F chord) {
+      const F change = chord - last_chord[bus];
+      along = fused(change, chord, along), length = fused(change, change, length);
+    }
+    const F* last_chord;
+    F along{}, length{};
+  };
+
+  TDOPF_PASS Move mix(Mask slow, const Mixing& sums, Move given) {
+    const Pair along = from_pair(sums.along), length = from_pair(sums.length);
+    const V share = (along.p + along.q) / (length.p + length.q);
+    const V bounded = smaller(larger(share, splat(kLeastMixing)), splat(kMostMixing));
+    const F weight = as_pair({bounded, bounded});
+    const F *const chord = chord_, *const last_chord = last_chord_, *const last_step = last_step_;
+    F* const step = mixed_;
+    Move move = given;
+    for (int64_t bus = 0, count = plan_.buses; bus < count; ++bus) {
+      const F mixed = fused(-weight, last_step[bus] + (chord[bus] - last_chord[bus]), chord[bus]);
+      move(bus, step[bus] = choose((SingleMask)slow, mixed, chord[bus]));
+    }
+    return move;
   }
 
   const Job& job_;

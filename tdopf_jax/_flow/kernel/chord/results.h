@@ -21,6 +21,10 @@ class Results {
     const V loss = wants_flows_ ? find_flows(anchor) : V{};
     for (int bus = 0; anchor.has_dead && bus < plan_.buses; ++bus)
       if (anchor.is_dead[bus]) tile_.current[bus] = {splat(kNaN), splat(kNaN)};
+    tile_.buses.each_cut_off([&](int bus, unsigned lane) {
+      Pair& own = tile_.current[bus];
+      own = {choose(lanes_of(lane), splat(kNaN), own.p), choose(lanes_of(lane), splat(kNaN), own.q)};
+    });
     put(Out::kVa, [polar](int bus) TDOPF_LAMBDA { return polar[bus].p; });
     put(Out::kVm, [polar](int bus) TDOPF_LAMBDA { return polar[bus].q; });
     put(Out::kTemperature, [&](int branch) TDOPF_LAMBDA { return temperature(anchor, branch); });
@@ -53,8 +57,8 @@ class Results {
       const V parts[] = {voltage[bus].p, voltage[bus].q};
       const V vm = polar[bus].q = square_root(fused(parts[0], parts[0], parts[1] * parts[1]));
       if (wants_angles) angle_of(parts, &polar[bus].p), polar[bus].p *= 1 / kDegree;
-      if (!wants_flows || anchor.is_dead[bus]) continue;
-      const V scale = 1.0 / vm;
+      if (!wants_flows) continue;
+      const V scale = only(vm > 0, reciprocal(vm));
       voltage[bus] = {parts[0] * scale, parts[1] * scale};
     }
     // What is held is given back to the last digit.

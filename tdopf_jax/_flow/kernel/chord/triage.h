@@ -19,10 +19,14 @@ class Triage {
     int level = level_of(alone);
     while (level && !anchor_at(level)) level += level < 0 ? 1 : -1;
     const Anchor* const anchor = anchor_at(level);
-    const int severity = anchor ? severity_of(*anchor, alone) : kUnsuited;
-    if (severity == kUnsuited) return;
-    Waiting& queue = levels_[level - kLowestLevel].queues[severity];
-    queue.add(scenario);
+    const Outage outage = anchor ? outage_of(*anchor, alone) : Outage{false};
+    if (!outage.suits) return;
+    const bool splits = outage.bridge >= 0;
+    if (splits && !job_.drops_islands && strands(*anchor, anchor->behind[outage.bridge], alone))
+      return write_islanded(job_, scenario), void(sharing_.solved[scenario] = true);
+    const double ratio = outage.carried / anchor->mean_current;
+    Waiting& queue = levels_[level - kLowestLevel].queues[(ratio > 0.01) + (ratio > 0.1) + (ratio > 0.7) + (ratio > 3)];
+    queue.add(scenario, outage.bridge, splits);
     if (queue.ready(false)) solve(*anchor, queue.take(job_));
   }
 
@@ -30,7 +34,10 @@ class Triage {
     for (Level& level : levels_) {
       Waiting rest;
       for (Waiting& queue : level.queues) {
-        if (queue.ready(true)) rest.add(queue.take(job_), ~Mask{});
+        if (queue.ready(true)) {
+          const Position few = queue.take(job_);
+          rest.add(few, ~Mask{}, few.note);
+        }
         if (rest.ready(false)) solve(*level.anchor, rest.take(job_));
       }
       if (rest.ready(true)) solve(*level.anchor, rest.take(job_));
@@ -39,7 +46,7 @@ class Triage {
 
  private:
   static constexpr int kInService = In::kCount + Law::kInService;
-  static constexpr int kSeverities = 4, kUnsuited = -1, kMostOpened = 16;
+  static constexpr int kSeverities = 5, kMostOpened = 16;
 
   struct Level {
     const Anchor* anchor = nullptr;
@@ -72,23 +79,44 @@ class Triage {
     return steps > kHighestLevel ? kHighestLevel : steps > kLowestLevel ? int(steps - kLowestLevel + 0.5) + kLowestLevel : kLowestLevel;
   }
 
-  // By the power that the opened branches carried. Whatever cuts the network is unsuited.
-  int severity_of(const Anchor& anchor, const Position& alone) const {
-    if (!(job_.varied >> kInService & 1)) return 0;
+  struct Outage {
+    bool suits = true;
+    int bridge = -1;
+    double carried = 0;  // by the opened branches, as the anchor's `current`
+  };
+
+  // Only a bridge that opens alone may cut the network.
+  Outage outage_of(const Anchor& anchor, const Position& alone) const {
+    Outage found;
+    if (!(job_.varied >> kInService & 1)) return found;
     uint64_t labels[kMostOpened];
-    int opened = 0;
-    double carried = 0;
-    const bool stays_whole = each_difference(job_, kInService, alone, 0, [&](int row) {
+    int opened = 0, changes = 0;
+    found.suits = each_difference(job_, kInService, alone, 0, [&](int row) {
       const int64_t branch = job_.plan.branch_place[row];
+      if (changes++ && found.bridge >= 0) return false;
       if (anchor.coefficients[Law::kCoefficients * branch + Law::kClosed] == 0) return !anchor.has_dead;
+      found.carried += anchor.current[branch];
       uint64_t label = anchor.cycle_label[branch];
       for (int i = 0; i < opened; ++i) label = (label ^ labels[i]) < label ? label ^ labels[i] : label;
-      if (!label || opened == kMostOpened) return false;
-      return labels[opened++] = label, carried += anchor.current[branch], true;
+      if (!label) return found.bridge = branch, changes == 1 && job_.plan.references == 1;
+      return opened < kMostOpened && (labels[opened++] = label);
     });
-    if (!stays_whole) return kUnsuited;
-    const double ratio = carried / anchor.mean_current;
-    return (ratio > 0.1) + (ratio > 0.7) + (ratio > 3);
+    return found;
+  }
+
+  // Whether these buses have load, an injection or a running unit.
+  bool strands(const Anchor& anchor, Anchor::Run run, const Position& alone) const {
+    const auto has = [&](int input, int row) { return peek(job_, job_.input[input], alone, 0, row) != 0; };
+    for (int i = 0; i < run.count; ++i) {
+      const int bus = anchor.tree_order[run.first + i];
+      for (int input = In::kLoadP; input <= In::kStaticQ; ++input)
+        if (has(input, job_.plan.bus_row[bus])) return true;
+      for (int place = anchor.gen_start[bus / kGroup]; place < anchor.gen_start[bus / kGroup + 1]; ++place) {
+        const int gen = anchor.gens_by_bus[place];
+        if (job_.plan.gen_bus[gen] == bus && has(In::kRunning, gen)) return true;
+      }
+    }
+    return false;
   }
 
   void solve(const Anchor& anchor, const Position& at) {
