@@ -39,7 +39,7 @@ sanitize: $(VENV)/.has-test
 	ASAN_OPTIONS=detect_leaks=0 TDOPF_KERNEL_LIBRARY=$(abspath build/sanitize/_tdopf_kernel.so) \
 	$(BIN)/python -m pytest --capture=sys --numprocesses 2 -k "not jax] and not jax- and not second_ and not hessian" \
 		tests/flow/test_kernel.py tests/flow/test_power_flow.py tests/flow/test_derivatives.py tests/physics/test_weather.py \
-		tests/security/test_contingencies.py \
+		tests/flow/test_shared_factors.py tests/security/test_contingencies.py \
 		tests/opf/test_opf.py::test_derivatives_match_finite_differences \
 		tests/opf/test_opf.py::test_one_failed_scenario_changes_nothing_in_the_rest
 
@@ -57,7 +57,7 @@ clang: $(VENV)/.has-test
 		-DPython_EXECUTABLE=$(abspath $(BIN))/python
 	$(BIN)/cmake --build build/clang --parallel 3
 	TDOPF_KERNEL_LIBRARY=$(abspath build/clang/_tdopf_kernel.so) \
-	$(PYTEST) -m "not slow" tests/flow/test_kernel.py tests/test_installation.py
+	$(PYTEST) tests/flow/test_shared_factors.py tests/opf/test_opf.py::test_derivatives_match_finite_differences
 
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed

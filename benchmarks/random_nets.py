@@ -29,9 +29,10 @@ def main(first=0, count=200):
             differing += 1
             print(f"Seed {seed} differs: {error}", flush=True)
         jax.clear_caches()
+    gap = np.nanmax(np.abs([0, *gaps]))
     print(
         f"{count - differing} of {count} nets agree, with {outages} outages. runopp solves "
-        f"{np.isfinite(gaps).sum()}, whose costs differ by at most {np.nanmax(np.abs([0, *gaps])):.1e}."
+        f"{np.isfinite(gaps).sum()}, whose costs differ by at most {gap:.1e}."
     )
     return differing
 

@@ -61,7 +61,9 @@ def main() -> None:
         (case, *(compared(sides, case, each, given.rounds) for each in workloads))
         for case in given.cases
     )
-    print_table("Times as fast as the release (our microseconds a flow)", ("Case", *workloads), rows)
+    print_table(
+        "Times as fast as the release (our microseconds a flow)", ("Case", *workloads), rows
+    )
 
 
 if __name__ == "__main__":

@@ -34,7 +34,9 @@ def batch(grid, heat, change, by_scenario, starts=True, path="auto", **options):
 def scaled(grid, day=False, heat=HEAT, bus_solves=_BUS_SOLVES, **options):
     scales = load_scales(grid, batch_size(grid, bus_solves))
     hour = np.random.default_rng(1).uniform(0.65, 1.05, (len(scales), 1)) if day else 1.0
-    leaves = {name: hour * scales * np.asarray(getattr(grid, name)) for name in ("load_p", "load_q")}
+    leaves = {
+        name: hour * scales * np.asarray(getattr(grid, name)) for name in ("load_p", "load_q")
+    }
     leaves |= {"gen_p": hour * np.asarray(grid.gen_p)} if day else {}
     return batch(grid, heat, lambda grid, own: grid.replace(**own), leaves, **options)
 

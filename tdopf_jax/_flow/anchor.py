@@ -21,8 +21,11 @@ _USUAL = {
     **dict.fromkeys([*_DEMAND, "gen_q", "q_low", "q_high", "tolerance", "max_iterations"], 0.0),
     **dict.fromkeys(("start_vm", "start_va", "start_temperature"), np.nan),
     **dict.fromkeys(("wind_low", "wind_high", "wind_direction"), 1.0),
-    **{"ambient": ROOM_TEMPERATURE, "rise": 20.0, "irradiance": 500.0},
-    **{"inertia": 0.0, "recent": 0.0},
+    "ambient": ROOM_TEMPERATURE,
+    "rise": 20.0,
+    "irradiance": 500.0,
+    "inertia": 0.0,
+    "recent": 0.0,
 }
 _MUST_BE_SHARED = {"vm", "va"}
 

@@ -12,8 +12,14 @@ from tdopf_jax._flow.equations import Equations, Residual, State
 from tdopf_jax._flow.reactive_limits import Switches, clamped
 from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.sparse_lu import pair
+from tdopf_jax._flow.stopping import (
+    FAR_HEAT,
+    FAR_MISMATCH,
+    PATIENCE,
+    ROUNDING_MISMATCH,
+    ROUNDING_STEP,
+)
 from tdopf_jax._flow.supply import find_islands
-from tdopf_jax._flow.stopping import FAR_HEAT, FAR_MISMATCH, PATIENCE, ROUNDING_MISMATCH, ROUNDING_STEP
 from tdopf_jax._flow.system import System
 from tdopf_jax._physics.branch import UNDERSHOOT, BranchState, Values
 

@@ -217,7 +217,9 @@ def _of_buses_and_units(system: System, own: Topology, grid: Grid) -> dict[str, 
     }
 
 
-def _with_voltage_holders(topology: Topology, inputs: Values, regulating: Array) -> dict[str, Array]:
+def _with_voltage_holders(
+    topology: Topology, inputs: Values, regulating: Array
+) -> dict[str, Array]:
     return {
         **inputs,
         "holds_voltage": one_at_each_bus(topology, regulating, last=True),
@@ -230,7 +232,7 @@ def _before_changes(
 ) -> dict[str, Array]:
     """The inputs that these overwritten fields reach, at their old values."""
     of_grid, of_heat = jax.lax.stop_gradient((of_grid, of_heat))
-    axes, found = {LEAVES[name]["axis"] for name in of_grid}, {}
+    axes, found = {LEAVES[name]["axis"] for name in of_grid}, dict[str, Array]()
     if not axes and not of_heat:
         return {}
     grid = with_fused_buses(with_dc_terminals(with_fields(own, **of_grid)))

@@ -43,7 +43,6 @@ _BY_GEN = {
 _SCALARS = {"tolerance", "max_iterations", "loss", "status", "iterations"}
 
 
-
 @dataclass(frozen=True)
 class System:
     """The static part of a solve."""

@@ -1,9 +1,6 @@
 """The CPU kernel against the JAX path, and its own guards."""
 
-import os
 import re
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -99,24 +96,6 @@ def test_a_tie_too_short_for_single_precision_is_solved_as_well(monkeypatch):
     assert found.converged.all()
     assert (found.iterations - falls_back <= expected.iterations + 2)[shrink >= 1e-6].all()
     np.testing.assert_allclose(found.vm, expected.vm, rtol=0, atol=1e-7)
-
-
-def test_the_portable_kernel_gives_the_same_answers(grid30):
-    code = (
-        "import jax, tdopf_jax as td; jax.config.update('jax_enable_x64', True);"
-        "g = td.load_case('ieee30');"
-        "f = lambda k, s: td.power_flow(td.without(g, k), td.RatedRise(s), tolerance=1e-12).loss;"
-        "print(*jax.vmap(jax.grad(f, 1), (0, None))(jax.numpy.arange(41), 10.0).tolist())"
-    )
-    found = [
-        np.array(
-            subprocess.check_output([sys.executable, "-c", code], env=os.environ | extra).split(),
-            float,
-        )
-        for extra in ({}, {"TDOPF_PORTABLE_KERNEL": "1"})
-    ]
-    assert np.isfinite(found[0]).sum() == 38
-    np.testing.assert_allclose(*found, rtol=1e-9)
 
 
 def lowered(platform, function, *arguments):

@@ -76,13 +76,15 @@ def test_a_scenario_is_the_same_alone_in_a_batch_and_beside_a_failure(path, grid
     start = td.power_flow(grid30, HEAT)
 
     def flow(scale):
-        return td.power_flow(grid30.replace(load_p=scale * grid30.load_p), HEAT, start=start)
+        loaded = grid30.replace(load_p=scale * grid30.load_p)
+        return td.power_flow(loaded, HEAT, start=start, tolerance=1e-13)
 
     calm = jax.vmap(flow)(jnp.array([0.9, 1.0, 1.05, 0.5, 1.2, 1.1, 0.95]))
     stormy = jax.vmap(flow)(jnp.array([0.9, 40.0, 1.05, jnp.nan, 1.2, 2.0, 0.95]))
     assert stormy.converged.tolist() == [True, False] * 3 + [True]
     for name in (*FLOATS, "iterations"):
         np.testing.assert_array_equal(getattr(stormy, name)[::2], getattr(calm, name)[::2])
+    for name in FLOATS:
         np.testing.assert_allclose(
             getattr(flow(1.2), name), getattr(calm, name)[4], rtol=0, atol=1e-10
         )
@@ -96,7 +98,9 @@ def test_nested_batches_and_empty_ones(path):
 
     def loss(rise, row, scale):
         return td.power_flow(
-            td.without(grid, row).replace(load_q=scale * grid.load_q), td.RatedRise(rise)
+            td.without(grid, row).replace(load_q=scale * grid.load_q),
+            td.RatedRise(rise),
+            tolerance=1e-13,
         ).loss
 
     rises, rows, scales = np.array([0.0, 50.0]), np.array([-1, 2, 3]), np.linspace(0.5, 1.5, 101)

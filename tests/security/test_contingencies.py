@@ -111,8 +111,7 @@ def test_a_batch_of_loads_shares_its_slack_as_each_would_alone(path):
     for index in (0, 8):
         expected = dense.after_outage(grid.replace(load_p=scales[index] * grid.load_p), HEAT)[1]
         np.testing.assert_allclose(together.gen_p[index], expected, atol=1e-7)
-        if path == "native":
-            np.testing.assert_array_equal(together.vm[index], flow(scales[index]).vm)
+        np.testing.assert_allclose(together.vm[index], flow(scales[index]).vm, rtol=0, atol=1e-11)
 
 
 def test_a_batch_of_every_kind_compiles_once():

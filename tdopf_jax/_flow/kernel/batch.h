@@ -9,10 +9,14 @@
 namespace tdopf {
 
 // This many buses times lanes take about as long as waking a thread.
-constexpr int64_t kWorthAThread = 1024, kChordWorthAThread = 3 * kWorthAThread;
+constexpr int64_t kWorthAThread = 1024, kChordWorthAThread = 2 * kWorthAThread;
+
+// What the chord method leaves takes several times as many steps.
+constexpr int64_t kHardness = 6;
 
 inline bool by_newton(const Job& job, int64_t count, ffi::ThreadPool& pool) {
-  const int64_t worth = std::min(count * job.plan.buses / kWorthAThread, count / kNewtonTile);
+  const int64_t effort = count * job.plan.buses * (job.chosen ? kHardness : 1);
+  const int64_t worth = std::min(effort / kWorthAThread, (count + kNewtonTile - 1) / kNewtonTile);
   const int64_t threads = std::max<int64_t>(1, std::min(pool.num_threads(), worth));
   const int64_t chunk = (count / (64 * threads * kNewtonTile) + 1) * kNewtonTile;
   const auto work = TDOPF_PICK(work_avx2, work_portable);

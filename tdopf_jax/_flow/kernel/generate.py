@@ -83,7 +83,8 @@ def _law(law: Law) -> list[str]:
         return (list(branch.carry(law, x[0], x[1], x[2], dict(zip(names, k, strict=True)))),)
 
     def carry_unheated(x: Scalars, k: Scalars) -> tuple[Scalars]:
-        g, b = branch.series_admittance(jnp.zeros(()), dict(zip(names, k, strict=True)))
+        named = dict(zip(names, k, strict=True))
+        g, b = branch.series_admittance(named["ambient"], named)
         return (list(branch.series_current(g, b, *x)),)
 
     def differentiate(x: Scalars, k: Scalars) -> tuple[Scalars]:

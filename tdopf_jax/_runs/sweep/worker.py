@@ -105,7 +105,8 @@ def views_of(states: int) -> tuple[str, ...]:
 def intact_flow(worker: SweepWorker, number: Array, own: Arrays) -> Flow:
     """A row that is given temperatures `before` it follows from them, unless they are NaN."""
     rules = worker.criteria.flow_rules() | {"use_kernel": worker.use_kernel}
-    solve = partial(solve_flow, *worker.scenario(number, own), **rules)
+    grid, heat = worker.scenario(number, own)
+    solve = partial(solve_flow, grid, heat, **rules)
     vm, va, steady = (each[0] for each in worker.starts)
     if "before" not in own:
         return solve((vm, va, steady))
@@ -115,7 +116,7 @@ def intact_flow(worker: SweepWorker, number: Array, own: Arrays) -> Flow:
 
 
 def _solve_group(worker: SweepWorker, numbers: Array, given: Arrays) -> Flow:
-    """Flows are (state, scenario, ...): neighbouring lanes then share a state's first factors."""
+    """Flows are (state, scenario, ...): each state's scenarios then share its own anchor."""
 
     def one(
         outage: Contingency, start: Start, number: Array, own: Arrays, before: Flow | None

@@ -262,18 +262,19 @@ struct RatedRise {
 
   template <class X, class K, class T>
   TDOPF_INLINE static void carry_unheated(const X& x, const K& k, T* y) {
-    const auto t0 = spread<T>(k[4]) * spread<T>(k[4]);
-    const auto t1 = fused(spread<T>(k[2]), spread<T>(k[2]), t0);
-    const auto t2 = spread<T>(1.0) / t1;
-    const auto t3 = spread<T>(k[1]) * t2;
-    const auto t4 = spread<T>(k[2]) * t3;
-    const auto t5 = spread<T>(k[4]) * t3;
-    const auto t6 = t5 * spread<T>(x[1]);
-    const auto t7 = fused(t4, spread<T>(x[0]), t6);
-    const auto t8 = t5 * spread<T>(x[0]);
-    const auto t9 = fused(t4, spread<T>(x[1]), -t8);
-    y[0] = t7;
-    y[1] = t9;
+    const auto t0 = fused(spread<T>(k[3]), spread<T>(k[0]), spread<T>(k[2]));
+    const auto t1 = spread<T>(k[4]) * spread<T>(k[4]);
+    const auto t2 = fused(t0, t0, t1);
+    const auto t3 = spread<T>(1.0) / t2;
+    const auto t4 = spread<T>(k[1]) * t3;
+    const auto t5 = t0 * t4;
+    const auto t6 = spread<T>(k[4]) * t4;
+    const auto t7 = t6 * spread<T>(x[1]);
+    const auto t8 = fused(t5, spread<T>(x[0]), t7);
+    const auto t9 = t6 * spread<T>(x[0]);
+    const auto t10 = fused(t5, spread<T>(x[1]), -t9);
+    y[0] = t8;
+    y[1] = t10;
   }
 
   template <class X, class K, class T>
@@ -1382,18 +1383,19 @@ struct Ieee738 {
 
   template <class X, class K, class T>
   TDOPF_INLINE static void carry_unheated(const X& x, const K& k, T* y) {
-    const auto t0 = spread<T>(k[4]) * spread<T>(k[4]);
-    const auto t1 = fused(spread<T>(k[2]), spread<T>(k[2]), t0);
-    const auto t2 = spread<T>(1.0) / t1;
-    const auto t3 = spread<T>(k[1]) * t2;
-    const auto t4 = spread<T>(k[2]) * t3;
-    const auto t5 = spread<T>(k[4]) * t3;
-    const auto t6 = t5 * spread<T>(x[1]);
-    const auto t7 = fused(t4, spread<T>(x[0]), t6);
-    const auto t8 = t5 * spread<T>(x[0]);
-    const auto t9 = fused(t4, spread<T>(x[1]), -t8);
-    y[0] = t7;
-    y[1] = t9;
+    const auto t0 = fused(spread<T>(k[3]), spread<T>(k[0]), spread<T>(k[2]));
+    const auto t1 = spread<T>(k[4]) * spread<T>(k[4]);
+    const auto t2 = fused(t0, t0, t1);
+    const auto t3 = spread<T>(1.0) / t2;
+    const auto t4 = spread<T>(k[1]) * t3;
+    const auto t5 = t0 * t4;
+    const auto t6 = spread<T>(k[4]) * t4;
+    const auto t7 = t6 * spread<T>(x[1]);
+    const auto t8 = fused(t5, spread<T>(x[0]), t7);
+    const auto t9 = t6 * spread<T>(x[0]);
+    const auto t10 = fused(t5, spread<T>(x[1]), -t9);
+    y[0] = t8;
+    y[1] = t10;
   }
 
   template <class X, class K, class T>
