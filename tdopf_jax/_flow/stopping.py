@@ -1,4 +1,4 @@
-"""The numbers by which both solver paths steer and stop. The kernel's are generated from these."""
+"""The numbers by which the solvers steer and stop. The kernel's are generated from these."""
 
 FAR_MISMATCH, FAR_HEAT = 0.1, 0.2
 """While the power mismatch is above the first, a branch with a heat residual above the second

@@ -12,7 +12,7 @@ Q_LIMITS = ("none", "clamp", "release")
 INPUTS = (
     *("load_p", "load_q", "static_p", "static_q", "gen_p", "gen_q", "tolerance", "max_iterations"),
     *("q_low", "q_high"),
-    # From here on, and with the law's parameters after them, inputs shape the first Jacobian.
+    # From here on, and with the law's parameters after them, inputs shape the Jacobian.
     *("shunt_g", "shunt_b", "gen_v", "vm", "va"),
     *("running", "holds_voltage", "is_slack", "participation"),
     *("start_vm", "start_va", "start_temperature"),

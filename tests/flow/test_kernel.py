@@ -76,18 +76,19 @@ def test_a_tie_too_short_for_single_precision_is_solved_as_well(monkeypatch):
     grid = networks.assorted()
     shrink = np.array([1, 1e-9, 1e-3, 1e-5, 1, 1e-6, 1e-7, 1e-8, 1])
 
-    def solve(factors, tolerance=1e-8):
+    def solve(factors, tolerance=1e-8, together=False):
         def one(factor):
             scale = jax.numpy.ones(7).at[6].set(factor)
             tied = grid.replace(r=grid.r * scale, x=grid.x * scale)
             return td.power_flow(tied, td.RatedRise(30.0), tolerance=tolerance)
 
-        return jax.vmap(one)(factors)
+        return jax.vmap(one)(factors) if together else jax.lax.map(one, factors)
 
     # The shortest ties round to a mismatch above 1e-8, and steps taken at that floor are chance.
     above_floor = 1e-5
     found, steps = solve(shrink), solve(shrink, above_floor).iterations
-    np.testing.assert_array_equal(found.vm, solve(shrink[::-1]).vm[::-1])
+    batch = solve(shrink, together=True)
+    np.testing.assert_array_equal(batch.vm, solve(shrink[::-1], together=True).vm[::-1])
     monkeypatch.setenv("TDOPF_SOLVER", "jax")
     expected = solve(shrink)
     # The count includes the one mixed-precision step that showed the factors to be too coarse.
@@ -95,7 +96,8 @@ def test_a_tie_too_short_for_single_precision_is_solved_as_well(monkeypatch):
     np.testing.assert_array_equal(steps, solve(shrink, above_floor).iterations + falls_back)
     assert found.converged.all()
     assert (found.iterations - falls_back <= expected.iterations + 2)[shrink >= 1e-6].all()
-    np.testing.assert_allclose(found.vm, expected.vm, rtol=0, atol=1e-7)
+    for each in (found, batch):
+        np.testing.assert_allclose(each.vm, expected.vm, rtol=0, atol=1e-7)
 
 
 def lowered(platform, function, *arguments):

@@ -1,5 +1,5 @@
 // The chord method for one tile: steps on the anchor's factors, and residuals in double precision.
-// It stops as chord.py does. Every choice is a lane's own.
+// Every choice is a lane's own.
 #pragma once
 
 #include "../reactive_limits.h"
