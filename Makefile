@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := CMakeLists.txt $(shell find tdopf_jax -name '*.h' -o -name '*.cc')
 
-.PHONY: run test test-slow lint sanitize oldest clang bench gpu docs generate
+.PHONY: run test test-slow test-exhaustive lint sanitize oldest clang bench gpu docs generate
 
 run: $(VENV)/.has-core
 	$(BIN)/tdopf solve ieee30 --outage 1-2 --outage 1-3 --outage 3-4 --outage 2-5 --outage 4-6
@@ -22,7 +22,10 @@ test: $(VENV)/.has-test build/cuda
 	TDOPF_TEST_DEFAULT_FLAGS=1 $(BIN)/python -m pytest --numprocesses 2 $(AS_USERS_COMPILE)
 
 test-slow: $(VENV)/.has-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.has-test
+	$(PYTEST) -m exhaustive
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -53,7 +56,7 @@ oldest:
 	TDOPF_SOLVER=native $(OLDEST)/bin/python -m pytest --noconftest tests/test_installation.py
 
 clang: $(VENV)/.has-test
-	$(BIN)/cmake -S . -B build/clang -DCMAKE_CXX_COMPILER=clang++ -DCMAKE_BUILD_TYPE=Release \
+	$(BIN)/cmake -S . -B build/clang -DCMAKE_CXX_COMPILER=clang++ -DCMAKE_CXX_FLAGS=-O1 \
 		-DPython_EXECUTABLE=$(abspath $(BIN))/python
 	$(BIN)/cmake --build build/clang --parallel 3
 	TDOPF_KERNEL_LIBRARY=$(abspath build/clang/_tdopf_kernel.so) \

@@ -42,6 +42,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if hasattr(item, "callspec") and "jax" in map(str, item.callspec.params.values()):
             item.add_marker(pytest.mark.slow)
+            if item.path.name not in ("test_power_flow.py", "test_contingencies.py"):
+                item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(scope="session")

@@ -13,6 +13,7 @@ from tests.closeness import approx
 from tests.routes.problems import CASES, HEAT
 
 every_case = pytest.mark.parametrize("name", CASES)
+EXHAUSTIVE = pytest.mark.slow, pytest.mark.exhaustive
 PRICED = [name for name, case in CASES.items() if case.price]
 
 
@@ -112,7 +113,7 @@ def test_vmap(name):
 
 @pytest.mark.parametrize(
     "name",
-    [name if name == "priced" else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
+    [name if name == "priced" else pytest.param(name, marks=EXHAUSTIVE) for name in CASES],
 )
 def test_the_jax_path(name, monkeypatch):
     on_the_kernel(name)

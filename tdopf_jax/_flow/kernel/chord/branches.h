@@ -28,8 +28,11 @@ TDOPF_INLINE bool each_difference(const Job& job, int input, const Position& at,
 template <class Law>
 class Branches {
   static constexpr int kK = Law::kCoefficients, kThermal = kK - __builtin_popcount(Law::kElectrical);
-  // As many as the registers hold.
-  static constexpr int kInStep = kLanes == 8 && kThermal <= 2 ? 4 : 2;
+#if defined(__SANITIZE_ADDRESS__)
+  static constexpr int kInStep = 1;  // more would take minutes to compile
+#else
+  static constexpr int kInStep = kLanes == 8 && kThermal <= 2 ? 4 : 2;  // what the registers hold
+#endif
 
  public:
   Branches(const Job& job, Arena& arena)

@@ -19,7 +19,6 @@ TDOPF_INLINE V both(V a, V b) { return V(Mask(a) & Mask(b)); }
 TDOPF_INLINE V either(V a, V b) { return V(Mask(a) | Mask(b)); }
 TDOPF_INLINE V opposite(V a) { return V(~Mask(a)); }
 TDOPF_INLINE bool holds(V a) { return Mask(a)[0] != 0; }
-TDOPF_INLINE V smaller(V a, V b) { return choose(a < b, a, b); }
 
 // Of a positive number, to 1e-13: libm's does not run on lanes.
 TDOPF_INLINE V logarithm(V x) {
