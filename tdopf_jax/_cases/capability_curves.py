@@ -44,10 +44,9 @@ def read_curves(case: CaseTables) -> dict[str, np.ndarray]:
 
 def write_curves(case: CaseTables, grid: Grid) -> None:
     """Into the rows whose columns do not give the grid's curve already."""
-    own = {name: np.asarray(getattr(grid, name)) for name in _leaves(case)}
-    differs = [
-        values.astype(own[name].dtype) != own[name] for name, values in _leaves(case).items()
-    ]
+    written = _leaves(case)
+    own = {name: np.asarray(getattr(grid, name)) for name in written}
+    differs = [values.astype(own[name].dtype) != own[name] for name, values in written.items()]
     rows = np.any(differs, axis=0)
     case["PC1"][rows], case["PC2"][rows] = 0.0, case.base_mva
     for side in _SIDES:

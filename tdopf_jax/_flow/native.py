@@ -104,7 +104,6 @@ def _packed_plan(topology: Topology) -> np.ndarray:
             *(plan.entry_start, plan.entry_bus, targets),
         ],
         dtype=np.int32,
-        casting="unsafe",
     )
 
 
