@@ -3,11 +3,12 @@
 It needs JAX's CUDA plugin, `ptxas` and libdevice. `make gpu` installs the plugin.
 """
 
+import math
 import os
 import re
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+BANDWIDTH = 1555 * 10**9
 _CARD = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -32,11 +34,12 @@ _CARD = {
     "shared_memory_per_core": 164 * 2**10,
     "l2_cache_size": 40 * 2**20,
     "device_memory_size": 40 * 2**30,
-    "memory_bandwidth": 1555 * 10**9,
+    "memory_bandwidth": BANDWIDTH,
     "cuda_compute_capability": "{ major: 8 }",
 }
 _NO_LAUNCH = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
-_INSTRUCTION = re.compile(r"\s+(?:ROOT )?%\S+ = (.*?) ([a-z][a-z-]*)\((.*)")
+_INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z][a-z-]*)\((.*)")
+_ARRAY = re.compile(r"\b(?:pred|b?[fsuc](\d+))\[([\d,]*)\]")
 _CALLED = re.compile(r"(?:body|condition|calls|to_apply|\w+_computation)=%([\w.-]+)")
 
 
@@ -56,9 +59,20 @@ def prepare() -> None:
 
 
 class Instruction(NamedTuple):
+    name: str
     shape: str
     opcode: str
     rest: str
+
+    def is_in(self, scopes: Collection[str]) -> bool:
+        return any(re.search(rf'op_name="[^"]*\b{scope}\b', self.rest) for scope in scopes)
+
+    @property
+    def result_bytes(self) -> int:
+        return sum(
+            int(bits or 8) // 8 * math.prod(int(size) for size in sizes.split(",") if size)
+            for bits, sizes in _ARRAY.findall(self.shape)
+        )
 
 
 class Compiled:
@@ -85,17 +99,18 @@ class Compiled:
             elif found := _INSTRUCTION.match(line):
                 current.append(Instruction(*found.groups()))
 
-    def launches(self, without: str | None = None, within: str = "ENTRY") -> Counter[Instruction]:
-        """Kernels and copies, if each loop that has no fixed count turns once.
-
-        A conditional takes its longest branch, or its shortest if it is in the scope `without`.
-        """
+    def launches(
+        self, without: Collection[str] = (), within: str = "ENTRY"
+    ) -> Counter[Instruction]:
+        """Kernels and copies outside the scopes `without`, if each loop that has no fixed count
+        turns once. A conditional takes its longest branch."""
         total = Counter[Instruction]()
         for each in self._computations[within]:
+            if each.is_in(without):
+                continue
             if each.opcode == "conditional":
                 branches = [self.launches(without, name) for name in self._called(each)]
-                choose = min if without and f"{without}/cond" in each.rest else max
-                total += choose(branches, key=Counter.total)
+                total += max(branches, key=Counter.total)
             elif each.opcode in ("while", "call"):
                 known = re.search(r'"known_trip_count":\{"n":"(\d+)"', each.rest)
                 for name in self._called(each):
@@ -104,6 +119,16 @@ class Compiled:
             elif each.opcode not in _NO_LAUNCH and not each.opcode.endswith("-done"):
                 total[each] += 1
         return total
+
+    def bytes_moved(self, launches: Counter[Instruction]) -> int:
+        """If each read the whole of its operands from memory, and no cache helped."""
+        named = {each.name: each for listed in self._computations.values() for each in listed}
+
+        def moved(each: Instruction) -> int:
+            operands = set(re.findall(r"%([\w.-]+)", each.rest.partition("), ")[0]))
+            return each.result_bytes + sum(named[name].result_bytes for name in operands)
+
+        return sum(count * moved(each) for each, count in launches.items())
 
     @staticmethod
     def _called(instruction: Instruction) -> Iterator[str]:

@@ -98,6 +98,7 @@ WORKLOADS = {
     "shared_slack": lambda grid: scaled(td.distribute_slack(grid)),
     "jax_near": partial(scaled, path="jax", bus_solves=_BUS_SOLVES // 5),
     "jax_day": partial(scaled, day=True, path="jax", bus_solves=_BUS_SOLVES // 5),
+    "jax_no_start": partial(scaled, starts=False, path="jax", bus_solves=_BUS_SOLVES // 5),
     "jax_outages": partial(outages, path="jax"),
     **{each.__name__: each for each in (outages, units, one, screen, sweep, swarm)},
 }

@@ -19,6 +19,7 @@ from tdopf_jax._flow.system import FLOWS, System
 from tdopf_jax._physics.branch import (
     BranchFlows,
     BranchState,
+    Linearised,
     Values,
     branch_flows,
     differentiate,
@@ -40,6 +41,13 @@ class Residual(NamedTuple):
     heat: Array
 
 
+class Jacobian(NamedTuple):
+    branch: Linearised
+    shunt: Array
+    blocks: Array
+    factors: Array
+
+
 class Equations:
     """The equations of a tile of scenarios, in per unit and radians."""
 
@@ -52,9 +60,9 @@ class Equations:
         load = self._pair("load_p", "load_q") - self._pair("static_p", "static_q")
         made = jnp.where(inputs["running"][:, None], self._pair("gen_p", "gen_q"), 0.0)
         made = take(made, online)
-        self._demand = sum_into(load, [(topology.gen_bus[online], -made)]) / topology.base_mva
-        self._shunt = self._pair("shunt_g", "shunt_b") * np.array([[[1], [-1]]], system.dtype)
-        self._shunt /= topology.base_mva
+        self.demand = sum_into(load, [(topology.gen_bus[online], -made)]) / topology.base_mva
+        self.shunt = self._pair("shunt_g", "shunt_b") * np.array([[[1], [-1]]], system.dtype)
+        self.shunt /= topology.base_mva
 
         self.supply = Supply(topology, inputs, island)
         self.free = pair(self.supply.free_angle, self.supply.free_vm)
@@ -91,7 +99,7 @@ class Equations:
 
     def evaluate(self, state: State, ends: BranchState) -> tuple[Residual, BranchFlows]:
         flows = branch_flows(self.system.law, ends, self.coefficients)
-        local = self._demand + self._shunt * (state.vm * state.vm)[:, None]
+        local = self.demand + self.shunt * (state.vm * state.vm)[:, None]
         return Residual(self._sum_at_buses(local, flows), flows.heat), flows
 
     def balanced(self, residual: Residual) -> Residual:
@@ -100,21 +108,13 @@ class Equations:
         made = supply.share * supply.at_buses(supply.imbalance(residual.power[:, 0]))
         return residual._replace(power=residual.power - pair(made, jnp.zeros_like(made)))
 
-    def newton_step(
-        self,
-        state: State,
-        ends: BranchState,
-        residual: Residual,
-        held: Array | bool = False,
-    ) -> State:
-        """Solve the fully coupled Jacobian times the step equals minus the residual."""
+    def jacobian(self, state: State, ends: BranchState, held: Array | bool = False) -> Jacobian:
+        """Fully coupled, but that the branches that are `held` keep their temperatures."""
         topology, plan = self.topology, plan_for(self.topology)
         slopes = differentiate(self.system.law, ends, self.coefficients)
         branch = eliminate_temperature(slopes, held)
-        corrections = [slope * residual.heat for slope in branch.flow_per_heat]
-        rhs = -self._sum_at_buses(residual.power, corrections)
 
-        shunt = 2 * self._shunt * state.vm[:, None]
+        shunt = 2 * self.shunt * state.vm[:, None]
         diagonal = pair(jnp.zeros_like(shunt), shunt, axis=2)
         # A fixed angle or voltage gets an identity row, so that a bus's role is a value.
         identity = np.eye(2, dtype=self.system.dtype)[None, :, :, None]
@@ -132,7 +132,15 @@ class Equations:
                         placed.append((place, jnp.where(free, slope, 0.0)))
         entries = sum_into(blocks.reshape(4 * plan.n_slots, blocks.shape[-1]), placed)
         blocks = entries.reshape(plan.n_slots, 2, 2, entries.shape[-1])
-        solve = sparse_lu.solver(plan, blocks, self.system.accelerated)
+        factors = sparse_lu.factor(plan, blocks, self.system.accelerated)
+        return Jacobian(branch, shunt, blocks, factors)
+
+    def newton_step(self, jacobian: Jacobian, residual: Residual) -> State:
+        """Solve the Jacobian times the step equals minus the residual."""
+        topology, (branch, shunt, blocks, factors) = self.topology, jacobian
+        corrections = [slope * residual.heat for slope in branch.flow_per_heat]
+        rhs = -self._sum_at_buses(residual.power, corrections)
+        solve = sparse_lu.solver(plan_for(topology), blocks, factors, self.system.accelerated)
         step = solve(jnp.where(self.free, rhs, 0.0))
         step = self._with_border(step, solve, rhs, branch.jacobian, shunt)
 
@@ -223,5 +231,6 @@ def implicit_tangents(system: System, inputs: Values, tangents: Values) -> dict[
         return equations.outputs(equations.with_set_points(state))
 
     _, imbalance = jax.jvp(residual, (moved,), (tangents,))
-    response = equations.newton_step(solution, equations.at_branches(solution), imbalance)
+    jacobian = equations.jacobian(solution, equations.at_branches(solution))
+    response = equations.newton_step(jacobian, imbalance)
     return jax.jvp(outputs, (moved, solution), (tangents, response))[1]

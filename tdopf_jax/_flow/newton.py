@@ -1,6 +1,7 @@
 """Newton's method on the JAX path, for one tile of scenarios."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -41,13 +42,13 @@ class _Progress(NamedTuple):
     far: Array
 
 
-def _largest(values: Array) -> Array:
+def largest(values: Array) -> Array:
     """By lane. XLA's maximum may skip a NaN, so those become infinite first."""
     size = jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values))
     return size.reshape(-1, size.shape[-1]).max(axis=0, initial=0.0)
 
 
-def _start(equations: Equations, lanes: int) -> State:
+def start_of(equations: Equations, lanes: int) -> State:
     """The given start, but for its NaNs: a failed solve is a fine `start`."""
     inputs = {**equations.inputs, "ambient": equations.coefficients["ambient"]}
     va, vm, temperature = (
@@ -66,8 +67,8 @@ def _judge(equations: Equations, at: _Position, residual: Residual, before: _Pro
     # Even where there is no equation: a NaN load at a reference bus spoils its output.
     sane = jnp.isfinite(residual.power) & ((state.vm > 0) | ~supply.live)[:, None]
     counts = pair(supply.free_angle | supply.leads, supply.free_vm)
-    power = _largest(jnp.where(sane, jnp.where(counts, residual.power, 0.0), jnp.inf))
-    mismatch = jnp.maximum(power, _largest(residual.heat))
+    power = largest(jnp.where(sane, jnp.where(counts, residual.power, 0.0), jnp.inf))
+    mismatch = jnp.maximum(power, largest(residual.heat))
 
     running = before.status == _RUNNING
     iterations = before.iterations + running.astype(jnp.int32)
@@ -88,15 +89,24 @@ def _judge(equations: Equations, at: _Position, residual: Residual, before: _Pro
     return _Progress(status, iterations, mismatch, least, idle, power > FAR_MISMATCH)
 
 
+def held_temperatures(far: Array, residual: Residual) -> Array:
+    return far[None] & (jnp.abs(residual.heat) > FAR_HEAT)
+
+
+def advanced(equations: Equations, state: State, step: State) -> State:
+    moved = jax.tree.map(jnp.add, state, step)
+    lowest = equations.coefficients["ambient"] - UNDERSHOOT
+    return moved._replace(temperature=jnp.maximum(moved.temperature, lowest))
+
+
 def _iterate(
     equations: Equations, state: State, lanes: Array, cautious: Array
 ) -> tuple[State, _Progress]:
     """Solve some of the lanes. The others keep their state."""
-    lowest = equations.coefficients["ambient"] - UNDERSHOOT
 
     def step_from(state: State, ends: BranchState, residual: Residual, far: Array) -> State:
-        held = (cautious & far)[None] & (jnp.abs(residual.heat) > FAR_HEAT)
-        return equations.newton_step(state, ends, residual, held)
+        held = held_temperatures(cautious & far, residual)
+        return equations.newton_step(equations.jacobian(state, ends, held), residual)
 
     def no_step(state: State, *_: object) -> State:
         return jax.tree.map(jnp.zeros_like, state)
@@ -115,9 +125,10 @@ def _iterate(
         )
         # A lane that has stopped is frozen, so that no result depends on its neighbours.
         running = progress.status[None] == _RUNNING
-        state = jax.tree.map(lambda x, dx: jnp.where(running, x + dx, x), at.state, step)
-        state = state._replace(temperature=jnp.maximum(state.temperature, lowest))
-        moved = _largest(jnp.maximum(jnp.abs(step.angle), jnp.abs(step.vm)))
+        state = jax.tree.map(
+            partial(jnp.where, running), advanced(equations, at.state, step), at.state
+        )
+        moved = largest(jnp.maximum(jnp.abs(step.angle), jnp.abs(step.vm)))
         return _Position(state, moved), progress
 
     status = jnp.where(lanes, _RUNNING, _SKIPPED).astype(jnp.int32)
@@ -172,7 +183,7 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
     """
     island = find_islands(system.topology, inputs["in_service"])
     equations = Equations(system, inputs, island)
-    start, limited = _start(equations, lanes), system.q_limits != "none"
+    start, limited = start_of(equations, lanes), system.q_limits != "none"
 
     def equations_at(side: Array) -> Equations:
         return Equations(system, clamped(inputs, side), island)
@@ -198,7 +209,13 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
     side = jnp.zeros((system.topology.n_gen, lanes), system.dtype)
     last = _Attempt(jnp.array(1), status == 0, start, side, status, jnp.zeros_like(status))
     last = jax.lax.while_loop(lambda now: now.lanes.any(), attempt, last)
-    outputs = (equations_at(last.side) if limited else equations).outputs(last.state)
-    solved = last.status[None] == int(Status.CONVERGED)
-    outputs = {k: jnp.where(solved, v, jnp.nan) for k, v in (outputs | {"side": last.side}).items()}
-    return outputs | {"status": last.status[None], "iterations": last.iterations[None]}
+    solved = equations_at(last.side) if limited else equations
+    return results(solved, last.state, last.side, last.status, last.iterations)
+
+
+def results(
+    equations: Equations, state: State, side: Array, status: Array, iterations: Array
+) -> dict[str, Array]:
+    solved, outputs = status[None] == int(Status.CONVERGED), equations.outputs(state)
+    outputs = {k: jnp.where(solved, v, jnp.nan) for k, v in (outputs | {"side": side}).items()}
+    return outputs | {"status": status[None], "iterations": iterations[None]}

@@ -16,7 +16,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from tdopf_jax._flow import native, sharding, tiles
+from tdopf_jax._flow import native, sharding
+from tdopf_jax._flow.chord import batch
 from tdopf_jax._flow.lowering import lower_plainly, varying_alike
 from tdopf_jax._flow.memory import make_room_for_code
 from tdopf_jax._flow.operations import Operation, Solve, Tangent, Transpose, derived_name
@@ -51,13 +52,13 @@ _lanes.def_impl(_run_eagerly)
 @_lanes.def_abstract_eval
 def _shapes(*operands: Any, operation: Operation) -> list[Any]:
     system = operation.system
-    batch = jnp.broadcast_shapes(*(operand.shape[:-1] for operand in operands))
+    leading = jnp.broadcast_shapes(*(operand.shape[:-1] for operand in operands))
     like = operands[0]
     spec = jax.P(*sharding.explicit_spec(operands), None)
     placement = jax.NamedSharding(sharding.mesh_of(operands), spec)
     return [
         like.update(
-            shape=(*batch, system.rows(name)),
+            shape=(*leading, system.rows(name)),
             dtype=system.output_dtype(name),
             weak_type=False,
             sharding=placement,
@@ -160,11 +161,11 @@ def _on_cpu(*operands: Array, operation: Operation) -> list[Array]:
     make_room_for_code()
     if operation.system.native and native.can_run(operation):
         return native.run(operation, operands)
-    return tiles.run_in_tiles(operation, *operands)
+    return batch.run(operation, *operands)
 
 
 def _on_accelerator(*operands: Array, operation: Operation) -> list[Array]:
-    return tiles.run_in_tiles(operation.accelerated(), *operands)
+    return batch.run(operation.accelerated(), *operands)
 
 
 def _lowering(function: Callable[..., list[Array]]) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from tdopf_jax._flow.plan import Plan
-from tdopf_jax._flow.schedule import Schedule, Schedules, accumulate, schedules
+from tdopf_jax._flow.schedule import Schedule, accumulate, schedules
 from tdopf_jax._flow.sums import sum_into, take
 
 
@@ -47,7 +47,11 @@ def _entries(array: Array, rows: Array, places: ArrayLike) -> Array:
     return take(flat, size * rows.reshape(-1, *[1] * places.ndim) + places[None])
 
 
-def _factor(schedule: Schedule, blocks: Array) -> Array:
+def factor(plan: Plan, blocks: Array, wide: bool) -> Array:
+    """Each block as its pivot finds it. `wide` takes the steps that suit an accelerator.
+
+    There is no pivoting between blocks: a bad pivot shows in Newton's next residual.
+    """
     row, column = np.indices((2, 2))
 
     def updates(a: Array, lower: Array, pivot: Array, upper: Array) -> Array:
@@ -57,17 +61,24 @@ def _factor(schedule: Schedule, blocks: Array) -> Array:
         product = (l0 * p11 - l1 * p10) * u0 + (l1 * p00 - l0 * p01) * u1
         return product / (p01 * p10 - p00 * p11)
 
-    return accumulate(schedule, updates, blocks)
+    return accumulate(schedules(plan, wide).factor, updates, jax.lax.stop_gradient(blocks))
 
 
-def _substitute(
-    plan: Plan, steps: Schedules, factors: Array, rhs: Array, transposed: bool
-) -> Array:
+def divided(plan: Plan, factors: Array) -> tuple[Array, Array, Array]:
+    """The pivots' inverses, and the lower and upper entries over their pivots."""
     n = len(plan.order)
-    factors = factors.swapaxes(1, 2) if transposed else factors
-    upper, lower = jnp.split(factors[n:], 2)[:: -1 if transposed else 1]
+    upper, lower = jnp.split(factors[n:], 2)
     inverses = _inverse(factors[:n])
     pivots = take(inverses, plan.entry_pivot)
+    return inverses, _product(lower, pivots), _product(pivots, upper)
+
+
+def substitute(
+    plan: Plan, factors: Array, wide: bool, rhs: Array, transposed: bool = False
+) -> Array:
+    steps, (inverses, lower, upper) = schedules(plan, wide), divided(plan, factors)
+    if transposed:
+        inverses, lower, upper = (each.swapaxes(1, 2) for each in (inverses, upper, lower))
 
     def sweep(schedule: Schedule, entries: Array, x: Array) -> Array:
         def terms(x: Array, entry: Array, source: Array) -> Array:
@@ -77,18 +88,12 @@ def _substitute(
 
         return accumulate(schedule, terms, x)
 
-    x = _apply(inverses, sweep(steps.forward, _product(lower, pivots), rhs))
-    return sweep(steps.backward, _product(pivots, upper), x)
+    return sweep(steps.backward, upper, _apply(inverses, sweep(steps.forward, lower, rhs)))
 
 
-def solver(plan: Plan, blocks: Array, wide: bool) -> Callable[[Array], Array]:
-    """Factor the matrix, and give the function that solves it for a right-hand side.
-
-    There is no pivoting between blocks: a bad pivot shows in Newton's next residual. Derivatives
-    are more solves with the same factors. `wide` takes the steps that suit an accelerator.
-    """
-    steps, (rows, columns) = schedules(plan, wide), plan.slot_buses
-    factors = _factor(steps.factor, jax.lax.stop_gradient(blocks))
+def solver(plan: Plan, blocks: Array, factors: Array, wide: bool) -> Callable[[Array], Array]:
+    """Solves the matrix for a right-hand side. Derivatives are more solves on the same factors."""
+    rows, columns = plan.slot_buses
 
     def multiply(x: Array) -> Array:
         return sum_into(jnp.zeros_like(x), [(rows, _apply(blocks, take(x, columns)))])
@@ -96,6 +101,6 @@ def solver(plan: Plan, blocks: Array, wide: bool) -> Callable[[Array], Array]:
     return lambda rhs: jax.lax.custom_linear_solve(
         multiply,
         rhs,
-        lambda _, rhs: _substitute(plan, steps, factors, rhs, transposed=False),
-        lambda _, rhs: _substitute(plan, steps, factors, rhs, transposed=True),
+        lambda _, rhs: substitute(plan, factors, wide, rhs),
+        lambda _, rhs: substitute(plan, factors, wide, rhs, transposed=True),
     )

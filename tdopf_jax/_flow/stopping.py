@@ -11,6 +11,8 @@ ROUNDING_STEP = 1e3
 ROUNDING_MISMATCH = 1e3
 """...provided that the mismatch is under this many square roots of epsilon."""
 
+ANCHOR_TOLERANCE, ANCHOR_STEPS = 1e-5, 20
+"""An anchor is only a start."""
 MOST_CHORD_STEPS = 18
 """Steps on the anchor's factors. A scenario that needs more is left to Newton's method..."""
 CHORD_PATIENCE = 3

@@ -63,7 +63,8 @@ def test_an_accelerators_steps_solve_the_matrix_and_its_transpose(case, matpower
 
     @jax.jit
     def both(entries, rhs):
-        x, pull_back = jax.vjp(sparse_lu.solver(plan, entries, wide=True), rhs)
+        factors = sparse_lu.factor(plan, entries, wide=True)
+        x, pull_back = jax.vjp(sparse_lu.solver(plan, entries, factors, wide=True), rhs)
         return x, *pull_back(rhs)
 
     for found, dense in zip(both(entries, rhs), (matrix, matrix.T), strict=True):
@@ -84,11 +85,15 @@ def test_the_flow_compiles_for_an_a100_with_few_launches_and_no_atomic_sum():
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    header, _, row = (line.strip("| ").split(" | ") for line in done.stdout.splitlines()[-3:])
-    figures = dict(zip(header, row, strict=True))
+    rows = [line.strip("| ").split(" | ") for line in done.stdout.splitlines() if line[:2] == "| "]
+    figures = dict(zip(rows[0] + rows[2], rows[1] + rows[3], strict=True))
     assert figures["Atomic float scatters"] == "0"
     # Other versions of XLA fuse a little differently.
-    assert 50 < int(figures["Launches"]) <= (120 if jax.__version__ == "0.10.2" else 150)
+    assert (
+        20
+        < int(figures["For a tile and one step"])
+        <= (120 if jax.__version__ == "0.10.2" else 150)
+    )
     assert float(figures["All memory, GB"]) < 2
 
 

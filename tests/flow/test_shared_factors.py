@@ -87,8 +87,17 @@ BATCHES = {
 }
 
 
+ONLY_THE_KERNEL_SHARES = (
+    "controls",
+    "pairs of outages",
+    "units, with a shared slack",
+    "reactive limits",
+    "released limits",
+)
+
+
 @pytest.mark.parametrize("name", BATCHES)
-def test_a_batch_has_the_lone_answers_and_bits_of_its_own(name, grid30):
+def test_a_batch_has_the_lone_answers_and_bits_of_its_own(name, grid30, path):
     solve, values = BATCHES[name]
     batch = jax.jit(jax.vmap(lambda own: solve(grid30, own)))
     together, alone = batch(values), jax.lax.map(lambda own: solve(grid30, own), values)
@@ -97,15 +106,20 @@ def test_a_batch_has_the_lone_answers_and_bits_of_its_own(name, grid30):
         ours, theirs = getattr(together, field), getattr(alone, field)
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-7 * unit, err_msg=field)
     by_newton = np.all(np.asarray(together.va == alone.va), axis=1)
-    assert np.sum(together.converged & ~by_newton) > 0.6 * np.sum(alone.converged) > 10
+    if path == "native":
+        assert np.sum(together.converged & ~by_newton) > 0.6 * np.sum(alone.converged) > 10
+    elif name not in ONLY_THE_KERNEL_SHARES:  # the chord method takes more steps
+        assert np.sum(together.iterations > alone.iterations) > 10
 
-    for chosen in (np.random.default_rng(0).permutation(COUNT), np.full(COUNT, 3)):
+    # The JAX path compiles a program for each size, so there the size stays.
+    orders = [np.random.default_rng(0).permutation(COUNT), np.full(COUNT, 3)]
+    for chosen in orders + [np.arange(5)] * (path == "native"):
         again = batch(values[chosen])
         for field in (*SCALES, "iterations"):
             np.testing.assert_array_equal(getattr(again, field), getattr(together, field)[chosen])
 
 
-def test_what_newton_solves_in_so_many_steps_is_still_solved(grid30):
+def test_what_newton_solves_in_so_many_steps_is_still_solved(grid30, path):
     def solve(scale):
         return td.power_flow(day(grid30, scale), HEAT, max_iterations=3)
 

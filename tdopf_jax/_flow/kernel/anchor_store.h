@@ -141,8 +141,6 @@ class Anchors {
  private:
   // What moves with the level, if the batch varies it.
   static constexpr uint64_t kScaled = 1 << In::kLoadP | 1 << In::kLoadQ | 1 << In::kGenP;
-  // An anchor is only a start.
-  static constexpr double kTolerance = 1e-5, kMostIterations = 20;
 
   std::shared_ptr<void> make(int level, int64_t* bytes) const {
     const auto one = std::make_unique<Job>(job_);
@@ -155,9 +153,9 @@ class Anchors {
       for (double& value : scaled[i] = numbers_of(one->input[i])) value *= 1 + level * kLevelStep;
       one->input[i].type = Type::kF64, one->input[i].data = scaled[i].data();
     }
-    const double tolerance = solves_ ? kTolerance : std::numeric_limits<double>::infinity();
+    const double tolerance = solves_ ? kAnchorTolerance : std::numeric_limits<double>::infinity();
     one->input[In::kTolerance] = {Type::kF64, &tolerance, 1};
-    one->input[In::kMaxIterations] = {Type::kF64, &kMostIterations, 1};
+    one->input[In::kMaxIterations] = {Type::kF64, &kAnchorSteps, 1};
 
     const Plan& plan = job_.plan;
     std::vector<double> vm(plan.buses), va(plan.buses), temperature(plan.branches);

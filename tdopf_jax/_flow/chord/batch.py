@@ -1,0 +1,40 @@
+"""How a batch is shared out: first to the chord method, and what that leaves to Newton's."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tdopf_jax._flow.anchor import anchor_of
+from tdopf_jax._flow.chord import iteration
+from tdopf_jax._flow.chord.anchored import Anchored
+from tdopf_jax._flow.operations import Operation, Solve
+from tdopf_jax._flow.tiles import Batch, as_lanes, run_in_tiles, tile_width
+
+WIDER = 4
+"""A lane with no Jacobian takes under a quarter of the memory."""
+_CIRCUIT = {"r", "x", "g", "b", "tap", "shift_cos", "shift_sin"}
+
+
+def run(operation: Operation, *operands: Array) -> list[Array]:
+    """Only the kernel corrects its factors for reactive limits and for circuits that vary."""
+    system, batch = operation.system, Batch(operation, operands)
+    if not isinstance(operation, Solve) or system.q_limits != "none" or operation.varied & _CIRCUIT:
+        return run_in_tiles(operation, *operands)
+    anchor = anchor_of(operation, batch.operands)
+    if anchor is None or batch.count == 0:
+        return run_in_tiles(operation, *operands)
+    shared = {name: (batch.operands | anchor.inputs)[name] for name in system.inputs}
+    has_start = shared["start_vm"].shape[-1] > 1
+    if not (has_start or anchor.is_solvable):
+        return run_in_tiles(operation, *operands)
+
+    inputs = {name: as_lanes(system, name, x.reshape(1, -1)) for name, x in shared.items()}
+    with jax.named_scope("anchor"):
+        anchored = Anchored(system, inputs, has_start)
+    results = batch.each_tile(
+        lambda inputs, lanes: iteration.solve(anchored, inputs, operation.varied, lanes),
+        tile_width(system, batch.count, WIDER),
+        batch.no_results() | {"left": jnp.zeros((batch.count, 1), bool)},
+    )
+    with jax.named_scope("left_to_newton"):
+        return batch.shaped(batch.only(results.pop("left")[:, 0], results))
