@@ -49,6 +49,13 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_compile_options(avx512 PRIVATE -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
   # GCC 12 warns of the undefined registers in its own intrinsics.
   target_compile_options(avx512 PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-Wno-uninitialized;-Wno-maybe-uninitialized>")
+  # GCC copies a struct 16 bytes at a time, and a load of the whole register then stalls.
+  include(CheckCXXCompilerFlag)
+  check_cxx_compiler_flag(-mmove-max=256 HAS_MOVE_MAX)
+  if(HAS_MOVE_MAX)
+    target_compile_options(avx2 PRIVATE -mmove-max=256 -mstore-max=256)
+    target_compile_options(avx512 PRIVATE -mmove-max=512 -mstore-max=512)
+  endif()
   foreach(set avx2 avx512)
     # GCC orders x86 instructions only after it has chosen registers, unless asked.
     target_compile_options(${set} PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fsched-pressure>")

@@ -14,14 +14,18 @@ constexpr int64_t kWorthAThread = 1024, kChordWorthAThread = 2 * kWorthAThread;
 // What the chord method leaves takes several times as many steps.
 constexpr int64_t kHardness = 6;
 
+// `worth` is the number of threads that the work would pay for.
+inline bool share_tiles(ffi::ThreadPool& pool, int64_t count, int64_t tile, int64_t worth, Queue::Work work) {
+  const int64_t threads = std::max<int64_t>(1, std::min(pool.num_threads(), worth));
+  return share_out(pool, count, (count / (64 * threads * tile) + 1) * tile, threads, std::move(work));
+}
+
 inline bool by_newton(const Job& job, int64_t count, ffi::ThreadPool& pool) {
   const int64_t effort = count * job.plan.buses * (job.chosen ? kHardness : 1);
   const int64_t worth = std::min(effort / kWorthAThread, (count + kNewtonTile - 1) / kNewtonTile);
-  const int64_t threads = std::max<int64_t>(1, std::min(pool.num_threads(), worth));
-  const int64_t chunk = (count / (64 * threads * kNewtonTile) + 1) * kNewtonTile;
   const auto work = TDOPF_PICK(work_avx2, work_portable);
-  return share_out(pool, count, chunk, threads,
-                   [&](Claim claim, void* queue) { work(job, claim, queue); });
+  return share_tiles(pool, count, kNewtonTile, worth,
+                     [&](Claim claim, void* queue) { work(job, claim, queue); });
 }
 
 inline const Chord& chord_here() {
@@ -38,10 +42,8 @@ inline std::vector<int64_t> by_chord(const Job& job, Anchors& anchors, ffi::Thre
                         &anchors, anchors.usual_load(), solved.data()};
   const int64_t worth =
       std::min(job.lanes * job.plan.buses / kChordWorthAThread, job.lanes / kWidestTile);
-  const int64_t threads = std::max<int64_t>(1, std::min(pool.num_threads(), worth));
-  const int64_t chunk = (job.lanes / (64 * threads * kWidestTile) + 1) * kWidestTile;
-  share_out(pool, job.lanes, chunk, threads,
-            [&](Claim claim, void* queue) { chord_here().work(job, sharing, claim, queue); });
+  share_tiles(pool, job.lanes, kWidestTile, worth,
+              [&](Claim claim, void* queue) { chord_here().work(job, sharing, claim, queue); });
   std::vector<int64_t> left;
   for (int64_t scenario = 0; scenario < job.lanes; ++scenario)
     if (!solved[scenario]) left.push_back(scenario);

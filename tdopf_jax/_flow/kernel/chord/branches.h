@@ -31,7 +31,7 @@ class Branches {
 #if defined(__SANITIZE_ADDRESS__)
   static constexpr int kInStep = 1;  // more would take minutes to compile
 #else
-  static constexpr int kInStep = kLanes == 8 && kThermal <= 2 ? 4 : 2;  // what the registers hold
+  static constexpr int kInStep = kLanes >= 4 && kThermal <= 2 ? 4 : 2;  // more would spill too much
 #endif
 
  public:
@@ -227,22 +227,16 @@ class Branches {
 
   template <bool kHeated, bool kOwnHeat>
   TDOPF_PASS void carry_usual(int begin, int end, Pass& pass) {
-    const int64_t rest = carry_in_step<kHeated, kOwnHeat, kInStep>(begin, end, pass);
-    carry_in_step<kHeated, kOwnHeat, 1>(rest, end, pass);
-  }
-
-  // Returns the first branch that it left.
-  template <bool kHeated, bool kOwnHeat, int kCount>
-  TDOPF_INLINE int64_t carry_in_step(int64_t first, int64_t end, Pass& pass) {
     const Pair* const voltage = pass.voltage;
     Pair* const current = pass.current;
-    const Anchor::Ends* ends = anchor_->ends + first;
-    const double* k = usual(first);
-    const V* thermal = thermal_ + kThermal * first;
-    V* degrees = temperature + first;
+    const Anchor::Ends* ends = anchor_->ends + begin;
+    const double* k = usual(begin);
+    const V* thermal = thermal_ + kThermal * int64_t(begin);
+    V* degrees = temperature + begin;
     const Mask warming = pass.warming;
     V largest = pass.largest_heat;
-    for (; first + kCount <= end; first += kCount) {
+    in_runs<kInStep>(begin, end, [&](int64_t, auto run) TDOPF_LAMBDA {
+      constexpr int kCount = decltype(run)::kValue;
       const auto each = [=](int place, int i) TDOPF_LAMBDA {
         if (i == Law::kClosed) return splat(1.0);
         if (kOwnHeat && !(Law::kElectrical >> i & 1)) return thermal[kThermal * place + thermal_place(i)];
@@ -256,9 +250,8 @@ class Branches {
       for (int place = 0; place < kCount; ++place)
         add(current[ends[place].from], current[ends[place].to], each(place, Law::kTurns), flows[place], flows[place]);
       ends += kCount, k += kK * kCount, thermal += kThermal * kCount, degrees += kCount;
-    }
+    });
     pass.largest_heat = largest;
-    return first;
   }
 
   TDOPF_INLINE static void add(Pair& from, Pair& to, V turns, Pair sent, Pair received) {

@@ -44,13 +44,15 @@ class Buses {
   // Returns the lanes that the anchor suits. One that is split has its open bridge as its note.
   Mask load(const Anchor& anchor, const Position& at) {
     each_cut_off([&](int bus, unsigned) { cut_off_[bus] = 0; });
-    anchor_ = &anchor;
+    const bool has_same_roles = anchor_ == &anchor && !roles_vary() && !was_split_ && !any(at.split);
+    anchor_ = &anchor, was_split_ = any(at.split);
     for (int lane = 0; lane < kLanes; ++lane)
       behind_[lane] = at.split[lane] ? anchor.behind[int(at.note[lane])] : Anchor::Run{};
     each_cut_off([&](int bus, unsigned lane) { cut_off_[bus] |= lane; });
     for (int i = In::kGenP; i < In::kCount; ++i)
       if (reads_whole(i)) input[i].read(job, at);
-    Mask suits = assign_roles() & start();
+    if (!has_same_roles) roles_suit_ = assign_roles();
+    Mask suits = roles_suit_ & start();
     read_demand(at);
     // At 0 volts and with no demand, a bus has no mismatch.
     each_cut_off([&](int bus, unsigned lane) {
@@ -129,6 +131,11 @@ class Buses {
     Pair more;  // than the anchor's admittance
     int32_t bus;
   };
+
+  bool roles_vary() const {
+    return job.limits != Limits::kNone || varies(In::kRunning) || varies(In::kHoldsVoltage) ||
+           varies(In::kIsSlack) || varies(In::kParticipation);
+  }
 
   bool reads_whole(int i) const {
     if (i == In::kShuntG || i == In::kShuntB) return shunts_vary();
@@ -221,6 +228,8 @@ class Buses {
   const Anchor* anchor_ = nullptr;
   double (*const fixed_demand_)[2];  // from the inputs that the batch does not vary
   Unit* const units_;
+  Mask roles_suit_{};
+  bool was_split_ = false;
   uint8_t* const holding_;  // at each unit's bus, a bit for each lane in which its voltage is held
   uint8_t* const cut_off_;  // by bus, in the same way
   Anchor::Run behind_[kLanes] = {};

@@ -46,11 +46,8 @@ class Factors {
     for (int place = 1; place <= length_; ++place) eliminate(path_[place], changes.unknown(path_[place]));
   }
 
-  // Overwrites the right-hand side with the solution, and hands each bus's part to `use`.
-  template <class Use>
-  Use solve(F* x, Use use) const {
-    return forward(x), backward(x, use);
-  }
+  // Overwrites the right-hand side with the solution.
+  void solve(F* x) const { forward(x), backward(x); }
 
  private:
   void trace_paths(int first) {
@@ -105,7 +102,7 @@ class Factors {
     const auto eliminate = [&](int64_t bus, auto block) TDOPF_LAMBDA {
       const F first = firsts(x[bus]), second = seconds(x[bus]);
       for (int64_t entry = start[bus], end = start[bus + 1]; entry < end; ++entry) {
-        const Block<F> m = block(entry);
+        const Block<F>& m = block(entry);
         F& y = x[other[entry]];
         y = y - fused(m.left, first, m.right * second);
       }
@@ -113,35 +110,32 @@ class Factors {
     for (int place = 0; place <= length_; ++place) {
       const Square<float>* const shared = anchor_->factors + lower;
       const Block<F>* const own = own_ + lower;
-      if (place) eliminate(path_[place], [own](int64_t entry) TDOPF_LAMBDA { return own[entry]; });
+      if (place) eliminate(path_[place], [own](int64_t entry) TDOPF_LAMBDA -> const Block<F>& { return own[entry]; });
       for (int64_t bus = path_[place] + 1, end = path_[place + 1]; bus < end; ++bus)
         eliminate(bus, [shared](int64_t entry) TDOPF_LAMBDA { return spread_block(shared[entry]); });
     }
   }
 
-  template <class Use>
-  TDOPF_PASS Use backward(F* __restrict x, Use given) const {
-    Use use = given;
+  TDOPF_PASS void backward(F* __restrict x) const {
     const int32_t *const start = plan_.entry_start, *const other = plan_.entry_bus;
     const int64_t upper = plan_.buses;
     const auto solve = [&](int64_t bus, auto block) TDOPF_LAMBDA {
-      const Block<F> pivot = block(bus);
+      const Block<F>& pivot = block(bus);
       F first = pivot.left * firsts(x[bus]), second = pivot.right * seconds(x[bus]);
       for (int64_t entry = start[bus + 1] - 1, begin = start[bus]; entry >= begin; --entry) {
-        const Block<F> m = block(upper + entry);
+        const Block<F>& m = block(upper + entry);
         const F* const later = x + other[entry];
         first = fused(-m.left, firsts(*later), first), second = fused(-m.right, seconds(*later), second);
       }
-      use(bus, x[bus] = first + second);
+      x[bus] = first + second;
     };
     for (int place = length_; place >= 0; --place) {
       const Square<float>* const shared = anchor_->factors;
       const Block<F>* const own = own_;
       for (int64_t bus = path_[place + 1] - 1, last = path_[place]; bus > last; --bus)
         solve(bus, [shared](int64_t slot) TDOPF_LAMBDA { return spread_block(shared[slot]); });
-      if (place) solve(path_[place], [own](int64_t slot) TDOPF_LAMBDA { return own[slot]; });
+      if (place) solve(path_[place], [own](int64_t slot) TDOPF_LAMBDA -> const Block<F>& { return own[slot]; });
     }
-    return use;
   }
 
   const Plan plan_;

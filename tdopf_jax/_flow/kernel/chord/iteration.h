@@ -217,60 +217,61 @@ class Iteration {
     return mismatch < kPromisingMismatch;
   }
 
-  // Takes a bus against its step, by Cayley's form of the exponential, which keeps a held
-  // magnitude exactly.
-  struct Move {
-    TDOPF_INLINE void operator()(int64_t bus, F step) {
-      const F own = only(running, step);
-      const Pair change = from_pair(own);
-      const V square = fused(change.p, change.p, change.q * change.q);
-      const V scale = reciprocal(fused(square, splat(0.25), 1.0 + change.q));
-      voltage[bus] = product(voltage[bus], {fused(square, splat(-0.25), splat(1.0)) * scale, -change.p * scale});
-      most = larger(most, magnitude(own));
-    }
-    Pair* voltage;
-    SingleMask running;
-    F most{};
-  };
-
   // Returns the largest change in an angle or a voltage.
   V step(Mask running, Mask slow) {
-    Move move{buses.voltage, (SingleMask)running};
-    if (any(slow)) {
-      const Mixing sums = factors_.solve(chord_, Mixing{last_chord_});
-      move = mix(slow, sums, move), last_step_ = mixed_;
-    } else {
-      move = factors_.solve(chord_, move), last_step_ = chord_;
-    }
+    factors_.solve(chord_);
+    last_step_ = any(slow) ? mix(slow) : chord_;
     F* const spare = last_chord_;
     last_chord_ = chord_, chord_ = spare;
-    const Pair moved = from_pair(move.most);
-    return larger(moved.p, moved.q);
+    return move(running);
   }
 
-  // The sums of Anderson's method, from the last step alone.
-  struct Mixing {
-    TDOPF_INLINE void operator()(int64_t bus, F chord) {
-      const F change = chord - last_chord[bus];
-      along = fused(change, chord, along), length = fused(change, change, length);
-    }
-    const F* last_chord;
-    F along{}, length{};
-  };
-
-  TDOPF_PASS Move mix(Mask slow, const Mixing& sums, Move given) {
-    const Pair along = from_pair(sums.along), length = from_pair(sums.length);
-    const V share = (along.p + along.q) / (length.p + length.q);
+  // Anderson's method, from the last step alone.
+  TDOPF_PASS const F* mix(Mask slow) {
+    const F *const chord = chord_, *const last_chord = last_chord_, *const last_step = last_step_;
+    F along[2] = {}, length[2] = {};
+    in_runs<2>(0, plan_.buses, [&](int64_t first, auto run) TDOPF_LAMBDA {
+      constexpr int kCount = decltype(run)::kValue;
+      for (int i = 0; i < kCount; ++i) {
+        const F change = chord[first + i] - last_chord[first + i];
+        along[i] = fused(change, chord[first + i], along[i]), length[i] = fused(change, change, length[i]);
+      }
+    });
+    const Pair above = from_pair(along[0] + along[1]), below = from_pair(length[0] + length[1]);
+    const V share = (above.p + above.q) / (below.p + below.q);
     const V bounded = smaller(larger(share, splat(kLeastMixing)), splat(kMostMixing));
     const F weight = as_pair({bounded, bounded});
-    const F *const chord = chord_, *const last_chord = last_chord_, *const last_step = last_step_;
     F* const step = mixed_;
-    Move move = given;
     for (int64_t bus = 0, count = plan_.buses; bus < count; ++bus) {
       const F mixed = fused(-weight, last_step[bus] + (chord[bus] - last_chord[bus]), chord[bus]);
-      move(bus, step[bus] = choose((SingleMask)slow, mixed, chord[bus]));
+      step[bus] = choose((SingleMask)slow, mixed, chord[bus]);
     }
-    return move;
+    return step;
+  }
+
+  // Takes each bus against its step, by Cayley's form of the exponential, which keeps a held
+  // magnitude exactly.
+  TDOPF_PASS V move(Mask running) {
+    Pair* __restrict const voltage = buses.voltage;
+    const F* __restrict const step = last_step_;
+    F most{};
+    in_runs<4>(0, plan_.buses, [&](int64_t first, auto run) TDOPF_LAMBDA {
+      constexpr int kCount = decltype(run)::kValue;
+      Several<kCount> angle, size;
+#pragma GCC unroll 4
+      for (int i = 0; i < kCount; ++i) {
+        const F own = only((SingleMask)running, step[first + i]);
+        const Pair change = from_pair(own);
+        angle.of[i] = change.p, size.of[i] = change.q, most = larger(most, magnitude(own));
+      }
+      const auto square = fused(angle, angle, size * size);
+      const auto scale = reciprocal(fused(square, splat(0.25), splat(1.0) + size));
+      const auto re = fused(square, splat(-0.25), splat(1.0)) * scale, im = -angle * scale;
+#pragma GCC unroll 4
+      for (int i = 0; i < kCount; ++i) voltage[first + i] = product(voltage[first + i], {re.of[i], im.of[i]});
+    });
+    const Pair moved = from_pair(most);
+    return larger(moved.p, moved.q);
   }
 
   const Job& job_;

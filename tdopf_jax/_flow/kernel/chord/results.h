@@ -53,14 +53,21 @@ class Results {
   TDOPF_PASS void to_polar(const Anchor& anchor) {
     Pair *__restrict const voltage = tile_.buses.voltage, *__restrict const polar = tile_.current;
     const bool wants_angles = wants(Out::kVa), wants_flows = wants_flows_;
-    for (int64_t bus = 0, count = plan_.buses; bus < count; ++bus) {
-      const V parts[] = {voltage[bus].p, voltage[bus].q};
-      const V vm = polar[bus].q = square_root(fused(parts[0], parts[0], parts[1] * parts[1]));
-      if (wants_angles) angle_of(parts, &polar[bus].p), polar[bus].p *= 1 / kDegree;
-      if (!wants_flows) continue;
-      const V scale = only(vm > 0, reciprocal(vm));
-      voltage[bus] = {parts[0] * scale, parts[1] * scale};
-    }
+    in_runs<2>(0, plan_.buses, [&](int64_t first, auto run) TDOPF_LAMBDA {
+      constexpr int kCount = decltype(run)::kValue;
+      Several<kCount> parts[2], angle;
+#pragma GCC unroll 4
+      for (int i = 0; i < kCount; ++i) parts[0].of[i] = voltage[first + i].p, parts[1].of[i] = voltage[first + i].q;
+      const auto vm = square_root(fused(parts[0], parts[0], parts[1] * parts[1]));
+      wants_angles ? angle_of(parts, &angle) : void(angle = V{});
+#pragma GCC unroll 4
+      for (int i = 0; i < kCount; ++i) {
+        polar[first + i] = {angle.of[i] * (1 / kDegree), vm.of[i]};
+        if (!wants_flows) continue;
+        const V scale = only(vm.of[i] > 0, reciprocal(vm.of[i]));
+        voltage[first + i] = {parts[0].of[i] * scale, parts[1].of[i] * scale};
+      }
+    });
     // What is held is given back to the last digit.
     for (int gen = 0; gen < plan_.gens; ++gen) {
       V& vm = polar[plan_.gen_bus[gen]].q;

@@ -35,6 +35,7 @@ struct Several {
   TDOPF_EACH(Several, larger, (S a, S b), larger(a.of[i], b.of[i]))
   TDOPF_EACH(Several, smaller, (S a, S b), smaller(a.of[i], b.of[i]))
   TDOPF_EACH(Several, square_root, (S a), square_root(a.of[i]))
+  TDOPF_EACH(Several, reciprocal, (S a), reciprocal(a.of[i]))
   TDOPF_EACH(Several, rough_reciprocal, (S a), rough_reciprocal(a.of[i]))
   TDOPF_EACH(Several, choose, (const Masks& where, S a, S b), choose(where.of[i], a.of[i], b.of[i]))
   TDOPF_EACH(Masks, operator>, (S a, S b), a.of[i] > b.of[i])
@@ -48,6 +49,18 @@ struct Several {
 template <class T, int kCount>
 TDOPF_INLINE Several<kCount> spread(const Several<kCount>& x) {
   return x;
+}
+
+template <int kCount>
+struct Count {
+  static constexpr int kValue = kCount;
+};
+
+// Calls use(first, Count) for runs of `kCount` rows, and then for each row that is left.
+template <int kCount, class Use>
+TDOPF_INLINE void in_runs(int64_t first, int64_t end, Use use) {
+  for (; first + kCount <= end; first += kCount) use(first, Count<kCount>{});
+  for (; first < end; ++first) use(first, Count<1>{});
 }
 
 }  // namespace
