@@ -81,7 +81,8 @@ def run(job: Job[Result], options: RunOptions) -> Result:
         work = job.prepare(store)
         store.begin(work.head)
         result = job.result(store, _do_blocks(job, work, store, options))
-        store.finish(*job.record(result))
+        if options.out is not None:
+            store.finish(*job.record(result))
         return result
 
 

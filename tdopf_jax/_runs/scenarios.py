@@ -88,9 +88,13 @@ class Draws:
         drawn, count = dict(given), 1 + len(self.loaded_buses)
         noise = _normal(item_key(jnp.asarray(self.seed), number), count)
         if self.load_sigma:
-            source = np.zeros(grid.topology.n_bus, int)
+            source = np.zeros(grid.topology.n_bus, np.int32)
             source[list(self.loaded_buses)] = np.arange(1, count)
-            factor = 1 + self.load_sigma * noise[source]
+            # Places that vmap maps are read one by one. For shared ones XLA transposes the batch.
+            places = source + 0 * jnp.asarray(number).astype(jnp.int32)
+            factor = 1 + self.load_sigma * noise.at[places].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
             drawn["load_scale"] = factor * given.get("load_scale", 1.0)
         if self.ambient_sigma and heat is not None:
             drawn["ambient"] = given.get("ambient", heat._air) + self.ambient_sigma * noise[0]

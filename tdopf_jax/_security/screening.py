@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from tdopf_jax._batches import even_size, in_batches, rows_at
+from tdopf_jax._batches import even_size, in_batches, rows_at, vmap_in_batches
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow, Status, native, power_flow
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
@@ -18,17 +18,19 @@ from tdopf_jax._flow.through_time import STEPS
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._security.assess import Assessment, assess, judge_state
+from tdopf_jax._security.columns import columns_of
 from tdopf_jax._security.connectivity import is_unsolvable
 from tdopf_jax._security.contingency import INTACT, Contingency, stacked
 from tdopf_jax._security.criteria import Criteria
-from tdopf_jax._security.kinds import KINDS, Limit
 from tdopf_jax._security.loading import energised, is_rated, screening_measure
 from tdopf_jax._security.names import ALL_BRANCHES, Outage, Outages, list_outages, parse_outage
 from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
 
 RANKINGS = ("severity", "violation")
-_BRANCH_STATES_AT_ONCE = 2**23
-"""About 500 MB of flows. Only networks of thousands of branches need more than one batch."""
+_BRANCH_STATES_AT_ONCE = 2**25
+"""Some seconds of work, between which Ctrl-C is heard."""
+_BRANCH_STATES_IN_TILE, _FEWEST_IN_TILE, _CARD_TILES = 2**20, 64, 8
+"""A tile's flows take 60 MB, which the next one reuses. A GPU takes several tiles as one."""
 _QUICK_STEPS = 2
 _MILD_WARMING, _MILD_VOLTAGE = 125.0, 0.85
 """Within these °C and p.u., the quick steps in time were right to 0.12 °C on three networks."""
@@ -84,66 +86,6 @@ class Screening:
     """How many limits of any other kind are broken, such as those on angles and on DC lines."""
 
 
-_COUNTED_APART = ("flow", "vm", "temperature", "gen_p", "gen_q", "capability")
-
-
-def _count_and_excess(limit: Limit) -> tuple[Array, Array]:
-    """Of the rows that are broken. With two sums, XLA would store every term that they share."""
-    broken, excess = limit.broken(), limit.excess()
-    terms = broken.astype(excess.dtype), jnp.where(broken, excess, 0.0)
-    zero = np.zeros((), excess.dtype)
-    count, summed = jax.lax.reduce(
-        terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)
-    )
-    return count.astype(int), summed
-
-
-def _columns(found: Assessment, flow_limit: str) -> dict[str, Array]:
-    grid, flow, limits = found.grid, found.flow, found.limits
-    load, live = found.loading(flow_limit), energised(grid, flow)
-    # A set-point inside its limits says nothing of the outage, so held buses come last.
-    telling = found.broken("vm") | (grid.topology._voltage_setter < 0)
-    outside = jnp.maximum(grid.v_min - flow.vm, flow.vm - grid.v_max)
-    nearness = jnp.nan_to_num(outside) - jnp.where(telling, 0.0, 10.0)
-    worst_bus = jnp.argmax(jnp.where(live, nearness, -jnp.inf))
-    rows = {
-        "worst_row": jnp.argmax(load),
-        "worst_bus": worst_bus,
-        "hottest_row": jnp.argmax(flow.temperature),
-    }
-    totals = {kind: _count_and_excess(limit) for kind, limit in limits.items()}
-    broken = {kind: totals[kind][0] if kind in totals else 0 for kind in KINDS}
-    counts = {
-        "overloads": broken["flow"],
-        "voltage_violations": broken["vm"],
-        "overheated": broken["temperature"],
-        "gen_violations": jnp.sum(
-            found.broken("gen_p") | found.broken("gen_q") | found.broken("capability")
-        ),
-        "other_violations": sum(broken[kind] for kind in limits if kind not in _COUNTED_APART),
-        "lost_buses": jnp.sum(flow.cut_off),
-    }
-    violation = sum(excess for _, excess in totals.values())
-    figures = {
-        "severity": jnp.sum(load**2, where=found.broken("flow")),
-        "worst_loading": load.max(),
-        "violation": violation + jnp.maximum(flow.lost_load, 0.0) / grid.topology.base_mva,
-        "lost_load": flow.lost_load,
-        "lost_generation": flow.lost_generation,
-        "worst_vm": flow.vm[worst_bus],
-        "worst_vm_limit": limits["vm"].nearest_bound()[worst_bus],
-        "min_vm": jnp.min(jnp.where(live, flow.vm, jnp.inf)),
-        "max_vm": jnp.max(jnp.where(live, flow.vm, -jnp.inf)),
-        "hottest_temperature": flow.temperature.max(),
-    }
-    return (
-        {name: jnp.where(flow.converged, row, -1) for name, row in rows.items()}
-        | {name: jnp.where(flow.converged, count, 0) for name, count in counts.items()}
-        | {name: jnp.where(flow.converged, value, jnp.nan) for name, value in figures.items()}
-        | {"status": flow.status}
-    )
-
-
 def _needs_full_steps(found: Assessment, before: Assessment) -> Array:
     """Whether the quick steps in time may have misjudged an outage."""
     flow = found.flow
@@ -179,14 +121,16 @@ def _screen_batch(
             steps=steps,
             use_kernel=use_kernel,
         )
-        columns = _columns(found, criteria.flow_limit)
+        columns = columns_of(found)
         if criteria.duration is not None and steps == _QUICK_STEPS:
             columns["repeat"] = _needs_full_steps(
                 found, judge_state(criteria, grid, outage, before)
             )
         return columns
 
-    return jax.vmap(one)(batch)
+    scale = 1 if jax.default_backend() == "cpu" else _CARD_TILES
+    at_once = max(_FEWEST_IN_TILE, scale * _BRANCH_STATES_IN_TILE // grid.topology.n_branch)
+    return vmap_in_batches(one, at_once, batch)
 
 
 def screen(

@@ -73,28 +73,34 @@ def samples_behind(estimate: np.ndarray) -> np.ndarray:
 
 
 def quantiles(counts: np.ndarray, edges: np.ndarray, samples: int) -> np.ndarray:
-    """(quantile, 3): the estimate and its interval, from the ranks' binomial spread.
+    """From (..., bin) to (..., quantile, 3): the estimate and its interval, from the ranks'
+    binomial spread.
 
     The interval is widened to whole bins. Those of the `samples` that are in no bin rank above
     every other, except for the low end, where they rank below. A rank among them is infinite.
     """
-    cumulative, levels = np.cumsum(counts), np.array(QUANTILES)
-    unknown, rank = samples - cumulative[-1], levels * samples
+    # One search serves all histograms, laid end to end.
+    cumulative, levels, bins = np.cumsum(counts), np.array(QUANTILES), counts.shape[-1]
+    first = np.arange(0, counts.size, bins).reshape(*counts.shape[:-1], 1)
+    earlier = cumulative[first] - counts[..., :1]
+    known = cumulative[first + bins - 1] - earlier
+    unknown, rank = samples - known, levels * samples
     spread = Z_95 * np.sqrt(rank * (1 - levels))
     lowest, middle, highest = (
         np.clip(at, 0.5, samples) for at in (rank - spread, rank, rank + spread + 1)
     )
     low, centre, high = (
-        np.minimum(np.searchsorted(cumulative, at), len(counts) - 1)
+        np.clip(np.searchsorted(cumulative, earlier + np.ceil(at).astype(int)) - first, 0, bins - 1)
         for at in (lowest - unknown, middle, highest)
     )
-    within = np.clip(1 - (cumulative[centre] - rank) / np.maximum(counts[centre], 1), 0, 1)
+    beyond = cumulative[first + centre] - earlier - rank
+    within = np.clip(1 - beyond / np.maximum(np.take_along_axis(counts, centre, -1), 1), 0, 1)
     estimate = edges[centre] + within * (edges[centre + 1] - edges[centre])
     return np.stack(
         [
-            np.where(middle > cumulative[-1], np.inf, estimate),
+            np.where(middle > known, np.inf, estimate),
             np.where(lowest > unknown, edges[low], -np.inf),
-            np.where(highest > cumulative[-1], np.inf, edges[high + 1]),
+            np.where(highest > known, np.inf, edges[high + 1]),
         ],
         axis=-1,
     )

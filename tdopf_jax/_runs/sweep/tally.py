@@ -134,7 +134,7 @@ class Tally:
         samples, unsolved = status[0].sum(), unsolved_by_view(status, converged)
 
         edges = Bins(len(typical)).edges()
-        spread = np.apply_along_axis(quantiles, -1, totals["histogram"], edges, samples)
+        spread = quantiles(totals["histogram"], edges, samples)
         scale = np.asarray(jax.jit(deviation_scale)(typical))
         spread = typical[:, None, None] + spread / scale[:, None, None]
         spread[_nothing_solved(status)] = np.nan

@@ -220,17 +220,22 @@ def _spread(worker: SweepWorker, flows: Flow, real: Array, histogram: Array) -> 
     """The histograms with this group in them, and the moments of its loss."""
     solved, typical, bins = flows.converged & real, worker.typical, worker.bins
     counted = _in_views(worker, solved, jnp.all)[..., None]
-    values = jnp.concatenate([flows.temperature, flows.loss[..., None]], axis=-1)
-    values = _in_views(worker, jnp.where(solved[..., None], values, -jnp.inf), jnp.max)
-    values -= typical[None, None]
-    loss = jnp.where(counted[..., 0], values[..., -1], 0.0)
-    moments = jnp.stack([loss.sum(axis=1), (loss * loss).sum(axis=1)], axis=-1)
+    scale = deviation_scale(typical)
+    first_bins = np.arange(0, histogram.size, bins.count, dtype=np.int32).reshape(
+        len(worker.views), 1, -1
+    )
 
-    first_bins = np.arange(0, histogram.size, bins.count, dtype=np.int32)
-    in_bin = bins.index(values * deviation_scale(typical)[None, None])
-    places = in_bin + first_bins.reshape(len(worker.views), 1, -1)
-    places = jnp.where(counted, places, histogram.size)
-    added = scatter_add(histogram.ravel(), places.ravel(), jnp.int32(1))
+    def count(histogram: Array, values: Array, rows: slice) -> tuple[Array, Array]:
+        worst = _in_views(worker, values, jnp.max) - typical[None, None, rows]
+        places = bins.index(worst * scale[None, None, rows]) + first_bins[..., rows]
+        places = jnp.where(counted, places, histogram.size)
+        return scatter_add(histogram, places.ravel(), jnp.int32(1)), worst
+
+    # Apart, since XLA does not vectorise over a concatenation.
+    added, _ = count(histogram.ravel(), flows.temperature, slice(-1))
+    added, loss = count(added, flows.loss[..., None], slice(-1, None))
+    loss = jnp.where(counted, loss, 0.0)[..., 0]
+    moments = jnp.stack([loss.sum(axis=1), (loss * loss).sum(axis=1)], axis=-1)
     return added.reshape(histogram.shape), moments
 
 
