@@ -10,7 +10,7 @@ import typer
 import tdopf_jax
 from tdopf_jax._cli import device, dispatch, power, runs
 from tdopf_jax._cli.flags import with_flags
-from tdopf_jax._cli.process import guarded
+from tdopf_jax._cli.process import guarded, keep_interrupts
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -57,6 +57,7 @@ def main() -> None:
     # Tracing makes many objects and little garbage, and the imported ones never die.
     gc.freeze()
     gc.set_threshold(100_000)
+    keep_interrupts()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A code page that lacks "°" or a letter of a name must not cost the user the result.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,5 +1,6 @@
 """What a command does to its process: JAX's settings, messages, the progress bar, exit status."""
 
+import _thread
 import functools
 import logging
 import math
@@ -26,6 +27,7 @@ from tdopf_jax._strict_json import to_json
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _QUIET_SECONDS, _SECONDS_BETWEEN_LINES = 5, 3
+_SECONDS_TO_LEAVE_A_FINALISER = 0.01
 _DASK_LOGGERS = ("distributed", "distributed.client")
 _RESUME = "With --out, the finished blocks are kept, and --resume goes on from them."
 
@@ -69,6 +71,18 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 raise typer.Exit(INTERRUPTED) from None
 
     return run
+
+
+def keep_interrupts() -> None:
+    """Python ignores a Ctrl-C that lands in a finaliser or in JAX's callback for the collector."""
+    usual = sys.unraisablehook
+
+    def hook(ignored: Any) -> None:
+        if ignored.exc_type is not KeyboardInterrupt:
+            return usual(ignored)
+        threading.Timer(_SECONDS_TO_LEAVE_A_FINALISER, _thread.interrupt_main).start()
+
+    sys.unraisablehook = hook
 
 
 def _refuse_nan(options: dict[str, Any]) -> None:

@@ -42,7 +42,9 @@ def test_one_sparse_step_is_the_dense_coupled_step():
         equations = Equations(system, columns, jnp.zeros((n, 1), np.int8))
         state = State(x[:n], x[n : 2 * n], 100 * x[2 * n :])
         ends = equations.at_branches(state)
-        step = equations.newton_step(state, ends, equations.evaluate(state, ends)[0])
+        step = equations.newton_step(
+            equations.jacobian(state, ends), equations.evaluate(state, ends)[0]
+        )
         return jnp.concatenate([step.angle, step.vm, step.temperature / 100])[:, 0]
 
     expected = jax.jit(dense.step)(grid, heat, x)

@@ -143,6 +143,18 @@ def test_ctrl_c_and_a_full_disk(run, tmp_path):
     assert_same_bits(out, whole)
 
 
+def test_a_ctrl_c_inside_a_finaliser_is_not_lost():
+    prelude = (
+        "import signal, time, weakref, tdopf_jax as td;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "press = lambda: weakref.finalize(set(), signal.raise_signal, signal.SIGINT);"
+        "td.screen = lambda *_, **__: (press(), [time.sleep(0.1) for _ in range(100)])"
+    )
+    with start("screen", "ieee30", prelude=prelude) as process:
+        errors = process.communicate()[1]
+    assert process.returncode == 130 and "Interrupted" in errors, errors
+
+
 def test_a_result_is_not_overwritten_or_resumed_with_other_settings(run, tmp_path):
     (words, whole), out = run, tmp_path / "run.h5"
     shutil.copy(whole, out)
