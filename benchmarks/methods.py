@@ -12,7 +12,7 @@ import numpy as np
 
 import tdopf_jax as td
 from benchmarks.workload import Rows, run_sections
-from tdopf_jax._opf.scopf.candidate import Effort
+from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.rounds import ConstraintGeneration
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._search.polish import Polisher

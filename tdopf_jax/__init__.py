@@ -24,7 +24,7 @@ from tdopf_jax._security.slack import distribute_slack
 from tdopf_jax._topology import Topology
 
 if _typing.TYPE_CHECKING:
-    from tdopf_jax._opf.driver import opf
+    from tdopf_jax._opf.driver import OpfInterrupted, opf
     from tdopf_jax._opf.result import Optimum
     from tdopf_jax._paper.report import reproduce
     from tdopf_jax._report.page import write_report
@@ -50,6 +50,7 @@ __all__ = [
     "Ieee738",
     "InputError",
     "ModelWarning",
+    "OpfInterrupted",
     "OpfStatus",
     "Optimum",
     "Problem",
@@ -90,6 +91,7 @@ __all__ = [
 
 # These need SciPy, h5py or Matplotlib, which a power flow should not wait for.
 _ON_FIRST_USE = {
+    "OpfInterrupted": "_opf.driver",
     "Optimum": "_opf.result",
     "opf": "_opf.driver",
     "Ratings": "_runs.ratings",

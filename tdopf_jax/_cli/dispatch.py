@@ -1,5 +1,6 @@
 """`tdopf opf` and `tdopf solve`."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
@@ -16,6 +17,7 @@ from tdopf_jax._cli.flags import flag
 from tdopf_jax._cli.options import NetworkOptions, SearchOptions
 from tdopf_jax._cli.process import (
     FAILED,
+    INTERRUPTED,
     answer,
     optimiser_progress,
     running,
@@ -97,6 +99,7 @@ def opf(
     security: SecurityOptions,
     dispatch: DispatchOptions,
     convergence: Convergence,
+    time_limit: options.TimeLimit = None,
     sampling: SamplingOptions,
     store: options.Store = None,
     run: RunOptions,
@@ -116,6 +119,12 @@ def opf(
             "--write-case and --report are for one dispatch. For a series, use --out, and then "
             "tdopf report."
         )
+    if is_series and time_limit is not None:
+        raise td.InputError(
+            "--time-limit is for one dispatch. A series with --out can be stopped by Ctrl-C, and "
+            "goes on with --resume."
+        )
+    began = time.monotonic()
     if is_series:
         use_every_core()
     else:
@@ -129,7 +138,10 @@ def opf(
     study = studies.load(case, network)
     problem = _problem(study, network, outage, security, dispatch)
     if not is_series:
-        return _one_opf(study, problem, convergence, report, write_case, run.overwrite, json)
+        if time_limit is not None and time_limit > 0:
+            time_limit = max(time_limit - (time.monotonic() - began), 0.0)
+        found = _optimum(problem, convergence, time_limit)
+        return _show_optimum(study, problem, found, report, write_case, run.overwrite, json)
 
     with running(run, study.name, scheduler, "Scenarios") as arguments:
         series = td.opf_series(
@@ -159,17 +171,24 @@ def _refuse_series_options(given: Mapping[str, Any]) -> None:
             )
 
 
-def _one_opf(
+def _optimum(problem: td.Problem, convergence: Convergence, time_limit: float | None) -> td.Optimum:
+    with optimiser_progress() as progress:
+        try:
+            return td.opf(problem, progress=progress, time_limit=time_limit, **vars(convergence))
+        except td.OpfInterrupted as stopped:
+            say("Interrupted. Writing the best dispatch so far; Ctrl-C again gives that up.")
+            return stopped.optimum
+
+
+def _show_optimum(
     study: td.Study,
     problem: td.Problem,
-    convergence: Convergence,
+    found: td.Optimum,
     report: Path | None,
     write_case: Path | None,
     overwrite: bool,
     json: bool,
 ) -> None:
-    with optimiser_progress() as progress:
-        found = td.opf(problem, progress=progress, **vars(convergence))
     summary, flow = found.summary(problem), jax.device_get(found.flow)
     formulation = formulation_of(problem, "opf")
     has_dispatch = summary["controls"] is not None
@@ -199,6 +218,8 @@ def _one_opf(
         write_page(report, f"Optimal power flow of {study.name}", parts(), plots, overwrite)
     if write_case:
         _write_case(write_case, study, problem, grid, flow, summary, overwrite)
+    if found.status == td.OpfStatus.INTERRUPTED:
+        raise typer.Exit(INTERRUPTED)
     if not (found.feasible and found.converged):
         raise typer.Exit(FAILED)
 

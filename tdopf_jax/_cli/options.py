@@ -101,6 +101,10 @@ Report = Annotated[
     Path | None,
     Option(metavar="PAGE.html", help="Also write the result as a page, with a map of the network."),
 ]
+TimeLimit = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="Then stop, with the best dispatch that has been checked."),
+]
 Format = Annotated[str, Option(metavar="png|svg", help="The file format of the figures.")]
 
 

@@ -4,24 +4,28 @@ The steps are the same on every route: find the smooth optimum and the outages t
 to the nearest valve-point pieces and steps, and let fresh power flows judge the dispatch.
 """
 
+import time
 from collections.abc import Callable
+from numbers import Real
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdopf_jax._errors import InputError
+from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._opf.evaluation import assess_states
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.ipm.status import has_dispatch
+from tdopf_jax._opf.ipm.status import OpfStatus, OutOfTimeError, has_dispatch
 from tdopf_jax._opf.ipm.watching import watching
 from tdopf_jax._opf.nlp.programme import LocalOptimum, Programme, local_optimum
 from tdopf_jax._opf.nlp.restriction import Restriction, unrestricted
 from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.result import Optimum, optimum_of, traced_optimum_of
 from tdopf_jax._opf.scopf.all_at_once import without_hopeless
-from tdopf_jax._opf.scopf.candidate import Candidate, Effort
+from tdopf_jax._opf.scopf.best_so_far import BestSoFar
+from tdopf_jax._opf.scopf.candidate import Candidate
+from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.dropping import most_securable
 from tdopf_jax._opf.scopf.rounds import ConstraintGeneration
 from tdopf_jax._opf.settings import Convergence
@@ -35,6 +39,7 @@ def opf(
     tolerance: float = Convergence().tolerance,
     max_iterations: int = Convergence().max_iterations,
     progress: Callable[[int, float, float], None] | None = None,
+    time_limit: float | None = None,
 ) -> Optimum:
     """Find a local optimum of the problem by a sparse interior-point method.
 
@@ -51,9 +56,14 @@ def opf(
         tolerance: The duality gap at which to stop, as a share of the objective.
         max_iterations: For each solve.
         progress: Called with each iteration's number, cost in $/h and largest mismatch in p.u.
+        time_limit: Seconds after which to return the best dispatch that has been checked. The
+            first dispatch is always found and checked, however long that takes.
 
     Returns:
         The dispatch with its prices, and the verdict of a fresh power flow in every state.
+
+    Raises:
+        OpfInterrupted: On Ctrl-C, if a dispatch has been checked. It carries the best one.
 
     Example:
         >>> best = opf(load_study("ieee30").problem(outages=["1-2"]))
@@ -62,12 +72,40 @@ def opf(
     """
     formulation = formulation_of(problem, "opf")
     convergence = Convergence.among(locals()).checked()
+    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):  # type: ignore[operator]
+        raise InputError(Argument("time_limit"), f" must be 0 or more seconds, not {time_limit!r}.")
     if _is_traced(formulation):
         if progress is not None:
             raise InputError("progress cannot be reported while opf is being traced.")
+        if time_limit is not None:
+            raise InputError("time_limit cannot be kept while opf is being traced.")
         return traced_optimum(formulation, convergence)
-    with watching(progress, formulation.solver_path):
-        return finished(smooth_optimum(formulation, convergence))
+
+    best = BestSoFar(formulation)
+    deadline = np.inf if time_limit is None else time.monotonic() + time_limit
+    effort = Effort(convergence, best, deadline)
+    try:
+        with watching(progress, formulation.solver_path):
+            return finished(smooth_optimum(formulation, effort))
+    except OutOfTimeError:
+        return optimum_of(formulation, *best.answer(OpfStatus.TIME_LIMIT), effort.iterations)
+    except KeyboardInterrupt:
+        if best.found is None:
+            raise
+    found = optimum_of(formulation, *best.answer(OpfStatus.INTERRUPTED), effort.iterations)
+    raise OpfInterrupted(found)
+
+
+class OpfInterrupted(KeyboardInterrupt):
+    """Ctrl-C during `opf`. It still stops a program that does not catch it.
+
+    Args:
+        optimum: The best dispatch that had been checked, with the status `interrupted`.
+    """
+
+    def __init__(self, optimum: Optimum) -> None:
+        super().__init__()
+        self.optimum = optimum
 
 
 def _is_traced(problem: Formulation) -> bool:
@@ -106,10 +144,10 @@ class SmoothOptimum(NamedTuple):
 
 
 def smooth_optimum(
-    problem: Formulation, convergence: Convergence, guess: Guess | None = None
+    problem: Formulation, effort: Effort, guess: Guess | None = None
 ) -> SmoothOptimum:
     """Without the valve-point terms, and with every control free of its steps."""
-    effort, (likely, working) = Effort(convergence), guess or (None, ())
+    likely, working = guess or (None, ())
     if problem.states.may_drop and not problem.is_priced:
         return SmoothOptimum(*most_securable(problem, effort, likely, working))
     loop = ConstraintGeneration(problem, effort, working=working)

@@ -16,13 +16,12 @@ from jax import Array
 from tdopf_jax._batches import each_batch, in_batches, joined, rows_at
 from tdopf_jax._flow import Flow
 from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.roles import Roles
 from tdopf_jax._security.assess import Assessment, Outcome, states_at_once
 from tdopf_jax._security.contingency import Contingency
 from tdopf_jax._security.kinds import Limit, row_count
-from tdopf_jax._security.tolerances import BINDING, VERDICT_MISMATCH
+from tdopf_jax._security.tolerances import BINDING, FEASIBLE, VERDICT_MISMATCH
 
-EVERY_VIOLATION = -1
-"""In place of a limit: the sum of a state's violations."""
 NOT_SCREENED = -1
 """In place of a power flow's status."""
 _SLOPES_AT_ONCE = 128
@@ -37,6 +36,8 @@ class NearLimits(NamedTuple):
     value: np.ndarray
     bound: np.ndarray
     excess: np.ndarray
+    face: np.ndarray
+    """Which of `Limit.faces` the excess is."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,7 @@ def kind_and_row(problem: Formulation, limit: np.ndarray) -> tuple[np.ndarray, n
     return np.array(list(first_of))[index], limit - firsts[index]
 
 
-def _by_limit(found: Assessment, read: Callable[[Limit], Array]) -> Array:
+def by_limit(found: Assessment, read: Callable[[Limit], Array]) -> Array:
     return jnp.concatenate([read(limit) for limit in found.limits.values()])
 
 
@@ -114,22 +115,40 @@ class _Batch(NamedTuple):
     value: Array
     bound: Array
     excess: Array
+    face: Array
     flow: Flow
     """Of only the first state."""
 
 
+def _greater_face(limit: Limit) -> Array:
+    first, second = limit.at_ends or limit.faces()
+    return second > first
+
+
 @jax.jit
 def _measure(problem: Formulation, x: Array, outages: Contingency) -> _Batch:
-    grid = problem.grid_at(x)
+    grid = problem.layout.apply(problem.grid, x)
 
     def one(outage: Contingency) -> _Batch:
         found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH)
-        readers = lambda limit: limit.value, Limit.nearest_bound, Limit.excess
-        value, bound, excess = (_by_limit(found, read) for read in readers)
-        return _Batch(found.outcome(), value, bound, excess, found.flow)
+        readers = lambda limit: limit.value, Limit.nearest_bound, Limit.excess, _greater_face
+        value, bound, excess, face = (by_limit(found, read) for read in readers)
+        return _Batch(found.outcome(), value, bound, excess, face, found.flow)
 
     batch = jax.vmap(one)(outages)
     return batch._replace(flow=jax.tree.map(lambda values: values[:1], batch.flow))
+
+
+def _set_points(problem: Formulation, states: np.ndarray) -> np.ndarray:
+    """(state, limit), or one row for all: those of a control, which no outage can change."""
+    lost, units = problem.states.disconnected, problem.layout.units
+    roles, rows = Roles.of_distinct(units, [lost[0], *(lost[state] for state in states)])
+    first, count = first_limits(problem)
+    held = {"gen_p": ~roles.balances, "vm": roles.holds_voltage, "gen_q": ~units.mask(units.pooled)}
+    found = np.zeros((len(roles.live), count), bool)
+    for kind, by_row in held.items():
+        found[:, first[kind] : first[kind] + by_row.shape[-1]] = by_row
+    return found[1:] if len(found) == 2 else found[rows[1:]]
 
 
 def _screen(
@@ -142,9 +161,15 @@ def _screen(
     outages = rows_at(jax.device_get(problem.states.outages), states)
     near, outcomes, flows = [], [], []
     for first, batch in each_batch(measure, size, outages):
-        place, limit = found = np.nonzero(batch.excess > -within)
-        figures = (np.asarray(each)[found] for each in (batch.value, batch.bound, batch.excess))
-        near.append(NearLimits(states[first + place], limit, *figures))
+        own = states[first : first + size]
+        least = np.where(_set_points(problem, own), FEASIBLE, -within)
+        is_near = batch.excess > least
+        if own[0] == 0:
+            is_near[0] = batch.excess[0] > -within
+        found = np.flatnonzero(is_near)
+        place, limit = np.divmod(found, is_near.shape[1])
+        figures = (np.ravel(each)[found] for each in batch[1:-1])
+        near.append(NearLimits(own[place], limit, *figures))
         outcomes.append(batch.outcome)
         flows += [] if first else [rows_at(batch.flow, 0)]
     return joined(near), joined(outcomes), flows[0]
@@ -167,9 +192,8 @@ def margins(
 def _slopes(problem: Formulation, x: Array, outages: Contingency, limits: Array) -> Array:
     def chosen(x: Array, outage: Contingency, limit: Array) -> Array:
         grid = problem.layout.apply(problem.grid, x)
-        excess = _by_limit(problem.assess(grid, outage), Limit.excess)
-        counts = jnp.where(limit == EVERY_VIOLATION, excess > 0, jnp.arange(len(excess)) == limit)
-        return jnp.sum(jnp.where(counts, excess, 0.0))
+        excess = by_limit(problem.assess(grid, outage), Limit.excess)
+        return jnp.sum(jnp.where(jnp.arange(len(excess)) == limit, excess, 0.0))
 
     return jax.vmap(jax.grad(chosen), (None, 0, 0))(x, outages, limits)
 

@@ -22,12 +22,12 @@ class Prices(NamedTuple):
         return float(self.shadow_prices[kind][self.states == state, row].sum())
 
 
-def nodal_prices(local: LocalOptimum, linearised: bool) -> tuple[HostOrTraced, HostOrTraced]:
-    """By bus. A cut knows nothing of the loads, so its outage's share would be missing."""
+def nodal_prices(local: LocalOptimum) -> tuple[HostOrTraced, HostOrTraced]:
+    """By bus."""
     xp = arrays_for(local)
     return (
-        xp.where(local.has_price_p & (not linearised), local.price_p.sum(axis=0), np.nan),
-        xp.where(local.has_price_q & (not linearised), local.price_q.sum(axis=0), np.nan),
+        xp.where(local.has_price_p, local.price_p.sum(axis=0), np.nan),
+        xp.where(local.has_price_q, local.price_q.sum(axis=0), np.nan),
     )
 
 
@@ -39,12 +39,6 @@ def why_no_prices(problem: Formulation, price_p: HostOrTraced, is_optimum: bool)
         return None
     if not is_optimum:
         return "There are no nodal prices, since the answer is not known to be a local optimum."
-    unloaded = [bus for lost in problem.states.disconnected for bus in lost.unloaded]
-    if np.delete(lacking, unloaded).any():
-        return (
-            "There are no nodal prices. The outages were held by linearised limits, whose share of "
-            "a price is not known."
-        )
     return (
         f"There is no price at bus {', '.join(map(str, topology.bus_number[lacking][:8]))}. An "
         "outage leaves the units there with no load, so no dispatch could serve less."

@@ -69,8 +69,8 @@ class Optimum:
     is lacking (`short_p` and `short_q`). Otherwise 0.
     """
     stationarity: Array
-    """Where limits were linearised, the share of the objective that the linear model still expects
-    to save nearby. Otherwise 0."""
+    """Where outages were held by rows, the share of the objective that those still expect to save
+    nearby. Otherwise 0."""
     lost_load: Array | float = 0.0
     """The most MW of load that `islands="drop"` cuts off in any state that is covered."""
 
@@ -142,7 +142,7 @@ def _summary(problem: Formulation, found: Optimum, screened: Margins | None) -> 
 
 
 def _assembled(
-    local: LocalOptimum, verdict: Verdict, outcome: Outcome, linearised: bool, **fields: Any
+    local: LocalOptimum, verdict: Verdict, outcome: Outcome, **fields: Any
 ) -> Optimum:
     xp, status = arrays_for(local, verdict), local.status
 
@@ -157,7 +157,7 @@ def _assembled(
         lacking = len(fields["states"]) - len(excess)
         return xp.pad(xp.where(blames, excess, 0.0), [(0, lacking), (0, 0)])
 
-    price_p, price_q = map(at_optimum, nodal_prices(local, linearised))
+    price_p, price_q = map(at_optimum, nodal_prices(local))
     found = Optimum(
         x=known(local.point.x),
         cost=known(local.cost),
@@ -188,7 +188,6 @@ def optimum_of(
         found.local._replace(status=np.int32(found.status), iterations=np.int32(iterations)),
         found.verdict,
         found.margins.outcome,
-        linearised=found.linearised is not None,
         covered=np.isin(problem.states.after_outages, covered),
         flow=flow,
         states=np.array(found.priced_states),
@@ -214,7 +213,6 @@ def traced_optimum_of(
         local,
         verdict_on(local.cost, outcome, outside, price, problem.states.may_drop),
         outcome,
-        linearised=False,
         covered=covered[1:],
         flow=jax.tree.map(lambda each: each[0], found.flows),
         states=np.arange(len(problem.states)),

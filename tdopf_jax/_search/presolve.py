@@ -7,6 +7,7 @@ import numpy as np
 from tdopf_jax._opf.driver import smooth_optimum
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch
+from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._search.settings import Search
 
@@ -33,7 +34,7 @@ def run_presolve(problem: Formulation, search: Search) -> Presolve:
     if is_blind and not (problem.is_priced and every):
         return Presolve(every, every, None, vm, va)
 
-    smooth = smooth_optimum(problem, Convergence())
+    smooth = smooth_optimum(problem, Effort(Convergence()))
     best, secured = smooth.found, smooth.covered
     has_ended = has_dispatch(best.status) or best.status == OpfStatus.INFEASIBLE
     if has_ended and 0 not in best.unsolved and not is_blind:

@@ -10,7 +10,8 @@ from tdopf_jax._batches import in_batches
 from tdopf_jax._opf.evaluation import fresh_scores
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.prices import Prices, nodal_prices
-from tdopf_jax._opf.scopf.candidate import Candidate, Effort, best_of
+from tdopf_jax._opf.scopf.candidate import Candidate, best_of
+from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.rounds import ConstraintGeneration
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._opf.verdict import Verdict
@@ -94,5 +95,5 @@ def _prices(found: Candidate, objective: float) -> Prices | None:
     is_answer = found.holds and abs(found.objective - objective) <= _SAME_POINT * abs(objective)
     if not found.is_optimal or not is_answer:
         return None
-    by_bus = nodal_prices(found.local, found.linearised is not None)
+    by_bus = nodal_prices(found.local)
     return Prices(*by_bus, found.local.shadow_prices, np.array(found.priced_states))

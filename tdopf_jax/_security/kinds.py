@@ -26,6 +26,16 @@ class Limit(NamedTuple):
     high: Array
     squared: Array | None = None
     """The value's square, where that is what is known. It spares a sweep the roots."""
+    at_ends: list[Array] | None = None
+    """If the value is the greater of a branch's two, their squares."""
+
+    def faces(self) -> tuple[Array, Array]:
+        """The two smooth excesses of which `excess` is the greater: by end, or above and below."""
+        if self.at_ends is not None:
+            first, second = (loading.safe_sqrt(each) - self.high for each in self.at_ends)
+            return first, second
+        over = self.value - self.high
+        return over, jnp.full_like(over, -jnp.inf) if self.low is None else self.low - self.value
 
     def excess(self) -> Array:
         """Negative inside the limits."""
@@ -70,9 +80,10 @@ def _running(grid: Grid, flow: Flow) -> Array:
 
 def _flow(scope: Scope, flow: Flow) -> Limit:
     grid, base = scope.grid, scope.base
-    squared = jnp.maximum(*loading.squared_at_ends(grid, flow, scope.flow_limit))
+    ends = loading.squared_at_ends(grid, flow, scope.flow_limit)
+    squared = jnp.maximum(*ends)
     limit = Limit(loading.safe_sqrt(squared) / base, None, grid.rating / base, squared / base**2)
-    return limit.only(grid.rating > 0)
+    return limit._replace(at_ends=[each / base**2 for each in ends]).only(grid.rating > 0)
 
 
 def _temperature(scope: Scope, flow: Flow) -> Limit:

@@ -1,6 +1,7 @@
-"""The dispatch against many outages: priced violations, cuts, and every kind of contingency."""
+"""The dispatch against many outages: priced violations, rows, and every kind of contingency."""
 
 import csv
+from contextlib import nullcontext
 from dataclasses import replace
 
 import jax
@@ -8,7 +9,6 @@ import numpy as np
 import pytest
 
 import tdopf_jax as td
-from tdopf_jax._opf.scopf import sizes
 from tdopf_jax._security import assess
 from tests import ipopt, networks
 from tests.closeness import approx
@@ -66,24 +66,25 @@ def test_priced_optima(name):
     assert {each["state"] for each in violations} <= set(summary["security_prices"])
 
 
-def test_cuts_reach_the_optimum_of_whole_states(study24, monkeypatch, caplog):
+def test_rows_reach_the_optimum_and_the_prices_of_whole_networks(
+    study24, by_rows, monkeypatch, caplog
+):
     caplog.set_level("INFO", "tdopf_jax")
-    monkeypatch.setattr(sizes, "MOST_BUS_STATES", 100)
-    monkeypatch.setattr(assess, "_BUS_STATES_AT_ONCE", 24 * 16)
     problem = study24.problem(rise=30, outages="all", violation_price=1e5)
-    found = td.opf(problem)
-    assert recomputed(problem, found, 1e5) == approx(
-        float(PRICED["case24_ieee_rts"]["objective"]), rel=1e-3
-    )
+    whole = td.opf(problem)
+    monkeypatch.setattr(assess, "_BUS_STATES_AT_ONCE", 24 * 16)
+    with by_rows():
+        found = td.opf(problem)
+    known = float(PRICED["case24_ieee_rts"]["objective"])
+    assert recomputed(problem, found, 1e5) == approx(known, rel=1e-5)
     assert found.objective == approx(recomputed(problem, found, 1e5), rel=1e-8)
     intact = td.power_flow(problem.apply(found.x), problem.heat)
     np.testing.assert_allclose(found.flow.p_from, intact.p_from, atol=1e-5)
-    assert "Round 5" in caplog.text and found.stationarity < 1e-3
-    summary = found.summary(problem)
-    assert {each["state"] for each in summary["violations"]} <= set(summary["security_prices"])
-    broken = [each for each in summary["violations"] if each["kind"] == "flow"]
-    assert broken and max(each["shadow_price"] for each in broken) == approx(1e5 / 100)
-    assert np.isnan(found.price_p).all() and "linearised" in summary["no_prices"]
+    assert "Round 5" in caplog.text and "left to save" in caplog.text and found.stationarity < 1e-5
+    np.testing.assert_allclose(found.price_p, whole.price_p, rtol=1e-2)
+    ours, theirs = (each.summary(problem)["security_prices"] for each in (found, whole))
+    dear = {state: price for state, price in theirs.items() if price > 1e4}
+    assert len(dear) > 3 and {state: ours[state] for state in dear} == approx(dear, rel=1e-2)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +94,7 @@ def test_cuts_reach_the_optimum_of_whole_states(study24, monkeypatch, caplog):
         ("case30_as", ["gen:1", "gen:2", "gen:4", "25-26", "12-13", "2-4+2-6"], 1e4),
     ],
 )
-def test_generator_outages_with_a_distributed_slack(name, outages, price):
+def test_generator_outages_with_a_distributed_slack(name, outages, price, by_rows):
     study = td.load_study(pglib_path(name))
     problem = study.problem(
         rise=30, outages=outages, slack="distributed", islands="drop", violation_price=price
@@ -107,6 +108,10 @@ def test_generator_outages_with_a_distributed_slack(name, outages, price):
     assert found.objective == approx(ipopt.Model(shared, 30, rows, price).solve(), rel=1e-5)
     assert found.objective > 1.001 * td.opf(study.problem(rise=30)).cost
     assert price or found.feasible
+    with by_rows():
+        modelled = td.opf(problem)
+    assert modelled.objective == approx(found.objective, rel=1e-5)
+    assert modelled.feasible == found.feasible and modelled.stationarity < 1e-5
 
 
 def test_the_swarm_solves_the_same_priced_problem(study30):
@@ -139,15 +144,17 @@ def two_lines(load):
     return td.Problem(grid, td.Costs([[0, 10.0], [0, 50.0]]), outages="all", violation_price=1e5)
 
 
-def test_a_dispatch_is_found_that_gives_an_outage_a_power_flow():
+@pytest.mark.parametrize("uses_rows", [False, True])
+def test_a_dispatch_is_found_that_gives_an_outage_a_power_flow(uses_rows, by_rows):
     problem = two_lines(load=110.0)
     unsecured = td.opf(td.Problem(problem.grid, problem.costs))
     assert not td.power_flow(td.without(problem.apply(unsecured.x), 0)).converged
-    found = td.opf(problem)
+    with by_rows() if uses_rows else nullcontext():
+        found = td.opf(problem)
     assert found.feasible and found.covered.all() and found.cost > unsecured.cost
 
 
-def test_an_unwatched_outage_keeps_its_power_flow(monkeypatch, caplog):
+def test_an_unwatched_outage_keeps_its_power_flow(by_rows):
     """Relieving the three rated lines sends more over the long pair than one of them carries."""
     long, rated = (1, 2, 0.02, 0.8, 0, 0, 0, 0), (3, 2, 0.001, 0.01, 0, 12.5, 0, 0)
     case = networks.tables(
@@ -159,12 +166,9 @@ def test_an_unwatched_outage_keeps_its_power_flow(monkeypatch, caplog):
     costs = td.Costs([[0, 20.0], [0, 50.0], [0, 10.0]])
     problem = td.Problem(grid, costs, outages="all", violation_price=1e5, outage_vmax=1.3)
     whole = td.opf(problem)
-    caplog.set_level("INFO", "tdopf_jax")
-    monkeypatch.setattr(sizes, "FEW_BUS_STATES", 0)
-    monkeypatch.setattr(sizes, "MOST_BUS_STATES", 12)
-    found = td.opf(problem)
+    with by_rows():
+        found = td.opf(problem)
     assert found.covered.all() and found.objective == approx(whole.objective, rel=1e-3)
-    assert caplog.text.count("Round 1:") == 1 and "Going back" in caplog.text
 
 
 def test_an_outage_that_can_have_no_power_flow_is_named():

@@ -14,7 +14,6 @@ from tests.routes.problems import CASES, HEAT
 
 every_case = pytest.mark.parametrize("name", CASES)
 EXHAUSTIVE = pytest.mark.slow, pytest.mark.exhaustive
-PRICED = [name for name, case in CASES.items() if case.price]
 
 
 class Answer(NamedTuple):
@@ -124,18 +123,16 @@ def test_the_jax_path(name, monkeypatch):
         assert_same(Answer.of(problem, td.opf(problem)), name)
 
 
-@pytest.mark.parametrize("name", PRICED)
-def test_the_large_grid_method(name, monkeypatch):
-    """It stops within a share of the optimum, and says that it does not know the prices."""
+@every_case
+def test_outages_that_are_held_by_rows(name, by_rows):
     problem, whole = on_the_kernel(name)
-    monkeypatch.setattr(sizes, "FEW_BUS_STATES", 0)
-    monkeypatch.setattr(sizes, "MOST_BUS_STATES", 7)
-    found = td.opf(problem)
-    assert found.converged and not found.feasible and found.covered.all()
-    assert found.objective == approx(whole.objective, rel=5e-4)
-    assert found.objective == approx(problem.fitness(found.x), rel=1e-8)
-    assert np.isnan(found.price_p).all() and np.isnan(found.price_q).all()
-    assert "linearised" in found.summary(problem)["no_prices"]
+    with by_rows():
+        found = td.opf(problem)
+    assert found.converged and 0 <= found.stationarity < 1e-5 and whole.stationarity == 0
+    assert (found.feasible, found.covered.tolist()) == (whole.feasible, whole.covered.tolist())
+    assert found.objective == approx(whole.objective, rel=1e-5)
+    for leaf in ("price_p", "price_q"):
+        np.testing.assert_allclose(getattr(found, leaf), getattr(whole, leaf), rtol=1e-2, atol=2e-2)
 
 
 @every_case
@@ -153,6 +150,15 @@ def test_solve(name):
     found = td.solve(on_the_kernel(name)[0], trials=1, particles=4, iterations=2)
     figures = found.cost, found.objective, found.price_p, found.price_q
     assert_same(Answer(*figures, found.feasible, set(found.states[1:])), name)
+
+
+@pytest.mark.parametrize("name", ["hard", "units"])
+def test_solve_polishes_by_rows(name, by_rows):
+    problem, whole = on_the_kernel(name)
+    with by_rows():
+        found = td.solve(problem, trials=1, particles=4, iterations=2)
+    assert found.feasible == whole.feasible and found.objective == approx(whole.objective, rel=1e-5)
+    np.testing.assert_allclose(found.price_p, whole.price_p, rtol=1e-2)
 
 
 @every_case

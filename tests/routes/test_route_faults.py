@@ -11,7 +11,8 @@ import pytest
 
 import tdopf_jax as td
 from tdopf_jax._opf import margins
-from tdopf_jax._opf.scopf import candidate, sizes
+from tdopf_jax._opf.scopf import sizes
+from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._runs.series import worker
 from tests import networks
 from tests.closeness import approx
@@ -26,14 +27,6 @@ STEP_UP, PAST_PMAX = (TESTS / "faults" / f"slack_{name}.m" for name in ("step_up
 def priced24():
     study = td.load_study(pglib_path("case24_ieee_rts"))
     return study.problem(rise=30, outages="all", violation_price=1e5)
-
-
-def test_linearised_outages_give_no_prices_and_say_why(priced24, monkeypatch):
-    assert td.opf(priced24).price_p[5] == approx(5291.5, abs=0.1)
-    monkeypatch.setattr(sizes, "MOST_BUS_STATES", 100)
-    options = "--rise", 30, "--outage", "all", "--violation-price", 1e5
-    shown = tdopf("opf", pglib_path("case24_ieee_rts"), *options).stdout
-    assert "Nodal prices from" not in shown and "held by linearised limits" in shown
 
 
 @pytest.mark.slow
@@ -52,13 +45,13 @@ def test_a_priced_problem_with_a_feasible_intact_network_has_an_answer():
 
 
 def test_a_round_that_fails_does_not_lose_the_dispatch_before_it(study30, monkeypatch):
-    problem, solve = study30.problem(outages="all", violation_price=1e3), candidate.Effort.solve
+    problem, solve = study30.problem(outages="all", violation_price=1e3), Effort.solve
 
-    def intact_alone(effort, problem, held, restriction, near, further=()):
-        found = solve(effort, problem, held, restriction, near, further)
+    def intact_alone(effort, problem, held, restriction, near, further=(), resumption=None):
+        found = solve(effort, problem, held, restriction, near, further, resumption)
         return found._replace(status=td.OpfStatus.STALLED) if held or further else found
 
-    monkeypatch.setattr(candidate.Effort, "solve", intact_alone)
+    monkeypatch.setattr(Effort, "solve", intact_alone)
     found = td.opf(problem)
     assert found.status == td.OpfStatus.ROUND_FAILED and not found.converged
     assert found.cost == approx(801.5367, abs=1e-4) and np.isnan(found.price_p).all()
@@ -108,7 +101,7 @@ def test_a_heated_problem_that_stalls_is_tried_again_on_every_route(tmp_path):
 
 
 def test_the_limit_on_rounds_has_its_own_status(priced24, monkeypatch):
-    monkeypatch.setattr(sizes, "MOST_BUS_STATES", 100)
+    monkeypatch.setattr(sizes, "WHOLE_BUS_STATES", 0)
     monkeypatch.setattr(sizes, "MOST_ROUNDS", 2)
     found = td.opf(priced24)
     assert found.status == td.OpfStatus.ROUND_LIMIT and found.has_dispatch and not found.converged
@@ -117,7 +110,7 @@ def test_the_limit_on_rounds_has_its_own_status(priced24, monkeypatch):
 
 
 def test_a_series_names_the_rows_that_reach_the_limit_on_rounds(monkeypatch):
-    monkeypatch.setattr(sizes, "MOST_BUS_STATES", 100)
+    monkeypatch.setattr(sizes, "WHOLE_BUS_STATES", 0)
     monkeypatch.setattr(sizes, "MOST_ROUNDS", 2)
     monkeypatch.setattr(worker, "_MOST_BATCHED_BUS_STATES", 0)
     options = "--rise", 30, "--outage", "all", "--violation-price", 1e5, "--samples", 1

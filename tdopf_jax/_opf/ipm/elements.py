@@ -125,17 +125,21 @@ def _follow_root(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return temperature, imbalance * (-1.0 / _heat_and_slope(primals[0], primals[1], temperature)[1])
 
 
+def _rounded_root(squared: Array, knee: Array) -> Array:
+    """The root from the knee up, and below it a parabola, which has no kink at 0."""
+    over = squared > knee * knee
+    inside = squared * (0.5 / knee) + 0.5 * knee
+    return jnp.where(over, jnp.sqrt(jnp.where(over, squared, 1.0)), inside)
+
+
 def branch_elements(pattern: Pattern, program: Program, settled: Array) -> Elements:
     branches, k = program.branches, program.branches.coefficients
 
     def loading(p: Array, q: Array, inner: Array, terminal: Array) -> Array:
-        """The MVA from the rating up, and below it a parabola, which has no kink at 0."""
         charging = branches.series * inner * inner
         p, q = p - k["half_g"] * charging, q + k["half_b"] * charging
         squared = (p * p + q * q) / (1.0 + branches.current * (terminal * terminal - 1.0))
-        over = squared > branches.rating * branches.rating
-        inside = squared * (0.5 / branches.rating) + 0.5 * branches.rating
-        return jnp.where(over, jnp.sqrt(jnp.where(over, squared, 1.0)), inside)
+        return _rounded_root(squared, branches.rating)
 
     def law(inputs: Inputs) -> Terms:
         _, v_from, v_to, tap, easing = inputs
@@ -153,7 +157,7 @@ def branch_elements(pattern: Pattern, program: Program, settled: Array) -> Eleme
 
 
 def _cost_law(terms: CostTerms, inputs: Inputs) -> Terms:
-    (x,) = inputs
+    x = inputs[0] - terms.origin
     squares = [x]
     while 2 ** len(squares) <= HIGHEST_POWER:
         squares.append(squares[-1] * squares[-1])
@@ -161,7 +165,7 @@ def _cost_law(terms: CostTerms, inputs: Inputs) -> Terms:
     for bit, square in reversed(list(enumerate(squares))):
         used = left >= 2.0**bit
         value, left = value * jnp.where(used, square, 1.0), jnp.where(used, left - 2.0**bit, left)
-    return Terms(costs=(value + terms.ripple * _phasor(terms.rate * (x - terms.origin))[1],))
+    return Terms(costs=(value + terms.ripple * _phasor(terms.rate * x)[1],))
 
 
 def cost_elements(pattern: Pattern, program: Program) -> Elements:
@@ -179,12 +183,17 @@ def all_elements(pattern: Pattern, program: Program, settled: Array) -> list[Ele
         total = program.range_weights[0] * inputs[0] + program.range_weights[1] * inputs[1]
         return Terms(limits=(total, -total))
 
+    def norm(inputs: Inputs) -> Terms:
+        a, b, above = inputs
+        return Terms(limits=(_rounded_root(a * a + b * b, program.knee) - above,))
+
     return [
         branch_elements(pattern, program, settled),
         Elements(pattern.shunts, shunt),
         Elements(pattern.injections, lambda inputs: Terms((-program.injection * inputs[0],))),
         cost_elements(pattern, program),
         Elements(pattern.ranges, both_sides),
+        Elements(pattern.norms, norm),
     ]
 
 

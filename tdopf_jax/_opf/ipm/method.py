@@ -114,7 +114,12 @@ def optimise(pattern: Pattern, program: Program, settings: Settings) -> Ending:
         earlier, elastic = carry[0], carry[1] > 0
         rows = Rows.of(pattern, program, weight, elastic)
         barrier = jnp.where(elastic, _ELASTIC_BARRIER, settings.barrier)
-        point = Point.first(rows, program, x, values.over, barrier, settings.room)
+        known = weight * settings.multipliers, weight * settings.gap / rows.pairs
+        point = jax.lax.cond(
+            ~elastic & (settings.gap > 0),
+            lambda: Point.resumed(rows, x, values.over, *known),
+            lambda: Point.first(rows, program, x, values.over, barrier, settings.room),
+        )
         mismatch = jnp.sum(jnp.where(rows.is_balance, jnp.abs(values.over), 0.0))
         funnel = _FIRST_FUNNEL * jnp.maximum(mismatch, 1.0)
         progress = Progress(

@@ -1,13 +1,14 @@
 """Calling the method's CPU kernel, which is generated from the JAX source."""
 
 import ctypes
+import time
+from concurrent.futures import ThreadPoolExecutor
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,6 +16,7 @@ from tdopf_jax._flow.native import kernel_library
 from tdopf_jax._opf.ipm.method import Ending
 from tdopf_jax._opf.ipm.ordering import BLOCK, Ordering
 from tdopf_jax._opf.ipm.program import Pattern, Program, Settings
+from tdopf_jax._opf.ipm.status import OutOfTimeError
 
 _TARGET = "tdopf_interior"
 _WATCHER = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_double), ctypes.c_int)
@@ -54,7 +56,7 @@ def sizes(pattern: Pattern, program: Program) -> list[int]:
     """Every length of array that the method has."""
     matrix: Any = pattern.matrix
     arrays = (
-        *(stencil.variables[0] for stencil in pattern[:5]),
+        *(stencil.variables[0] for stencil in pattern[:6]),
         *(pattern.multipliers, program.bound, program.lower, matrix.start, matrix.column),
     )
     return [*(array.shape[-1] for array in arrays), matrix.size]
@@ -64,6 +66,7 @@ def sizes(pattern: Pattern, program: Program) -> list[int]:
 def _library() -> ctypes.CDLL:
     library = kernel_library()
     jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.TdopfInterior), platform="cpu")
+    library.TdopfOptimise.restype = ctypes.c_char_p
     return library
 
 
@@ -82,12 +85,46 @@ def _run(entry: int, like: Any, pattern: Pattern, program: Program, *rest: Any) 
 
 def ending_like(program: Program) -> Ending:
     """Arrays of the shapes that the method returns."""
-    number, rows = jnp.zeros(()), program.bound
+    number, rows = np.zeros(()), program.bound
     return Ending(program.lower, rows, program.branches.tap, rows, rows, number, number, number)
 
 
 def optimise(pattern: Pattern, program: Program, settings: Settings) -> Ending:
     return _run(0, ending_like(program), pattern, program, settings)
+
+
+def optimise_now(
+    pattern: Pattern, program: Program, settings: Settings, deadline: float
+) -> Ending:
+    """On known values, and without XLA, which would compile a call for each size of programme.
+
+    It raises `OutOfTimeError` once `time.monotonic()` has passed the `deadline`.
+    """
+    found = jax.tree.map(lambda like: np.empty(np.shape(like)), ending_like(program))
+    operands = [np.ascontiguousarray(x, np.int32) for x in jax.tree.leaves(pattern)]
+    operands += [np.ascontiguousarray(x, float) for x in jax.tree.leaves((program, settings))]
+
+    def run(arrays: list[np.ndarray]) -> bytes | None:
+        def listed(kind: Any, values: list[Any]) -> Any:
+            return (kind * len(values))(*values)
+
+        lengths = sizes(pattern, program)
+        return _library().TdopfOptimise(
+            listed(ctypes.c_void_p, [each.ctypes.data for each in arrays]),
+            listed(ctypes.c_int64, [each.size for each in arrays]),
+            listed(ctypes.c_int64, [each.dtype == np.int32 for each in arrays]),
+            *(len(operands), len(found), listed(ctypes.c_int64, lengths), len(lengths)),
+            ctypes.c_double(deadline - time.monotonic()),
+        )
+
+    # On the main thread, Ctrl-C would be raised inside the watcher, where it is lost.
+    with ThreadPoolExecutor(1) as apart:
+        failure = apart.submit(run, [*operands, *found]).result()
+    if failure and time.monotonic() > deadline:
+        raise OutOfTimeError
+    if failure:
+        raise RuntimeError(f"tdopf kernel: {failure.decode()}")
+    return found
 
 
 def respond(

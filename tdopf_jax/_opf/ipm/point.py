@@ -17,6 +17,8 @@ from tdopf_jax._opf.ipm.program import Pattern, Program
 ELASTIC_PRICE = 1e6
 """Of breaking a row by 1 p.u. where not all can hold. The cost's steepest slope is 100."""
 _LEAST_SLACK, _LEAST_PRICED_SLACK = 1e-10, 0.1
+_GIVE = 0.1
+"""On resuming, the slack that weighs as much as a unit of its multiplier."""
 
 
 class Rows(NamedTuple):
@@ -95,6 +97,28 @@ class Point(NamedTuple):
             pair(rows.has_slack, slack, jnp.where(rows.is_balance, rows.price, y)),
             pair(rows.has_excess, jnp.maximum(over, 0.0) + centred, rows.price - y),
         )
+
+    @classmethod
+    def resumed(cls, rows: Rows, x: Array, over: Array, y: Array, barrier: Array) -> "Point":
+        """On the central path's products, and as near to the multipliers `y` as the rows allow.
+
+        A limit leans on its slack or on its excess, whichever its multiplier is nearer to leaving.
+        """
+        pays = rows.has_excess & (y + over / _GIVE > 0.5 * rows.price)
+        spare = jnp.where(pays, over - _GIVE * (rows.price - y), -over - _GIVE * y)
+        root = jnp.sqrt(spare * spare + 4.0 * _GIVE * barrier) + jnp.abs(spare)
+        value = jnp.where(spare > 0, 0.5 * root, 2.0 * _GIVE * barrier / root)
+        dual = jnp.minimum(barrier / value, jnp.where(rows.has_excess, 0.5 * rows.price, jnp.inf))
+        other_dual = jnp.where(rows.has_excess, rows.price - dual, 1.0)
+        leaning, other = Pair(value, dual), Pair(barrier / other_dual, other_dual)
+
+        def pair(present: Array, if_paying: Pair, otherwise: Pair) -> Pair:
+            found = Pair(*(jnp.where(pays, a, b) for a, b in zip(if_paying, otherwise, strict=True)))
+            return Pair(jnp.where(present, found.value, 0.0), jnp.where(present, found.dual, 1.0))
+
+        slack, excess = pair(rows.has_slack, other, leaning), pair(rows.has_excess, leaning, other)
+        y = jnp.where(rows.active, jnp.where(rows.is_balance, y, slack.dual), 0.0)
+        return cls(x, y, slack, excess)
 
     def moved(self, change: "Point", primal: Array, dual: Array) -> "Point":
         def pair(old: Pair, new: Pair) -> Pair:

@@ -58,6 +58,8 @@ class Pattern(NamedTuple):
     costs: Stencil
     ranges: Stencil
     """Two variables, whose weighted sum has an upper and a lower limit."""
+    norms: Stencil
+    """Two variables, whose Euclidean norm less a third has an upper limit."""
     multipliers: Array
     """The position of each balance's multiplier."""
     matrix: BlockMatrix
@@ -73,11 +75,14 @@ class ByRow(NamedTuple, Generic[T]):
     upper: T
     lower: T
     """Of the ranges."""
+    norms: T
 
 
 def row_counts(pattern: Pattern) -> ByRow[int]:
-    branches, ranges = (len(each.variables[0]) for each in (pattern.branches, pattern.ranges))
-    return ByRow(len(pattern.multipliers), branches, branches, branches, ranges, ranges)
+    branches, ranges, norms = (
+        len(each.variables[0]) for each in (pattern.branches, pattern.ranges, pattern.norms)
+    )
+    return ByRow(len(pattern.multipliers), branches, branches, branches, ranges, ranges, norms)
 
 
 class Branches(NamedTuple):
@@ -96,7 +101,7 @@ class Branches(NamedTuple):
 
 
 class CostTerms(NamedTuple):
-    """Each is `coefficient` x^`power` + `ripple` sin(`rate` (x - `origin`))."""
+    """Each is `coefficient` u^`power` + `ripple` sin(`rate` u), where u is x less `origin`."""
 
     coefficient: Array
     power: Array
@@ -116,6 +121,8 @@ class Program(NamedTuple):
     """The power that a unit of the variable puts into the balance."""
     costs: CostTerms
     range_weights: tuple[Array, Array]
+    knee: Array
+    """By norm: below this it is rounded off."""
     bound: Array
     """By row: a balance equals it, and a limit is at most that. Infinity switches a row off."""
     price: Array
@@ -139,5 +146,9 @@ class Settings(NamedTuple):
     barrier: Array
     room: Array
     """The least slack with which a limit starts."""
+    multipliers: Array
+    """By row, in $/h for a unit of it."""
+    gap: Array
+    """If it is not 0, the start has those multipliers, and this duality gap in $/h."""
     tolerance: Array
     max_iterations: Array

@@ -4,6 +4,10 @@ import enum
 from typing import Any
 
 
+class OutOfTimeError(Exception):
+    """Raised inside a dispatch's search, and caught by its driver."""
+
+
 class OpfStatus(enum.IntEnum):
     """How `opf` ended. `Optimum.status` holds these numbers."""
 
@@ -16,6 +20,8 @@ class OpfStatus(enum.IntEnum):
     ROUND_LIMIT = 6
     ROUND_FAILED = 7
     OUTAGES_CONFLICT = 8
+    TIME_LIMIT = 9
+    INTERRUPTED = 10
 
     @property
     def label(self) -> str:
@@ -48,6 +54,10 @@ _MESSAGES = {
     OpfStatus.OUTAGES_CONFLICT: "The outages can be secured one at a time, but not together, and a "
     "traced opf does not choose among them. Call opf once outside jit and vmap, and name the "
     "outages that it covered.",
+    OpfStatus.TIME_LIMIT: "The time limit was reached. This is the best dispatch that was checked "
+    "before it.",
+    OpfStatus.INTERRUPTED: "The search was interrupted. This is the best dispatch that was checked "
+    "before that.",
 }
 
 
@@ -59,4 +69,5 @@ def is_optimal(status: Any) -> Any:
 def has_dispatch(status: Any) -> Any:
     """Whether each status comes with a dispatch that power flows have checked."""
     cut_short = (status == int(OpfStatus.ROUND_LIMIT)) | (status == int(OpfStatus.ROUND_FAILED))
-    return is_optimal(status) | cut_short
+    stopped = (status == int(OpfStatus.TIME_LIMIT)) | (status == int(OpfStatus.INTERRUPTED))
+    return is_optimal(status) | cut_short | stopped

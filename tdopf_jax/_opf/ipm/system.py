@@ -198,8 +198,8 @@ def solve(
 ) -> tuple[Array, Array]:
     """dx by position and dy by row, for a dual residual and a primal one."""
     matrix = pattern.matrix
-    branches, *_, ranges = all_elements(pattern, program, dual)
-    kinds = (branches, slice(0, 3)), (ranges, slice(3, 5))
+    branches, *_, ranges, norms = all_elements(pattern, program, dual)
+    kinds = (branches, slice(0, 3)), (ranges, slice(3, 5)), (norms, slice(5, 6))
     imbalance, *over = split_rows(pattern, primal)
     placed = [(pattern.multipliers, imbalance)]
     for elements, own in kinds:

@@ -8,7 +8,7 @@ import numpy as np
 from tdopf_jax._opf.ipm.derivatives import optimise
 from tdopf_jax._opf.ipm.method import Ending
 from tdopf_jax._opf.ipm.program import Branches, ByRow, CostTerms, Program, row_counts
-from tdopf_jax._opf.ipm.restarts import Request
+from tdopf_jax._opf.ipm.restarts import Request, optimise_on_host
 from tdopf_jax._opf.nlp.model import Bounds, Model, Rows
 from tdopf_jax._opf.nlp.structure import Structure, structure_of
 from tdopf_jax._opf.nlp.table import ABSENT, Ids
@@ -44,6 +44,25 @@ class Answer:
         """By how much each row that has no price is broken."""
         return self._read(self._ending.over, rows, self._xp.maximum)
 
+    def to_resume_from(self) -> dict[str, np.ndarray]:
+        """Every value and multiplier by id, as in `Model.resumed_columns`. It cannot be traced."""
+        block, limited = self._blocks(self._ending.y), self._structure.limited
+        signed, by_variable = block.upper - block.lower, np.zeros(len(self._structure.position))
+        by_variable[limited] = signed[: len(limited)]
+        return {
+            "equation": block.balances,
+            "bound": by_variable,
+            "range": signed[len(limited) :],
+            "flow_from": block.flow_from,
+            "flow_to": block.flow_to,
+            "temperature": block.temperature,
+            "norm": block.norms,
+            "value": self._x[self._structure.position],
+        }
+
+    def _blocks(self, by_row: HostOrTraced) -> ByRow[HostOrTraced]:
+        return ByRow(*self._xp.split(by_row, np.cumsum(row_counts(self._structure.pattern))[:-1]))
+
     def _read(
         self, by_row: HostOrTraced, rows: Rows, of_both_ends: Callable[..., HostOrTraced]
     ) -> HostOrTraced:
@@ -51,8 +70,7 @@ class Answer:
         if rows.opposite is not None:
             sides = (Rows(rows.family, each) for each in (ids, rows.opposite))
             return of_both_ends(*(self._read(by_row, each, of_both_ends) for each in sides))
-        ends = np.cumsum(row_counts(structure.pattern))[:-1]
-        block = ByRow(*self._xp.split(by_row, ends))
+        block = self._blocks(by_row)
         match rows.family:
             case "equation":
                 return block.balances[ids]
@@ -60,6 +78,8 @@ class Answer:
                 return of_both_ends(block.flow_from[ids], block.flow_to[ids])
             case "temperature":
                 return block.temperature[ids]
+            case "norm":
+                return block.norms[ids]
             case "range":
                 ranges = np.where(ids == ABSENT, ABSENT, len(structure.limited) + ids)
             case "bound":
@@ -116,14 +136,17 @@ def _program(model: Model, structure: Structure, bounds: Bounds) -> tuple[Progra
     ranges = _ranges(model, structure, bounds)
     most_flow = branch("most_flow")
     hard, soft = np.full(len(most_flow), np.inf), np.ones(len(most_flow))
+    most_norm = model.norms.column("high")
     bound = ByRow(
-        equation("bound"), most_flow, most_flow, branch("hottest"), ranges["high"], -ranges["low"]
+        *(equation("bound"), most_flow, most_flow, branch("hottest")),
+        *(ranges["high"], -ranges["low"], most_norm),
     )
-    unpriced = np.full(len(bound.balances), np.inf)
-    price = ByRow(unpriced, hard, hard, branch("price"), ranges["price"], ranges["price"])
+    unpriced, firm = np.full(len(bound.balances), np.inf), np.full(len(most_norm), np.inf)
+    price = ByRow(unpriced, hard, hard, branch("price"), ranges["price"], ranges["price"], firm)
     weight = ranges["elastic_weight"]
     elastic_weight = ByRow(
-        equation("elastic_weight"), soft, soft, branch("elastic_weight"), weight, weight
+        *(equation("elastic_weight"), soft, soft, branch("elastic_weight")),
+        *(weight, weight, np.ones(len(firm))),
     )
     program = Program(
         Branches(
@@ -140,6 +163,7 @@ def _program(model: Model, structure: Structure, bounds: Bounds) -> tuple[Progra
         injection=model.injections.column("weight"),
         costs=CostTerms(*map(model.costs.column, CostTerms._fields)),
         range_weights=(ranges["first_weight"], ranges["second_weight"]),
+        knee=model.norms.column("knee"),
         bound=arrays_for(bound).concatenate(bound),
         price=arrays_for(price).concatenate(price),
         elastic_weight=arrays_for(elastic_weight).concatenate(elastic_weight),
@@ -150,7 +174,18 @@ def _program(model: Model, structure: Structure, bounds: Bounds) -> tuple[Progra
     state, angle = model.unknowns.column("state"), branch("angle_from")
     first, second = np.asarray(ranges["first"]), np.asarray(ranges["second"])
     in_range: Ids = np.where(state[first] > state[second], first, second)
-    return program, ByRow(equation("multiplier"), angle, angle, angle, in_range, in_range)
+    owners = equation("multiplier"), angle, angle, angle, in_range, in_range
+    return program, ByRow(*owners, model.norms.column("above"))
+
+
+def _resumed(model: Model, structure: Structure) -> np.ndarray:
+    """By row."""
+    found = {name: table.column(own) for name, (table, own) in model.resumed_columns().items()}
+    signed = np.append(found["bound"][structure.limited], found["range"][: model.ranges.size])
+    signed = np.pad(signed, (0, row_counts(structure.pattern).upper - len(signed)))
+    of_branches = found["flow_from"], found["flow_to"], found["temperature"]
+    sides = np.maximum(signed, 0.0), np.maximum(-signed, 0.0)
+    return np.concatenate(ByRow(found["equation"], *of_branches, *sides, found["norm"]))
 
 
 def solve_model(
@@ -159,8 +194,13 @@ def solve_model(
     use_kernel: bool,
     has_nearby: bool,
     active: HostOrTraced | None,
+    gap: float | None,
+    deadline: float | None,
 ) -> Answer:
-    """A state that is not `active` keeps its place, but has no rows and no free variables."""
+    """A state that is not `active` keeps its place, but has no rows and no free variables.
+
+    With a `gap`, in $/h, the method resumes from the model's own multipliers.
+    """
     structure, bounds = structure_of(model, use_kernel), model.bounds()
     program, owners = _program(model, structure, bounds)
     middle = _start(model, bounds, None)[structure.unknown]
@@ -178,4 +218,8 @@ def solve_model(
         )
     limits = convergence.tolerance, convergence.max_iterations
     request = Request(middle, nearby, *(arrays_for(x).asarray(x, float) for x in limits))
+    if gap is not None:
+        request = request._replace(multipliers=_resumed(model, structure), gap=gap)
+    if use_kernel and deadline is not None:
+        return Answer(structure, optimise_on_host(structure.pattern, program, request, deadline))
     return Answer(structure, optimise(structure.pattern, program, request))

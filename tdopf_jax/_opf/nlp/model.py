@@ -25,9 +25,12 @@ StartRule = Callable[[HostOrTraced], HostOrTraced]
 
 
 class Rows(NamedTuple):
-    """A constraint's rows, in the shape in which their multipliers are to be read."""
+    """A constraint's rows, in the shape in which their multipliers are to be read.
 
-    family: Literal["equation", "bound", "range", "flow", "temperature"]
+    Of a `variable` it is the value that is read.
+    """
+
+    family: Literal["variable", "equation", "bound", "range", "norm", "flow", "temperature"]
     ids: Ids
     opposite: Ids | None = None
     """The other side of each limit, where that is a row of its own."""
@@ -58,14 +61,25 @@ class Model:
         )
         self.ranges = Table(first=ABSENT, second=ABSENT, low=-np.inf, high=np.inf, **hard)
         self.ranges.declare(first_weight=0.0, second_weight=0.0)
+        self.norms = Table(first=ABSENT, second=ABSENT, above=ABSENT, knee=1.0, high=np.inf)
         self.branches = Table(**dict.fromkeys(BRANCH_VARIABLES + BRANCH_BALANCES, ABSENT))
         self.branches.declare(tap=1.0, shift=0.0, rating=1.0, most_flow=np.inf)
         self.branches.declare(carried=0.0, hottest=np.inf, price=np.inf, elastic_weight=1.0)
+        for table in (self.unknowns, self.equations, self.ranges, self.norms):
+            table.declare(resumed=0.0)
+        self.branches.declare(flow_from=0.0, flow_to=0.0, temperature=0.0)
         self.coefficient_names: list[str] = []
         """The further columns of `branches` that the thermal law has."""
         self.flow_limit = "terminal"
         self.derived_starts: list[tuple[Ids, StartRule]] = []
         self._groups = 0
+
+    def resumed_columns(self) -> dict[str, tuple[Table, str]]:
+        """Where the values and multipliers to resume from are kept. A lower limit's is negative."""
+        tables = {"equation": self.equations, "bound": self.unknowns, "range": self.ranges}
+        found = {name: (table, "resumed") for name, table in tables.items()}
+        ends = {name: (self.branches, name) for name in ("flow_from", "flow_to", "temperature")}
+        return found | ends | {"norm": (self.norms, "resumed"), "value": (self.unknowns, "nearby")}
 
     def new_groups(self, shape: tuple[int, ...]) -> np.ndarray:
         """The unknowns of a group are eliminated together, four to a node."""

@@ -28,6 +28,9 @@ its own name, with rows by state and element. A later constraint may take over a
 
 _IDLE_BRANCH = {"x": 1.0, "fixed_cooling": 1.0}
 """The coefficients that are divided by, and so cannot be 0 in the padding."""
+_CONTROLS_A_STATE = int(__import__("os").environ.get("CS",60))
+"""With more controls than this for each state, a dense block of them costs more than the states'
+networks do when they are eliminated side by side."""
 
 
 class TimeStep(NamedTuple):
@@ -91,9 +94,7 @@ class Network:
         restriction: Restriction,
         active: HostOrTraced | None,
         step: TimeStep | None,
-        couples_controls: bool,
     ) -> None:
-        """`couples_controls` says that some constraint ties every control to the others."""
         xp = self.xp = arrays_for(problem, restriction, active, step)
         self.problem: Formulation = jax.tree.map(xp.asarray, problem)
         self.restriction: Restriction = jax.tree.map(xp.asarray, restriction)
@@ -112,7 +113,8 @@ class Network:
         self.beside = model.new_groups(self.roles.live.shape)
         """(state, bus): a group that is eliminated just before the bus, as for its units."""
         self.shared_group = model.new_groups(())
-        self._packs_controls = couples_controls or len(problem.states) > 1
+        states, controls = len(problem.states), len(problem.layout.base)
+        self._packs_controls = states > 1 and controls <= _CONTROLS_A_STATE * states
         self._add_buses()
         self._add_units()
         self._add_controls()
@@ -122,7 +124,7 @@ class Network:
     def controls_at(self, buses: np.ndarray, rows: Sequence[int] | np.ndarray) -> Ids:
         """Variables that every state has, for the `rows` of some elements that lie at `buses`.
 
-        With several states they end in one dense block, and so are packed tight.
+        With many states they end in one dense block, and so are packed tight.
         """
         group = self.shared_group if self._packs_controls else self.beside[0, buses]
         return self.model.variables(np.isin(np.arange(len(buses)), rows), group)

@@ -12,14 +12,14 @@ _LEAST_SCALE = 1e-3
 """In $/h a p.u., for a cost whose segments are all flat."""
 
 
-def _add_polynomial(net: Network, curve: Curve, outputs: Ids, rows: np.ndarray) -> Ids:
-    """(unit, power from 1). The constant changes no optimum."""
+def _add_polynomial(net: Network, curve: Curve, outputs: Ids, rows: np.ndarray) -> None:
+    """Without the constant, which changes no optimum."""
     given: HostOrTraced = curve.polynomial[rows, 1:]
     if not given.shape[1]:
         given = np.zeros((len(rows), 1))
     power = np.arange(1.0, given.shape[1] + 1)[None]
     coefficient = given * net.base**power
-    return net.model.costs.add(
+    net.model.costs.add(
         given.shape, variable=outputs[rows, None], coefficient=coefficient, power=power
     )
 
@@ -28,12 +28,14 @@ def smooth_costs(net: Network) -> dict[str, Rows]:
     """The polynomials, and the valve-point sine on the piece that a unit is held to."""
     xp, costs, sign = net.xp, net.problem.costs, net.restriction.ripple_sign
     online, (active, reactive) = np.flatnonzero(net.topology.gen_online), costs._curves
-    terms = _add_polynomial(net, active, net.gen_p[0], online)
-    net.model.costs.set(
-        terms[:, 0],
-        ripple=(sign * xp.abs(costs.valve_e))[online],
-        rate=xp.abs(costs.valve_f)[online] * net.base,
-        origin=xp.where(sign != 0, net.grid.p_min, 0.0)[online] / net.base,
+    _add_polynomial(net, active, net.gen_p[0], online)
+    rippling = np.intersect1d(online, net.problem.cost_shape.valve).astype(int)
+    net.model.costs.add(
+        rippling.shape,
+        variable=net.gen_p[0, rippling],
+        ripple=(sign * xp.abs(costs.valve_e))[rippling],
+        rate=xp.abs(costs.valve_f)[rippling] * net.base,
+        origin=xp.where(sign != 0, net.grid.p_min, 0.0)[rippling] / net.base,
     )
     _add_polynomial(net, reactive, net.gen_q, np.array(net.problem.cost_shape.reactive, int))
     return {}

@@ -72,17 +72,27 @@ class LocalOptimum(NamedTuple):
     """By kind of limit, (state, row): the $/h that 1 p.u. more room would save."""
     excesses: dict[str, HostOrTraced]
     """The same for the p.u. by which hard limits are broken, and `short_p` and `short_q` by bus."""
-    other_multipliers: dict[str, HostOrTraced]
-    """Of the rows that a further constraint has named."""
+    readings: dict[str, HostOrTraced]
+    """Of the rows and variables that a further constraint has named."""
     temperature: HostOrTraced
     """(state, branch)."""
     status: HostOrTraced
     iterations: HostOrTraced
+    iterate: dict[str, np.ndarray] | None = None
+    """The networks' own variables and multipliers, to resume from. A traced optimum has none."""
 
     def first_states(self, count: int) -> "LocalOptimum":
         by_state = ("price_p", "price_q", "shadow_prices", "excesses", "temperature")
         kept = jax.tree.map(lambda x: x[:count], {name: getattr(self, name) for name in by_state})
         return self._replace(point=self.point.rows(range(count)), **kept)
+
+
+class Resumption(NamedTuple):
+    """How to go on from an optimum that held the same states."""
+
+    iterate: dict[str, np.ndarray]
+    gap: float
+    """The duality gap to begin with, in $/h: about as much as there is to gain."""
 
 
 class Programme(NamedTuple):
@@ -94,6 +104,9 @@ class Programme(NamedTuple):
     further: tuple[Constraint, ...] = ()
     active: HostOrTraced | None = None
     """By state. One that is not adds nothing, so the same compiled program can leave it out."""
+    resumption: Resumption | None = None
+    deadline: float | None = None
+    """By `time.monotonic`. Only a solve that is not being traced has one, which may be infinite."""
 
 
 def local_optimum(programme: Programme, near: OperatingPoint | None = None) -> LocalOptimum:
@@ -146,17 +159,27 @@ def _start_near(net: Network, near: OperatingPoint) -> None:
 def _solved(
     programme: Programme, near: OperatingPoint | None, transient: TransientLimits | None = None
 ) -> LocalOptimum:
-    problem, restriction, convergence, further, active = programme
+    problem, restriction, convergence, further, active, resumption, deadline = programme
     step = None if transient is None else transient.lag.step
     with np.errstate(invalid="ignore"):
-        net, rows = Network(problem, restriction, active, step, bool(further)), dict[str, Rows]()
+        net, rows = Network(problem, restriction, active, step), dict[str, Rows]()
         in_time: tuple[Constraint, ...] = () if transient is None else (transient,)
-        for constraint in CONSTRAINTS + in_time + further:
+        for constraint in CONSTRAINTS:
             rows |= constraint(net)
+        own = {name: table.size for name, (table, _) in net.model.resumed_columns().items()}
+        for constraint in in_time + further:
+            rows |= constraint(net)
+        gap = None
+        if resumption is not None and near is not None:
+            gap = resumption.gap
+            for name, (table, column) in net.model.resumed_columns().items():
+                table.set(np.arange(own[name]), **{column: resumption.iterate[name]})
         if near is not None:
             _start_near(net, near)
         use_kernel = problem.solver_path == "native"
-        answer = solve_model(net.model, convergence, use_kernel, near is not None, active)
+        answer = solve_model(
+            net.model, convergence, use_kernel, near is not None, active, gap, deadline
+        )
 
     x = answer.values(net.controls) * problem.layout.base
     xp, base, units = arrays_for(x, restriction), net.base, net.units
@@ -171,8 +194,11 @@ def _solved(
     )
     q_varies = units.mask(units.pooled + units.scheduled_q)
     gen_q = xp.where(q_varies, answer.values(net.gen_q) * base, net.grid.gen_q)
-    multipliers = {name: answer.multipliers(each) for name, each in rows.items()}
-    limits = {name: multipliers.pop(name) for name in rows if name in QUANTITIES}
+    readings = {
+        name: answer.values(each.ids) if each.family == "variable" else answer.multipliers(each)
+        for name, each in rows.items()
+    }
+    limits = {name: readings.pop(name) for name in rows if name in QUANTITIES}
     lacks_p, lacks_q = bounds.without_price(net)
     excesses = {name: answer.excesses(rows[name]) for name in limits}
     # The least surplus is at the most losses. That search seldom converges, and need not.
@@ -187,8 +213,13 @@ def _solved(
         has_price_p=net.topology._live_bus & ~lacks_p,
         has_price_q=net.topology._live_bus & ~lacks_q,
         shadow_prices=limits,
-        other_multipliers=multipliers,
+        readings=readings,
         temperature=answer.temperatures(net.branches),
         status=xp.where(spills, np.int32(OpfStatus.INFEASIBLE), answer.status)[()],
         iterations=answer.iterations,
+        iterate=(
+            {name: by_id[: own[name]] for name, by_id in answer.to_resume_from().items()}
+            if deadline is not None
+            else None
+        ),
     )

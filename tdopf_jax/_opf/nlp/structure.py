@@ -43,6 +43,7 @@ class _Indices:
         self.ranges = [
             each[: model.ranges.size] for each in columns(model.ranges, "first", "second")
         ]
+        self.norms = columns(model.norms, "first", "second", "above")
         self.families = [
             (columns(model.branches, *BRANCH_VARIABLES), columns(model.branches, *BRANCH_BALANCES)),
             (columns(model.shunts, "vm", "switched"), columns(model.shunts, "p", "q")),
@@ -51,7 +52,7 @@ class _Indices:
         ]
         """For each kind of element, its variables and its equations."""
         arrays = jax.tree.leaves(
-            (self.group, self.is_limited, self.multipliers, self.ranges, self.families)
+            (self.group, self.is_limited, self.multipliers, self.ranges, self.norms, self.families)
         )
         digest = hashlib.sha256(repr((use_kernel, [len(each) for each in arrays])).encode())
         for each in arrays:
@@ -94,7 +95,7 @@ def _structure(indices: _Indices) -> Structure:
     multipliers = position[indices.multipliers]
     families = [
         ([position[ids] for ids in variables], [ids % len(multipliers) for ids in equations])
-        for variables, equations in [*indices.families, (ranges, [])]
+        for variables, equations in [*indices.families, (ranges, []), (indices.norms, [])]
     ]
     # A bus's two multipliers are in one node, so the P rows stand for the Q rows too.
     coupled = [[*variables, *(multipliers[r] for r in rows[::2])] for variables, rows in families]

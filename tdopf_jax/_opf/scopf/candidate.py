@@ -9,9 +9,9 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._opf.margins import Margins, margins
 from tdopf_jax._opf.nlp.network import Constraint
-from tdopf_jax._opf.nlp.programme import LocalOptimum, OperatingPoint, Programme, local_optimum
+from tdopf_jax._opf.nlp.programme import LocalOptimum, OperatingPoint, Programme, Resumption, local_optimum
 from tdopf_jax._opf.nlp.restriction import Restriction
-from tdopf_jax._opf.settings import Convergence
+from tdopf_jax._opf.scopf.linearisation import Learned
 from tdopf_jax._opf.verdict import Verdict, verdict_on
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._security.tolerances import BINDING, SURELY_FEASIBLE
@@ -26,36 +26,6 @@ _LEAST_STARTING_VOLTAGE = 0.1
 """A solve that failed may have ended at voltages from which no power flow can start."""
 
 
-@dataclass
-class Effort:
-    """Every solve on the way to one answer goes through this, which counts its iterations."""
-
-    convergence: Convergence
-    iterations: int = 0
-
-    def solve(
-        self,
-        problem: Formulation,
-        held: Sequence[int],
-        restriction: Restriction,
-        near: OperatingPoint | None,
-        further: tuple[Constraint, ...] = (),
-    ) -> LocalOptimum:
-        """With the intact network and the `held` states as whole networks."""
-        count, active = 1 + len(held), None
-        if problem.solver_path == "jax" and held:
-            # Each number of states compiles the method again, so idle ones fill a power of two.
-            places = np.arange(1 << len(held).bit_length())
-            active, places = places < count, np.minimum(places, count - 1)
-            held = np.array([0, *held])[places][1:].tolist()
-            near = near.rows(places) if near is not None and len(near.vm) > 1 else near
-        held_whole = problem.with_outages(held)
-        programme = Programme(held_whole, restriction, self.convergence, further, active)
-        found = local_optimum(programme, near)
-        self.iterations += int(found.iterations)
-        return found.first_states(count)
-
-
 @dataclass(frozen=True, eq=False)
 class Candidate:
     local: LocalOptimum
@@ -64,8 +34,10 @@ class Candidate:
     margins: Margins
     verdict: Verdict
     status: OpfStatus
-    linearised: tuple[int, ...] | None = None
-    """If outages were held by cuts, those whose shadow prices follow the `held` ones'."""
+    learned: Learned | None = None
+    """If outages were held by rows, what other rows can start from."""
+    by_rows: tuple[int, ...] = ()
+    """The states whose shadow prices and faults follow the `held` ones'."""
     stationarity: float = 0.0
 
     @classmethod
@@ -109,7 +81,7 @@ class Candidate:
     @property
     def priced_states(self) -> tuple[int, ...]:
         """The state of each row of the shadow prices."""
-        return (0, *self.held, *(self.linearised or ()))
+        return (0, *self.held, *self.by_rows)
 
     @property
     def is_optimal(self) -> bool:

@@ -1,196 +1,236 @@
-"""Priced outages on a large network, by sequential linearisation of the limits that matter.
+"""Outages held by rows: model them, take the model's whole step, screen, and repeat.
 
-The intact network stays exact. Each control moves within its own trust radius, which shrinks when
-it turns back and grows while it keeps going. Where few outages matter, the rest are screened now
-and then.
+The next round's rows mend what a step broke, so a step that raises the objective is kept too. A
+cost on moving, which rises with the rows' error, shortens the steps. The best point is never lost.
 """
 
 import logging
+import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.ipm.status import OpfStatus
+from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
+from tdopf_jax._opf.nlp.outage_rows import OutageRows
+from tdopf_jax._opf.nlp.programme import LocalOptimum, Resumption
 from tdopf_jax._opf.nlp.restriction import Restriction
 from tdopf_jax._opf.scopf import sizes
-from tdopf_jax._opf.scopf.candidate import Candidate, Effort, best_of
-from tdopf_jax._opf.scopf.linearisation import NEAR, Linearisation
+from tdopf_jax._opf.scopf.candidate import Candidate
+from tdopf_jax._opf.scopf.effort import Effort
+from tdopf_jax._opf.scopf.linearisation import Learned, Linearisation
+from tdopf_jax._opf.scopf.merit import Merit, Stiffness
+from tdopf_jax._opf.scopf.pricing import with_prices
+from tdopf_jax._opf.scopf.selection import NEAR, select
+from tdopf_jax._opf.scopf.terms import sources_of
+from tdopf_jax._opf.scopf.whole_networks import Rescues, WholeNetworks
+from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 log = logging.getLogger("tdopf_jax")
 
-_FIRST_RADIUS, _PROBING_RADIUS, _LEAST_RADIUS = 0.25, 0.01, 1e-5
-"""Shares of each control's range: to begin with, to measure stationarity, and to give up at."""
-_FIRST_SWING = 0.2
-"""At first no one control may move a limit by more p.u., since flows are curved in the voltages."""
-_ROUNDS_BETWEEN_SCREENS = 6
-"""A screen of every outage costs several rounds, and seldom finds anything new."""
-_GOOD_FIT, _POOR_FIT = 0.5, 0.25
-"""Shares of the predicted fall in the objective that came true."""
-_GROWTH, _SHRINKING, _POOR_FIT_SHRINKING, _EXPLAINED_SHRINKING = 2.0, 0.5, 0.7, 0.9
-"""Of the radius. A miss that new cuts explain is no fault of the radius, so it hardly shrinks."""
-_PATIENCE = 5
-"""It has converged when so many rounds together gain next to nothing. One alone may be refused."""
+_CONVERGED = 1e-6
+"""The share of the objective that the rows may still expect to save."""
+_PATIENCE = 4
+"""It has also settled when so many rounds together gain next to nothing."""
+_MOST_FAILURES = 4
+_CONFLICT = 0.1
+"""Limits conflict once no step would save this share of what the worst state pays."""
+_GAP_OVER_ERROR = 100.0
+"""A solve resumes with a duality gap of so many times the last rows' error. With less, it crawls
+along the bounds that it must leave."""
+_LONG_STEP, _ROUNDS_BETWEEN_SCREENS = 1e-2, 4
+"""Every outage is screened after a step that is to save this share of the objective, and otherwise
+only now and then."""
+_PROBE = 0.01
+"""The share of each control's range within which stationarity is measured."""
 
 
-class _Descent:
+class _Step(NamedTuple):
+    """The optimum of the rows at the centre."""
+
+    linearisation: Linearisation
+    rows: OutageRows
+    local: LocalOptimum
+    learned: Learned
+    expected: float
+    """The $/h that it should save."""
+
+
+class Descent:
     def __init__(
         self,
         problem: Formulation,
         effort: Effort,
         restriction: Restriction,
-        centre: Candidate,
         required: Sequence[int],
-        whole: tuple[int, ...],
+        rescues: Rescues,
+        must_hold: bool,
     ) -> None:
-        """`whole` states are held as networks."""
-        self.problem, self.effort, self.restriction = problem, effort, restriction
-        self.required, self.whole = required, whole
-        self.price, self.base = float(np.asarray(problem.violation_price)), problem.layout.base
-        self.kept = np.zeros(0, int)
-        self._linearise_at(centre)
-        self.span = np.asarray(problem.upper - problem.lower)
-        self.steepest = np.abs(self.at.slopes(self.at.chosen)).max(axis=0, initial=1e-9)
-        self.radius = np.minimum(
-            _FIRST_RADIUS * self.span, _FIRST_SWING * self.base / self.steepest
+        """The problem has a price. If the limits `must_hold`, it ends when they do or conflict."""
+        self._problem, self._effort, self._restriction = problem, effort, restriction
+        self._required, self._rescues, self._must_hold = required, rescues, must_hold
+        self._merit, self._sources = Merit(problem, restriction), sources_of(problem)
+        self._stiffness = Stiffness(problem.layout)
+        self._watched, self._unscreened_rounds = np.zeros(0, int), 0
+        self._error, self._screen_seconds = np.inf, 0.0
+
+    def run(self, first: Candidate, whole: Sequence[int]) -> Candidate:
+        """From a dispatch that may lie outside the restriction, and with these networks whole."""
+        if first.margins.within < NEAR:
+            again = Candidate.of(self._problem, first.local, first.held, self._required, NEAR)
+            first = replace(again, learned=first.learned)
+        self._centre = self._screened = first.covering(self._problem, self._required)
+        self._best = self._centre if self._merit.admits(first) else None
+        self._whole = WholeNetworks(self._problem, self._rescues, whole)
+        self._learned, failures, history = first.learned or Learned(), 0, list[float]()
+        for count in range(1, sizes.MOST_ROUNDS + 1):
+            began = time.monotonic()
+            if count > 1 and self._whole.rescue(self._problem, self._centre.unsolved):
+                history.clear()
+            step = self._step()
+            if is_optimal(step.local.status):
+                self._report(count, step)
+                if count > 1 and self._has_ended(step, history) and self._screen():
+                    if self._is_best():
+                        return self._answer(step)
+                    self._go_back_to(self._best or self._centre)
+                    continue
+            moved = is_optimal(step.local.status) and self._take(step, time.monotonic() - began)
+            failures = 0 if is_optimal(step.local.status) else failures + 1
+            if failures and self._whole.release(self._centre.unsolved, together=True):
+                failures = 0
+            elif failures:
+                self._stiffness.after_failure(self._merit.of(self._centre))
+                self._error = np.inf
+            if failures >= _MOST_FAILURES:
+                return self._cut_short(OpfStatus.ROUND_FAILED)
+            if moved:
+                history.append(self._merit.of(self._centre))
+        return self._cut_short(OpfStatus.ROUND_LIMIT)
+
+    def _step(self) -> _Step:
+        self._effort.require_time()
+        centre, allowance = self._centre, self._restriction.allowance
+        by_rows = np.zeros(len(self._problem.states), bool)
+        by_rows[centre.margins.screened] = True
+        by_rows[[0, *self._whole.states, *centre.unsolved]] = False
+        selection = select(centre.margins, by_rows, self._learned.kept(), allowance)
+        linearisation = Linearisation(centre.margins, self._sources, selection, allowance)
+        rows = linearisation.rows(self._learned.multipliers, self._stiffness.by_control)
+        local, expected = self._solved(rows, self._restriction)
+        learned = linearisation.learned(local, self._merit.price, self._learned)
+        return _Step(linearisation, rows, local, learned, expected)
+
+    def _solved(self, rows: OutageRows, within: Restriction) -> tuple[LocalOptimum, float]:
+        centre, whole, now = self._centre, self._whole.states, self._merit.of(self._centre)
+        near, resumption = None, None
+        if centre.held == whole and centre.local.iterate and _GAP_OVER_ERROR * self._error < np.inf:
+            gap = np.clip(_GAP_OVER_ERROR * self._error, _CONVERGED * abs(now), 10 * abs(now))
+            near, resumption = centre.start_for(whole), Resumption(centre.local.iterate, gap + 1e-9)
+        local = self._effort.solve(self._problem, whole, within, near, (rows,), resumption)
+        if not is_optimal(local.status):
+            return local, np.nan
+        return local, now - self._merit.promised(centre, rows, local, whole)
+
+    def _report(self, count: int, step: _Step) -> None:
+        broken = np.count_nonzero(self._centre.margins.near.excess > FEASIBLE)
+        log.info(
+            f"Round {count}: objective {self._centre.objective:.2f} $/h, with {broken} limits "
+            f"broken and about {max(step.expected, 0.0):.2f} $/h left to save."
         )
-        self.last_move, self.history = np.zeros(len(self.span)), list[float]()
-        self.watched: np.ndarray | None = None
-        """The states that are solved in every round; None for all."""
 
-    def _linearise_at(self, centre: Candidate) -> None:
-        self.at = Linearisation(self.problem, centre, self.whole, self.kept)
-
-    def _remember_screened(self) -> None:
-        self.screened = self.at.centre, self.radius.copy()
-        """The last point at which every state was solved, and the radius there."""
-
-    def _step(
-        self, radius: np.ndarray, screened: Sequence[int] | np.ndarray
-    ) -> tuple[Candidate, float]:
-        """The model's optimum within the radius, and the objective that it promises there."""
-        centre, cuts = self.at.centre, self.at.cuts()
-        within = self.restriction._replace(
-            lower=np.maximum(self.restriction.lower, centre.x - radius),
-            upper=np.minimum(self.restriction.upper, centre.x + radius),
-        )
-        start = centre.start_for(self.whole)
-        local = self.effort.solve(self.problem, self.whole, within, start, (cuts,))
-        tried = Candidate.of(self.problem, local, self.whole, screened, NEAR)
-        in_whole = tried.margins.outcome.summed[list(self.whole)]
-        violation = in_whole[np.isfinite(in_whole)].sum()
-        violation += cuts.violation(self.problem, local.point)
-        return tried, float(local.cost) + self.price * violation
-
-    def advance(self) -> OpfStatus | None:
-        """One round. If there is no more to gain in the states that are watched, it says why."""
-        at, centre = self.at, self.at.centre
-        screened = self.required if self.watched is None else self.watched
-        tried, promised = self._step(self.radius, screened)
-        predicted, actual = centre.objective - promised, centre.objective - tried.objective
-        sound = tried.is_optimal and tried.holds
-        lost = sorted(tried.unsolved - centre.unsolved)
-        if sound and self._hold_whole(lost, centre):
-            return None
-        sound = sound and not lost
-        if sound and tried.rank < centre.rank:
-            self._adapt_radius(tried.x - centre.x, actual, predicted)
-            self.kept = at.binding(tried.local)
-            self._linearise_at(at.with_prices(tried))
-        else:
-            unforeseen = self.price * at.learn_from(tried, at.binding(tried.local))
-            explained = sound and unforeseen > _GOOD_FIT * (predicted - actual)
-            self.radius *= _EXPLAINED_SHRINKING if explained else _SHRINKING
-
-        objective = self.at.centre.objective
-        self.history.append(objective)
-        if not sound:
-            has_collapsed = np.all(self.radius <= _LEAST_RADIUS * self.span)
-            return OpfStatus.ROUND_FAILED if has_collapsed else None
-        least = sizes.SETTLED * abs(objective)
-        flat = len(self.history) > _PATIENCE and self.history[-1 - _PATIENCE] - objective < least
-        return OpfStatus.CONVERGED if (flat and actual > 0) or predicted < least / 100 else None
-
-    def _adapt_radius(self, move: np.ndarray, actual: float, predicted: float) -> None:
-        at_edge, turned = np.abs(move) > 0.9 * self.radius, move * self.last_move < 0
-        keeps_going = _GROWTH if actual > _GOOD_FIT * predicted else 1.0
-        self.radius *= np.where(at_edge, np.where(turned, _SHRINKING, keeps_going), 1.0)
-        self.radius *= _POOR_FIT_SHRINKING if actual < _POOR_FIT * predicted else 1.0
-        self.last_move = move
-
-    def _hold_whole(self, lost: list[int], centre: Candidate) -> bool:
-        """No slope warns that a state is about to lose its power flow, but its own network does."""
-        room = sizes.MOST_BUS_STATES // self.problem.grid.topology.n_bus - 1 - len(self.whole)
-        if not lost or set(lost) & set(self.whole) or len(lost) > room:
+    def _has_ended(self, step: _Step, history: list[float]) -> bool:
+        centre, scale = self._centre, max(abs(self._merit.of(self._centre)), 1.0)
+        if centre.held != self._whole.states or not self._merit.admits(centre):
             return False
-        self.whole += tuple(lost)
-        self._linearise_at(centre)
+        least = np.minimum.accumulate(history)
+        is_flat = len(least) > _PATIENCE and least[-1 - _PATIENCE] - least[-1] < sizes.SETTLED * scale
+        if self._must_hold and self._merit.worst(centre) > SURELY_FEASIBLE:
+            return abs(step.expected) < _CONFLICT * self._merit.paid_by_worst(centre)
+        return is_flat or abs(step.expected) < _CONVERGED * scale
+
+    def _take(self, step: _Step, seconds: float) -> bool:
+        """Move to the step's end, unless a state loses its power flow there."""
+        centre, merit, whole = self._centre, self._merit, self._whole.states
+        self._watched = np.union1d(self._watched, step.linearisation.states)
+        watched = np.union1d(self._watched, [0, *whole, *centre.unsolved])
+        screens_all = (
+            step.expected > _LONG_STEP * abs(merit.of(centre))
+            or self._unscreened_rounds >= _ROUNDS_BETWEEN_SCREENS
+            or 2 * len(watched) > len(self._required)
+            or self._effort.seconds_left() < 2 * (seconds + self._screen_seconds)
+        )
+        began, screened = time.monotonic(), self._required if screens_all else watched
+        tried = Candidate.of(self._problem, step.local, whole, screened, NEAR)
+        self._screen_seconds = max(self._screen_seconds, time.monotonic() - began)
+        move = tried.x - centre.x
+        if (lost := tried.unsolved - centre.unsolved) or not merit.admits(tried):
+            self._whole.after_losing(lost - {0})
+            self._watched = np.union1d(self._watched, sorted(lost)).astype(int)
+            self._stiffness.after_loss(move, step.expected)
+            self._error = np.inf if self._error == np.inf else abs(step.expected)
+            return False
+        self._whole.release(tried.unsolved, together=False)
+
+        error = step.expected - merit.of(centre) + merit.of(tried, leaving_out=centre.unsolved)
+        if self._learned.on_bounds and merit.admits(centre) and centre.unsolved == tried.unsolved:
+            unforeseen = merit.price * step.linearisation.unforeseen(tried.margins, whole)
+            self._stiffness.after_step(move, step.expected, error - unforeseen)
+        self._error, self._learned = abs(error), step.learned
+        self._centre = replace(tried, learned=step.learned)
+        self._unscreened_rounds += 1
+        if screens_all:
+            self._note_screened()
         return True
 
-    def screen(self) -> bool:
-        """Solve the states that are not watched. Returns whether they add nothing."""
-        if self.watched is None:
+    def _note_screened(self) -> None:
+        self._screened, self._unscreened_rounds = self._centre, 0
+        self._effort.offer(self._centre)
+        self._best = min(self._centre, self._best or self._centre, key=self._merit.rank)
+
+    def _screen(self) -> bool:
+        """Solve the states that were not watched. Returns whether they add nothing."""
+        if not self._unscreened_rounds:
             return True
-        seen, (before, radius) = self.at.centre, self.screened
-        found = seen.covering(self.problem, self.required)
-        if self._hold_whole(sorted(found.unsolved - before.unsolved), before):
+        seen, whole = self._centre, self._centre.covering(self._problem, self._required)
+        if lost := whole.unsolved - self._screened.unsolved:
             log.info("An outage has lost its power flow. Going back to where it had one.")
-            self.radius, settled = radius, False
-        else:
-            self._linearise_at(found)
-            settled = found.objective - seen.objective < sizes.SETTLED * abs(seen.objective)
-        self.watched = np.union1d(self.watched, self.at.states)
-        self._remember_screened()
-        if not settled:
-            self.history.clear()
-        return settled
+            self._whole.after_losing(lost)
+            self._watched = np.union1d(self._watched, sorted(lost))
+            self._go_back_to(self._screened)
+            return False
+        self._centre = whole
+        self._note_screened()
+        return self._merit.worst(whole, leaving_out=seen.margins.screened) <= SURELY_FEASIBLE
 
-    def narrow(self) -> None:
-        if self.watched is None and len(self.at.states) < (1 + len(self.required)) / 3:
-            self.watched = self.at.states
-            self._remember_screened()
+    def _is_best(self) -> bool:
+        assert self._best is not None
+        (unsolved, value), (least_unsolved, least) = map(self._merit.rank, (self._centre, self._best))
+        can_end_there = self._best.held == self._whole.states and not self._must_hold
+        is_close = unsolved == least_unsolved and value <= least + _CONVERGED * abs(least)
+        return is_close or not can_end_there
 
-    def stationarity(self) -> float:
-        radius = _PROBING_RADIUS * np.minimum(self.span, self.base / self.steepest)
-        objective, promised = self.at.centre.objective, self._step(radius, self.whole)[1]
-        return max(objective - promised, 0.0) / max(abs(objective), 1.0)
+    def _go_back_to(self, earlier: Candidate) -> None:
+        self._centre = self._screened = earlier
+        self._learned = self._learned._replace(multipliers=(earlier.learned or Learned()).multipliers)
+        self._unscreened_rounds = 0
 
-
-def descend(
-    problem: Formulation,
-    effort: Effort,
-    restriction: Restriction,
-    first: Candidate,
-    required: Sequence[int],
-    whole: Sequence[int],
-) -> tuple[Candidate, Candidate]:
-    """Its last point, with the reason for stopping, and the best that was checked in every
-    `required` state. They differ only if a screen found what the rounds before it had missed.
-    """
-    if first.margins.within < NEAR:
-        first = Candidate.of(problem, first.local, first.held, required, NEAR)
-    best = first
-    descent = _Descent(problem, effort, restriction, first, required, tuple(whole))
-    for count in range(1, sizes.MOST_ROUNDS + 1):
-        descent.narrow()
-        ending = descent.advance()
-        is_due = count % _ROUNDS_BETWEEN_SCREENS == 0 or count == sizes.MOST_ROUNDS
-        if ending is not None or is_due or descent.watched is None:
-            ending = ending if descent.screen() else None
-            best = best_of(descent.at.centre, best)
-        at = descent.at
-        log.info(
-            f"Round {count}: objective {at.centre.objective:.2f} $/h, with "
-            f"{len(at.chosen) + len(at.shared)} limits held and {np.count_nonzero(at.excess > 0)} "
-            "broken."
+    def _answer(self, step: _Step) -> Candidate:
+        centre, given = self._centre, self._restriction
+        found = with_prices(centre, step.linearisation, step.local, step.learned)
+        reach = _PROBE * np.asarray(self._problem.upper - self._problem.lower)
+        nearby = given._replace(
+            lower=np.maximum(given.lower, centre.x - reach),
+            upper=np.minimum(given.upper, centre.x + reach),
         )
-        if ending is not None:
-            break
-    last = replace(
-        descent.at.centre,
-        status=OpfStatus.ROUND_LIMIT if ending is None else ending,
-        linearised=descent.at.centre.linearised or (),
-        stationarity=descent.stationarity(),
-    )
-    return last, best
+        expected = self._solved(replace(step.rows, stiffness=0 * reach), nearby)[1]
+        stationarity = np.maximum(expected, 0.0) / max(abs(self._merit.of(centre)), 1.0)
+        return replace(found, status=OpfStatus.CONVERGED, stationarity=stationarity)
+
+    def _cut_short(self, status: OpfStatus) -> Candidate:
+        self._screen()
+        if self._best is None:
+            return replace(self._centre, status=OpfStatus.STALLED, learned=self._learned)
+        return replace(self._best, status=status, learned=self._learned, stationarity=np.nan)

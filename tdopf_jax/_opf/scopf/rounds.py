@@ -11,14 +11,29 @@ from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch, is_optimal
 from tdopf_jax._opf.nlp.programme import LocalOptimum, OperatingPoint
 from tdopf_jax._opf.nlp.restriction import Restriction, unrestricted
 from tdopf_jax._opf.scopf import sizes
-from tdopf_jax._opf.scopf.candidate import Candidate, Effort, best_of
-from tdopf_jax._opf.scopf.descent import descend
-from tdopf_jax._opf.scopf.linearisation import NEAR
+from tdopf_jax._opf.scopf.candidate import Candidate
+from tdopf_jax._opf.scopf.descent import Descent
+from tdopf_jax._opf.scopf.effort import Effort
+from tdopf_jax._opf.scopf.pricing import with_faults
+from tdopf_jax._opf.scopf.selection import NEAR
+from tdopf_jax._opf.scopf.whole_networks import Rescues
 from tdopf_jax._security.tolerances import BINDING, SURELY_FEASIBLE
 
 log = logging.getLogger("tdopf_jax")
 
 Start = Candidate | OperatingPoint | None
+
+_PRICE_IN_MARGINAL_COSTS = 300.0
+"""Above nearly every shadow price, so that a limit is broken only where it must be."""
+_DEARER = 1.0, 30.0, 900.0
+"""Times that, in turn, before hard limits are said to conflict."""
+
+
+def with_high_price(problem: Formulation, intact: LocalOptimum, times: float = 1.0) -> Formulation:
+    """A priced problem whose optimum is nearly always that of these hard limits, if they have one."""
+    marginal = np.median(np.abs(intact.price_p.sum(axis=0)))
+    price = times * _PRICE_IN_MARGINAL_COSTS * max(marginal, 1e-3) * problem.grid.topology.base_mva
+    return replace(problem, violation_price=np.float64(price))  # type: ignore[arg-type]
 
 
 def _unless_worse(last: Candidate, best: Candidate) -> Candidate:
@@ -27,7 +42,7 @@ def _unless_worse(last: Candidate, best: Candidate) -> Candidate:
         return last
     at_limit = last.status == OpfStatus.ROUND_LIMIT
     status = OpfStatus.ROUND_LIMIT if at_limit else OpfStatus.ROUND_FAILED
-    return replace(best, status=status, linearised=best.linearised or (), stationarity=np.nan)
+    return replace(best, status=status, stationarity=np.nan)
 
 
 class ConstraintGeneration:
@@ -39,24 +54,25 @@ class ConstraintGeneration:
         effort: Effort,
         required: Iterable[int] | None = None,
         working: Iterable[int] = (),
+        until_conflict: bool = False,
     ) -> None:
-        """By default every outage is required."""
-        self.problem, self.effort = problem, effort
+        """By default every outage is required. Rows may stop once they are sure of a conflict."""
+        self.problem, self.effort, self._until_conflict = problem, effort, until_conflict
         self._buses = problem.grid.topology.n_bus
-        self._has_flow_alone: dict[int, bool] = {}
-        self._one_at_a_time, self._given_up = set[int](), set[int]()
-        """These two are priced states that had no power flow, and spoilt a round."""
+        self._rescues = Rescues(effort)
+        self._one_at_a_time = set[int]()
+        """Priced states that had no power flow, and spoilt a round."""
+        self._last_by_rows: Candidate | None = None
         self.require(problem.states.after_outages if required is None else required, working)
 
     def require(self, states: Iterable[int], working: Iterable[int]) -> None:
         self.required, self.working = list(states), list(working)
         if (1 + len(self.required)) * self._buses <= sizes.FEW_BUS_STATES:
             self.working = list(self.required)
-        if self.problem.is_priced:
-            del self.working[sizes.MOST_BUS_STATES // self._buses :]
+        del self.working[max(sizes.WHOLE_BUS_STATES // self._buses - 1, 0) :]
 
     def _is_too_large(self, outages: int) -> bool:
-        return self.problem.is_priced and (1 + outages) * self._buses > sizes.MOST_BUS_STATES
+        return outages > 0 and (1 + outages) * self._buses > sizes.WHOLE_BUS_STATES
 
     def against(self, held: Sequence[int], restriction: Restriction, near: Start) -> Candidate:
         """With these states alone in the programme. It is judged in all that are required."""
@@ -65,7 +81,9 @@ class ConstraintGeneration:
 
     def judged(self, local: LocalOptimum, held: Sequence[int]) -> Candidate:
         within = NEAR if self._is_too_large(len(self.required)) else BINDING
-        return Candidate.of(self.problem, local, held, self.required, within)
+        found = Candidate.of(self.problem, local, held, self.required, within)
+        self.effort.offer(found)
+        return found
 
     def optimum(self, restriction: Restriction | None = None, near: Start = None) -> Candidate:
         """With a price, every round gives a dispatch, and the best of them is never lost."""
@@ -74,7 +92,7 @@ class ConstraintGeneration:
             if not (self.problem.is_priced and has_dispatch(found.status) and found.holds):
                 continue
             best = found if best is None or found.improves_on(best) else best
-            if self.required and found.linearised is None:
+            if self.required and found.learned is None:
                 broken = np.count_nonzero(
                     np.delete(found.worst, [0, *found.held]) > SURELY_FEASIBLE
                 )
@@ -88,10 +106,13 @@ class ConstraintGeneration:
         self,
         restriction: Restriction,
         near: Start = None,
-        most_added: int | None = None,
         checked: Candidate | None = None,
     ) -> Iterator[Candidate]:
         """Each round's candidate, of which the last is the answer. `checked` is an earlier one."""
+        for earlier in (near, checked, self._last_by_rows):
+            if isinstance(earlier, Candidate) and earlier.learned is not None:
+                yield self._by_rows(restriction, earlier)
+                return
         for _ in range(sizes.MOST_ROUNDS):
             if checked is None or set(checked.held) != set(self.working):
                 found = self.against(self.working, restriction, near)
@@ -103,17 +124,19 @@ class ConstraintGeneration:
                 if checked.is_optimal and self._set_aside_unsolved(checked):
                     continue
                 if checked.is_optimal:
-                    found = self._by_cuts(restriction, checked)
-            if not found.is_optimal or found.linearised is not None:
+                    found = self._by_rows(restriction, checked)
+            if not found.is_optimal or found.learned is not None:
                 yield found
                 return
 
             checked, broken = found, self._broken(found, restriction)
-            if broken and self._is_too_large(len(self.working) + len(broken)):
-                yield self._by_cuts(restriction, found)
+            # Most hard limits that are broken are mended along with the worst.
+            most = len(broken) if self.problem.is_priced else max(2, len(self.working))
+            if broken and self._is_too_large(len(self.working) + len(broken[:most])):
+                yield self._by_rows(restriction, found)
                 return
             yield found
-            if not (added := self._next_states(found, broken)[:most_added]):
+            if not (added := self._next_states(found, broken)[:most]):
                 return
             # So many priced violations move the optimum far, and a flat start is then quicker.
             near = None if self.problem.is_priced and len(added) > len(self.working) else found
@@ -123,7 +146,7 @@ class ConstraintGeneration:
     def _broken(self, found: Candidate, restriction: Restriction) -> list[int]:
         """The states outside the working set that break a limit, the worst first."""
         excess = found.worst - restriction.allowance
-        excess[[0, *self.working, *(self._given_up & found.unsolved)]] = 0.0
+        excess[[0, *self.working, *(self._rescues.given_up & found.unsolved)]] = 0.0
         order = np.argsort(-excess, kind="stable")
         return order[excess[order] > SURELY_FEASIBLE].tolist()
 
@@ -133,24 +156,13 @@ class ConstraintGeneration:
         solved = [state for state in broken if state not in lost]
         unsolved = [state for state in broken if state in lost]
         if not self.problem.is_priced:
-            # Most limits that are broken are mended along with the worst.
-            return (solved or unsolved)[: max(2, len(self.working))]
+            return solved or unsolved
         unsolved = [state for state in unsolved if self._can_have_flow(state)]
         together = [state for state in unsolved if state not in self._one_at_a_time]
         return solved + together or unsolved[:1]
 
     def _can_have_flow(self, state: int) -> bool:
-        if state not in self._has_flow_alone:
-            self._announce_rescue(state)
-            alone = self.effort.solve(self.problem, [state], unrestricted(self.problem), None)
-            self._has_flow_alone[state] = bool(is_optimal(alone.status))
-        if not self._has_flow_alone[state]:
-            self._given_up.add(state)
-        return self._has_flow_alone[state]
-
-    def _announce_rescue(self, state: int) -> None:
-        name = self.problem.state_names[state]
-        log.info(f"Looking for a dispatch at which {name} has a power flow.")
+        return self._rescues.is_possible(self.problem, state)
 
     def _set_aside_unsolved(self, checked: Candidate) -> bool:
         """After a round has failed. Only a state with no power flow at the last dispatch can have
@@ -159,35 +171,35 @@ class ConstraintGeneration:
         lost = checked.unsolved
         suspects = [state for state in self.working if state in lost]
         removed = [state for state in suspects if not self._can_have_flow(state)] or suspects
-        (self._given_up if len(removed) == 1 else self._one_at_a_time).update(removed)
+        (self._rescues.given_up if len(removed) == 1 else self._one_at_a_time).update(removed)
         self.working = [state for state in self.working if state not in removed]
         return bool(removed)
 
-    def _by_cuts(self, restriction: Restriction, found: Candidate) -> Candidate:
-        """Whole networks are then kept only for states that had no power flow, and so no slopes."""
-        self.working, tried, best = [], set(self._given_up), found
-        while True:
-            room = max(sizes.MOST_BUS_STATES // self._buses - 1 - len(self.working), 0)
-            unsolved = sorted(found.unsolved - tried)[:room]
-            tried.update(unsolved)
-            rescued = self._rescue(restriction, found, unsolved)
-            if found.linearised is not None and rescued is found:
-                return _unless_worse(found, best)
-            found, checked = descend(
-                self.problem, self.effort, restriction, rescued, self.required, self.working
+    def _by_rows(self, restriction: Restriction, found: Candidate) -> Candidate:
+        def descend(priced: Formulation, first: Candidate, must_hold: bool) -> Candidate:
+            whole = [state for state in first.held if first.learned and state in self.required]
+            descent = Descent(
+                priced, self.effort, restriction, self.required, self._rescues, must_hold
             )
-            best = best_of(checked, best)
-            self.working = list(dict.fromkeys([*self.working, *found.held]))
+            return descent.run(first, whole)
 
-    def _rescue(self, restriction: Restriction, found: Candidate, unsolved: list[int]) -> Candidate:
-        """A dispatch that gives some of these states a power flow, or else `found` itself."""
-        for state in unsolved:
-            self._announce_rescue(state)
-            held = [*self.working, state]
-            local = self.effort.solve(self.problem, held, restriction, None)
-            if not is_optimal(local.status):
-                continue
-            tried = self.judged(local, held)
-            if tried.holds and len(tried.unsolved) < len(found.unsolved):
-                self.working, found = held, tried
+        if self.problem.is_priced:
+            found = descend(self.problem, found, self._until_conflict)
+        else:
+            first, allowed = found.local, restriction.allowance + SURELY_FEASIBLE
+            for times in _DEARER[: 1 if self._until_conflict else None]:
+                found = descend(with_high_price(self.problem, first, times), found, True)
+                if not found.is_optimal or found.unsolved or found.worst.max() <= allowed:
+                    break
+            found = found.covering(self.problem, self.required)
+            if found.is_optimal and found.worst.max() > allowed:
+                return self._at_fault(restriction, found)
+        self._last_by_rows = found if found.is_optimal else self._last_by_rows
         return found
+
+    def _at_fault(self, restriction: Restriction, found: Candidate) -> Candidate:
+        """Only its own network can say what a state with no power flow lacks."""
+        for state in sorted(found.unsolved)[: 0 if self._until_conflict else 1]:
+            if not (alone := self.against([state], restriction, None)).is_optimal:
+                return alone
+        return with_faults(found, restriction.allowance)

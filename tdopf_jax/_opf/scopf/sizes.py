@@ -5,13 +5,12 @@ A programme's size is its buses times its states, and an iteration's time is abo
 
 FEW_BUS_STATES = 400
 """So few are held from the start: the one solve takes less time than a second round would."""
+WHOLE_BUS_STATES = 5_000
+"""Past this, outages are held by rows. Below it, whole networks are quicker than compiling the
+derivatives that rows need, and exact after one solve."""
 MOST_BUS_STATES = 50_000
-"""Past this, priced outages are held by the limits that matter, and not as whole networks. It just
-admits case200_activ with every outage, the largest in `benchmarks.security priced`."""
-BUS_STATES_A_ROUND = 4_500
-"""What a round adds while outages are being dropped. Each round ends at its first conflict, so
-more would mostly be solved in vain."""
+"""Beside the rows, room for the networks that are near collapse."""
 MOST_ROUNDS = 200
 """Only against a loop that never settles."""
 SETTLED = 1e-4
-"""A share of the objective that is not worth another round."""
+"""A share of the objective that is not worth a few more rounds."""

@@ -14,6 +14,7 @@ from tdopf_jax._opf.driver import Guess, finished, smooth_optimum, traced_optimu
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import has_dispatch, is_optimal
 from tdopf_jax._opf.result import Optimum
+from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.groups import by_item, group_size, on_devices, rounds, to_devices
@@ -121,7 +122,7 @@ class SeriesWorker:
             group = group_size(work, count, (2**11, 16), (2**17, 1024))
             return replace(self, group=group, is_batched=True)
         row, guess = self._screened(0, rows_at(first, 0))
-        guess = guess or smooth_optimum(problem, self.convergence).guess()
+        guess = guess or smooth_optimum(problem, Effort(self.convergence)).guess()
         return replace(self, guess=guess, first_row=row)
 
     @property
@@ -135,7 +136,7 @@ class SeriesWorker:
     def _screened(self, number: int, own: Given) -> tuple[Rows, Guess | None]:
         with jax.threefry_partitionable(True):
             problem = _drawn(self.problem, self.draws, np.int64(number), own)
-        smooth = smooth_optimum(problem, self.convergence, self.guess)
+        smooth = smooth_optimum(problem, Effort(self.convergence), self.guess)
         row = jax.device_get(_row(problem, finished(smooth), self.kept))
         return {name: values[None] for name, values in row.items()}, smooth.guess()
 

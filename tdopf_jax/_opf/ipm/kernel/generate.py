@@ -26,16 +26,8 @@ _FUNCTIONS = ("linearise", "solve", "values_at", "step_toward")
 
 def _examples() -> tuple[Pattern, Program, Settings]:
     """Every length differs, since a length is all that tells the kinds of array apart."""
-    branches, buses, injections, terms, ranges, balances, nodes, entries = (
-        11,
-        13,
-        17,
-        19,
-        23,
-        29,
-        31,
-        37,
-    )
+    branches, buses, injections, terms, ranges, norms = 11, 13, 17, 19, 23, 41
+    balances, nodes, entries = 29, 31, 37
 
     def stencil(count: int, variables: int, rows: int) -> Stencil:
         widths = variables, rows, variables * (variables + 1) // 2, variables * rows
@@ -47,12 +39,13 @@ def _examples() -> tuple[Pattern, Program, Settings]:
         stencil(injections, 1, 1),
         stencil(terms, 1, 0),
         stencil(ranges, 2, 0),
+        stencil(norms, 3, 0),
         jnp.zeros(balances, np.int32),
         native.KernelMatrix(jnp.zeros(nodes + 1, np.int32), jnp.zeros(entries, np.int32)),
     )
     by_branch, number = jnp.zeros(branches), jnp.zeros(())
     names = IEEE_738.prepare(dict.fromkeys(IEEE_738.parameters, jnp.ones(())), jnp.ones(()))
-    rows, positions = jnp.zeros(balances + 3 * branches + 2 * ranges), jnp.zeros(4 * nodes)
+    rows, positions = jnp.zeros(balances + 3 * branches + 2 * ranges + norms), jnp.zeros(4 * nodes)
     program = Program(
         Branches._make([dict.fromkeys(names, by_branch), *[by_branch] * 4, number, number]),
         jnp.zeros(buses),
@@ -60,10 +53,12 @@ def _examples() -> tuple[Pattern, Program, Settings]:
         jnp.zeros(injections),
         CostTerms(*[jnp.zeros(terms)] * len(CostTerms._fields)),
         (jnp.zeros(ranges), jnp.zeros(ranges)),
+        jnp.zeros(norms),
         *[rows] * 3,
         *[positions] * 3,
     )
-    return pattern, program, Settings(positions, *[number] * (len(Settings._fields) - 1))
+    settings = Settings._make([number] * len(Settings._fields))
+    return pattern, program, settings._replace(start=positions, multipliers=rows)
 
 
 def headers() -> dict[Path, str]:

@@ -1,7 +1,8 @@
-// The method's XLA custom call: checks its buffers and shares the scenarios among threads.
+// The method's XLA custom call, which shares the scenarios among threads, and a direct call for one.
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <iterator>
 #include <string>
 #include <vector>
@@ -13,6 +14,13 @@ namespace tdopf::interior {
 namespace {
 
 std::atomic<Watcher> watcher{nullptr};
+
+void measure_indices(Buffer& buffer) {
+  uint32_t most = 0;  // a negative index counts as a huge one
+  for (int64_t i = 0; buffer.indices && i < buffer.length; ++i)
+    most = std::max(most, static_cast<const uint32_t*>(buffer.data)[i]);
+  buffer.beyond = buffer.length ? int64_t(most) + 1 : 0;
+}
 
 Buffer read_buffer(const Call& call, const ffi::AnyBuffer& given) {
   const auto shape = given.dimensions();
@@ -26,10 +34,7 @@ Buffer read_buffer(const Call& call, const ffi::AnyBuffer& given) {
     buffer.stride[axis] = shape[axis] == 1 ? 0 : stride;
     stride *= shape[axis];
   }
-  uint32_t most = 0;  // a negative index counts as a huge one
-  for (int64_t i = 0; indices && i < buffer.length; ++i)
-    most = std::max(most, static_cast<const uint32_t*>(buffer.data)[i]);
-  buffer.beyond = buffer.length ? int64_t(most) + 1 : 0;
+  measure_indices(buffer);
   return buffer;
 }
 
@@ -65,8 +70,50 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
   return ffi::Error::InvalidArgument(std::string("tdopf kernel: ") + error.what());
 }
 
+// One scenario, on the caller's own thread. The results follow the operands among the arrays.
+const char* optimise_now(void* const* arrays, const int64_t* lengths, const int64_t* are_indices,
+                         int operands, int results, const int64_t* sizes, int size_count,
+                         double seconds) try {
+  std::vector<Buffer> buffers;
+  for (int i = 0; i < operands + results; ++i) {
+    buffers.push_back({arrays[i], are_indices[i] != 0, lengths[i], 0, {}});
+    measure_indices(buffers.back());
+  }
+  using Clock = std::chrono::steady_clock;
+  struct Watch {
+    double seconds;
+    Clock::time_point began = Clock::now();
+    InterruptWatch signals{};
+  } const watch{seconds};
+  Call call{};
+  call.scenarios = 1, call.size = sizes, call.sizes = size_count;
+  call.operands = buffers.data(), call.operand_count = operands;
+  call.results = buffers.data() + operands, call.result_count = results;
+  call.watcher = watcher, call.watch = &watch;
+  call.interrupted = [](const void* given) {
+    const Watch& own = *static_cast<const Watch*>(given);
+    const std::chrono::duration<double> spent = Clock::now() - own.began;
+    return own.signals.interrupted() || spent.count() > own.seconds;
+  };
+  int64_t claimed = 0;
+  const Claim once = [](void* count, int64_t* begin, int64_t* end) {
+    *begin = 0, *end = 1;
+    return (*static_cast<int64_t*>(count))++ == 0;
+  };
+  return (TDOPF_PICK(work_avx2, work_portable))(call, once, &claimed);
+} catch (const std::bad_alloc&) {
+  return "out of memory";
+}
+
 }  // namespace
 }  // namespace tdopf::interior
+
+extern "C" __attribute__((visibility("default"))) const char* TdopfOptimise(
+    void* const* arrays, const int64_t* lengths, const int64_t* are_indices, int operands,
+    int results, const int64_t* sizes, int size_count, double seconds) {
+  return tdopf::interior::optimise_now(arrays, lengths, are_indices, operands, results, sizes,
+                                       size_count, seconds);
+}
 
 extern "C" __attribute__((visibility("default"))) void TdopfWatch(tdopf::interior::Watcher next) {
   tdopf::interior::watcher = next;

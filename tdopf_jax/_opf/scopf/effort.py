@@ -1,0 +1,73 @@
+"""What all the solves on the way to one answer share: their count, their time, and their best."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.ipm.status import OutOfTimeError
+from tdopf_jax._opf.nlp.network import Constraint
+from tdopf_jax._opf.nlp.programme import (
+    LocalOptimum,
+    OperatingPoint,
+    Programme,
+    Resumption,
+    local_optimum,
+)
+from tdopf_jax._opf.nlp.restriction import Restriction
+from tdopf_jax._opf.scopf.best_so_far import BestSoFar
+from tdopf_jax._opf.scopf.candidate import Candidate
+from tdopf_jax._opf.settings import Convergence
+
+
+@dataclass
+class Effort:
+    convergence: Convergence
+    best: BestSoFar | None = None
+    deadline: float = np.inf
+    """By `time.monotonic`. It counts only once there is a dispatch to return."""
+    iterations: int = 0
+    work: int = 0
+    """The buses times the states times the iterations of every solve."""
+
+    def offer(self, found: Candidate) -> None:
+        """Of a candidate that was screened in every outage that is still required."""
+        if self.best is not None:
+            self.best.offer(found)
+
+    def seconds_left(self) -> float:
+        has_answer = self.best is not None and self.best.found is not None
+        return self.deadline - time.monotonic() if has_answer else np.inf
+
+    def require_time(self) -> None:
+        if self.seconds_left() <= 0:
+            raise OutOfTimeError
+
+    def solve(
+        self,
+        problem: Formulation,
+        held: Sequence[int],
+        restriction: Restriction,
+        near: OperatingPoint | None,
+        further: tuple[Constraint, ...] = (),
+        resumption: Resumption | None = None,
+    ) -> LocalOptimum:
+        """With the intact network and the `held` states as whole networks."""
+        self.require_time()
+        count, active = 1 + len(held), None
+        if problem.solver_path == "jax" and held:
+            # Each number of states compiles the method again, so idle ones fill a power of two.
+            places = np.arange(1 << len(held).bit_length())
+            active, places = places < count, np.minimum(places, count - 1)
+            held = np.array([0, *held])[places][1:].tolist()
+            near = near.rows(places) if near is not None and len(near.vm) > 1 else near
+        held_whole, deadline = problem.with_outages(held), time.monotonic() + self.seconds_left()
+        programme = Programme(
+            held_whole, restriction, self.convergence, further, active, resumption, deadline
+        )
+        found = local_optimum(programme, near)
+        self.iterations += int(found.iterations)
+        self.work += int(found.iterations) * count * problem.grid.topology.n_bus
+        return found.first_states(count)

@@ -1,0 +1,103 @@
+"""How the rounds judge a dispatch, and how far they trust their rows."""
+
+from collections.abc import Collection, Sequence
+
+import jax
+import numpy as np
+
+from tdopf_jax._opf.controls import Layout
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.margins import margins
+from tdopf_jax._opf.nlp.outage_rows import OutageRows
+from tdopf_jax._opf.nlp.programme import LocalOptimum
+from tdopf_jax._opf.nlp.restriction import Restriction
+from tdopf_jax._opf.scopf.candidate import Candidate
+from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
+
+_GOOD_FIT, _POOR_FIT = 0.4, 0.75
+"""Shares of the expected saving by which it was missed."""
+_SOFTENING, _STIFFENING = 3.0, 2.0
+_LIKE_ONE_PU = {"gen_p": 1.0, "gen_q": 1.0, "shunt_b": 1.0, "gen_v": 0.05, "tap": 0.05}
+"""A move of each kind of control that changes the flows about as much as the others'."""
+
+
+class Merit:
+    """The objective as the programme has it: with its allowance, and only its valve points."""
+
+    def __init__(self, problem: Formulation, restriction: Restriction) -> None:
+        self._problem, self._restriction = jax.device_get(problem), restriction
+        self.price = float(np.asarray(problem.violation_price))
+
+    def _cost(self, local: LocalOptimum) -> float:
+        costs, free = self._problem.costs, np.array(self._problem.cost_shape.valve, int)
+        free = free[self._restriction.ripple_sign[free] == 0]
+        free = free[self._problem.grid.topology.gen_online[free]]
+        phase = costs.valve_f[free] * (local.point.gen_p[0] - self._problem.grid.p_min)[free]
+        return float(local.cost - np.abs(costs.valve_e[free] * np.sin(phase)).sum())
+
+    def _by_state(self, found: Candidate) -> np.ndarray:
+        near = found.margins.near
+        over = np.maximum(near.excess - self._restriction.allowance, 0.0) * (near.state > 0)
+        return np.bincount(near.state, over, len(found.worst))
+
+    def of(self, found: Candidate, leaving_out: Collection[int] = ()) -> float:
+        paid = np.delete(self._by_state(found), sorted(leaving_out)).sum()
+        return self._cost(found.local) + self.price * paid
+
+    def rank(self, found: Candidate) -> tuple[int, float]:
+        return len(found.unsolved), self.of(found)
+
+    def promised(
+        self, centre: Candidate, rows: OutageRows, local: LocalOptimum, whole: Sequence[int]
+    ) -> float:
+        """At the optimum of the rows, in the states that have a power flow at the centre."""
+        violation = rows.violation(local.readings["excesses"])
+        if counted := sorted(set(whole) - centre.unsolved):
+            now = centre.margins.outcome.summed[counted]
+            then = margins(centre.margins.problem, local.point.x, counted).outcome.summed[counted]
+            violation += np.where(np.isfinite(then), then, now).sum()
+        move = local.point.x / self._problem.layout.base - rows.x
+        return self._cost(local) + self.price * violation + rows.correction @ move
+
+    def worst(self, found: Candidate, leaving_out: np.ndarray | Sequence[int] = ()) -> float:
+        """Of the states that have a power flow."""
+        worst = np.delete(found.worst, [*found.unsolved, *leaving_out])
+        return worst.max(initial=0.0) - self._restriction.allowance
+
+    def paid_by_worst(self, found: Candidate) -> float:
+        return self.price * self._by_state(found).max()
+
+    def admits(self, found: Candidate) -> bool:
+        """Whether it keeps the restriction and the intact network's limits."""
+        given, outputs = self._restriction, found.local.point.gen_p[0]
+        on_piece = (outputs > given.p_min - FEASIBLE) & (outputs < given.p_max + FEASIBLE)
+        inside = (found.x > given.lower - FEASIBLE) & (found.x < given.upper + FEASIBLE)
+        holds = found.worst[0] <= given.allowance + SURELY_FEASIBLE
+        return bool(holds and inside.all() and (on_piece | (given.ripple_sign == 0)).all())
+
+
+class Stiffness:
+    """The curvature of a cost on moving the controls, which stands for what the rows leave out."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._base, self._scale, self._weight = layout.base, layout.by_control(**_LIKE_ONE_PU), 0.0
+
+    @property
+    def by_control(self) -> np.ndarray:
+        return self._weight / self._scale**2
+
+    def _squared(self, move: np.ndarray) -> float:
+        return max(float(np.sum((move / self._base / self._scale) ** 2)), 1e-12)
+
+    def after_step(self, move: np.ndarray, expected: float, error: float) -> None:
+        if error > _POOR_FIT * expected:
+            self._weight = max(_STIFFENING * self._weight, 0.5 * error / self._squared(move))
+        elif error < _GOOD_FIT * expected:
+            self._weight /= _SOFTENING
+
+    def after_loss(self, move: np.ndarray, expected: float) -> None:
+        """Enough to about halve the step."""
+        self._weight = max(_STIFFENING**2 * self._weight, abs(expected) / self._squared(move))
+
+    def after_failure(self, objective: float) -> None:
+        self._weight = max(_STIFFENING**4 * self._weight, 1e-3 * abs(objective))

@@ -1,0 +1,154 @@
+"""Derivatives of the power flows after outages: toward the loads, and back to the controls."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._batches import each_batch, rows_at
+from tdopf_jax._flow import Flow
+from tdopf_jax._flow.through_time import series_current_squared
+from tdopf_jax._grid import Grid
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.margins import Margins, by_limit, first_limits
+from tdopf_jax._opf.nlp.intact_values import Places, values_in
+from tdopf_jax._physics.branch import TEMPERATURE_BASE
+from tdopf_jax._physics.parameters import conductors
+from tdopf_jax._security.assess import Assessment, assess
+from tdopf_jax._security.contingency import Contingency, without
+from tdopf_jax._security.tolerances import VERDICT_MISMATCH
+
+_BUS_STATES_AT_ONCE, _MOST_AT_ONCE = 2**17, 64
+"""A round may ask for only a few states, so a larger batch would be mostly padding."""
+_NUDGE = 1e-4
+"""The share by which a squared current is raised, to find how much hotter that makes a branch."""
+
+
+def _batch_size(problem: Formulation) -> int:
+    return int(np.clip(_BUS_STATES_AT_ONCE // problem.grid.topology.n_bus, 16, _MOST_AT_ONCE))
+
+
+def _faces(found: Assessment) -> Array:
+    """Each limit's first, and then each one's second."""
+    return jnp.concatenate([by_limit(found, lambda own, k=k: own.faces()[k]) for k in (0, 1)])  # type: ignore[misc]
+
+
+class Response(NamedTuple):
+    """Of a state, to one more p.u. of load at one bus after the outage."""
+
+    values: Array
+    slopes: Array
+    """Of the `values`."""
+    faces: Array
+    warming: Array
+    carried: Array
+    """These two are by branch: the p.u. of temperature for one of squared series current, and for
+    one of temperature before the outage."""
+
+
+def _warming(
+    problem: Formulation, grid: Grid, before: Flow | None, flow: Flow
+) -> tuple[Array, Array]:
+    if problem.heat is None or "temperature" not in problem.criteria.kinds:
+        return jnp.zeros(0), jnp.zeros(0)
+    lines = conductors(grid, problem.heat)
+    current = series_current_squared(grid, lines, flow)
+    more = _NUDGE * (current + _NUDGE)
+    if before is None:
+        heat, slope = lines.net_heat(flow.temperature, current)
+        gain = lines.net_heat(flow.temperature, current + more)[0] - heat
+        return -gain / (slope * more * TEMPERATURE_BASE), jnp.zeros_like(gain)
+    first = before.temperature
+    alone, warmer, fuller = jax.vmap(partial(lines.warmed, seconds=problem.criteria.duration))(
+        jnp.stack([first, first + 1, first]), jnp.stack([current, current, current + more])
+    )
+    return (fuller - alone) / (more * TEMPERATURE_BASE), warmer - alone
+
+
+@jax.jit
+def _respond(problem: Formulation, x: Array, outages: Contingency, loads: Array) -> Response:
+    grid, topology = problem.layout.apply(problem.grid, x), problem.grid.topology
+    is_steady = problem.criteria.duration is None
+    before = None if is_steady else problem.steady_flow(grid, VERDICT_MISMATCH)
+    solving = {"before": before, "tolerance": VERDICT_MISMATCH, "use_kernel": problem.use_kernel}
+
+    def one(outage: Contingency, load: Array) -> Response:
+        def at(load_p: Array, load_q: Array) -> tuple[Array, tuple[Array, Flow]]:
+            loaded = grid.replace(load_p=load_p, load_q=load_q)
+            found = assess(problem.criteria, loaded, problem.heat, outage, **solving)
+            return values_in(topology, found.flow), (_faces(found), found.flow)
+
+        more = jnp.where(jnp.arange(2 * topology.n_bus) == load, topology.base_mva, 0.0)
+        values, slopes, (faces, flow) = jax.jvp(
+            at, (grid.load_p, grid.load_q), tuple(more.reshape(2, -1)), has_aux=True
+        )
+        heating = _warming(problem, without(grid, outage), before, flow)
+        return Response(values, slopes, faces, *heating)
+
+    return jax.vmap(one)(outages, loads)
+
+
+def responses(
+    at: Margins, states: np.ndarray, loads: np.ndarray, **wanted: tuple[np.ndarray, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Some entries of each state's `Response` to its load, which counts through P and then Q.
+
+    For each field, `wanted` has the entries' places among the `states`, and within the field.
+    """
+    problem, size = at.problem, _batch_size(at.problem)
+    outages = rows_at(jax.device_get(problem.states.outages), states)
+    found = {name: np.zeros(len(lanes)) for name, (lanes, _) in wanted.items()}
+    numbers = {name: lanes // size for name, (lanes, _) in wanted.items()}
+    respond = partial(_respond, problem.without_states(), at.x)
+    for first, batch in each_batch(respond, size, outages, loads):
+        for name, (lanes, places) in wanted.items():
+            own = np.flatnonzero(numbers[name] == first // size)
+            found[name][own] = getattr(batch, name)[lanes[own] - first, places[own]]
+    return found
+
+
+class Gradient(NamedTuple):
+    """For a p.u. of each control, and for a MW and a MVAr of each load."""
+
+    x: np.ndarray
+    load_p: np.ndarray
+    load_q: np.ndarray
+
+
+@jax.jit
+def _pull_back(problem: Formulation, x: Array, outages: Contingency, weights: Array) -> Gradient:
+    def one(outage: Contingency, weights: Array) -> Gradient:
+        def at(x: Array, load_p: Array, load_q: Array) -> Array:
+            grid = problem.layout.apply(problem.grid.replace(load_p=load_p, load_q=load_q), x)
+            found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH)
+            return jnp.concatenate([_faces(found), values_in(grid.topology, found.flow)])
+
+        return Gradient(*jax.vjp(at, x, problem.grid.load_p, problem.grid.load_q)[1](weights))
+
+    by_state = jax.vmap(one)(outages, weights)
+    return jax.tree.map(lambda each: jnp.nan_to_num(each).sum(axis=0), by_state)
+
+
+def gradient(
+    at: Margins, state: np.ndarray, face: np.ndarray, weight: np.ndarray, of_intact: np.ndarray
+) -> Gradient:
+    """Of a weighted sum of faces in their states, plus one of the intact network's values.
+
+    The entries are in the order of their states. It takes one adjoint for each state.
+    """
+    problem, size = at.problem, _batch_size(at.problem)
+    faces, states = 2 * first_limits(problem)[1], np.union1d(0, state)
+    lane, outages = np.searchsorted(states, state), jax.device_get(problem.states.outages)
+    parts = []
+    for first in range(0, len(states), size):
+        weights = np.zeros((size, faces + Places.of(problem.grid.topology).size))
+        own = slice(*np.searchsorted(lane, [first, first + size]))
+        np.add.at(weights, (lane[own] - first, face[own]), weight[own])
+        weights[0, faces:] = 0.0 if first else of_intact
+        batch = rows_at(outages, rows_at(states, np.arange(first, first + size)))
+        parts.append(jax.device_get(_pull_back(problem.without_states(), at.x, batch, weights)))
+    total = Gradient(*map(sum, zip(*parts, strict=True)))
+    return total._replace(x=total.x * problem.layout.base)

@@ -1,0 +1,95 @@
+"""Which limits get a row of their own, and which are bundled.
+
+A key names one limit in one state. It is the state times the number of faces, plus the face, where
+a flow goes by its first face whichever end is the more loaded.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tdopf_jax._opf.margins import Margins, first_limits
+from tdopf_jax._security.kinds import row_count
+
+NEAR = 0.03
+"""A limit with more p.u. to spare gets no row, until a step breaks it."""
+_CROWD = 4
+"""So many outages have little in common, and their bundle follows the intact network."""
+_BARELY_MOVED = 1e-3
+"""In p.u. A limit that its outage moves by less follows the intact network too."""
+
+
+class Entries(NamedTuple):
+    """Limits after outages, in the order of their keys."""
+
+    key: np.ndarray
+    face: np.ndarray
+    excess: np.ndarray
+    """NaN if it is too far inside to have been measured."""
+
+
+class Selection(NamedTuple):
+    entries: Entries
+    bundle: np.ndarray
+    """By entry."""
+    follows: np.ndarray
+    """By bundle, the key of the excess that is modelled for it."""
+
+
+def is_flow(at: Margins, face: np.ndarray) -> np.ndarray:
+    first, limits = first_limits(at.problem)
+    if "flow" not in first:
+        return np.zeros(face.shape, bool)
+    row = face % limits - first["flow"]
+    return (row >= 0) & (row < row_count(at.problem.grid.topology, "flow"))
+
+
+def entries_of(at: Margins) -> Entries:
+    near, limits = at.near, first_limits(at.problem)[1]
+    face = near.limit + limits * near.face
+    key = 2 * limits * near.state + np.where(is_flow(at, face), near.limit, face)
+    return Entries(key, face, near.excess)
+
+
+def _place_among(group: np.ndarray, measure: np.ndarray) -> np.ndarray:
+    """Each entry's place in its group, from 0, by rising measure."""
+    order = np.lexsort((measure, group))
+    place = np.empty(len(order), int)
+    place[order] = np.arange(len(order)) - np.searchsorted(group[order], group[order])
+    return place
+
+
+def select(at: Margins, by_rows: np.ndarray, kept: np.ndarray, allowance: float) -> Selection:
+    """`by_rows` says of each state whether rows hold it. The keys `kept` get their own.
+
+    An element's limits are bundled by their distance from the bound, in groups that double. So the
+    rows are exact for a short step, and few however many outages load the element.
+    """
+    faces, found = 2 * first_limits(at.problem)[1], entries_of(at)
+    intact = np.full(faces, np.nan)
+    intact[found.key[found.key < faces]] = found.excess[found.key < faces]
+    kept = kept[by_rows[kept // faces]]
+    # The intact network's own limit guards one that its outage relieves or hardly moves.
+    change = found.excess - intact[found.key % faces]
+    guarded = (found.excess < allowance) & (100 * change < allowance - found.excess)
+    chosen = by_rows[found.key // faces] & ~guarded
+    key, first = np.unique(np.append(found.key[chosen], kept), return_index=True)
+    face = np.append(found.face[chosen], kept % faces)[first]
+    excess = np.append(found.excess[chosen] - allowance, np.full(len(kept), np.nan))[first]
+
+    element, broken = key % faces, excess > 0
+    alone = np.isin(key, kept)
+    side = np.where(alone, -1, 2 * element + broken)
+    place = _place_among(side, np.abs(np.nan_to_num(excess)))
+    alone |= broken & (place == np.bincount(side + 1)[side + 1] - 1)
+    group = 32 * side + np.log2(place + 1).astype(int)
+    _, bundle, count = np.unique(
+        np.where(alone, -1 - np.arange(len(key)), group), return_inverse=True, return_counts=True
+    )
+    is_median = _place_among(bundle, place) == count[bundle] // 2
+    median = np.flatnonzero(is_median)[np.argsort(bundle[is_median])]
+    change = np.abs(excess[median] + allowance - intact[element[median]])
+    like_intact = (change < _BARELY_MOVED) | ((count >= _CROWD) & ~np.isnan(change))
+    like_intact &= ~alone[median]
+    follows = np.where(like_intact, element[median], key[median])
+    return Selection(Entries(key, face, excess), bundle, follows)
