@@ -25,8 +25,8 @@ from tdopf_jax._opf.result import Optimum, optimum_of, traced_optimum_of
 from tdopf_jax._opf.scopf.all_at_once import without_hopeless
 from tdopf_jax._opf.scopf.best_so_far import BestSoFar
 from tdopf_jax._opf.scopf.candidate import Candidate
-from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.dropping import most_securable
+from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.rounds import ConstraintGeneration
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._opf.valve_points import Pieces

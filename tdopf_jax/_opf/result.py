@@ -141,9 +141,7 @@ def _summary(problem: Formulation, found: Optimum, screened: Margins | None) -> 
     }
 
 
-def _assembled(
-    local: LocalOptimum, verdict: Verdict, outcome: Outcome, **fields: Any
-) -> Optimum:
+def _assembled(local: LocalOptimum, verdict: Verdict, outcome: Outcome, **fields: Any) -> Optimum:
     xp, status = arrays_for(local, verdict), local.status
 
     def known(value: HostOrTraced) -> HostOrTraced:

@@ -2,8 +2,8 @@
 
 import ctypes
 import time
-from concurrent.futures import ThreadPoolExecutor
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
@@ -93,9 +93,7 @@ def optimise(pattern: Pattern, program: Program, settings: Settings) -> Ending:
     return _run(0, ending_like(program), pattern, program, settings)
 
 
-def optimise_now(
-    pattern: Pattern, program: Program, settings: Settings, deadline: float
-) -> Ending:
+def optimise_now(pattern: Pattern, program: Program, settings: Settings, deadline: float) -> Ending:
     """On known values, and without XLA, which would compile a call for each size of programme.
 
     It raises `OutOfTimeError` once `time.monotonic()` has passed the `deadline`.

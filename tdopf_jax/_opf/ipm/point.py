@@ -113,7 +113,9 @@ class Point(NamedTuple):
         leaning, other = Pair(value, dual), Pair(barrier / other_dual, other_dual)
 
         def pair(present: Array, if_paying: Pair, otherwise: Pair) -> Pair:
-            found = Pair(*(jnp.where(pays, a, b) for a, b in zip(if_paying, otherwise, strict=True)))
+            found = Pair(
+                *(jnp.where(pays, a, b) for a, b in zip(if_paying, otherwise, strict=True))
+            )
             return Pair(jnp.where(present, found.value, 0.0), jnp.where(present, found.dual, 1.0))
 
         slack, excess = pair(rows.has_slack, other, leaning), pair(rows.has_excess, leaning, other)

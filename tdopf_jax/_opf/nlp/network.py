@@ -28,7 +28,7 @@ its own name, with rows by state and element. A later constraint may take over a
 
 _IDLE_BRANCH = {"x": 1.0, "fixed_cooling": 1.0}
 """The coefficients that are divided by, and so cannot be 0 in the padding."""
-_CONTROLS_A_STATE = int(__import__("os").environ.get("CS",60))
+_CONTROLS_A_STATE = int(__import__("os").environ.get("CS", 60))
 """With more controls than this for each state, a dense block of them costs more than the states'
 networks do when they are eliminated side by side."""
 

@@ -8,9 +8,10 @@ import numpy as np
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._opf.margins import Margins, margins
-from tdopf_jax._opf.nlp.network import Constraint
-from tdopf_jax._opf.nlp.programme import LocalOptimum, OperatingPoint, Programme, Resumption, local_optimum
-from tdopf_jax._opf.nlp.restriction import Restriction
+from tdopf_jax._opf.nlp.programme import (
+    LocalOptimum,
+    OperatingPoint,
+)
 from tdopf_jax._opf.scopf.linearisation import Learned
 from tdopf_jax._opf.verdict import Verdict, verdict_on
 from tdopf_jax._pytree import with_fields

@@ -146,7 +146,9 @@ class Descent:
         if centre.held != self._whole.states or not self._merit.admits(centre):
             return False
         least = np.minimum.accumulate(history)
-        is_flat = len(least) > _PATIENCE and least[-1 - _PATIENCE] - least[-1] < sizes.SETTLED * scale
+        is_flat = (
+            len(least) > _PATIENCE and least[-1 - _PATIENCE] - least[-1] < sizes.SETTLED * scale
+        )
         if self._must_hold and self._merit.worst(centre) > SURELY_FEASIBLE:
             return abs(step.expected) < _CONFLICT * self._merit.paid_by_worst(centre)
         return is_flat or abs(step.expected) < _CONVERGED * scale
@@ -207,14 +209,18 @@ class Descent:
 
     def _is_best(self) -> bool:
         assert self._best is not None
-        (unsolved, value), (least_unsolved, least) = map(self._merit.rank, (self._centre, self._best))
+        (unsolved, value), (least_unsolved, least) = map(
+            self._merit.rank, (self._centre, self._best)
+        )
         can_end_there = self._best.held == self._whole.states and not self._must_hold
         is_close = unsolved == least_unsolved and value <= least + _CONVERGED * abs(least)
         return is_close or not can_end_there
 
     def _go_back_to(self, earlier: Candidate) -> None:
         self._centre = self._screened = earlier
-        self._learned = self._learned._replace(multipliers=(earlier.learned or Learned()).multipliers)
+        self._learned = self._learned._replace(
+            multipliers=(earlier.learned or Learned()).multipliers
+        )
         self._unscreened_rounds = 0
 
     def _answer(self, step: _Step) -> Candidate:

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import is_optimal
 from tdopf_jax._opf.nlp.programme import LocalOptimum
 from tdopf_jax._opf.nlp.restriction import unrestricted
-from tdopf_jax._opf.scopf import sizes
 from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.rounds import ConstraintGeneration, with_high_price

@@ -14,7 +14,7 @@ from tdopf_jax._opf.margins import Margins, first_limits
 from tdopf_jax._opf.nlp.outage_rows import Bundles, OutageRows
 from tdopf_jax._opf.nlp.programme import LocalOptimum
 from tdopf_jax._opf.nlp.table import ABSENT
-from tdopf_jax._opf.scopf.modelling import pooled, looked_up, model_of
+from tdopf_jax._opf.scopf.modelling import looked_up, model_of, pooled
 from tdopf_jax._opf.scopf.responses import Gradient, gradient
 from tdopf_jax._opf.scopf.selection import Selection, entries_of, is_flow
 from tdopf_jax._opf.scopf.terms import Sources

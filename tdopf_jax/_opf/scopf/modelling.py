@@ -80,7 +80,10 @@ def model_of(at: Margins, sources: Sources, keys: np.ndarray) -> Modelled:
             np.append(where, intact),
         ),
         slopes=(np.repeat(lane_of_source[source], 2), where[form].ravel()),
-        faces=(np.append(first_lane, first_lane[far_ends]), np.append(face, face[far_ends] + limits)),
+        faces=(
+            np.append(first_lane, first_lane[far_ends]),
+            np.append(face, face[far_ends] + limits),
+        ),
         warming=(first_lane[heated], row[heated]),
         carried=(first_lane[heated], row[heated]),
     )

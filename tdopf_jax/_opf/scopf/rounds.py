@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch, is_optimal
+from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch
 from tdopf_jax._opf.nlp.programme import LocalOptimum, OperatingPoint
 from tdopf_jax._opf.nlp.restriction import Restriction, unrestricted
 from tdopf_jax._opf.scopf import sizes
