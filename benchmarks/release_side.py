@@ -75,7 +75,7 @@ def screen(grid):
 def sweep(grid):
     count = batch_size(grid, 4 * _BUS_SOLVES)
     run = partial(td.sweep, grid, HEAT, samples=count, load_sigma=0.05)
-    return run, count, np.ravel(run().loss_mean) / 1e3
+    return run, count, np.ravel(run().solved_loss_mean) / 1e3
 
 
 def swarm(_):

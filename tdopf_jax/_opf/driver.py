@@ -72,7 +72,7 @@ def opf(
     """
     formulation = formulation_of(problem, "opf")
     convergence = Convergence.among(locals()).checked()
-    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):  # type: ignore[operator]
+    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
         raise InputError(Argument("time_limit"), f" must be 0 or more seconds, not {time_limit!r}.")
     if _is_traced(formulation):
         if progress is not None:

@@ -37,7 +37,7 @@ _MILD_WARMING, _MILD_VOLTAGE = 125.0, 0.85
 _IN_DOUBT = {"temperature": 2.5e-3}
 _USUALLY_IN_DOUBT = 3e-4
 """In p.u., twice what that error can do to a limit. A closer call takes the full steps."""
-_REPEATED_AT_ONCE = 16
+_REPEATED_AT_ONCE = 32
 """Few outages take the full steps, so a larger batch would be mostly padding."""
 
 
@@ -95,10 +95,11 @@ def _needs_full_steps(found: Assessment, before: Assessment) -> Array:
     )
     in_doubt = jnp.array(False)
     for kind, limit in found.limits.items():
-        # A set-point, or a unit that is clamped, sits on its limit whatever the steps.
-        moved = (limit.value != before.limits[kind].value) & (limit.excess() != 0)
-        margin = _IN_DOUBT.get(kind, _USUALLY_IN_DOUBT)
-        in_doubt |= jnp.any(moved & (jnp.abs(limit.excess()) < margin))
+        # The steps' error is a small part of a value's move. A unit that is clamped has none.
+        excess = limit.excess()
+        move = jnp.abs(excess - before.limits[kind].excess())
+        margin = jnp.minimum(_IN_DOUBT.get(kind, _USUALLY_IN_DOUBT), move)
+        in_doubt |= jnp.any((jnp.abs(excess) < margin) & (excess != 0))
     return ~is_mild | in_doubt
 
 

@@ -85,7 +85,8 @@ def _run(entry: int, like: Any, pattern: Pattern, program: Program, *rest: Any) 
 
 def ending_like(program: Program) -> Ending:
     """Arrays of the shapes that the method returns."""
-    number, rows = np.zeros(()), program.bound
+    number: Any = np.zeros(())
+    rows = program.bound
     return Ending(program.lower, rows, program.branches.tap, rows, rows, number, number, number)
 
 

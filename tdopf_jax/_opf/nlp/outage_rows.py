@@ -38,10 +38,10 @@ class Excesses(NamedTuple):
 
 
 class Bundles(NamedTuple):
-    """Each stands for `count` limits, whose mean excess moves with one of the modelled ones."""
+    """Each stands for `size` limits, whose mean excess moves with one of the modelled ones."""
 
     value: np.ndarray
-    count: np.ndarray
+    size: np.ndarray
     follows: np.ndarray
     memory: np.ndarray
     carried: np.ndarray
@@ -73,7 +73,7 @@ class OutageRows:
             (excess[bundles.follows], 1.0),
             (excess[bundles.memory], bundles.carried),
             high=high,
-            price=net.problem.violation_price * bundles.count,
+            price=net.problem.violation_price * bundles.size,
             resumed=self.bundle_prices,
         )
         model.costs.add(
@@ -120,4 +120,4 @@ class OutageRows:
         """In p.u., where the modelled excesses have these values."""
         change, bundles = excess - self.excesses.value, self.bundles
         mean = bundles.value + change[bundles.follows] + bundles.carried * change[bundles.memory]
-        return float(bundles.count @ np.maximum(mean, 0.0))
+        return float(bundles.size @ np.maximum(mean, 0.0))

@@ -31,7 +31,7 @@ class BestSoFar:
             self.found = min(found, self.found or found, key=self._rank)
 
     def answer(self, status: OpfStatus) -> tuple[Candidate, tuple[int, ...]]:
-        """With the outage states that it covers. Any discrete controls go to their nearest steps."""
+        """With the outage states that it covers. Discrete controls go to their nearest steps."""
         problem, found = self._problem, self.found
         assert found is not None
         if self._rank(found)[0]:

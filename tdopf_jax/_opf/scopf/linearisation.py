@@ -94,7 +94,7 @@ class Linearisation:
         """By entry, by bundle, by excess and by norm."""
         bundles, found = self.bundles, self._model.excesses
         by_entry = looked_up(self.entries.key, known.keys, known.prices)
-        by_bundle = np.bincount(self._bundle, by_entry, len(bundles.count))
+        by_bundle = np.bincount(self._bundle, by_entry, len(bundles.size))
         by_excess = np.bincount(bundles.follows, by_bundle, len(self.keys))
         by_excess += np.bincount(bundles.memory, bundles.carried * by_bundle, len(self.keys))
         far = self._far_shares(known)[found.owner]
@@ -133,7 +133,7 @@ class Linearisation:
 
     def learned(self, local: LocalOptimum, price: float, before: Learned) -> Learned:
         """From a solve with these rows. A bundle's limits share its price evenly."""
-        keys, prices = self.entries.key, local.readings["bundles"] / self.bundles.count
+        keys, prices = self.entries.key, local.readings["bundles"] / self.bundles.size
         prices, by_norm = prices[self._bundle], local.readings["norms"]
         owner, is_far = self._model.excesses.owner, self._model.is_far_end
         whole = np.bincount(owner, by_norm, len(self.keys))[owner[is_far]]
@@ -141,5 +141,5 @@ class Linearisation:
         flows, far_shares = self.keys[owner[is_far]], by_norm[is_far] / whole
         found = Multipliers(keys[paid], prices[paid], flows[shared], far_shares[shared])
         on_bound = (prices > _ON_BOUND * price) & (prices < (1 - _ON_BOUND) * price)
-        on_bound &= self.bundles.count[self._bundle] == 1
+        on_bound &= self.bundles.size[self._bundle] == 1
         return Learned(found, (*before.on_bounds, keys[on_bound])[-_REMEMBERED_SOLVES:])

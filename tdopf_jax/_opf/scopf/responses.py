@@ -57,7 +57,7 @@ def _warming(
     lines = conductors(grid, problem.heat)
     current = series_current_squared(grid, lines, flow)
     more = _NUDGE * (current + _NUDGE)
-    if before is None:
+    if before is None or problem.criteria.duration is None:
         heat, slope = lines.net_heat(flow.temperature, current)
         gain = lines.net_heat(flow.temperature, current + more)[0] - heat
         return -gain / (slope * more * TEMPERATURE_BASE), jnp.zeros_like(gain)
@@ -150,5 +150,5 @@ def gradient(
         weights[0, faces:] = 0.0 if first else of_intact
         batch = rows_at(outages, rows_at(states, np.arange(first, first + size)))
         parts.append(jax.device_get(_pull_back(problem.without_states(), at.x, batch, weights)))
-    total = Gradient(*map(sum, zip(*parts, strict=True)))
+    total = Gradient(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
     return total._replace(x=total.x * problem.layout.base)

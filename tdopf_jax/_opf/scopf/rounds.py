@@ -30,7 +30,7 @@ _DEARER = 1.0, 30.0, 900.0
 
 
 def with_high_price(problem: Formulation, intact: LocalOptimum, times: float = 1.0) -> Formulation:
-    """A priced problem whose optimum is nearly always that of these hard limits, if they have one."""
+    """A priced problem whose optimum is nearly always that of these hard limits, if any is."""
     marginal = np.median(np.abs(intact.price_p.sum(axis=0)))
     price = times * _PRICE_IN_MARGINAL_COSTS * max(marginal, 1e-3) * problem.grid.topology.base_mva
     return replace(problem, violation_price=np.float64(price))  # type: ignore[arg-type]
