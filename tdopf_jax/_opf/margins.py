@@ -24,6 +24,8 @@ from tdopf_jax._security.tolerances import BINDING, FEASIBLE, VERDICT_MISMATCH
 
 NOT_SCREENED = -1
 """In place of a power flow's status."""
+_PUSHED = 1e-3
+"""In p.u., the least by which an outage counts as moving a limit toward its bound."""
 _SLOPES_AT_ONCE = 128
 """A round asks for a few hundred, so a larger batch would be mostly padding."""
 
@@ -40,16 +42,34 @@ class NearLimits(NamedTuple):
     """Which of `Limit.faces` the excess is."""
 
 
+class FarLimits(NamedTuple):
+    """Faces that have room to spare, but less than in the intact network."""
+
+    state: np.ndarray
+    limit: np.ndarray
+    face: np.ndarray
+    excess: np.ndarray
+
+
+class Reach(NamedTuple):
+    """Which limits a screen keeps."""
+
+    within: float = BINDING
+    """The p.u. that one may have to spare and be near."""
+    tracked: np.ndarray = np.zeros(0, int)
+    """The limits that are also kept where they are far."""
+
+
 @dataclass(frozen=True, eq=False)
 class Margins:
-    """What fresh power flows make of one dispatch. No state is ever solved for it twice."""
+    """What fresh power flows make of one dispatch. No outage is ever solved for it twice."""
 
     problem: Formulation
     """With the voltages that they start from."""
     x: np.ndarray
-    within: float
-    """The p.u. that a limit may have to spare and be `near`."""
+    reach: Reach
     near: NearLimits
+    far: FarLimits
     outcome: Outcome
     """For each of the problem's states. One that was not screened counts as breaking nothing."""
     intact: Flow
@@ -66,16 +86,19 @@ class Margins:
         """For the intact network and just these states, solving those that it lacks."""
         wanted = np.isin(np.arange(len(self.outcome.status)), [0, *states])
         lacking = np.flatnonzero(wanted & (self.outcome.status == NOT_SCREENED))
-        near, outcome = self.near, self.outcome
+        near, far, outcome = self.near, self.far, self.outcome
         if len(lacking):
-            more, new, _ = _screen(self.problem, self.x, self.within, lacking)
-            near, outcome = joined([near, more]), _placed(outcome, lacking, new)
+            more = margins(self.problem, self.x, lacking, self.reach)
+            near = joined([near, rows_at(more.near, np.flatnonzero(more.near.state))])
+            far = joined([far, more.far])
+            outcome = _placed(outcome, lacking, rows_at(more.outcome, lacking))
         kept = np.flatnonzero(wanted[near.state])
         kept = kept[np.argsort(near.state[kept], kind="stable")]
+        far = rows_at(far, np.flatnonzero(wanted[far.state]))
         outcome = _placed(
             _unscreened(len(wanted)), wanted, rows_at(outcome, np.flatnonzero(wanted))
         )
-        return replace(self, near=rows_at(near, kept), outcome=outcome)
+        return replace(self, near=rows_at(near, kept), far=far, outcome=outcome)
 
 
 def _unscreened(count: int) -> Outcome:
@@ -116,6 +139,8 @@ class _Batch(NamedTuple):
     bound: Array
     excess: Array
     face: Array
+    lesser: Array
+    """The excess of the other face, if that is another bound."""
     flow: Flow
     """Of only the first state."""
 
@@ -125,15 +150,19 @@ def _greater_face(limit: Limit) -> Array:
     return second > first
 
 
+def _lesser_face(limit: Limit) -> Array:
+    return jnp.minimum(*limit._replace(at_ends=None).faces())
+
+
 @jax.jit
 def _measure(problem: Formulation, x: Array, outages: Contingency) -> _Batch:
     grid = problem.layout.apply(problem.grid, x)
 
     def one(outage: Contingency) -> _Batch:
         found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH)
-        readers = lambda limit: limit.value, Limit.nearest_bound, Limit.excess, _greater_face
-        value, bound, excess, face = (by_limit(found, read) for read in readers)
-        return _Batch(found.outcome(), value, bound, excess, face, found.flow)
+        readers = Limit.nearest_bound, Limit.excess, _greater_face, _lesser_face
+        figures = (by_limit(found, read) for read in (lambda limit: limit.value, *readers))
+        return _Batch._make([found.outcome(), *figures, found.flow])
 
     batch = jax.vmap(one)(outages)
     return batch._replace(flow=jax.tree.map(lambda values: values[:1], batch.flow))
@@ -151,41 +180,48 @@ def _set_points(problem: Formulation, states: np.ndarray) -> np.ndarray:
     return found[1:] if len(found) == 2 else found[rows[1:]]
 
 
-def _screen(
-    problem: Formulation, x: np.ndarray, within: float, states: np.ndarray
-) -> tuple[NearLimits, Outcome, Flow]:
-    """With the flow of the first of the `states`."""
-    # The size follows the problem alone, so that every screen of it is one compiled program.
-    size = min(states_at_once(problem.grid.topology), 1 << (len(problem.states) - 1).bit_length())
-    measure = partial(_measure, problem.without_states(), x)
-    outages = rows_at(jax.device_get(problem.states.outages), states)
-    near, outcomes, flows = [], [], []
-    for first, batch in each_batch(measure, size, outages):
-        own = states[first : first + size]
-        least = np.where(_set_points(problem, own), FEASIBLE, -within)
-        is_near = batch.excess > least
-        if own[0] == 0:
-            is_near[0] = batch.excess[0] > -within
-        found = np.flatnonzero(is_near)
-        place, limit = np.divmod(found, is_near.shape[1])
-        figures = (np.ravel(each)[found] for each in batch[1:-1])
-        near.append(NearLimits(own[place], limit, *figures))
-        outcomes.append(batch.outcome)
-        flows += [] if first else [rows_at(batch.flow, 0)]
-    return joined(near), joined(outcomes), flows[0]
+def _tracked_faces(batch: _Batch, tracked: np.ndarray) -> np.ndarray:
+    """(state, face, limit). A limit with one bound has the same excess for both."""
+    greater, lesser, face = (each[:, tracked] for each in (batch.excess, batch.lesser, batch.face))
+    is_greater = (face[:, None] == np.arange(2)[:, None]) | np.isneginf(lesser[:, None])
+    return np.where(is_greater, greater[:, None], lesser[:, None])
+
+
+def _far_limits(states: np.ndarray, batch: _Batch, intact: np.ndarray, reach: Reach) -> FarLimits:
+    faces, own_face = _tracked_faces(batch, reach.tracked), batch.face[:, None, reach.tracked]
+    is_far = (faces > intact + _PUSHED) & (faces <= -reach.within)
+    is_far &= (faces[:, :1] != faces[:, 1:]) | (own_face == np.arange(2)[:, None])
+    place, face, column = np.nonzero(is_far)
+    return FarLimits(states[place], reach.tracked[column], face, faces[is_far])
 
 
 def margins(
     problem: Formulation,
     x: np.ndarray,
     states: Sequence[int] | np.ndarray,
-    within: float = BINDING,
+    reach: Reach = Reach(),  # noqa: B008
 ) -> Margins:
     """In the intact network and these states."""
     screened = np.union1d(0, np.array(states, int))
-    near, outcome, intact = _screen(problem, x, within, screened)
-    outcome = _placed(_unscreened(len(problem.states)), screened, outcome)
-    return Margins(problem, x, within, near, outcome, intact)
+    # The size follows the problem alone, so that every screen of it is one compiled program.
+    size = min(states_at_once(problem.grid.topology), 1 << (len(problem.states) - 1).bit_length())
+    measure = partial(_measure, problem.without_states(), x)
+    outages = rows_at(jax.device_get(problem.states.outages), screened)
+    near, far, outcomes = [], [], []
+    for first, batch in each_batch(measure, size, outages):
+        own = screened[first : first + size]
+        is_near = batch.excess > np.where(_set_points(problem, own), FEASIBLE, -reach.within)
+        if not first:
+            is_near[0] = batch.excess[0] > -reach.within
+            intact, intact_faces = rows_at(batch.flow, 0), _tracked_faces(batch, reach.tracked)[0]
+        found = np.flatnonzero(is_near)
+        place, limit = np.divmod(found, is_near.shape[1])
+        figures = batch.value, batch.bound, batch.excess, batch.face
+        near.append(NearLimits(own[place], limit, *(np.ravel(each)[found] for each in figures)))
+        far.append(_far_limits(own, batch, intact_faces, reach))
+        outcomes.append(batch.outcome)
+    outcome = _placed(_unscreened(len(problem.states)), screened, joined(outcomes))
+    return Margins(problem, x, reach, joined(near), joined(far), outcome, intact)
 
 
 @jax.jit

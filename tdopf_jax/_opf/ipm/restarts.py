@@ -30,7 +30,7 @@ class Request(NamedTuple):
     """A start near the answer, if there is one."""
     tolerance: Array
     max_iterations: Array
-    multipliers: Array | None = None
+    multipliers: Array | np.ndarray | None = None
     gap: Array | float = 0.0
     """With these two, the method resumes from `nearby`. They are as in `Settings`."""
 

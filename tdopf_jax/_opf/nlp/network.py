@@ -28,9 +28,6 @@ its own name, with rows by state and element. A later constraint may take over a
 
 _IDLE_BRANCH = {"x": 1.0, "fixed_cooling": 1.0}
 """The coefficients that are divided by, and so cannot be 0 in the padding."""
-_CONTROLS_A_STATE = int(__import__("os").environ.get("CS", 60))
-"""With more controls than this for each state, a dense block of them costs more than the states'
-networks do when they are eliminated side by side."""
 
 
 class TimeStep(NamedTuple):
@@ -113,8 +110,7 @@ class Network:
         self.beside = model.new_groups(self.roles.live.shape)
         """(state, bus): a group that is eliminated just before the bus, as for its units."""
         self.shared_group = model.new_groups(())
-        states, controls = len(problem.states), len(problem.layout.base)
-        self._packs_controls = states > 1 and controls <= _CONTROLS_A_STATE * states
+        self._packs_controls = len(problem.states) > 1
         self._add_buses()
         self._add_units()
         self._add_controls()
@@ -124,7 +120,7 @@ class Network:
     def controls_at(self, buses: np.ndarray, rows: Sequence[int] | np.ndarray) -> Ids:
         """Variables that every state has, for the `rows` of some elements that lie at `buses`.
 
-        With many states they end in one dense block, and so are packed tight.
+        With several states they end in one dense block, and so are packed tight.
         """
         group = self.shared_group if self._packs_controls else self.beside[0, buses]
         return self.model.variables(np.isin(np.arange(len(buses)), rows), group)

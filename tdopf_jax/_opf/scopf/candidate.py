@@ -7,7 +7,7 @@ import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
-from tdopf_jax._opf.margins import Margins, margins
+from tdopf_jax._opf.margins import Margins, Reach, margins
 from tdopf_jax._opf.nlp.programme import (
     LocalOptimum,
     OperatingPoint,
@@ -48,11 +48,11 @@ class Candidate:
         local: LocalOptimum,
         held: Sequence[int],
         screened: Sequence[int] | np.ndarray,
-        within: float = BINDING,
+        reach: Reach = Reach(),  # noqa: B008
     ) -> "Candidate":
         point = local.point
         started = problem.started_at(np.maximum(point.vm[0], _LEAST_STARTING_VOLTAGE), point.va[0])
-        found = margins(started, point.x, screened, within)
+        found = margins(started, point.x, screened, reach)
         verdict = _verdict(problem, local, found)
         return cls(local, tuple(held), found, verdict, OpfStatus(int(local.status)))
 

@@ -23,17 +23,17 @@ from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.linearisation import Learned, Linearisation
 from tdopf_jax._opf.scopf.merit import Merit, Stiffness
 from tdopf_jax._opf.scopf.pricing import with_prices
-from tdopf_jax._opf.scopf.selection import NEAR, select
+from tdopf_jax._opf.scopf.selection import first_reach, select, wider_reach
 from tdopf_jax._opf.scopf.terms import sources_of
 from tdopf_jax._opf.scopf.whole_networks import Rescues, WholeNetworks
 from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 log = logging.getLogger("tdopf_jax")
 
-_CONVERGED = 1e-6
-"""The share of the objective that the rows may still expect to save."""
+_CONVERGED, _NEARLY_CONVERGED = 1e-6, 5e-4
+"""The share of the objective that the rows may still expect to save. The second will do once
+`_PATIENCE` rounds together have gained next to nothing."""
 _PATIENCE = 4
-"""It has also settled when so many rounds together gain next to nothing."""
 _MOST_FAILURES = 4
 _CONFLICT = 0.1
 """Limits conflict once no step would save this share of what the worst state pays."""
@@ -43,6 +43,8 @@ along the bounds that it must leave."""
 _LONG_STEP, _ROUNDS_BETWEEN_SCREENS = 1e-2, 4
 """Every outage is screened after a step that is to save this share of the objective, and otherwise
 only now and then."""
+_ROUNDS_WATCHED = 2
+"""In between, only the states that have had a row in so many rounds are."""
 _PROBE = 0.01
 """The share of each control's range within which stationarity is measured."""
 
@@ -73,13 +75,13 @@ class Descent:
         self._required, self._rescues, self._must_hold = required, rescues, must_hold
         self._merit, self._sources = Merit(problem, restriction), sources_of(problem)
         self._stiffness = Stiffness(problem.layout)
-        self._watched, self._unscreened_rounds = np.zeros(0, int), 0
+        self._with_rows, self._unscreened_rounds = list[np.ndarray](), 0
         self._error, self._screen_seconds = np.inf, 0.0
 
     def run(self, first: Candidate, whole: Sequence[int]) -> Candidate:
         """From a dispatch that may lie outside the restriction, and with these networks whole."""
-        if first.margins.within < NEAR:
-            again = Candidate.of(self._problem, first.local, first.held, self._required, NEAR)
+        if first.margins.reach.within < (reach := first_reach(self._problem)).within:
+            again = Candidate.of(self._problem, first.local, first.held, self._required, reach)
             first = replace(again, learned=first.learned)
         self._centre = self._screened = first.covering(self._problem, self._required)
         self._best = self._centre if self._merit.admits(first) else None
@@ -151,13 +153,14 @@ class Descent:
         )
         if self._must_hold and self._merit.worst(centre) > SURELY_FEASIBLE:
             return abs(step.expected) < _CONFLICT * self._merit.paid_by_worst(centre)
-        return is_flat or abs(step.expected) < _CONVERGED * scale
+        return abs(step.expected) < (_NEARLY_CONVERGED if is_flat else _CONVERGED) * scale
 
     def _take(self, step: _Step, seconds: float) -> bool:
         """Move to the step's end, unless a state loses its power flow there."""
         centre, merit, whole = self._centre, self._merit, self._whole.states
-        self._watched = np.union1d(self._watched, step.linearisation.states)
-        watched = np.union1d(self._watched, [0, *whole, *centre.unsolved])
+        self._with_rows = [*self._with_rows[1 - _ROUNDS_WATCHED :], step.linearisation.states]
+        fragile = [0, *whole, *centre.unsolved, *self._whole.ever_lost]
+        watched = np.union1d(np.concatenate(self._with_rows), fragile)
         screens_all = (
             step.expected > _LONG_STEP * abs(merit.of(centre))
             or self._unscreened_rounds >= _ROUNDS_BETWEEN_SCREENS
@@ -165,12 +168,11 @@ class Descent:
             or self._effort.seconds_left() < 2 * (seconds + self._screen_seconds)
         )
         began, screened = time.monotonic(), self._required if screens_all else watched
-        tried = Candidate.of(self._problem, step.local, whole, screened, NEAR)
+        tried = Candidate.of(self._problem, step.local, whole, screened, wider_reach(centre.margins))
         self._screen_seconds = max(self._screen_seconds, time.monotonic() - began)
         move = tried.x - centre.x
         if (lost := tried.unsolved - centre.unsolved) or not merit.admits(tried):
             self._whole.after_losing(lost - {0})
-            self._watched = np.union1d(self._watched, sorted(lost)).astype(int)
             self._stiffness.after_loss(move, step.expected)
             self._error = np.inf if self._error == np.inf else abs(step.expected)
             return False
@@ -200,7 +202,6 @@ class Descent:
         if lost := whole.unsolved - self._screened.unsolved:
             log.info("An outage has lost its power flow. Going back to where it had one.")
             self._whole.after_losing(lost)
-            self._watched = np.union1d(self._watched, sorted(lost))
             self._go_back_to(self._screened)
             return False
         self._centre = whole

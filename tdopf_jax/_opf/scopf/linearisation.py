@@ -78,7 +78,7 @@ class Linearisation:
 
     def unforeseen(self, later: Margins, whole: Sequence[int]) -> float:
         """The sum of the violations at another dispatch that no row stood for, in p.u."""
-        key, _, excess = entries_of(later)
+        key, _, excess = entries_of(later, later.near)
         key, excess = key[excess > 0], excess[excess > 0]
         is_new = ~np.isin(key, self.entries.key) & ~np.isin(key // (2 * self._limits), [0, *whole])
         return float(excess[is_new].sum())

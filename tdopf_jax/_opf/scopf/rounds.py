@@ -8,6 +8,7 @@ import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch
+from tdopf_jax._opf.margins import Reach
 from tdopf_jax._opf.nlp.programme import LocalOptimum, OperatingPoint
 from tdopf_jax._opf.nlp.restriction import Restriction, unrestricted
 from tdopf_jax._opf.scopf import sizes
@@ -15,7 +16,7 @@ from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.scopf.descent import Descent
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.pricing import with_faults
-from tdopf_jax._opf.scopf.selection import NEAR
+from tdopf_jax._opf.scopf.selection import first_reach
 from tdopf_jax._opf.scopf.whole_networks import Rescues
 from tdopf_jax._security.tolerances import BINDING, SURELY_FEASIBLE
 
@@ -80,8 +81,8 @@ class ConstraintGeneration:
         return self.judged(self.effort.solve(self.problem, held, restriction, start), held)
 
     def judged(self, local: LocalOptimum, held: Sequence[int]) -> Candidate:
-        within = NEAR if self._is_too_large(len(self.required)) else BINDING
-        found = Candidate.of(self.problem, local, held, self.required, within)
+        reach = first_reach(self.problem) if self._is_too_large(len(self.required)) else Reach()
+        found = Candidate.of(self.problem, local, held, self.required, reach)
         self.effort.offer(found)
         return found
 

@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdopf_jax._opf.margins import Margins, first_limits
+from tdopf_jax._batches import joined
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.margins import FarLimits, Margins, NearLimits, Reach, first_limits
 from tdopf_jax._security.kinds import row_count
 
-NEAR = 0.03
-"""A limit with more p.u. to spare gets no row, until a step breaks it."""
+_NEAR = 0.03
+"""A limit with more p.u. to spare is far. It gets a rough row if it is tracked, and else none."""
+_ALWAYS_TRACKED = "gen_q", "gen_p", "capability"
+"""One step can take a unit from end to end of its range."""
 _CROWD = 4
 """So many outages have little in common, and their bundle follows the intact network."""
 _BARELY_MOVED = 1e-3
@@ -36,6 +40,16 @@ class Selection(NamedTuple):
     """By bundle, the key of the excess that is modelled for it."""
 
 
+def first_reach(problem: Formulation) -> Reach:
+    first, rows = first_limits(problem)[0], np.arange(problem.grid.topology.n_gen)
+    return Reach(_NEAR, np.ravel([first[kind] + rows for kind in _ALWAYS_TRACKED if kind in first]))
+
+
+def wider_reach(at: Margins) -> Reach:
+    """A limit that has been broken is tracked from then on, or a later step would break it again."""
+    return at.reach._replace(tracked=np.union1d(at.reach.tracked, at.near.limit[at.near.excess > 0]))
+
+
 def is_flow(at: Margins, face: np.ndarray) -> np.ndarray:
     first, limits = first_limits(at.problem)
     if "flow" not in first:
@@ -44,11 +58,11 @@ def is_flow(at: Margins, face: np.ndarray) -> np.ndarray:
     return (row >= 0) & (row < row_count(at.problem.grid.topology, "flow"))
 
 
-def entries_of(at: Margins) -> Entries:
-    near, limits = at.near, first_limits(at.problem)[1]
-    face = near.limit + limits * near.face
-    key = 2 * limits * near.state + np.where(is_flow(at, face), near.limit, face)
-    return Entries(key, face, near.excess)
+def entries_of(at: Margins, found: NearLimits | FarLimits) -> Entries:
+    limits = first_limits(at.problem)[1]
+    face = found.limit + limits * found.face
+    key = 2 * limits * found.state + np.where(is_flow(at, face), found.limit, face)
+    return Entries(key, face, found.excess)
 
 
 def _place_among(group: np.ndarray, measure: np.ndarray) -> np.ndarray:
@@ -65,9 +79,10 @@ def select(at: Margins, by_rows: np.ndarray, kept: np.ndarray, allowance: float)
     An element's limits are bundled by their distance from the bound, in groups that double. So the
     rows are exact for a short step, and few however many outages load the element.
     """
-    faces, found = 2 * first_limits(at.problem)[1], entries_of(at)
+    faces, found = 2 * first_limits(at.problem)[1], entries_of(at, at.near)
     intact = np.full(faces, np.nan)
     intact[found.key[found.key < faces]] = found.excess[found.key < faces]
+    found = joined([found, entries_of(at, at.far)])
     kept = kept[by_rows[kept // faces]]
     # The intact network's own limit guards one that its outage relieves or hardly moves.
     change = found.excess - intact[found.key % faces]
@@ -78,8 +93,8 @@ def select(at: Margins, by_rows: np.ndarray, kept: np.ndarray, allowance: float)
     excess = np.append(found.excess[chosen] - allowance, np.full(len(kept), np.nan))[first]
 
     element, broken = key % faces, excess > 0
-    alone = np.isin(key, kept)
-    side = np.where(alone, -1, 2 * element + broken)
+    alone, is_far = np.isin(key, kept), excess + allowance <= -at.reach.within
+    side = np.where(alone, -1, 3 * element + broken + 2 * is_far)
     place = _place_among(side, np.abs(np.nan_to_num(excess)))
     alone |= broken & (place == np.bincount(side + 1)[side + 1] - 1)
     group = 32 * side + np.log2(place + 1).astype(int)
@@ -90,6 +105,6 @@ def select(at: Margins, by_rows: np.ndarray, kept: np.ndarray, allowance: float)
     median = np.flatnonzero(is_median)[np.argsort(bundle[is_median])]
     change = np.abs(excess[median] + allowance - intact[element[median]])
     like_intact = (change < _BARELY_MOVED) | ((count >= _CROWD) & ~np.isnan(change))
-    like_intact &= ~alone[median]
+    like_intact = (like_intact | is_far[median]) & ~alone[median]
     follows = np.where(like_intact, element[median], key[median])
     return Selection(Entries(key, face, excess), bundle, follows)

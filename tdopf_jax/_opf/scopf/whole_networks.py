@@ -39,6 +39,10 @@ class WholeNetworks:
         self._most = sizes.MOST_BUS_STATES // problem.grid.topology.n_bus - 1
         self.states = tuple(states)
 
+    @property
+    def ever_lost(self) -> list[int]:
+        return list(self._losses)
+
     def after_losing(self, lost: Collection[int]) -> None:
         """A shorter step is cheaper, so a state is held only once it has been lost twice."""
         self._losses.update(lost)

@@ -9,7 +9,7 @@ from jax import Array
 
 from tdopf_jax._opf.costs import Costs, generation_cost, taken
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.margins import kind_and_row, margins, slopes
+from tdopf_jax._opf.margins import Reach, kind_and_row, margins, slopes
 from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._security.connectivity import island_labels
 
@@ -113,7 +113,7 @@ def _offer(problem: Formulation, gen: int, output: float, price: float) -> Offer
 
 def _limits(problem: Formulation, found: Candidate, dearest: float) -> Limits:
     """Those with a price, then the nearest others, each in its worst state. Slopes are by gen."""
-    wider = margins(problem, found.x, found.margins.screened, _WATCHED)
+    wider = margins(problem, found.x, found.margins.screened, Reach(_WATCHED))
     near, movable = wider.near, problem.layout.rows["gen_p"]
     kinds, rows = kind_and_row(problem, near.limit)
     price = np.zeros(len(rows))
