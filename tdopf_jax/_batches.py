@@ -33,7 +33,9 @@ def each_batch(function: Callable[..., T], size: int, *rows: Any) -> Iterator[tu
     for number, first in enumerate(range(0, count, size), 1):
         if number % _BATCHES_BETWEEN_RELEASES == 0:
             release_freed_memory()
-        found = jax.device_get(function(*rows_at(rows, np.arange(first, first + size))))
+        # The first row pads a batch, since it is often the intact network, which solves at once.
+        places = np.arange(first, first + size)
+        found = jax.device_get(function(*rows_at(rows, np.where(places < count, places, 0))))
         if first + size > count:
             found = jax.tree.map(itemgetter(slice(count - first)), found)
         yield first, found

@@ -70,7 +70,7 @@ def _attempt(program: Program, request: Request, now: _Progress) -> tuple[Progra
         tolerance=request.tolerance,
         # Under vmap, the scenarios that have ended still go through the loop with the others.
         max_iterations=xp.where(now.stage == int(_Stage.DONE), 0.0, request.max_iterations),
-        **usual | {"margin": xp.where(resumes, 0.0, usual["margin"])},
+        **usual,
     )
     coefficients = dict(program.branches.coefficients)
     unheated = now.stage == int(_Stage.UNHEATED)

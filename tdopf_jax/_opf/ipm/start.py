@@ -21,7 +21,9 @@ def _inside(program: Program, x: Array, margin: Array) -> Array:
 
 
 def starting_variables(pattern: Pattern, program: Program, settings: Settings) -> Array:
-    x = _inside(program, settings.start, settings.margin)
+    x = jnp.where(
+        settings.gap > 0, settings.start, _inside(program, settings.start, settings.margin)
+    )
 
     def least_circulation() -> Array:
         gradient, blocks = newton.quadratic(pattern, circulation(pattern, program), x)
@@ -42,5 +44,7 @@ def cost_weight(pattern: Pattern, program: Program, x: Array) -> Array:
     costs = cost_elements(pattern, program)
     inputs = costs.inputs(x)
     slopes = jax.jvp(costs.law, (inputs,), ([jnp.ones_like(inputs[0])],))[1].costs[0]
-    steepest = jnp.max(jnp.abs(slopes))
+    # A polynomial about some other point than 0 only corrects a model, and may be far steeper.
+    is_cost = (program.costs.origin == 0) | (jnp.abs(program.costs.ripple) > 0)
+    steepest = jnp.max(jnp.where(is_cost, jnp.abs(slopes), 0.0))
     return STEEPEST_COST / jnp.where(steepest > 1e-9, steepest, 1.0)

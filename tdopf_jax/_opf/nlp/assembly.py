@@ -204,6 +204,11 @@ def solve_model(
     structure, bounds = structure_of(model, use_kernel), model.bounds()
     program, owners = _program(model, structure, bounds)
     middle = _start(model, bounds, None)[structure.unknown]
+    if gap is not None:
+        # The last optimum may have paid to break these limits.
+        is_hard = model.unknowns.column("price") == np.inf
+        lower, upper = np.where(is_hard, bounds[:2], [[-np.inf], [np.inf]])
+        bounds = Bounds(lower, upper, bounds.fixed)
     nearby = None
     if has_nearby:
         nearby = _start(model, bounds, model.unknowns.column("nearby"))[structure.unknown]

@@ -15,7 +15,7 @@ from tdopf_jax._opf.nlp.programme import (
 from tdopf_jax._opf.scopf.linearisation import Learned
 from tdopf_jax._opf.verdict import Verdict, verdict_on
 from tdopf_jax._pytree import with_fields
-from tdopf_jax._security.tolerances import BINDING, SURELY_FEASIBLE
+from tdopf_jax._security.tolerances import SURELY_FEASIBLE
 
 _STATES_A_LIMIT = 4
 """A limit that outages do not affect binds in every state, so only its dearest few count."""

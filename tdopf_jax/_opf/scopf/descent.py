@@ -23,18 +23,21 @@ from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.linearisation import Learned, Linearisation
 from tdopf_jax._opf.scopf.merit import Merit, Stiffness
 from tdopf_jax._opf.scopf.pricing import with_prices
-from tdopf_jax._opf.scopf.selection import first_reach, select, wider_reach
+from tdopf_jax._opf.scopf.selection import beside_outages, first_reach, select, wider_reach
 from tdopf_jax._opf.scopf.terms import sources_of
 from tdopf_jax._opf.scopf.whole_networks import Rescues, WholeNetworks
 from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 log = logging.getLogger("tdopf_jax")
 
-_CONVERGED, _NEARLY_CONVERGED = 1e-6, 5e-4
+_CONVERGED, _NEARLY_CONVERGED = 1e-5, 5e-4
 """The share of the objective that the rows may still expect to save. The second will do once
 `_PATIENCE` rounds together have gained next to nothing."""
 _PATIENCE = 4
-_MOST_FAILURES = 4
+_MOST_FAILURES, _MOST_ITERATIONS = 4, 120
+"""A solve that needs more is crawling along a negative curvature, which a stiffer one will lack."""
+_FEW_UNSOLVED = 4
+"""More states with no power flow wait a round, whose step may give some of them one."""
 _CONFLICT = 0.1
 """Limits conflict once no step would save this share of what the worst state pays."""
 _GAP_OVER_ERROR = 100.0
@@ -75,6 +78,7 @@ class Descent:
         self._required, self._rescues, self._must_hold = required, rescues, must_hold
         self._merit, self._sources = Merit(problem, restriction), sources_of(problem)
         self._stiffness = Stiffness(problem.layout)
+        self._beside = beside_outages(problem, self._sources)
         self._with_rows, self._unscreened_rounds = list[np.ndarray](), 0
         self._error, self._screen_seconds = np.inf, 0.0
 
@@ -89,7 +93,10 @@ class Descent:
         self._learned, failures, history = first.learned or Learned(), 0, list[float]()
         for count in range(1, sizes.MOST_ROUNDS + 1):
             began = time.monotonic()
-            if count > 1 and self._whole.rescue(self._problem, self._centre.unsolved):
+            unsolved = self._centre.unsolved
+            if (count > 1 or len(unsolved) <= _FEW_UNSOLVED) and self._whole.rescue(
+                self._problem, unsolved
+            ):
                 history.clear()
             step = self._step()
             if is_optimal(step.local.status):
@@ -118,7 +125,7 @@ class Descent:
         by_rows = np.zeros(len(self._problem.states), bool)
         by_rows[centre.margins.screened] = True
         by_rows[[0, *self._whole.states, *centre.unsolved]] = False
-        selection = select(centre.margins, by_rows, self._learned.kept(), allowance)
+        selection = select(centre.margins, by_rows, self._learned.kept(), self._beside, allowance)
         linearisation = Linearisation(centre.margins, self._sources, selection, allowance)
         rows = linearisation.rows(self._learned.multipliers, self._stiffness.by_control)
         local, expected = self._solved(rows, self._restriction)
@@ -129,9 +136,11 @@ class Descent:
         centre, whole, now = self._centre, self._whole.states, self._merit.of(self._centre)
         near, resumption = None, None
         if centre.held == whole and centre.local.iterate and _GAP_OVER_ERROR * self._error < np.inf:
-            gap = np.clip(_GAP_OVER_ERROR * self._error, _CONVERGED * abs(now), 10 * abs(now))
+            gap = np.clip(_GAP_OVER_ERROR * self._error, 0.1 * _CONVERGED * abs(now), 10 * abs(now))
             near, resumption = centre.start_for(whole), Resumption(centre.local.iterate, gap + 1e-9)
-        local = self._effort.solve(self._problem, whole, within, near, (rows,), resumption)
+        local = self._effort.solve(
+            self._problem, whole, within, near, (rows,), resumption, _MOST_ITERATIONS
+        )
         if not is_optimal(local.status):
             return local, np.nan
         return local, now - self._merit.promised(centre, rows, local, whole)
@@ -168,7 +177,9 @@ class Descent:
             or self._effort.seconds_left() < 2 * (seconds + self._screen_seconds)
         )
         began, screened = time.monotonic(), self._required if screens_all else watched
-        tried = Candidate.of(self._problem, step.local, whole, screened, wider_reach(centre.margins))
+        tried = Candidate.of(
+            self._problem, step.local, whole, screened, wider_reach(centre.margins)
+        )
         self._screen_seconds = max(self._screen_seconds, time.monotonic() - began)
         move = tried.x - centre.x
         if (lost := tried.unsolved - centre.unsolved) or not merit.admits(tried):

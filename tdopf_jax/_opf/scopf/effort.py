@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,6 +53,7 @@ class Effort:
         near: OperatingPoint | None,
         further: tuple[Constraint, ...] = (),
         resumption: Resumption | None = None,
+        most_iterations: float = np.inf,
     ) -> LocalOptimum:
         """With the intact network and the `held` states as whole networks."""
         self.require_time()
@@ -64,8 +65,10 @@ class Effort:
             held = np.array([0, *held])[places][1:].tolist()
             near = near.rows(places) if near is not None and len(near.vm) > 1 else near
         held_whole, deadline = problem.with_outages(held), time.monotonic() + self.seconds_left()
+        limit = int(min(most_iterations, self.convergence.max_iterations))
+        convergence = replace(self.convergence, max_iterations=limit)
         programme = Programme(
-            held_whole, restriction, self.convergence, further, active, resumption, deadline
+            held_whole, restriction, convergence, further, active, resumption, deadline
         )
         found = local_optimum(programme, near)
         self.iterations += int(found.iterations)

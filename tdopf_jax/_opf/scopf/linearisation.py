@@ -74,7 +74,9 @@ class Linearisation:
 
     @property
     def states(self) -> np.ndarray:
-        return np.unique(self.entries.key // (2 * self._limits))
+        """Those with a limit that is near."""
+        is_far = self.entries.excess <= -self.at.reach.within
+        return np.unique(self.entries.key[~is_far] // (2 * self._limits))
 
     def unforeseen(self, later: Margins, whole: Sequence[int]) -> float:
         """The sum of the violations at another dispatch that no row stood for, in p.u."""

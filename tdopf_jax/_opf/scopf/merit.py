@@ -100,4 +100,4 @@ class Stiffness:
         self._weight = max(_STIFFENING**2 * self._weight, abs(expected) / self._squared(move))
 
     def after_failure(self, objective: float) -> None:
-        self._weight = max(_STIFFENING**4 * self._weight, 1e-3 * abs(objective))
+        self._weight = max(_STIFFENING**4 * self._weight, 3e-3 * abs(objective))

@@ -15,7 +15,7 @@ from tdopf_jax._opf.nlp.outage_rows import Excesses, Forms
 from tdopf_jax._opf.nlp.table import ABSENT
 from tdopf_jax._opf.scopf import terms
 from tdopf_jax._opf.scopf.responses import responses
-from tdopf_jax._opf.scopf.terms import Sources
+from tdopf_jax._opf.scopf.terms import Sources, matches
 
 _LEAST_FACTOR = 1e-3
 """Of an excess in a lost p.u. A term ties two parts of the network, and so fills in the factors of
@@ -32,14 +32,6 @@ class Modelled(NamedTuple):
     """By excess: what is left of a change in the branch's temperature before the outage."""
     values: np.ndarray
     """The intact network's."""
-
-
-def matches(keys: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places of every pair that is equal. `among` is in order."""
-    first, count = np.searchsorted(among, keys), np.searchsorted(among, keys, "right")
-    count -= first
-    own = np.repeat(np.arange(len(keys)), count)
-    return own, np.arange(len(own)) + (first - np.cumsum(count) + count)[own]
 
 
 def model_of(at: Margins, sources: Sources, keys: np.ndarray) -> Modelled:

@@ -23,6 +23,8 @@ from tdopf_jax._security.tolerances import VERDICT_MISMATCH
 
 _BUS_STATES_AT_ONCE, _MOST_AT_ONCE = 2**17, 64
 """A round may ask for only a few states, so a larger batch would be mostly padding."""
+_LOADS_AT_ONCE = 4
+"""One solve of a state serves so many of its loads, which are all that one branch has."""
 _NUDGE = 1e-4
 """The share by which a squared current is raised, to find how much hotter that makes a branch."""
 
@@ -37,11 +39,11 @@ def _faces(found: Assessment) -> Array:
 
 
 class Response(NamedTuple):
-    """Of a state, to one more p.u. of load at one bus after the outage."""
+    """Of a state, to one more p.u. of each of a few loads after the outage."""
 
     values: Array
     slopes: Array
-    """Of the `values`."""
+    """(load, value)."""
     faces: Array
     warming: Array
     carried: Array
@@ -75,16 +77,17 @@ def _respond(problem: Formulation, x: Array, outages: Contingency, loads: Array)
     before = None if is_steady else problem.steady_flow(grid, VERDICT_MISMATCH)
     solving = {"before": before, "tolerance": VERDICT_MISMATCH, "use_kernel": problem.use_kernel}
 
-    def one(outage: Contingency, load: Array) -> Response:
+    def one(outage: Contingency, own: Array) -> Response:
         def at(load_p: Array, load_q: Array) -> tuple[Array, tuple[Array, Flow]]:
             loaded = grid.replace(load_p=load_p, load_q=load_q)
             found = assess(problem.criteria, loaded, problem.heat, outage, **solving)
             return values_in(topology, found.flow), (_faces(found), found.flow)
 
-        more = jnp.where(jnp.arange(2 * topology.n_bus) == load, topology.base_mva, 0.0)
-        values, slopes, (faces, flow) = jax.jvp(
-            at, (grid.load_p, grid.load_q), tuple(more.reshape(2, -1)), has_aux=True
-        )
+        def toward(load: Array) -> tuple[Array, Array, tuple[Array, Flow]]:
+            more = jnp.where(jnp.arange(2 * topology.n_bus) == load, topology.base_mva, 0.0)
+            return jax.jvp(at, (grid.load_p, grid.load_q), tuple(more.reshape(2, -1)), has_aux=True)
+
+        values, slopes, (faces, flow) = jax.vmap(toward, out_axes=(None, 0, None))(own)
         heating = _warming(problem, without(grid, outage), before, flow)
         return Response(values, slopes, faces, *heating)
 
@@ -96,17 +99,25 @@ def responses(
 ) -> dict[str, np.ndarray]:
     """Some entries of each state's `Response` to its load, which counts through P and then Q.
 
-    For each field, `wanted` has the entries' places among the `states`, and within the field.
+    The `states` are in order. For each field, `wanted` has the entries' places among them, and
+    within the field.
     """
     problem, size = at.problem, _batch_size(at.problem)
-    outages = rows_at(jax.device_get(problem.states.outages), states)
+    slot = (np.arange(len(states)) - np.searchsorted(states, states)) % _LOADS_AT_ONCE
+    solve = np.cumsum(slot == 0) - 1
+    by_solve = np.zeros((solve[-1] + 1, _LOADS_AT_ONCE), int)
+    by_solve[solve, slot] = loads
+    outages = rows_at(jax.device_get(problem.states.outages), states[slot == 0])
     found = {name: np.zeros(len(lanes)) for name, (lanes, _) in wanted.items()}
-    numbers = {name: lanes // size for name, (lanes, _) in wanted.items()}
+    numbers = {name: solve[lanes] // size for name, (lanes, _) in wanted.items()}
     respond = partial(_respond, problem.without_states(), at.x)
-    for first, batch in each_batch(respond, size, outages, loads):
+    for first, batch in each_batch(respond, size, outages, by_solve):
         for name, (lanes, places) in wanted.items():
             own = np.flatnonzero(numbers[name] == first // size)
-            found[name][own] = getattr(batch, name)[lanes[own] - first, places[own]]
+            by_load = [slot[lanes[own]]] if name == "slopes" else []
+            found[name][own] = getattr(batch, name)[
+                solve[lanes[own]] - first, *by_load, places[own]
+            ]
     return found
 
 

@@ -18,7 +18,7 @@ from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.pricing import with_faults
 from tdopf_jax._opf.scopf.selection import first_reach
 from tdopf_jax._opf.scopf.whole_networks import Rescues
-from tdopf_jax._security.tolerances import BINDING, SURELY_FEASIBLE
+from tdopf_jax._security.tolerances import SURELY_FEASIBLE
 
 log = logging.getLogger("tdopf_jax")
 

@@ -11,6 +11,7 @@ import numpy as np
 from tdopf_jax._batches import joined
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.margins import FarLimits, Margins, NearLimits, Reach, first_limits
+from tdopf_jax._opf.scopf.terms import Sources, matches
 from tdopf_jax._security.kinds import row_count
 
 _NEAR = 0.03
@@ -19,6 +20,8 @@ _ALWAYS_TRACKED = "gen_q", "gen_p", "capability"
 """One step can take a unit from end to end of its range."""
 _CROWD = 4
 """So many outages have little in common, and their bundle follows the intact network."""
+_MUCH_MOVED, _MOST_ALONE = 0.02, 16
+"""A unit's limit has its own row in the outages that move it by so many p.u., up to so many."""
 _BARELY_MOVED = 1e-3
 """In p.u. A limit that its outage moves by less follows the intact network too."""
 
@@ -47,7 +50,9 @@ def first_reach(problem: Formulation) -> Reach:
 
 def wider_reach(at: Margins) -> Reach:
     """A limit that has been broken is tracked from then on, or a later step would break it again."""
-    return at.reach._replace(tracked=np.union1d(at.reach.tracked, at.near.limit[at.near.excess > 0]))
+    return at.reach._replace(
+        tracked=np.union1d(at.reach.tracked, at.near.limit[at.near.excess > 0])
+    )
 
 
 def is_flow(at: Margins, face: np.ndarray) -> np.ndarray:
@@ -73,8 +78,23 @@ def _place_among(group: np.ndarray, measure: np.ndarray) -> np.ndarray:
     return place
 
 
-def select(at: Margins, by_rows: np.ndarray, kept: np.ndarray, allowance: float) -> Selection:
-    """`by_rows` says of each state whether rows hold it. The keys `kept` get their own.
+def beside_outages(problem: Formulation, sources: Sources) -> np.ndarray:
+    """The keys of the reactive limits at the buses of each state's lost elements.
+
+    Without a short branch, a unit answers its neighbour's voltage quite unlike in any other state.
+    """
+    topology, (first, limits) = problem.grid.topology, first_limits(problem)
+    gens = np.argsort(topology.gen_bus, kind="stable")
+    source, place = matches(sources.load % topology.n_bus, topology.gen_bus[gens])
+    keys = 2 * limits * sources.state[source] + first["gen_q"] + gens[place]
+    return np.union1d(keys, keys + limits)
+
+
+def select(
+    at: Margins, by_rows: np.ndarray, kept: np.ndarray, beside: np.ndarray, allowance: float
+) -> Selection:
+    """`by_rows` says of each state whether rows hold it. The keys `kept` get their own, and so do
+    those `beside` their outages if they are near.
 
     An element's limits are bundled by their distance from the bound, in groups that double. So the
     rows are exact for a short step, and few however many outages load the element.
@@ -93,7 +113,13 @@ def select(at: Margins, by_rows: np.ndarray, kept: np.ndarray, allowance: float)
     excess = np.append(found.excess[chosen] - allowance, np.full(len(kept), np.nan))[first]
 
     element, broken = key % faces, excess > 0
-    alone, is_far = np.isin(key, kept), excess + allowance <= -at.reach.within
+    is_far = excess + allowance <= -at.reach.within
+    alone = np.isin(key, kept) | (np.isin(key, beside) & ~is_far)
+    # What a unit takes up differs too much from outage to outage for one to stand for another.
+    of_unit = np.isin(element % (faces // 2), first_reach(at.problem).tracked)
+    moved = np.abs(excess + allowance - np.nan_to_num(intact[element], nan=-at.reach.within))
+    moved = np.where(of_unit & ~is_far, np.nan_to_num(moved), 0.0)
+    alone |= (moved > _MUCH_MOVED) & (_place_among(element, -moved) < _MOST_ALONE)
     side = np.where(alone, -1, 3 * element + broken + 2 * is_far)
     place = _place_among(side, np.abs(np.nan_to_num(excess)))
     alone |= broken & (place == np.bincount(side + 1)[side + 1] - 1)
@@ -105,6 +131,6 @@ def select(at: Margins, by_rows: np.ndarray, kept: np.ndarray, allowance: float)
     median = np.flatnonzero(is_median)[np.argsort(bundle[is_median])]
     change = np.abs(excess[median] + allowance - intact[element[median]])
     like_intact = (change < _BARELY_MOVED) | ((count >= _CROWD) & ~np.isnan(change))
-    like_intact = (like_intact | is_far[median]) & ~alone[median]
+    like_intact = (like_intact | (is_far | of_unit)[median]) & ~alone[median]
     follows = np.where(like_intact, element[median], key[median])
     return Selection(Entries(key, face, excess), bundle, follows)

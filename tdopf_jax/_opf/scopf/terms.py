@@ -28,6 +28,14 @@ class Sources(NamedTuple):
     weight: np.ndarray
 
 
+def matches(keys: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places of every pair that is equal. `among` is in order."""
+    first, count = np.searchsorted(among, keys), np.searchsorted(among, keys, "right")
+    count -= first
+    own = np.repeat(np.arange(len(keys)), count)
+    return own, np.arange(len(own)) + (first - np.cumsum(count) + count)[own]
+
+
 @jax.jit
 def _shares_lost(grid: Grid, outages: Contingency) -> Array:
     def one(outage: Contingency) -> Array:
