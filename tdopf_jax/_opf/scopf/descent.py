@@ -88,20 +88,21 @@ class Descent:
             again = Candidate.of(self._problem, first.local, first.held, self._required, reach)
             first = replace(again, learned=first.learned)
         self._centre = self._screened = first.covering(self._problem, self._required)
+        self._flat_start_fails = bool(first.local.iterations > _MOST_ITERATIONS)
         self._best = self._centre if self._merit.admits(first) else None
         self._whole = WholeNetworks(self._problem, self._rescues, whole)
-        self._learned, failures, history = first.learned or Learned(), 0, list[float]()
+        self._learned, self._history, failures = first.learned or Learned(), list[float](), 0
         for count in range(1, sizes.MOST_ROUNDS + 1):
             began = time.monotonic()
             unsolved = self._centre.unsolved
             if (count > 1 or len(unsolved) <= _FEW_UNSOLVED) and self._whole.rescue(
                 self._problem, unsolved
             ):
-                history.clear()
+                self._history.clear()
             step = self._step()
             if is_optimal(step.local.status):
                 self._report(count, step)
-                if count > 1 and self._has_ended(step, history) and self._screen():
+                if count > 1 and self._has_ended(step) and self._screen():
                     if self._is_best():
                         return self._answer(step)
                     self._go_back_to(self._best or self._centre)
@@ -116,7 +117,7 @@ class Descent:
             if failures >= _MOST_FAILURES:
                 return self._cut_short(OpfStatus.ROUND_FAILED)
             if moved:
-                history.append(self._merit.of(self._centre))
+                self._history.append(self._merit.of(self._centre))
         return self._cut_short(OpfStatus.ROUND_LIMIT)
 
     def _step(self) -> _Step:
@@ -134,7 +135,7 @@ class Descent:
 
     def _solved(self, rows: OutageRows, within: Restriction) -> tuple[LocalOptimum, float]:
         centre, whole, now = self._centre, self._whole.states, self._merit.of(self._centre)
-        near, resumption = None, None
+        near, resumption = centre.start_for(whole) if self._flat_start_fails else None, None
         if centre.held == whole and centre.local.iterate and _GAP_OVER_ERROR * self._error < np.inf:
             gap = np.clip(_GAP_OVER_ERROR * self._error, 0.1 * _CONVERGED * abs(now), 10 * abs(now))
             near, resumption = centre.start_for(whole), Resumption(centre.local.iterate, gap + 1e-9)
@@ -142,6 +143,7 @@ class Descent:
             self._problem, whole, within, near, (rows,), resumption, _MOST_ITERATIONS
         )
         if not is_optimal(local.status):
+            self._flat_start_fails |= near is None
             return local, np.nan
         return local, now - self._merit.promised(centre, rows, local, whole)
 
@@ -152,11 +154,11 @@ class Descent:
             f"broken and about {max(step.expected, 0.0):.2f} $/h left to save."
         )
 
-    def _has_ended(self, step: _Step, history: list[float]) -> bool:
+    def _has_ended(self, step: _Step) -> bool:
         centre, scale = self._centre, max(abs(self._merit.of(self._centre)), 1.0)
         if centre.held != self._whole.states or not self._merit.admits(centre):
             return False
-        least = np.minimum.accumulate(history)
+        least = np.minimum.accumulate(self._history)
         is_flat = (
             len(least) > _PATIENCE and least[-1 - _PATIENCE] - least[-1] < sizes.SETTLED * scale
         )
@@ -192,7 +194,8 @@ class Descent:
         error = step.expected - merit.of(centre) + merit.of(tried, leaving_out=centre.unsolved)
         if self._learned.on_bounds and merit.admits(centre) and centre.unsolved == tried.unsolved:
             unforeseen = merit.price * step.linearisation.unforeseen(tried.margins, whole)
-            self._stiffness.after_step(move, step.expected, error - unforeseen)
+            gain = min(self._history, default=np.inf) - merit.of(tried)
+            self._stiffness.after_step(move, step.expected, error - unforeseen, gain)
         self._error, self._learned = abs(error), step.learned
         self._centre = replace(tried, learned=step.learned)
         self._unscreened_rounds += 1

@@ -74,8 +74,9 @@ class Linearisation:
 
     @property
     def states(self) -> np.ndarray:
-        """Those with a limit that is near."""
+        """Those with a limit that is near, or among the nearest of an element's far ones."""
         is_far = self.entries.excess <= -self.at.reach.within
+        is_far &= self.bundles.size[self._bundle] > 2
         return np.unique(self.entries.key[~is_far] // (2 * self._limits))
 
     def unforeseen(self, later: Margins, whole: Sequence[int]) -> float:

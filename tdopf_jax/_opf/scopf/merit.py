@@ -16,6 +16,7 @@ from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 _GOOD_FIT, _POOR_FIT = 0.4, 0.75
 """Shares of the expected saving by which it was missed."""
+_REAL_GAIN = 0.1
 _SOFTENING, _STIFFENING = 3.0, 2.0
 _LIKE_ONE_PU = {"gen_p": 1.0, "gen_q": 1.0, "shunt_b": 1.0, "gen_v": 0.05, "tap": 0.05}
 """A move of each kind of control that changes the flows about as much as the others'."""
@@ -89,10 +90,11 @@ class Stiffness:
     def _squared(self, move: np.ndarray) -> float:
         return max(float(np.sum((move / self._base / self._scale) ** 2)), 1e-12)
 
-    def after_step(self, move: np.ndarray, expected: float, error: float) -> None:
+    def after_step(self, move: np.ndarray, expected: float, error: float, gain: float) -> None:
+        """`gain` is over the best point so far. To soften for mending a step would be to cycle."""
         if error > _POOR_FIT * expected:
             self._weight = max(_STIFFENING * self._weight, 0.5 * error / self._squared(move))
-        elif error < _GOOD_FIT * expected:
+        elif error < _GOOD_FIT * expected and gain > _REAL_GAIN * expected:
             self._weight /= _SOFTENING
 
     def after_loss(self, move: np.ndarray, expected: float) -> None:

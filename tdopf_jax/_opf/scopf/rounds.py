@@ -60,6 +60,8 @@ class ConstraintGeneration:
         """By default every outage is required. Rows may stop once they are sure of a conflict."""
         self.problem, self.effort, self._until_conflict = problem, effort, until_conflict
         self._buses = problem.grid.topology.n_bus
+        has_own_price = problem.is_priced and not until_conflict
+        self._most_whole = sizes.PRICED_BUS_STATES if has_own_price else sizes.WHOLE_BUS_STATES
         self._rescues = Rescues(effort)
         self._one_at_a_time = set[int]()
         """Priced states that had no power flow, and spoilt a round."""
@@ -70,10 +72,10 @@ class ConstraintGeneration:
         self.required, self.working = list(states), list(working)
         if (1 + len(self.required)) * self._buses <= sizes.FEW_BUS_STATES:
             self.working = list(self.required)
-        del self.working[max(sizes.WHOLE_BUS_STATES // self._buses - 1, 0) :]
+        del self.working[max(self._most_whole // self._buses - 1, 0) :]
 
     def _is_too_large(self, outages: int) -> bool:
-        return outages > 0 and (1 + outages) * self._buses > sizes.WHOLE_BUS_STATES
+        return outages > 0 and (1 + outages) * self._buses > self._most_whole
 
     def against(self, held: Sequence[int], restriction: Restriction, near: Start) -> Candidate:
         """With these states alone in the programme. It is judged in all that are required."""

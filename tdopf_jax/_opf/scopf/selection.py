@@ -49,7 +49,7 @@ def first_reach(problem: Formulation) -> Reach:
 
 
 def wider_reach(at: Margins) -> Reach:
-    """A limit that has been broken is tracked from then on, or a later step would break it again."""
+    """A limit that has been broken is tracked from then on, lest a step break it again."""
     return at.reach._replace(
         tracked=np.union1d(at.reach.tracked, at.near.limit[at.near.excess > 0])
     )
@@ -131,6 +131,6 @@ def select(
     median = np.flatnonzero(is_median)[np.argsort(bundle[is_median])]
     change = np.abs(excess[median] + allowance - intact[element[median]])
     like_intact = (change < _BARELY_MOVED) | ((count >= _CROWD) & ~np.isnan(change))
-    like_intact = (like_intact | (is_far | of_unit)[median]) & ~alone[median]
+    like_intact = (like_intact | is_far[median] | (of_unit[median] & (count > 1))) & ~alone[median]
     follows = np.where(like_intact, element[median], key[median])
     return Selection(Entries(key, face, excess), bundle, follows)

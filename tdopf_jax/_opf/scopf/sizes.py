@@ -6,8 +6,10 @@ A programme's size is its buses times its states, and an iteration's time is abo
 FEW_BUS_STATES = 400
 """So few are held from the start: the one solve takes less time than a second round would."""
 WHOLE_BUS_STATES = 5_000
-"""Past this, outages are held by rows. Below it, whole networks are quicker than compiling the
-derivatives that rows need, and exact after one solve."""
+"""Past this, hard limits are held by rows. Below it, whole networks are quicker than compiling the
+derivatives that rows need."""
+PRICED_BUS_STATES = 20_000
+"""The same for priced limits, on which rows can take dozens of rounds, and whole networks two."""
 MOST_BUS_STATES = 50_000
 """Beside the rows, room for the networks that are near collapse."""
 MOST_ROUNDS = 200
