@@ -42,7 +42,9 @@ def path(request, monkeypatch):
 @pytest.fixture
 def by_rows():
     """Inside this context, even a small problem holds its outages by rows."""
-    return partial(mock.patch.multiple, sizes, FEW_BUS_STATES=0, WHOLE_BUS_STATES=0)
+    return partial(
+        mock.patch.multiple, sizes, FEW_BUS_STATES=0, WHOLE_BUS_STATES=0, PRICED_BUS_STATES=0
+    )
 
 
 def pytest_collection_modifyitems(items):

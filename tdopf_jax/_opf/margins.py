@@ -17,6 +17,7 @@ from tdopf_jax._batches import each_batch, in_batches, joined, rows_at
 from tdopf_jax._flow import Flow
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.roles import Roles
+from tdopf_jax._pytree import with_fields
 from tdopf_jax._security.assess import Assessment, Outcome, states_at_once
 from tdopf_jax._security.contingency import Contingency
 from tdopf_jax._security.kinds import Limit, row_count
@@ -133,16 +134,23 @@ def by_limit(found: Assessment, read: Callable[[Limit], Array]) -> Array:
     return jnp.concatenate([read(limit) for limit in found.limits.values()])
 
 
-class _Batch(NamedTuple):
-    outcome: Outcome
+class _Figures(NamedTuple):
+    """By state and limit."""
+
     value: Array
     bound: Array
     excess: Array
     face: Array
     lesser: Array
     """The excess of the other face, if that is another bound."""
-    flow: Flow
-    """Of only the first state."""
+
+
+class _Batch(NamedTuple):
+    outcome: Outcome
+    figures: _Figures
+    """Of the kinds that hold after an outage."""
+    first: tuple[_Figures, Flow]
+    """Of every kind, but of only the first state."""
 
 
 def _greater_face(limit: Limit) -> Array:
@@ -158,14 +166,31 @@ def _lesser_face(limit: Limit) -> Array:
 def _measure(problem: Formulation, x: Array, outages: Contingency) -> _Batch:
     grid = problem.layout.apply(problem.grid, x)
 
+    def figures(limits: list[Limit]) -> _Figures:
+        readers = (
+            (lambda own: own.value),
+            Limit.nearest_bound,
+            Limit.excess,
+            _greater_face,
+            _lesser_face,
+        )
+        return _Figures._make(jnp.concatenate([*map(read, limits)]) for read in readers)
+
     def one(outage: Contingency) -> _Batch:
         found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH)
-        readers = Limit.nearest_bound, Limit.excess, _greater_face, _lesser_face
-        figures = (by_limit(found, read) for read in (lambda limit: limit.value, *readers))
-        return _Batch._make([found.outcome(), *figures, found.flow])
+        held = [found.limits[kind] for kind in _kinds_after_outage(problem)]
+        return _Batch(
+            found.outcome(), figures(held), (figures([*found.limits.values()]), found.flow)
+        )
 
     batch = jax.vmap(one)(outages)
-    return batch._replace(flow=jax.tree.map(lambda values: values[:1], batch.flow))
+    return batch._replace(first=jax.tree.map(lambda values: values[:1], batch.first))
+
+
+def _kinds_after_outage(problem: Formulation) -> list[str]:
+    """Never none, so that there is something to stack. One that does not hold has no bounds."""
+    kinds = problem.criteria.kinds
+    return [kind for kind in kinds if problem.criteria.holds_after_outage(kind)] or ["gen_p"]
 
 
 def _set_points(problem: Formulation, states: np.ndarray) -> np.ndarray:
@@ -180,19 +205,30 @@ def _set_points(problem: Formulation, states: np.ndarray) -> np.ndarray:
     return found[1:] if len(found) == 2 else found[rows[1:]]
 
 
-def _tracked_faces(batch: _Batch, tracked: np.ndarray) -> np.ndarray:
-    """(state, face, limit). A limit with one bound has the same excess for both."""
-    greater, lesser, face = (each[:, tracked] for each in (batch.excess, batch.lesser, batch.face))
-    is_greater = (face[:, None] == np.arange(2)[:, None]) | np.isneginf(lesser[:, None])
-    return np.where(is_greater, greater[:, None], lesser[:, None])
+def _near_limits(
+    states: np.ndarray, limits: np.ndarray, figures: _Figures, least: np.ndarray | float
+) -> NearLimits:
+    found = np.flatnonzero(figures.excess > least)
+    place, column = np.divmod(found, len(limits))
+    return NearLimits(states[place], limits[column], *(np.ravel(x)[found] for x in figures[:-1]))
 
 
-def _far_limits(states: np.ndarray, batch: _Batch, intact: np.ndarray, reach: Reach) -> FarLimits:
-    faces, own_face = _tracked_faces(batch, reach.tracked), batch.face[:, None, reach.tracked]
-    is_far = (faces > intact + _PUSHED) & (faces <= -reach.within)
-    is_far &= (faces[:, :1] != faces[:, 1:]) | (own_face == np.arange(2)[:, None])
+def _faces_of(figures: _Figures, columns: np.ndarray) -> np.ndarray:
+    """(state, face, column). A limit with one bound has the same excess for both."""
+    greater, face, lesser = (each[:, None, columns] for each in figures[2:])
+    return np.where((face == np.arange(2)[:, None]) | np.isneginf(lesser), greater, lesser)
+
+
+def _far_limits(
+    states: np.ndarray, figures: _Figures, columns: np.ndarray, intact: np.ndarray, within: float
+) -> FarLimits:
+    """Its limits count through the `columns`."""
+    faces = _faces_of(figures, columns)
+    is_far = (faces > intact + _PUSHED) & (faces <= -within)
     place, face, column = np.nonzero(is_far)
-    return FarLimits(states[place], reach.tracked[column], face, faces[is_far])
+    entries = place, columns[column]
+    counts = np.isfinite(figures.lesser[entries]) | (figures.face[entries] == face)
+    return rows_at(FarLimits(states[place], column, face, faces[is_far]), np.flatnonzero(counts))
 
 
 def margins(
@@ -202,23 +238,24 @@ def margins(
     reach: Reach = Reach(),  # noqa: B008
 ) -> Margins:
     """In the intact network and these states."""
-    screened = np.union1d(0, np.array(states, int))
+    screened, every = np.union1d(0, np.array(states, int)), np.arange(first_limits(problem)[1])
+    limits = every[np.isin(kind_and_row(problem, every)[0], _kinds_after_outage(problem))]
+    columns = np.flatnonzero(np.isin(limits, reach.tracked))
     # The size follows the problem alone, so that every screen of it is one compiled program.
     size = min(states_at_once(problem.grid.topology), 1 << (len(problem.states) - 1).bit_length())
-    measure = partial(_measure, problem.without_states(), x)
+    measure = partial(_measure, with_fields(problem.without_states(), violation_price=None), x)
     outages = rows_at(jax.device_get(problem.states.outages), screened)
     near, far, outcomes = [], [], []
     for first, batch in each_batch(measure, size, outages):
         own = screened[first : first + size]
-        is_near = batch.excess > np.where(_set_points(problem, own), FEASIBLE, -reach.within)
         if not first:
-            is_near[0] = batch.excess[0] > -reach.within
-            intact, intact_faces = rows_at(batch.flow, 0), _tracked_faces(batch, reach.tracked)[0]
-        found = np.flatnonzero(is_near)
-        place, limit = np.divmod(found, is_near.shape[1])
-        figures = batch.value, batch.bound, batch.excess, batch.face
-        near.append(NearLimits(own[place], limit, *(np.ravel(each)[found] for each in figures)))
-        far.append(_far_limits(own, batch, intact_faces, reach))
+            near.append(_near_limits(own, every, batch.first[0], -reach.within))
+            intact, faces = rows_at(batch.first[1], 0), _faces_of(batch.figures, columns)[0]
+        least = np.where(_set_points(problem, own)[:, limits], FEASIBLE, -reach.within)
+        found = _near_limits(own, limits, batch.figures, least)
+        near.append(rows_at(found, np.flatnonzero(found.state)))
+        pushed = _far_limits(own, batch.figures, columns, faces, reach.within)
+        far.append(pushed._replace(limit=limits[columns[pushed.limit]]))
         outcomes.append(batch.outcome)
     outcome = _placed(_unscreened(len(problem.states)), screened, joined(outcomes))
     return Margins(problem, x, reach, joined(near), joined(far), outcome, intact)

@@ -102,6 +102,7 @@ def test_a_heated_problem_that_stalls_is_tried_again_on_every_route(tmp_path):
 
 def test_the_limit_on_rounds_has_its_own_status(priced24, monkeypatch):
     monkeypatch.setattr(sizes, "WHOLE_BUS_STATES", 0)
+    monkeypatch.setattr(sizes, "PRICED_BUS_STATES", 0)
     monkeypatch.setattr(sizes, "MOST_ROUNDS", 2)
     found = td.opf(priced24)
     assert found.status == td.OpfStatus.ROUND_LIMIT and found.has_dispatch and not found.converged
@@ -111,6 +112,7 @@ def test_the_limit_on_rounds_has_its_own_status(priced24, monkeypatch):
 
 def test_a_series_names_the_rows_that_reach_the_limit_on_rounds(monkeypatch):
     monkeypatch.setattr(sizes, "WHOLE_BUS_STATES", 0)
+    monkeypatch.setattr(sizes, "PRICED_BUS_STATES", 0)
     monkeypatch.setattr(sizes, "MOST_ROUNDS", 2)
     monkeypatch.setattr(worker, "_MOST_BATCHED_BUS_STATES", 0)
     options = "--rise", 30, "--outage", "all", "--violation-price", 1e5, "--samples", 1

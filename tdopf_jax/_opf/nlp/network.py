@@ -28,6 +28,8 @@ its own name, with rows by state and element. A later constraint may take over a
 
 _IDLE_BRANCH = {"x": 1.0, "fixed_cooling": 1.0}
 """The coefficients that are divided by, and so cannot be 0 in the padding."""
+_MANY_CONTROLS = 1000
+"""A dense block of more takes longer to factor than two networks side by side."""
 
 
 class TimeStep(NamedTuple):
@@ -110,7 +112,7 @@ class Network:
         self.beside = model.new_groups(self.roles.live.shape)
         """(state, bus): a group that is eliminated just before the bus, as for its units."""
         self.shared_group = model.new_groups(())
-        self._packs_controls = len(problem.states) > 1
+        self._packs_controls = len(problem.states) > 1 + (len(problem.layout.base) > _MANY_CONTROLS)
         self._add_buses()
         self._add_units()
         self._add_controls()
@@ -173,8 +175,10 @@ class Network:
     def _add_controls(self) -> None:
         topology, rows, holds = self.topology, self.problem.layout.rows, self.roles.holds_voltage
         buses = np.arange(topology.n_bus)
+        set_points = self.vm[0]
         if self._packs_controls:
-            self.vm = np.where(holds, self.controls_at(buses, np.flatnonzero(holds[0])), self.vm)
+            set_points = self.controls_at(buses, np.flatnonzero(holds[0]))
+        self.vm = np.where(holds, set_points, self.vm)
         self.shunt_b = self.controls_at(topology._node, rows["shunt_b"])
         self.tap = self.controls_at(topology.from_bus, rows["tap"])
         by_leaf = {

@@ -8,6 +8,7 @@ import logging
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -34,12 +35,15 @@ _CONVERGED, _NEARLY_CONVERGED = 1e-5, 5e-4
 """The share of the objective that the rows may still expect to save. The second will do once
 `_PATIENCE` rounds together have gained next to nothing."""
 _PATIENCE = 4
-_MOST_FAILURES, _MOST_ITERATIONS = 4, 120
-"""A solve that needs more is crawling along a negative curvature, which a stiffer one will lack."""
+_MOST_FAILURES = 4
 _FEW_UNSOLVED = 4
 """More states with no power flow wait a round, whose step may give some of them one."""
 _CONFLICT = 0.1
 """Limits conflict once no step would save this share of what the worst state pays."""
+_NEARLY_HOLDS = 1e-2
+"""In p.u., a violation that a few short steps can mend."""
+_FIRST_MENDING = 0.01
+"""Of the price: the first stiffness, where a dispatch need only be made to hold again."""
 _GAP_OVER_ERROR = 100.0
 """A solve resumes with a duality gap of so many times the last rows' error. With less, it crawls
 along the bounds that it must leave."""
@@ -50,6 +54,13 @@ _ROUNDS_WATCHED = 2
 """In between, only the states that have had a row in so many rounds are."""
 _PROBE = 0.01
 """The share of each control's range within which stationarity is measured."""
+
+
+class Goal(Enum):
+    LEAST_OBJECTIVE = auto()
+    CHEAPEST_THAT_HOLDS = auto()
+    ANY_THAT_HOLDS = auto()
+    """These two also end when the limits conflict. This one's answer has no stationarity."""
 
 
 class _Step(NamedTuple):
@@ -71,13 +82,13 @@ class Descent:
         restriction: Restriction,
         required: Sequence[int],
         rescues: Rescues,
-        must_hold: bool,
+        goal: Goal,
     ) -> None:
-        """The problem has a price. If the limits `must_hold`, it ends when they do or conflict."""
+        """The problem has a price, even if its limits must hold."""
         self._problem, self._effort, self._restriction = problem, effort, restriction
-        self._required, self._rescues, self._must_hold = required, rescues, must_hold
+        self._required, self._rescues, self._goal = required, rescues, goal
+        self._must_hold = goal != Goal.LEAST_OBJECTIVE
         self._merit, self._sources = Merit(problem, restriction), sources_of(problem)
-        self._stiffness = Stiffness(problem.layout)
         self._beside = beside_outages(problem, self._sources)
         self._with_rows, self._unscreened_rounds = list[np.ndarray](), 0
         self._error, self._screen_seconds = np.inf, 0.0
@@ -88,7 +99,11 @@ class Descent:
             again = Candidate.of(self._problem, first.local, first.held, self._required, reach)
             first = replace(again, learned=first.learned)
         self._centre = self._screened = first.covering(self._problem, self._required)
-        self._flat_start_fails = bool(first.local.iterations > _MOST_ITERATIONS)
+        self._flat_start_fails = bool(first.local.iterations > sizes.MOST_ITERATIONS)
+        only_mends = self._goal == Goal.ANY_THAT_HOLDS and first.learned is not None
+        self._stiffness = Stiffness(
+            self._problem.layout, only_mends * _FIRST_MENDING * self._merit.price
+        )
         self._best = self._centre if self._merit.admits(first) else None
         self._whole = WholeNetworks(self._problem, self._rescues, whole)
         self._learned, self._history, failures = first.learned or Learned(), list[float](), 0
@@ -102,7 +117,9 @@ class Descent:
             step = self._step()
             if is_optimal(step.local.status):
                 self._report(count, step)
-                if count > 1 and self._has_ended(step) and self._screen():
+                if count > 1 and self._has_ended(step):
+                    if not self._screen():
+                        continue
                     if self._is_best():
                         return self._answer(step)
                     self._go_back_to(self._best or self._centre)
@@ -140,7 +157,7 @@ class Descent:
             gap = np.clip(_GAP_OVER_ERROR * self._error, 0.1 * _CONVERGED * abs(now), 10 * abs(now))
             near, resumption = centre.start_for(whole), Resumption(centre.local.iterate, gap + 1e-9)
         local = self._effort.solve(
-            self._problem, whole, within, near, (rows,), resumption, _MOST_ITERATIONS
+            self._problem, whole, within, near, (rows,), resumption, sizes.MOST_ITERATIONS
         )
         if not is_optimal(local.status):
             self._flat_start_fails |= near is None
@@ -164,7 +181,8 @@ class Descent:
         )
         if self._must_hold and self._merit.worst(centre) > SURELY_FEASIBLE:
             return abs(step.expected) < _CONFLICT * self._merit.paid_by_worst(centre)
-        return abs(step.expected) < (_NEARLY_CONVERGED if is_flat else _CONVERGED) * scale
+        left = (_NEARLY_CONVERGED if is_flat else _CONVERGED) * scale
+        return self._goal == Goal.ANY_THAT_HOLDS or abs(step.expected) < left
 
     def _take(self, step: _Step, seconds: float) -> bool:
         """Move to the step's end, unless a state loses its power flow there."""
@@ -182,6 +200,7 @@ class Descent:
         tried = Candidate.of(
             self._problem, step.local, whole, screened, wider_reach(centre.margins)
         )
+        self._effort.note_screen(self._problem, len(screened))
         self._screen_seconds = max(self._screen_seconds, time.monotonic() - began)
         move = tried.x - centre.x
         if (lost := tried.unsolved - centre.unsolved) or not merit.admits(tried):
@@ -196,6 +215,9 @@ class Descent:
             unforeseen = merit.price * step.linearisation.unforeseen(tried.margins, whole)
             gain = min(self._history, default=np.inf) - merit.of(tried)
             self._stiffness.after_step(move, step.expected, error - unforeseen, gain)
+        if self._goal == Goal.ANY_THAT_HOLDS and merit.worst(tried) < _NEARLY_HOLDS:
+            if step.rows.violation(step.local.readings["excesses"]) < _NEARLY_HOLDS**2:
+                self._stiffness.only_mend(merit.price, merit.worst(tried))
         self._error, self._learned = abs(error), step.learned
         self._centre = replace(tried, learned=step.learned)
         self._unscreened_rounds += 1
@@ -241,6 +263,8 @@ class Descent:
     def _answer(self, step: _Step) -> Candidate:
         centre, given = self._centre, self._restriction
         found = with_prices(centre, step.linearisation, step.local, step.learned)
+        if self._goal == Goal.ANY_THAT_HOLDS:
+            return replace(found, status=OpfStatus.CONVERGED, stationarity=np.nan)
         reach = _PROBE * np.asarray(self._problem.upper - self._problem.lower)
         nearby = given._replace(
             lower=np.maximum(given.lower, centre.x - reach),

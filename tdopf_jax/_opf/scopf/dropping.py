@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.ipm.status import is_optimal
+from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._opf.nlp.programme import LocalOptimum
 from tdopf_jax._opf.nlp.restriction import unrestricted
 from tdopf_jax._opf.scopf.candidate import Candidate
@@ -53,7 +54,7 @@ def _drop_worst(
     until none is. A harsh outage goes first, so it does not shut out many mild ones.
     """
     priced = with_high_price(problem, intact)
-    loop = ConstraintGeneration(priced, effort, kept, working, until_conflict=True)
+    loop = ConstraintGeneration(priced, effort, kept, working, any_will_do=True)
     checked = None if loop.working else loop.judged(intact, ())
     while True:
         for found in loop.rounds(unrestricted(problem), None, checked):
@@ -99,8 +100,22 @@ def _take_back(loop: ConstraintGeneration, found: Candidate) -> Secured:
             continue
 
         required, working = sorted([*loop.required, state]), [state, *loop.working]
-        wider = ConstraintGeneration(problem, effort, required, working, until_conflict=True)
+        wider = ConstraintGeneration(problem, effort, required, working, any_will_do=True)
         together = wider.optimum(near=found if found.learned else None)
         if together.is_optimal and together.holds:
             loop, found = wider, together
-    return loop, found.covering(problem, loop.required)
+    return _cheapest(loop, found.covering(problem, loop.required))
+
+
+def _cheapest(loop: ConstraintGeneration, found: Candidate) -> Secured:
+    """Of a dispatch that holds, where rows stopped at the first that did."""
+    loop = ConstraintGeneration(loop.problem, loop.effort, loop.required, loop.working)
+    if not found.is_optimal or not np.isnan(found.stationarity):
+        return loop, found
+    binding = found.binding_states()
+    is_large = loop.is_too_large(len(binding))
+    loop.require(loop.required, () if is_large else binding)
+    cheapest = loop.optimum(near=found if is_large else None)
+    if cheapest.is_optimal and cheapest.holds:
+        return loop, cheapest
+    return loop, replace(found, status=OpfStatus.ROUND_FAILED)

@@ -30,12 +30,15 @@ class Effort:
     """By `time.monotonic`. It counts only once there is a dispatch to return."""
     iterations: int = 0
     work: int = 0
-    """The buses times the states times the iterations of every solve."""
+    """The buses times the states times the iterations of every solve. A screen counts as one."""
 
     def offer(self, found: Candidate) -> None:
         """Of a candidate that was screened in every outage that is still required."""
         if self.best is not None:
             self.best.offer(found)
+
+    def note_screen(self, problem: Formulation, states: int) -> None:
+        self.work += states * problem.grid.topology.n_bus
 
     def seconds_left(self) -> float:
         has_answer = self.best is not None and self.best.found is not None

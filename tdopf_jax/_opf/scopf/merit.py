@@ -18,6 +18,8 @@ _GOOD_FIT, _POOR_FIT = 0.4, 0.75
 """Shares of the expected saving by which it was missed."""
 _REAL_GAIN = 0.1
 _SOFTENING, _STIFFENING = 3.0, 2.0
+_MENDING = 0.03
+"""The squared slope of the flattest limit that a mending step must still find worth its price."""
 _LIKE_ONE_PU = {"gen_p": 1.0, "gen_q": 1.0, "shunt_b": 1.0, "gen_v": 0.05, "tap": 0.05}
 """A move of each kind of control that changes the flows about as much as the others'."""
 
@@ -80,8 +82,9 @@ class Merit:
 class Stiffness:
     """The curvature of a cost on moving the controls, which stands for what the rows leave out."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._base, self._scale, self._weight = layout.base, layout.by_control(**_LIKE_ONE_PU), 0.0
+    def __init__(self, layout: Layout, weight: float) -> None:
+        self._base, self._scale = layout.base, layout.by_control(**_LIKE_ONE_PU)
+        self._weight = weight
 
     @property
     def by_control(self) -> np.ndarray:
@@ -100,6 +103,10 @@ class Stiffness:
     def after_loss(self, move: np.ndarray, expected: float) -> None:
         """Enough to about halve the step."""
         self._weight = max(_STIFFENING**2 * self._weight, abs(expected) / self._squared(move))
+
+    def only_mend(self, price: float, worst: float) -> None:
+        """So stiff that a step saves next to nothing, but not so that it pays to stay outside."""
+        self._weight = min(max(10 * self._weight, price), _MENDING * price / max(worst, FEASIBLE))
 
     def after_failure(self, objective: float) -> None:
         self._weight = max(_STIFFENING**4 * self._weight, 3e-3 * abs(objective))

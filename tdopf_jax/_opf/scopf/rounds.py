@@ -13,7 +13,7 @@ from tdopf_jax._opf.nlp.programme import LocalOptimum, OperatingPoint
 from tdopf_jax._opf.nlp.restriction import Restriction, unrestricted
 from tdopf_jax._opf.scopf import sizes
 from tdopf_jax._opf.scopf.candidate import Candidate
-from tdopf_jax._opf.scopf.descent import Descent
+from tdopf_jax._opf.scopf.descent import Descent, Goal
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.pricing import with_faults
 from tdopf_jax._opf.scopf.selection import first_reach
@@ -55,12 +55,14 @@ class ConstraintGeneration:
         effort: Effort,
         required: Iterable[int] | None = None,
         working: Iterable[int] = (),
-        until_conflict: bool = False,
+        any_will_do: bool = False,
     ) -> None:
-        """By default every outage is required. Rows may stop once they are sure of a conflict."""
-        self.problem, self.effort, self._until_conflict = problem, effort, until_conflict
+        """By default every outage is required. If `any_will_do`, rows stop at the first dispatch
+        that holds, or once they are sure that none does.
+        """
+        self.problem, self.effort, self._any_will_do = problem, effort, any_will_do
         self._buses = problem.grid.topology.n_bus
-        has_own_price = problem.is_priced and not until_conflict
+        has_own_price = problem.is_priced and not any_will_do
         self._most_whole = sizes.PRICED_BUS_STATES if has_own_price else sizes.WHOLE_BUS_STATES
         self._rescues = Rescues(effort)
         self._one_at_a_time = set[int]()
@@ -74,7 +76,7 @@ class ConstraintGeneration:
             self.working = list(self.required)
         del self.working[max(self._most_whole // self._buses - 1, 0) :]
 
-    def _is_too_large(self, outages: int) -> bool:
+    def is_too_large(self, outages: int) -> bool:
         return outages > 0 and (1 + outages) * self._buses > self._most_whole
 
     def against(self, held: Sequence[int], restriction: Restriction, near: Start) -> Candidate:
@@ -83,7 +85,7 @@ class ConstraintGeneration:
         return self.judged(self.effort.solve(self.problem, held, restriction, start), held)
 
     def judged(self, local: LocalOptimum, held: Sequence[int]) -> Candidate:
-        reach = first_reach(self.problem) if self._is_too_large(len(self.required)) else Reach()
+        reach = first_reach(self.problem) if self.is_too_large(len(self.required)) else Reach()
         found = Candidate.of(self.problem, local, held, self.required, reach)
         self.effort.offer(found)
         return found
@@ -135,7 +137,7 @@ class ConstraintGeneration:
             checked, broken = found, self._broken(found, restriction)
             # Most hard limits that are broken are mended along with the worst.
             most = len(broken) if self.problem.is_priced else max(2, len(self.working))
-            if broken and self._is_too_large(len(self.working) + len(broken[:most])):
+            if broken and self.is_too_large(len(self.working) + len(broken[:most])):
                 yield self._by_rows(restriction, found)
                 return
             yield found
@@ -179,19 +181,20 @@ class ConstraintGeneration:
         return bool(removed)
 
     def _by_rows(self, restriction: Restriction, found: Candidate) -> Candidate:
-        def descend(priced: Formulation, first: Candidate, must_hold: bool) -> Candidate:
+        def descend(priced: Formulation, first: Candidate, goal: Goal) -> Candidate:
             whole = [state for state in first.held if first.learned and state in self.required]
-            descent = Descent(
-                priced, self.effort, restriction, self.required, self._rescues, must_hold
-            )
+            goal = Goal.ANY_THAT_HOLDS if self._any_will_do else goal
+            descent = Descent(priced, self.effort, restriction, self.required, self._rescues, goal)
             return descent.run(first, whole)
 
         if self.problem.is_priced:
-            found = descend(self.problem, found, self._until_conflict)
+            found = descend(self.problem, found, Goal.LEAST_OBJECTIVE)
         else:
             first, allowed = found.local, restriction.allowance + SURELY_FEASIBLE
-            for times in _DEARER[: 1 if self._until_conflict else None]:
-                found = descend(with_high_price(self.problem, first, times), found, True)
+            for times in _DEARER[: 1 if self._any_will_do else None]:
+                found = descend(
+                    with_high_price(self.problem, first, times), found, Goal.CHEAPEST_THAT_HOLDS
+                )
                 if not found.is_optimal or found.unsolved or found.worst.max() <= allowed:
                     break
             found = found.covering(self.problem, self.required)
@@ -202,7 +205,7 @@ class ConstraintGeneration:
 
     def _at_fault(self, restriction: Restriction, found: Candidate) -> Candidate:
         """Only its own network can say what a state with no power flow lacks."""
-        for state in sorted(found.unsolved)[: 0 if self._until_conflict else 1]:
+        for state in sorted(found.unsolved)[: 0 if self._any_will_do else 1]:
             if not (alone := self.against([state], restriction, None)).is_optimal:
                 return alone
         return with_faults(found, restriction.allowance)

@@ -10,8 +10,11 @@ WHOLE_BUS_STATES = 5_000
 derivatives that rows need."""
 PRICED_BUS_STATES = 20_000
 """The same for priced limits, on which rows can take dozens of rounds, and whole networks two."""
-MOST_BUS_STATES = 50_000
-"""Beside the rows, room for the networks that are near collapse."""
+MOST_BUS_STATES, MOST_CONTROL_STATES = 50_000, 7_000
+"""Beside the rows, room for the networks that are near collapse. They share the controls, which
+tie them together so tightly that the controls times the states count too."""
+MOST_ITERATIONS = 120
+"""For a round's solve. One that needs more is crawling along a negative curvature."""
 MOST_ROUNDS = 200
 """Only against a loop that never settles."""
 SETTLED = 1e-4

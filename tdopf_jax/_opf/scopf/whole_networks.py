@@ -24,7 +24,9 @@ class Rescues:
         if state not in self._has_flow_alone:
             name = priced.state_names[state]
             log.info(f"Looking for a dispatch at which {name} has a power flow.")
-            alone = self._effort.solve(priced, [state], unrestricted(priced), None)
+            alone = self._effort.solve(
+                priced, [state], unrestricted(priced), None, most_iterations=sizes.MOST_ITERATIONS
+            )
             self._has_flow_alone[state] = bool(is_optimal(alone.status))
         if not self._has_flow_alone[state]:
             self.given_up.add(state)
@@ -36,7 +38,8 @@ class WholeNetworks:
 
     def __init__(self, problem: Formulation, rescues: Rescues, states: Iterable[int]) -> None:
         self._rescues, self._losses, self._one_at_a_time = rescues, Counter[int](), False
-        self._most = sizes.MOST_BUS_STATES // problem.grid.topology.n_bus - 1
+        by_buses = sizes.MOST_BUS_STATES // problem.grid.topology.n_bus
+        self._most = min(by_buses, sizes.MOST_CONTROL_STATES // len(problem.layout.base)) - 1
         self.states = tuple(states)
 
     @property
