@@ -47,8 +47,8 @@ def test_a_priced_problem_with_a_feasible_intact_network_has_an_answer():
 def test_a_round_that_fails_does_not_lose_the_dispatch_before_it(study30, monkeypatch):
     problem, solve = study30.problem(outages="all", violation_price=1e3), Effort.solve
 
-    def intact_alone(effort, problem, held, restriction, near, further=(), resumption=None):
-        found = solve(effort, problem, held, restriction, near, further, resumption)
+    def intact_alone(effort, problem, held, restriction, near, further=(), *rest, **named):
+        found = solve(effort, problem, held, restriction, near, further, *rest, **named)
         return found._replace(status=td.OpfStatus.STALLED) if held or further else found
 
     monkeypatch.setattr(Effort, "solve", intact_alone)

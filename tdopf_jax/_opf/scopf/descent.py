@@ -38,6 +38,7 @@ _PATIENCE = 4
 _MOST_FAILURES = 4
 _FEW_UNSOLVED = 4
 """More states with no power flow wait a round, whose step may give some of them one."""
+_MOST_REPRIEVES = 3
 _CONFLICT = 0.1
 """Limits conflict once no step would save this share of what the worst state pays."""
 _NEARLY_HOLDS = 1e-2
@@ -91,7 +92,7 @@ class Descent:
         self._merit, self._sources = Merit(problem, restriction), sources_of(problem)
         self._beside = beside_outages(problem, self._sources)
         self._with_rows, self._unscreened_rounds = list[np.ndarray](), 0
-        self._error, self._screen_seconds = np.inf, 0.0
+        self._error, self._screen_seconds, self._reprieves = np.inf, 0.0, 0
 
     def run(self, first: Candidate, whole: Sequence[int]) -> Candidate:
         """From a dispatch that may lie outside the restriction, and with these networks whole."""
@@ -180,9 +181,23 @@ class Descent:
             len(least) > _PATIENCE and least[-1 - _PATIENCE] - least[-1] < sizes.SETTLED * scale
         )
         if self._must_hold and self._merit.worst(centre) > SURELY_FEASIBLE:
-            return abs(step.expected) < _CONFLICT * self._merit.paid_by_worst(centre)
+            return self._limits_conflict(step)
         left = (_NEARLY_CONVERGED if is_flat else _CONVERGED) * scale
         return self._goal == Goal.ANY_THAT_HOLDS or abs(step.expected) < left
+
+    def _limits_conflict(self, step: _Step) -> bool:
+        """A stiff step saves little in any case, so a few times a free one gets its say."""
+        paid = self._merit.paid_by_worst(self._centre)
+        if abs(step.expected) >= _CONFLICT * paid:
+            return False
+        if self._reprieves < _MOST_REPRIEVES:
+            free = replace(step.rows, stiffness=0 * step.rows.stiffness)
+            local = self._solved(free, self._restriction)[0]
+            if self._merit.price * free.violation(local.readings["excesses"]) < _CONFLICT * paid:
+                self._reprieves += 1
+                self._stiffness.after_reprieve()
+                return False
+        return True
 
     def _take(self, step: _Step, seconds: float) -> bool:
         """Move to the step's end, unless a state loses its power flow there."""
@@ -215,9 +230,10 @@ class Descent:
             unforeseen = merit.price * step.linearisation.unforeseen(tried.margins, whole)
             gain = min(self._history, default=np.inf) - merit.of(tried)
             self._stiffness.after_step(move, step.expected, error - unforeseen, gain)
-        if self._goal == Goal.ANY_THAT_HOLDS and merit.worst(tried) < _NEARLY_HOLDS:
-            if step.rows.violation(step.local.readings["excesses"]) < _NEARLY_HOLDS**2:
-                self._stiffness.only_mend(merit.price, merit.worst(tried))
+        foreseen = step.rows.violation(step.local.readings["excesses"])
+        nearly_holds = merit.worst(tried) < _NEARLY_HOLDS and foreseen < _NEARLY_HOLDS**2
+        if self._goal == Goal.ANY_THAT_HOLDS and nearly_holds:
+            self._stiffness.only_mend(merit.price, merit.worst(tried))
         self._error, self._learned = abs(error), step.learned
         self._centre = replace(tried, learned=step.learned)
         self._unscreened_rounds += 1

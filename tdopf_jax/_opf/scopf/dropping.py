@@ -22,6 +22,8 @@ _DROPPED_WITH_THE_WORST = 0.2
 _SECOND_CHANCES = 1_500_000
 """Buses times states times iterations, to spend on trying dropped outages again, one at a time.
 That is some seconds of work."""
+_FIRST_HELD = 16
+"""Where so many fit, the last optimum starts from the dearest outages as whole networks."""
 
 Secured = tuple[ConstraintGeneration, Candidate]
 """The loop, which requires the outages that are kept, and its optimum."""
@@ -112,7 +114,7 @@ def _cheapest(loop: ConstraintGeneration, found: Candidate) -> Secured:
     loop = ConstraintGeneration(loop.problem, loop.effort, loop.required, loop.working)
     if not found.is_optimal or not np.isnan(found.stationarity):
         return loop, found
-    binding = found.binding_states()
+    binding = found.binding_states()[:_FIRST_HELD]
     is_large = loop.is_too_large(len(binding))
     loop.require(loop.required, () if is_large else binding)
     cheapest = loop.optimum(near=found if is_large else None)

@@ -104,6 +104,9 @@ class Stiffness:
         """Enough to about halve the step."""
         self._weight = max(_STIFFENING**2 * self._weight, abs(expected) / self._squared(move))
 
+    def after_reprieve(self) -> None:
+        self._weight /= _SOFTENING**3
+
     def only_mend(self, price: float, worst: float) -> None:
         """So stiff that a step saves next to nothing, but not so that it pays to stay outside."""
         self._weight = min(max(10 * self._weight, price), _MENDING * price / max(worst, FEASIBLE))
