@@ -43,7 +43,7 @@ def path(request, monkeypatch):
 def by_rows():
     """Inside this context, even a small problem holds its outages by rows."""
     return partial(
-        mock.patch.multiple, sizes, FEW_BUS_STATES=0, WHOLE_BUS_STATES=0, PRICED_BUS_STATES=0
+        mock.patch.multiple, sizes, FEW_BUS_STATES=0, WHOLE_BUS_STATES=0, ROUGH_BUS_STATES=0
     )
 
 

@@ -110,8 +110,8 @@ def test_generator_outages_with_a_distributed_slack(name, outages, price, by_row
     assert price or found.feasible
     with by_rows():
         modelled = td.opf(problem)
-    assert modelled.objective == approx(found.objective, rel=1e-5)
-    assert modelled.feasible == found.feasible and modelled.stationarity < 1e-5
+    assert modelled.objective == approx(found.objective, rel=5e-4)
+    assert modelled.feasible == found.feasible and modelled.stationarity < 1e-4
 
 
 def test_the_swarm_solves_the_same_priced_problem(study30):

@@ -17,7 +17,7 @@ MORE = {
     "current": Case(1, ("2-3", "2-4", "2-6"), {"flow_limit": "current"}),
     "series": Case(1, ("2-3", "2-4", "2-6"), {"flow_limit": "series"}),
     "steady heat": Case(5, ("2-3", "2-6"), {"max_temperature": 48.0}),
-    "seconds": Case(5, ("2-3", "2-6"), CASES["duration"].criteria | {"duration": 60.0}),
+    "seconds": Case(5, ("2-3", "2-6"), CASES["duration"].criteria | {"duration": 600.0}),
     "angles": Case(1, ("2-3", "2-6"), leaves={"angle_max": 4.5, "angle_min": -4.5}),
     "circuits": Case(1, ("2-3", "2-6"), leaves={"circuits": [1, 2, 1, 1, 1, 2, 1, 1, 1]}),
 }
@@ -52,8 +52,8 @@ def test_hard_limits_that_conflict_name_their_faults(study30, by_rows):
     with by_rows():
         found = td.opf(problem).summary(problem)
     assert found["status"] == whole["status"] == "infeasible" and found["cost"] is None
-    assert {each["state"] for each in found["faults"]} == {"28-27"}
-    assert found["faults"][0]["element"] == whole["faults"][0]["element"]
+    ours, theirs = ([(f["state"], f["element"]) for f in x["faults"][:4]] for x in (found, whole))
+    assert ours == theirs and ours[0] == ("28-27", "bus 30")
 
 
 def test_rows_drop_what_whole_networks_drop(study30, by_rows):

@@ -102,7 +102,6 @@ def test_a_heated_problem_that_stalls_is_tried_again_on_every_route(tmp_path):
 
 def test_the_limit_on_rounds_has_its_own_status(priced24, monkeypatch):
     monkeypatch.setattr(sizes, "WHOLE_BUS_STATES", 0)
-    monkeypatch.setattr(sizes, "PRICED_BUS_STATES", 0)
     monkeypatch.setattr(sizes, "MOST_ROUNDS", 2)
     found = td.opf(priced24)
     assert found.status == td.OpfStatus.ROUND_LIMIT and found.has_dispatch and not found.converged
@@ -112,7 +111,6 @@ def test_the_limit_on_rounds_has_its_own_status(priced24, monkeypatch):
 
 def test_a_series_names_the_rows_that_reach_the_limit_on_rounds(monkeypatch):
     monkeypatch.setattr(sizes, "WHOLE_BUS_STATES", 0)
-    monkeypatch.setattr(sizes, "PRICED_BUS_STATES", 0)
     monkeypatch.setattr(sizes, "MOST_ROUNDS", 2)
     monkeypatch.setattr(worker, "_MOST_BATCHED_BUS_STATES", 0)
     options = "--rise", 30, "--outage", "all", "--violation-price", 1e5, "--samples", 1
@@ -229,13 +227,13 @@ def test_a_traced_opf_says_what_to_do_when_outages_conflict():
 
 
 def test_every_iteration_is_counted_and_no_point_is_screened_twice(study30, monkeypatch):
-    screened, screen, iterations = [], margins._screen, []
+    screened, measure, iterations = [], margins._measure, []
 
-    def record(problem, x, within, states):
-        screened.extend((*np.round(x, 4), state) for state in states.tolist())
-        return screen(problem, x, within, states)
+    def record(problem, x, outages):
+        screened.extend((*np.round(x, 4), row) for row in outages.branches.ravel() if row >= 0)
+        return measure(problem, x, outages)
 
-    monkeypatch.setattr(margins, "_screen", record)
+    monkeypatch.setattr(margins, "_measure", record)
     problem = study30.problem(outages="all")
     found = td.opf(problem, progress=lambda iteration, *_: iterations.append(iteration))
     assert len(found.summary(problem)["limits"]) > 0

@@ -31,9 +31,18 @@ from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 log = logging.getLogger("tdopf_jax")
 
-_CONVERGED, _NEARLY_CONVERGED = 1e-5, 5e-4
-"""The share of the objective that the rows may still expect to save. The second will do once
-`_PATIENCE` rounds together have gained next to nothing."""
+
+class _Tolerances(NamedTuple):
+    """Shares of the objective."""
+
+    step: float
+    """What a round may still expect to save."""
+    stationarity: float
+
+
+_FINE, _COARSE = _Tolerances(1e-6, 3e-6), _Tolerances(1e-5, 1e-3)
+_NEARLY_CONVERGED = 5e-4
+"""So much may be left to save, once `_PATIENCE` rounds together have gained next to nothing."""
 _PATIENCE = 4
 _MOST_FAILURES = 4
 _FEW_UNSOLVED = 4
@@ -90,6 +99,8 @@ class Descent:
         self._required, self._rescues, self._goal = required, rescues, goal
         self._must_hold = goal != Goal.LEAST_OBJECTIVE
         self._merit, self._sources = Merit(problem, restriction), sources_of(problem)
+        is_cheap = problem.grid.topology.n_bus * len(required) <= sizes.CHEAP_BUS_STATES
+        self._tolerances = _FINE if is_cheap else _COARSE
         self._beside = beside_outages(problem, self._sources)
         self._with_rows, self._unscreened_rounds = list[np.ndarray](), 0
         self._error, self._screen_seconds, self._reprieves = np.inf, 0.0, 0
@@ -121,9 +132,14 @@ class Descent:
                 if count > 1 and self._has_ended(step):
                     if not self._screen():
                         continue
-                    if self._is_best():
-                        return self._answer(step)
-                    self._go_back_to(self._best or self._centre)
+                    if not self._is_best():
+                        self._go_back_to(self._best or self._centre)
+                        continue
+                    found = self._answer(step)
+                    if not (
+                        found.stationarity > self._tolerances.stationarity and self._reprieve()
+                    ):
+                        return found
                     continue
             moved = is_optimal(step.local.status) and self._take(step, time.monotonic() - began)
             failures = 0 if is_optimal(step.local.status) else failures + 1
@@ -155,7 +171,7 @@ class Descent:
         centre, whole, now = self._centre, self._whole.states, self._merit.of(self._centre)
         near, resumption = centre.start_for(whole) if self._flat_start_fails else None, None
         if centre.held == whole and centre.local.iterate and _GAP_OVER_ERROR * self._error < np.inf:
-            gap = np.clip(_GAP_OVER_ERROR * self._error, 0.1 * _CONVERGED * abs(now), 10 * abs(now))
+            gap = np.clip(_GAP_OVER_ERROR * self._error, _FINE.step * abs(now), 10 * abs(now))
             near, resumption = centre.start_for(whole), Resumption(centre.local.iterate, gap + 1e-9)
         local = self._effort.solve(
             self._problem, whole, within, near, (rows,), resumption, sizes.MOST_ITERATIONS
@@ -182,22 +198,26 @@ class Descent:
         )
         if self._must_hold and self._merit.worst(centre) > SURELY_FEASIBLE:
             return self._limits_conflict(step)
-        left = (_NEARLY_CONVERGED if is_flat else _CONVERGED) * scale
+        left = (_NEARLY_CONVERGED if is_flat else self._tolerances.step) * scale
         return self._goal == Goal.ANY_THAT_HOLDS or abs(step.expected) < left
 
     def _limits_conflict(self, step: _Step) -> bool:
-        """A stiff step saves little in any case, so a few times a free one gets its say."""
+        """A stiff step saves little in any case, so a free one gets its say."""
         paid = self._merit.paid_by_worst(self._centre)
         if abs(step.expected) >= _CONFLICT * paid:
             return False
-        if self._reprieves < _MOST_REPRIEVES:
-            free = replace(step.rows, stiffness=0 * step.rows.stiffness)
-            local = self._solved(free, self._restriction)[0]
-            if self._merit.price * free.violation(local.readings["excesses"]) < _CONFLICT * paid:
-                self._reprieves += 1
-                self._stiffness.after_reprieve()
-                return False
-        return True
+        if self._reprieves >= _MOST_REPRIEVES:
+            return True
+        free = replace(step.rows, stiffness=0 * step.rows.stiffness)
+        left = free.violation(self._solved(free, self._restriction)[0].readings["excesses"])
+        return not (self._merit.price * left < _CONFLICT * paid and self._reprieve())
+
+    def _reprieve(self) -> bool:
+        """Go on with softer steps, unless that has been tried enough."""
+        self._reprieves += 1
+        self._stiffness.after_reprieve()
+        self._history = [min(self._history, default=np.inf)]
+        return self._reprieves <= _MOST_REPRIEVES
 
     def _take(self, step: _Step, seconds: float) -> bool:
         """Move to the step's end, unless a state loses its power flow there."""
@@ -266,7 +286,9 @@ class Descent:
             self._merit.rank, (self._centre, self._best)
         )
         can_end_there = self._best.held == self._whole.states and not self._must_hold
-        is_close = unsolved == least_unsolved and value <= least + _CONVERGED * abs(least)
+        is_close = unsolved == least_unsolved and value <= least + self._tolerances.step * abs(
+            least
+        )
         return is_close or not can_end_there
 
     def _go_back_to(self, earlier: Candidate) -> None:

@@ -26,6 +26,7 @@ Start = Candidate | OperatingPoint | None
 
 _PRICE_IN_MARGINAL_COSTS = 300.0
 """Above nearly every shadow price, so that a limit is broken only where it must be."""
+_OVER_DEAREST = 2.0
 _DEARER = 1.0, 30.0, 900.0
 """Times that, in turn, before hard limits are said to conflict."""
 
@@ -35,6 +36,14 @@ def with_high_price(problem: Formulation, intact: LocalOptimum, times: float = 1
     marginal = np.median(np.abs(intact.price_p.sum(axis=0)))
     price = times * _PRICE_IN_MARGINAL_COSTS * max(marginal, 1e-3) * problem.grid.topology.base_mva
     return replace(problem, violation_price=np.float64(price))  # type: ignore[arg-type]
+
+
+def _at_least_price(priced: Formulation, found: Candidate) -> Formulation:
+    """Just high enough for the limits of this optimum to hold."""
+    dearest = max(each[1:].max(initial=0.0) for each in found.local.shadow_prices.values())
+    given = float(np.asarray(priced.violation_price))
+    price = np.clip(_OVER_DEAREST * dearest, given / _PRICE_IN_MARGINAL_COSTS, given)
+    return replace(priced, violation_price=price)
 
 
 def _unless_worse(last: Candidate, best: Candidate) -> Candidate:
@@ -62,8 +71,7 @@ class ConstraintGeneration:
         """
         self.problem, self.effort, self._any_will_do = problem, effort, any_will_do
         self._buses = problem.grid.topology.n_bus
-        has_own_price = problem.is_priced and not any_will_do
-        self._most_whole = sizes.PRICED_BUS_STATES if has_own_price else sizes.WHOLE_BUS_STATES
+        self._most_whole = sizes.ROUGH_BUS_STATES if any_will_do else sizes.WHOLE_BUS_STATES
         self._rescues = Rescues(effort)
         self._one_at_a_time = set[int]()
         """Priced states that had no power flow, and spoilt a round."""
@@ -192,11 +200,14 @@ class ConstraintGeneration:
         else:
             first, allowed = found.local, restriction.allowance + SURELY_FEASIBLE
             for times in _DEARER[: 1 if self._any_will_do else None]:
-                found = descend(
-                    with_high_price(self.problem, first, times), found, Goal.CHEAPEST_THAT_HOLDS
-                )
+                priced = with_high_price(self.problem, first, times)
+                found = descend(priced, found, Goal.CHEAPEST_THAT_HOLDS)
                 if not found.is_optimal or found.unsolved or found.worst.max() <= allowed:
                     break
+            if found.is_optimal and found.worst.max() <= allowed and not self._any_will_do:
+                # A high price magnifies the rows' errors, and so keeps the last steps short.
+                finer = descend(_at_least_price(priced, found), found, Goal.CHEAPEST_THAT_HOLDS)
+                found = finer if finer.is_optimal and finer.worst.max() <= allowed else found
             found = found.covering(self.problem, self.required)
             if found.is_optimal and found.worst.max() > allowed:
                 return self._at_fault(restriction, found)

@@ -5,11 +5,13 @@ A programme's size is its buses times its states, and an iteration's time is abo
 
 FEW_BUS_STATES = 400
 """So few are held from the start: the one solve takes less time than a second round would."""
-WHOLE_BUS_STATES = 5_000
-"""Past this, hard limits are held by rows. Below it, whole networks are quicker than compiling the
-derivatives that rows need."""
-PRICED_BUS_STATES = 20_000
-"""The same for priced limits, on which rows can take dozens of rounds, and whole networks two."""
+WHOLE_BUS_STATES = 20_000
+"""Past this, outages are held by rows. Below it, whole networks are exact in a few solves, where
+rows can take dozens of rounds."""
+ROUGH_BUS_STATES = 5_000
+"""The same where any dispatch that holds will do, which rows soon find."""
+CHEAP_BUS_STATES = 200_000
+"""With no more in all, a round is so quick that the rounds go on to finer tolerances."""
 MOST_BUS_STATES, MOST_CONTROL_STATES = 50_000, 7_000
 """Beside the rows, room for the networks that are near collapse. They share the controls, which
 tie them together so tightly that the controls times the states count too."""

@@ -18,7 +18,7 @@ from tdopf_jax._search.valve_points.model import SAMPLES_IN_PIECE, LinearModel, 
 _MOST_NODES = 50
 """A limit on time would make the answer depend on the machine."""
 _GAP = 0.02
-_FEW_PIECES = 32
+_FEW_PIECES = 80
 """So few can afford shorter chords, which tell nearer ties apart."""
 _STDOUT, _STDOUT_LOCK = 1, threading.Lock()
 
