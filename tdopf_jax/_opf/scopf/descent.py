@@ -52,12 +52,10 @@ _CONFLICT = 0.1
 """Limits conflict once no step would save this share of what the worst state pays."""
 _NEARLY_HOLDS = 1e-2
 """In p.u., a violation that a few short steps can mend."""
-_FIRST_MENDING = 0.01
-"""Of the price: the first stiffness, where a dispatch need only be made to hold again."""
 _GAP_OVER_ERROR = 100.0
 """A solve resumes with a duality gap of so many times the last rows' error. With less, it crawls
 along the bounds that it must leave."""
-_LONG_STEP, _ROUNDS_BETWEEN_SCREENS = 1e-2, 4
+_LONG_STEP, _ROUNDS_BETWEEN_SCREENS = 2e-3, 4
 """Every outage is screened after a step that is to save this share of the objective, and otherwise
 only now and then."""
 _ROUNDS_WATCHED = 2
@@ -101,6 +99,7 @@ class Descent:
         self._merit, self._sources = Merit(problem, restriction), sources_of(problem)
         is_cheap = problem.grid.topology.n_bus * len(required) <= sizes.CHEAP_BUS_STATES
         self._tolerances = _FINE if is_cheap else _COARSE
+        self._stiffness = Stiffness(problem.layout)
         self._beside = beside_outages(problem, self._sources)
         self._with_rows, self._unscreened_rounds = list[np.ndarray](), 0
         self._error, self._screen_seconds, self._reprieves = np.inf, 0.0, 0
@@ -112,10 +111,6 @@ class Descent:
             first = replace(again, learned=first.learned)
         self._centre = self._screened = first.covering(self._problem, self._required)
         self._flat_start_fails = bool(first.local.iterations > sizes.MOST_ITERATIONS)
-        only_mends = self._goal == Goal.ANY_THAT_HOLDS and first.learned is not None
-        self._stiffness = Stiffness(
-            self._problem.layout, only_mends * _FIRST_MENDING * self._merit.price
-        )
         self._best = self._centre if self._merit.admits(first) else None
         self._whole = WholeNetworks(self._problem, self._rescues, whole)
         self._learned, self._history, failures = first.learned or Learned(), list[float](), 0
@@ -235,7 +230,7 @@ class Descent:
         tried = Candidate.of(
             self._problem, step.local, whole, screened, wider_reach(centre.margins)
         )
-        self._effort.note_screen(self._problem, len(screened))
+        self._effort.note_round(self._problem, len(screened))
         self._screen_seconds = max(self._screen_seconds, time.monotonic() - began)
         move = tried.x - centre.x
         if (lost := tried.unsolved - centre.unsolved) or not merit.admits(tried):

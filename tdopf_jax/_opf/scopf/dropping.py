@@ -17,12 +17,13 @@ from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 log = logging.getLogger("tdopf_jax")
 
-_DROPPED_WITH_THE_WORST = 0.2
-"""Those whose violations are at least this share of the worst state's go in the same round."""
+_DROPPED_WITH_THE_WORST, _DROPPED_BY_ROWS = 0.2, 0.5
+"""Those whose violations are at least this share of the worst state's go in the same round. Rows
+stop short of the optimum, where some lesser violations would still have been mended."""
 _SECOND_CHANCES = 1_500_000
 """Buses times states times iterations, to spend on trying dropped outages again, one at a time.
 That is some seconds of work."""
-_FIRST_HELD = 16
+_FIRST_HELD = 24
 """Where so many fit, the last optimum starts from the dearest outages as whole networks."""
 
 Secured = tuple[ConstraintGeneration, Candidate]
@@ -69,7 +70,8 @@ def _drop_worst(
             broken = held
         summed = found.margins.outcome.summed[broken]
         most = summed[np.isfinite(summed)].max(initial=0.0)
-        dropped = broken[summed >= _DROPPED_WITH_THE_WORST * most]
+        share = _DROPPED_WITH_THE_WORST if found.learned is None else _DROPPED_BY_ROWS
+        dropped = broken[summed >= share * most]
         kept = np.setdiff1d(loop.required, dropped).tolist()
         loop.require(kept, np.intersect1d(working, kept).astype(int).tolist())
         # If only outages that it did not hold are dropped, it is still the optimum of the rest.

@@ -21,6 +21,9 @@ from tdopf_jax._opf.scopf.best_so_far import BestSoFar
 from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.settings import Convergence
 
+_ROUND_IN_ITERATIONS = 8
+"""A round of rows takes about as long as so many iterations with its states whole."""
+
 
 @dataclass
 class Effort:
@@ -30,15 +33,15 @@ class Effort:
     """By `time.monotonic`. It counts only once there is a dispatch to return."""
     iterations: int = 0
     work: int = 0
-    """The buses times the states times the iterations of every solve. A screen counts as one."""
+    """The buses times the states times the iterations of every solve. Rounds of rows add their own."""
 
     def offer(self, found: Candidate) -> None:
         """Of a candidate that was screened in every outage that is still required."""
         if self.best is not None:
             self.best.offer(found)
 
-    def note_screen(self, problem: Formulation, states: int) -> None:
-        self.work += states * problem.grid.topology.n_bus
+    def note_round(self, problem: Formulation, states: int) -> None:
+        self.work += _ROUND_IN_ITERATIONS * states * problem.grid.topology.n_bus
 
     def seconds_left(self) -> float:
         has_answer = self.best is not None and self.best.found is not None

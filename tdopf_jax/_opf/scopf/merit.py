@@ -82,9 +82,9 @@ class Merit:
 class Stiffness:
     """The curvature of a cost on moving the controls, which stands for what the rows leave out."""
 
-    def __init__(self, layout: Layout, weight: float) -> None:
+    def __init__(self, layout: Layout) -> None:
         self._base, self._scale = layout.base, layout.by_control(**_LIKE_ONE_PU)
-        self._weight = weight
+        self._weight = 0.0
 
     @property
     def by_control(self) -> np.ndarray:
