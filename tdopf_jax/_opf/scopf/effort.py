@@ -33,7 +33,7 @@ class Effort:
     """By `time.monotonic`. It counts only once there is a dispatch to return."""
     iterations: int = 0
     work: int = 0
-    """The buses times the states times the iterations of every solve. Rounds of rows add their own."""
+    """The buses times the states times the iterations of every solve, and the like for rows."""
 
     def offer(self, found: Candidate) -> None:
         """Of a candidate that was screened in every outage that is still required."""
