@@ -7,7 +7,8 @@ import sys
 import pytest
 
 PROGRAM = """
-import sys, jax, numpy as np, tdopf_jax as td
+import signal, sys, jax, numpy as np, tdopf_jax as td
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
 jax.config.update("jax_enable_x64", True)
 problem = td.load_study("ieee30").problem(outages=())
 grid = problem.grid
