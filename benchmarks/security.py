@@ -27,7 +27,9 @@ _PATIENCE = 20
 _PRICED = "--outage", "all", "--violation-price", PRICE
 
 
-def _command(name: str, case: Any, *options: Any, **how: str) -> tuple[dict[str, Any], float, float]:
+def _command(
+    name: str, case: Any, *options: Any, **how: str
+) -> tuple[dict[str, Any], float, float]:
     return measured(name, case, "--rise", RISE, *options, **how)
 
 
@@ -157,7 +159,9 @@ def release() -> Rows:
         (polish, *_PRICED),
     ):
         pythons = sys.executable, os.environ["RELEASE_PYTHON"]
-        both, seconds, _ = zip(*(_command("opf", case, *options, python=p) for p in pythons), strict=True)
+        both, seconds, _ = zip(
+            *(_command("opf", case, *options, python=p) for p in pythons), strict=True
+        )
         figures = [each["objective"] for each in both] + [len(each["outages"]) for each in both]
         yield case.stem, " ".join(map(str, options)), *figures, *seconds, seconds[1] / seconds[0]
 
