@@ -28,7 +28,7 @@ NOT_SCREENED = -1
 _PUSHED = 1e-3
 """In p.u., the least by which an outage counts as moving a limit toward its bound."""
 _SLOPES_AT_ONCE = 128
-"""A round asks for a few hundred, so a larger batch would be mostly padding."""
+"""The search of valve points asks for a few hundred, so a larger batch would be mostly padding."""
 
 
 class NearLimits(NamedTuple):

@@ -165,7 +165,7 @@ class Descent:
     def _solved(self, rows: OutageRows, within: Restriction) -> tuple[LocalOptimum, float]:
         centre, whole, now = self._centre, self._whole.states, self._merit.of(self._centre)
         near, resumption = centre.start_for(whole) if self._flat_start_fails else None, None
-        if centre.held == whole and centre.local.iterate and _GAP_OVER_ERROR * self._error < np.inf:
+        if centre.held == whole and centre.local.iterate and self._error < np.inf:
             gap = np.clip(_GAP_OVER_ERROR * self._error, _FINE.step * abs(now), 10 * abs(now))
             near, resumption = centre.start_for(whole), Resumption(centre.local.iterate, gap + 1e-9)
         local = self._effort.solve(
@@ -187,12 +187,12 @@ class Descent:
         centre, scale = self._centre, max(abs(self._merit.of(self._centre)), 1.0)
         if centre.held != self._whole.states or not self._merit.admits(centre):
             return False
+        if self._must_hold and self._merit.worst(centre) > SURELY_FEASIBLE:
+            return self._limits_conflict(step)
         least = np.minimum.accumulate(self._history)
         is_flat = (
             len(least) > _PATIENCE and least[-1 - _PATIENCE] - least[-1] < sizes.SETTLED * scale
         )
-        if self._must_hold and self._merit.worst(centre) > SURELY_FEASIBLE:
-            return self._limits_conflict(step)
         left = (_NEARLY_CONVERGED if is_flat else self._tolerances.step) * scale
         return self._goal == Goal.ANY_THAT_HOLDS or abs(step.expected) < left
 
