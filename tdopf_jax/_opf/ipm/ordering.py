@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._flow.plan import minimum_degree, postorder
+from tdopf_jax._flow.plan import postorder
 from tdopf_jax._opf.ipm.program import NODE, Stencil
 
 BLOCK = NODE * NODE
@@ -18,6 +18,22 @@ def _distinct(keys: np.ndarray) -> np.ndarray:
     """`np.unique` hashes, which is several times slower on keys that are nearly in order."""
     keys = np.sort(keys)
     return keys[np.diff(keys, prepend=-1) > 0]
+
+
+def _minimum_degree(nodes: int, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each node's turn, and by turns the rows and columns of the factor, right of its diagonal.
+
+    SuperLU finds both by factoring the graph's Laplacian, in which no entry cancels or fades away.
+    """
+    from scipy import sparse  # slow to import
+    from scipy.sparse.linalg import splu
+
+    edges = sparse.csc_array((np.ones(len(first)), (first, second)), (nodes, nodes))
+    edges += edges.T
+    laplacian = sparse.csc_array(sparse.diags_array(edges.sum(axis=0) + 1e-6) - edges)
+    factors = splu(laplacian, "MMD_AT_PLUS_A", 0.0, relax=1, options={"SymmetricMode": True})
+    upper = sparse.triu(factors.U, 1)
+    return tuple(each.astype(np.int64) for each in (factors.perm_c, upper.row, upper.col))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +55,12 @@ class Ordering:
             for a, b in itertools.combinations([positions // NODE for positions in group], 2)
         ]
         first, second = np.divmod(_distinct(np.concatenate(pairs)), nodes)
-        sequence, neighbours = minimum_degree(nodes, first[first > 0], second[first > 0])
-        rank = np.empty(nodes, np.int64)
-        rank[sequence] = np.arange(nodes)
-        counts = np.array([len(near) for near in neighbours])
-        rows = np.repeat(np.arange(nodes), counts)
-        columns = np.fromiter(itertools.chain.from_iterable(neighbours), np.int64, len(rows))
+        rank, rows, columns = _minimum_degree(nodes, first[first > 0], second[first > 0])
         parent = np.full(nodes, nodes)
-        np.minimum.at(parent, rank[rows], rank[columns])
-        rank = postorder(parent)[rank]
-        rows, columns = np.divmod(np.sort(rank[rows] * nodes + rank[columns]), nodes)
+        np.minimum.at(parent, rows, columns)
+        number = postorder(parent)
+        rank = number[rank]
+        rows, columns = np.divmod(np.sort(number[rows] * nodes + number[columns]), nodes)
         return cls(rank, np.searchsorted(rows, np.arange(nodes + 1)), columns)
 
     @property

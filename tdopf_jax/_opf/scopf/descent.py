@@ -26,6 +26,7 @@ from tdopf_jax._opf.scopf.merit import Merit, Stiffness
 from tdopf_jax._opf.scopf.pricing import with_prices
 from tdopf_jax._opf.scopf.selection import beside_outages, first_reach, select, wider_reach
 from tdopf_jax._opf.scopf.terms import sources_of
+from tdopf_jax._opf.scopf.watch import Watch
 from tdopf_jax._opf.scopf.whole_networks import Rescues, WholeNetworks
 from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
@@ -55,11 +56,6 @@ _NEARLY_HOLDS = 1e-2
 _GAP_OVER_ERROR = 100.0
 """A solve resumes with a duality gap of so many times the last rows' error. With less, it crawls
 along the bounds that it must leave."""
-_LONG_STEP, _ROUNDS_BETWEEN_SCREENS = 2e-3, 4
-"""Every outage is screened after a step that is to save this share of the objective, and otherwise
-only now and then."""
-_ROUNDS_WATCHED = 2
-"""In between, only the states that have had a row in so many rounds are."""
 _PROBE = 0.01
 """The share of each control's range within which stationarity is measured."""
 
@@ -101,7 +97,7 @@ class Descent:
         self._tolerances = _FINE if is_cheap else _COARSE
         self._stiffness = Stiffness(problem.layout)
         self._beside = beside_outages(problem, self._sources)
-        self._with_rows, self._unscreened_rounds = list[np.ndarray](), 0
+        self._watch, self._failures = Watch(required), 0
         self._error, self._screen_seconds, self._reprieves = np.inf, 0.0, 0
 
     def run(self, first: Candidate, whole: Sequence[int]) -> Candidate:
@@ -113,41 +109,46 @@ class Descent:
         self._flat_start_fails = bool(first.local.iterations > sizes.MOST_ITERATIONS)
         self._best = self._centre if self._merit.admits(first) else None
         self._whole = WholeNetworks(self._problem, self._rescues, whole)
-        self._learned, self._history, failures = first.learned or Learned(), list[float](), 0
+        self._learned, self._history = first.learned or Learned(), list[float]()
         for count in range(1, sizes.MOST_ROUNDS + 1):
-            began = time.monotonic()
-            unsolved = self._centre.unsolved
-            if (count > 1 or len(unsolved) <= _FEW_UNSOLVED) and self._whole.rescue(
-                self._problem, unsolved
-            ):
+            began, unsolved = time.monotonic(), self._centre.unsolved
+            may_rescue = count > 1 or len(unsolved) <= _FEW_UNSOLVED
+            if may_rescue and self._whole.rescue(self._problem, unsolved):
                 self._history.clear()
             step = self._step()
-            if is_optimal(step.local.status):
-                self._report(count, step)
-                if count > 1 and self._has_ended(step):
-                    if not self._screen():
-                        continue
-                    if not self._is_best():
-                        self._go_back_to(self._best or self._centre)
-                        continue
-                    found = self._answer(step)
-                    if not (
-                        found.stationarity > self._tolerances.stationarity and self._reprieve()
-                    ):
-                        return found
-                    continue
-            moved = is_optimal(step.local.status) and self._take(step, time.monotonic() - began)
-            failures = 0 if is_optimal(step.local.status) else failures + 1
-            if failures and self._whole.release(self._centre.unsolved, together=True):
-                failures = 0
-            elif failures:
-                self._stiffness.after_failure(self._merit.of(self._centre))
-                self._error = np.inf
-            if failures >= _MOST_FAILURES:
-                return self._cut_short(OpfStatus.ROUND_FAILED)
-            if moved:
+            if not is_optimal(step.local.status):
+                if self._gives_up():
+                    return self._cut_short(OpfStatus.ROUND_FAILED)
+                continue
+            self._report(count, step)
+            if count > 1 and self._has_ended(step):
+                if found := self._confirmed(step):
+                    return found
+                continue
+            self._failures = 0
+            if self._take(step, time.monotonic() - began):
                 self._history.append(self._merit.of(self._centre))
         return self._cut_short(OpfStatus.ROUND_LIMIT)
+
+    def _gives_up(self) -> bool:
+        """After a solve has failed. A state with no power flow is the first suspect."""
+        if self._whole.release(self._centre.unsolved, together=True):
+            self._failures = 0
+            return False
+        self._stiffness.after_failure(self._merit.of(self._centre))
+        self._error, self._failures = np.inf, self._failures + 1
+        return self._failures >= _MOST_FAILURES
+
+    def _confirmed(self, step: _Step) -> Candidate | None:
+        """The answer, unless a full screen, an earlier point or a free step gainsays it."""
+        if not self._screen():
+            return None
+        if not self._is_best():
+            self._go_back_to(self._best or self._centre)
+            return None
+        found = self._answer(step)
+        goes_on = found.stationarity > self._tolerances.stationarity and self._reprieve()
+        return None if goes_on else found
 
     def _step(self) -> _Step:
         self._effort.require_time()
@@ -217,16 +218,11 @@ class Descent:
     def _take(self, step: _Step, seconds: float) -> bool:
         """Move to the step's end, unless a state loses its power flow there."""
         centre, merit, whole = self._centre, self._merit, self._whole.states
-        self._with_rows = [*self._with_rows[1 - _ROUNDS_WATCHED :], step.linearisation.states]
-        fragile = [0, *whole, *centre.unsolved, *self._whole.ever_lost]
-        watched = np.union1d(np.concatenate(self._with_rows), fragile)
-        screens_all = (
-            step.expected > _LONG_STEP * abs(merit.of(centre))
-            or self._unscreened_rounds >= _ROUNDS_BETWEEN_SCREENS
-            or 2 * len(watched) > len(self._required)
-            or self._effort.seconds_left() < 2 * (seconds + self._screen_seconds)
-        )
-        began, screened = time.monotonic(), self._required if screens_all else watched
+        watch = self._watch
+        watch.follow(step.linearisation.states, [*whole, *centre.unsolved, *self._whole.ever_lost])
+        may_be_last = self._effort.seconds_left() < 2 * (seconds + self._screen_seconds)
+        screens_all = may_be_last or not watch.is_enough_for(step.expected, merit.of(centre))
+        began, screened = time.monotonic(), self._required if screens_all else watch.states
         tried = Candidate.of(
             self._problem, step.local, whole, screened, wider_reach(centre.margins)
         )
@@ -251,19 +247,19 @@ class Descent:
             self._stiffness.only_mend(merit.price, merit.worst(tried))
         self._error, self._learned = abs(error), step.learned
         self._centre = replace(tried, learned=step.learned)
-        self._unscreened_rounds += 1
+        self._watch.unscreened_rounds += 1
         if screens_all:
             self._note_screened()
         return True
 
     def _note_screened(self) -> None:
-        self._screened, self._unscreened_rounds = self._centre, 0
+        self._screened, self._watch.unscreened_rounds = self._centre, 0
         self._effort.offer(self._centre)
         self._best = min(self._centre, self._best or self._centre, key=self._merit.rank)
 
     def _screen(self) -> bool:
         """Solve the states that were not watched. Returns whether they add nothing."""
-        if not self._unscreened_rounds:
+        if not self._watch.unscreened_rounds:
             return True
         seen, whole = self._centre, self._centre.covering(self._problem, self._required)
         if lost := whole.unsolved - self._screened.unsolved:
@@ -291,7 +287,7 @@ class Descent:
         self._learned = self._learned._replace(
             multipliers=(earlier.learned or Learned()).multipliers
         )
-        self._unscreened_rounds = 0
+        self._watch.unscreened_rounds = 0
 
     def _answer(self, step: _Step) -> Candidate:
         centre, given = self._centre, self._restriction
