@@ -28,8 +28,9 @@ its own name, with rows by state and element. A later constraint may take over a
 
 _IDLE_BRANCH = {"x": 1.0, "fixed_cooling": 1.0}
 """The coefficients that are divided by, and so cannot be 0 in the padding."""
-_MANY_CONTROLS = 1000
-"""A dense block of more takes longer to factor than two networks side by side."""
+_SIDE_BY_SIDE, _MANY_CONTROLS = 3, 1000
+"""So many networks that share their controls factor faster side by side than with the controls in
+one dense block. One more does if the controls are many."""
 
 
 class TimeStep(NamedTuple):
@@ -112,7 +113,8 @@ class Network:
         self.beside = model.new_groups(self.roles.live.shape)
         """(state, bus): a group that is eliminated just before the bus, as for its units."""
         self.shared_group = model.new_groups(())
-        self._packs_controls = len(problem.states) > 1 + (len(problem.layout.base) > _MANY_CONTROLS)
+        has_many = len(problem.layout.base) > _MANY_CONTROLS
+        self._packs_controls = len(problem.states) > _SIDE_BY_SIDE + has_many
         self._add_buses()
         self._add_units()
         self._add_controls()
@@ -122,7 +124,7 @@ class Network:
     def controls_at(self, buses: np.ndarray, rows: Sequence[int] | np.ndarray) -> Ids:
         """Variables that every state has, for the `rows` of some elements that lie at `buses`.
 
-        With several states they end in one dense block, and so are packed tight.
+        With many states they end in one dense block, and so are packed tight.
         """
         group = self.shared_group if self._packs_controls else self.beside[0, buses]
         return self.model.variables(np.isin(np.arange(len(buses)), rows), group)

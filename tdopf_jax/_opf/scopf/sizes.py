@@ -15,6 +15,8 @@ CHEAP_BUS_STATES = 200_000
 MOST_BUS_STATES, MOST_CONTROL_STATES = 50_000, 7_000
 """Beside the rows, room for the networks that are near collapse. They share the controls, which
 tie them together so tightly that the controls times the states count too."""
+LEAST_ROOM = 2
+"""For such networks, however large the grid is."""
 MOST_ITERATIONS = 120
 """For a round's solve. One that needs more is crawling along a negative curvature."""
 MOST_ROUNDS = 200

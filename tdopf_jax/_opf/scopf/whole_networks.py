@@ -39,7 +39,8 @@ class WholeNetworks:
     def __init__(self, problem: Formulation, rescues: Rescues, states: Iterable[int]) -> None:
         self._rescues, self._losses, self._one_at_a_time = rescues, Counter[int](), False
         by_buses = sizes.MOST_BUS_STATES // problem.grid.topology.n_bus
-        self._most = min(by_buses, sizes.MOST_CONTROL_STATES // len(problem.layout.base)) - 1
+        by_controls = sizes.MOST_CONTROL_STATES // len(problem.layout.base)
+        self._most = max(min(by_buses, by_controls) - 1, sizes.LEAST_ROOM)
         self.states = tuple(states)
 
     @property
@@ -56,7 +57,8 @@ class WholeNetworks:
     def rescue(self, priced: Formulation, unsolved: Collection[int]) -> bool:
         """Returns whether any of these states is now held."""
         before = len(self.states)
-        most = min(before + 1, self._most) if self._one_at_a_time else self._most
+        most = self._most - 1  # The last place is for a state that blocks every step.
+        most = min(before + 1, most) if self._one_at_a_time else most
         for state in sorted(set(unsolved) - self._rescues.given_up - set(self.states)):
             if len(self.states) < most and self._rescues.is_possible(priced, state):
                 self.states += (state,)
