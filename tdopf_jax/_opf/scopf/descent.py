@@ -27,7 +27,7 @@ from tdopf_jax._opf.scopf.pricing import with_prices
 from tdopf_jax._opf.scopf.selection import beside_outages, first_reach, select, wider_reach
 from tdopf_jax._opf.scopf.terms import sources_of
 from tdopf_jax._opf.scopf.watch import Watch
-from tdopf_jax._opf.scopf.whole_networks import Rescues, WholeNetworks
+from tdopf_jax._opf.scopf.whole_networks import Rescues, WholeNetworks, start_at_flows
 from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 log = logging.getLogger("tdopf_jax")
@@ -98,6 +98,7 @@ class Descent:
         self._stiffness = Stiffness(problem.layout)
         self._beside = beside_outages(problem, self._sources)
         self._watch, self._failures = Watch(required), 0
+        self._made: tuple[object, Linearisation, OutageRows] | None = None
         self._error, self._screen_seconds, self._reprieves = np.inf, 0.0, 0
 
     def run(self, first: Candidate, whole: Sequence[int]) -> Candidate:
@@ -121,6 +122,9 @@ class Descent:
                     return self._cut_short(OpfStatus.ROUND_FAILED)
                 continue
             self._report(count, step)
+            if misleading := self._misleading(step):
+                self._whole.dismiss(misleading)
+                continue
             if count > 1 and self._has_ended(step):
                 if found := self._confirmed(step):
                     return found
@@ -139,12 +143,23 @@ class Descent:
         self._error, self._failures = np.inf, self._failures + 1
         return self._failures >= _MOST_FAILURES
 
+    def _misleading(self, step: _Step) -> set[int]:
+        """New networks whose optimum is worse than the centre have found other power flows."""
+        centre = self._centre
+        new = set(self._whole.states) - set(centre.held)
+        is_worse = step.expected < -sizes.SETTLED * abs(self._merit.of(centre))
+        return (
+            new if is_worse and self._merit.admits(centre) and not new & centre.unsolved else set()
+        )
+
     def _confirmed(self, step: _Step) -> Candidate | None:
         """The answer, unless a full screen, an earlier point or a free step gainsays it."""
         if not self._screen():
             return None
         if not self._is_best():
-            self._go_back_to(self._best or self._centre)
+            best = self._best or self._centre
+            self._whole.dismiss(set(self._whole.states) - set(best.held))
+            self._go_back_to(best)
             return None
         found = self._answer(step)
         goes_on = found.stationarity > self._tolerances.stationarity and self._reprieve()
@@ -152,20 +167,29 @@ class Descent:
 
     def _step(self) -> _Step:
         self._effort.require_time()
+        # After a step that was refused, only the stiffness has changed.
+        basis = self._centre, self._whole.states
+        if self._made is None or self._made[0] != basis:
+            self._made = basis, *self._rows()
+        linearisation, rows = self._made[1:]
+        rows = replace(rows, stiffness=self._stiffness.by_control)
+        local, expected = self._solved(rows, self._restriction)
+        learned = linearisation.learned(local, self._merit.price, self._learned)
+        return _Step(linearisation, rows, local, learned, expected)
+
+    def _rows(self) -> tuple[Linearisation, OutageRows]:
         centre, allowance = self._centre, self._restriction.allowance
         by_rows = np.zeros(len(self._problem.states), bool)
         by_rows[centre.margins.screened] = True
         by_rows[[0, *self._whole.states, *centre.unsolved]] = False
         selection = select(centre.margins, by_rows, self._learned.kept(), self._beside, allowance)
-        linearisation = Linearisation(centre.margins, self._sources, selection, allowance)
-        rows = linearisation.rows(self._learned.multipliers, self._stiffness.by_control)
-        local, expected = self._solved(rows, self._restriction)
-        learned = linearisation.learned(local, self._merit.price, self._learned)
-        return _Step(linearisation, rows, local, learned, expected)
+        found = Linearisation(centre.margins, self._sources, selection, allowance)
+        return found, found.rows(self._learned.multipliers, self._stiffness.by_control)
 
     def _solved(self, rows: OutageRows, within: Restriction) -> tuple[LocalOptimum, float]:
         centre, whole, now = self._centre, self._whole.states, self._merit.of(self._centre)
-        near, resumption = centre.start_for(whole) if self._flat_start_fails else None, None
+        starts_near = self._flat_start_fails or set(whole) - {*centre.held, *centre.unsolved}
+        near, resumption = start_at_flows(centre, whole) if starts_near else None, None
         if centre.held == whole and centre.local.iterate and self._error < np.inf:
             gap = np.clip(_GAP_OVER_ERROR * self._error, _FINE.step * abs(now), 10 * abs(now))
             near, resumption = centre.start_for(whole), Resumption(centre.local.iterate, gap + 1e-9)
@@ -276,14 +300,14 @@ class Descent:
         (unsolved, value), (least_unsolved, least) = map(
             self._merit.rank, (self._centre, self._best)
         )
-        can_end_there = self._best.held == self._whole.states and not self._must_hold
-        is_close = unsolved == least_unsolved and value <= least + self._tolerances.step * abs(
-            least
+        can_end_there = set(self._best.held) <= set(self._whole.states) and not self._must_hold
+        close = self._tolerances.step if self._best.held == self._whole.states else sizes.SETTLED
+        return not can_end_there or (
+            unsolved == least_unsolved and value <= least + close * abs(least)
         )
-        return is_close or not can_end_there
 
     def _go_back_to(self, earlier: Candidate) -> None:
-        self._centre = self._screened = earlier
+        self._centre, self._screened, self._made = earlier, earlier, None
         self._learned = self._learned._replace(
             multipliers=(earlier.learned or Learned()).multipliers
         )

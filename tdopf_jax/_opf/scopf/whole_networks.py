@@ -2,13 +2,22 @@
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
+import jax
+import numpy as np
+from jax import Array
+
+from tdopf_jax._batches import rows_at
+from tdopf_jax._flow import Flow
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import is_optimal
+from tdopf_jax._opf.nlp.programme import OperatingPoint
 from tdopf_jax._opf.nlp.restriction import unrestricted
 from tdopf_jax._opf.scopf import sizes
+from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.scopf.effort import Effort
+from tdopf_jax._security.contingency import Contingency
 
 log = logging.getLogger("tdopf_jax")
 
@@ -64,6 +73,11 @@ class WholeNetworks:
                 self.states += (state,)
         return len(self.states) > before
 
+    def dismiss(self, states: Collection[int]) -> None:
+        """For good, since they have led the steps astray."""
+        self._rescues.given_up |= set(states)
+        self.states = tuple(state for state in self.states if state not in states)
+
     def release(self, unsolved: Collection[int], together: bool) -> bool:
         """After a rescue has failed. Returns whether any of these states was held.
 
@@ -76,3 +90,24 @@ class WholeNetworks:
             self._rescues.given_up |= suspects
         self.states = tuple(state for state in self.states if state not in suspects)
         return bool(suspects)
+
+
+@jax.jit
+def _flow_after(problem: Formulation, x: Array, outage: Contingency) -> Flow:
+    return problem.assess(problem.layout.apply(problem.grid, x), outage).flow
+
+
+def start_at_flows(centre: Candidate, states: Sequence[int]) -> OperatingPoint:
+    """A new state begins at its own power flow, since it may have a second one close by."""
+    problem, start = centre.margins.problem, centre.start_for(states)
+    units, topology = problem.layout.units, problem.grid.topology
+    for row, state in enumerate(states, 1):
+        if state in centre.held or state in centre.unsolved:
+            continue
+        outage = rows_at(jax.device_get(problem.states.outages), state)
+        flow = jax.device_get(_flow_after(problem.without_states(), centre.x, outage))
+        pooled = np.where(units.mask(units.pooled), flow.gen_q, 0.0)
+        own = flow.vm, flow.va, flow.gen_p, np.bincount(topology.gen_bus, pooled, topology.n_bus)
+        for by_state, values in zip(start[1:], own, strict=True):
+            by_state[row] = np.where(np.isnan(values), by_state[row], values)
+    return start
