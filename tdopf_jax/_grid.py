@@ -88,6 +88,10 @@ class Grid:
         curve_q_max: The same for the upper line.
         curve_slope_min: By generator, the MVAr by which the lower line rises for each MW.
         curve_slope_max: The same for the upper line.
+        g_from: By branch, a further shunt conductance in p.u., which is at its from bus, outside
+            the turns ratio, and trips with it.
+        b_from: The same for a susceptance, such as a line reactor's or a transformer core's.
+        monitored: By branch, false if no rating limits it after an outage.
     """
 
     topology: Topology = field(metadata=STATIC)
@@ -155,6 +159,10 @@ class Grid:
     curve_slope_min: Array = _by("gen", "MVAr/MW", 0.0)
     curve_slope_max: Array = _by("gen", "MVAr/MW", 0.0)
 
+    g_from: Array = _by("branch", "p.u.", 0.0)
+    b_from: Array = _by("branch", "p.u.", 0.0)
+    monitored: Array = _by("branch", "1", True)
+
     def __post_init__(self) -> None:
         given = {name: getattr(self, name) for name in _PLAIN_BRANCH}
         self.__dict__["topology"] = _noting_compounds(self.topology, given, if_traced=False)
@@ -214,6 +222,8 @@ LEAVES = {f.name: f.metadata for f in dataclasses.fields(Grid) if "axis" in f.me
 
 INJECTIONS = ("load_p", "load_q", "static_p", "static_q", "shunt_g", "shunt_b")
 """The leaves that say what a bus takes or gives, apart from its units."""
+
+BRANCH_SHUNTS = ("g", "b", "g_from", "b_from")
 
 _PLAIN_BRANCH = ("circuits", "circuits_out", "trip_group")
 

@@ -6,7 +6,7 @@ import hashlib
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,20 @@ class BusType(enum.IntEnum):
     PV = 2
     REFERENCE = 3
     ISOLATED = 4
+
+
+class BranchKey(NamedTuple):
+    """What all the spellings of one branch's name have in common."""
+
+    buses: tuple[str, ...]
+    circuit: str
+    winding: str
+
+
+def branch_key(name: str) -> BranchKey:
+    element, _, winding = "".join(name.split()).upper().partition("/")
+    buses, colon, circuit = element.partition(":")
+    return BranchKey(tuple(sorted(buses.split("-"))), circuit if colon else "1", winding)
 
 
 def _no_rows() -> np.ndarray:
@@ -48,6 +62,11 @@ class Topology:
             joined to each of the others by a branch that carries nothing. Empty if none is fused.
         own_from_bus: By branch, the bus that it starts at among those fused, which gives its name.
         own_to_bus: The same for where it ends.
+        branch_labels: By branch, its name, if the file has circuit ids.
+        unit_ids: By generator, its id among those at its bus, if the file has ids.
+        dc_holds_from: By DC line, whether its from terminal holds the voltage there. If not, it
+            injects `dc_q_from`. Empty if every terminal holds one.
+        dc_holds_to: The same for its to terminal.
     """
 
     bus_number: np.ndarray
@@ -66,24 +85,32 @@ class Topology:
     fused_with: np.ndarray = field(default_factory=_no_rows)
     own_from_bus: np.ndarray = field(default_factory=_no_rows)
     own_to_bus: np.ndarray = field(default_factory=_no_rows)
+    branch_labels: tuple[str, ...] = ()
+    unit_ids: tuple[str, ...] = ()
+    dc_holds_from: np.ndarray = field(default_factory=_no_rows)
+    dc_holds_to: np.ndarray = field(default_factory=_no_rows)
 
     _ARRAYS = ("bus_number", "bus_type", "from_bus", "to_bus", "gen_bus", "gen_online")
     _DC_ARRAYS = ("dc_from_bus", "dc_to_bus", "dc_online")
     _FUSION_ARRAYS = ("fused_with", "own_from_bus", "own_to_bus")
+    _ALL_ARRAYS = (*_ARRAYS, *_DC_ARRAYS, *_FUSION_ARRAYS, "dc_holds_from", "dc_holds_to")
 
     def __post_init__(self) -> None:
-        for name in self._ARRAYS + self._DC_ARRAYS + self._FUSION_ARRAYS:
-            array = np.array(getattr(self, name), bool if name.endswith("online") else np.int64)
+        for name in self._ALL_ARRAYS:
+            is_flag = name.endswith("online") or name.startswith("dc_holds")
+            array = np.array(getattr(self, name), bool if is_flag else np.int64)
             array.flags.writeable = False
             object.__setattr__(self, name, array)
         if len({len(getattr(self, name)) for name in self._DC_ARRAYS}) > 1:
             raise InputError("dc_from_bus, dc_to_bus and dc_online need one value a DC line.")
+        if {len(self.dc_holds_from), len(self.dc_holds_to)} not in ({0}, {self.n_dc_line}):
+            raise InputError("dc_holds_from and dc_holds_to need one value a DC line, or none.")
 
     @cached_property
     def _digest(self) -> bytes:
         sizes = (self.n_bus, self.n_gen, self.n_branch, float(self.base_mva), self.bus_names)
-        digest = hashlib.sha256(repr(sizes).encode())
-        for name in self._ARRAYS + self._DC_ARRAYS + self._FUSION_ARRAYS:
+        digest = hashlib.sha256(repr((*sizes, self.branch_labels, self.unit_ids)).encode())
+        for name in self._ALL_ARRAYS:
             digest.update(getattr(self, name).tobytes())
         if self.compound_branches:
             digest.update(b"compound")
@@ -121,9 +148,14 @@ class Topology:
 
     @cached_property
     def branch_names(self) -> tuple[str, ...]:
-        """`1-2` by bus numbers; `1-2:2` for the second circuit between the same two buses."""
+        """`1-2` by bus numbers; `1-2:2` for the second circuit between the same two buses.
+
+        Where the file has circuit ids, they follow the colon, and `1-2-3/2` is the second winding
+        of a three-winding transformer.
+        """
         circuits: Counter[frozenset[int]] = Counter()
         names = self._named(self.from_bus, self.to_bus, circuits)
+        names[: len(self.branch_labels)] = self.branch_labels
         if len(self.own_from_bus):
             # Numbered after all the others, so that the names by fused buses stay good too.
             start, end = self.own_from_bus, self.own_to_bus
@@ -149,29 +181,60 @@ class Topology:
     def _labels(self) -> dict[str, Any]:
         """What the rows of a JSON result's arrays are."""
         at = self.bus_number[self.gen_bus]
-        return {"buses": self.bus_number, "branches": self.branch_names, "generator_buses": at}
+        found = {"buses": self.bus_number, "branches": self.branch_names, "generator_buses": at}
+        own = {"bus_names": self.bus_names, "generator_ids": self.unit_ids and self._unit_ids}
+        return found | {key: names for key, names in own.items() if names}
 
     @cached_property
-    def _branch_rows(self) -> dict[str, int]:
-        rows = {}
-        by_fused_buses = self._named(self.from_bus, self.to_bus, Counter())
-        for row, name in (*enumerate(by_fused_buses), *enumerate(self.branch_names)):
-            ends, _, circuit = name.partition(":")
-            backwards = "-".join(reversed(ends.split("-")))
-            for spelling in (ends, backwards):
-                rows[f"{spelling}:{circuit or 1}"] = row
-        return rows
+    def _unit_ids(self) -> tuple[str, ...]:
+        """Empty for a row that has none, such as a dispatch's DC terminal."""
+        return self.unit_ids + ("",) * (self.n_gen - len(self.unit_ids))
+
+    @cached_property
+    def _gen_names(self) -> tuple[str, ...]:
+        """`gen:101:G1` by bus and id, or else `gen:3` by row."""
+        buses = self.bus_number[self.gen_bus].tolist()
+        return tuple(
+            f"gen:{bus}:{own}" if own else f"gen:{row}"
+            for row, (bus, own) in enumerate(zip(buses, self._unit_ids, strict=True), 1)
+        )
+
+    @cached_property
+    def _gen_rows(self) -> dict[str, int]:
+        """By either kind of name, in lower case and without `gen:`."""
+        by_row = {str(row + 1): row for row in range(self.n_gen)}
+        return by_row | {name[4:].lower(): row for row, name in enumerate(self._gen_names)}
+
+    def _bus_label(self, row: int) -> str:
+        """Its number, and any name."""
+        name = "".join(filter(str.isprintable, self.bus_names[row])) if self.bus_names else ""
+        return f"{self.bus_number[row]} {' '.join(name.split())}".strip()
+
+    @cached_property
+    def _branch_rows(self) -> dict[BranchKey, int]:
+        by_fused = () if self.branch_labels else self._named(self.from_bus, self.to_bus, Counter())
+        names = *enumerate(by_fused), *enumerate(self.branch_names)
+        return {branch_key(name): row for row, name in names}
+
+    @cached_property
+    def _windings(self) -> dict[BranchKey, tuple[int, ...]]:
+        """The rows of each three-winding transformer."""
+        found: dict[BranchKey, tuple[int, ...]] = {}
+        for row, label in enumerate(self.branch_labels):
+            if "/" in label:
+                whole = branch_key(label.partition("/")[0])
+                found[whole] = (*found.get(whole, ()), row)
+        return found
 
     def branch_row(self, name: str) -> int:
         """The row, from 0, of the branch whose `name` is such as `1-2`, `2-1` or `1-2:2`."""
-        key = "".join(name.split())
-        row = self._branch_rows.get(key if ":" in key else f"{key}:1")
+        row = self._branch_rows.get(branch_key(name))
         if row is None:
-            bus = key.split("-")[0]
-            near = [n for n in self.branch_names if bus in n.split(":")[0].split("-")][:12]
+            bus = name.split("-")[0].strip()
+            near = [n for n in self.branch_names if bus in branch_key(n).buses][:12]
             hint = f"At bus {bus} there are: {', '.join(near)}." if near else ""
             form = "Name it by its buses, as 1-2, or 1-2:2 for a second circuit."
-            hint = "Give each branch apart: --outage repeats." if "," in key else hint
+            hint = "Give each branch apart: --outage repeats." if "," in name else hint
             raise InputError(f"There is no branch {name!r}. {hint or form}")
         return row
 

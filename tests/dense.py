@@ -32,6 +32,7 @@ def network(grid, heat, state):
     v_from, v_to = v[top.from_bus] / ratio, v[top.to_bus]
     s_from = v_from * jnp.conj(series * (v_from - v_to) + shunt * v_from)
     s_to = v_to * jnp.conj(series * (v_to - v_from) + shunt * v_to)
+    s_from += grid.in_service * (grid.g_from - 1j * grid.b_from) * vm[top.from_bus] ** 2
     leaving = (grid.shunt_g - 1j * grid.shunt_b) * vm**2 / top.base_mva
     leaving = leaving.at[top.from_bus].add(s_from).at[top.to_bus].add(s_to)
 
@@ -109,6 +110,7 @@ def worst_excess(grid, heat, outage=None, series=False):
     if series:
         s_from = s_from + 0.5j * grid.b * grid.in_service * (vm[top.from_bus] / grid.tap) ** 2
         s_to = s_to + 0.5j * grid.b * grid.in_service * vm[top.to_bus] ** 2
+        s_from -= grid.in_service * (grid.g_from - 1j * grid.b_from) * vm[top.from_bus] ** 2
 
     def by_bus(values):
         return np.bincount(top.gen_bus, np.where(top.gen_online, values, 0), n) / base

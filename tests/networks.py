@@ -43,6 +43,8 @@ def assorted():
             ],
         )
     )
+    at_from = np.array([0, 1, 0, 2, 1.5, 0, 0])
+    grid = grid.replace(g_from=0.001 * at_from, b_from=-0.004 * at_from)
     return grid.replace(g=np.array([0.002, 0, 0, 0, 0.004, 0, 0]), va=10.0)
 
 

@@ -1,6 +1,7 @@
 """MATPOWER's dcline table, in and out."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def without_dc_lines(case: CaseTables) -> CaseTables:
     return dataclasses.replace(case, others=others)
 
 
-def read_dc_lines(case: CaseTables) -> tuple[Arrays, Arrays]:
+def read_dc_lines(case: CaseTables) -> tuple[dict[str, Any], Arrays]:
     """The topology's arrays and the grid's leaves. Both are empty unless a line is in service."""
     if case.others.get("dcline") is None:
         return {}, {}
@@ -56,7 +57,10 @@ def read_dc_lines(case: CaseTables) -> tuple[Arrays, Arrays]:
     _check(case, columns, problems)
     live = case["BUS_TYPE"] != BusType.ISOLATED
     online = (columns["BR_STATUS"] > 0) & live[start] & live[end]
-    if online.any():
+    topology = {"dc_from_bus": start, "dc_to_bus": end, "dc_online": online}
+    if case.dc_holds is not None:
+        topology |= {"dc_holds_from": case.dc_holds[:, 0], "dc_holds_to": case.dc_holds[:, 1]}
+    elif online.any():
         names = some(f"{f:.15g}-{t:.15g}" for f, t in table[online, :2])
         announce(
             case.origin,
@@ -69,7 +73,7 @@ def read_dc_lines(case: CaseTables) -> tuple[Arrays, Arrays]:
         for leaf in _POWER_LIMITS:
             sent = (leaves[leaf] + columns["LOSS0"]) / (1 - columns["LOSS1"])
             leaves[leaf] = np.where((leaves[leaf] < 0) & (columns["LOSS1"] < 1), sent, leaves[leaf])
-    return {"dc_from_bus": start, "dc_to_bus": end, "dc_online": online}, leaves
+    return topology, leaves
 
 
 def _check(case: CaseTables, columns: Arrays, problems: Problems) -> None:

@@ -10,6 +10,7 @@ from tdopf_jax._cases.matpower.reader import read_m, read_mat
 from tdopf_jax._cases.pandapower.json_file import read_json
 from tdopf_jax._cases.pandapower.net import is_net, read_net
 from tdopf_jax._cases.problems import quoted
+from tdopf_jax._cases.psse.reader import Choices, read_psse
 from tdopf_jax._cases.study import Study, bare_study
 from tdopf_jax._cases.study_file.reader import read_study_file
 from tdopf_jax._cases.tables import CaseTables, case_tables
@@ -31,8 +32,9 @@ def load_study(source: Source, *, dc_lines: bool = True) -> Study:
     """Read a network, with its costs, thermal data and controls.
 
     Args:
-        source: "ieee30"; the path of a MATPOWER .m or .mat file, a pandapower .json file or a
-            .toml study file; a PYPOWER dictionary; or a pandapower net. It is never changed.
+        source: "ieee30"; the path of a MATPOWER .m or .mat file, a PSS/E .raw file, a pandapower
+            .json file or a .toml study file; a PYPOWER dictionary; or a pandapower net. It is
+            never changed. The .rop, .inl, .con, .sub and .mon files beside a .raw are read too.
         dc_lines: False ignores the case's DC lines, as MATPOWER does by default.
     """
     if isinstance(source, Mapping) and is_net(source):
@@ -47,7 +49,7 @@ def load_study(source: Source, *, dc_lines: bool = True) -> Study:
     path = data_folder() / f"{BUILT_IN}.toml" if source == BUILT_IN else Path(source)
     if path.suffix.lower() == ".toml":
         return read_study_file(path, _base_study, dc_lines)
-    return _case_file(path, dc_lines)
+    return _case_file(path, dc_lines, Choices())
 
 
 def load_case(source: Source, *, dc_lines: bool = True) -> Grid:
@@ -59,24 +61,29 @@ def _matpower_study(name: str, case: CaseTables, dc_lines: bool) -> Study:
     return bare_study(name, case if dc_lines else without_dc_lines(case))
 
 
-def _base_study(case: str, folder: Path, dc_lines: bool) -> Study:
+def _base_study(case: str, folder: Path, dc_lines: bool, choices: Choices) -> Study:
     if case == BUILT_IN:
         return load_study(case)
     if case.lower().endswith(".toml"):
         raise InputError(f"case must be a case file or {BUILT_IN!r}, not another study file.")
-    return _case_file(folder / case.replace("\\", "/"), dc_lines)
+    return _case_file(folder / case.replace("\\", "/"), dc_lines, choices)
 
 
-def _case_file(path: Path, dc_lines: bool) -> Study:
+def _case_file(path: Path, dc_lines: bool, choices: Choices) -> Study:
     match path.suffix.lower():
         case ".m":
             return _matpower_study(path.stem, read_m(path), dc_lines)
         case ".mat":
             return _matpower_study(path.stem, read_mat(path), dc_lines)
+        case ".raw":
+            return read_psse(path, dc_lines, choices)
         case ".json":
             return read_net(read_json(path), str(path), path.stem, dc_lines)
-    hint = f" Did you mean {path}.m?" if os.path.isfile(f"{path}.m") else ""
+        case ".sav" | ".rawx":
+            raise InputError(f"{path} is not read. In PSS/E, save the case as a .raw file.")
+    near = [f"{path}{suffix}" for suffix in (".m", ".raw") if os.path.isfile(f"{path}{suffix}")]
+    hint = f" Did you mean {near[0]}?" if near else ""
     raise InputError(
-        f"{quoted(str(path))} is neither the built-in case {BUILT_IN!r} nor a .m, .mat, .json or "
-        f".toml file.{hint}"
+        f"{quoted(str(path))} is neither the built-in case {BUILT_IN!r} nor a .m, .mat, .raw, "
+        f".json or .toml file.{hint}"
     )

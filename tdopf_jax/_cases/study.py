@@ -1,7 +1,8 @@
 """A study: a network with everything that its files say about heating and dispatch."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -57,6 +58,9 @@ class Study:
         further_costs: Those of the generator rows that only a dispatch has: two for each of the
             grid's DC lines, and then one for each of `flexible`.
         duration: The seconds for which an outage heats the branches, as in `Problem`.
+        files: The files that were read beside a PSS/E case, by their kinds, such as `con`.
+        disconnects_buses: Whether some of the `outages` take a bus out. Its problems and commands
+            then drop whatever is cut off, as with `islands="drop"`.
     """
 
     name: str
@@ -84,6 +88,8 @@ class Study:
     couplings: tuple[Coupling, ...] = ()
     further_costs: Costs | None = None
     duration: float | None = None
+    files: Mapping[str, Path] = field(default_factory=dict)
+    disconnects_buses: bool = False
 
     def heating(
         self, rise: float | None = None, ambient: float | None = None

@@ -26,7 +26,8 @@ class CaseTables:
 
     `others` are the case's remaining fields, and `lines` the line of each row where it is known.
     `leaves` and `topology` are the fields of the grid that MATPOWER has no column for. Without
-    `has_angles`, only the reference buses' angles mean anything.
+    `has_angles`, only the reference buses' angles mean anything. `dc_holds` says, by DC line and
+    end, whether the terminal holds its voltage, where the format is not MATPOWER's.
     """
 
     origin: str
@@ -37,8 +38,9 @@ class CaseTables:
     others: dict[str, Any] = field(default_factory=dict)
     lines: dict[str, list[int]] = field(default_factory=dict)
     leaves: dict[str, np.ndarray] = field(default_factory=dict)
-    topology: dict[str, np.ndarray] = field(default_factory=dict)
+    topology: dict[str, Any] = field(default_factory=dict)
     has_angles: bool = True
+    dc_holds: np.ndarray | None = None
 
     def __getitem__(self, column: str) -> np.ndarray:
         return self.tables[TABLE[column]][:, POSITION[column]]

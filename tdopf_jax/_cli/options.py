@@ -77,7 +77,9 @@ class SearchOptions(Options):
 
 Case = Annotated[
     str,
-    Argument(metavar="CASE", help="ieee30, a case file (.m, .mat, .json) or a study file (.toml)."),
+    Argument(
+        metavar="CASE", help="ieee30, a case file (.m, .mat, .raw, .json) or a study file (.toml)."
+    ),
 ]
 Outage = Annotated[
     list[str] | None,

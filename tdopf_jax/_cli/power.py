@@ -156,7 +156,8 @@ def screen(
         list[str] | None,
         typer.Option(
             help="A contingency: 1-2, gen:3, 1-2+gen:3, a study's own name, worst:5, all or "
-            "all-gens. Repeat it for more. [default: all, and the study's outages of other kinds]"
+            "all-gens. Repeat it for more. [default: a .con file's, or else all and the "
+            "study's outages of other kinds]"
         ),
     ] = None,
     security: SecurityOptions,
@@ -189,6 +190,8 @@ def screen(
         before = td.power_flow(grid, heat, islands=security.islands, **vars(reactive))
     heated, intact = heat is not None, td.Status(int(before.status))
 
+    named = ("buses", "bus_names") if grid.topology.bus_names else ()
+
     def parts() -> list[Part]:
         return [
             summaries.heading(study.name, grid, heat, td.solver_path()),
@@ -201,6 +204,7 @@ def screen(
         json,
         lambda: {
             "outages": [screen_entry(grid, heated, ranking, i) for i in range(len(ranking.row))],
+            **{key: names for key, names in grid.topology._labels.items() if key in named},
             "heated": heated,
             "solver_path": td.solver_path(),
         },
@@ -219,6 +223,8 @@ def screen(
 
 def _all_and_others(study: td.Study) -> list[str]:
     """Every branch, and those of the study's outages that are not single branches."""
+    if "con" in study.files:
+        return list(study.outages)
     topology = study.grid.topology
     others = [
         name

@@ -121,7 +121,7 @@ def ratings(
     """Give each line's normal and emergency rating for each hour of a weather forecast, as CSV."""
     from tdopf_jax._runs.ratings import EMERGENCY_SECONDS
 
-    study = td.load_study(case)
+    study = studies.load(case)
     heat, limit = (
         study.heating(heating.rise),
         study.max_temperature if max_temperature is None else max_temperature,

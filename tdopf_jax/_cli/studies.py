@@ -20,8 +20,13 @@ from tdopf_jax._security.screening import select_outages
 from tdopf_jax._security.slack import with_slack
 
 
-def load(case: str, network: NetworkOptions) -> td.Study:
-    return td.load_study(case, dc_lines=not network.ignore_dc_lines)
+def load(case: str, network: NetworkOptions | None = None) -> td.Study:
+    study = td.load_study(case, dc_lines=network is None or not network.ignore_dc_lines)
+    if study.files:
+        say(f"Using {listed(path.name for path in study.files.values())} with the case.")
+    if study.disconnects_buses:
+        say("Some of its contingencies disconnect a bus, so --islands drop is in force.")
+    return study
 
 
 def grid_and_heat(

@@ -18,7 +18,8 @@ def with_dc_terminals(grid: Grid) -> Grid:
     """The same network with no DC lines, and a generator for each of their terminals.
 
     Line k's from terminal is generator row `n_gen + 2k`, and its to terminal is the next row.
-    The buses of a line that is online hold their voltages. Leaves may be traced.
+    A terminal that is online holds its bus's voltage, unless the topology says otherwise. Leaves
+    may be traced.
     """
     if not grid.topology.n_dc_line:
         return grid
@@ -45,7 +46,9 @@ def with_dc_terminals(grid: Grid) -> Grid:
 def _with_terminals(topology: Topology) -> Topology:
     ends = np.stack([topology.dc_from_bus, topology.dc_to_bus], axis=1)
     online = np.repeat(topology.dc_online & topology._live_bus[ends].all(axis=1), 2)
-    has_terminal = np.isin(np.arange(topology.n_bus), ends.ravel()[online])
+    has_terminal = np.isin(
+        np.arange(topology.n_bus), ends.ravel()[online & _holds_voltage(topology)]
+    )
     none = np.zeros(0, int)
     return dataclasses.replace(
         topology,
@@ -57,7 +60,15 @@ def _with_terminals(topology: Topology) -> Topology:
         dc_from_bus=none,
         dc_to_bus=none,
         dc_online=none,
+        dc_holds_from=none,
+        dc_holds_to=none,
     )
+
+
+def _holds_voltage(topology: Topology) -> np.ndarray:
+    """By terminal."""
+    given = np.stack([topology.dc_holds_from, topology.dc_holds_to], axis=1).ravel()
+    return given if len(given) else np.ones(2 * topology.n_dc_line, bool)
 
 
 def regulating_units(topology: Topology, running: Array) -> Array:
@@ -68,6 +79,7 @@ def regulating_units(topology: Topology, running: Array) -> Array:
     if not topology.n_dc_line:
         return running & topology._regulating_gen
     extended = _with_terminals(topology)
+    running &= np.pad(_holds_voltage(topology), (topology.n_gen, 0), constant_values=True)
     terminals = running & (np.arange(extended.n_gen) >= topology.n_gen)
     has_terminal = at_same_bus(extended, terminals.astype(jnp.int32)) > 0
     return running & (has_terminal | (topology.bus_type[extended.gen_bus] != BusType.PQ))

@@ -272,7 +272,7 @@ def _solve(
     status, running = found["status"][0], inputs["running"]
     converged = status == int(Status.CONVERGED)
     # Keep a failed solve's NaNs out of the products, or they would reach shared gradients.
-    shared = share_reactive(grid, running, jnp.where(converged, found["balance_q"], 0.0))
+    shared = share_reactive(grid, regulating, jnp.where(converged, found["balance_q"], 0.0))
     gen_q = jnp.where(regulating, shared, inputs["gen_q"])
     if system.q_limits != "none":
         side = jnp.where(regulating, at_same_bus(topology, found["side"]), found["side"])

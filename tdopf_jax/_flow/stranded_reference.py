@@ -17,7 +17,7 @@ from jax import Array
 
 from tdopf_jax._flow.result import Flow, Start
 from tdopf_jax._flow.system import FLOWS, System, axis
-from tdopf_jax._grid import INJECTIONS, Grid
+from tdopf_jax._grid import BRANCH_SHUNTS, INJECTIONS, Grid
 from tdopf_jax._pytree import concrete, with_fields
 from tdopf_jax._topology import BusType, Topology
 
@@ -25,7 +25,8 @@ Inputs = dict[str, Array]
 Solver = Callable[[System, Inputs, Array, Start | None], Flow]
 """Takes the system, its inputs, the units that regulate a voltage, and a start."""
 
-_TIE = {"r": 0.0, "x": 0.1, "g": 0.0, "b": 0.0, "tap": 1.0, "shift_cos": 1.0, "shift_sin": 0.0}
+_TIE = {"r": 0.0, "x": 0.1, "tap": 1.0, "shift_cos": 1.0, "shift_sin": 0.0}
+_TIE |= dict.fromkeys(BRANCH_SHUNTS, 0.0)
 
 
 def may_strand_reference(grid: Grid, islands: str) -> bool:

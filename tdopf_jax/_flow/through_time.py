@@ -11,7 +11,7 @@ from tdopf_jax._flow.result import Flow, Start
 from tdopf_jax._flow.sharding import as_carry
 from tdopf_jax._flow.sums import take
 from tdopf_jax._grid import Grid
-from tdopf_jax._physics.branch import Values, resistance
+from tdopf_jax._physics.branch import Values, resistance, shunt_power
 from tdopf_jax._physics.parameters import as_real
 from tdopf_jax._physics.transient import Conductors, Instant, Step
 from tdopf_jax._pytree import with_fields
@@ -37,9 +37,9 @@ def series_current_squared(grid: Grid, lines: Conductors, flow: Flow) -> Array:
         return jnp.where(jnp.isnan(values), 0.0, values)
 
     vm, ohms = known(flow.vm), resistance(known(flow.temperature), k)
-    v_from, v_to = take(vm, topology.from_bus) * k["turns"], take(vm, topology.to_bus)
     sent = known(flow.p_from + flow.p_to) / topology.base_mva
-    loss = sent - k["half_g"] * (v_from * v_from + v_to * v_to)
+    loss = sent - shunt_power(take(vm, topology.from_bus), k, at_from=True)[0]
+    loss -= shunt_power(take(vm, topology.to_bus), k, at_from=False)[0]
     tells = (sent != 0) & (ohms > 0)
     return jnp.where(tells, loss / jnp.where(tells, ohms, 1.0), 0.0)
 

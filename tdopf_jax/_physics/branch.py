@@ -28,14 +28,14 @@ ROUGHNESS = 2.5e-4
 PARAMETERS = (
     *("r", "x", "g", "b", "tap", "shift_cos", "shift_sin", "in_service", "rating", "base_mva"),
     *("ambient", "reference", "t_f", "rise", "heat_per_loss", "always_heated"),
-    *("inertia", "recent"),
+    *("inertia", "recent", "g_from", "b_from"),
 )
 """A step in time acts as more cooling, `inertia`, toward the temperature `recent`. See
 transient.py.
 """
 ELECTRICAL = (
     *("closed", "r_at_zero", "r_per_degree", "x", "half_g", "half_b"),
-    *("turns", "shift_cos", "shift_sin"),
+    *("turns", "shift_cos", "shift_sin", "g_from", "b_from"),
 )
 """The coefficients that make a branch's circuit. The others say how it heats."""
 
@@ -114,6 +114,8 @@ def prepare(p: Values, coupled: Array) -> dict[str, Array]:
         "x": jnp.where(closed, p["x"], 1.0),
         "half_g": jnp.where(closed, 0.5 * p["g"], 0.0),
         "half_b": jnp.where(closed, 0.5 * p["b"], 0.0),
+        "g_from": jnp.where(closed, p["g_from"], 0.0),
+        "b_from": jnp.where(closed, p["b_from"], 0.0),
         "turns": 1.0 / jnp.where(closed, p["tap"], 1.0),
         "shift_cos": p["shift_cos"],
         "shift_sin": p["shift_sin"],
@@ -155,16 +157,26 @@ def branch_flows(law: Law, state: BranchState, k: Values) -> BranchFlows:
     q_received = v_to * admittance_squared * (x * drop_re - r * drop_im)
     series_loss = r * current_squared
 
-    from_squared, to_squared = v_from * v_from, v_to * v_to
+    p_from, q_from = shunt_power(state.v_from, k, at_from=True)
+    p_to, q_to = shunt_power(v_to, k, at_from=False)
     rise = law.rise(state.temperature, series_loss, k)
     return BranchFlows(
-        p_from=p_received + series_loss + k["half_g"] * from_squared,
-        q_from=q_received + x * current_squared - k["half_b"] * from_squared,
-        p_to=k["half_g"] * to_squared - p_received,
-        q_to=-(k["half_b"] * to_squared + q_received),
+        p_from=p_received + series_loss + p_from,
+        q_from=q_received + x * current_squared + q_from,
+        p_to=p_to - p_received,
+        q_to=q_to - q_received,
         heat=(state.temperature - k["ambient"] - rise) * (1 / TEMPERATURE_BASE),
-        loss=series_loss + k["half_g"] * (from_squared + to_squared),
+        loss=series_loss + p_from + p_to,
     )
+
+
+def shunt_power(vm: Array | float, k: Values, at_from: bool) -> tuple[Array, Array]:
+    """What the shunts at one end take from their bus."""
+    g, b, squared = k["half_g"], k["half_b"], vm * vm
+    if at_from:
+        ratio = k["turns"] * k["turns"]
+        g, b = g * ratio + k["g_from"], b * ratio + k["b_from"]
+    return g * squared, -b * squared
 
 
 class Carried(NamedTuple):

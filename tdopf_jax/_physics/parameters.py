@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._errors import Argument, InputError
-from tdopf_jax._grid import Grid
+from tdopf_jax._grid import BRANCH_SHUNTS, Grid
 from tdopf_jax._physics import branch
 from tdopf_jax._physics.branch import Law
 from tdopf_jax._physics.thermal import (
@@ -33,7 +33,7 @@ def branch_parameters(grid: Grid, heat: ThermalModel | None) -> tuple[Law, dict[
         in_service &= topology._live_branch
     shift = jnp.deg2rad(as_real(grid.shift))
     given = ~jnp.isnan(model["thermal_resistance"])
-    p = {name: as_real(getattr(grid, name)) for name in ("r", "x", "g", "b", "tap")} | {
+    p = {name: as_real(getattr(grid, name)) for name in ("r", "x", *BRANCH_SHUNTS, "tap")} | {
         "rating": as_real(grid.rating) / as_real(grid.rating_share),
         "shift_cos": jnp.cos(shift),
         "shift_sin": jnp.sin(shift),

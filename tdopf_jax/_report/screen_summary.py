@@ -47,7 +47,7 @@ def screen_entry(grid: Grid, heated: bool, ranking: Screening, index: int) -> di
     }
 
 
-def _cells(entry: dict[str, Any]) -> dict[str, str]:
+def _cells(entry: dict[str, Any], worst_bus: str) -> dict[str, str]:
     def text(key: str) -> str:
         return "-" if entry[key] is None else str(entry[key])
 
@@ -59,7 +59,7 @@ def _cells(entry: dict[str, Any]) -> dict[str, str]:
         "Overloads": text("overloads"),
         "Severity": number(entry["severity"], 4),
         "Violation": number(entry["violation"], 4),
-        "Worst bus": text("worst_bus"),
+        "Worst bus": "-" if entry["worst_bus"] is None else worst_bus,
         "p.u.": number(entry["worst_vm"], 3),
         "Limit": number(entry["worst_vm_limit"], 3),
         "Units past limits": text("gen_violations"),
@@ -101,7 +101,9 @@ def screen_summary(
     hidden |= set() if heated else {"Hottest", "°C"}
     hidden |= set() if len(dropping) else {"Load lost", "Generation lost"}
     shown = np.flatnonzero(~unsolvable).tolist()
-    rows = [_cells(screen_entry(grid, heated, ranking, index)) for index in shown]
+    buses = (grid.topology._bus_label(bus) for bus in ranking.worst_bus[shown])
+    entries = (screen_entry(grid, heated, ranking, index) for index in shown)
+    rows = list(map(_cells, entries, buses))
     columns = [name for row in rows[:1] for name in row if name not in hidden]
     table = [[row[name] for name in columns] for row in rows]
     return parts + shortened("Worst first", columns, table, 3, most)

@@ -59,8 +59,8 @@ def generator_table(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:
     topology, low, high = grid.topology, np.asarray(grid.p_min), np.asarray(grid.p_max)
     rows = [
         (
-            str(row + 1),
-            str(topology.bus_number[topology.gen_bus[row]]),
+            topology._gen_names[row].removeprefix("gen:"),
+            topology._bus_label(topology.gen_bus[row]),
             *(number(values[row]) for values in (gen_p, low, high, gen_q)),
             number(vm[topology.gen_bus[row]], 4),
         )

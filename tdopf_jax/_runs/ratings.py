@@ -24,6 +24,7 @@ from tdopf_jax._runs.options import PathLike
 from tdopf_jax._runs.scenarios import in_scenario, model_for, times_of
 from tdopf_jax._runs.storage.files import save
 from tdopf_jax._security.criteria import temperature_limits
+from tdopf_jax._topology import branch_key
 
 EMERGENCY_SECONDS = 900.0
 _RATINGS_AT_ONCE = 2**16
@@ -57,7 +58,7 @@ class Ratings:
         first = "scenario" if self.times is None else "time"
         writer.writerow((first, "row", "from_bus", "to_bus", "circuit", *_COLUMNS, "basis"))
         ends = (topology.bus_number[end[self.rows]] for end in (topology.from_bus, topology.to_bus))
-        circuits = [topology.branch_names[row].partition(":")[2] or 1 for row in self.rows]
+        circuits = [_as_text(branch_key(topology.branch_names[row]).circuit) for row in self.rows]
         lines = list(zip(self.rows + 1, *ends, circuits, strict=True))
         basis = self.basis or ("",) * len(lines)
         for scenario in range(len(self.normal_a)):

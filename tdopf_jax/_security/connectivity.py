@@ -20,6 +20,7 @@ from tdopf_jax._topology import Topology
 
 UNSOLVABLE = {Status.ISLANDED: "cuts buses off (islanded)", Status.NO_SLACK: "leaves no slack"}
 """The statuses that no load and no set-point can change, and what such an outage does."""
+_MOST_NAMED = 12
 
 
 def is_unsolvable(status: np.ndarray) -> np.ndarray:
@@ -62,7 +63,9 @@ def refuse_named(left_out: dict[Outage, Status]) -> None:
         if named := [
             each.name for each, why in left_out.items() if why == cause and not each.listed
         ]:
-            raise InputError(f"The outage of {', '.join(named)} {effect}. {cause.message}")
+            more = f" and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
+            shown = ", ".join(named[:_MOST_NAMED]) + more
+            raise InputError(f"The outage of {shown} {effect}. {cause.message}")
 
 
 def names_by_cause(left_out: dict[Outage, Status]) -> dict[str, tuple[str, ...]]:

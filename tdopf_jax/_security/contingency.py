@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tdopf_jax._errors import InputError
-from tdopf_jax._grid import Grid
+from tdopf_jax._grid import BRANCH_SHUNTS, Grid
 from tdopf_jax._pytree import concrete, pytree
 from tdopf_jax._security.names import (
     NO_OUTAGE,
@@ -137,7 +137,7 @@ def _trip_branch(grid: Grid, row: ArrayLike) -> Grid:
         **{name: getattr(grid, name) / share for name in ("r", "x")},
         **{
             name: getattr(grid, name) * share
-            for name in ("g", "b", "rating", "rating_b", "rating_c")
+            for name in (*BRANCH_SHUNTS, "rating", "rating_b", "rating_c")
         },
     )
 

@@ -106,15 +106,15 @@ class Criteria:
     def emergency_rating(self, grid: Grid) -> Any:
         """By branch, the rating that holds after an outage."""
         chosen = getattr(grid, OUTAGE_RATINGS[self.outage_rating])
-        xp = arrays_for(chosen, grid.rating)
-        return xp.where(xp.greater(chosen, 0), chosen, grid.rating)
+        xp = arrays_for(chosen, grid.rating, grid.monitored)
+        return xp.where(grid.monitored, xp.where(xp.greater(chosen, 0), chosen, grid.rating), 0.0)
 
     def voltage_band(self, grid: Grid, after_outage: Any) -> tuple[Any, Any]:
         """By bus. `after_outage` may be by state, with a last axis of 1."""
         own = (grid.v_min, grid.v_min_outage), (grid.v_max, grid.v_max_outage)
         xp = arrays_for(self, own, after_outage)
         low, high = (
-            xp.where(xp.logical_and(after_outage, xp.greater(after, 0)), after, intact)
+            xp.where(xp.logical_and(after_outage, xp.not_equal(after, 0)), after, intact)
             for intact, after in own
         )
         if self.outage_vmin is not None:

@@ -241,5 +241,6 @@ def element_name(topology: Topology, kind: str, row: int) -> str:
         case "branch":
             return f"branch {topology.branch_names[row]}"
         case "gen":
-            return f"generator {row + 1} (bus {topology.bus_number[topology.gen_bus[row]]})"
+            bus, own = topology.bus_number[topology.gen_bus[row]], topology._unit_ids[row]
+            return f"generator {row + 1} (bus {bus}{own and f', unit {own}'})"
     return f"DC line {row + 1}"

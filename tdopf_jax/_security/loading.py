@@ -50,10 +50,11 @@ def squared_at_ends(grid: Grid, flow: Flow, flow_limit: str) -> list[Array]:
     if flow_limit == "current":
         return [(p * p + q * q) / v**2 for (p, q), v in zip(ends, (v_from, v_to), strict=True)]
     charged = closed(grid) & energised(grid, flow)[topology.from_bus]
-    half = jnp.where(charged, 0.5 * topology.base_mva, 0.0)
+    base, half = jnp.where(charged, topology.base_mva, 0.0), (grid.g / 2, grid.b / 2)
+    at_from = half[0] / grid.tap**2 + grid.g_from, half[1] / grid.tap**2 + grid.b_from
     ends = [
-        (p - half * grid.g * v**2, q + half * grid.b * v**2)
-        for (p, q), v in zip(ends, (v_from / grid.tap, v_to), strict=True)
+        (p - base * g * v**2, q + base * b * v**2)
+        for (p, q), (g, b), v in zip(ends, (at_from, half), (v_from, v_to), strict=True)
     ]
     return [p * p + q * q for p, q in ends]
 

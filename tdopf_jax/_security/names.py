@@ -8,11 +8,12 @@ import numpy as np
 
 from tdopf_jax._errors import InputError, concerning
 from tdopf_jax._grid import Grid
-from tdopf_jax._topology import Topology
+from tdopf_jax._topology import Topology, branch_key
 
 Outages = str | int | Iterable[str | int]
 
 ALL_BRANCHES, ALL_GENS, WORST, NONE = "all", "all-gens", "worst", "none"
+_SETS = ALL_BRANCHES, ALL_GENS, NONE
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,13 @@ def asks_for_all(outages: Outages) -> bool:
 
 def is_set(outage: str | int) -> bool:
     """Whether the name stands for a number of outages, and not for one."""
-    return _word(outage) in (ALL_BRANCHES, ALL_GENS, NONE) or worst_count(outage) > 0
+    return _word(outage) in _SETS or worst_count(outage) > 0
 
 
 def with_known_names(outages: Outages, known: Iterable[str]) -> list[str | int]:
     """Spells out each of `outages` that is the bare name of a `known` one, as `north=1-2+1-3`."""
     spelt = {each.rpartition("=")[0].strip(): each for each in known if "=" in each}
+    spelt = {name: each for name, each in spelt.items() if _word(name) not in _SETS}
     return [spelt.get(str(outage).strip(), outage) for outage in as_list(outages)]
 
 
@@ -88,6 +90,33 @@ def refuse_couplers(topology: Topology, rows: Iterable[int]) -> None:
             )
 
 
+def _element(topology: Topology, name: str) -> tuple[str, tuple[int, ...], str]:
+    """Its kind, its rows, and the usual spelling of its name."""
+    kind, _, which = "".join(name.split()).lower().partition(":")
+    which = str(int(which)) if _is_number(which) else which
+    if kind == "gen" and (row := topology._gen_rows.get(which)) is not None:
+        return kind, (row,), topology._gen_names[row]
+    if kind == "dc" and _is_number(which) and 1 <= int(which) <= topology.n_dc_line:
+        return kind, (int(which) - 1,), f"dc:{which}"
+    if kind in ("gen", "dc"):
+        noun, count = {"gen": ("generator", topology.n_gen), "dc": ("DC line", topology.n_dc_line)}[
+            kind
+        ]
+        known = f"{kind}:1 to {kind}:{count}, by row" if count else "none"
+        if kind == "gen" and topology.unit_ids:
+            known += f", or by bus and id, as {topology._gen_names[0]}"
+        raise InputError(f"There is no {noun} {name!r}. The network has {known}.")
+    if windings := topology._windings.get(branch_key(name)):
+        return "branch", windings, _whole_name(topology, windings[0])
+    row = topology.branch_row(name)
+    return "branch", (row,), topology.branch_names[row]
+
+
+def _whole_name(topology: Topology, row: int) -> str:
+    """Of the branch, or of the transformer of which it is a winding."""
+    return topology.branch_names[row].partition("/")[0]
+
+
 def parse_outage(topology: Topology, outage: str | int) -> Outage:
     """One outage, from its name or from a branch row."""
     if isinstance(outage, Integral):
@@ -98,21 +127,12 @@ def parse_outage(topology: Topology, outage: str | int) -> Outage:
     label, _, elements = str(outage).rpartition("=")
     if _word(label) == NO_OUTAGE.name:
         raise InputError(f"{label!r} is the state with nothing out. Name the outage otherwise.")
-    numbered = {"gen": ("generator", topology.n_gen), "dc": ("DC line", topology.n_dc_line)}
     rows: dict[str, list[int]] = {"branch": [], "gen": [], "dc": []}
     spellings = []
     for element in elements.split("+"):
-        kind, _, number = "".join(element.split()).lower().partition(":")
-        if kind not in numbered:
-            rows["branch"].append(topology.branch_row(element.strip()))
-            spellings.append(topology.branch_names[rows["branch"][-1]])
-            continue
-        noun, count = numbered[kind]
-        if not _is_number(number) or not 1 <= int(number) <= count:
-            known = f"{kind}:1 to {kind}:{count}, by row" if count else "none"
-            raise InputError(f"There is no {noun} {element.strip()!r}. The network has {known}.")
-        rows[kind].append(int(number) - 1)
-        spellings.append(f"{kind}:{int(number)}")
+        kind, found, spelling = _element(topology, element.strip())
+        rows[kind] += found
+        spellings.append(spelling)
     refuse_couplers(topology, rows["branch"])
     return Outage(
         label.strip() or "+".join(spellings),
@@ -135,8 +155,14 @@ def _require_in_service(grid: Grid, outage: Outage) -> None:
     names = grid.topology.branch_names
     dc_running = np.asarray(grid.dc_in_service).astype(bool) & grid.topology.dc_online
     closed, running = closed_branches(grid), running_gens(grid)
+    # A transformer is still in service with a winding open.
+    left = {_whole_name(grid.topology, row) for row in outage.branches if closed[row]}
     out = [
-        *(f"Branch {names[row]}" for row in outage.branches if not closed[row]),
+        *(
+            f"Branch {names[row]}"
+            for row in outage.branches
+            if _whole_name(grid.topology, row) not in left
+        ),
         *(f"Generator {row + 1}" for row in outage.gens if not running[row]),
         *(f"DC line {row + 1}" for row in outage.dc_lines if not dc_running[row]),
     ]
@@ -150,13 +176,14 @@ def every_branch(grid: Grid) -> list[Outage]:
     group = np.asarray(grid.trip_group)[rows]
     leads = group <= 0
     leads[np.unique(group, return_index=True)[1]] = True
-    names = grid.topology.branch_names
-    return [Outage(names[row], (row,), listed=True) for row in rows[leads].tolist()]
+    windings = {row: each for each in grid.topology._windings.values() for row in each}
+    elements = dict.fromkeys(windings.get(row, (row,)) for row in rows[leads].tolist())
+    return [Outage(_whole_name(grid.topology, own[0]), own, listed=True) for own in elements]
 
 
 def every_gen(grid: Grid) -> list[Outage]:
-    rows = np.flatnonzero(running_gens(grid)).tolist()
-    return [Outage(f"gen:{row + 1}", gens=(row,), listed=True) for row in rows]
+    rows, names = np.flatnonzero(running_gens(grid)).tolist(), grid.topology._gen_names
+    return [Outage(names[row], gens=(row,), listed=True) for row in rows]
 
 
 @concerning("outages")

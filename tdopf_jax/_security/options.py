@@ -1,7 +1,8 @@
 """The options that say what a secure state is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from tdopf_jax._flow.solve import ISLANDS
 from tdopf_jax._options import Options, option
@@ -64,6 +65,12 @@ class SecurityOptions(Options):
         choices=ISLANDS,
         stored=True,
     )
+
+    def or_from(self, study: Any) -> Self:
+        """A study whose contingencies disconnect buses always drops what is cut off."""
+        found = super().or_from(study)
+        must_drop = study.disconnects_buses and self.islands == "fail"
+        return replace(found, islands="drop") if must_drop else found
 
 
 @dataclass(frozen=True, kw_only=True)

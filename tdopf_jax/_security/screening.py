@@ -227,5 +227,5 @@ def _worst(criteria: Criteria, grid: Grid, heat: ThermalModel | None, count: int
     # A screen breaks ties by the load lost, which would change what the name stands for.
     keys = (-np.nan_to_num(each) for each in (ranking.worst_loading, ranking.severity))
     order = np.lexsort((ranking.row, *keys, ranking.status == Status.CONVERGED))
-    rows = ranking.row[order][~is_unsolvable(ranking.status[order])][:count]
-    return [parse_outage(grid.topology, row) for row in rows]
+    names = ranking.name[order][~is_unsolvable(ranking.status[order])][:count]
+    return [parse_outage(grid.topology, name) for name in names]

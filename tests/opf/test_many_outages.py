@@ -3,12 +3,14 @@
 import csv
 from contextlib import nullcontext
 from dataclasses import replace
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import tdopf_jax as td
+from tdopf_jax._opf.scopf.watch import Watch
 from tdopf_jax._security import assess
 from tests import ipopt, networks
 from tests.closeness import approx
@@ -154,7 +156,8 @@ def test_a_dispatch_is_found_that_gives_an_outage_a_power_flow(uses_rows, by_row
     assert found.feasible and found.covered.all() and found.cost > unsecured.cost
 
 
-def test_an_unwatched_outage_keeps_its_power_flow(by_rows):
+@pytest.mark.parametrize("unscreened_rounds", [1, 100])
+def test_an_unwatched_outage_keeps_its_power_flow(unscreened_rounds, by_rows, caplog):
     """Relieving the three rated lines sends more over the long pair than one of them carries."""
     long, rated = (1, 2, 0.02, 0.8, 0, 0, 0, 0), (3, 2, 0.001, 0.01, 0, 12.5, 0, 0)
     case = networks.tables(
@@ -164,10 +167,16 @@ def test_an_unwatched_outage_keeps_its_power_flow(by_rows):
     )
     grid = td.load_case(case).replace(p_max=np.array([300, 60, 45.0]), v_min=0.8)
     costs = td.Costs([[0, 20.0], [0, 50.0], [0, 10.0]])
-    problem = td.Problem(grid, costs, outages="all", violation_price=1e5, outage_vmax=1.3)
+    problem = td.Problem(grid, costs, outages="all", violation_price=1e5, outage_limits="flow")
     whole = td.opf(problem)
-    with by_rows():
+
+    def is_enough_for(watch, *_):
+        return watch.unscreened_rounds < unscreened_rounds
+
+    rare_screens = mock.patch.object(Watch, "is_enough_for", is_enough_for)
+    with by_rows(), rare_screens, caplog.at_level("INFO", "tdopf_jax"):
         found = td.opf(problem)
+    assert "Going back to where it had one" in caplog.text
     assert found.covered.all() and found.objective == approx(whole.objective, rel=1e-3)
 
 

@@ -43,7 +43,12 @@ class Case:
 
     def problem(self, outages=None):
         grid, costs = network(self.seed)
-        grid = grid.replace(**{name: np.array(value, float) for name, value in self.leaves.items()})
+        grid = grid.replace(
+            **{
+                name: np.array(value, getattr(grid, name).dtype)
+                for name, value in self.leaves.items()
+            }
+        )
         return td.Problem(
             td.distribute_slack(grid) if self.shares_slack else grid,
             costs,
@@ -75,6 +80,15 @@ CASES = {
         8,
         ("2-3", "2-6"),
         leaves={"curve_q_max": [45, 40, np.inf], "curve_slope_max": [-0.3, -0.4, 0]},
+    ),
+    "ends": Case(
+        1,
+        ("2-3", "2-4", "2-6"),
+        leaves={
+            "g_from": [0, 0.004, 0, 0, 0, 0.002, 0, 0, 0],
+            "b_from": [0, -0.06, 0, 0.03, 0, 0.05, -0.04, 0, 0],
+            "monitored": [1, 1, 1, 1, 1, 0, 1, 1, 1],
+        },
     ),
     "all": Case(7, ("all",), leaves={"rating": [200, 60, 60, 45, 70, 60, 60, 60, 60]}),
 }

@@ -25,7 +25,7 @@ from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._opf.costs import Costs, joined, padded, taken
 from tdopf_jax._physics.parameters import resistance
 from tdopf_jax._physics.thermal import ThermalModel
-from tdopf_jax._topology import BusType
+from tdopf_jax._topology import BusType, Topology
 
 _UNWRITTEN = {
     "rating_share": "planning margins: each rating is written with its margin taken off, and "
@@ -34,6 +34,7 @@ _UNWRITTEN = {
     "v_max_outage": "upper voltage limits after an outage, so they are left out",
     "circuits": "parallel circuits: each row is written as one branch, which trips whole",
     "trip_group": "three-winding transformers: their legs are written as separate branches",
+    "monitored": "choice of branches to monitor, so every rating holds after an outage",
 }
 
 
@@ -74,7 +75,8 @@ def write_case(
             "the participation factors are written as APF, which a power flow of the file uses "
             "only if it is asked for a distributed slack.",
         )
-    _fold_conductance(case, study.grid)
+    _fold_branch_shunts(case, study.grid)
+    _warn_of_names_and_terminals(case, study.grid.topology)
     _fold_static(case, study.grid)
     _write_dc_lines(case, study, flow)
     _write_costs(case, study)
@@ -250,17 +252,38 @@ def _write_dc_lines(case: CaseTables, study: Study, flow: Flow | None) -> None:
         case.others.update(without_dc_lines(case).others)
 
 
-def _fold_conductance(case: CaseTables, grid: Grid) -> None:
-    live = case["BUS_TYPE"] != BusType.ISOLATED
-    closed = (case["BR_STATUS"] != 0) & live[grid.topology.from_bus] & live[grid.topology.to_bus]
-    half = np.where(closed, case.branch_g, 0.0) * case.base_mva / 2
-    if case.branch_g.any():
-        np.add.at(case["GS"], grid.topology.from_bus, half / np.asarray(grid.tap, float) ** 2)
-        np.add.at(case["GS"], grid.topology.to_bus, half)
+def _fold_branch_shunts(case: CaseTables, grid: Grid) -> None:
+    topology, live = grid.topology, case["BUS_TYPE"] != BusType.ISOLATED
+    closed = (case["BR_STATUS"] != 0) & live[topology.from_bus] & live[topology.to_bus]
+    half, g_from, b_from = (
+        np.where(closed, np.asarray(values, float), 0.0) * case.base_mva
+        for values in (case.branch_g / 2, grid.g_from, grid.b_from)
+    )
+    np.add.at(case["GS"], topology.from_bus, half / np.asarray(grid.tap, float) ** 2 + g_from)
+    np.add.at(case["GS"], topology.to_bus, half)
+    np.add.at(case["BS"], topology.from_bus, b_from)
+    lacking = ["branch conductance"] * bool(case.branch_g.any())
+    lacking += ["shunt at one end of a branch"] * bool(g_from.any() or b_from.any())
+    for each in lacking:
         announce(
             case.origin,
-            "MATPOWER has no branch conductance, so it is written as bus shunts. Voltages are the "
-            "same, but these shunts stay when a branch is switched or a tap moves.",
+            f"MATPOWER has no {each}, so it is written as bus shunts. Voltages are the same, but "
+            "these shunts stay when a branch is switched or a tap moves.",
+        )
+
+
+def _warn_of_names_and_terminals(case: CaseTables, topology: Topology) -> None:
+    if topology.branch_labels:
+        announce(
+            case.origin,
+            "MATPOWER has no circuit ids, unit ids or three-winding transformers, so the written "
+            "case's elements go by their rows, and each winding is a branch.",
+        )
+    if not (topology.dc_holds_from.all() and topology.dc_holds_to.all()):
+        announce(
+            case.origin,
+            "MATPOWER's DC terminals all hold their voltages, so their MVAr follow the network in "
+            "the written case.",
         )
 
 

@@ -23,7 +23,9 @@ MAX_CSV_BYTES = 2 * 2**30
 _SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum")
 _UNNAMED = re.compile(r"|unnamed:0")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_COLUMN = re.compile(rf"({'|'.join([*AXES, *ALIASES])})(?:[:_]([0-9][-:0-9]{{0,60}}))?")
+_COLUMN = re.compile(
+    rf"({'|'.join([*AXES, *ALIASES])})(?:[:_]([0-9][-0-9]{{0,60}}(?:[:/]\S{{0,20}})?))?"
+)
 
 
 def read_csv(path: Path, grid: Grid, heat: ThermalModel | None) -> Scenarios:
@@ -119,6 +121,8 @@ def _target(match: re.Match[str], topology: Topology, buses: dict[int, int]) -> 
         if number not in buses:
             raise InputError(f"It needs a bus of the case, as in {field}:{next(iter(buses))}.")
         return field, buses[number]
+    if element.lower() in topology._gen_rows:
+        return field, topology._gen_rows[element.lower()]
     if not 1 <= number <= topology.n_gen:
         raise InputError(f"It needs a generator row from 1 to {topology.n_gen}, as in {field}:1.")
     return field, number - 1

@@ -153,4 +153,6 @@ def _row(label: str, axis: str, known: dict[str, int], topology: Topology) -> in
             return topology.branch_row(label)
         except InputError:
             return None
-    return known.get(label.removeprefix("gen:"))
+    if axis == "gen":
+        return topology._gen_rows.get(label.lower().removeprefix("gen:"))
+    return known.get(label)

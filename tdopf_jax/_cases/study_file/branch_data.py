@@ -73,7 +73,7 @@ def read_branch_data(heat: Section, folder: Path, topology: Topology) -> dict[st
     if name := heat.text("branches"):
         try:
             with open_csv(folder / name.replace("\\", "/"), _is_column) as table:
-                _fill(columns, _csv_sections(table), topology)
+                _fill(columns, _csv_sections(table, bool(topology.branch_labels)), topology)
         except InputError as error:
             heat.problems.add(str(error))
     _fill(columns, heat.tables("branch", _COLUMNS, "heat.branch"), topology)
@@ -84,7 +84,7 @@ def _is_column(name: str) -> bool:
     return name in _COLUMNS or name in _ALIASES
 
 
-def _csv_sections(table: CsvTable) -> Iterator[Section]:
+def _csv_sections(table: CsvTable, has_circuit_ids: bool) -> Iterator[Section]:
     names = [_ALIASES.get(name, name) for name in table.names]
     place = f"line {table.header_line}"
     for column, name in enumerate(names):
@@ -103,10 +103,10 @@ def _csv_sections(table: CsvTable) -> Iterator[Section]:
     if not set(names) & set(BRANCH_KEYS):
         table.problems.add(f"{place}: no column names the branch: branch, from and to, or row.")
         return
-    empty = True
+    empty, texts = True, ("branch", "conductor", *["circuit"] * has_circuit_ids)
     for line, cells in table.rows():
         values: dict[str, Any] = {
-            name: cell if name in ("branch", "conductor") else table.number(cell, line, name)
+            name: cell if name in texts else table.number(cell, line, name)
             for name, cell in zip(names, cells, strict=True)
             if cell and name in _COLUMNS
         }

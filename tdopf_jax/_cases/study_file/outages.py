@@ -7,14 +7,21 @@ from tdopf_jax._security.names import is_set, parse_outage, with_known_names
 from tdopf_jax._topology import Topology
 
 
-def read_outages(top: Section, topology: Topology) -> tuple[str, ...] | None:
-    """Those listed, and then the named ones in the form `north=1-2+1-3`."""
+def read_outages(
+    top: Section, topology: Topology, of_case: tuple[str, ...]
+) -> tuple[str, ...] | None:
+    """Those listed, and then the named ones in the form `north=1-2+1-3`.
+
+    The case's own list may be drawn on by label, and stands where the study file lists none.
+    """
     if "outages" not in top and "contingencies" not in top:
         return None
     named = _contingencies(top, topology)
-    place = Section("outages", {}, (), top.problems)
-    listed = [str(name) for name in with_known_names(_texts(place, top.listed("outages")), named)]
-    listed = [name if name in named else _hyphenated(name) for name in listed]
+    if "outages" not in top:
+        return (*of_case, *named)
+    place, known = Section("outages", {}, (), top.problems), [*of_case, *named]
+    listed = [str(name) for name in with_known_names(_texts(place, top.listed("outages")), known)]
+    listed = [name if name in known else _hyphenated(name) for name in listed]
     for name in listed:
         if name not in named:
             _check(place, name, topology, may_be_set=True)

@@ -11,6 +11,7 @@ import numpy as np
 
 from tdopf_jax._cases.network import on_device
 from tdopf_jax._cases.problems import Problems, quoted, some
+from tdopf_jax._cases.psse.reader import COMPANIONS, Choices
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.study_file.branch_data import HEAT_KEYS, read_branch_data
 from tdopf_jax._cases.study_file.heat import thermal_model
@@ -30,7 +31,7 @@ from tdopf_jax._topology import Topology
 MAX_STUDY_BYTES = 16 * 2**20
 _KEYS = (
     "case", "name", "dc_lines", "outages", "contingencies", "penalty",
-    "heat", "weather", "limits", "taps", "shunts", "valve_point", "search",
+    "heat", "weather", "limits", "taps", "shunts", "valve_point", "search", "psse",
 )  # fmt: skip
 _OPTIONS = {
     name: declared
@@ -49,15 +50,18 @@ _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+)
 
 
 def read_study_file(
-    path: Path, load_base: Callable[[str, Path, bool], Study], dc_lines: bool
+    path: Path, load_base: Callable[[str, Path, bool, Choices], Study], dc_lines: bool
 ) -> Study:
-    """`load_base` takes the value of `case`, the folder that it is relative to, and `dc_lines`."""
+    """`load_base` takes the value of `case`, the folder that it is relative to, `dc_lines`, and
+    what `[psse]` chooses.
+    """
     problems = Problems(str(path))
     top = Section("", _document(path), _KEYS, problems)
     top.require("case")
     case, dc_lines = top.text("case"), top.flag("dc_lines", True) and dc_lines
+    choices = _psse_choices(top, case, path.parent)
     try:
-        base = None if case is None else load_base(case, path.parent, dc_lines)
+        base = None if case is None else load_base(case, path.parent, dc_lines, choices)
     except InputError as error:
         base = None
         problems.add(str(error))
@@ -75,7 +79,7 @@ def read_study_file(
         "max_temperature": _max_temperature(base, limits, by_branch.pop("max_temperature", None)),
         "outage_limits": _outage_limits(limits),
         "heat": thermal_model(base, top, heat, by_branch),
-        "outages": read_outages(top, topology),
+        "outages": read_outages(top, topology, base.outages if "con" in base.files else ()),
         "taps": _controls(top, "taps", topology),
         "shunts": _controls(top, "shunts", topology),
         "valve_point_costs": _valve_point_costs(top, base),
@@ -97,6 +101,18 @@ def _document(path: Path) -> dict[str, Any]:
         hint = " Write paths with forward slashes." if "\\" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     raise InputError(f"{path} is nested too deeply for a study file.")
+
+
+def _psse_choices(top: Section, case: str | None, folder: Path) -> Choices:
+    section, files = top.table("psse", (*COMPANIONS, "droop")), dict[str, Path | None]()
+    if section.values and not (case or "").lower().endswith(".raw"):
+        section.fault("it is for a case that is a .raw file.")
+    for kind in COMPANIONS:
+        if section.values.get(kind) is False:
+            files[kind] = None
+        elif (name := section.text(kind)) is not None:
+            files[kind] = folder / name.replace("\\", "/")
+    return Choices(files, section.flag("droop", False) if "droop" in section else None)
 
 
 def _limited_grid(grid: Grid, limits: Section, given_rating: np.ndarray | None) -> Grid:

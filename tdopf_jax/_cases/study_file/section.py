@@ -6,7 +6,7 @@ from typing import Any
 from tdopf_jax._cases.problems import Problems, quoted
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._physics.ranges import out_of_range, range_fault
-from tdopf_jax._topology import Topology
+from tdopf_jax._topology import Topology, branch_key
 
 BRANCH_KEYS = ("branch", "from", "to", "circuit", "row")
 
@@ -118,14 +118,16 @@ class Section:
             ways.append([row - 1] if row else [])
         if "from" in self or "to" in self:
             self.require("from", "to")
-            start, end, circuit = self.number("from"), self.number("to"), self.whole("circuit")
+            start, end = self.number("from"), self.number("to")
+            is_id = topology.branch_labels and isinstance(self.values.get("circuit"), str)
+            circuit = self.text("circuit") if is_id else self.whole("circuit")
             if start is None or end is None:
                 return []
             ends = f"{start:.15g}-{end:.15g}"
             # Without a circuit, the ends only have to fit the row that is named otherwise.
             first = topology.branch_names[ways[0][0]] if ways and ways[0] else ""
-            circuit = circuit or int(first.partition(":")[2] or 1)
-            ways.append(self.named_branch(ends + (f":{circuit}" if circuit > 1 else ""), topology))
+            circuit = str(circuit or branch_key(first).circuit)
+            ways.append(self.named_branch(ends + f":{circuit}" * (circuit != "1"), topology))
         elif "circuit" in self:
             self.fault('circuit goes with from and to. In a name, write it as "1-2:2".')
         if not ways:

@@ -9,10 +9,11 @@ from tdopf_jax._flow.chord import iteration
 from tdopf_jax._flow.chord.anchored import Anchored
 from tdopf_jax._flow.operations import Operation, Solve
 from tdopf_jax._flow.tiles import Batch, as_lanes, run_in_tiles, tile_width
+from tdopf_jax._grid import BRANCH_SHUNTS
 
 WIDER = 4
 """A lane with no Jacobian takes under a quarter of the memory."""
-_CIRCUIT = {"r", "x", "g", "b", "tap", "shift_cos", "shift_sin"}
+_CIRCUIT = {"r", "x", *BRANCH_SHUNTS, "tap", "shift_cos", "shift_sin"}
 
 
 def run(operation: Operation, *operands: Array) -> list[Array]:

@@ -17,7 +17,7 @@ from tdopf_jax._flow.sparse_lu import pair
 from tdopf_jax._flow.sums import sum_into, take
 from tdopf_jax._flow.supply import find_islands
 from tdopf_jax._flow.system import STATE
-from tdopf_jax._physics.branch import Values, angle_of, carry, heat_left, phasor
+from tdopf_jax._physics.branch import Values, angle_of, carry, heat_left, phasor, shunt_power
 
 _keep = jax.lax.optimization_barrier
 """XLA would otherwise work a value out again for each of its users."""
@@ -35,8 +35,10 @@ class _Currents:
     def __init__(self, equations: Equations) -> None:
         self._equations, topology, k = equations, equations.topology, equations.coefficients
         self._ratio = k["turns"] * k["shift_cos"], k["turns"] * k["shift_sin"]
-        charging = pair(k["half_g"], -k["half_b"])
-        ends = (topology.from_bus, charging * k["turns"][:, None] ** 2), (topology.to_bus, charging)
+        ends = [
+            (buses, pair(*shunt_power(1.0, k, at_from)))
+            for buses, at_from in ((topology.from_bus, True), (topology.to_bus, False))
+        ]
         self._shunt = sum_into(equations.shunt, ends)
 
     def mismatch(self, at: _Point) -> tuple[Array, Array, Array]:

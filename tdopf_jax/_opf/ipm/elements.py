@@ -23,6 +23,7 @@ from tdopf_jax._physics.branch import (
     BranchState,
     branch_flows,
     phasor,
+    shunt_power,
 )
 from tdopf_jax._physics.weather import IEEE_738
 
@@ -135,9 +136,8 @@ def _rounded_root(squared: Array, knee: Array) -> Array:
 def branch_elements(pattern: Pattern, program: Program, settled: Array) -> Elements:
     branches, k = program.branches, program.branches.coefficients
 
-    def loading(p: Array, q: Array, inner: Array, terminal: Array) -> Array:
-        charging = branches.series * inner * inner
-        p, q = p - k["half_g"] * charging, q + k["half_b"] * charging
+    def loading(p: Array, q: Array, terminal: Array, shunt: tuple[Array, Array]) -> Array:
+        p, q = p - branches.series * shunt[0], q - branches.series * shunt[1]
         squared = (p * p + q * q) / (1.0 + branches.current * (terminal * terminal - 1.0))
         return _rounded_root(squared, branches.rating)
 
@@ -145,10 +145,10 @@ def branch_elements(pattern: Pattern, program: Program, settled: Array) -> Eleme
         _, v_from, v_to, tap, easing = inputs
         temperature = _steady(branches, inputs, settled)
         flows = _flows(branches, inputs, temperature)
-        inner = v_from * (1.0 / (branches.tap + tap))
+        tapped = {**k, "turns": 1.0 / (branches.tap + tap)}
         limits = (
-            loading(flows.p_from, flows.q_from, inner, v_from) - easing,
-            loading(flows.p_to, flows.q_to, v_to, v_to) - easing,
+            loading(flows.p_from, flows.q_from, v_from, shunt_power(v_from, tapped, True)) - easing,
+            loading(flows.p_to, flows.q_to, v_to, shunt_power(v_to, k, False)) - easing,
             temperature * (1 / TEMPERATURE_BASE) + branches.carried * easing,
         )
         return Terms(balances=flows[:4], limits=limits)

@@ -255,8 +255,12 @@ class Descent:
         move = tried.x - centre.x
         if (lost := tried.unsolved - centre.unsolved) or not merit.admits(tried):
             self._whole.after_losing(lost - {0})
-            self._stiffness.after_loss(move, step.expected)
             self._error = np.inf if self._error == np.inf else abs(step.expected)
+            # No shorter step helps a state that was lost on the way here, while it was not watched.
+            if centre.covering(self._problem, sorted(lost)).unsolved - centre.unsolved:
+                self._retreat()
+            else:
+                self._stiffness.after_loss(move, step.expected)
             return False
         self._whole.release(tried.unsolved, together=False)
 
@@ -287,13 +291,16 @@ class Descent:
             return True
         seen, whole = self._centre, self._centre.covering(self._problem, self._required)
         if lost := whole.unsolved - self._screened.unsolved:
-            log.info("An outage has lost its power flow. Going back to where it had one.")
             self._whole.after_losing(lost)
-            self._go_back_to(self._screened)
+            self._retreat()
             return False
         self._centre = whole
         self._note_screened()
         return self._merit.worst(whole, leaving_out=seen.margins.screened) <= SURELY_FEASIBLE
+
+    def _retreat(self) -> None:
+        log.info("An outage has lost its power flow. Going back to where it had one.")
+        self._go_back_to(self._screened)
 
     def _is_best(self) -> bool:
         assert self._best is not None

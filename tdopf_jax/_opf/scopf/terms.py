@@ -115,7 +115,9 @@ def measured_at_ends(
     """
     power, vm = values[..., 0], values[..., 1]
     turns = np.where(end, 1.0, 1.0 / grid.tap[row])[:, None]
-    charging = 0.5 * np.stack([grid.g[row], -grid.b[row]], -1) * turns**2 * in_series[:, None]
+    outside = np.stack([grid.g_from[row], -grid.b_from[row]], -1) * (end == 0)[:, None]
+    charging = 0.5 * np.stack([grid.g[row], -grid.b[row]], -1) * turns**2 + outside
+    charging *= in_series[:, None]
     as_current = as_current[:, None]
     divisor = np.where(as_current, vm, 1.0)
     found = (power - charging * vm**2) / divisor

@@ -43,8 +43,15 @@ _TOPOLOGY = {
     "fused_with": "bus",
     "own_from_bus": "branch",
     "own_to_bus": "branch",
+    "dc_holds_from": "dc_line",
+    "dc_holds_to": "dc_line",
 }
-
+_NAMES = {
+    "bus_name": ("bus", "bus_names"),
+    "branch_label": ("branch", "branch_labels"),
+    "unit_id": ("gen", "unit_ids"),
+}
+"""Each variable's axis, and its field of a topology."""
 
 _ONLY_IN_TIME = ("heat_capacity", "time_constant")
 
@@ -112,8 +119,10 @@ def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variab
     axes = {array.dimensions: np.arange(1, len(array.data) + 1) for array in arrays.values()}
     variables = labels(**{axis: named.get(axis, rows) for axis, rows in axes.items()})
     variables["network/base_mva"] = Variable("", "MVA", float(topology.base_mva))
-    if topology.bus_names:
-        variables["network/bus_name"] = Variable("bus", "", topology.bus_names)
+    for name, (axis, field) in _NAMES.items():
+        if names := getattr(topology, field):
+            unnamed = ("",) * (len(axes[axis]) - len(names))
+            variables[f"network/{name}"] = Variable(axis, "", names + unnamed)
     variables |= {f"network/{name}": array for name, array in arrays.items()}
     for name, value in vars(heat).items() if heat else ():
         if value is not None:
@@ -127,14 +136,15 @@ def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variab
 def read_grid(file: h5py.File) -> Grid:
     """A leaf that the file lacks takes its default, and an axis that it lacks has no rows."""
     network = {name: load(dataset) for name, dataset in file["network"].items()}
+    fields: dict[str, Any] = {name: network[name] for name in _TOPOLOGY if name in network}
+    fields |= {field: tuple(network.get(name, ())) for name, (_, field) in _NAMES.items()}
     topology = Topology(
         bus_number=file["bus"][()],
         base_mva=float(network["base_mva"]),
-        bus_names=tuple(network.get("bus_name", ())),
-        **{name: network[name] for name in _TOPOLOGY if name in network},
+        **fields,
     )
     leaves = {
-        name: values.astype(bool) if name.endswith("in_service") else values
+        name: values.astype(bool) if name.endswith(("in_service", "monitored")) else values
         for name, values in network.items()
         if name in LEAVES
     }

@@ -115,7 +115,8 @@ class AnchorMaker {
   void add_branch(int branch, const double* k) {
     const int from = plan_.from_bus[branch], to = plan_.to_bus[branch];
     const double ratio = k[Law::kTurns] * k[Law::kTurns];
-    anchor_.bus[from].g += k[Law::kHalfG] * ratio, anchor_.bus[from].b += k[Law::kHalfB] * ratio;
+    anchor_.bus[from].g += k[Law::kHalfG] * ratio + k[Law::kGFrom];
+    anchor_.bus[from].b += k[Law::kHalfB] * ratio + k[Law::kBFrom];
     anchor_.bus[to].g += k[Law::kHalfG], anchor_.bus[to].b += k[Law::kHalfB];
 
     const Anchor::Polar &a = anchor_.polar[from], &b = anchor_.polar[to];

@@ -275,13 +275,14 @@ class Branches {
 
     // The anchor's charging is in its buses' shunts.
     const double* const shared = usual(own.branch);
-    const auto charge = [&](Pair& current, Pair voltage, V ratio, double usual_ratio) {
-      const Pair more = product({k[Law::kHalfG] * ratio - shared[Law::kHalfG] * usual_ratio,
-                                 k[Law::kHalfB] * ratio - shared[Law::kHalfB] * usual_ratio}, voltage);
+    const auto charge = [&](Pair& current, Pair voltage, V ratio, double usual_ratio, Pair outside) {
+      const Pair more = product({k[Law::kHalfG] * ratio - shared[Law::kHalfG] * usual_ratio + outside.p,
+                                 k[Law::kHalfB] * ratio - shared[Law::kHalfB] * usual_ratio + outside.q}, voltage);
       current.p += more.p, current.q += more.q;
     };
-    charge(from, sent, k[Law::kTurns] * k[Law::kTurns], shared[Law::kTurns] * shared[Law::kTurns]);
-    charge(to, received, splat(1.0), 1.0);
+    charge(from, sent, k[Law::kTurns] * k[Law::kTurns], shared[Law::kTurns] * shared[Law::kTurns],
+           {k[Law::kGFrom] - shared[Law::kGFrom], k[Law::kBFrom] - shared[Law::kBFrom]});
+    charge(to, received, splat(1.0), 1.0, {splat(0.0), splat(0.0)});
   }
 
   const Job& job_;

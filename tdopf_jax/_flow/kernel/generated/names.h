@@ -82,8 +82,8 @@ struct BusType {
 };
 constexpr Axis kInputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kBranch};
 constexpr Axis kOutputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar};
-constexpr int kLawParameters[] = {18, 28};
-constexpr int kMostParameters = 28;
+constexpr int kLawParameters[] = {20, 30};
+constexpr int kMostParameters = 30;
 constexpr double kUndershoot = 1.0;
 constexpr double kFarMismatch = 0.1;
 constexpr double kFarHeat = 0.2;

@@ -1,0 +1,239 @@
+"""From a RAW file's records to a case that is solved as it was saved."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases import dc_lines
+from tdopf_jax._cases.columns import INPUT_WIDTH, NAMES
+from tdopf_jax._cases.problems import announce, some
+from tdopf_jax._cases.psse import substations
+from tdopf_jax._cases.psse.branches import in_file_order, lines_of
+from tdopf_jax._cases.psse.buses import Buses
+from tdopf_jax._cases.psse.converters import read_converters
+from tdopf_jax._cases.psse.injections import read_injections
+from tdopf_jax._cases.psse.machines import read_machines
+from tdopf_jax._cases.psse.raw_file import RawFile
+from tdopf_jax._cases.psse.transformers import Transformers
+from tdopf_jax._cases.tables import CaseTables, case_tables
+from tdopf_jax._errors import InputError
+from tdopf_jax._opf.settings import Control
+from tdopf_jax._topology import BusType
+
+_BALANCED, _ROUNDING = 0.01, 3e-5
+"""The p.u. by which a solved bus may be out, and what each p.u. of its admittance adds to that."""
+_MOSTLY = 0.9
+"""A case in which this share of the buses balance was saved from a solution."""
+_SAME_VOLTAGE = 1e-4
+
+
+def _table(names: tuple[str, ...], columns: dict[str, Any]) -> np.ndarray:
+    count = len(next(iter(columns.values())))
+    return np.column_stack([np.broadcast_to(columns.get(name, 0.0), count) for name in names])
+
+
+class RawCase:
+    def __init__(self, raw: RawFile) -> None:
+        self.raw, self.origin = raw, raw.origin
+        if not (len(raw["bus"]) and len(raw["generator"])):
+            raise InputError(f"{raw.origin} needs at least one bus and one generator.")
+        buses = self.buses = Buses(raw["bus"])
+        substations.split_buses(raw, buses)
+        self._transformers = Transformers(raw, buses)
+        lines = [lines_of(raw[kind], buses) for kind in ("branch", "switching device")]
+        found = self.branches = in_file_order(raw.origin, lines + self._transformers.branches())
+        substations.switch_off_dead_sections(
+            raw, buses, found.start[found.closed], found.end[found.closed]
+        )
+        self.injections = read_injections(raw, buses)
+        self.machines = read_machines(raw, buses)
+        self.dc = read_converters(raw, buses)
+        self.closed = found.closed & buses.live[found.start] & buses.live[found.end]
+        self.running = self.machines.online & buses.live[self.machines.bus]
+
+    @cached_property
+    def unit_rows(self) -> dict[tuple[int, str], int]:
+        """By the row of the file's own bus, and the unit's id."""
+        keys = zip(self.buses["own"][self.machines.bus].tolist(), self.machines.id, strict=True)
+        return {key: row for row, key in enumerate(keys)}
+
+    @cached_property
+    def saved_mismatch(self) -> tuple[np.ndarray, np.ndarray]:
+        """By bus, the p.u. that its equations are out at the saved voltages, and its tolerance."""
+        buses, own, units, dc = self.buses, self.injections, self.machines, self.dc
+        found = type(self.branches)._make(column[self.closed] for column in self.branches)
+        voltage = buses["VM"] * np.exp(1j * np.deg2rad(buses["VA"]))
+        spare = own.static - own.load - own.shunt.conj() * buses["VM"] ** 2
+        np.add.at(spare, units.bus, (units.p + 1j * units.q) * self.running)
+        np.add.at(spare, dc.bus, dc.p + 1j * dc.q)
+        spare /= self.raw.base_mva
+        near = voltage[found.start] / (found.tap * np.exp(1j * np.deg2rad(found.shift)))
+        far, size = voltage[found.end], np.zeros(len(buses))
+        for rows, here, there in ((found.start, near, far), (found.end, far, near)):
+            current = (here - there) / found.series + here * found.shunt / 2
+            np.subtract.at(spare, rows, here * current.conj())
+            size += buses.summed(rows, 1 / np.abs(found.series))
+        np.subtract.at(
+            spare, found.start, found.shunt_at_start.conj() * buses["VM"][found.start] ** 2
+        )
+        held = self._holds_voltage
+        active = np.where(buses["IDE"] == BusType.REFERENCE, 0.0, spare.real)
+        mismatch = np.hypot(active, np.where(held, 0.0, spare.imag)) * buses.live
+        return mismatch, _BALANCED + _ROUNDING * size
+
+    @cached_property
+    def _holds_voltage(self) -> np.ndarray:
+        rows = np.arange(len(self.buses))
+        by_units = np.isin(rows, self.machines.bus[self.running]) & (
+            self.buses["IDE"] != BusType.PQ
+        )
+        return by_units | np.isin(
+            rows, self.dc.bus[self.dc.holds_voltage & self.dc.online[:, None]]
+        )
+
+    @cached_property
+    def _was_solved(self) -> bool:
+        mismatch, tolerance = self.saved_mismatch
+        counted = self.buses.live[: self.buses.in_file]
+        balances = (mismatch < tolerance)[: self.buses.in_file][counted]
+        return bool(balances.sum() >= _MOSTLY * len(balances))
+
+    def _set_points(
+        self, rows: np.ndarray, scheduled: np.ndarray, is_remote: np.ndarray
+    ) -> np.ndarray:
+        """A solved case has a unit off its schedule where it ran out of reactive power."""
+        saved = self.buses["VM"][rows]
+        return np.where((is_remote | self._was_solved) & (saved > 0), saved, scheduled)
+
+    @cached_property
+    def taps(self) -> tuple[Control, ...]:
+        ranges = self.branches.tap_range
+        rows = np.flatnonzero(self.closed & ~np.isnan(ranges[:, 0])).tolist()
+        return tuple(Control(row, *ranges[row].tolist()) for row in rows)
+
+    def tables(self) -> CaseTables:
+        buses, found, own, units = self.buses, self.branches, self.injections, self.machines
+        by_table: dict[str, dict[str, Any]] = {
+            "bus": {
+                "BUS_I": buses["I"], "BUS_TYPE": buses["IDE"], "BUS_AREA": buses["AREA"],
+                "ZONE": buses["ZONE"], "BASE_KV": buses["BASKV"], "VM": buses["VM"],
+                "VA": buses["VA"], "VMAX": buses["NVHI"], "VMIN": buses["NVLO"],
+                "PD": own.load.real, "QD": own.load.imag,
+                "GS": own.shunt.real, "BS": own.shunt.imag,
+            },
+            "gen": {
+                "GEN_BUS": buses["I"][units.bus], "GEN_STATUS": units.online, "MBASE": units.mva,
+                "PG": units.p, "PMIN": units.p_min, "PMAX": units.p_max,
+                "QG": units.q, "QMIN": units.q_min, "QMAX": units.q_max,
+                "VG": self._set_points(units.bus, units.scheduled, units.is_remote),
+            },
+            "branch": {
+                "F_BUS": buses["I"][found.start], "T_BUS": buses["I"][found.end],
+                "BR_STATUS": found.closed, "BR_R": found.series.real, "BR_X": found.series.imag,
+                "BR_B": found.shunt.imag, "SHIFT": found.shift,
+                "TAP": np.where(found.line < self._first_transformer, 0.0, found.tap),
+                **dict(zip(("RATE_A", "RATE_B", "RATE_C"), found.ratings.T, strict=True)),
+            },
+        }  # fmt: skip
+        fields = {
+            name: _table(NAMES[name][: INPUT_WIDTH[name]], by_table[name]) for name in by_table
+        }
+        fields |= {"dcline": self._dc_table()} if len(self.dc.name) else {}
+        lines = {
+            "bus": buses["line"],
+            "gen": units.line,
+            "branch": found.line,
+            "dcline": self.dc.line,
+        }
+        about = {"baseMVA": self.raw.base_mva, "version": "2", "bus_name": buses.names}
+        case = case_tables(
+            fields | about | {"branch_g": found.shunt.real},
+            self.origin,
+            {name: numbers.tolist() for name, numbers in lines.items()},
+        )
+        leaves = {
+            "g_from": found.shunt_at_start.real, "b_from": found.shunt_at_start.imag,
+            "static_p": own.static.real, "static_q": own.static.imag,
+            "v_min_outage": np.where(buses["EVLO"] == buses["NVLO"], 0.0, buses["EVLO"]),
+            "v_max_outage": np.where(buses["EVHI"] == buses["NVHI"], 0.0, buses["EVHI"]),
+        }  # fmt: skip
+        names = {"branch_labels": tuple(found.label), "unit_ids": tuple(units.id)}
+        return dataclasses.replace(
+            case, leaves=leaves, topology=names, dc_holds=self.dc.holds_voltage
+        )
+
+    @property
+    def _first_transformer(self) -> float:
+        return min(self.raw["transformer"].lines, default=np.inf)
+
+    def _dc_table(self) -> np.ndarray:
+        dc, voltage = self.dc, self._set_points(self.dc.bus, self.dc.scheduled, self.dc.is_remote)
+        columns = {"BR_STATUS": dc.online, "PT": dc.p[:, 1], "LOSS0": -dc.p.sum(axis=1)}
+        columns["PF"] = -dc.p[:, 0]
+        for end, side in enumerate("FT"):
+            columns |= {
+                f"{side}_BUS": self.buses["I"][dc.bus[:, end]],
+                f"V{side}": np.where(voltage[:, end] > 0, voltage[:, end], 1.0),
+                f"Q{side}": dc.q[:, end],
+                f"QMIN{side}": dc.q_min[:, end],
+                f"QMAX{side}": dc.q_max[:, end],
+            }
+        # MATPOWER's table has a negative limit at the end that then sends.
+        for name in ("PMIN", "PMAX"):
+            columns[name] = np.where(columns["PF"] < 0, columns["PT"], columns["PF"])
+        return _table(dc_lines.COLUMNS, columns)
+
+    def announce_what_stays(self) -> None:
+        """What PSS/E would adjust while it solves."""
+        units, dc, areas = self.machines, self.dc, self.raw["area"]
+        regulates = self.running & self._holds_voltage[units.bus] & (units.q_min != units.q_max)
+        saved = self.buses["VM"][units.bus]
+        is_off = (
+            ~units.is_remote & (np.abs(saved - units.scheduled) > _SAME_VOLTAGE) & self._was_solved
+        )
+        counts = {
+            "adjustable taps that stay where they are": len(self.taps),
+            "phase shifters that keep their angles": self._transformers.phase_shifters,
+            "buses whose switched shunts stay as they are": len(self.injections.controls),
+            "units that regulate a remote bus, and hold their own at its saved voltage": (
+                np.count_nonzero(regulates & units.is_remote) + dc.is_remote[dc.online].sum()
+            ),
+            "units that hold their saved voltage and not VS": np.count_nonzero(regulates & is_off),
+            "DC lines that keep their power": np.count_nonzero(dc.online),
+            "areas whose interchange is not held": np.count_nonzero(areas.wholes("ISW"))
+            * (len(areas) > 1),
+        }
+        if said := [f"{what}, {count}" for what, count in counts.items() if count]:
+            announce(self.origin, f"it is solved as it was saved. It has {'; '.join(said)}.")
+
+    def left_out(self) -> list[str]:
+        """Warns of the equipment in service that is not modelled, and returns a phrase for each."""
+        raw, phrases = self.raw, []
+        grids, facts, motors = raw["multi-terminal DC"], raw["FACTS"], raw["induction machine"]
+        for what, records, column, counts in (
+            ("multi-terminal DC line", grids, "NAME", grids.wholes("MDC")),
+            ("series FACTS device", facts, "NAME", facts.wholes("MODE", 1) * facts.wholes("J")),
+            ("GNE device", raw["GNE"], "NAME", raw["GNE"].wholes("STATUS", 1)),
+            ("induction machine at bus", motors, "I", motors.wholes("STAT", 1)),
+        ):  # fmt: skip
+            if names := [
+                name for name, on in zip(records.texts(column), counts, strict=True) if on
+            ]:
+                phrases.append(f"the {what} {some(names if column == 'I' else map(repr, names))}")
+                announce(self.origin, f"{phrases[-1]} is left out, with the power that it carries.")
+        return phrases
+
+    def flow_limit(self) -> str:
+        """A study has one measure for every rating, and the lines' is taken."""
+        raw, rated = self.raw, self.branches.ratings.any(axis=1) & self.closed
+        measure = "current" if raw.rates_lines_by_current else "terminal"
+        differs = raw.rates_lines_by_current != raw.rates_transformers_by_current
+        if differs and (rated & (self.branches.line >= self._first_transformer)).any():
+            limit = "current" if raw.rates_lines_by_current else "MVA"
+            announce(
+                self.origin,
+                f"the transformers' ratings are taken to limit {limit}, as the lines' do.",
+            )
+        return measure

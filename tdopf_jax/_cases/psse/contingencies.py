@@ -1,0 +1,208 @@
+"""A .con file, as outages by name. A line is either understood whole or an error."""
+
+from collections import Counter
+from collections.abc import Iterable
+from itertools import combinations
+from math import comb
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from tdopf_jax._cases.problems import announce, quoted, some
+from tdopf_jax._cases.psse.elements import Elements, Rows
+from tdopf_jax._cases.psse.statements import Statement, StatementError, Statements
+from tdopf_jax._cases.psse.subsystems import Subsystems
+from tdopf_jax._security.names import NO_OUTAGE
+from tdopf_jax._topology import branch_key
+
+MOST_CONTINGENCIES = 500_000
+_OPEN = "OPEN", "TRIP", "DISCONNECT", "REMOVE", "BLOCK"
+_BRANCH, _UNIT = ("BRANCH", "LINE", "BRANCHES", "LINES"), ("UNIT", "MACHINE", "UNITS", "MACHINES")
+_TIE = "TIE", "TIES"
+_DC = {"TWOTERMDC": "two-terminal DC", "VSCDC": "VSC DC"}
+
+
+class _Trip(NamedTuple):
+    """Rows of elements that are in service."""
+
+    branches: frozenset[int] = frozenset()
+    gens: frozenset[int] = frozenset()
+    dc_lines: frozenset[int] = frozenset()
+    buses: frozenset[int] = frozenset()
+
+    def __or__(self, other: "_Trip") -> "_Trip":
+        return _Trip._make(map(frozenset.union, self, other))
+
+
+class ContingencyList:
+    def __init__(self, path: Path, elements: Elements, subsystems: Subsystems) -> None:
+        self._elements, self._case, self._subsystems = elements, elements.case, subsystems
+        self._file, self._skipped = Statements(path), set[int]()
+        self._labelled: list[tuple[str, _Trip]] = []
+        self._automatic: list[tuple[Statement, int, list[_Trip]]] = []
+        for statement in self._file.until_end():
+            try:
+                self._read(statement)
+            except StatementError as error:
+                self._file.fault(statement, error)
+        generated = self._generated()
+        self._file.problems.raise_if_any()
+        self.disconnects_buses = any(trip.buses for _, trip in self._labelled + generated)
+        self.outages = self._named(generated)
+
+    def _read(self, statement: Statement) -> None:
+        word = statement.needs("CONTINGENCY", "SINGLE", "DOUBLE", "SKIP")
+        if word in ("SINGLE", "DOUBLE"):
+            self._automatic.append((statement, 1 + (word == "DOUBLE"), self._singles(statement)))
+            return
+        label, trip = statement.rest(), _Trip()
+        for inner in self._file.block(statement):
+            try:
+                if word == "SKIP":
+                    self._skipped.update(
+                        self._elements.branch(*self._elements.ends_and_circuit(inner))
+                    )
+                else:
+                    trip |= self._event(inner)
+            except StatementError as error:
+                self._file.fault(inner, error)
+        if word == "CONTINGENCY":
+            if not label or label.lower() == NO_OUTAGE.name:
+                raise StatementError(f"a contingency needs a label, other than {NO_OUTAGE.name!r}")
+            self._labelled.append((label, trip))
+
+    def _event(self, statement: Statement) -> _Trip:
+        elements, case = self._elements, self._case
+        statement.needs(*_OPEN)
+        word = statement.needs(*_BRANCH[:2], "THREEWINDING", *_UNIT[:2], "BUS", *_DC)
+        if word in _BRANCH:
+            return self._of_branches(elements.branch(*elements.ends_and_circuit(statement)))
+        if word == "THREEWINDING":
+            ends, circuit = elements.ends_and_circuit(statement)
+            if len(ends) < 3:
+                raise StatementError("a three-winding transformer needs three buses")
+            windings = elements.branch(ends, circuit)
+            return self._of_branches(row for row in windings if elements.start[row] == ends[0])
+        if word == "BUS":
+            trip = self._of_bus(elements.bus(statement))
+        elif word in _UNIT:
+            unit = statement.id("a unit's id")
+            statement.needs("FROM", "AT")
+            if (row := case.unit_rows.get((elements.bus(statement), unit))) is None:
+                raise StatementError(f"that bus has no unit {unit!r}")
+            trip = _Trip(gens=frozenset([row] * bool(case.running[row])))
+        else:
+            trip = self._of_dc_line(_DC[word], statement.id("a DC line's name"))
+        statement.ends()
+        return trip
+
+    def _of_branches(self, rows: Iterable[int]) -> _Trip:
+        return _Trip(frozenset(row for row in rows if self._case.closed[row]))
+
+    def _of_dc_line(self, kind: str, name: str) -> _Trip:
+        records, lines = self._case.raw[kind], self._case.dc.line.tolist()
+        if name not in records.ids("NAME"):
+            raise StatementError(f"there is no {kind} line {name!r}")
+        row = lines.index(records.lines[records.ids("NAME").index(name)])
+        return _Trip(dc_lines=frozenset([row]) & self._dc_in_use)
+
+    @property
+    def _dc_in_use(self) -> frozenset[int]:
+        return frozenset(np.flatnonzero(self._elements.topology.dc_online).tolist())
+
+    def _of_bus(self, row: int) -> _Trip:
+        """All that joins it. Its load is then lost, as that of any bus that is cut off."""
+        case, elements = self._case, self._elements
+        is_here = case.buses["own"] == row
+        at_end = is_here[elements.start] | (is_here[elements.end] & ~elements.is_winding)
+        masks = (
+            at_end & case.closed,
+            is_here[case.machines.bus] & case.running,
+            is_here[case.dc.bus].any(axis=1),
+        )
+        branches, gens, dc_lines = (frozenset(np.flatnonzero(mask).tolist()) for mask in masks)
+        return _Trip(branches, gens, dc_lines & self._dc_in_use, frozenset([row] * bool(branches)))
+
+    def _singles(self, statement: Statement) -> list[_Trip]:
+        case, word = self._case, statement.needs(*_BRANCH, *_TIE, *_UNIT, "BUS")
+        if word in (*_BRANCH, *_TIE):
+            chosen = self._subsystems.branches(statement, ties=word in _TIE) & case.closed
+            whole = {row: own for own in self._elements.topology._windings.values() for row in own}
+            rows: dict[Rows, None] = dict.fromkeys(
+                whole.get(row, (row,)) for row in np.flatnonzero(chosen).tolist()
+            )
+            return list(map(self._of_branches, rows))
+        statement.has("IN")
+        inside = self._subsystems.scope(statement)
+        statement.ends()
+        if word == "BUS":
+            return list(map(self._of_bus, np.flatnonzero(inside[: case.buses.in_file]).tolist()))
+        units = np.flatnonzero(
+            (inside[case.machines.bus] & case.running)[: len(case.raw["generator"])]
+        )
+        return [_Trip(gens=frozenset([row])) for row in units.tolist()]
+
+    def _generated(self) -> list[tuple[str, _Trip]]:
+        """Those of SINGLE and DOUBLE. Only a bus's has a label."""
+        found: list[tuple[str, _Trip]] = []
+        for statement, together, singles in self._automatic:
+            singles = [
+                each
+                for each in singles
+                if any(each) and (each.buses or not each.branches & self._skipped)
+            ]
+            if len(found) + comb(len(singles), together) > MOST_CONTINGENCIES:
+                self._file.fault(
+                    statement, f"the list would pass the limit of {MOST_CONTINGENCIES:,}"
+                )
+                break
+            if not singles:
+                announce(
+                    self._file.origin, f"line {statement.number} finds nothing in service to trip."
+                )
+            for trip in (each[0] | each[-1] for each in combinations(singles, together)):
+                numbers = self._case.buses["I"][sorted(trip.buses)]
+                found.append((" and ".join(f"bus {number}" for number in numbers), trip))
+        return found
+
+    def _spelling(self, trip: _Trip) -> str:
+        topology = self._elements.topology
+        branches = {row: topology.branch_names[row] for row in sorted(trip.branches)}
+        for row, name in branches.items():
+            if "/" in name and trip.branches.issuperset(
+                topology._windings[branch_key(whole := name.partition("/")[0])]
+            ):
+                branches[row] = whole
+        gens = (topology._gen_names[row] for row in sorted(trip.gens))
+        dc_lines = (f"dc:{row + 1}" for row in sorted(trip.dc_lines))
+        return "+".join([*dict.fromkeys(branches.values()), *gens, *dc_lines])
+
+    def _named(self, generated: list[tuple[str, _Trip]]) -> tuple[str, ...]:
+        """Each as `label=elements`. Those that trip the same are one, under the first label."""
+        labels: dict[str, str] = {}
+        uses, idle, repeated, renamed = Counter[str](), [], [], []
+        for label, trip in self._labelled:
+            if not (spelling := self._spelling(trip)):
+                idle.append(quoted(label))
+            elif spelling in labels:
+                repeated.append(f"{quoted(label)} as {quoted(labels[spelling])}")
+            else:
+                uses[label] += 1
+                labels[spelling] = label + f" ({uses[label]})" * (uses[label] > 1)
+                renamed += [quoted(labels[spelling])] * (uses[label] > 1)
+        for names, message in (
+            (idle, "trip nothing that is in service, and are left out"),
+            (repeated, "trip the same as an earlier one, and go under its label"),
+            (renamed, "repeat an earlier label, and are numbered"),
+        ):
+            if names:
+                announce(
+                    self._file.origin,
+                    f"{len(names)} of its contingencies {message}: {some(names)}.",
+                )
+        for label, trip in generated:
+            labels.setdefault(self._spelling(trip), label)
+        return tuple(
+            f"{label}={spelling}" if label else spelling for spelling, label in labels.items()
+        )

@@ -1,0 +1,119 @@
+"""Generators, and the shunt FACTS devices that act as generators of reactive power alone."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from tdopf_jax._cases.problems import announce, some
+from tdopf_jax._cases.psse.buses import Buses
+from tdopf_jax._cases.psse.raw_file import RawFile
+from tdopf_jax._cases.psse.records import Records
+from tdopf_jax._topology import BusType
+
+_UNLIMITED = 9999.0
+"""PSS/E's default for a limit."""
+_LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR, _FIXED_OUTPUT = 2, 3, 4
+"""Values of WMOD."""
+
+
+class Machines(NamedTuple):
+    bus: np.ndarray
+    id: np.ndarray
+    line: np.ndarray
+    online: np.ndarray
+    p: np.ndarray
+    q: np.ndarray
+    p_min: np.ndarray
+    p_max: np.ndarray
+    q_min: np.ndarray
+    q_max: np.ndarray
+    scheduled: np.ndarray
+    """The voltage of the bus that it regulates."""
+    is_remote: np.ndarray
+    mva: np.ndarray
+
+
+def reactive_share(power_factor: np.ndarray) -> np.ndarray:
+    """MVAr for each MW. A negative power factor has them opposed, and one of 0 is taken as 1."""
+    factor = np.where(power_factor == 0, 1.0, power_factor.clip(-1, 1))
+    return np.sqrt(1 - factor**2) / factor
+
+
+def regulates_elsewhere(records: Records, column: str) -> np.ndarray:
+    regulated = np.abs(records.wholes(column))
+    return (regulated != 0) & (regulated != np.abs(records.wholes("I")))
+
+
+def _generators(raw: RawFile, buses: Buses) -> Machines:
+    records = raw["generator"]
+    p, q, mode = records.numbers("PG"), records.numbers("QG"), records.wholes("WMOD")
+    low, high = records.numbers("QB", -_UNLIMITED), records.numbers("QT", _UNLIMITED)
+    at_factor = p * reactive_share(records.numbers("WPF", 1.0))
+    modes = [mode == k for k in (_LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR, _FIXED_OUTPUT)]
+    return Machines(
+        bus=buses.of_devices(records, "M"),
+        id=np.array(records.ids("ID"), object),
+        line=np.array(records.lines, int),
+        online=records.wholes("STAT", 1) != 0,
+        p=p,
+        q=q,
+        p_min=records.numbers("PB", -_UNLIMITED),
+        p_max=records.numbers("PT", _UNLIMITED),
+        q_min=np.select(modes, [-np.abs(at_factor), at_factor, q], low),
+        q_max=np.select(modes, [np.abs(at_factor), at_factor, q], high),
+        scheduled=records.numbers("VS", 1.0),
+        is_remote=regulates_elsewhere(records, "IREG"),
+        mva=records.numbers("MBASE", raw.base_mva),
+    )
+
+
+def _compensators(raw: RawFile, buses: Buses) -> Machines:
+    records = raw["FACTS"]
+    nothing, most = np.zeros(len(records)), np.abs(records.numbers("SHMX", _UNLIMITED))
+    every = Machines(
+        bus=buses.of_devices(records, "A", "NAME"),
+        id=np.array(records.ids("NAME"), object),
+        line=np.array(records.lines, int),
+        online=records.wholes("MODE", 1) != 0,
+        **dict.fromkeys(("p", "q", "p_min", "p_max"), nothing),
+        q_min=-most,
+        q_max=most,
+        scheduled=records.numbers("VSET", 1.0),
+        is_remote=regulates_elsewhere(records, "REMOT"),
+        mva=nothing + raw.base_mva,
+    )
+    return Machines._make(column[records.wholes("J") == 0] for column in every)
+
+
+def read_machines(raw: RawFile, buses: Buses) -> Machines:
+    """It settles which buses hold their voltages."""
+    generators, compensators = _generators(raw, buses), _compensators(raw, buses)
+    kind, used = buses["IDE"], compensators.bus[compensators.online]
+    if (idle := generators.online & (kind[generators.bus] == BusType.PQ)).any():
+        numbers = some(np.unique(buses["I"][generators.bus[idle]]))
+        announce(raw.origin, f"bus {numbers} is of type 1, so its units inject PG and QG as given.")
+    if len(used):
+        announce(
+            raw.origin,
+            f"the shunt FACTS device at bus {some(buses['I'][used])} is taken as a generator of "
+            "up to SHMX MVAr, whatever the voltage.",
+        )
+    kind[used] = np.where(kind[used] == BusType.PQ, BusType.PV, kind[used])
+    found = Machines._make(map(np.concatenate, zip(generators, compensators, strict=True)))
+
+    is_fixed = found.q_min == found.q_max
+    holders = found.bus[found.online & ~is_fixed]
+    cannot_hold = (kind == BusType.PV) & ~np.isin(np.arange(len(buses)), holders)
+    kind[cannot_hold] = BusType.PQ
+    found = found._replace(q=np.where(cannot_hold[found.bus] & is_fixed, found.q_max, found.q))
+
+    uses, repeated = Counter[tuple[int, str]](), []
+    for row, key in enumerate(zip(found.bus.tolist(), found.id, strict=True)):
+        uses[key] += 1
+        if uses[key] > 1:
+            found.id[row] += f"~{uses[key]}"
+            repeated.append(f"gen:{buses['I'][key[0]]}:{found.id[row]}")
+    if repeated:
+        announce(raw.origin, f"units share an id. The later ones are named {some(repeated)}.")
+    return found

@@ -1,0 +1,80 @@
+"""A RAW file and the files beside it, as a Study."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._cases.dc_lines import without_dc_lines
+from tdopf_jax._cases.network import on_device
+from tdopf_jax._cases.psse.case import RawCase
+from tdopf_jax._cases.psse.contingencies import ContingencyList
+from tdopf_jax._cases.psse.elements import Elements
+from tdopf_jax._cases.psse.monitoring import Monitoring
+from tdopf_jax._cases.psse.raw_file import RawFile
+from tdopf_jax._cases.psse.subsystems import Subsystems
+from tdopf_jax._cases.psse.unit_files import CostFile, read_participation
+from tdopf_jax._cases.study import Study, bare_study
+
+COMPANIONS = "rop", "inl", "con", "sub", "mon"
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a study file's `[psse]` says."""
+
+    files: Mapping[str, Path | None] = field(default_factory=dict)
+    """In place of those beside the case. None stands for no file of that kind."""
+    droop: bool | None = None
+
+
+def _companions(path: Path, chosen: Mapping[str, Path | None]) -> dict[str, Path]:
+    found = {}
+    for kind in COMPANIONS:
+        beside = (path.with_suffix(f".{each}") for each in (kind, kind.upper(), kind.title()))
+        if own := chosen.get(kind, next(filter(Path.is_file, beside), None)):
+            found[kind] = own
+    return found
+
+
+def read_psse(path: Path, dc_lines: bool, choices: Choices) -> Study:
+    raw, files = RawFile(path), _companions(path, choices.files)
+    with np.errstate(all="ignore"):  # the tables' own checks name what has overflowed
+        case = RawCase(raw)
+        tables, unmodelled = case.tables(), case.left_out()
+    case.announce_what_stays()
+    if "rop" in files:
+        costs = CostFile(files["rop"], case)
+        tables.tables["gencost"], lacking = costs.costs()
+        held = costs.undispatched()
+        tables["PMIN"][held] = tables["PMAX"][held] = tables["PG"][held]
+        unmodelled += lacking
+    if "inl" in files:
+        tables["APF"][:] = read_participation(files["inl"], case, choices.droop)
+    study = bare_study(path.stem, tables if dc_lines else without_dc_lines(tables))
+    return dataclasses.replace(
+        study,
+        files=files,
+        taps=case.taps,
+        shunts=case.injections.controls,
+        flow_limit=case.flow_limit(),
+        couplings=(),  # PSS/E has no loads that pass for generators
+        unmodelled=(*unmodelled, *study.unmodelled),
+        **_from_lists(files, case, study),
+    )
+
+
+def _from_lists(files: Mapping[str, Path], case: RawCase, study: Study) -> dict[str, Any]:
+    """As fields of the Study."""
+    elements, found = Elements(case, study.grid.topology), dict[str, Any]()
+    subsystems = Subsystems(elements, files.get("sub"))
+    if "con" in files:
+        listed = ContingencyList(files["con"], elements, subsystems)
+        found |= {"outages": listed.outages, "disconnects_buses": listed.disconnects_buses}
+    if "mon" in files:
+        leaves = Monitoring(files["mon"], elements, subsystems).leaves
+        found["grid"] = study.grid.replace(**on_device(leaves))
+    return found

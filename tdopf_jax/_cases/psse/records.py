@@ -1,0 +1,193 @@
+"""PSS/E's free format: fields apart by commas or blanks, of which the last may be left out."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from tdopf_jax._cases.problems import Problems, quoted
+from tdopf_jax._cases.text.decoding import read_text
+from tdopf_jax._errors import InputError
+
+MOST_BYTES, MOST_LINES, LONGEST_LINE = 256 * 2**20, 2_000_000, 10_000
+_LARGEST_WHOLE = 2**31
+
+# A quote inside a name, as in 'O'FALLON', does not close it. A comment is one last field.
+_FIELD = re.compile(r"""\s*+([^\s,/'"][^\s,/]*+|(?=,)|(['"]).*?\2(?![^\s,/])|.+)\s*+,?""")
+_END_OF_SECTION, _END_OF_DATA = "0", ("Q", "q")
+
+Fields = list[str]
+
+
+def text_lines(path: Path) -> list[str]:
+    lines = read_text(path, MOST_BYTES).removesuffix("\n").split("\n", MOST_LINES)
+    if len(lines) > MOST_LINES:
+        raise InputError(f"{path} has more than the limit of {MOST_LINES:,} lines.")
+    if max(map(len, lines)) > LONGEST_LINE:
+        number = next(k for k, line in enumerate(lines, 1) if len(line) > LONGEST_LINE)
+        raise InputError(f"{path}: line {number} is over the limit of {LONGEST_LINE:,} characters.")
+    return lines
+
+
+def is_quoted(text: str) -> bool:
+    return len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+
+
+def unquoted(text: str) -> str:
+    return (text[1:-1] if is_quoted(text) else text).strip()
+
+
+def as_id(text: str) -> str:
+    """Of a circuit or a unit. The marks that build an outage's name cannot be part of one."""
+    return re.sub(r"[+=/]", "_", "".join(unquoted(text).split()).upper()) or "1"
+
+
+def as_number(text: str) -> float:
+    """NaN if it is none. Fortran may write its exponents with a D."""
+    try:
+        return float(unquoted(text).lower().replace("d", "e"))
+    except ValueError:
+        return np.nan
+
+
+@dataclass
+class Records:
+    """One kind of record, read by column."""
+
+    origin: str
+    kind: str
+    columns: Sequence[str]
+    rows: list[Fields] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def add(self, fields: Fields, line: int) -> None:
+        self.rows.append(fields)
+        self.lines.append(line)
+
+    def given(self, name: str) -> list[str]:
+        """Empty where a record leaves the field out, or the revision has none."""
+        if name not in self.columns:
+            return [""] * len(self)
+        place = self.columns.index(name)
+        return [row[place] if place < len(row) else "" for row in self.rows]
+
+    def texts(self, name: str) -> list[str]:
+        return [unquoted(text) for text in self.given(name)]
+
+    def ids(self, name: str) -> list[str]:
+        given = self.given(name)
+        spelt = {text: as_id(text) for text in set(given)}
+        return [spelt[text] for text in given]
+
+    def numbers(self, name: str, default: float | np.ndarray | None = 0.0) -> np.ndarray:
+        """With no default, every record must have one."""
+        given = self.given(name)
+        try:
+            values = np.array([float(text or "nan") for text in given])
+        except ValueError:
+            values = np.array([as_number(text) for text in given])
+        if np.isfinite(values).all():
+            return values
+        absent = np.array([not text for text in given])
+        self.refuse(
+            ~np.isfinite(values) & ~absent,
+            lambda row: f"{name} is {quoted(given[row])}, which is not a number",
+        )
+        self.refuse(absent & (default is None), lambda _: f"{name} is missing")
+        return np.where(absent, np.nan if default is None else default, values)
+
+    def wholes(self, name: str, default: int | None = 0) -> np.ndarray:
+        values = self.numbers(name, default)
+        self.refuse(
+            (values != np.floor(values)) | (np.abs(values) >= _LARGEST_WHOLE),
+            lambda row: f"{name} is {values[row]:.15g}, and must be a whole number under 2**31",
+        )
+        return values.astype(np.int64)
+
+    def codes(self, name: str, known: range, default: int) -> np.ndarray:
+        values = self.wholes(name, default)
+        self.refuse(
+            ~np.isin(values, known),
+            lambda row: f"{name} is {values[row]}, and must be from {known[0]} to {known[-1]}",
+        )
+        return values
+
+    def refuse(self, faulty: np.ndarray, reason: Callable[[int], str]) -> None:
+        problems = Problems(self.origin)
+        problems.add_rows(
+            faulty, lambda row: f"line {self.lines[row]}, in the {self.kind} data: {reason(row)}."
+        )
+        problems.raise_if_any()
+
+
+class Cursor:
+    """Goes through a file whose sections each end with a 0, and which a Q may end early."""
+
+    def __init__(self, path: Path) -> None:
+        self.origin, self.lines = str(path), text_lines(path)
+        self.number = 0
+        """Of the last line that was read, from 1."""
+        self.has_quit = False
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.origin}: line {self.number}: {message}")
+
+    def continued(self, kind: str) -> Fields:
+        """A further line of a record. A blank one leaves every field at its default."""
+        while self.number < len(self.lines):
+            self.number += 1
+            if not (line := self.lines[self.number - 1].strip()).startswith(("@!", "/")):
+                return self._fields(line)
+        raise self.error(f"the file ends in the {kind} data, so it has been cut off.")
+
+    def _fields(self, line: str) -> Fields:
+        fields = [text for text, _ in _FIELD.findall(line)]
+        last = fields[-1] if fields else ""
+        if last.startswith("/"):
+            fields.pop()
+        elif last.startswith(("'", '"')) and not is_quoted(last):
+            raise self.error(f"the quote in {quoted(last)} is never closed.")
+        return fields
+
+    def first(self, kind: str) -> Fields:
+        """The first line of a record."""
+        while not any(fields := self.continued(kind)):
+            pass
+        return fields
+
+    def peek(self, kind: str) -> Fields:
+        before, fields = self.number, self.first(kind)
+        self.number = before
+        return fields
+
+    def is_at_end(self) -> bool:
+        rest = (self.lines[k].strip() for k in range(self.number, len(self.lines)))
+        return all(not line or line.startswith(("@!", "/")) for line in rest)
+
+    def section(self, kind: str) -> Iterator[Fields]:
+        """The first line of each record."""
+        while not self.has_quit:
+            fields = self.first(kind)
+            self.has_quit = fields[0] in _END_OF_DATA and not any(fields[1:])
+            if self.has_quit or fields[0] == _END_OF_SECTION:
+                return
+            yield fields
+
+    def table(self, kind: str, columns: Sequence[str]) -> Records:
+        """A section whose records are one line each."""
+        found = Records(self.origin, kind, columns)
+        for fields in self.section(kind):
+            found.add(fields, self.number)
+        return found
+
+    def count(self, fields: Fields, place: int, name: str) -> int:
+        """A field that says how much of a record is still to come."""
+        value = as_number(fields[place] or "0") if place < len(fields) else 0.0
+        if not (value.is_integer() and 0 <= value <= MOST_LINES):
+            raise self.error(f"{name} is {quoted(fields[place])}, which is not a count.")
+        return int(value)

@@ -1,0 +1,180 @@
+"""Transformers, in each of the units that a RAW file may give them in.
+
+PSS/E has a ratio on each side of the impedance, and a `Grid` has one. Three windings become three
+branches to a star bus.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from tdopf_jax._cases.psse.branches import LEAST_REACTANCE, Branches, labels, ratings_of
+from tdopf_jax._cases.psse.buses import Buses
+from tdopf_jax._cases.psse.raw_file import RawFile
+from tdopf_jax._topology import BusType
+
+_PAIRS = "1-2", "2-3", "3-1"
+_TO_STAR = 0.5 * np.array([[1, -1, 1], [1, 1, -1], [-1, 1, 1]])
+_OPEN_WINDING = 4, 2, 3
+"""For each winding, the status that has it alone out of service."""
+_ADJUSTS_TAP, _ADJUSTS_ANGLE = (1, 2), (3, 5)
+"""Values of COD. A negative one switches the same adjustment off."""
+_RATIOS = 0.5, 1.5
+"""A table of corrections that goes beyond these is by angle."""
+_USUAL_POSITIONS, _USUAL_RANGE = 33, (0.9, 1.1)
+
+
+class Transformers:
+    """Arrays are by transformer, or (winding, transformer)."""
+
+    def __init__(self, raw: RawFile, buses: Buses) -> None:
+        self._raw, self._buses, self._heads = raw, buses, raw["transformer"]
+        self._windings = [raw["winding", number] for number in range(3)]
+        self._ends = np.array([buses.named(self._heads, k, may_lack=k == "K") for k in "IJK"])
+        self._has_three = self._ends[2] >= 0
+        self._status = self._heads.codes("STAT", range(5), 1)
+        self._mode = np.array([each.wholes("COD") for each in self._windings])
+        self._mode[1:, ~self._has_three] = 0
+        self._shift = self._by_winding("ANG")
+        self._ratio = self._in_per_unit("WINDV", 1.0)
+        for records, ratio in zip(self._windings, self._ratio, strict=True):
+            records.refuse(ratio <= 0, lambda _: "WINDV must be positive")
+
+    @property
+    def phase_shifters(self) -> int:
+        """How many PSS/E would adjust."""
+        return int(np.isin(self._mode[:, self._status != 0], _ADJUSTS_ANGLE).sum())
+
+    def _by_winding(self, name: str, default: float | np.ndarray = 0.0) -> np.ndarray:
+        pairs = zip(self._windings, np.broadcast_to(default, self._ends.shape), strict=True)
+        return np.array([records.numbers(name, own) for records, own in pairs])
+
+    @cached_property
+    def _nominal(self) -> np.ndarray:
+        """Each winding's rated voltage over its bus's, or 1 where either is not given."""
+        kv, rated = self._buses["BASKV"][self._ends], self._by_winding("NOMV")
+        return np.where((rated > 0) & (kv > 0), rated / np.where(kv > 0, kv, 1.0), 1.0)
+
+    def _in_per_unit(self, name: str, default: float) -> np.ndarray:
+        """Of the bus's voltage, from that, from kV, or from p.u. of the winding's own."""
+        code, kv = self._heads.codes("CW", range(1, 4), 1), self._buses["BASKV"][self._ends]
+        kv = np.where(self._ends >= 0, kv, 1.0)
+        self._heads.refuse(
+            (code == 2) & (kv <= 0).any(axis=0), lambda _: "CW is 2, and a bus has no BASKV"
+        )
+        unit = np.where(code == 2, kv, 1.0)
+        given = self._by_winding(name, default * unit)
+        return given / unit * np.where(code == 3, self._nominal, 1.0)
+
+    def _own_base(self, pair: str) -> np.ndarray:
+        """A pair of windings' MVA, over the system's."""
+        base = self._raw["transformer impedance"].numbers(f"SBASE{pair}")
+        return np.where(base > 0, base / self._raw.base_mva, 1.0)
+
+    def _between(self, pair: str) -> np.ndarray:
+        """The impedance of a pair of windings, on the system's base."""
+        records, code = self._raw["transformer impedance"], self._heads.codes("CZ", range(1, 4), 1)
+        r, x = records.numbers(f"R{pair}"), records.numbers(f"X{pair}", np.nan)
+        is_needed, base = self._has_three | (pair == _PAIRS[0]), self._own_base(pair)
+        records.refuse(np.isnan(x) & is_needed, lambda _: f"X{pair} is missing")
+        # With code 3 they are the load loss in W, and the impedance's magnitude.
+        r = np.where(code == 3, r * 1e-6 / (base * self._raw.base_mva), r)
+        records.refuse(
+            (code == 3) & is_needed & (np.abs(x) < r),
+            lambda _: f"CZ is 3, and the loss R{pair} is more than the impedance X{pair} allows",
+        )
+        x = np.where(code == 3, np.sign(x) * np.sqrt(np.abs(x * x - r * r)), x)
+        return np.where(is_needed, r + 1j * x, 0.0) / np.where(code == 1, 1.0, base)
+
+    def _magnetising(self) -> np.ndarray:
+        """At the bus of the first winding."""
+        first, second = self._heads.numbers("MAG1"), self._heads.numbers("MAG2")
+        # With code 2 they are the no-load loss in W, and the exciting current.
+        g, size = first * 1e-6 / self._raw.base_mva, second * self._own_base(_PAIRS[0])
+        from_loss = (g - 1j * np.sqrt(np.maximum(size * size - g * g, 0.0))) / self._nominal[0] ** 2
+        return np.where(
+            self._heads.codes("CM", range(1, 3), 1) == 2, from_loss, first + 1j * second
+        )
+
+    def _corrections(self) -> np.ndarray:
+        """The factors on the impedances, at the taps or angles that were saved."""
+        factors, known = np.ones(self._ends.shape, complex), self._raw.corrections
+        for winding, records in enumerate(self._windings):
+            tables = records.wholes("TAB") * (self._has_three | (winding == 0))
+            records.refuse(
+                ~np.isin(tables, [0, *known]),
+                lambda row, tables=tables: f"there is no impedance correction table {tables[row]}",  # type: ignore[misc]
+            )
+            for row in np.flatnonzero(tables):
+                points, values = known[tables[row]]
+                by_angle = abs(self._mode[winding, row]) in _ADJUSTS_ANGLE
+                by_angle |= points[0] < _RATIOS[0] or points[-1] > _RATIOS[1]
+                at = (self._shift if by_angle else self._ratio)[winding, row]
+                factors[winding, row] = np.interp(at, points, values)
+        return factors
+
+    def _tap_ranges(self) -> np.ndarray:
+        """(winding, transformer, 3), as in `Branches`."""
+        low, high = np.sort(list(map(self._in_per_unit, ("RMI", "RMA"), _USUAL_RANGE)), axis=0)
+        positions = self._by_winding("NTP", _USUAL_POSITIONS)
+        step = np.where(positions > 1, (high - low) / np.maximum(positions - 1, 1), 0.0)
+        adjusts = np.isin(self._mode, _ADJUSTS_TAP) & (low > 0) & (high > low)
+        return np.where(adjusts[..., None], np.stack([low, high, step], -1), np.nan)
+
+    def branches(self) -> list[Branches]:
+        """It adds the star buses."""
+        buses, three, circuits = self._buses, self._has_three, self._heads.ids("CKT")
+        between, factors = np.array([self._between(pair) for pair in _PAIRS]), self._corrections()
+        on_pairs = self._heads.wholes("ZCOD") == 1
+        series = np.where(on_pairs, _TO_STAR @ (between * factors), _TO_STAR @ between * factors)
+        # Rounding would otherwise leave an impedance of 1e-17 where two cancel.
+        series[np.abs(series) < 1e-3 * LEAST_REACTANCE] = 1j * LEAST_REACTANCE
+        series[0, ~three] = (between[0] * factors[0] * self._ratio[1] ** 2)[~three]
+        far_ratio = np.where(three, 1.0, self._ratio[1])
+        closed = (self._status != 0) & ~(three & np.equal.outer(_OPEN_WINDING, self._status))
+        at = np.array(
+            [
+                buses.joined("B", circuits, rows, *np.delete(self._ends, winding, axis=0))
+                for winding, rows in enumerate(self._ends)
+            ]
+        )
+        names, far_end = labels(buses, circuits, *self._ends), at[1].copy()
+        far_end[three] = self._add_stars(at, closed & buses.live[at], series, names)
+
+        found, tap_ranges, core = [], self._tap_ranges(), self._magnetising()
+        for winding, records in enumerate(self._windings):
+            every = Branches(
+                start=at[winding],
+                end=far_end,
+                label=np.where(three, names + f"/{winding + 1}", names),
+                line=np.array(self._heads.lines, int),
+                closed=closed[winding],
+                series=series[winding],
+                shunt=np.zeros_like(core),
+                shunt_at_start=core * (winding == 0),
+                tap=self._ratio[winding] / far_ratio,
+                shift=self._shift[winding],
+                ratings=ratings_of(records),
+                tap_range=tap_ranges[winding] / far_ratio[:, None],
+            )
+            found.append(Branches._make(column[three | (winding == 0)] for column in every))
+        return found
+
+    def _add_stars(
+        self, at: np.ndarray, closed: np.ndarray, series: np.ndarray, names: np.ndarray
+    ) -> np.ndarray:
+        """Each starts at the voltage that its windings give it, and has no limits."""
+        buses, three = self._buses, self._has_three
+        inner = (
+            buses["VM"][at] / self._ratio * np.exp(1j * np.deg2rad(buses["VA"][at] - self._shift))
+        )
+        weights = (closed / np.where(series == 0, 1.0, series))[:, three]
+        total = weights.sum(axis=0)
+        voltage = (weights * inner[:, three]).sum(axis=0) / np.where(total == 0, 1.0, total)
+        voltage = np.where(voltage == 0, 1.0, voltage)
+        stars = buses.add_like(at[0, three], [f"star of {name}" for name in names[three]])
+        buses["IDE"][stars] = np.where(closed[:, three].any(axis=0), BusType.PQ, BusType.ISOLATED)
+        buses["VM"][stars], buses["VA"][stars] = np.abs(voltage), np.angle(voltage, deg=True)
+        buses["NVLO"][stars] = buses["EVLO"][stars] = 0.0
+        buses["NVHI"][stars] = buses["EVHI"][stars] = np.inf
+        return stars
