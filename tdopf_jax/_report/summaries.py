@@ -23,8 +23,10 @@ def heading(
 ) -> str:
     """`case` has the DC lines, where `grid` is a dispatch's and has only their terminals."""
     size = f"{grid.topology.n_bus:,} buses, {grid.topology.n_branch:,} branches"
-    if dc_lines := int((case or grid).topology.dc_online.sum()):
-        size += f", {counted(dc_lines, 'DC line')} in use (unlike MATPOWER; see --ignore-dc-lines)"
+    topology = (case or grid).topology
+    if dc_lines := int(topology.dc_online.sum()):
+        size += f", {counted(dc_lines, 'DC line')} in use"
+        size += " (unlike MATPOWER; see --ignore-dc-lines)" * (not len(topology.dc_holds_from))
     if np.count_nonzero(np.asarray(grid.participation)) > np.count_nonzero(
         grid.topology._slack_gen
     ):

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -146,6 +147,24 @@ def test_what_is_monitored(tmp_path):
         found.overloads == over[grid.monitored].sum() < td.screen(plain, outages="3-1:B").overloads
     )
     assert 0 < found.voltage_violations == low[:4].sum() < low.sum()
+
+
+def test_a_file_that_monitors_nothing_is_refused(tmp_path):
+    with pytest.raises(td.InputError, match="monitors nothing"):
+        loaded(tmp_path, mon="MONITOR BRANCHES IN AREA 9\nEND\n")
+
+
+def test_rows_hold_windings_and_dc_lines(tmp_path, by_rows):
+    con = CON.replace("END\nEND", "END\nCONTINGENCY DC\nBLOCK TWOTERMDC LINK\nEND\nEND")
+    study, _ = loaded(tmp_path, raw_text(more={"dc": LCC}), con=con, rop=ROP)
+    problem = replace(study, taps=(), shunts=()).problem(
+        rise=30, islands="drop", violation_price=1e3
+    )
+    whole = td.opf(problem)
+    with by_rows():
+        found = td.opf(problem)
+    assert found.objective == approx(whole.objective, rel=1e-4) and found.covered.all()
+    assert whole.objective > 1.01 * td.opf(study.problem(rise=30, outages="none")).cost
 
 
 def test_costs_and_governors(tmp_path):

@@ -24,6 +24,8 @@ class Monitoring:
                 self._read(statement)
             except StatementError as error:
                 self._file.fault(statement, error)
+        if not (self._file.problems.count or self._branches.any() or np.isfinite(self._low).any()):
+            self._file.problems.add("it monitors nothing, so every outage would pass as secure.")
         self._file.problems.raise_if_any()
         for what, lines in self._unused.items():
             announce(self._file.origin, f"{what} are not monitored (line {some(lines)}).")

@@ -124,6 +124,7 @@ class Descent:
             self._report(count, step)
             if misleading := self._misleading(step):
                 self._whole.dismiss(misleading)
+                self._go_back_to(self._screened)  # The centre may be at the edge of collapse.
                 continue
             if count > 1 and self._has_ended(step):
                 if found := self._confirmed(step):
@@ -300,6 +301,7 @@ class Descent:
 
     def _retreat(self) -> None:
         log.info("An outage has lost its power flow. Going back to where it had one.")
+        self._history.clear()
         self._go_back_to(self._screened)
 
     def _is_best(self) -> bool:
