@@ -108,7 +108,9 @@ def prices() -> Rows:
     for bus in by_price[(np.array([0.6, 0.8, 0.9, 0.95, 0.99]) * len(loaded)).astype(int)]:
         changes = np.outer([step, -step], np.arange(grid.topology.n_bus) == bus)
         grids = (grid.replace(load_p=grid.load_p + change) for change in changes)
-        up, down = (float(td.opf(problem.replace(grid=each)).objective) for each in grids)
+        # The usual tolerance of so large a problem is as much as a MW costs at a cheap bus.
+        with mock.patch.multiple(sizes, CHEAP_BUS_STATES=np.inf):
+            up, down = (float(td.opf(problem.replace(grid=each)).objective) for each in grids)
         slope = (up - down) / (2 * step)
         yield grid.topology.bus_number[bus], price[bus], slope, 100 * (price[bus] / slope - 1)
 

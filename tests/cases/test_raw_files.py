@@ -248,6 +248,7 @@ FORMS = {
         text.replace("\n3,", "\n@! a note\n3,").replace(",5\n", ",5 / it's\n").encode()
     ),
     "exponents": lambda text: text.replace("0.06,", "6.0D-2,").encode(),
+    "doubled quotes": lambda text: text.replace("O'D", "O''D").encode(),
     "no Q": lambda text: text.removesuffix("Q\n").encode(),
     "early Q": lambda text: (text[: text.index("0 / END OF SWITCHED")] + "Q").encode(),
     "no revision": lambda text: text.replace(", 33, 0, 0, 60", "").encode(),
@@ -259,6 +260,13 @@ def test_other_forms_of_the_same_file(form, grid, tmp_path):
     assert FORMS[form](raw_text()) != raw_text().encode()
     (tmp_path / "OTHER.RAW").write_bytes(FORMS[form](raw_text()))
     assert_same_grid(td.load_case(tmp_path / "OTHER.RAW"), grid)
+
+
+def test_a_late_revision_without_its_new_sections(grid, tmp_path):
+    lines = raw_text(34).replace("END OF LINE", "BEGIN TRANSFORMER DATA").splitlines()
+    new = "GENERAL", "RATING", "0 / END OF SYSTEM", "0 / END OF BREAKER", "0 / END OF STATION"
+    text = "\n".join(line for line in lines if not line.startswith(new))
+    assert_same_grid(loaded(tmp_path, text)[0].grid, grid)
 
 
 @pytest.mark.parametrize("revision", [30, 35])
@@ -280,7 +288,7 @@ def test_a_file_cut_off_at_any_line(revision, tmp_path):
         ("'CEDAR'", "'CEDAR", "line 6: the quote"),
         ("4,'O'DELL'", "3,'O'DELL'", "line 7, .* an earlier bus 3"),
         ("5,7,'1'", "5,8,'1'", "line 31, in the branch data: J is 8, and there is no such bus"),
-        ("'T1',1,1,1", "'T1',4,1,1", "CW is 4, and must be from 1 to 3"),
+        ("'T1',1,1,1", "'T1',4,1,1", "CW is 4, and must be from 0 to 3"),
         ("17,0\n0.98", "17,9\n0.98", "no impedance correction table 9"),
         ("\nQ", "\n1,2\n0", "a record after the last section"),
     ],

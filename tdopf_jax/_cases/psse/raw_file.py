@@ -40,6 +40,8 @@ class RawFile:
         for place, kind in enumerate(sections):
             if place > sections.index(last) and cursor.is_at_end():
                 break
+            if kind == "switching device" and self._lacks_switching_devices():
+                continue
             records, rest = self[kind], further.get(kind)
             for fields in cursor.section(kind):
                 records.add(fields, cursor.number)
@@ -93,6 +95,11 @@ class RawFile:
         revision = 30 if len(bus) in _BUS_FIELDS_OF_30 else 33
         announce(self.origin, f"it gives no revision, and is read as {revision}, by its buses.")
         return revision
+
+    def _lacks_switching_devices(self) -> bool:
+        """Some writers leave the section out, and then the last one's closing comment shows it."""
+        before, after = [*self._cursor.lines, ""][self._cursor.number - 1 : self._cursor.number + 1]
+        return "BEGIN TRANSFORMER" in before.upper() and "SWITCHING" not in after.upper()
 
     def _more_lines(self, kind: str, count: int) -> None:
         for number in range(count):

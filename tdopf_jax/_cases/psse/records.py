@@ -14,8 +14,10 @@ from tdopf_jax._errors import InputError
 MOST_BYTES, MOST_LINES, LONGEST_LINE = 256 * 2**20, 2_000_000, 10_000
 _LARGEST_WHOLE = 2**31
 
-# A quote inside a name, as in 'O'FALLON', does not close it. A comment is one last field.
-_FIELD = re.compile(r"""\s*+([^\s,/'"][^\s,/]*+|(?=,)|(['"]).*?\2(?![^\s,/])|.+)\s*+,?""")
+# A quote inside a name, as in 'O'FALLON' or 'O'' HARE', does not close it. A comment is one field.
+_FIELD = re.compile(
+    r"""\s*+([^\s,/'"][^\s,/]*+|(?=,)|(?:'(?:[^']|'')*+'|'.*?'|".*?")(?![^\s,/])|.+)\s*+,?"""
+)
 _END_OF_SECTION, _END_OF_DATA = "0", ("Q", "q")
 
 Fields = list[str]
@@ -36,7 +38,7 @@ def is_quoted(text: str) -> bool:
 
 
 def unquoted(text: str) -> str:
-    return (text[1:-1] if is_quoted(text) else text).strip()
+    return (text[1:-1].replace("''", "'") if is_quoted(text) else text).strip()
 
 
 def as_id(text: str) -> str:
@@ -146,7 +148,7 @@ class Cursor:
         raise self.error(f"the file ends in the {kind} data, so it has been cut off.")
 
     def _fields(self, line: str) -> Fields:
-        fields = [text for text, _ in _FIELD.findall(line)]
+        fields = _FIELD.findall(line)
         last = fields[-1] if fields else ""
         if last.startswith("/"):
             fields.pop()
@@ -156,7 +158,7 @@ class Cursor:
 
     def first(self, kind: str) -> Fields:
         """The first line of a record."""
-        while not any(fields := self.continued(kind)):
+        while not (fields := self.continued(kind)):
             pass
         return fields
 

@@ -45,6 +45,10 @@ class Transformers:
         """How many PSS/E would adjust."""
         return int(np.isin(self._mode[:, self._status != 0], _ADJUSTS_ANGLE).sum())
 
+    def _code(self, name: str, most: int) -> np.ndarray:
+        """Of a unit. Some writers give 0 for the default."""
+        return np.maximum(self._heads.codes(name, range(most + 1), 1), 1)
+
     def _by_winding(self, name: str, default: float | np.ndarray = 0.0) -> np.ndarray:
         pairs = zip(self._windings, np.broadcast_to(default, self._ends.shape), strict=True)
         return np.array([records.numbers(name, own) for records, own in pairs])
@@ -57,7 +61,7 @@ class Transformers:
 
     def _in_per_unit(self, name: str, default: float) -> np.ndarray:
         """Of the bus's voltage, from that, from kV, or from p.u. of the winding's own."""
-        code, kv = self._heads.codes("CW", range(1, 4), 1), self._buses["BASKV"][self._ends]
+        code, kv = self._code("CW", 3), self._buses["BASKV"][self._ends]
         kv = np.where(self._ends >= 0, kv, 1.0)
         self._heads.refuse(
             (code == 2) & (kv <= 0).any(axis=0), lambda _: "CW is 2, and a bus has no BASKV"
@@ -73,7 +77,7 @@ class Transformers:
 
     def _between(self, pair: str) -> np.ndarray:
         """The impedance of a pair of windings, on the system's base."""
-        records, code = self._raw["transformer impedance"], self._heads.codes("CZ", range(1, 4), 1)
+        records, code = self._raw["transformer impedance"], self._code("CZ", 3)
         r, x = records.numbers(f"R{pair}"), records.numbers(f"X{pair}", np.nan)
         is_needed, base = self._has_three | (pair == _PAIRS[0]), self._own_base(pair)
         records.refuse(np.isnan(x) & is_needed, lambda _: f"X{pair} is missing")
@@ -92,9 +96,7 @@ class Transformers:
         # With code 2 they are the no-load loss in W, and the exciting current.
         g, size = first * 1e-6 / self._raw.base_mva, second * self._own_base(_PAIRS[0])
         from_loss = (g - 1j * np.sqrt(np.maximum(size * size - g * g, 0.0))) / self._nominal[0] ** 2
-        return np.where(
-            self._heads.codes("CM", range(1, 3), 1) == 2, from_loss, first + 1j * second
-        )
+        return np.where(self._code("CM", 2) == 2, from_loss, first + 1j * second)
 
     def _corrections(self) -> np.ndarray:
         """The factors on the impedances, at the taps or angles that were saved."""
