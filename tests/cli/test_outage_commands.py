@@ -279,7 +279,7 @@ def test_an_old_files_grid_has_every_new_leaf_at_its_default(name):
 
 
 def test_a_grid_of_the_released_leaves_alone():
-    grid = networks.assorted()
+    grid = networks.assorted().replace(g_from=0.0, b_from=0.0)
     released = {name: getattr(grid, name) for name in LEAVES if "default" not in LEAVES[name]}
     assert td.power_flow(td.Grid(grid.topology, **released)).loss == td.power_flow(grid).loss
     batch = td.Grid(grid.topology, **{k: np.stack([v, v]) for k, v in released.items()})
