@@ -1,6 +1,7 @@
 """`tdopf flow` and `tdopf screen`."""
 
 import warnings
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, NamedTuple
@@ -29,6 +30,8 @@ from tdopf_jax._security.names import (
     ALL_BRANCHES,
     ALL_GENS,
     NONE,
+    Outages,
+    as_list,
     asks_for_all,
     is_set,
     parse_outage,
@@ -186,6 +189,8 @@ def screen(
     ranking = td.screen(
         grid, heat, outages=outages, rank_by=rank_by, **vars(security), **vars(reactive)
     )
+    if "con" in study.files:
+        ranking = _under_every_label(ranking, grid.topology, outages)
     with warnings.catch_warnings(action="ignore", category=td.ModelWarning):  # the screen gave them
         before = td.power_flow(grid, heat, islands=security.islands, **vars(reactive))
     heated, intact = heat is not None, td.Status(int(before.status))
@@ -219,6 +224,20 @@ def screen(
     if intact:
         say(f"error: the intact network has no solution ({intact.label}). {intact.message}")
         raise typer.Exit(FAILED)
+
+
+def _under_every_label(
+    ranking: td.Screening, topology: td.Topology, outages: Outages
+) -> td.Screening:
+    """Contingencies that trip the same elements are solved once, and each has its own entry."""
+    alike = defaultdict(list)
+    for each in (parse_outage(topology, name) for name in as_list(outages) if not is_set(name)):
+        alike[each].append(each.name)
+    labels = {names[0]: list(dict.fromkeys(names)) for names in alike.values()}
+    names = [labels.get(name, [name]) for name in ranking.name]
+    counts = list(map(len, names))
+    repeated = {key: np.repeat(column, counts) for key, column in vars(ranking).items()}
+    return td.Screening(**repeated | {"name": np.concatenate(names)})
 
 
 def _all_and_others(study: td.Study) -> list[str]:

@@ -123,7 +123,9 @@ def test_contingencies_that_add_nothing_are_named(tmp_path):
     events = {"OFF": "2 TO BUS 3", "A": "1 TO BUS 2", "SAME": "2 TO BUS 1", "'A'": "2 TO BUS 4"}
     con = "".join(f"CONTINGENCY {k}\nOPEN LINE FROM BUS {v}\nEND\n" for k, v in events.items())
     study, said = loaded(tmp_path, con=con)
-    assert study.outages == ("A=1-2", "A (2)=2-4")
+    assert study.outages == ("A=1-2", "SAME=1-2", "A (2)=2-4")
+    shown = {each["name"]: each for each in tdopf_json("screen", tmp_path / "case.raw")["outages"]}
+    assert shown["A"]["min_vm"] == shown["SAME"]["min_vm"] != shown["A (2)"]["min_vm"]
     assert all(each in said for each in ("left out: 'OFF'", "'SAME' as 'A'", "'A (2)'", "no END"))
 
 

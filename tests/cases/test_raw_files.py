@@ -129,6 +129,17 @@ def test_a_solved_case_keeps_its_voltages(grid, tmp_path):
     assert "saved voltage and not VS, 2" in said
 
 
+def test_a_flat_start_is_no_solution_however_light_the_load(tmp_path):
+    lines = ["0,100,33", "", "", "1,'A',20,3", "2,'B',20", "0", "2,1,1,1,1,0.3", "0", "0"]
+    lines += ["1,1,0,0,5,-5,1.04", "0", "1,2,1,0.5,0.5", "Q"]
+    assert td.power_flow(loaded(tmp_path, "\n".join(lines))[0].grid).vm[0] == 1.04
+
+
+def test_shunts_with_unequal_steps_are_continuous(tmp_path):
+    study, said = loaded(tmp_path, raw_text().replace("4,5.0", "2,10.0"))
+    assert study.shunts == (td.Control(2, -2.0, 28.0),) and "takes as continuous, 1" in said
+
+
 def test_a_remote_regulator_holds_its_own_bus(tmp_path):
     text = raw_text(voltages={6: (0.97, 0.0)}).replace("1.01,0,150", "1.01,5,150")
     study, said = loaded(tmp_path, text)

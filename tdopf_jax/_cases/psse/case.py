@@ -8,9 +8,8 @@ import numpy as np
 
 from tdopf_jax._cases import dc_lines
 from tdopf_jax._cases.columns import INPUT_WIDTH, NAMES
-from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._cases.psse import substations
-from tdopf_jax._cases.psse.branches import in_file_order, lines_of
+from tdopf_jax._cases.psse.branches import Branches, in_file_order, lines_of
 from tdopf_jax._cases.psse.buses import Buses
 from tdopf_jax._cases.psse.converters import read_converters
 from tdopf_jax._cases.psse.injections import read_injections
@@ -26,7 +25,6 @@ _BALANCED, _ROUNDING = 0.01, 3e-5
 """The p.u. by which a solved bus may be out, and what each p.u. of its admittance adds to that."""
 _MOSTLY = 0.9
 """A case in which this share of the buses balance was saved from a solution."""
-_SAME_VOLTAGE = 1e-4
 
 
 def _table(names: tuple[str, ...], columns: dict[str, Any]) -> np.ndarray:
@@ -41,9 +39,9 @@ class RawCase:
             raise InputError(f"{raw.origin} needs at least one bus and one generator.")
         buses = self.buses = Buses(raw["bus"])
         substations.split_buses(raw, buses)
-        self._transformers = Transformers(raw, buses)
+        self.transformers = Transformers(raw, buses)
         lines = [lines_of(raw[kind], buses) for kind in ("branch", "switching device")]
-        found = self.branches = in_file_order(raw.origin, lines + self._transformers.branches())
+        found = self.branches = in_file_order(raw.origin, lines + self.transformers.branches())
         substations.switch_off_dead_sections(
             raw, buses, found.start[found.closed], found.end[found.closed]
         )
@@ -63,7 +61,7 @@ class RawCase:
     def saved_mismatch(self) -> tuple[np.ndarray, np.ndarray]:
         """By bus, the p.u. that its equations are out at the saved voltages, and its tolerance."""
         buses, own, units, dc = self.buses, self.injections, self.machines, self.dc
-        found = type(self.branches)._make(column[self.closed] for column in self.branches)
+        found = Branches._make(column[self.closed] for column in self.branches)
         voltage = buses["VM"] * np.exp(1j * np.deg2rad(buses["VA"]))
         spare = own.static - own.load - own.shunt.conj() * buses["VM"] ** 2
         np.add.at(spare, units.bus, (units.p + 1j * units.q) * self.running)
@@ -78,34 +76,33 @@ class RawCase:
         np.subtract.at(
             spare, found.start, found.shunt_at_start.conj() * buses["VM"][found.start] ** 2
         )
-        held = self._holds_voltage
+        held = self.holds_voltage
         active = np.where(buses["IDE"] == BusType.REFERENCE, 0.0, spare.real)
         mismatch = np.hypot(active, np.where(held, 0.0, spare.imag)) * buses.live
         return mismatch, _BALANCED + _ROUNDING * size
 
     @cached_property
-    def _holds_voltage(self) -> np.ndarray:
-        rows = np.arange(len(self.buses))
-        by_units = np.isin(rows, self.machines.bus[self.running]) & (
-            self.buses["IDE"] != BusType.PQ
-        )
-        return by_units | np.isin(
-            rows, self.dc.bus[self.dc.holds_voltage & self.dc.online[:, None]]
-        )
+    def holds_voltage(self) -> np.ndarray:
+        held, dc = np.zeros(len(self.buses), bool), self.dc
+        held[self.machines.bus[self.running]] = True
+        held &= self.buses["IDE"] != BusType.PQ
+        held[dc.bus[dc.holds_voltage & dc.online[:, None]]] = True
+        return held
 
     @cached_property
-    def _was_solved(self) -> bool:
+    def was_solved(self) -> bool:
         mismatch, tolerance = self.saved_mismatch
-        counted = self.buses.live[: self.buses.in_file]
-        balances = (mismatch < tolerance)[: self.buses.in_file][counted]
-        return bool(balances.sum() >= _MOSTLY * len(balances))
+        own = np.flatnonzero(self.buses.live[: self.buses.in_file])
+        # A flat start balances every bus whose load is within the tolerance.
+        is_flat = len(np.unique(self.buses["VA"][own])) <= 1
+        return not is_flat and bool(np.mean((mismatch < tolerance)[own]) >= _MOSTLY)
 
     def _set_points(
         self, rows: np.ndarray, scheduled: np.ndarray, is_remote: np.ndarray
     ) -> np.ndarray:
         """A solved case has a unit off its schedule where it ran out of reactive power."""
         saved = self.buses["VM"][rows]
-        return np.where((is_remote | self._was_solved) & (saved > 0), saved, scheduled)
+        return np.where((is_remote | self.was_solved) & (saved > 0), saved, scheduled)
 
     @cached_property
     def taps(self) -> tuple[Control, ...]:
@@ -133,7 +130,7 @@ class RawCase:
                 "F_BUS": buses["I"][found.start], "T_BUS": buses["I"][found.end],
                 "BR_STATUS": found.closed, "BR_R": found.series.real, "BR_X": found.series.imag,
                 "BR_B": found.shunt.imag, "SHIFT": found.shift,
-                "TAP": np.where(found.line < self._first_transformer, 0.0, found.tap),
+                "TAP": np.where(found.line < self.first_transformer, 0.0, found.tap),
                 **dict(zip(("RATE_A", "RATE_B", "RATE_C"), found.ratings.T, strict=True)),
             },
         }  # fmt: skip
@@ -165,7 +162,7 @@ class RawCase:
         )
 
     @property
-    def _first_transformer(self) -> float:
+    def first_transformer(self) -> float:
         return min(self.raw["transformer"].lines, default=np.inf)
 
     def _dc_table(self) -> np.ndarray:
@@ -184,56 +181,3 @@ class RawCase:
         for name in ("PMIN", "PMAX"):
             columns[name] = np.where(columns["PF"] < 0, columns["PT"], columns["PF"])
         return _table(dc_lines.COLUMNS, columns)
-
-    def announce_what_stays(self) -> None:
-        """What PSS/E would adjust while it solves."""
-        units, dc, areas = self.machines, self.dc, self.raw["area"]
-        regulates = self.running & self._holds_voltage[units.bus] & (units.q_min != units.q_max)
-        saved = self.buses["VM"][units.bus]
-        is_off = (
-            ~units.is_remote & (np.abs(saved - units.scheduled) > _SAME_VOLTAGE) & self._was_solved
-        )
-        counts = {
-            "adjustable taps that stay where they are": len(self.taps),
-            "phase shifters that keep their angles": self._transformers.phase_shifters,
-            "buses whose switched shunts stay as they are": len(self.injections.controls),
-            "units that regulate a remote bus, and hold their own at its saved voltage": (
-                np.count_nonzero(regulates & units.is_remote) + dc.is_remote[dc.online].sum()
-            ),
-            "units that hold their saved voltage and not VS": np.count_nonzero(regulates & is_off),
-            "DC lines that keep their power": np.count_nonzero(dc.online),
-            "areas whose interchange is not held": np.count_nonzero(areas.wholes("ISW"))
-            * (len(areas) > 1),
-        }
-        if said := [f"{what}, {count}" for what, count in counts.items() if count]:
-            announce(self.origin, f"it is solved as it was saved. It has {'; '.join(said)}.")
-
-    def left_out(self) -> list[str]:
-        """Warns of the equipment in service that is not modelled, and returns a phrase for each."""
-        raw, phrases = self.raw, []
-        grids, facts, motors = raw["multi-terminal DC"], raw["FACTS"], raw["induction machine"]
-        for what, records, column, counts in (
-            ("multi-terminal DC line", grids, "NAME", grids.wholes("MDC")),
-            ("series FACTS device", facts, "NAME", facts.wholes("MODE", 1) * facts.wholes("J")),
-            ("GNE device", raw["GNE"], "NAME", raw["GNE"].wholes("STATUS", 1)),
-            ("induction machine at bus", motors, "I", motors.wholes("STAT", 1)),
-        ):  # fmt: skip
-            if names := [
-                name for name, on in zip(records.texts(column), counts, strict=True) if on
-            ]:
-                phrases.append(f"the {what} {some(names if column == 'I' else map(repr, names))}")
-                announce(self.origin, f"{phrases[-1]} is left out, with the power that it carries.")
-        return phrases
-
-    def flow_limit(self) -> str:
-        """A study has one measure for every rating, and the lines' is taken."""
-        raw, rated = self.raw, self.branches.ratings.any(axis=1) & self.closed
-        measure = "current" if raw.rates_lines_by_current else "terminal"
-        differs = raw.rates_lines_by_current != raw.rates_transformers_by_current
-        if differs and (rated & (self.branches.line >= self._first_transformer)).any():
-            limit = "current" if raw.rates_lines_by_current else "MVA"
-            announce(
-                self.origin,
-                f"the transformers' ratings are taken to limit {limit}, as the lines' do.",
-            )
-        return measure

@@ -170,30 +170,31 @@ class ContingencyList:
         topology = self._elements.topology
         branches = {row: topology.branch_names[row] for row in sorted(trip.branches)}
         for row, name in branches.items():
-            if "/" in name and trip.branches.issuperset(
-                topology._windings[branch_key(whole := name.partition("/")[0])]
-            ):
+            whole, _, winding = name.partition("/")
+            if winding and trip.branches.issuperset(topology._windings[branch_key(whole)]):
                 branches[row] = whole
         gens = (topology._gen_names[row] for row in sorted(trip.gens))
         dc_lines = (f"dc:{row + 1}" for row in sorted(trip.dc_lines))
         return "+".join([*dict.fromkeys(branches.values()), *gens, *dc_lines])
 
     def _named(self, generated: list[tuple[str, _Trip]]) -> tuple[str, ...]:
-        """Each as `label=elements`. Those that trip the same are one, under the first label."""
-        labels: dict[str, str] = {}
-        uses, idle, repeated, renamed = Counter[str](), [], [], []
+        """Each as `label=elements`."""
+        first_label: dict[str, str] = {}
+        uses, found, idle, repeated, renamed = Counter[str](), [], [], [], []
         for label, trip in self._labelled:
             if not (spelling := self._spelling(trip)):
                 idle.append(quoted(label))
-            elif spelling in labels:
-                repeated.append(f"{quoted(label)} as {quoted(labels[spelling])}")
-            else:
-                uses[label] += 1
-                labels[spelling] = label + f" ({uses[label]})" * (uses[label] > 1)
-                renamed += [quoted(labels[spelling])] * (uses[label] > 1)
+                continue
+            uses[label] += 1
+            if uses[label] > 1:
+                label += f" ({uses[label]})"
+                renamed.append(quoted(label))
+            if first_label.setdefault(spelling, label) != label:
+                repeated.append(f"{quoted(label)} as {quoted(first_label[spelling])}")
+            found.append(f"{label}={spelling}")
         for names, message in (
             (idle, "trip nothing that is in service, and are left out"),
-            (repeated, "trip the same as an earlier one, and go under its label"),
+            (repeated, "trip the same as an earlier one, whose label a sweep or a dispatch uses"),
             (renamed, "repeat an earlier label, and are numbered"),
         ):
             if names:
@@ -201,8 +202,10 @@ class ContingencyList:
                     self._file.origin,
                     f"{len(names)} of its contingencies {message}: {some(names)}.",
                 )
-        for label, trip in generated:
-            labels.setdefault(self._spelling(trip), label)
-        return tuple(
-            f"{label}={spelling}" if label else spelling for spelling, label in labels.items()
-        )
+        further = {self._spelling(trip): label for label, trip in generated}
+        found += [
+            f"{label}={spelling}" if label else spelling
+            for spelling, label in further.items()
+            if spelling not in first_label
+        ]
+        return tuple(found)

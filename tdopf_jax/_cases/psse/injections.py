@@ -22,6 +22,8 @@ class Injections(NamedTuple):
     shunt: np.ndarray
     static: np.ndarray
     controls: tuple[Control, ...]
+    uneven: int
+    """How many of the controls have steps of several sizes."""
 
 
 def _by_bus(
@@ -55,12 +57,12 @@ def read_injections(raw: RawFile, buses: Buses) -> Injections:
     rows = buses.of_devices(switched, "S")
     saved = switched.numbers("BINIT") * (switched.wholes("STAT", 1) != 0)
     shunt += 1j * buses.summed(rows, saved)
-    return Injections(power, shunt, static, _controls(switched, buses, rows, shunt.imag))
+    return Injections(power, shunt, static, *_controls(switched, buses, rows, shunt.imag))
 
 
 def _controls(
     records: Records, buses: Buses, rows: np.ndarray, total: np.ndarray
-) -> tuple[Control, ...]:
+) -> tuple[tuple[Control, ...], int]:
     """A control sets all of a bus's susceptance, so its range has the part that is fixed.
 
     It has steps if they are all of one size, and is otherwise continuous.
@@ -83,7 +85,8 @@ def _controls(
     for k in np.flatnonzero(moves):
         own = {0.0} if mode[k] == _CONTINUOUS else set(np.abs(size[counts[:, k], k]).tolist())
         sizes.setdefault(int(rows[k]), set()).update(own)
-    return tuple(
+    controls = tuple(
         Control(row, float(low[row]), float(high[row]), min(own) if len(own) == 1 else 0.0)
         for row, own in sizes.items()
     )
+    return controls, sum(len(own) > 1 for own in sizes.values())

@@ -10,6 +10,7 @@ import numpy as np
 
 from tdopf_jax._cases.dc_lines import without_dc_lines
 from tdopf_jax._cases.network import on_device
+from tdopf_jax._cases.psse import notices
 from tdopf_jax._cases.psse.case import RawCase
 from tdopf_jax._cases.psse.contingencies import ContingencyList
 from tdopf_jax._cases.psse.elements import Elements
@@ -44,8 +45,8 @@ def read_psse(path: Path, dc_lines: bool, choices: Choices) -> Study:
     raw, files = RawFile(path), _companions(path, choices.files)
     with np.errstate(all="ignore"):  # the tables' own checks name what has overflowed
         case = RawCase(raw)
-        tables, unmodelled = case.tables(), case.left_out()
-    case.announce_what_stays()
+        tables, unmodelled = case.tables(), notices.left_out(case)
+    notices.announce_what_stays(case)
     if "rop" in files:
         costs = CostFile(files["rop"], case)
         tables.tables["gencost"], lacking = costs.costs()
@@ -60,7 +61,7 @@ def read_psse(path: Path, dc_lines: bool, choices: Choices) -> Study:
         files=files,
         taps=case.taps,
         shunts=case.injections.controls,
-        flow_limit=case.flow_limit(),
+        flow_limit=notices.flow_limit(case),
         couplings=(),  # PSS/E has no loads that pass for generators
         unmodelled=(*unmodelled, *study.unmodelled),
         **_from_lists(files, case, study),

@@ -45,6 +45,12 @@ class Transformers:
         """How many PSS/E would adjust."""
         return int(np.isin(self._mode[:, self._status != 0], _ADJUSTS_ANGLE).sum())
 
+    @property
+    def corrected_taps(self) -> int:
+        """How many adjustable taps have a table of impedance corrections."""
+        has_both = np.isin(self._mode, _ADJUSTS_TAP) & (self._by_winding("TAB") != 0)
+        return int(has_both[:, self._status != 0].sum())
+
     def _code(self, name: str, most: int) -> np.ndarray:
         """Of a unit. Some writers give 0 for the default."""
         return np.maximum(self._heads.codes(name, range(most + 1), 1), 1)

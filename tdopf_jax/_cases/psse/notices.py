@@ -1,0 +1,69 @@
+"""Warnings of what a RAW file has that PSS/E would treat otherwise."""
+
+from itertools import compress
+
+import numpy as np
+
+from tdopf_jax._cases.problems import announce, some
+from tdopf_jax._cases.psse.case import RawCase
+
+_SAME_VOLTAGE = 1e-4
+
+
+def announce_what_stays(case: RawCase) -> None:
+    """What PSS/E would adjust while it solves."""
+    units, dc, areas = case.machines, case.dc, case.raw["area"]
+    regulates = case.running & case.holds_voltage[units.bus] & (units.q_min != units.q_max)
+    is_off = np.abs(case.buses["VM"][units.bus] - units.scheduled) > _SAME_VOLTAGE
+    is_off &= regulates & ~units.is_remote & case.was_solved
+    remote = np.count_nonzero(regulates & units.is_remote) + dc.is_remote[dc.online].sum()
+    swinging = np.count_nonzero(areas.wholes("ISW")) if len(areas) > 1 else 0
+    counts = {
+        "adjustable taps that stay where they are": len(case.taps),
+        "of those, with an impedance correction that a dispatch does not follow": (
+            case.transformers.corrected_taps
+        ),
+        "phase shifters that keep their angles": case.transformers.phase_shifters,
+        "buses whose switched shunts stay as they are": len(case.injections.controls),
+        "of those, with unequal steps that a dispatch takes as continuous": case.injections.uneven,
+        "units that regulate a remote bus, and hold their own at its saved voltage": remote,
+        "units that hold their saved voltage and not VS": np.count_nonzero(is_off),
+        "DC lines that keep their power": np.count_nonzero(dc.online),
+        "areas whose interchange is not held": swinging,
+    }
+    if said := [f"{what}, {count}" for what, count in counts.items() if count]:
+        announce(case.origin, f"it is solved as it was saved. It has {'; '.join(said)}.")
+
+
+def left_out(case: RawCase) -> list[str]:
+    """Warns of the equipment in service that is not modelled, and returns a phrase for each."""
+    raw, phrases = case.raw, []
+    grids, facts, motors = raw["multi-terminal DC"], raw["FACTS"], raw["induction machine"]
+    for what, names, is_on in (
+        ("multi-terminal DC line", map(repr, grids.texts("NAME")), grids.wholes("MDC")),
+        (
+            "series FACTS device",
+            map(repr, facts.texts("NAME")),
+            facts.wholes("MODE", 1) * facts.wholes("J"),
+        ),
+        ("GNE device", map(repr, raw["GNE"].texts("NAME")), raw["GNE"].wholes("STATUS", 1)),
+        ("induction machine at bus", motors.texts("I"), motors.wholes("STAT", 1)),
+    ):
+        if is_on.any():
+            phrases.append(f"the {what} {some(compress(names, is_on))}")
+            announce(case.origin, f"{phrases[-1]} is left out, with the power that it carries.")
+    return phrases
+
+
+def flow_limit(case: RawCase) -> str:
+    """A study has one measure for every rating, and the lines' is taken."""
+    by_current, branches = case.raw.rates_lines_by_current, case.branches
+    is_rated = (
+        branches.ratings.any(axis=1) & case.closed & (branches.line >= case.first_transformer)
+    )
+    if is_rated.any() and by_current != case.raw.rates_transformers_by_current:
+        limit = "current" if by_current else "MVA"
+        announce(
+            case.origin, f"the transformers' ratings are taken to limit {limit}, as the lines' do."
+        )
+    return "current" if by_current else "terminal"
