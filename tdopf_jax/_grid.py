@@ -92,6 +92,7 @@ class Grid:
             the turns ratio, and trips with it.
         b_from: The same for a susceptance, such as a line reactor's or a transformer core's.
         monitored: By branch, false if no rating limits it after an outage.
+        limits_mva: By branch, true if its ratings limit MVA even where the others limit current.
     """
 
     topology: Topology = field(metadata=STATIC)
@@ -162,6 +163,7 @@ class Grid:
     g_from: Array = _by("branch", "p.u.", 0.0)
     b_from: Array = _by("branch", "p.u.", 0.0)
     monitored: Array = _by("branch", "1", True)
+    limits_mva: Array = _by("branch", "1", False)
 
     def __post_init__(self) -> None:
         given = {name: getattr(self, name) for name in _PLAIN_BRANCH}

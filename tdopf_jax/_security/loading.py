@@ -48,7 +48,8 @@ def squared_at_ends(grid: Grid, flow: Flow, flow_limit: str) -> list[Array]:
     vm = known_voltages(flow)[0]
     v_from, v_to = vm[..., topology.from_bus], vm[..., topology.to_bus]
     if flow_limit == "current":
-        return [(p * p + q * q) / v**2 for (p, q), v in zip(ends, (v_from, v_to), strict=True)]
+        divisors = (jnp.where(grid.limits_mva, 1.0, v * v) for v in (v_from, v_to))
+        return [(p * p + q * q) / each for (p, q), each in zip(ends, divisors, strict=True)]
     charged = closed(grid) & energised(grid, flow)[topology.from_bus]
     base, half = jnp.where(charged, topology.base_mva, 0.0), (grid.g / 2, grid.b / 2)
     at_from = half[0] / grid.tap**2 + grid.g_from, half[1] / grid.tap**2 + grid.b_from

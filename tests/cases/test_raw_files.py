@@ -84,6 +84,15 @@ def test_every_unit_of_a_transformer(codes, grid, tmp_path):
     assert (study.taps[0].low, study.taps[0].high) == approx([0.9 / 0.98, 1.1 / 0.98])
 
 
+def test_lines_rated_by_current_beside_transformers_by_power(tmp_path):
+    study, _ = loaded(tmp_path, raw_text().replace("33, 0, 0, 60", "33, 0, 1, 60"))
+    grid, flow = study.grid, td.power_flow(study.grid)
+    ends = np.hypot([flow.p_from, flow.p_to], [flow.q_from, flow.q_to])
+    vm = np.asarray(flow.vm)[np.array([grid.topology.from_bus, grid.topology.to_bus])]
+    expected = np.r_[(ends / vm).max(axis=0)[:7] / 150, ends.max(axis=0)[7:] / 120]
+    assert td.loading(grid, flow, study.flow_limit) == approx(expected)
+
+
 def test_a_winding_out_of_service(tmp_path):
     for status, winding in ((4, 0), (2, 1)):
         grid = loaded(tmp_path, raw_text(status=status))[0].grid

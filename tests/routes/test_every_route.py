@@ -54,7 +54,7 @@ def test_the_outages_matter(name):
     assert found.converged and found.feasible == (case.price is None)
     assert found.objective > 1.001 * td.opf(case.problem(outages=())).objective
     assert found.covered.all() == (name != "all")
-    if milder := case.criteria.keys() - {"islands", "max_temperature"}:
+    if milder := case.criteria.keys() - {"islands", "max_temperature", "flow_limit"}:
         strict = {key: value for key, value in case.criteria.items() if key not in milder}
         options = {"outages": problem.outages, "rank_by": "violation", **strict}
         assert td.screen(problem.apply(found.x), HEAT, **options).violation[0] > 1e-3

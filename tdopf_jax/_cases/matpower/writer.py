@@ -34,6 +34,7 @@ _UNWRITTEN = {
     "v_max_outage": "upper voltage limits after an outage, so they are left out",
     "circuits": "parallel circuits: each row is written as one branch, which trips whole",
     "trip_group": "three-winding transformers: their legs are written as separate branches",
+    "limits_mva": "choice of what each rating limits, so all are written alike",
     "monitored": "choice of branches to monitor, so every rating holds after an outage",
 }
 

@@ -112,6 +112,7 @@ class RawCase:
 
     def tables(self) -> CaseTables:
         buses, found, own, units = self.buses, self.branches, self.injections, self.machines
+        is_transformer = np.isin(found.line, self.raw["transformer"].lines)
         by_table: dict[str, dict[str, Any]] = {
             "bus": {
                 "BUS_I": buses["I"], "BUS_TYPE": buses["IDE"], "BUS_AREA": buses["AREA"],
@@ -130,7 +131,7 @@ class RawCase:
                 "F_BUS": buses["I"][found.start], "T_BUS": buses["I"][found.end],
                 "BR_STATUS": found.closed, "BR_R": found.series.real, "BR_X": found.series.imag,
                 "BR_B": found.shunt.imag, "SHIFT": found.shift,
-                "TAP": np.where(found.line < self.first_transformer, 0.0, found.tap),
+                "TAP": np.where(is_transformer, found.tap, 0.0),
                 **dict(zip(("RATE_A", "RATE_B", "RATE_C"), found.ratings.T, strict=True)),
             },
         }  # fmt: skip
@@ -150,7 +151,11 @@ class RawCase:
             self.origin,
             {name: numbers.tolist() for name, numbers in lines.items()},
         )
+        by_current = np.where(
+            is_transformer, self.raw.rates_transformers_by_current, self.raw.rates_lines_by_current
+        )
         leaves = {
+            "limits_mva": ~by_current & (self.flow_limit == "current"),
             "g_from": found.shunt_at_start.real, "b_from": found.shunt_at_start.imag,
             "static_p": own.static.real, "static_q": own.static.imag,
             "v_min_outage": np.where(buses["EVLO"] == buses["NVLO"], 0.0, buses["EVLO"]),
@@ -162,8 +167,13 @@ class RawCase:
         )
 
     @property
-    def first_transformer(self) -> float:
-        return min(self.raw["transformer"].lines, default=np.inf)
+    def flow_limit(self) -> str:
+        raw = self.raw
+        return (
+            "current"
+            if raw.rates_lines_by_current or raw.rates_transformers_by_current
+            else "terminal"
+        )
 
     def _dc_table(self) -> np.ndarray:
         dc, voltage = self.dc, self._set_points(self.dc.bus, self.dc.scheduled, self.dc.is_remote)

@@ -53,17 +53,3 @@ def left_out(case: RawCase) -> list[str]:
             phrases.append(f"the {what} {some(compress(names, is_on))}")
             announce(case.origin, f"{phrases[-1]} is left out, with the power that it carries.")
     return phrases
-
-
-def flow_limit(case: RawCase) -> str:
-    """A study has one measure for every rating, and the lines' is taken."""
-    by_current, branches = case.raw.rates_lines_by_current, case.branches
-    is_rated = (
-        branches.ratings.any(axis=1) & case.closed & (branches.line >= case.first_transformer)
-    )
-    if is_rated.any() and by_current != case.raw.rates_transformers_by_current:
-        limit = "current" if by_current else "MVA"
-        announce(
-            case.origin, f"the transformers' ratings are taken to limit {limit}, as the lines' do."
-        )
-    return "current" if by_current else "terminal"

@@ -61,7 +61,7 @@ def read_psse(path: Path, dc_lines: bool, choices: Choices) -> Study:
         files=files,
         taps=case.taps,
         shunts=case.injections.controls,
-        flow_limit=notices.flow_limit(case),
+        flow_limit=case.flow_limit,
         couplings=(),  # PSS/E has no loads that pass for generators
         unmodelled=(*unmodelled, *study.unmodelled),
         **_from_lists(files, case, study),

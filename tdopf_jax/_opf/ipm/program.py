@@ -97,7 +97,7 @@ class Branches(NamedTuple):
     """The weight of the easing variable in the temperature limit. In the flow limits it is -1."""
     series: Array
     current: Array
-    """Each is 1 if the flow limit is of that kind, and else 0."""
+    """Each is 1 if the flow limit is of that kind, and else 0. `current` is by branch."""
 
 
 class CostTerms(NamedTuple):

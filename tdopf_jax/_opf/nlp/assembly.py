@@ -156,7 +156,7 @@ def _program(model: Model, structure: Structure, bounds: Bounds) -> tuple[Progra
             rating=branch("rating"),
             carried=branch("carried"),
             series=np.float64(model.flow_limit == "series"),  # type: ignore[arg-type]
-            current=np.float64(_NEARLY_ALL * (model.flow_limit == "current")),  # type: ignore[arg-type]
+            current=_NEARLY_ALL * branch("by_current"),
         ),
         shunt_g=model.shunts.column("g"),
         shunt_b=model.shunts.column("b"),

@@ -24,6 +24,9 @@ def flow_limits(net: Network) -> dict[str, Rows]:
     model.branches.set(
         net.branches,
         easing=overload,
+        by_current=net.xp.where(
+            net.grid.limits_mva[None], 0.0, float(criteria.flow_limit == "current")
+        ),
         rating=net.xp.where(is_rated, rating, 1.0),
         most_flow=net.allowed("flow", -np.inf, rating, is_rated)[1],
     )

@@ -63,7 +63,7 @@ class Model:
         self.ranges.declare(first_weight=0.0, second_weight=0.0)
         self.norms = Table(first=ABSENT, second=ABSENT, above=ABSENT, knee=1.0, high=np.inf)
         self.branches = Table(**dict.fromkeys(BRANCH_VARIABLES + BRANCH_BALANCES, ABSENT))
-        self.branches.declare(tap=1.0, shift=0.0, rating=1.0, most_flow=np.inf)
+        self.branches.declare(tap=1.0, shift=0.0, rating=1.0, most_flow=np.inf, by_current=0.0)
         self.branches.declare(carried=0.0, hottest=np.inf, price=np.inf, elastic_weight=1.0)
         for table in (self.unknowns, self.equations, self.ranges, self.norms):
             table.declare(resumed=0.0)

@@ -91,7 +91,7 @@ def model_of(at: Margins, sources: Sources, keys: np.ndarray) -> Modelled:
     components, by_end = terms.measured_at_ends(
         *(grid, row[owner], end, after.reshape(-1, 2)[len(linear) :].reshape(-1, 2, 2)),
         in_series=(is_heat | (measure == "series")) * left[len(linear) :: 2, 0],
-        as_current=is_heat | (measure == "current"),
+        as_current=is_heat | ((measure == "current") & np.logical_not(grid.limits_mva[row[owner]])),
     )
     carried, warming = np.zeros((2, len(keys)))
     carried[heated], warming[heated] = read["carried"], read["warming"]

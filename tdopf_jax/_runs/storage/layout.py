@@ -52,7 +52,7 @@ _NAMES = {
     "unit_id": ("gen", "unit_ids"),
 }
 """Each variable's axis, and its field of a topology."""
-
+_FLAGS = {"in_service", *(k for k, about in LEAVES.items() if type(about.get("default")) is bool)}
 _ONLY_IN_TIME = ("heat_capacity", "time_constant")
 
 
@@ -144,7 +144,7 @@ def read_grid(file: h5py.File) -> Grid:
         **fields,
     )
     leaves = {
-        name: values.astype(bool) if name.endswith(("in_service", "monitored")) else values
+        name: values.astype(bool) if name in _FLAGS else values
         for name, values in network.items()
         if name in LEAVES
     }

@@ -47,7 +47,7 @@ def _examples() -> tuple[Pattern, Program, Settings]:
     names = IEEE_738.prepare(dict.fromkeys(IEEE_738.parameters, jnp.ones(())), jnp.ones(()))
     rows, positions = jnp.zeros(balances + 3 * branches + 2 * ranges + norms), jnp.zeros(4 * nodes)
     program = Program(
-        Branches._make([dict.fromkeys(names, by_branch), *[by_branch] * 4, number, number]),
+        Branches._make([dict.fromkeys(names, by_branch), *[by_branch] * 4, number, by_branch]),
         jnp.zeros(buses),
         jnp.zeros(buses),
         jnp.zeros(injections),
