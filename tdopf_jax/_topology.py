@@ -226,6 +226,12 @@ class Topology:
                 found[whole] = (*found.get(whole, ()), row)
         return found
 
+    @cached_property
+    def _whole_element(self) -> tuple[tuple[int, ...], ...]:
+        """By branch, its own row, or those of the transformer of which it is a winding."""
+        windings = {row: each for each in self._windings.values() for row in each}
+        return tuple(windings.get(row, (row,)) for row in range(self.n_branch))
+
     def branch_row(self, name: str) -> int:
         """The row, from 0, of the branch whose `name` is such as `1-2`, `2-1` or `1-2:2`."""
         row = self._branch_rows.get(branch_key(name))

@@ -107,12 +107,12 @@ def _element(topology: Topology, name: str) -> tuple[str, tuple[int, ...], str]:
             known += f", or by bus and id, as {topology._gen_names[0]}"
         raise InputError(f"There is no {noun} {name!r}. The network has {known}.")
     if windings := topology._windings.get(branch_key(name)):
-        return "branch", windings, _whole_name(topology, windings[0])
+        return "branch", windings, whole_name(topology, windings[0])
     row = topology.branch_row(name)
     return "branch", (row,), topology.branch_names[row]
 
 
-def _whole_name(topology: Topology, row: int) -> str:
+def whole_name(topology: Topology, row: int) -> str:
     """Of the branch, or of the transformer of which it is a winding."""
     return topology.branch_names[row].partition("/")[0]
 
@@ -156,12 +156,12 @@ def _require_in_service(grid: Grid, outage: Outage) -> None:
     dc_running = np.asarray(grid.dc_in_service).astype(bool) & grid.topology.dc_online
     closed, running = closed_branches(grid), running_gens(grid)
     # A transformer is still in service with a winding open.
-    left = {_whole_name(grid.topology, row) for row in outage.branches if closed[row]}
+    left = {whole_name(grid.topology, row) for row in outage.branches if closed[row]}
     out = [
         *(
             f"Branch {names[row]}"
             for row in outage.branches
-            if _whole_name(grid.topology, row) not in left
+            if whole_name(grid.topology, row) not in left
         ),
         *(f"Generator {row + 1}" for row in outage.gens if not running[row]),
         *(f"DC line {row + 1}" for row in outage.dc_lines if not dc_running[row]),
@@ -176,9 +176,8 @@ def every_branch(grid: Grid) -> list[Outage]:
     group = np.asarray(grid.trip_group)[rows]
     leads = group <= 0
     leads[np.unique(group, return_index=True)[1]] = True
-    windings = {row: each for each in grid.topology._windings.values() for row in each}
-    elements = dict.fromkeys(windings.get(row, (row,)) for row in rows[leads].tolist())
-    return [Outage(_whole_name(grid.topology, own[0]), own, listed=True) for own in elements]
+    elements = dict.fromkeys(grid.topology._whole_element[row] for row in rows[leads].tolist())
+    return [Outage(whole_name(grid.topology, own[0]), own, listed=True) for own in elements]
 
 
 def every_gen(grid: Grid) -> list[Outage]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tdopf_jax._cases.psse.records import Records
+from tdopf_jax._cases.psse.records import Records, is_repeat
 from tdopf_jax._topology import BusType
 
 Terminal = tuple[str, int, tuple[int, ...], str]
@@ -19,9 +19,8 @@ class Buses:
 
     def __init__(self, records: Records) -> None:
         number = records.wholes("I", None)
-        first = np.isin(np.arange(len(number)), np.unique(number, return_index=True)[1])
         records.refuse(number < 1, lambda row: f"I is {number[row]}, and must be positive")
-        records.refuse(~first, lambda row: f"there is an earlier bus {number[row]}")
+        records.refuse(is_repeat(number), lambda row: f"there is an earlier bus {number[row]}")
         low, high = _USUAL_BAND
         self.in_file, self.names = len(records), records.texts("NAME")
         self._row_of = dict(zip(number.tolist(), range(len(number)), strict=True))

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tdopf_jax._cases.problems import announce, quoted, some
-from tdopf_jax._cases.psse.elements import Elements, Rows
+from tdopf_jax._cases.psse.elements import Elements
 from tdopf_jax._cases.psse.statements import Statement, StatementError, Statements
 from tdopf_jax._cases.psse.subsystems import Subsystems
-from tdopf_jax._security.names import NO_OUTAGE
-from tdopf_jax._topology import branch_key
+from tdopf_jax._security.names import NO_OUTAGE, whole_name
 
 MOST_CONTINGENCIES = 500_000
 _OPEN = "OPEN", "TRIP", "DISCONNECT", "REMOVE", "BLOCK"
@@ -128,10 +127,8 @@ class ContingencyList:
         case, word = self._case, statement.needs(*_BRANCH, *_TIE, *_UNIT, "BUS")
         if word in (*_BRANCH, *_TIE):
             chosen = self._subsystems.branches(statement, ties=word in _TIE) & case.closed
-            whole = {row: own for own in self._elements.topology._windings.values() for row in own}
-            rows: dict[Rows, None] = dict.fromkeys(
-                whole.get(row, (row,)) for row in np.flatnonzero(chosen).tolist()
-            )
+            whole = self._elements.topology._whole_element
+            rows = dict.fromkeys(whole[row] for row in np.flatnonzero(chosen).tolist())
             return list(map(self._of_branches, rows))
         statement.has("IN")
         inside = self._subsystems.scope(statement)
@@ -168,14 +165,15 @@ class ContingencyList:
 
     def _spelling(self, trip: _Trip) -> str:
         topology = self._elements.topology
-        branches = {row: topology.branch_names[row] for row in sorted(trip.branches)}
-        for row, name in branches.items():
-            whole, _, winding = name.partition("/")
-            if winding and trip.branches.issuperset(topology._windings[branch_key(whole)]):
-                branches[row] = whole
+        branches = (
+            whole_name(topology, row)
+            if trip.branches.issuperset(topology._whole_element[row])
+            else topology.branch_names[row]
+            for row in sorted(trip.branches)
+        )
         gens = (topology._gen_names[row] for row in sorted(trip.gens))
         dc_lines = (f"dc:{row + 1}" for row in sorted(trip.dc_lines))
-        return "+".join([*dict.fromkeys(branches.values()), *gens, *dc_lines])
+        return "+".join([*dict.fromkeys(branches), *gens, *dc_lines])
 
     def _named(self, generated: list[tuple[str, _Trip]]) -> tuple[str, ...]:
         """Each as `label=elements`."""

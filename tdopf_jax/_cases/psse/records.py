@@ -54,6 +54,11 @@ def as_number(text: str) -> float:
         return np.nan
 
 
+def is_repeat(values: np.ndarray) -> np.ndarray:
+    """By place, whether an earlier one has the same value."""
+    return ~np.isin(np.arange(len(values)), np.unique(values, return_index=True)[1])
+
+
 @dataclass
 class Records:
     """One kind of record, read by column."""

@@ -8,7 +8,7 @@ from tdopf_jax._cases.columns import PIECEWISE_LINEAR, POLYNOMIAL
 from tdopf_jax._cases.gencost import stacked_rows
 from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._cases.psse.case import RawCase
-from tdopf_jax._cases.psse.records import Cursor, Records, as_number
+from tdopf_jax._cases.psse.records import Cursor, Records, as_number, is_repeat
 
 _BEFORE = "bus voltage constraint", "adjustable bus shunt", "bus load", "adjustable bus load"
 _BETWEEN = "generator reserve", "reactive capability", "adjustable reactance"
@@ -25,8 +25,7 @@ def _unit_rows(case: RawCase, records: Records) -> np.ndarray:
     buses, ids = case.buses.named(records, "I").tolist(), records.ids("ID")
     rows = np.array([case.unit_rows.get(key, -1) for key in zip(buses, ids, strict=True)], int)
     records.refuse(rows < 0, lambda k: f"bus {case.buses['I'][buses[k]]} has no unit {ids[k]!r}")
-    first = np.isin(np.arange(len(rows)), np.unique(rows, return_index=True)[1])
-    records.refuse(~first, lambda _: "this unit has an earlier record")
+    records.refuse(is_repeat(rows), lambda _: "this unit has an earlier record")
     return rows
 
 
