@@ -1,6 +1,6 @@
 """The optimum as a differentiable function of the programme, on either path."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -51,10 +51,15 @@ def _follow_optimum(primals: tuple, tangents: tuple) -> tuple[Ending, Ending]:
         give = jnp.where(at.compliance < jnp.inf, at.compliance * at.cost_weight, 0.0)
         return jnp.concatenate([-dual, give * dy - primal])
 
-    def solve(_: Any, residuals: Array) -> Array:
+    def respond(residuals: Array) -> Array:
         constants = jax.lax.stop_gradient((program, at))
         step = solver_for(pattern).respond(pattern, *constants, *halves(residuals))
         return jnp.where(solved, jnp.concatenate(step), 0.0)
+
+    def solve(product: Callable[[Array], Array], residuals: Array) -> Array:
+        # A binding limit is eliminated with a huge weight, whose rounding costs most of the digits.
+        step = respond(residuals)
+        return step + respond(residuals - product(step))
 
     carried = jnp.where(free, 0.0, change.lower)
     residuals = jax.jvp(
