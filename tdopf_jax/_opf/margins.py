@@ -27,6 +27,8 @@ NOT_SCREENED = -1
 """In place of a power flow's status."""
 _PUSHED = 1e-3
 """In p.u., the least by which an outage counts as moving a limit toward its bound."""
+GUARDED = 0.01
+"""The share of its slack by which an outage may move a limit that the intact network's guards."""
 _SLOPES_AT_ONCE = 128
 """The search of valve points asks for a few hundred, so a larger batch would be mostly padding."""
 
@@ -59,6 +61,9 @@ class Reach(NamedTuple):
     """The p.u. that one may have to spare and be near."""
     tracked: np.ndarray = np.zeros(0, int)
     """The limits that are also kept where they are far."""
+    keeps_guarded: bool = True
+    """Whether to keep the slack limits that are hardly nearer than in the intact network. On a
+    large grid they are most of its voltages, in every state."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,6 +218,13 @@ def _near_limits(
     return NearLimits(states[place], limits[column], *(np.ravel(x)[found] for x in figures[:-1]))
 
 
+def _is_guarded(figures: _Figures, intact: _Figures, within: float) -> np.ndarray:
+    is_like = (figures.face == intact.face) & (intact.excess > -within)
+    with np.errstate(invalid="ignore"):  # a limit with no bound has an infinite slack
+        is_like &= figures.excess - intact.excess < -GUARDED * figures.excess
+    return np.asarray(is_like & (figures.excess <= -BINDING))
+
+
 def _faces_of(figures: _Figures, columns: np.ndarray) -> np.ndarray:
     """(state, face, column). A limit with one bound has the same excess for both."""
     greater, face, lesser = (each[:, None, columns] for each in figures[2:])
@@ -251,7 +263,10 @@ def margins(
         if not first:
             near.append(_near_limits(own, every, batch.first[0], -reach.within))
             intact, faces = rows_at(batch.first[1], 0), _faces_of(batch.figures, columns)[0]
+            guards = _Figures._make(each[0, limits] for each in batch.first[0])
         least = np.where(_set_points(problem, own)[:, limits], FEASIBLE, -reach.within)
+        if not reach.keeps_guarded:
+            least = np.where(_is_guarded(batch.figures, guards, reach.within), np.inf, least)
         found = _near_limits(own, limits, batch.figures, least)
         near.append(rows_at(found, np.flatnonzero(found.state)))
         pushed = _far_limits(own, batch.figures, columns, faces, reach.within)

@@ -10,7 +10,7 @@ import numpy as np
 
 from tdopf_jax._batches import joined
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.margins import FarLimits, Margins, NearLimits, Reach, first_limits
+from tdopf_jax._opf.margins import GUARDED, FarLimits, Margins, NearLimits, Reach, first_limits
 from tdopf_jax._opf.scopf.terms import Sources, matches
 from tdopf_jax._security.kinds import row_count
 
@@ -45,7 +45,8 @@ class Selection(NamedTuple):
 
 def first_reach(problem: Formulation) -> Reach:
     first, rows = first_limits(problem)[0], np.arange(problem.grid.topology.n_gen)
-    return Reach(_NEAR, np.ravel([first[kind] + rows for kind in _ALWAYS_TRACKED if kind in first]))
+    tracked = np.ravel([first[kind] + rows for kind in _ALWAYS_TRACKED if kind in first])
+    return Reach(_NEAR, tracked, keeps_guarded=False)
 
 
 def wider_reach(at: Margins) -> Reach:
@@ -106,7 +107,7 @@ def select(
     kept = kept[by_rows[kept // faces]]
     # The intact network's own limit guards one that its outage relieves or hardly moves.
     change = found.excess - intact[found.key % faces]
-    guarded = (found.excess < allowance) & (100 * change < allowance - found.excess)
+    guarded = (found.excess < allowance) & (change < GUARDED * (allowance - found.excess))
     chosen = by_rows[found.key // faces] & ~guarded
     key, first = np.unique(np.append(found.key[chosen], kept), return_index=True)
     face = np.append(found.face[chosen], kept % faces)[first]
