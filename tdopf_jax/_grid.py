@@ -93,6 +93,8 @@ class Grid:
         b_from: The same for a susceptance, such as a line reactor's or a transformer core's.
         monitored: By branch, false if no rating limits it after an outage.
         limits_mva: By branch, true if its ratings limit MVA even where the others limit current.
+        disturbed: By generator, whether an outage has touched its governors' area. `without` sets
+            it, and then only such units share the imbalance.
     """
 
     topology: Topology = field(metadata=STATIC)
@@ -164,6 +166,7 @@ class Grid:
     b_from: Array = _by("branch", "p.u.", 0.0)
     monitored: Array = _by("branch", "1", True)
     limits_mva: Array = _by("branch", "1", False)
+    disturbed: Array = _by("gen", "1", False)
 
     def __post_init__(self) -> None:
         given = {name: getattr(self, name) for name in _PLAIN_BRANCH}

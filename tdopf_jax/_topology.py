@@ -67,6 +67,8 @@ class Topology:
         dc_holds_from: By DC line, whether its from terminal holds the voltage there. If not, it
             injects `dc_q_from`. Empty if every terminal holds one.
         dc_holds_to: The same for its to terminal.
+        governor_area: By bus, a number for the area whose governors answer an outage there. Empty
+            if the units that share an imbalance do not stop at their limits.
     """
 
     bus_number: np.ndarray
@@ -89,11 +91,13 @@ class Topology:
     unit_ids: tuple[str, ...] = ()
     dc_holds_from: np.ndarray = field(default_factory=_no_rows)
     dc_holds_to: np.ndarray = field(default_factory=_no_rows)
+    governor_area: np.ndarray = field(default_factory=_no_rows)
 
     _ARRAYS = ("bus_number", "bus_type", "from_bus", "to_bus", "gen_bus", "gen_online")
     _DC_ARRAYS = ("dc_from_bus", "dc_to_bus", "dc_online")
     _FUSION_ARRAYS = ("fused_with", "own_from_bus", "own_to_bus")
-    _ALL_ARRAYS = (*_ARRAYS, *_DC_ARRAYS, *_FUSION_ARRAYS, "dc_holds_from", "dc_holds_to")
+    _CONTROL_ARRAYS = ("dc_holds_from", "dc_holds_to", "governor_area")
+    _ALL_ARRAYS = (*_ARRAYS, *_DC_ARRAYS, *_FUSION_ARRAYS, *_CONTROL_ARRAYS)
 
     def __post_init__(self) -> None:
         for name in self._ALL_ARRAYS:
@@ -105,6 +109,16 @@ class Topology:
             raise InputError("dc_from_bus, dc_to_bus and dc_online need one value a DC line.")
         if {len(self.dc_holds_from), len(self.dc_holds_to)} not in ({0}, {self.n_dc_line}):
             raise InputError("dc_holds_from and dc_holds_to need one value a DC line, or none.")
+        if self.governor_area.shape not in ((0,), (self.n_bus,)):
+            raise InputError("The governors' areas need one number for each bus.")
+
+    @property
+    def _governed(self) -> bool:
+        return len(self.governor_area) > 0
+
+    @cached_property
+    def _governed_by_area(self) -> bool:
+        return len(np.unique(self.governor_area)) > 1
 
     @cached_property
     def _digest(self) -> bytes:

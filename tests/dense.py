@@ -168,7 +168,10 @@ def _solve_islands(grid, heat, running, shares, acts, fixed_angle, held_vm):
     references = np.flatnonzero(top.bus_type == 3)
 
     def outputs(x):
-        return running * grid.gen_p + top.base_mva * x[-len(references) :] @ shares
+        made = grid.gen_p + top.base_mva * x[-len(references) :] @ shares
+        if len(top.governor_area):
+            made = jnp.where(grid.participation > 0, jnp.clip(made, grid.p_min, grid.p_max), made)
+        return running * made
 
     def equations(x):
         leaving, _, _, heat_residual = network(grid, heat, x[: -len(references)])
@@ -199,7 +202,7 @@ def _solve_islands(grid, heat, running, shares, acts, fixed_angle, held_vm):
 def after_outage(grid, heat):
     """The state and the units' MW, with units out, shared slacks and islands dropped.
 
-    Buses that are left out have NaN.
+    Buses that are left out have NaN. So has everything, if governors cannot meet an imbalance.
     """
     live, *roles = _roles(grid)
     closed = np.asarray(grid.in_service) & live[grid.topology.from_bus]

@@ -91,6 +91,12 @@ class Study:
     files: Mapping[str, Path] = field(default_factory=dict)
     disconnects_buses: bool = False
 
+    @property
+    def areas(self) -> np.ndarray | None:
+        """By bus, the case's own area numbers, if it has any."""
+        numbers = np.zeros(0) if self.tables is None else np.nan_to_num(self.tables["BUS_AREA"])
+        return numbers.astype(int) if len(numbers) == self.grid.topology.n_bus else None
+
     def heating(
         self, rise: float | None = None, ambient: float | None = None
     ) -> ThermalModel | None:
@@ -135,7 +141,8 @@ class Study:
             outage_rating: The rating that holds after an outage: `A`, `B` or `C`.
             load_vmax: The upper voltage limit, in p.u., of buses with no generator online.
             max_temperature: The limit in °C, for all branches or for each.
-            slack: With `distributed`, an outage's imbalance is shared as by `distribute_slack`.
+            slack: With `distributed`, `governors` or `area-governors`, an outage's imbalance is
+                shared as by `distribute_slack`.
             islands: `fail` or `drop`, as in `Problem`.
             violation_price: In $/h a p.u., as in `Problem`.
             outage_limits: The kinds of limit that hold after an outage, as in `Problem`.
@@ -169,7 +176,7 @@ class Study:
             has_gen = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
             grid = grid.replace(v_max=np.where(has_gen, grid.v_max, load_vmax))
         return Problem(
-            with_slack(grid, slack, self.participation),
+            with_slack(grid, slack, self.participation, self.areas),
             costs,
             self.heating(rise, ambient),
             outages=self.outages if outages is None else with_known_names(outages, self.outages),

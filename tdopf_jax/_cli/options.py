@@ -26,7 +26,8 @@ class NetworkOptions(RiseOption):
     ambient: float | None = option("Air temperature, °C. [default: the study's, or 25]")
     slack: str = option(
         "Who takes up the imbalance: one unit, or all by the case's participation factors or else "
-        "by Pmax.",
+        "by Pmax. Governors stop at their limits, and area-governors answer only their own area's "
+        "outages.",
         "single",
         choices=SLACKS,
     )

@@ -32,7 +32,8 @@ def load(case: str, network: NetworkOptions | None = None) -> td.Study:
 def grid_and_heat(
     study: td.Study, network: NetworkOptions, grid: td.Grid | None = None
 ) -> tuple[td.Grid, ThermalModel | None]:
-    grid = with_slack(study.grid if grid is None else grid, network.slack, study.participation)
+    grid = study.grid if grid is None else grid
+    grid = with_slack(grid, network.slack, study.participation, study.areas)
     return grid, study.heating(network.rise, network.ambient)
 
 

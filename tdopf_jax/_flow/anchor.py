@@ -19,6 +19,7 @@ _ORIGIN = "origin:"
 _DEMAND = {"load_p", "load_q", "static_p", "static_q", "gen_p"}
 _USUAL = {
     **dict.fromkeys([*_DEMAND, "gen_q", "q_low", "q_high", "tolerance", "max_iterations"], 0.0),
+    **dict.fromkeys(("p_low", "p_high"), 0.0),
     **dict.fromkeys(("start_vm", "start_va", "start_temperature"), np.nan),
     **dict.fromkeys(("wind_low", "wind_high", "wind_direction"), 1.0),
     "ambient": ROOM_TEMPERATURE,

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._flow import sparse_lu
+from tdopf_jax._flow.governors import Allotment, allot
 from tdopf_jax._flow.plan import plan_for
 from tdopf_jax._flow.sparse_lu import pair
 from tdopf_jax._flow.sums import sum_into, take
@@ -39,6 +40,8 @@ class Residual(NamedTuple):
     power: Array
     """(bus, 2, lane): P and Q leaving each bus, less what is scheduled to enter it."""
     heat: Array
+    share: Array | None = None
+    """By bus, of any further imbalance, where governors have changed that."""
 
 
 class Jacobian(NamedTuple):
@@ -104,9 +107,19 @@ class Equations:
 
     def balanced(self, residual: Residual) -> Residual:
         """With the units of a distributed slack making up their island's mismatch."""
-        supply = self.supply
-        made = supply.share * supply.at_buses(supply.imbalance(residual.power[:, 0]))
-        return residual._replace(power=residual.power - pair(made, jnp.zeros_like(made)))
+        supply, share = self.supply, None
+        if self.system.governed:
+            made, share = map(supply.by_bus, self._allotted(residual)[:2])
+        else:
+            made = supply.share * supply.at_buses(supply.imbalance(residual.power[:, 0]))
+        return Residual(residual.power - pair(made, jnp.zeros_like(made)), residual.heat, share)
+
+    def _allotted(self, residual: Residual) -> Allotment:
+        supply, imbalance = self.supply, self.supply.imbalance(residual.power[:, 0])
+        if self.system.governed:
+            return allot(supply, self.inputs, imbalance, self.topology.base_mva)
+        more = supply.unit_share * supply.at_units(imbalance)
+        return Allotment(more, supply.unit_share, jnp.zeros_like(more))
 
     def jacobian(self, state: State, ends: BranchState, held: Array | bool = False) -> Jacobian:
         """Fully coupled, but that the branches that are `held` keep their temperatures."""
@@ -142,7 +155,7 @@ class Equations:
         rhs = -self._sum_at_buses(residual.power, corrections)
         solve = sparse_lu.solver(plan_for(topology), blocks, factors, self.system.accelerated)
         step = solve(jnp.where(self.free, rhs, 0.0))
-        step = self._with_border(step, solve, rhs, branch.jacobian, shunt)
+        step = self._with_border(step, solve, rhs, branch.jacobian, shunt, residual.share)
 
         start, end = take(step, topology.from_bus), take(step, topology.to_bus)
         by_angle, by_from, by_to = branch.temperature_slopes
@@ -156,6 +169,7 @@ class Equations:
         rhs: Array,
         jacobian: list[list[Array]],
         shunt: Array,
+        shares: Array | None,
     ) -> Array:
         """A distributed slack adds a column, the buses' shares, and a row, the active power at
         the reference. Islands do not touch, so one more substitution serves all their borders.
@@ -177,7 +191,7 @@ class Equations:
             return total
 
         def bordered(step: Array) -> Array:
-            share = jnp.broadcast_to(supply.share, step[:, 0].shape)
+            share = jnp.broadcast_to(supply.share if shares is None else shares, step[:, 0].shape)
             column = jnp.where(self.free, pair(share, jnp.zeros_like(share)), 0.0)
             response = solve(column)
             pivot = at_references(response) - take(share, references)
@@ -193,10 +207,8 @@ class Equations:
         residual, flows = self.evaluate(state, self.at_branches(state))
         base, supply = self.topology.base_mva, self.supply
         balance = take(residual.power, self.topology.gen_bus) * base
-        imbalance = take(
-            supply.at_buses(supply.imbalance(residual.power[:, 0])), self.topology.gen_bus
-        )
-        more = jnp.where(supply.is_slack, balance[:, 0], supply.unit_share * imbalance * base)
+        shared, _, stop = self._allotted(residual)
+        more = jnp.where(supply.is_slack, balance[:, 0], shared * base)
         return {name: getattr(flows, name) * base for name in FLOWS} | {
             "vm": jnp.where(supply.live, state.vm, jnp.nan),
             "va": jnp.where(supply.live, wrap(state.angle) * (180 / math.pi), jnp.nan),
@@ -204,6 +216,7 @@ class Equations:
             "loss": flows.loss.sum(axis=0, keepdims=True) * base,
             "gen_p": jnp.where(supply.running, self.inputs["gen_p"] + more, 0.0),
             "balance_q": balance[:, 1],
+            "stop": stop,
         }
 
 

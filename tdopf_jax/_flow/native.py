@@ -148,6 +148,7 @@ def run(operation: Operation, operands: Sequence[Array]) -> list[Array]:
         law=np.int32(LAWS.index(system.law)),
         heated=system.heated,
         drops_islands=system.drops_islands,
+        governed=system.governed,
         base_mva=np.float64(system.topology.base_mva),
         anchoring=np.int32(anchoring),
         varied=np.int64(varied),

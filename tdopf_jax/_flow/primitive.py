@@ -18,6 +18,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from tdopf_jax._flow import native, sharding
 from tdopf_jax._flow.chord import batch
+from tdopf_jax._flow.governors import with_stops
 from tdopf_jax._flow.lowering import lower_plainly, varying_alike
 from tdopf_jax._flow.memory import make_room_for_code
 from tdopf_jax._flow.operations import Operation, Solve, Tangent, Transpose, derived_name
@@ -101,6 +102,10 @@ def _differentiate(
             values, names = clamped(values, results["side"]), ("q_low", "q_high", "gen_q")
             if seeds.keys() & names:
                 seeds["gen_q"] = on_side(results["side"], *(seeds.pop(name, 0.0) for name in names))
+        if operation.system.governed:  # nor do the units that have stopped
+            seeds = with_stops(values, seeds, results["stop"])
+            values |= with_stops(values, values, results["stop"])
+            operation = replace(operation, system=replace(operation.system, governed=False))
         smooth = tuple(name for name in smooth if name in REAL_OUTPUTS)
     else:
         results = apply(operation, values)

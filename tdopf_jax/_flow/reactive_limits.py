@@ -23,10 +23,11 @@ MOST_RELEASES = 4
 """A bus that has been released this often stays clamped, so the loop ends on any network."""
 
 
-def pooled_limits(grid: Grid, inputs: Values, regulating: Array) -> dict[str, Array]:
-    """The solver's `q_low` and `q_high`. A reference bus has none."""
+def pooled_limits(grid: Grid, inputs: Values, regulating: Array, switches: Any) -> dict[str, Array]:
+    """The solver's `q_low` and `q_high`. A reference bus has them only under governors."""
     topology, found = grid.topology, {}
-    limited = inputs["running"] & (topology.bus_type[topology.gen_bus] != BusType.REFERENCE)
+    exempt = (topology.bus_type[topology.gen_bus] == BusType.REFERENCE) & (not topology._governed)
+    limited = inputs["running"] & ~exempt & switches
     limited &= inputs["holds_voltage"] | ~regulating
     for name, limit, none in (("q_low", grid.q_min, -jnp.inf), ("q_high", grid.q_max, jnp.inf)):
         own = jnp.asarray(limit, inputs["gen_q"].dtype)

@@ -21,6 +21,7 @@ from tdopf_jax._flow.dc_lines import (
     without_broken_links,
 )
 from tdopf_jax._flow.generators import at_same_bus, one_at_each_bus, share_reactive
+from tdopf_jax._flow.governors import responding
 from tdopf_jax._flow.low_voltage import warn_of_low_bus
 from tdopf_jax._flow.operations import Solve
 from tdopf_jax._flow.reactive_limits import on_side, pooled_limits
@@ -68,7 +69,7 @@ def power_flow(
         tolerance: The largest mismatch in p.u.: by default 1e-8, or 1e-4 when x64 is off.
         max_iterations: The most steps in each attempt of Newton's method.
         q_limits: Whether a generator that passes a reactive limit stays on it and stops holding
-            its voltage. Those at a reference bus never do.
+            its voltage. Those at a reference bus do so only under governors.
         release_q_limits: The same, and a unit returns to voltage control once its voltage has
             passed the set-point.
         islands: What becomes of buses with load or a unit and no path to a reference. With `fail`
@@ -154,12 +155,14 @@ def _solve_flow(
     *,
     after: Any = None,
     steps: int = STEPS,
+    switches: Any = True,
     q_limits: bool = False,
     release_q_limits: bool = False,
     islands: str = "fail",
     reference_may_strand: bool = False,
     use_kernel: bool,
 ) -> Flow:
+    """Unless it `switches`, which may be traced, no unit stops at a limit of either kind."""
     dtype = jnp.result_type(float)
     for name in LEAVES:
         if jnp.shape(getattr(grid, name)) != (grid._rows(name),):
@@ -171,19 +174,25 @@ def _solve_flow(
     law, inputs = branch_parameters(grid, heat)
     limits = "release" if release_q_limits else "clamp" if q_limits else "none"
     drops = islands == "drop"
-    system = System(grid.topology, law, heat is not None, dtype, use_kernel, drops, limits)
+    governed = own.topology._governed
+    system = System(
+        grid.topology, law, heat is not None, dtype, use_kernel, drops, limits, governed
+    )
     for name, value in zip(STATE, start or (), strict=False):
         if (shape := jnp.shape(value)) != (system.rows(name),):
             raise InputError(f"start.{name} has shape {shape}, not ({system.rows(name)},).")
     given = {"tolerance": tolerance, "max_iterations": max_iterations}
-    given |= {"q_low": -np.inf, "q_high": np.inf}
+    given |= {"q_low": -np.inf, "q_high": np.inf, "p_low": -np.inf, "p_high": np.inf}
+    if governed:
+        given["p_low"] = jnp.where(switches, grid.p_min, -np.inf)
+        given["p_high"] = jnp.where(switches, grid.p_max, np.inf)
     inputs |= {name: jnp.atleast_1d(jnp.asarray(v, dtype)) for name, v in given.items()}
     inputs = _of_buses_and_units(system, own.topology, grid) | inputs
     running = inputs["running"]
     if not reference_may_strand:
         inputs |= as_origin(_before_changes(system, own, heat, *origin))
     with in_mesh_of((grid, inputs, start, after)):
-        solver: Solver = partial(_solve, grid)
+        solver: Solver = partial(_solve, grid, switches)
         if reference_may_strand:
             solver = keeping_larger_part(solver, partial(_graph_of, solver), system, inputs)
         if own.topology.n_dc_line and system.drops_islands:
@@ -210,6 +219,8 @@ def _of_buses_and_units(system: System, own: Topology, grid: Grid) -> dict[str, 
     running = jnp.asarray(grid.gen_in_service).astype(bool) & topology.gen_online
     is_terminal = np.arange(topology.n_gen) >= own.n_gen
     may_balance = (topology.bus_type[topology.gen_bus] == BusType.REFERENCE) & ~is_terminal
+    if topology._governed_by_area:
+        found["participation"] = responding(grid, running).astype(system.dtype)
     return found | {
         "vm": jnp.where(found["vm"] > 0, found["vm"], 1.0),
         "running": running,
@@ -255,12 +266,17 @@ def _graph_of(solver: Solver, system: System, inputs: dict[str, Array]) -> Flow:
 
 
 def _solve(
-    grid: Grid, system: System, inputs: dict[str, Array], regulating: Array, start: Start | None
+    grid: Grid,
+    switches: Any,
+    system: System,
+    inputs: dict[str, Array],
+    regulating: Array,
+    start: Start | None,
 ) -> Flow:
     topology = system.topology
     inputs = _with_voltage_holders(topology, inputs, regulating)
     if system.q_limits != "none":
-        inputs |= pooled_limits(grid, inputs, regulating)
+        inputs |= pooled_limits(grid, inputs, regulating, switches)
     for index, name in enumerate(STATE):
         value = jnp.asarray([jnp.nan] if start is None else start[index], system.dtype)
         inputs[f"start_{name}"] = value

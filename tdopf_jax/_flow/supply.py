@@ -53,12 +53,12 @@ class Supply:
         valid = jnp.isfinite(participation) & (participation >= 0)
         self._invalid = ~valid.all(axis=0)
         participation = jnp.where(valid, participation, 1.0)
-        total = self._by_island(participation, take(island, gen_bus))
+        total = self.over_units(participation)
         self.distributes = total > 0
         """By island."""
         scale = jnp.where(self.distributes, 1 / jnp.where(self.distributes, total, 1.0), 0.0)
-        self.unit_share = participation * self._spread(scale, take(island, gen_bus))
-        self.share = jnp.sum(self._at_own_bus(self.unit_share), axis=1)
+        self.unit_share = participation * self.at_units(scale)
+        self.share = self.by_bus(self.unit_share)
         """By bus, of its island's imbalance."""
 
         has_slack = self._at_own_bus(inputs["is_slack"]).any(axis=1)
@@ -96,6 +96,16 @@ class Supply:
 
     def at_buses(self, by_island: Array) -> Array:
         return self._spread(by_island, self._island)
+
+    def at_units(self, by_island: Array) -> Array:
+        return self._spread(by_island, take(self._island, self._topology.gen_bus))
+
+    def over_units(self, by_gen: Array) -> Array:
+        """Summed by island."""
+        return self._by_island(by_gen, take(self._island, self._topology.gen_bus))
+
+    def by_bus(self, by_gen: Array) -> Array:
+        return jnp.sum(self._at_own_bus(by_gen), axis=1)
 
     def imbalance(self, mismatch: Array) -> Array:
         """By island, the sum of its buses' active `mismatch`; 0 where the slack is single."""

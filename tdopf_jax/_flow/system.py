@@ -11,7 +11,7 @@ Q_LIMITS = ("none", "clamp", "release")
 
 INPUTS = (
     *("load_p", "load_q", "static_p", "static_q", "gen_p", "gen_q", "tolerance", "max_iterations"),
-    *("q_low", "q_high"),
+    *("q_low", "q_high", "p_low", "p_high"),
     # From here on, and with the law's parameters after them, inputs shape the Jacobian.
     *("shunt_g", "shunt_b", "gen_v", "vm", "va"),
     *("running", "holds_voltage", "is_slack", "participation"),
@@ -22,7 +22,8 @@ FLOWS = ("p_from", "q_from", "p_to", "q_to")
 # The balance is what a generator's bus must produce beyond the `gen_q` given for it.
 REAL_OUTPUTS = (*STATE, *FLOWS, "loss", "gen_p", "balance_q")
 # The side is 1 for a unit on its upper reactive limit, -1 on its lower, and otherwise 0.
-OUTPUTS = (*REAL_OUTPUTS, "side", "status", "iterations")
+# The stop says the same of a governor, as in `Allotment`.
+OUTPUTS = (*REAL_OUTPUTS, "side", "stop", "status", "iterations")
 
 _BY_BUS = {
     "load_p",
@@ -38,6 +39,7 @@ _BY_BUS = {
 }
 _BY_GEN = {
     *("gen_p", "gen_q", "gen_v", "balance_q", "q_low", "q_high", "side"),
+    *("p_low", "p_high", "stop"),
     *("running", "holds_voltage", "is_slack", "participation"),
 }
 _SCALARS = {"tolerance", "max_iterations", "loss", "status", "iterations"}
@@ -54,6 +56,7 @@ class System:
     native: bool
     drops_islands: bool = False
     q_limits: str = "none"
+    governed: bool = False
     accelerated: bool = False
     """Whether it is being lowered for a device other than a CPU."""
 

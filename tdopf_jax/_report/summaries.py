@@ -27,7 +27,9 @@ def heading(
     if dc_lines := int(topology.dc_online.sum()):
         size += f", {counted(dc_lines, 'DC line')} in use"
         size += " (unlike MATPOWER; see --ignore-dc-lines)" * (not len(topology.dc_holds_from))
-    if np.count_nonzero(np.asarray(grid.participation)) > np.count_nonzero(
+    if grid.topology._governed:
+        size += "; governors" + " by area" * grid.topology._governed_by_area
+    elif np.count_nonzero(np.asarray(grid.participation)) > np.count_nonzero(
         grid.topology._slack_gen
     ):
         size += "; distributed slack"

@@ -161,6 +161,8 @@ class Run(Mapping[str, np.ndarray]):
             k: np.where(scheduled, solved.q_min, getattr(grid, k)) for k in ("q_min", "q_max")
         }
         roles = {name: getattr(solved.topology, name) for name in ("bus_type", "gen_online")}
+        if not np.any(grid.participation):
+            roles["governor_area"] = solved.topology.governor_area
         return with_fields(grid, topology=replace(grid.topology, **roles)).replace(**leaves)
 
     def _with_further_units(self, grid: Grid) -> Grid:

@@ -82,6 +82,7 @@ def without(grid: Grid, row: Element | Sequence[Element]) -> Grid:
     `Contingency`, or a list of those. Rows may be traced, and row -1 opens nothing. A row of
     parallel circuits loses one of them, and the rows of a `trip_group` open together.
     """
+    topology = grid.topology
     for each in row if isinstance(row, list | tuple) else [row]:
         if isinstance(each, str):
             each = parse_outage(grid.topology, each)
@@ -93,11 +94,12 @@ def without(grid: Grid, row: Element | Sequence[Element]) -> Grid:
         for one in _rows(branches, "branch", grid.topology.n_branch):
             if isinstance(one, np.generic | np.ndarray) and one != INTACT:
                 refuse_couplers(grid.topology, [int(one)])
-            grid = _trip_branch(grid, one)
+            grid = _disturb(_trip_branch(grid, one), one, topology.from_bus, topology.to_bus)
         for one in _rows(gens, "generator", grid.topology.n_gen):
-            grid = _switch_off(grid, "gen_in_service", one)
+            grid = _disturb(_switch_off(grid, "gen_in_service", one), one, topology.gen_bus)
         for one in _rows(dc_lines, "DC line", grid.topology.n_dc_line):
             grid = _switch_off(grid, "dc_in_service", one)
+            grid = _disturb(grid, one, topology.dc_from_bus, topology.dc_to_bus)
     return grid.replace(in_service=jnp.asarray(grid.in_service).astype(bool))
 
 
@@ -119,6 +121,17 @@ def _rows(given: object, noun: str, count: int) -> list[ArrayLike]:
 def _switch_off(grid: Grid, leaf: str, row: ArrayLike) -> Grid:
     running = jnp.asarray(getattr(grid, leaf)).astype(bool)
     return grid.replace(**{leaf: running & (jnp.arange(grid._rows(leaf)) != row)})
+
+
+def _disturb(grid: Grid, row: ArrayLike, *ends: np.ndarray) -> Grid:
+    """Marks the units in the areas of an element. `ends` are the buses of each of its kind."""
+    topology = grid.topology
+    if not topology._governed_by_area:
+        return grid
+    area, disturbed = topology.governor_area, jnp.asarray(grid.disturbed).astype(bool)
+    for buses in ends:
+        disturbed |= (area[topology.gen_bus] == jnp.asarray(area[buses])[row]) & (row != INTACT)
+    return grid.replace(disturbed=disturbed)
 
 
 def _trip_branch(grid: Grid, row: ArrayLike) -> Grid:

@@ -1,28 +1,51 @@
 """Choosing the participation factors of a distributed slack."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from tdopf_jax._errors import InputError, ModelWarning, require_choice
+from tdopf_jax._errors import Argument, InputError, ModelWarning, require_choice
 from tdopf_jax._grid import Grid
+from tdopf_jax._pytree import with_fields
 from tdopf_jax._security.names import running_gens
 
-SLACKS = ("single", "distributed")
+SLACKS = ("single", "distributed", "governors", "area-governors")
 
 
-def with_slack(grid: Grid, slack: str, factors: ArrayLike | None) -> Grid:
+def with_slack(grid: Grid, slack: str, factors: ArrayLike | None, areas: ArrayLike | None) -> Grid:
     require_choice("slack", slack, SLACKS)
-    return grid if slack == "single" else distribute_slack(grid, factors)
+    if slack == "single":
+        return grid
+    if slack != "area-governors":
+        return distribute_slack(grid, factors, governors=slack == "governors")
+    if areas is None:
+        raise InputError(
+            "This case gives its buses no areas. Use governors, which act over the whole island.",
+            about="slack",
+        )
+    return distribute_slack(grid, factors, areas=areas)
 
 
-def distribute_slack(grid: Grid, factors: ArrayLike | None = None) -> Grid:
+def distribute_slack(
+    grid: Grid,
+    factors: ArrayLike | None = None,
+    *,
+    governors: bool = False,
+    areas: ArrayLike | None = None,
+) -> Grid:
     """The `grid` with its imbalance shared among the generators, as by `--slack distributed`.
 
-    `factors` are by generator, such as `Study.participation`. Without them the shares follow
-    `p_max`, and a unit with no upper limit counts as large as the whole load.
+    Args:
+        grid: The network.
+        factors: By generator, such as `Study.participation`. Without them the shares follow
+            `p_max`, and a unit with no upper limit counts as large as the whole load.
+        governors: Whether each unit stops at its limits, and the others take the rest.
+        areas: By bus, a whole number, such as `Study.areas`. It gives governors, of which only
+            those in the areas that an outage touches respond.
     """
+    grid = _with_governors(grid, np.zeros(grid.topology.n_bus if governors else 0), areas)
     running = running_gens(grid)
     if factors is None:
         size = np.maximum(np.asarray(grid.p_max), 0.0)
@@ -44,3 +67,15 @@ def distribute_slack(grid: Grid, factors: ArrayLike | None = None) -> Grid:
             "not negative, and positive for some generator in service."
         )
     return grid
+
+
+def _with_governors(grid: Grid, whole: ArrayLike, areas: ArrayLike | None) -> Grid:
+    topology, numbers = grid.topology, np.asarray(whole if areas is None else areas)
+    is_whole = numbers.dtype.kind in "iuf" and np.array_equal(numbers, np.round(numbers))
+    if areas is not None and not (is_whole and numbers.shape == (topology.n_bus,)):
+        raise InputError(
+            Argument("areas"), f" needs a whole number for each of {topology.n_bus} buses."
+        )
+    if np.array_equal(numbers, topology.governor_area):
+        return grid
+    return with_fields(grid, topology=replace(topology, governor_area=numbers))

@@ -1,6 +1,7 @@
 """The anchor on the JAX path: its state, its factors, and what an outage changes in them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +52,7 @@ class Anchored:
     def __init__(self, system: System, inputs: Values, has_start: bool) -> None:
         self.system, self.in_service = system, inputs["in_service"]
         self.island = find_islands(system.topology, self.in_service)
-        equations = Equations(system, inputs, self.island)
+        equations = Equations(replace(system, governed=False), inputs, self.island)
         self.free, self.state = equations.free, start_of(equations, 1)
         self.is_usable = equations.supply.refusal(drops_islands=True) == 0
         if has_start:

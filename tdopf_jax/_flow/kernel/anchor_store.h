@@ -115,7 +115,7 @@ class Anchors {
     key_.add(settings, sizeof settings);
     key_.add(job.plan.identity, sizeof(int32_t) * kIdentityWords);
     for (int i = 0; i < In::kCount + kLawParameters[job.law]; ++i)
-      if (i < In::kTolerance || i > In::kQHigh) key_.add(job.at_anchor[i].data, bytes_of(job.at_anchor[i]));
+      if (i < In::kTolerance || i > In::kPHigh) key_.add(job.at_anchor[i].data, bytes_of(job.at_anchor[i]));
     if (!solves_ || !(job.varied >> In::kLoadP & 1)) return;
     for (const double load : numbers_of(job.at_anchor[In::kLoadP])) usual_load_ += load;
     if (!(usual_load_ > 0)) usual_load_ = 0, solves_ = false;
@@ -144,7 +144,7 @@ class Anchors {
 
   std::shared_ptr<void> make(int level, int64_t* bytes) const {
     const auto one = std::make_unique<Job>(job_);
-    one->lanes = 1, one->batch_axes = 0, one->limits = Limits::kNone;
+    one->lanes = 1, one->batch_axes = 0, one->limits = Limits::kNone, one->governed = false;
     std::copy(std::begin(job_.at_anchor), std::end(job_.at_anchor), one->input);
     std::fill(std::begin(one->result), std::end(one->result), Result{});
     std::vector<double> scaled[In::kGenP + 1];

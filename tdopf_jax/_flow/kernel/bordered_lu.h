@@ -36,6 +36,11 @@ class BorderedLu {
       row_[entry] = {in_double(block.left).p, in_double(block.right).p};
     }
     factor_blocks();
+    take_shares();
+  }
+
+  // For the supply's present shares, which governors change between two factorisations.
+  void take_shares() {
     for (int bus = 0; bus < plan_.buses; ++bus) assign(response_[bus], {supply_.share[bus], V{}});
     substitute<false>(plan_, blocks, response_);
     for (int island = 0; island < plan_.references; ++island)

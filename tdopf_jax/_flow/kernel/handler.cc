@@ -161,7 +161,8 @@ void read_buffers(Job& job, const ffi::RemainingArgs& operands, const ffi::Remai
 
 ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<ffi::S32> plan, ffi::RemainingArgs operands,
                   ffi::RemainingRets results, int32_t mode, int32_t limits, int32_t law,
-                  bool heated, bool drops_islands, double base_mva, int32_t anchoring, int64_t varied,
+                  bool heated, bool drops_islands, bool governed, double base_mva,
+                  int32_t anchoring, int64_t varied,
                   ffi::Span<const int32_t> seeds, ffi::Span<const int32_t> wanted) try {
   require(mode >= 0 && mode <= int(Mode::kPull), "no such mode");
   require(limits >= 0 && limits <= int(Limits::kRelease), "no such reactive limits");
@@ -169,7 +170,7 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<ffi::S32> plan, ffi::Remaini
   require(anchoring >= 0 && anchoring <= (mode ? 0 : int(Anchoring::kSolved)), "no such anchoring");
   const auto job = std::make_unique<Job>();
   job->mode = Mode(mode), job->law = law, job->heated = heated, job->base_mva = base_mva;
-  job->limits = Limits(limits), job->drops_islands = drops_islands;
+  job->limits = Limits(limits), job->drops_islands = drops_islands, job->governed = governed;
   job->anchoring = Anchoring(anchoring), job->varied = varied;
   job->plan = read_plan(plan);
   read_buffers(*job, operands, results, seeds, wanted);
@@ -201,6 +202,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(TdopfLanes, tdopf::handle,
                                   .Attr<int32_t>("law")
                                   .Attr<bool>("heated")
                                   .Attr<bool>("drops_islands")
+                                  .Attr<bool>("governed")
                                   .Attr<double>("base_mva")
                                   .Attr<int32_t>("anchoring")
                                   .Attr<int64_t>("varied")

@@ -52,7 +52,7 @@ struct Job {
   Mode mode;
   Limits limits;
   int law;
-  bool heated, drops_islands;
+  bool heated, drops_islands, governed;
   double base_mva, epsilon;
   Plan plan;
   int batch_axes;

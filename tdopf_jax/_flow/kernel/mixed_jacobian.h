@@ -39,6 +39,8 @@ class MixedJacobian {
     cancelled_ = (Mask)sound != -1;
   }
 
+  void take_shares() { lu_.take_shares(); }
+
   // The lanes whose first factors lost too many digits, as beside a branch of almost no impedance.
   Mask cancelled() const { return cancelled_; }
 

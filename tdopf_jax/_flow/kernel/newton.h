@@ -2,6 +2,7 @@
 // own, so no result depends on its neighbours.
 #pragma once
 
+#include "governors.h"
 #include "reactive_limits.h"
 #include "mixed_jacobian.h"
 
@@ -53,6 +54,7 @@ class Newton : Tile<Law> {
         now_(*this, arena),
         flows_(arena.array<V>(4 * int64_t(plan.branches))),
         limits_(*this, demand_, arena),
+        governors_(*this, arena),
         mixed_(*this, arena),
         exact_(*this, arena) {
     for (int output = Out::kPFrom; output <= Out::kLoss; ++output)
@@ -114,6 +116,7 @@ class Newton : Tile<Law> {
         reuses = running & (past.steps > 0) & ~stalled & near_heat & fast;
         reused |= reuses;
         if (any(running & ~reuses)) mixed_.factorise(far, now_.heat, reuses, first);
+        else if (is_governed()) mixed_.take_shares();
         if (first) cancelled = running & mixed_.cancelled();
         const Mask warming = job.heated ? running & (now_.largest_heat >= tolerance) : Mask{};
         mixed_.find_step(now_.heat, warming, step_);
@@ -143,6 +146,8 @@ class Newton : Tile<Law> {
     write(job.result[Out::kTemperature], at, solved, nan,
           [&](int row) { return temperature[row]; });
     write(job.result[Out::kSide], at, solved, nan, [&](int gen) { return limits_.side(gen); });
+    write(job.result[Out::kStop], at, solved, nan,
+          [&](int gen) { return is_governed() ? governors_[gen].stop : V{}; });
     V loss{};
     for (int row = 0; wants_flows_ && row < plan.branches; ++row) {
       V flows[Flows::kCount];
@@ -156,6 +161,7 @@ class Newton : Tile<Law> {
       by_bus_[bus] = {outflow.p + demand_[bus].p, outflow.q + demand_[bus].q};
     }
     this->write_powers(at, solved, flows_, loss, by_bus_, input[In::kGenP], [&](int gen) {
+      if (job.governed) return governors_[gen].more;
       return supply.unit[gen].share * supply.at_bus(imbalance_, plan.gen_bus[gen]);
     });
   }
@@ -171,6 +177,8 @@ class Newton : Tile<Law> {
     V largest_heat;
     Mask collapsed;
   };
+
+  bool is_governed() const { return job.governed && supply.distributes(); }
 
   Mask switch_units(Mask running, Mask converged, V mismatch) {
     const Mask near = running & (converged | (mismatch < kNearlyConverged)) & is_finite(mismatch);
@@ -188,7 +196,8 @@ class Newton : Tile<Law> {
   TDOPF_PASS V share_imbalance() {
     supply.sum_where_distributed(imbalance_,
                                  [&](int bus) { return now_.outflow[bus].p + demand_[bus].p; });
-    for (int bus = 0; bus < plan.buses; ++bus) {
+    if (job.governed) govern();
+    for (int bus = 0; !job.governed && bus < plan.buses; ++bus) {
       const V made = supply.share[bus] * supply.at_bus(imbalance_, bus);
       shared_demand_[bus] = {demand_[bus].p - made, demand_[bus].q};
     }
@@ -198,6 +207,17 @@ class Newton : Tile<Law> {
       largest = larger(only(supply.distributes(island), at_reference), largest);
     }
     return largest;
+  }
+
+  // The border's column follows the units that have not stopped, so the step is Newton's own.
+  TDOPF_PASS void govern() {
+    governors_.allot(supply, imbalance_);
+    memcpy(shared_demand_, demand_, sizeof(Pair) * plan.buses);
+    memset(supply.share, 0, sizeof(V) * plan.buses);
+    for (int gen = 0; gen < plan.gens; ++gen) {
+      shared_demand_[plan.gen_bus[gen]].p -= governors_[gen].more;
+      supply.share[plan.gen_bus[gen]] += governors_[gen].share;
+    }
   }
 
   // Returns the largest power mismatch, which is infinite where the state makes no sense.
@@ -346,6 +366,7 @@ class Newton : Tile<Law> {
   Residual now_;
   V* const flows_;
   ReactiveLimits<Base> limits_;
+  Governors<Base> governors_;
   MixedJacobian<Law> mixed_;
   Jacobian<Law> exact_;
   bool wants_flows_ = false, with_static_ = false;

@@ -45,6 +45,7 @@ _TOPOLOGY = {
     "own_to_bus": "branch",
     "dc_holds_from": "dc_line",
     "dc_holds_to": "dc_line",
+    "governor_area": "bus",
 }
 _NAMES = {
     "bus_name": ("bus", "bus_names"),

@@ -141,6 +141,7 @@ class Buses {
     if (i == In::kShuntG || i == In::kShuntB) return shunts_vary();
     if (i == In::kStartVm || i == In::kStartVa) return has_own_start();
     if (i == In::kQLow || i == In::kQHigh) return job.limits != Limits::kNone;
+    if (i == In::kPLow || i == In::kPHigh) return job.governed;
     return i == In::kStartTemperature ? varies(i) : i != In::kVm && i != In::kVa;
   }
 

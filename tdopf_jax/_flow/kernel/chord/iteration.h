@@ -2,6 +2,7 @@
 // Every choice is a lane's own.
 #pragma once
 
+#include "../governors.h"
 #include "../reactive_limits.h"
 #include "branches.h"
 #include "buses.h"
@@ -16,6 +17,7 @@ class Iteration {
       : buses(job, arena),
         branches(job, arena),
         limits(buses, buses.demand, arena),
+        governors(buses, arena),
         current(arena.array<Pair>(job.plan.buses)),
         balance(arena.array<Pair>(job.plan.gens)),
         job_(job),
@@ -23,7 +25,8 @@ class Iteration {
         factors_(job.plan, arena),
         chord_(arena.array<F>(plan_.buses)),
         last_chord_(arena.array<F>(plan_.buses)),
-        mixed_(arena.array<F>(plan_.buses)) {
+        mixed_(arena.array<F>(plan_.buses)),
+        made_before_(arena.array<V>(job.governed ? plan_.gens : 0)) {
     const uint64_t only_demand = (uint64_t(1) << In::kShuntG) - 1;
     starts_as_anchor_ = !(job.varied & ~only_demand);
     roles_vary_ = job.limits != Limits::kNone || buses.varies(In::kHoldsVoltage);
@@ -38,6 +41,7 @@ class Iteration {
     const V most_steps = smaller(buses.input[In::kMaxIterations][0], splat(kMostChordSteps));
     V steps{}, idle{}, fall_before{}, before = splat(kInfinity), least = before, moved = before;
     iterations = imbalance = V{};
+    if (job_.governed) governors.allot(OneIsland{}, &imbalance);
     for (bool first = true; any(running); first = false) {
       // Only a pass over the branches can say that a lane has converged.
       const bool is_foreseen = first && starts_as_anchor_;
@@ -73,6 +77,7 @@ class Iteration {
   Buses buses;
   Branches<Law> branches;
   ReactiveLimits<Buses> limits;
+  Governors<Buses> governors;
   Pair* const current;  // by bus, during a pass. Between tiles it is free for other use.
   Pair* const balance;  // by unit, the mismatch at its bus when the lane last ran
   V iterations, imbalance;
@@ -180,18 +185,22 @@ class Iteration {
     so_far = sizes;
   }
 
+  TDOPF_INLINE V share(int gen) const { return job_.governed ? governors[gen].share : buses.role(gen).share; }
+
   // The units of a distributed slack take up what would leave the reference with a mismatch.
   TDOPF_PASS V share_imbalance(Mask running) {
     F weighted{};
     for (int bus = 0; bus < plan_.buses; ++bus) weighted = fused(spread_pair(anchor_->loss_factor[bus]), chord_[bus], weighted);
     V delivered{};
     for (int gen = 0; gen < plan_.gens; ++gen)
-      delivered = fused(buses.role(gen).share, splat(anchor_->loss_factor[plan_.gen_bus[gen]][0]), delivered);
+      delivered = fused(share(gen), splat(anchor_->loss_factor[plan_.gen_bus[gen]][0]), delivered);
     const Pair lacking = from_pair(weighted);
     const V more = only(running & buses.distributes, (lacking.p + lacking.q) / delivered);
     imbalance += more;
+    for (int gen = 0; job_.governed && gen < plan_.gens; ++gen) made_before_[gen] = governors[gen].more;
+    if (job_.governed) governors.allot(OneIsland{}, &imbalance);
     for (int gen = 0; gen < plan_.gens; ++gen) {
-      const V made = buses.role(gen).share * more;
+      const V made = job_.governed ? governors[gen].more - made_before_[gen] : share(gen) * more;
       buses.demand[plan_.gen_bus[gen]].p -= made, chord_[plan_.gen_bus[gen]] -= as_pair({made, V{}});
     }
     Sizes sizes;
@@ -281,6 +290,7 @@ class Iteration {
   // The right-hand side and then its solution, and the one before.
   F *chord_, *last_chord_;
   F* const mixed_;
+  V* const made_before_;
   const F* last_step_ = nullptr;  // one of the last two
   bool starts_as_anchor_, roles_vary_, needs_balance_;
 };

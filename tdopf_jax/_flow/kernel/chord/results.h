@@ -33,11 +33,13 @@ class Results {
     put(Out::kLoss, [&](int) { return loss * job_.base_mva; });
     put(Out::kGenP, [&](int gen) {
       const Buses::Unit& unit = tile_.buses.role(gen);
-      const V more = only(unit.is_slack, tile_.balance[gen].p) + unit.share * tile_.imbalance;
+      const V shared = job_.governed ? tile_.governors[gen].more : unit.share * tile_.imbalance;
+      const V more = only(unit.is_slack, tile_.balance[gen].p) + shared;
       return only(unit.running, tile_.buses.input[In::kGenP][gen] + more * job_.base_mva);
     });
     put(Out::kBalanceQ, [&](int gen) { return tile_.balance[gen].q * job_.base_mva; });
     put(Out::kSide, [&](int gen) { return tile_.limits.side(gen); });
+    put(Out::kStop, [&](int gen) { return job_.governed ? tile_.governors[gen].stop : V{}; });
     write_count(job_.result[Out::kStatus], at, splat(Status::kConverged));
     write_count(job_.result[Out::kIterations], at, tile_.iterations);
   }

@@ -15,19 +15,21 @@ struct In {
     kMaxIterations = 7,
     kQLow = 8,
     kQHigh = 9,
-    kShuntG = 10,
-    kShuntB = 11,
-    kGenV = 12,
-    kVm = 13,
-    kVa = 14,
-    kRunning = 15,
-    kHoldsVoltage = 16,
-    kIsSlack = 17,
-    kParticipation = 18,
-    kStartVm = 19,
-    kStartVa = 20,
-    kStartTemperature = 21,
-    kCount = 22
+    kPLow = 10,
+    kPHigh = 11,
+    kShuntG = 12,
+    kShuntB = 13,
+    kGenV = 14,
+    kVm = 15,
+    kVa = 16,
+    kRunning = 17,
+    kHoldsVoltage = 18,
+    kIsSlack = 19,
+    kParticipation = 20,
+    kStartVm = 21,
+    kStartVa = 22,
+    kStartTemperature = 23,
+    kCount = 24
   };
 };
 struct Out {
@@ -43,9 +45,10 @@ struct Out {
     kGenP = 8,
     kBalanceQ = 9,
     kSide = 10,
-    kStatus = 11,
-    kIterations = 12,
-    kCount = 13
+    kStop = 11,
+    kStatus = 12,
+    kIterations = 13,
+    kCount = 14
   };
 };
 struct Flows {
@@ -80,8 +83,8 @@ struct BusType {
     kCount = 4
   };
 };
-constexpr Axis kInputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kBranch};
-constexpr Axis kOutputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar};
+constexpr Axis kInputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kBranch};
+constexpr Axis kOutputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar};
 constexpr int kLawParameters[] = {20, 30};
 constexpr int kMostParameters = 30;
 constexpr double kUndershoot = 1.0;
