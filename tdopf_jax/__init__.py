@@ -7,6 +7,7 @@ from tdopf_jax._cases import Study, load_case, load_study, write_case
 from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._flow import Flow, Status, power_flow, solver_path
 from tdopf_jax._grid import Grid
+from tdopf_jax._opf.corrective.actions import Actions
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.evaluation import Evaluation
 from tdopf_jax._opf.ipm.status import OpfStatus
@@ -39,6 +40,7 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Actions",
     "Contingency",
     "Control",
     "Costs",

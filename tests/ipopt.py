@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+TIME_CONSTANT = 600.0
+
 
 def _spread(rows, count):
     """The matrix that adds each entry to its row."""
@@ -23,6 +25,10 @@ class Model:
     """`outages` are pairs of lists: branch rows and generator rows. `points` replaces the costs by
     (unit, point, MW and $/h), and `segments` by (unit, line, $/h at 0 and slope).
     The grid's `participation` shares an outage's imbalance.
+
+    After an outage, units may move by their `ramp` in MW, and the shunts if it `switches`. `price`
+    and `unserved` may be lists of steps: the p.u. from which each holds, and its price. With a
+    `duration`, no branch may pass `hottest` °C in that time with no action, nor after it.
 
     CasADi needs a quarter of an hour to differentiate a large model entry by entry. `by_vectors`
     builds it at once, but its functions are slower, so their time is then left out of `seconds`.
@@ -39,7 +45,14 @@ class Model:
         tolerance=1e-9,
         seconds=1e9,
         by_vectors=False,
+        ramp=None,
+        switches=False,
+        unserved=None,
+        hottest=None,
+        duration=None,
     ):
+        self.ramp, self.unserved, self.hottest = ramp, unserved, hottest
+        self.switched = study.shunts if switches else ()
         self.grid, self.top = jax.device_get(study.grid), study.grid.topology
         self.rise, self.price, self.paid = rise, price, 0
         self.variables, self.constraints = [], []
@@ -63,6 +76,8 @@ class Model:
         self.vm = self.variable(grid.v_min, grid.v_max, 1.0)
         for index, outage in enumerate([([], []), *outages]):
             self.state(*outage, intact=index == 0)
+            if index and duration:
+                self.transient(outage, duration)
         cost = self.cost(study, points, segments)
         x, self.low, self.high, self.start = (
             casadi.vertcat(*c) for c in zip(*self.variables, strict=True)
@@ -70,7 +85,7 @@ class Model:
         g, self.least, self.most = (casadi.vertcat(*c) for c in zip(*self.constraints, strict=True))
         options = {"print_level": 0, "sb": "yes", "tol": tolerance, "linear_solver": "mumps"}
         options["max_wall_time"] = seconds
-        if price:  # or the price of its own tolerance in each of many limits would show
+        if price or unserved:  # or the price of its own tolerance in each of many limits would show
             options["bound_relax_factor"] = 1e-2 * tolerance
         problem = {"x": x, "f": cost + self.paid, "g": g}
         self.objective = casadi.Function("objective", [x], [problem["f"]])
@@ -91,7 +106,7 @@ class Model:
             return np.nan
         # IPOPT relaxes each bound a little, and a violation below 0 must not earn its price.
         within = casadi.fmin(casadi.fmax(found["x"], self.low), self.high)
-        return float(self.objective(within) if self.price else found["f"])
+        return float(self.objective(within) if self.price or self.unserved else found["f"])
 
     def variable(self, low, high, start=None):
         low, high = np.broadcast_arrays(np.asarray(low, float), high)
@@ -111,10 +126,27 @@ class Model:
         self.between(low, value + excess, np.inf)
         self.between(-np.inf, value - excess, high)
 
-    def excess(self, count):
-        excess = self.variable(np.zeros(count), np.inf, 0.0)
-        self.paid += self.price * casadi.sum1(excess)
-        return excess
+    def excess(self, count, price=None):
+        steps = (
+            [(0.0, price or self.price)]
+            if np.isscalar(price or self.price)
+            else price or self.price
+        )
+        total, widths = 0, np.diff([*(start for start, _ in steps), np.inf])
+        for (_, own), width in zip(steps, widths, strict=True):
+            part = self.variable(np.zeros(count), width, 0.0)
+            self.paid += own * casadi.sum1(part)
+            total += part
+        return total
+
+    def transient(self, outage, seconds, steps=8):
+        """By the trapezoidal rule. `self.stepping` has the last warming, and its rate if known."""
+        self.stepping = self.intact_warming, None, seconds / steps / TIME_CONSTANT
+        for _ in range(steps + 1):
+            self.state(*outage, intact=False, waits=True)
+        if self.hottest is not None:
+            warming = self.stepping[0]
+            self.between(-np.inf, warming / 100, (self.hottest - 25) / 100, self.price is not None)
 
     def cost(self, study, points, segments):
         output = self.top.base_mva * self.p
@@ -129,9 +161,11 @@ class Model:
             self.between(at_zero, cost - slope * output, np.inf)
         return casadi.sum1(cost)
 
-    def state(self, opened, stopped, intact):
+    def state(self, opened, stopped, intact, waits=False):
+        """One that `waits` for the action has no limits."""
         grid, top, base, n = self.grid, self.top, self.top.base_mva, self.top.n_bus
-        priced = self.price is not None and not intact
+        priced, acts = self.price is not None and not intact, not intact and not waits
+        limit = (lambda *_: None) if waits else self.between
         rows = np.setdiff1d(np.flatnonzero(grid.in_service), opened)
         links = sparse.coo_array(
             (np.ones(len(rows)), (top.from_bus[rows], top.to_bus[rows])), (n, n)
@@ -150,26 +184,35 @@ class Model:
         if not intact:
             own = np.flatnonzero(live & ~held).tolist()
             vm[own] = self.variable(np.full(len(own), 0.3), 2.0, 1.0)
-            self.between(grid.v_min[own], vm[own], grid.v_max[own], priced)
+            limit(grid.v_min[own], vm[own], grid.v_max[own], priced)
             shares = grid.participation[self.online] * running
             if not shares.any():
                 shares[np.flatnonzero(running & reference[gen_bus])[0]] = 1
+            if acts and self.ramp is not None:
+                low, high = (each[self.online] / base for each in (grid.p_min, grid.p_max))
+                is_slack = (shares > 0) & (np.count_nonzero(shares) == 1)
+                movers = np.flatnonzero(running & ~is_slack & (low < high)).tolist()
+                reach = self.ramp[self.online][movers] / base
+                p[movers] = p[movers] + self.variable(-reach, reach)
+                self.between(low[movers], p[movers], high[movers])
             p = p + shares * self.variable([-np.inf], np.inf)
             takers = np.flatnonzero(shares).tolist()
-            low, high = (limit[self.online][takers] / base for limit in (grid.p_min, grid.p_max))
-            self.between(low, p[takers], high, priced)
+            low, high = (each[self.online][takers] / base for each in (grid.p_min, grid.p_max))
+            limit(low, p[takers], high, priced)
         units = self.online[running]
         has_curves = np.isfinite([grid.curve_q_min, grid.curve_q_max]).any()
         sources = gen_bus[running] if has_curves else np.flatnonzero(held)
         low, high = (
-            (limit[units] if has_curves else np.bincount(top.gen_bus[units], limit[units], n)[held])
+            (each[units] if has_curves else np.bincount(top.gen_bus[units], each[units], n)[held])
             / base
-            for limit in (grid.q_min, grid.q_max)
+            for each in (grid.q_min, grid.q_max)
         )
-        q = self.variable(*((np.full(len(low), -np.inf), np.inf) if priced else (low, high)))
+        q = self.variable(
+            *((np.full(len(low), -np.inf), np.inf) if priced or waits else (low, high))
+        )
         if priced:
-            self.between(low, q, high, priced)
-        if has_curves:
+            limit(low, q, high, priced)
+        if has_curves and not waits:
             made = p[np.flatnonzero(running).tolist()]
             over_lower, over_upper = (
                 q - slope[units] * made for slope in (grid.curve_slope_min, grid.curve_slope_max)
@@ -177,10 +220,18 @@ class Model:
             self.between(grid.curve_q_min[units] / base, over_lower, np.inf, priced)
             self.between(-np.inf, over_upper, grid.curve_q_max[units] / base, priced)
 
+        shunt = self.symbols(self.shunt)
+        for c in self.switched if acts else ():
+            shunt[c.row] = self.variable([c.low / base], [c.high / base])
         net_p = (grid.load_p + grid.shunt_g * vm**2) / base - _spread(gen_bus, n) @ p
-        net_q = grid.load_q / base - self.shunt * vm**2 - _spread(sources, n) @ q
+        net_q = grid.load_q / base - shunt * vm**2 - _spread(sources, n) @ q
+        if acts and self.unserved:
+            net_p, net_q = (
+                net + self.excess(n, self.unserved) - self.excess(n, self.unserved)
+                for net in (net_p, net_q)
+            )
         for buses, (flow_p, flow_q) in zip(
-            (top.from_bus, top.to_bus), self.flows(rows, va, vm, priced), strict=True
+            (top.from_bus, top.to_bus), self.flows(rows, va, vm, priced, intact, waits), strict=True
         ):
             net_p, net_q = (
                 net_p + _spread(buses[rows], n) @ flow_p,
@@ -190,7 +241,7 @@ class Model:
             0, casadi.vertcat(*(net[np.flatnonzero(live).tolist()] for net in (net_p, net_q))), 0
         )
 
-    def flows(self, rows, va, vm, priced):
+    def flows(self, rows, va, vm, priced, intact, waits):
         grid, base = self.grid, self.top.base_mva
         start, end = self.top.from_bus[rows].tolist(), self.top.to_bus[rows].tolist()
         r, x, b, limit = (
@@ -210,11 +261,13 @@ class Model:
         if hot:
             loss = (g * (v_from**2 + v_to**2 - 2 * cos))[hot]
             rated_loss = grid.r[rows][hot] * (1 + self.rise / 253.1) * limit[hot] ** 2
-            self.between(0, (warming - self.rise * loss / rated_loss) / 100, 0)
+            self.heat(rows[hot].tolist(), warming, self.rise * loss / rated_loss, intact, waits)
         ends = [
             (g * (v**2 - cos) + sign * h * sin, (h - b / 2) * v**2 - h * cos - sign * g * sin)
             for v, sign in ((v_from, 1), (v_to, -1))
         ]
+        if waits:
+            return ends
         if rated := np.flatnonzero(limit > 0).tolist():
             most = limit[rated] + (self.excess(len(rated)) if priced else 0)
             for p, q in ends:
@@ -223,6 +276,22 @@ class Model:
         if limited := np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist():
             self.between(low[limited], across[limited], high[limited], priced)
         return ends
+
+    def heat(self, rows, warming, steady, intact, waits):
+        everywhere = self.symbols.zeros(self.top.n_branch)
+        everywhere[rows] = warming
+        if intact:
+            self.intact_warming = everywhere
+        if not waits:
+            self.between(0, (warming - steady) / 100, 0)
+            if self.hottest is not None:
+                priced = self.price is not None and not intact
+                self.between(-np.inf, warming / 100, (self.hottest - 25) / 100, priced)
+            return
+        last, rate, step = self.stepping
+        change = 0 if rate is None else 0.5 * step * (rate + steady - warming)
+        self.between(0, (warming - last[rows] - change) / 100, 0)
+        self.stepping = everywhere, steady - warming, step
 
 
 def optimum(study, rise, outages, points=None):

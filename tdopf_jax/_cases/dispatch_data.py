@@ -27,6 +27,14 @@ def read_dispatch(case: CaseTables, topology: Topology) -> dict[str, Any]:
     }
 
 
+def ramp_rates(case: CaseTables) -> np.ndarray:
+    """By generator, in MW a minute: from the first of three columns that is positive, or NaN."""
+    found = np.full(len(case["PG"]), np.nan)
+    for column, minutes in (("RAMP_10", 10), ("RAMP_30", 30), ("RAMP_AGC", 1)):
+        found = np.where(np.isnan(found) & (case[column] > 0), case[column] / minutes, found)
+    return found
+
+
 def fixed_power_factors(case: CaseTables) -> tuple[Coupling, ...]:
     """Of dispatchable loads. The one Q limit that is not 0 sets it; with two there is none."""
     absorbing = (case["PMIN"] < 0) & (case["PMAX"] == 0)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tdopf_jax._cases.dispatch_data import read_dispatch
+from tdopf_jax._cases.dispatch_data import ramp_rates, read_dispatch
 from tdopf_jax._cases.heating import check_heating, overridden
 from tdopf_jax._cases.network import build_grid, participation
 from tdopf_jax._cases.problems import announce
@@ -15,7 +15,7 @@ from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs, joined
 from tdopf_jax._opf.problem import Problem
-from tdopf_jax._opf.settings import COSTS, Control, DispatchOptions
+from tdopf_jax._opf.settings import COSTS, Control, CorrectiveOptions, DispatchOptions
 from tdopf_jax._opf.units import Coupling, Flexible
 from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import RatedRise, ThermalModel
@@ -61,6 +61,10 @@ class Study:
         files: The files that were read beside a PSS/E case, by their kinds, such as `con`.
         disconnects_buses: Whether some of the `outages` take a bus out. Its problems and commands
             then drop whatever is cut off, as with `islands="drop"`.
+        redispatch: As in `Problem`, like each of the arguments that follow.
+        ramp_rate: In percent of `p_max` a minute, for the units that have no `ramps`.
+        switch_shunts: Whether the shunts may move after an outage.
+        unserved_price: The price of the power that a bus goes without after an outage.
     """
 
     name: str
@@ -80,7 +84,7 @@ class Study:
     tables: CaseTables | None = field(default=None, repr=False)
     participation: np.ndarray | None = None
     unheated: RatedRise | None = field(default=None, repr=False)
-    violation_price: float | None = None
+    violation_price: float | str | None = None
     outage_limits: tuple[str, ...] | None = None
     outage_vmin: float | None = None
     outage_vmax: float | None = None
@@ -90,6 +94,16 @@ class Study:
     duration: float | None = None
     files: Mapping[str, Path] = field(default_factory=dict)
     disconnects_buses: bool = False
+    redispatch: float | None = None
+    ramp_rate: float | None = None
+    switch_shunts: bool = False
+    unserved_price: float | str | None = None
+
+    @property
+    def ramps(self) -> np.ndarray | None:
+        """By generator, the case's own MW a minute, or NaN for a unit that has none."""
+        found = None if self.tables is None else ramp_rates(self.tables)
+        return found if found is not None and len(found) == self.grid.topology.n_gen else None
 
     @property
     def areas(self) -> np.ndarray | None:
@@ -121,11 +135,17 @@ class Study:
         max_temperature: Numbers | None = None,
         slack: str = "single",
         islands: str = "fail",
-        violation_price: float | None = None,
+        violation_price: float | str | None = None,
         outage_limits: str | Sequence[str] | None = None,
         outage_vmin: float | None = None,
         outage_vmax: float | None = None,
         duration: float | None = None,
+        q_limits: bool = False,
+        release_q_limits: bool = False,
+        redispatch: float | None = None,
+        ramp_rate: float | None = None,
+        switch_shunts: bool | None = None,
+        unserved_price: float | str | None = None,
     ) -> Problem:
         """The study's dispatch problem, with these values in place of its own.
 
@@ -149,7 +169,14 @@ class Study:
             outage_vmin: The voltage to which every bus may fall after an outage, in p.u.
             outage_vmax: The voltage to which every bus may rise.
             duration: The seconds for which an outage heats the branches, as in `Problem`.
+            q_limits: After an outage, a unit that reaches a reactive limit gives up its voltage.
+            release_q_limits: The same, and it returns to voltage control when it can.
+            redispatch: The minutes for which units may ramp after an outage.
+            ramp_rate: In percent of `p_max` a minute, for the units that have no rate in the case.
+            switch_shunts: Whether the shunts may move after an outage.
+            unserved_price: In $/h a p.u., as in `Problem`.
         """
+        corrective = CorrectiveOptions.among(locals()).or_from(self)
         security = SecurityOptions.among(locals()).or_from(self)
         dispatch = DispatchOptions.among(locals()).or_from(self)
         require_choice("cost", cost, COSTS)
@@ -186,7 +213,11 @@ class Study:
             flexible=self.flexible,
             couplings=self.couplings,
             violation_price=dispatch.violation_price,
+            q_limits=q_limits,
+            release_q_limits=release_q_limits,
+            ramps=self.ramps,
             **vars(security),
+            **vars(corrective),
         )
 
     def _least_generation(self) -> Costs:

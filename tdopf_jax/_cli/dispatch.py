@@ -29,14 +29,15 @@ from tdopf_jax._opf.findings import solved_grid
 from tdopf_jax._opf.ipm.status import is_optimal
 from tdopf_jax._opf.ipm.watching import watching
 from tdopf_jax._opf.problem import formulation_of
-from tdopf_jax._opf.settings import Convergence, DispatchOptions
+from tdopf_jax._opf.settings import Convergence, CorrectiveOptions, DispatchOptions
+from tdopf_jax._options import Options
 from tdopf_jax._report import summaries
 from tdopf_jax._report.dispatch_summary import dropped_outages, opf_summary, solve_summary
 from tdopf_jax._report.parts import Part, listed
 from tdopf_jax._report.series_summary import scenario_names, series_summary
 from tdopf_jax._runs.options import RunOptions, SamplingOptions
 from tdopf_jax._security.loading import screening_measure
-from tdopf_jax._security.options import SecurityOptions
+from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
 
 
 def _problem(
@@ -44,7 +45,7 @@ def _problem(
     network: NetworkOptions,
     outage: list[str] | None,
     security: SecurityOptions,
-    dispatch: DispatchOptions,
+    *groups: Options,
 ) -> td.Problem:
     problem = study.problem(
         rise=network.rise,
@@ -52,7 +53,7 @@ def _problem(
         slack=network.slack,
         outages=outage,
         **vars(security),
-        **vars(dispatch),
+        **{name: value for group in groups for name, value in vars(group).items()},
     )
     studies.warn_of_idle_duration(security, bool(problem.outages))
     return problem
@@ -60,11 +61,12 @@ def _problem(
 
 def _heading(study: td.Study, problem: td.Problem, grid: td.Grid) -> list[Part]:
     asked = formulation_of(problem, "summary")
-    settings = asked.criteria.settings() if problem.outages else {}
+    settings = asked.settings() if problem.outages else {}
     return [
         summaries.heading(study.name, grid, asked.heat, asked.solver_path, study.grid),
-        *summaries.in_time(asked.heat, settings.get("duration")),
+        *summaries.in_time(asked.heat, settings.get("duration"), acts=asked.criteria.acts),
         *summaries.after_an_outage(settings),
+        *summaries.responses(settings),
     ]
 
 
@@ -98,6 +100,8 @@ def opf(
     outage: options.Outage = None,
     security: SecurityOptions,
     dispatch: DispatchOptions,
+    reactive: ReactiveOptions,
+    corrective: CorrectiveOptions,
     convergence: Convergence,
     time_limit: options.TimeLimit = None,
     sampling: SamplingOptions,
@@ -136,7 +140,7 @@ def opf(
     # With no file, nothing reads the arrays, and a long run should not hold them.
     stored = options.stored_arrays(store, run.out) or (None if run.out else [])
     study = studies.load(case, network)
-    problem = _problem(study, network, outage, security, dispatch)
+    problem = _problem(study, network, outage, security, dispatch, reactive, corrective)
     if not is_series:
         if time_limit is not None and time_limit > 0:
             time_limit = max(time_limit - (time.monotonic() - began), 0.0)
@@ -231,6 +235,8 @@ def solve(
     outage: options.Outage = None,
     security: SecurityOptions,
     dispatch: DispatchOptions,
+    reactive: ReactiveOptions,
+    corrective: CorrectiveOptions,
     search: SearchOptions,
     run: RunOptions,
     scheduler: options.Scheduler = None,
@@ -246,7 +252,7 @@ def solve(
     changes = {name: value for name, value in vars(search).items() if value is not None}
     study = studies.load(case, network)
     study = replace(study, penalty=changes.pop("penalty", study.penalty))
-    problem = _problem(study, network, outage, security, dispatch)
+    problem = _problem(study, network, outage, security, dispatch, reactive, corrective)
     settings = replace(study.search, **changes)
     with (
         running(run, study.name, scheduler, "Trials") as arguments,

@@ -63,7 +63,7 @@ def _assessed(
     solver, before = {"max_iterations": max_iterations, "use_kernel": use_kernel}, None
     if criteria.duration is not None:
         before = solve_flow(grid, heat, **solver, **criteria.flow_rules())
-    found = assess(criteria, grid, heat, outage, before=before, **solver)
+    found = assess(criteria, grid, heat, outage, acted=None, before=before, **solver)
     broken = {kind: found.broken(kind) for kind in criteria.kinds}
     loading = found.loading(criteria.flow_limit)
     return _Assessed(before, found.flow, found.grid.rating, loading, broken, found.flow.cut_off)

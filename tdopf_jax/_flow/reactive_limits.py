@@ -6,6 +6,7 @@ The units that hold one bus's voltage reach their limits together, so one of the
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from tdopf_jax._flow.equations import Equations, State
@@ -13,7 +14,7 @@ from tdopf_jax._flow.generators import at_same_bus
 from tdopf_jax._flow.sums import take
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.branch import Values
-from tdopf_jax._topology import BusType
+from tdopf_jax._topology import BusType, Topology
 
 Q_MARGIN = 5e-6  # MVAr
 VOLTAGE_MARGIN = 1e-7  # p.u.
@@ -23,11 +24,15 @@ MOST_RELEASES = 4
 """A bus that has been released this often stays clamped, so the loop ends on any network."""
 
 
+def never_clamped(topology: Topology) -> np.ndarray:
+    """By generator. Those at a reference bus have limits only under governors."""
+    return (topology.bus_type[topology.gen_bus] == BusType.REFERENCE) & (not topology._governed)
+
+
 def pooled_limits(grid: Grid, inputs: Values, regulating: Array, switches: Any) -> dict[str, Array]:
-    """The solver's `q_low` and `q_high`. A reference bus has them only under governors."""
+    """The solver's `q_low` and `q_high`."""
     topology, found = grid.topology, {}
-    exempt = (topology.bus_type[topology.gen_bus] == BusType.REFERENCE) & (not topology._governed)
-    limited = inputs["running"] & ~exempt & switches
+    limited = inputs["running"] & ~never_clamped(topology) & switches
     limited &= inputs["holds_voltage"] | ~regulating
     for name, limit, none in (("q_low", grid.q_min, -jnp.inf), ("q_high", grid.q_max, jnp.inf)):
         own = jnp.asarray(limit, inputs["gen_q"].dtype)

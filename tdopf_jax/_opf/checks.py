@@ -7,6 +7,7 @@ from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._flow.solve import require_ratings
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs
+from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.program import HIGHEST_POWER
 from tdopf_jax._opf.units import Units
 from tdopf_jax._physics.thermal import ThermalModel, require_model
@@ -19,6 +20,14 @@ def require_x64() -> None:
         raise InputError(
             'This needs 64-bit floats. Call jax.config.update("jax_enable_x64", True) before '
             "loading the case, or set JAX_ENABLE_X64=1."
+        )
+
+
+def refuse_actions(problem: Formulation, caller: str) -> None:
+    if problem.remedies is not None:
+        raise InputError(
+            Argument(next(iter(problem.remedies.settings()))),
+            f" is for opf. {caller} judges a dispatch with no action after an outage.",
         )
 
 

@@ -79,6 +79,11 @@ def opf(
             raise InputError("progress cannot be reported while opf is being traced.")
         if time_limit is not None:
             raise InputError("time_limit cannot be kept while opf is being traced.")
+        if name := formulation.untraceable:
+            raise InputError(
+                f"With {name}, only the loop over outages finds a dispatch, and that cannot be "
+                "traced. Call opf outside jit, vmap and grad."
+            )
         return traced_optimum(formulation, convergence)
 
     best = BestSoFar(formulation)

@@ -39,17 +39,21 @@ class ByState(NamedTuple):
 
 
 def assess_states(
-    problem: Formulation, x: Array, start: Start | None = None, tolerance: float = VERDICT_MISMATCH
+    problem: Formulation,
+    x: Array,
+    start: Start | None = None,
+    tolerance: float = VERDICT_MISMATCH,
+    moves: Array | None = None,
 ) -> ByState:
-    """`start` is by state."""
+    """`start` and `moves` are by state."""
     grid = problem.grid_at(x)
 
-    def one(outage: Contingency, start: Start | None) -> ByState:
-        found = problem.assess(grid, outage, start, tolerance)
+    def one(outage: Contingency, start: Start | None, moves: Array | None) -> ByState:
+        found = problem.assess(grid, outage, start, tolerance, moves)
         squared = sum(jnp.sum(each**2) for each in found.violations())
         return ByState(found.flow, found.outcome(), jnp.asarray(squared))
 
-    return vmap_in_batches(one, states_at_once(grid.topology), problem.states.outages, start)
+    return vmap_in_batches(one, states_at_once(grid.topology), problem.states.outages, start, moves)
 
 
 class Score(NamedTuple):
@@ -81,8 +85,8 @@ def warm_score(problem: Formulation, x: Array, start: Start) -> tuple[Score, Flo
 
 
 @jax.jit
-def fresh_flows(problem: Formulation, x: Array) -> Flow:
-    return assess_states(problem, x).flows
+def fresh_flows(problem: Formulation, x: Array, moves: Array | None = None) -> Flow:
+    return assess_states(problem, x, moves=moves).flows
 
 
 @jax.jit

@@ -9,12 +9,14 @@ import numpy as np
 
 from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
+from tdopf_jax._opf.corrective.actions import actions_of, described
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.margins import Margins, kind_and_row
+from tdopf_jax._opf.limits import Charges, is_kind, kind_and_row
+from tdopf_jax._opf.margins import Margins
 from tdopf_jax._opf.prices import Prices
 from tdopf_jax._opf.roles import Roles
 from tdopf_jax._pytree import HostOrTraced, with_fields
-from tdopf_jax._security.kinds import QUANTITIES, element_name, unit_scale
+from tdopf_jax._security.kinds import EARLY_TEMPERATURE, QUANTITIES, element_name, unit_scale
 from tdopf_jax._security.tolerances import BINDING, FEASIBLE
 from tdopf_jax._topology import Topology
 
@@ -57,7 +59,8 @@ class Findings:
     @classmethod
     def of(cls, found: Margins, prices: Prices | None) -> "Findings":
         names, outcome = found.problem.state_names, found.outcome
-        limits = _tight_limits(found, prices)
+        limits = (*_tight_limits(found, prices), *_unserved(found))
+        limits = tuple(sorted(limits, key=lambda report: -report.excess))
         return cls(
             limits,
             _controls_at_limits(found, prices),
@@ -88,12 +91,22 @@ def _tight_limits(found: Margins, prices: Prices | None) -> tuple[LimitReport, .
     roles, row_of_state = Roles.of_distinct(problem.layout.units, problem.states.disconnected)
     is_set_point = {"gen_p": ~roles.balances, "vm": roles.holds_voltage}
     price = 0.0 if problem.violation_price is None else float(problem.violation_price)
-    tight = near.excess > -BINDING
-    columns = near.state, *kind_and_row(problem, near.limit), near.value, near.bound, near.excess
+    repeats = (near.state == 0) & is_kind(problem, near.limit, EARLY_TEMPERATURE)
+    tight = (near.excess > -BINDING) & ~repeats
+    cost = price * Charges.of(problem, near.limit).at(near.excess) * (near.state > 0)
+    columns = (
+        near.state,
+        *kind_and_row(problem, near.limit),
+        near.value,
+        near.bound,
+        near.excess,
+        cost,
+    )
     entries, reports = zip(*(each[tight].tolist() for each in columns), strict=True), []
-    for state, kind, row, value, bound, excess in entries:
+    for state, kind, row, value, bound, excess, paid in entries:
         is_control = kind in is_set_point and is_set_point[kind][row_of_state[state], row]
-        if is_control and excess <= FEASIBLE:
+        has_sagged = kind == "vm" and state > 0 and problem.criteria.q_limits
+        if is_control and not has_sagged and excess <= FEASIBLE:
             continue
         scale = unit_scale(topology, kind)
         report = LimitReport(
@@ -105,10 +118,32 @@ def _tight_limits(found: Margins, prices: Prices | None) -> tuple[LimitReport, .
             unit=QUANTITIES[kind].unit,
             excess=excess,
             shadow_price=None if prices is None else prices.of(kind, state, row) / scale,
-            cost=price * max(excess, 0.0) if state else 0.0,
+            cost=paid,
         )
         reports.append(report)
-    return tuple(sorted(reports, key=lambda report: -report.excess))
+    return tuple(reports)
+
+
+def _unserved(found: Margins) -> tuple[LimitReport, ...]:
+    """Each bus's balance that is not kept."""
+    problem, amounts = found.problem, found.unserved.change
+    if problem.remedies is None:
+        return ()
+    entries = described(problem, actions_of(problem, found.unserved))
+    costs = problem.remedies.unserved_cost(amounts).tolist()
+    return tuple(
+        LimitReport(
+            state=each["outage"],
+            kind=each["kind"],
+            element=each["element"],
+            value=each["change"],
+            bound=0.0,
+            unit=each["unit"],
+            excess=abs(amount),
+            cost=cost,
+        )
+        for each, amount, cost in zip(entries, amounts.tolist(), costs, strict=True)
+    )
 
 
 def _controls_at_limits(found: Margins, prices: Prices | None) -> tuple[LimitReport, ...]:

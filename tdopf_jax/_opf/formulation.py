@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from tdopf_jax._flow.solve import TOLERANCE, solve_flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.costs import Costs, CostShape, generation_cost
+from tdopf_jax._opf.remedies import Levers, Remedies
+from tdopf_jax._opf.settings import DispatchOptions
 from tdopf_jax._opf.states import States
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import STATIC, HostOrTraced, arrays_for, pytree, with_fields
@@ -32,6 +34,8 @@ class Formulation:
     states: States
     violation_price: Array | None
     """None if no limit may be broken."""
+    remedies: Remedies | None
+    """None if nothing is done after an outage."""
     lower: Array
     upper: Array
     """The box that a search draws from, which is finite even where the limits are not."""
@@ -51,6 +55,32 @@ class Formulation:
     @property
     def is_priced(self) -> bool:
         return self.violation_price is not None
+
+    @property
+    def levers(self) -> Levers:
+        assert self.remedies is not None
+        return self.remedies.levers(self.layout)
+
+    @property
+    def untraceable(self) -> str | None:
+        """The argument, if any, that only the loop over outages can serve."""
+        if len(self.states) == 1:
+            return None
+        if self.remedies is not None:
+            return next(iter(self.remedies.settings()))
+        if self.criteria.counts_on_stops:
+            return "q_limits" if self.criteria.q_limits else "governors"
+        return None
+
+    def settings(self) -> dict[str, Any]:
+        """Its criteria, prices and remedies, as a result file has them."""
+        found, tariff = (
+            self.criteria.settings() | DispatchOptions.settings_of(self),
+            self.criteria.tariff,
+        )
+        if not tariff.is_flat:
+            found["price_steps"] = tariff.text(found["violation_price"])
+        return found | ({} if self.remedies is None else self.remedies.settings())
 
     def with_outages(self, states: Sequence[int]) -> Self:
         """For a compiled program, whose results have a row for the intact network and for each of
@@ -88,10 +118,16 @@ class Formulation:
         outage: Contingency,
         start: Start | None = None,
         tolerance: float = TOLERANCE,
+        moves: Array | None = None,
+        before: Flow | None = None,
     ) -> Assessment:
-        """`grid` is at some controls, and intact. A transient starts from its steady state."""
+        """`grid` is at some controls, and intact. A transient starts from its steady state, unless
+        it is given another as `before`. `moves` are by lever.
+        """
         return assess(
             *(self.criteria, grid, self.heat, outage),
+            acted=None if moves is None else self.levers.apply(grid, moves),
+            before=before,
             start=start if self.criteria.duration is None else None,
             tolerance=tolerance,
             use_kernel=self.use_kernel,

@@ -3,9 +3,9 @@
 States go a batch at a time, so the memory does not grow with their number.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -15,13 +15,17 @@ from jax import Array
 
 from tdopf_jax._batches import each_batch, in_batches, joined, rows_at
 from tdopf_jax._flow import Flow
+from tdopf_jax._opf.corrective.recourse import Recourse
+from tdopf_jax._opf.corrective.trials import acting_at_once
 from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.limits import by_limit, first_limits, is_kind, kind_and_row
+from tdopf_jax._opf.remedies import Moves
 from tdopf_jax._opf.roles import Roles
 from tdopf_jax._pytree import with_fields
-from tdopf_jax._security.assess import Assessment, Outcome, states_at_once
+from tdopf_jax._security.assess import Outcome, states_at_once
 from tdopf_jax._security.contingency import Contingency
-from tdopf_jax._security.kinds import Limit, row_count
-from tdopf_jax._security.tolerances import BINDING, FEASIBLE, VERDICT_MISMATCH
+from tdopf_jax._security.kinds import Limit
+from tdopf_jax._security.tolerances import BINDING, FEASIBLE, SURELY_FEASIBLE, VERDICT_MISMATCH
 
 NOT_SCREENED = -1
 """In place of a power flow's status."""
@@ -79,6 +83,8 @@ class Margins:
     outcome: Outcome
     """For each of the problem's states. One that was not screened counts as breaking nothing."""
     intact: Flow
+    moves: Moves
+    """Those of a state that was not screened are only where a search for them may start."""
 
     @property
     def screened(self) -> np.ndarray:
@@ -88,23 +94,75 @@ class Margins:
     def unsolved(self) -> np.ndarray:
         return np.flatnonzero(self.outcome.status > 0)
 
+    @cached_property
+    def unserved(self) -> Moves:
+        """In the states that were screened, and have a power flow."""
+        if self.problem.remedies is None:
+            return self.moves
+        counts = self.problem.levers.is_unserved[self.moves.lever]
+        return rows_at(
+            self.moves, np.flatnonzero(counts & (self.outcome.status[self.moves.state] == 0))
+        )
+
+    @cached_property
+    def unserved_cost(self) -> np.ndarray:
+        """By state, in $/h."""
+        remedies, (state, _, amount) = self.problem.remedies, self.unserved
+        cost = amount if remedies is None else remedies.unserved_cost(amount)
+        return np.bincount(state, cost, len(self.outcome.status))
+
+    @cached_property
+    def shortfall(self) -> np.ndarray:
+        """By state, the largest excess or unserved power."""
+        found = np.array(self.outcome.worst)
+        np.maximum.at(found, self.unserved.state, np.abs(self.unserved.change))
+        return found
+
     def covering(self, states: Sequence[int] | np.ndarray) -> "Margins":
         """For the intact network and just these states, solving those that it lacks."""
         wanted = np.isin(np.arange(len(self.outcome.status)), [0, *states])
-        lacking = np.flatnonzero(wanted & (self.outcome.status == NOT_SCREENED))
-        near, far, outcome = self.near, self.far, self.outcome
-        if len(lacking):
-            more = margins(self.problem, self.x, lacking, self.reach)
-            near = joined([near, rows_at(more.near, np.flatnonzero(more.near.state))])
-            far = joined([far, more.far])
-            outcome = _placed(outcome, lacking, rows_at(more.outcome, lacking))
-        kept = np.flatnonzero(wanted[near.state])
-        kept = kept[np.argsort(near.state[kept], kind="stable")]
-        far = rows_at(far, np.flatnonzero(wanted[far.state]))
-        outcome = _placed(
-            _unscreened(len(wanted)), wanted, rows_at(outcome, np.flatnonzero(wanted))
+        found = self._only(wanted)
+        if len(lacking := np.flatnonzero(wanted & (self.outcome.status == NOT_SCREENED))):
+            more = margins(self.problem, self.x, lacking, self.reach, self.moves)
+            return found._with(more.remedied())
+        return found
+
+    def remedied(self, tidies: bool = False) -> "Margins":
+        """With better actions in the states that fall short.
+
+        If it `tidies`, every action is also made as small as will do, and put on its steps.
+        """
+        if self.problem.remedies is None or 0 in self.unsolved:
+            return self
+        states = np.flatnonzero(self.shortfall[1:] > SURELY_FEASIBLE) + 1
+        if tidies:
+            states = np.union1d(states, np.intersect1d(self.moves.state, self.screened))
+        if not len(states):
+            return self
+        near = rows_at(self.near, np.lexsort((-self.near.excess, self.near.state)))
+        recourse = Recourse(self.problem, self.x, self.intact, tidies)
+        moves = recourse.best_moves(states, self.moves, near.state, near.limit)
+        return self._with(margins(self.problem, self.x, states, self.reach, moves))
+
+    def _only(self, wanted: np.ndarray) -> "Margins":
+        near = rows_at(self.near, np.flatnonzero(wanted[self.near.state]))
+        far = rows_at(self.far, np.flatnonzero(wanted[self.far.state]))
+        outcome = rows_at(self.outcome, np.flatnonzero(wanted))
+        outcome = _placed(_unscreened(len(wanted)), wanted, outcome)
+        return replace(self, near=near, far=far, outcome=outcome)
+
+    def _with(self, more: "Margins") -> "Margins":
+        """With the outage states of other margins at the same dispatch, in place of its own."""
+        states = more.screened[1:]
+        kept = self._only(~np.isin(np.arange(len(self.outcome.status)), states))
+        near = joined([kept.near, rows_at(more.near, np.flatnonzero(more.near.state))])
+        return replace(
+            self,
+            near=rows_at(near, np.argsort(near.state, kind="stable")),
+            far=joined([kept.far, more.far]),
+            outcome=_placed(kept.outcome, states, rows_at(more.outcome, states)),
+            moves=more.moves,
         )
-        return replace(self, near=rows_at(near, kept), far=far, outcome=outcome)
 
 
 def _unscreened(count: int) -> Outcome:
@@ -118,25 +176,6 @@ def _placed(outcome: Outcome, states: np.ndarray, new: Outcome) -> Outcome:
     for column, values in zip(columns, new, strict=True):
         column[states] = values
     return Outcome._make(columns)
-
-
-def first_limits(problem: Formulation) -> tuple[dict[str, int], int]:
-    """The number of each kind's first limit, and how many limits there are."""
-    kinds = problem.criteria.kinds
-    counts = [row_count(problem.grid.topology, kind) for kind in kinds]
-    *firsts, total = np.cumsum([0, *counts]).tolist()
-    return dict(zip(kinds, firsts, strict=True)), total
-
-
-def kind_and_row(problem: Formulation, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    first_of = first_limits(problem)[0]
-    firsts = np.array(list(first_of.values()))
-    index = np.searchsorted(firsts, limit, side="right") - 1
-    return np.array(list(first_of))[index], limit - firsts[index]
-
-
-def by_limit(found: Assessment, read: Callable[[Limit], Array]) -> Array:
-    return jnp.concatenate([read(limit) for limit in found.limits.values()])
 
 
 class _Figures(NamedTuple):
@@ -168,7 +207,7 @@ def _lesser_face(limit: Limit) -> Array:
 
 
 @jax.jit
-def _measure(problem: Formulation, x: Array, outages: Contingency) -> _Batch:
+def _measure(problem: Formulation, x: Array, outages: Contingency, moves: Array | None) -> _Batch:
     grid = problem.layout.apply(problem.grid, x)
 
     def figures(limits: list[Limit]) -> _Figures:
@@ -181,14 +220,14 @@ def _measure(problem: Formulation, x: Array, outages: Contingency) -> _Batch:
         )
         return _Figures._make(jnp.concatenate([*map(read, limits)]) for read in readers)
 
-    def one(outage: Contingency) -> _Batch:
-        found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH)
+    def one(outage: Contingency, moves: Array | None) -> _Batch:
+        found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH, moves=moves)
         held = [found.limits[kind] for kind in _kinds_after_outage(problem)]
         return _Batch(
             found.outcome(), figures(held), (figures([*found.limits.values()]), found.flow)
         )
 
-    batch = jax.vmap(one)(outages)
+    batch = jax.vmap(one)(outages, moves)
     return batch._replace(first=jax.tree.map(lambda values: values[:1], batch.first))
 
 
@@ -243,37 +282,55 @@ def _far_limits(
     return rows_at(FarLimits(states[place], column, face, faces[is_far]), np.flatnonzero(counts))
 
 
+def _batches(
+    problem: Formulation, x: np.ndarray, states: np.ndarray, moves: Moves
+) -> Iterator[tuple[np.ndarray, _Batch]]:
+    """Each one's states. The intact network leads, and those with an action are solved apart."""
+    unpriced = with_fields(problem.without_states(), violation_price=None)
+    outages, acts = jax.device_get(problem.states.outages), np.isin(states, moves.state)
+
+    def measure(has_moves: bool, own: np.ndarray) -> _Batch:
+        table = moves.table(own, len(problem.levers.row)) if has_moves else None
+        return _measure(unpriced, x, rows_at(outages, own), table)
+
+    # The size follows the problem alone, so that every screen of it is one compiled program.
+    size = min(states_at_once(problem.grid.topology), 1 << (len(problem.states) - 1).bit_length())
+    for has_moves, count in ((False, size), (True, acting_at_once(problem))):
+        own = states[acts == has_moves]
+        for first, batch in each_batch(partial(measure, has_moves), count, own):
+            yield own[first : first + count], batch
+
+
 def margins(
     problem: Formulation,
     x: np.ndarray,
     states: Sequence[int] | np.ndarray,
     reach: Reach = Reach(),  # noqa: B008
+    moves: Moves = Moves(),  # noqa: B008
 ) -> Margins:
-    """In the intact network and these states."""
+    """In the intact network and these states, with just these moves."""
     screened, every = np.union1d(0, np.array(states, int)), np.arange(first_limits(problem)[1])
     limits = every[np.isin(kind_and_row(problem, every)[0], _kinds_after_outage(problem))]
     columns = np.flatnonzero(np.isin(limits, reach.tracked))
-    # The size follows the problem alone, so that every screen of it is one compiled program.
-    size = min(states_at_once(problem.grid.topology), 1 << (len(problem.states) - 1).bit_length())
-    measure = partial(_measure, with_fields(problem.without_states(), violation_price=None), x)
-    outages = rows_at(jax.device_get(problem.states.outages), screened)
-    near, far, outcomes = [], [], []
-    for first, batch in each_batch(measure, size, outages):
-        own = screened[first : first + size]
-        if not first:
+    may_sag = is_kind(problem, limits, "vm") & problem.criteria.q_limits
+    near, far, outcome = [], [], _unscreened(len(problem.states))
+    for own, batch in _batches(problem, x, screened, moves):
+        if not own[0]:
             near.append(_near_limits(own, every, batch.first[0], -reach.within))
             intact, faces = rows_at(batch.first[1], 0), _faces_of(batch.figures, columns)[0]
             guards = _Figures._make(each[0, limits] for each in batch.first[0])
-        least = np.where(_set_points(problem, own)[:, limits], FEASIBLE, -reach.within)
+        is_held = _set_points(problem, own)[:, limits]
+        if may_sag.any():
+            is_held = is_held & ~(may_sag & (np.abs(batch.figures.value - guards.value) > FEASIBLE))
+        least = np.where(is_held, FEASIBLE, -reach.within)
         if not reach.keeps_guarded:
             least = np.where(_is_guarded(batch.figures, guards, reach.within), np.inf, least)
         found = _near_limits(own, limits, batch.figures, least)
         near.append(rows_at(found, np.flatnonzero(found.state)))
         pushed = _far_limits(own, batch.figures, columns, faces, reach.within)
         far.append(pushed._replace(limit=limits[columns[pushed.limit]]))
-        outcomes.append(batch.outcome)
-    outcome = _placed(_unscreened(len(problem.states)), screened, joined(outcomes))
-    return Margins(problem, x, reach, joined(near), joined(far), outcome, intact)
+        outcome = _placed(outcome, own, batch.outcome)
+    return Margins(problem, x, reach, joined(near), joined(far), outcome, intact, moves)
 
 
 @jax.jit

@@ -18,14 +18,18 @@ from tdopf_jax._opf.checks import (
     check_types,
     check_values,
     counted,
+    refuse_actions,
     require_x64,
 )
 from tdopf_jax._opf.controls import Layout
+from tdopf_jax._opf.corrective.actions import Actions, actions_of, moves_of
+from tdopf_jax._opf.corrective.asked import remedies_for
 from tdopf_jax._opf.costs import Costs, CostShape, generation_cost, joined, padded, taken
 from tdopf_jax._opf.evaluation import Evaluation, evaluate, fresh_flows
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.listing import Listing, listed_states, with_own_states
-from tdopf_jax._opf.settings import Control
+from tdopf_jax._opf.margins import margins
+from tdopf_jax._opf.settings import Control, CorrectiveOptions
 from tdopf_jax._opf.states import with_terminals_named
 from tdopf_jax._opf.units import Coupling, Flexible, Units, decides_roles
 from tdopf_jax._physics.ranges import require_number
@@ -33,8 +37,9 @@ from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import Numbers, arrays_for, pytree, with_fields
 from tdopf_jax._security.criteria import Criteria
 from tdopf_jax._security.names import Outages, as_list, asks_for_all
-from tdopf_jax._security.options import SecurityOptions
+from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
 from tdopf_jax._security.screening import select_outages
+from tdopf_jax._security.tariff import Tariff
 
 _PENALTY_PER_COST = 1e3
 """About the ratio of the 30-bus study's penalty to its cost, at which the swarm fits the paper."""
@@ -65,7 +70,8 @@ class Problem:
         penalty: The swarm's weight on squared excesses. By default it follows the costs.
         islands: With `drop`, an outage may cut buses off, and the limits hold in what is left.
         violation_price: In $/h for each p.u. by which a limit is broken after an outage. Without
-            it, those limits are as hard as the intact network's.
+            it, those limits are as hard as the intact network's. As text, it may rise in steps and
+            differ by kind: `1e5,0.02:5e5,voltage=1e7`.
         outage_limits: The kinds of limit that hold after an outage, from `flow`, `temperature`,
             `voltage`, `angle`, `reactive` and `slack`. By default, all.
         outage_vmin: After an outage, every bus may fall to this voltage, in p.u.
@@ -73,7 +79,16 @@ class Problem:
         flexible: Static generators, stores and loads that may be moved.
         couplings: Units whose output follows another's.
         duration: Seconds. The limits after an outage then hold for the temperatures reached in that
-            time, from the intact network's, in place of the steady ones.
+            time, from the intact network's, in place of the steady ones. If an action follows, they
+            must hold for that long without it, and the steady limits hold after it.
+        q_limits: After an outage, a unit that reaches a reactive limit gives up its voltage.
+        release_q_limits: The same, and it returns to voltage control when it can.
+        redispatch: Minutes. After an outage, each unit may move by what it ramps in that time.
+        ramps: By generator, the MW that it ramps in a minute, or NaN.
+        ramp_rate: For a unit that has none of its own, in percent of its `p_max` a minute.
+        switch_shunts: Whether the `shunts` may move after an outage.
+        unserved_price: In $/h for each p.u. of active or reactive power that a bus lacks, or has
+            too much of, after an outage. As text, it may rise in steps.
     """
 
     _formulation: Formulation
@@ -93,17 +108,25 @@ class Problem:
         max_temperature: Numbers | None = None,
         penalty: float | None = None,
         islands: str = "fail",
-        violation_price: float | None = None,
+        violation_price: float | str | None = None,
         outage_limits: str | Sequence[str] | None = None,
         outage_vmin: float | None = None,
         outage_vmax: float | None = None,
         flexible: Sequence[Flexible] = (),
         couplings: Sequence[Coupling] = (),
         duration: float | None = None,
+        q_limits: bool = False,
+        release_q_limits: bool = False,
+        redispatch: float | None = None,
+        ramps: Numbers | None = None,
+        ramp_rate: float | None = None,
+        switch_shunts: bool = False,
+        unserved_price: float | str | None = None,
     ) -> None:
-        security = SecurityOptions.among(locals())
+        security, reactive = SecurityOptions.among(locals()), ReactiveOptions.among(locals())
+        corrective = CorrectiveOptions.among(locals())
         require_x64()
-        require_number("violation_price", violation_price)
+        price, tariff = Tariff.of(violation_price)
         require_number("penalty", penalty)
         check_types(grid, costs, heat)
         if arrays_for(grid, costs, heat) is not np:
@@ -112,7 +135,12 @@ class Problem:
         layout, costs = Layout.of(units, shunts, taps), padded(costs, units.topology.n_gen)
         case, grid, use_kernel = grid, units.grid(grid), native.chosen()
         check_values(grid, costs, heat)
-        criteria = Criteria.of(grid, heat, security)
+        typical_cost = _typical_cost(grid, costs)
+        remedies = remedies_for(corrective, grid, layout, ramps, typical_cost, price)
+        criteria = Criteria.of(grid, heat, security, reactive)
+        criteria = with_fields(criteria, tariff=tariff, acts=remedies is not None).for_dispatch(
+            grid
+        )
         check_temperatures(criteria, heat)
 
         outages = as_list(outages)
@@ -120,14 +148,15 @@ class Problem:
         listing = Listing.of(chosen, may_drop=asks_for_all(outages))
         lower, upper = layout.box(grid)
         if penalty is None:
-            penalty = _PENALTY_PER_COST * _typical_cost(grid, costs)
+            penalty = _PENALTY_PER_COST * typical_cost
         formulation = Formulation(
             grid=grid,
             costs=costs,
             heat=_as_floats(heat),
             criteria=criteria,
             states=listed_states(criteria, grid, units, chosen, listing.may_drop, use_kernel),
-            violation_price=_as_floats(violation_price),
+            violation_price=_as_floats(price),
+            remedies=remedies,
             lower=lower,
             upper=upper,
             penalty=_as_floats(penalty),
@@ -189,7 +218,7 @@ class Problem:
             grid=grid,
             costs=costs,
             heat=_as_floats(heat),
-            criteria=criteria.for_grid(grid),
+            criteria=criteria.for_dispatch(grid),
             lower=lower,
             upper=upper,
             layout=layout,
@@ -251,15 +280,44 @@ class Problem:
         """The grid at the controls `x`. A control with a step goes to its nearest one."""
         return self._formulation.grid_at(self._checked(x, batch=False))
 
-    def flows(self, x: Numbers) -> Flow:
-        """The power flow of each state at the controls `x`, along a leading axis."""
-        return fresh_flows(self._formulation, self._checked(x, batch=False))
+    def flows(self, x: Numbers, actions: Actions | None = None) -> Flow:
+        """The power flow of each state at the controls `x`, along a leading axis.
+
+        If the problem allows actions, each is the steady flow after its outage's `actions`. By
+        default those are `problem.actions(x)`.
+        """
+        problem, controls = self._formulation, self._checked(x, batch=False)
+        if problem.remedies is None and actions is None:
+            return fresh_flows(problem, controls)
+        moves = moves_of(problem, actions or self.actions(x))
+        table = moves.table(range(len(problem.states)), len(problem.levers.row))
+        return fresh_flows(problem, controls, table)
+
+    def actions(self, x: Numbers, start: Actions | None = None) -> Actions:
+        """The best action after each outage at the controls `x`, as few and as small as will do.
+
+        It is a local search, which begins at the actions `start`, or else at none. Where no action
+        keeps the limits, it gives the one that breaks them least. It cannot be traced.
+        """
+        problem, controls = self._formulation, self._checked(x, batch=False)
+        if problem.remedies is None:
+            raise InputError("Actions need redispatch, switch_shunts or unserved_price.")
+        if arrays_for(problem, controls) is not np:
+            raise InputError("Actions cannot be found while a function is being traced.")
+        moves, known = moves_of(problem, start), problem.on_steps(np.asarray(controls))
+        intact = margins(problem, known, ()).intact
+        if not intact.converged:
+            raise InputError("The intact network has no power flow at these controls.")
+        started = problem.started_at(*(np.nan_to_num(each) for each in (intact.vm, intact.va)))
+        found = margins(started, known, problem.states.after_outages, moves=moves)
+        return actions_of(problem, found.remedied(tidies=True).moves)
 
     def evaluate(self, x: Numbers) -> Evaluation:
         """Score control vectors `x`, of shape (..., control), with every state solved as one batch.
 
         The controls' own limits count toward `violation`, and are not penalised.
         """
+        refuse_actions(self._formulation, "evaluate")
         return evaluate(self._formulation, self._checked(x, batch=True))
 
     def fitness(self, x: Numbers) -> Array:
@@ -285,7 +343,9 @@ def formulation_of(problem: Problem, caller: str) -> Formulation:
 def _judging_set_points(problem: Formulation) -> Formulation:
     """Only where a set-point can fail to hold are its limits checked like any other."""
     loses_units = any(lost.gens for lost in problem.states.disconnected)
-    set_points = loses_units or not problem.layout.units.has_usual_slack
+    set_points = (
+        loses_units or problem.criteria.q_limits or not problem.layout.units.has_usual_slack
+    )
     return replace(problem, criteria=with_fields(problem.criteria, set_points=set_points))
 
 

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tdopf_jax._batches import rows_at
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow import Flow, Status
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES
+from tdopf_jax._opf.corrective.actions import Actions, actions_of, described, moves_of
 from tdopf_jax._opf.evaluation import ByState
 from tdopf_jax._opf.findings import Findings, faults_summary, further_units_summary, solved_grid
 from tdopf_jax._opf.formulation import Formulation
@@ -73,6 +75,8 @@ class Optimum:
     nearby. Otherwise 0."""
     lost_load: Array | float = 0.0
     """The most MW of load that `islands="drop"` cuts off in any state that is covered."""
+    actions: Actions | None = None
+    """What follows each outage. It is None if the problem allows nothing, or has no dispatch."""
 
     @property
     def has_dispatch(self) -> Array:
@@ -114,7 +118,8 @@ def _summary(problem: Formulation, found: Optimum, screened: Margins | None) -> 
         grid = solved_grid(problem, found.x, found.flow)
         judged = covered if states.may_drop else states.after_outages
         if screened is None:
-            screened = margins(problem.started_at(grid.vm, grid.va), np.asarray(found.x), judged)
+            started, moves = problem.started_at(grid.vm, grid.va), moves_of(problem, found.actions)
+            screened = margins(started, np.asarray(found.x), judged, moves=moves)
         prices = Prices(found.price_p, found.price_q, found.shadow_prices, np.asarray(found.states))
         findings = Findings.of(screened.covering(judged), prices if found.converged else None)
         controls = {leaf: getattr(grid, leaf) for leaf in CONTROLLED_LEAVES}
@@ -134,6 +139,7 @@ def _summary(problem: Formulation, found: Optimum, screened: Margins | None) -> 
         "no_slack": states.no_slack,
         "not_secured": [names[state + 1] for state in np.flatnonzero(~found.covered)],
         **findings.summary(names),
+        **({} if found.actions is None else {"actions": described(problem, found.actions)}),
         **further_units_summary(problem.layout.units.further),
         "faults": faults_summary(problem, found.faults, found.states),
         "solver_path": problem.solver_path,
@@ -178,7 +184,11 @@ def _assembled(local: LocalOptimum, verdict: Verdict, outcome: Outcome, **fields
 def optimum_of(
     problem: Formulation, found: Candidate, covered: Sequence[int], iterations: int
 ) -> Optimum:
-    flow = found.margins.intact
+    flow, actions = found.margins.intact, None
+    if has_dispatch(found.status) and problem.remedies is not None:
+        found = found.tidied()
+        moves = found.margins.moves
+        actions = actions_of(problem, rows_at(moves, np.flatnonzero(np.isin(moves.state, covered))))
     if not has_dispatch(found.status):
         flow = jax.tree.map(lambda x: np.full_like(x, np.nan if x.dtype.kind == "f" else 0), flow)
         flow = with_fields(flow, status=np.int32(Status.INVALID_INPUT))
@@ -190,6 +200,7 @@ def optimum_of(
         flow=flow,
         states=np.array(found.priced_states),
         stationarity=found.stationarity,
+        actions=actions,
     )
     return with_fields(optimum, _screened=(problem, found.margins))
 

@@ -58,9 +58,39 @@ class DispatchOptions(Options):
         choices=COSTS,
     )
     load_vmax: float | None = option("Highest voltage of a bus with no generator, p.u.")
-    violation_price: float | None = option(
-        "Let limits be broken after an outage, at this many $/h a p.u. [default: the study's, or "
-        "never]",
+    violation_price: float | str | None = option(
+        "Let limits be broken after an outage, at this many $/h a p.u. It may rise in steps and "
+        "differ by kind, as in 1e5,0.02:5e5,voltage=1e7. [default: the study's, or never]",
+        metavar="PRICE",
         key="violation_price",
         stored=True,
+        typed_as=str | None,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectiveOptions(Options):
+    """What may be done after an outage."""
+
+    redispatch: float | None = option(
+        "After an outage, each unit may move by what it can ramp in this time. [default: the "
+        "study's, or not at all]",
+        metavar="MINUTES",
+        key="redispatch",
+    )
+    ramp_rate: float | None = option(
+        "The share of Pmax that a unit ramps in a minute, where the case gives it no rate.",
+        metavar="PERCENT",
+        key="ramp_rate",
+    )
+    switch_shunts: bool | None = option(
+        "Whether the controlled shunts may move after an outage. [default: the study's, or no]",
+        key="switch_shunts",
+    )
+    unserved_price: float | str | None = option(
+        "Let any bus go without power after an outage, at this many $/h a p.u. It may rise in "
+        "steps. [default: the study's, or never]",
+        metavar="PRICE",
+        key="unserved_price",
+        typed_as=str | None,
     )

@@ -43,7 +43,8 @@ _RANGES = {
     "outage_vmin": (0.0, 2.0),
     "outage_vmax": (0.1, 2.0),
     "penalty": _POSITIVE,
-    "violation_price": _POSITIVE,
+    **dict.fromkeys(("violation_price", "unserved_price"), _POSITIVE),
+    **dict.fromkeys(("redispatch", "ramp_rate"), _NOT_NEGATIVE),
     "step": _NOT_NEGATIVE,
 }
 _IN_A_SERIES = _RANGES | {

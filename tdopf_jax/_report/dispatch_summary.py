@@ -16,6 +16,13 @@ from tdopf_jax._security.tolerances import FEASIBLE
 Summary = Mapping[str, Any]
 """As in the JSON output. One from a file of version 1 lacks the keys about prices."""
 
+ACTION_COLUMNS = "After", "Action", "Element", "Unit", "Change"
+_LEVERS = {
+    "gen_p": "redispatch",
+    "shunt_b": "switch shunt",
+    "short_p": "unserved",
+    "short_q": "unserved",
+}
 _LEFT_OUT = {
     "not_secured": "no dispatch was found that secures them together with the rest",
     "islanding": "they cut buses off",
@@ -140,6 +147,22 @@ def _limit_tables(summary: Summary) -> list[Part]:
     ]
 
 
+def action_cells(action: Mapping[str, Any]) -> tuple[str, ...]:
+    names = action["outage"], _LEVERS[action["kind"]], action["element"], action["unit"]
+    return *names, number(action["change"], 4)
+
+
+def _actions(summary: Summary) -> list[Part]:
+    if "actions" not in summary or not summary["outages"]:
+        return []
+    acting, outages = len({each["outage"] for each in summary["actions"]}), len(summary["outages"])
+    rows = [action_cells(each) for each in summary["actions"]]
+    return [
+        f"An action follows {acting:,} of {counted(outages, 'outage')}.",
+        *shortened("Actions", ACTION_COLUMNS, rows, 4, MOST_GENERATORS),
+    ]
+
+
 def _dispatch_tables(grid: Grid, summary: Summary, gen_q: Any, vm: Any) -> list[Part]:
     others = [
         (*name.split(":", 1), number(value, 4))
@@ -154,6 +177,7 @@ def _dispatch_tables(grid: Grid, summary: Summary, gen_q: Any, vm: Any) -> list[
         *shortened(
             "Shunts (MVAr) and taps", ("Control", "At", "Value"), others, 2, MOST_GENERATORS
         ),
+        *_actions(summary),
         *_limit_tables(summary),
     ]
 

@@ -92,10 +92,13 @@ def write_report(
     parts: list[Part] = [
         summaries.heading(run.name, run.grid, run.heat, run.settings["solver_path"]),
         *summaries.in_time(
-            run.heat, run.settings.get("duration"), run.settings.get("carry", False)
+            *(run.heat, run.settings.get("duration"), run.settings.get("carry", False)),
+            acts="problem/ramp" in run.settings,
         ),
         *summaries.after_an_outage(run.settings if run.settings.get("outages") else {}),
     ]
+    if run.kind != "sweep" and run.settings.get("outages"):
+        parts += summaries.responses(run.settings)
     if not run.complete:
         parts.append(
             f"UNFINISHED: this shows {run.finished:,} of {run.count:,}. Use --resume for the rest."

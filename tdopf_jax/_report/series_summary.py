@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
-from tdopf_jax._report.dispatch_summary import limit_name
+from tdopf_jax._report.dispatch_summary import ACTION_COLUMNS, action_cells, limit_name
 from tdopf_jax._report.parts import Part, counted, listed, number, shortened
 from tdopf_jax._report.sweep_summary import not_covered
 
@@ -77,7 +77,14 @@ def series_summary(
         for each in findings["binding"]
     ]
     columns = ("Limit", "Element", "Unit", "Scenarios", "Most $/h a unit")
-    return parts + shortened("Binding limits", columns, rows, 3)
+    actions = [
+        (name(each["scenario"]), *action_cells(each)) for each in findings.get("actions", ())
+    ]
+    return [
+        *parts,
+        *shortened("Binding limits", columns, rows, 3),
+        *shortened("Actions", ("Scenario", *ACTION_COLUMNS), actions, 5),
+    ]
 
 
 def scenario_names(times: np.ndarray | None, numbers: np.ndarray | None) -> Callable[[int], str]:

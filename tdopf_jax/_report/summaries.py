@@ -36,10 +36,16 @@ def heading(
     return f"{name}: {size}; {heating(heat)}; solver path: {path}."
 
 
-def in_time(heat: ThermalModel | None, duration: float | None, carry: bool = False) -> list[Part]:
+def in_time(
+    heat: ThermalModel | None, duration: float | None, carry: bool = False, acts: bool = False
+) -> list[Part]:
     """Says so where temperatures are not the steady ones."""
     said = ["Each scenario's temperatures follow from the last one's."] * carry
-    if duration is not None:
+    if duration is not None and acts:
+        said.append(
+            f"Temperatures must hold for {duration:g} s with no action, and the steady limits after it."
+        )
+    elif duration is not None:
         said.append(f"After an outage, temperatures are those reached in {duration:g} s.")
     if said and heat is not None and heat.time_constant is None:
         which = heat._with_time_constant
@@ -57,6 +63,20 @@ def after_an_outage(settings: Mapping[str, Any]) -> list[Part]:
         if key in settings:
             said.append(f"a voltage may {move} to {settings[key]:g} p.u.")
     return [f"After an outage, {'; '.join(said).removesuffix('.')}."] if said else []
+
+
+def responses(settings: Mapping[str, Any]) -> list[Part]:
+    """What a dispatch counts on after an outage. `settings` are as in a result file."""
+    sayings = {
+        "q_limits": "units that give up their voltage at a reactive limit",
+        "redispatch": "{:g} minutes of redispatch",
+        "switch_shunts": "switching shunts",
+        "unserved_price": "unserved power at {} $/h a p.u.",
+    }
+    said = [text.format(settings[key]) for key, text in sayings.items() if key in settings]
+    return [
+        f"After an outage, the dispatch may count on {'; '.join(said).removesuffix('.')}."
+    ] * bool(said)
 
 
 def generator_table(grid: Grid, gen_p: Any, gen_q: Any, vm: Any) -> list[Part]:

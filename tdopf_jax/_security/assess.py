@@ -12,11 +12,12 @@ from tdopf_jax._flow.solve import solve_flow
 from tdopf_jax._flow.through_time import STEPS, failing_with
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import ThermalModel
-from tdopf_jax._pytree import HostOrTraced
+from tdopf_jax._pytree import HostOrTraced, with_fields
 from tdopf_jax._security.contingency import Contingency, is_outage, without
 from tdopf_jax._security.criteria import Criteria
-from tdopf_jax._security.kinds import KINDS, Limit, row_count
+from tdopf_jax._security.kinds import EARLY_TEMPERATURE, KINDS, Limit, row_count
 from tdopf_jax._security.loading import loading
+from tdopf_jax._security.tariff import Tariff, charge
 from tdopf_jax._topology import Topology
 
 _BUS_STATES_AT_ONCE = 2**19
@@ -34,6 +35,7 @@ class Outcome(NamedTuple):
     status: HostOrTraced
     worst: HostOrTraced
     summed: HostOrTraced
+    """Each excess is weighted by the tariff."""
     lost_load: HostOrTraced
 
 
@@ -43,6 +45,9 @@ class Assessment:
     """After the outage, with the ratings and the voltage band that hold there."""
     flow: Flow
     limits: dict[str, Limit]
+    tariff: Tariff
+    early: Flow | None = None
+    """When the operator acts, if some limit holds until then."""
 
     def loading(self, flow_limit: str) -> Array:
         return loading(self.grid, self.flow, flow_limit)
@@ -60,7 +65,8 @@ class Assessment:
     def outcome(self) -> Outcome:
         violations, solved = self.violations(), self.flow.converged
         worst = jnp.max(jnp.stack([jnp.max(each, initial=0.0) for each in violations]))
-        summed = sum(jnp.sum(each) for each in violations)
+        by_kind = zip(self.limits, violations, strict=True)
+        summed = sum(jnp.sum(charge(self.tariff.steps(kind), each)) for kind, each in by_kind)
         return Outcome(
             self.flow.status,
             jnp.where(solved, worst, jnp.inf),
@@ -84,11 +90,11 @@ def solve_state(
 
     With a duration, temperatures begin at those of `before`, by default the intact steady state.
     """
-    solver |= criteria.flow_rules()
+    when_intact, solver = solver | criteria.flow_rules(), solver | criteria.flow_rules(outage)
     if criteria.duration is None:
         return solve_flow(without(grid, outage), heat, start, **solver)
     if before is None:
-        before = solve_flow(grid, heat, **solver)
+        before = solve_flow(grid, heat, **when_intact)
     vm, va, _ = before._state if start is None else start
     flow = solve_flow(
         without(grid, outage),
@@ -101,18 +107,38 @@ def solve_state(
     return failing_with(before, flow)
 
 
-def judge_state(criteria: Criteria, grid: Grid, outage: Contingency, flow: Flow) -> Assessment:
+def judge_state(
+    criteria: Criteria, grid: Grid, outage: Contingency, flow: Flow, early: Flow | None = None
+) -> Assessment:
     """`grid` is intact, and `flow` is its solution after the outage."""
     scope, limits = criteria.scope(grid, outage), {}
     for name in criteria.kinds:
-        limits[name] = KINDS[name].measure(scope, flow)
+        limits[name] = KINDS[name].measure(
+            scope, early if early and name == EARLY_TEMPERATURE else flow
+        )
         if not criteria.holds_after_outage(name):
             limits[name] = limits[name].only(~is_outage(outage))
-    return Assessment(scope.grid, flow, limits)
+    return Assessment(scope.grid, flow, limits, criteria.tariff, early)
 
 
 def assess(
-    criteria: Criteria, grid: Grid, heat: ThermalModel | None, outage: Contingency, **solving: Any
+    criteria: Criteria,
+    grid: Grid,
+    heat: ThermalModel | None,
+    outage: Contingency,
+    acted: Grid | None = None,
+    **solving: Any,
 ) -> Assessment:
-    """Of one state. Use `jax.vmap` for many; XLA leaves out whatever is not read."""
-    return judge_state(criteria, grid, outage, solve_state(criteria, grid, heat, outage, **solving))
+    """Of one state. Use `jax.vmap` for many; XLA leaves out whatever is not read.
+
+    `acted` is the intact grid with the changes that follow the outage, if there are any.
+    """
+    if not criteria.acts:
+        flow = solve_state(criteria, grid, heat, outage, **solving)
+        return judge_state(criteria, grid, outage, flow)
+    steady, early = with_fields(criteria, duration=None), None
+    flow = solve_state(steady, acted or grid, heat, outage, **solving)
+    if criteria.awaits_action:
+        early = solve_state(criteria, grid, heat, outage, **solving)
+        flow = with_fields(failing_with(early, flow), converged=early.converged & flow.converged)
+    return judge_state(criteria, grid, outage, flow, early)

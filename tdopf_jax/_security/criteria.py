@@ -17,8 +17,9 @@ from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import STATIC, arrays_for, pytree, with_fields
 from tdopf_jax._security.contingency import Contingency, is_outage, without
-from tdopf_jax._security.kinds import KINDS, OUTAGE_LIMITS, Scope
+from tdopf_jax._security.kinds import EARLY_TEMPERATURE, KINDS, OUTAGE_LIMITS, Scope
 from tdopf_jax._security.options import OUTAGE_RATINGS, ReactiveOptions, SecurityOptions
+from tdopf_jax._security.tariff import Tariff
 
 
 @pytree
@@ -43,6 +44,13 @@ class Criteria:
     kinds: tuple[str, ...] = field(default=(), metadata=STATIC)
     """Those of which the study has some limit."""
     reference_may_strand: bool = field(default=False, metadata=STATIC)
+    tariff: Tariff = field(default=Tariff(), metadata=STATIC)
+    counts_on_stops: bool = field(default=False, metadata=STATIC)
+    """For a dispatch under governors or `q_limits`. Its units stop at their limits only after an
+    outage: in the intact network it must keep them inside."""
+    acts: bool = field(default=False, metadata=STATIC)
+    """Whether an action follows an outage. The limits are then steady ones, after the action, and
+    `duration` is how long the temperatures must hold without it."""
 
     @classmethod
     def of(
@@ -87,12 +95,16 @@ class Criteria:
 
     def for_grid(self, grid: Grid) -> Self:
         """With what depends on the values of a grid, which may be traced."""
-        scope = Scope(grid, self.flow_limit, self.max_temperature, self.set_points)
+        scope = self._scope(grid, after_outage=False)
         kinds = tuple(name for name, kind in KINDS.items() if kind.applies(scope))
         if arrays_for(grid.participation) is not np:
             return with_fields(self, kinds=kinds)
         may_strand = may_strand_reference(grid, self.islands)
         return with_fields(self, kinds=kinds, reference_may_strand=may_strand)
+
+    def for_dispatch(self, grid: Grid) -> Self:
+        stops = self.q_limits or grid.topology._governed
+        return with_fields(self, counts_on_stops=stops).for_grid(grid)
 
     def holds_after_outage(self, kind: str) -> bool:
         return self.outage_limits is None or OUTAGE_LIMITS[KINDS[kind].word] in self.outage_limits
@@ -132,12 +144,36 @@ class Criteria:
         v_min, v_max = self.voltage_band(grid, after_outage)
         rating = jnp.where(after_outage, self.emergency_rating(grid), grid.rating)
         limited = without(grid.replace(rating=rating, v_min=v_min, v_max=v_max), outage)
-        return Scope(limited, self.flow_limit, self.max_temperature, self.set_points)
+        return self._scope(limited, after_outage)
 
-    def flow_rules(self) -> dict[str, Any]:
-        """The arguments that these criteria give to `solve_flow`."""
+    def _scope(self, grid: Grid, after_outage: Array | bool) -> Scope:
+        is_timed = self.duration is not None and self.holds_after_outage(EARLY_TEMPERATURE)
+        return Scope(
+            *(grid, self.flow_limit, self.max_temperature, self.set_points),
+            stops_at_p=after_outage if self.counts_on_stops and grid.topology._governed else None,
+            stops_at_q=after_outage if self.counts_on_stops and self.q_limits else None,
+            awaits_action=self.acts and is_timed,
+        )
+
+    @property
+    def awaits_action(self) -> bool:
+        """Whether an outage has two stages with limits: until the action, and after it."""
+        return EARLY_TEMPERATURE in self.kinds
+
+    @property
+    def timed_kind(self) -> str | None:
+        """The kind of limit, if any, that is on temperatures which are not steady."""
+        if self.acts:
+            return EARLY_TEMPERATURE if self.awaits_action else None
+        return None if self.duration is None else "temperature"
+
+    def flow_rules(self, outage: Contingency | None = None) -> dict[str, Any]:
+        """The arguments that these criteria give to `solve_flow`, by default when intact."""
         names = ("q_limits", "release_q_limits", "islands", "reference_may_strand")
-        return {name: getattr(self, name) for name in names}
+        rules = {name: getattr(self, name) for name in names}
+        if self.counts_on_stops:
+            rules["switches"] = outage is not None and is_outage(outage)
+        return rules
 
     def settings(self) -> dict[str, Any]:
         """For a result file."""

@@ -10,12 +10,17 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._flow import Flow
+from tdopf_jax._flow.governors import responding
+from tdopf_jax._flow.reactive_limits import never_clamped
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.branch import TEMPERATURE_BASE
 from tdopf_jax._pytree import concrete
 from tdopf_jax._security import loading
 from tdopf_jax._security.tolerances import FEASIBLE
 from tdopf_jax._topology import Topology
+
+EARLY_TEMPERATURE = "early_temperature"
+"""The kind that is measured in the state that an outage has reached when the operator acts."""
 
 
 class Limit(NamedTuple):
@@ -66,6 +71,11 @@ class Scope:
     max_temperature: Array | None
     set_points: bool
     """Whether scheduled outputs and held voltages count. A dispatch bounds them as its controls."""
+    stops_at_p: Array | bool | None = None
+    stops_at_q: Array | bool | None = None
+    """These two say whether units stop at those limits in this state, and so need not be kept
+    from them. They are None unless a dispatch counts on that after an outage."""
+    awaits_action: bool = False
 
     @property
     def base(self) -> float:
@@ -111,8 +121,10 @@ def _angle(scope: Scope, flow: Flow) -> Limit:
 
 
 def _reactive_output(scope: Scope, flow: Flow) -> Limit:
-    grid, base = scope.grid, scope.base
-    return Limit(flow.gen_q / base, grid.q_min / base, grid.q_max / base).only(_running(grid, flow))
+    grid, base, counts = scope.grid, scope.base, _running(scope.grid, flow)
+    if scope.stops_at_q is not None:
+        counts &= never_clamped(grid.topology) | jnp.logical_not(scope.stops_at_q)
+    return Limit(flow.gen_q / base, grid.q_min / base, grid.q_max / base).only(counts)
 
 
 def _capability(scope: Scope, flow: Flow) -> Limit:
@@ -125,7 +137,31 @@ def _capability(scope: Scope, flow: Flow) -> Limit:
 def _active_output(scope: Scope, flow: Flow) -> Limit:
     grid, base = scope.grid, scope.base
     counts = _running(grid, flow) & (scope.set_points | grid.topology._slack_gen)
+    if scope.stops_at_p is not None:
+        counts &= ~((grid.participation > 0) & scope.stops_at_p)
     return Limit(flow.gen_p / base, grid.p_min / base, grid.p_max / base).only(counts)
+
+
+def _reserve(scope: Scope, flow: Flow) -> Limit:
+    """The responding units' output together, in the row of the first of them.
+
+    Unlike their own limits, which they rest on, it shows how near they are to running out.
+    """
+    assert scope.stops_at_p is not None
+    grid, running = scope.grid, _running(scope.grid, flow)
+    responds = running & (responding(grid, running) > 0)
+
+    def total(by_gen: Array) -> Array:
+        return jnp.sum(jnp.where(responds, by_gen, 0.0)) / scope.base
+
+    value, bounds = total(flow.gen_p), []
+    for sign, limit in ((-1, grid.p_min), (1, grid.p_max)):
+        # One island may run out while another has room.
+        beyond = total(jnp.maximum(sign * (flow.gen_p - limit), 0.0))
+        bounds.append(jnp.where(beyond > 0.1 * FEASIBLE, value - sign * beyond, total(limit)))
+    leads = responds & (jnp.arange(len(responds)) == jnp.argmax(responds)) & scope.stops_at_p
+    low, high = bounds
+    return Limit(jnp.broadcast_to(value, leads.shape), low, high).only(leads)
 
 
 def _dc_power(leaves: tuple[str, ...], scope: Scope, flow: Flow) -> Limit:
@@ -207,6 +243,18 @@ KINDS = {
         measure=_capability,
         applies=partial(_has_finite, "curve_q_min", "curve_q_max"),
     ),
+    "reserve": Kind(
+        *("reserve", "gen", "MW"),
+        word="slack",
+        measure=_reserve,
+        applies=lambda scope: scope.stops_at_p is not None,
+    ),
+    EARLY_TEMPERATURE: Kind(
+        *("temperature until the action", "branch", "°C", TEMPERATURE_BASE),
+        word="temperature",
+        measure=_temperature,
+        applies=lambda scope: scope.awaits_action and scope.max_temperature is not None,
+    ),
 }
 """Result files list kinds in this order, so a new one goes last."""
 
@@ -242,5 +290,6 @@ def element_name(topology: Topology, kind: str, row: int) -> str:
             return f"branch {topology.branch_names[row]}"
         case "gen":
             bus, own = topology.bus_number[topology.gen_bus[row]], topology._unit_ids[row]
-            return f"generator {row + 1} (bus {bus}{own and f', unit {own}'})"
+            name = f"generator {row + 1} (bus {bus}{own and f', unit {own}'})"
+            return f"the units that respond with {name}" if kind == "reserve" else name
     return f"DC line {row + 1}"

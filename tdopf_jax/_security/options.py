@@ -75,7 +75,7 @@ class SecurityOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ReactiveOptions(Options):
-    """A dispatch has none of these: it keeps every unit within its reactive limits."""
+    """A dispatch takes them for the states after an outage alone."""
 
     q_limits: bool = option("Hold generators to their reactive limits.", False, stored=True)
     release_q_limits: bool = option(

@@ -4,6 +4,7 @@ import dataclasses
 import re
 import tomllib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,12 @@ from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs
-from tdopf_jax._opf.settings import Control, DispatchOptions
+from tdopf_jax._opf.settings import Control, CorrectiveOptions, DispatchOptions
 from tdopf_jax._options import Option
 from tdopf_jax._search.settings import Search
 from tdopf_jax._security.criteria import outage_kinds
 from tdopf_jax._security.options import SecurityOptions
+from tdopf_jax._security.tariff import Tariff, steps_of
 from tdopf_jax._topology import Topology
 
 MAX_STUDY_BYTES = 16 * 2**20
@@ -35,10 +37,17 @@ _KEYS = (
 )  # fmt: skip
 _OPTIONS = {
     name: declared
-    for name, declared in (SecurityOptions.declared() | DispatchOptions.declared()).items()
+    for group in (SecurityOptions, DispatchOptions, CorrectiveOptions)
+    for name, declared in group.declared().items()
     if declared.key
 }
-_OWN_FORM = ("max_temperature", "outage_limits")
+_OWN_FORM = (
+    "max_temperature",
+    "outage_limits",
+    "switch_shunts",
+    "violation_price",
+    "unserved_price",
+)
 """The options that are neither one word nor one number."""
 _LIMITS = (
     *(str(declared.key) for declared in _OPTIONS.values()),
@@ -78,6 +87,9 @@ def read_study_file(
         **{name: _option(limits, each) for name, each in _OPTIONS.items() if name not in _OWN_FORM},
         "max_temperature": _max_temperature(base, limits, by_branch.pop("max_temperature", None)),
         "outage_limits": _outage_limits(limits),
+        "switch_shunts": limits.flag("switch_shunts", False),
+        "violation_price": _price(limits, "violation_price", Tariff.of),
+        "unserved_price": _price(limits, "unserved_price", partial(steps_of, "unserved_price")),
         "heat": thermal_model(base, top, heat, by_branch),
         "outages": read_outages(top, topology, base.outages if "con" in base.files else ()),
         "taps": _controls(top, "taps", topology),
@@ -139,6 +151,16 @@ def _limited_grid(grid: Grid, limits: Section, given_rating: np.ndarray | None) 
 def _option(limits: Section, declared: Option) -> str | float | None:
     key = str(declared.key)
     return limits.choice(key, declared.choices) if declared.choices else limits.number(key)
+
+
+def _price(limits: Section, key: str, parse: Callable[[str], object]) -> str | float | None:
+    if not isinstance(text := limits.values.get(key), str):
+        return limits.number(key)
+    try:
+        parse(text)
+    except InputError as error:
+        limits.fault(str(error))
+    return text
 
 
 def _outage_limits(limits: Section) -> tuple[str, ...] | None:

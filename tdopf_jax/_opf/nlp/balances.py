@@ -86,7 +86,7 @@ def couplings(net: Network) -> dict[str, Rows]:
 
 
 def shared_slack(net: Network) -> dict[str, Rows]:
-    """After an outage, a unit makes its intact output and its share of the island's imbalance."""
+    """After an outage, a unit makes its intact output, any move, and its share of the imbalance."""
     model, sharing = net.model, net.roles.sharing
     state, gen = np.nonzero(sharing != ALONE)
     numbers, first = np.unique(sharing[state, gen], return_index=True)
@@ -97,6 +97,7 @@ def shared_slack(net: Network) -> dict[str, Rows]:
     outputs, participation = net.gen_p[state, gen], net.grid.participation
     ties = model.equations_for(outputs, 0.0)
     model.inject(net.gen_p[0, gen], ties)
+    model.inject(net.moves_of("gen_p")[state, gen], ties)
     model.inject(outputs, ties, -1.0)
     share = participation[gen] / net.xp.maximum(participation.max(), 1e-300)
     model.inject(imbalances[sharing[state, gen]], ties, share)

@@ -43,7 +43,9 @@ def voltage_limits(net: Network) -> dict[str, Rows]:
     )
     low, high = (xp.maximum(each, _LEAST_VOLTAGE) for each in net.allowed("vm", *band))
     is_free = roles.live & ~roles.holds_voltage
-    model.limit(np.where(is_free, net.vm, ABSENT), low, high, price=net.price, elastic_weight=1.0)
+    model.limit(
+        np.where(is_free, net.vm, ABSENT), low, high, price=net.price_of("vm"), elastic_weight=1.0
+    )
     model.limit(np.where(roles.live, ABSENT, net.vm), 1.0, 1.0, elastic_weight=1.0)
     model.unknowns.set(net.vm, usual=1.0)
     return {"vm": net.bound_rows(net.vm)}
@@ -58,7 +60,7 @@ def reactive_limits(net: Network) -> dict[str, Rows]:
     net.model.limit(
         net.pooled_q,
         *net.allowed("gen_q", *pools),
-        price=net.price,
+        price=net.price_of("gen_q"),
         elastic_weight=net.restriction.unit_elastic_weight,
     )
     by_unit = np.where(is_pooled, net.pooled_q[:, net.topology.gen_bus], net.gen_q)
@@ -79,7 +81,7 @@ def slack_limits(net: Network) -> dict[str, Rows]:
         np.where(roles.balances, net.gen_p, ABSENT),
         xp.where(only_losses, -np.inf, low),
         high,
-        price=net.price,
+        price=net.price_of("gen_p"),
         elastic_weight=net.restriction.unit_elastic_weight,
     )
     return {"gen_p": net.bound_rows(net.gen_p)}

@@ -20,7 +20,7 @@ def flow_limits(net: Network) -> dict[str, Rows]:
         net.state,
     )
     model.limit(overload, 0.0, np.inf)
-    model.costs.add(overload >= 0, variable=overload, coefficient=net.price, power=1.0)
+    model.costs.add(overload >= 0, variable=overload, coefficient=net.price_of("flow"), power=1.0)
     model.branches.set(
         net.branches,
         easing=overload,
@@ -43,7 +43,7 @@ def angle_limits(net: Network) -> dict[str, Rows]:
         (net.angle[:, net.topology.to_bus], -1.0),
         low=low,
         high=high,
-        price=net.price,
+        price=net.price_of("angle"),
         elastic_weight=1.0,
     )
     return {"angle": rows}
@@ -56,5 +56,7 @@ def hottest_allowed(net: Network) -> HostOrTraced:
 
 
 def temperature_limits(net: Network) -> dict[str, Rows]:
-    net.model.branches.set(net.branches, hottest=hottest_allowed(net), price=net.price)
+    net.model.branches.set(
+        net.branches, hottest=hottest_allowed(net), price=net.price_of("temperature")
+    )
     return {"temperature": Rows("temperature", net.branches)}

@@ -26,7 +26,7 @@ def capability_curves(net: Network) -> dict[str, Rows]:
         ids[state, gen] = net.model.limit_sum(
             (p, -slope[gen]),
             (np.where(varies, q, p), varies * 1.0),
-            price=net.price[state, 0],
+            price=net.price_of("capability")[state, 0],
             elastic_weight=net.restriction.unit_elastic_weight,
             **limit,
         ).ids

@@ -130,6 +130,10 @@ class Model:
         )
         return Rows("range", ids)
 
+    def limit_again(self, variables: Ids, **limits: HostOrTraced) -> Rows:
+        """Beside the limits that the variables have as their own."""
+        return self.limit_sum((variables, 1.0), (variables, 0.0), **limits)
+
     def bounds(self) -> Bounds:
         lower, upper, price = map(self.unknowns.column, ("lower", "upper", "price"))
         xp = arrays_for(lower, upper, price)

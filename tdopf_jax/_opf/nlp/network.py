@@ -21,6 +21,7 @@ from tdopf_jax._physics import weather
 from tdopf_jax._physics.parameters import branch_parameters
 from tdopf_jax._pytree import HostOrTraced, arrays_for
 from tdopf_jax._security.contingency import Contingency, without
+from tdopf_jax._security.kinds import row_count
 
 Constraint = Callable[["Network"], dict[str, Rows]]
 """It adds to the model, and names the rows whose multipliers are wanted. A kind of limit goes by
@@ -75,6 +76,16 @@ def _branches_in(
     return {name: jnp.broadcast_to(k, topology.n_branch) for name, k in found.items()}, rating
 
 
+def timed_states(problem: Formulation) -> np.ndarray:
+    """By state of a programme, whether it is a transient.
+
+    Where an action is awaited, a programme has each outage twice: steady after the action, and then
+    in time until it.
+    """
+    state, criteria = np.arange(len(problem.states)), problem.criteria
+    return (state > criteria.awaits_action * (len(state) // 2)) & (criteria.timed_kind is not None)
+
+
 def at_buses(problem: Formulation, among: np.ndarray, values: HostOrTraced) -> HostOrTraced:
     """(state, bus): the sum over the generators `among`, which is (state, generator)."""
     xp, table = arrays_for(values), units_by_bus(problem.grid.topology)
@@ -103,9 +114,8 @@ class Network:
         self.roles = Roles.of(self.units, problem.states.disconnected)
         self.state = np.arange(len(problem.states))[:, None]
         self.is_outage = self.state > 0
-        price = self.problem.violation_price
-        self.price = xp.where(self.is_outage, np.inf if price is None else price, np.inf)
-        """(state, 1): of a p.u. of excess."""
+        self.is_timed = timed_states(problem)[:, None]
+        self.is_early = self.is_timed & problem.criteria.awaits_action
 
         model = self.model = Model()
         model.flow_limit = problem.criteria.flow_limit
@@ -118,6 +128,8 @@ class Network:
         self._add_buses()
         self._add_units()
         self._add_controls()
+        self.moves = self._add_moves()
+        """(state, lever)."""
         live = self.roles.live if active is None else self.roles.live & active[:, None]
         self._add_branches(*for_each_state(_branches_in, self.problem, live, step))
 
@@ -134,11 +146,23 @@ class Network:
     ) -> tuple[HostOrTraced, HostOrTraced]:
         """A kind's limits by state, with the allowance. They are infinite where none holds."""
         holds = applies & (~self.is_outage | self.problem.criteria.holds_after_outage(kind))
+        holds &= ~self.is_early | (kind == "temperature")
         allowance = self.restriction.allowance
         return (
             self.xp.where(holds, low - allowance, -np.inf),
             self.xp.where(holds, high + allowance, np.inf),
         )
+
+    def price_of(self, kind: str) -> HostOrTraced:
+        """(state, 1): of the first p.u. of excess."""
+        price, share = self.problem.violation_price, self.problem.criteria.tariff.steps(kind)[0][1]
+        return self.xp.where(self.is_outage, np.inf if price is None else share * price, np.inf)
+
+    def moves_of(self, kind: str) -> Ids:
+        """By state, and by the row that a lever of this kind changes."""
+        count = row_count(self.topology, kind)
+        lever = self.problem.levers.by_row(kind, count) if self.moves.size else np.full(count, -1)
+        return np.pad(self.moves, [(0, 0), (0, 1)], constant_values=ABSENT)[:, lever]
 
     def bound_rows(self, variables: Ids) -> Rows:
         """For reading by state. A control's limit is counted once, in the intact network."""
@@ -192,6 +216,17 @@ class Network:
         }
         self.controls = np.concatenate([by_leaf[leaf][own] for leaf, own in rows.items()])
         """In the order of the problem's vector of controls."""
+
+    def _add_moves(self) -> Ids:
+        if self.problem.remedies is None:
+            return np.zeros((len(self.state), 0), int)
+        levers, roles = self.problem.levers, self.roles
+        may_move = roles.live[:, levers.bus] & self.is_outage & ~self.is_early
+        may_move &= self.problem.remedies.reach(self.problem.layout) > 0
+        is_slack = roles.balances & (roles.sharing == ALONE)
+        is_unit = levers.is_kind("gen_p")
+        may_move[:, is_unit] &= (roles.running & ~is_slack)[:, levers.row[is_unit]]
+        return self.model.variables(may_move, self.beside[:, levers.bus], self.state)
 
     def _add_branches(self, coefficients: dict[str, HostOrTraced], rating: HostOrTraced) -> None:
         xp, model, start, end = self.xp, self.model, self.topology.from_bus, self.topology.to_bus

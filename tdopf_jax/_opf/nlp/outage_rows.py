@@ -1,17 +1,21 @@
 """The constraint that stands for outages which the programme does not hold as networks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from tdopf_jax._opf.limits import Charges
 from tdopf_jax._opf.nlp.intact_values import variables_for
 from tdopf_jax._opf.nlp.model import Model, Rows
+from tdopf_jax._opf.nlp.moves import limit_moves
 from tdopf_jax._opf.nlp.network import Network
 from tdopf_jax._opf.nlp.table import ABSENT, Ids
 
 _KNEE, _LEAST_KNEE = 0.25, 1e-6
 """The share of its present size under which a norm is rounded off, and the least in p.u."""
+_POWERS = np.array([[1.0], [2.0]])
 
 
 class Forms(NamedTuple):
@@ -46,6 +50,24 @@ class Bundles(NamedTuple):
     memory: np.ndarray
     carried: np.ndarray
     """These two give a second excess that it moves with, and the share of that move."""
+    charges: Charges
+
+
+class Columns(NamedTuple):
+    """The levers of outages' actions that may move on. The last three arrays are by term."""
+
+    state: np.ndarray = np.zeros(0, int)
+    lever: np.ndarray = np.zeros(0, int)
+    value: np.ndarray = np.zeros(0)
+    price: np.ndarray = np.zeros(0)
+    """In $/h a p.u., for what it does to the broken limits that have no term of it."""
+    bundle: np.ndarray = np.zeros(0, int)
+    column: np.ndarray = np.zeros(0, int)
+    slope: np.ndarray = np.zeros(0)
+
+    def relief(self, moves: np.ndarray, bundles: int) -> np.ndarray:
+        """By bundle."""
+        return -np.bincount(self.bundle, self.slope * moves[self.column], bundles)
 
 
 @dataclass(frozen=True)
@@ -63,27 +85,64 @@ class OutageRows:
     bundle_prices: np.ndarray
     norm_prices: np.ndarray
     """These two are the multipliers that are expected."""
+    columns: Columns
+    column_reach: float = np.inf
+    """The p.u. by which each column may move."""
 
     def __call__(self, net: Network) -> dict[str, Rows]:
         model, bundles = net.model, self.bundles
         excess, norms = self._add_excesses(model, self._add_forms(net))
         before = self.excesses.value
         high = before[bundles.follows] + bundles.carried * before[bundles.memory] - bundles.value
+        moves, beside = self._add_columns(net, excess[bundles.memory])
+        high -= self.columns.relief(self.columns.value, len(high))
+        starts, added = (each.T for each in bundles.charges)
+        price = net.problem.violation_price * bundles.size * added
+        below = price.cumsum(axis=0) - price
         paying = model.limit_sum(
-            (excess[bundles.follows], 1.0),
-            (excess[bundles.memory], bundles.carried),
-            high=high,
-            price=net.problem.violation_price * bundles.size,
-            resumed=self.bundle_prices,
+            (np.broadcast_to(excess[bundles.follows], starts.shape), 1.0),
+            beside,
+            high=high + starts,
+            price=np.where(added > 0, price, np.inf),
+            resumed=np.clip(self.bundle_prices - below, 0.0, price),
         )
         model.costs.add(
             (2, len(self.x)),
             variable=net.controls,
             origin=self.x,
             coefficient=np.stack([self.correction, 0.5 * self.stiffness]),
-            power=np.array([[1.0], [2.0]]),
+            power=_POWERS,
         )
-        return {"bundles": paying, "norms": norms, "excesses": Rows("variable", excess)}
+        values = {"excesses": Rows("variable", excess), "columns": Rows("variable", moves)}
+        return {"bundles": paying, "norms": norms, **values}
+
+    def _add_columns(self, net: Network, memory: Ids) -> tuple[Ids, tuple[Ids, np.ndarray]]:
+        """With the second term of each bundle's row: its memory, and its columns if it has any."""
+        model, columns, carried = net.model, self.columns, self.bundles.carried
+        moves = model.variables(
+            np.ones(len(columns.lever), bool), model.new_groups(columns.lever.shape)
+        )
+        if not len(moves):
+            return moves, (memory, carried)
+        limit_moves(net, moves, columns.lever)
+        model.unknowns.set(moves, nearby=columns.value)
+        if (reach := self.column_reach) < np.inf:
+            model.limit_again(moves, low=columns.value - reach, high=columns.value + reach)
+        # A lever is as stiff as a unit's output, which is the softest kind of control.
+        terms = np.stack([columns.price, np.full(len(moves), 0.5 * self.stiffness.min())])
+        model.costs.add(
+            terms.shape, variable=moves, origin=columns.value, coefficient=terms, power=_POWERS
+        )
+        acts = np.bincount(columns.bundle, minlength=len(carried)) > 0
+        sums = model.variables(acts, model.new_groups(acts.shape))
+        model.free(sums)
+        remembered = carried * self.excesses.value[self.bundles.memory]
+        model.unknowns.set(sums, usual=remembered - columns.relief(columns.value, len(acts)))
+        ties = model.equations_for(sums, 0.0)
+        model.inject(sums, ties, -1.0)
+        model.inject(np.where(carried > 0, memory, ABSENT), ties, carried)
+        model.inject(moves[columns.column], ties[columns.bundle], columns.slope)
+        return moves, (np.where(acts, sums, memory), np.where(acts, 1.0, carried))
 
     def _add_forms(self, net: Network) -> Ids:
         model, (value, form, place, weight) = net.model, self.forms
@@ -116,8 +175,9 @@ class OutageRows:
         )
         return np.where(form == ABSENT, own, forms[form]), Rows("norm", norms)
 
-    def violation(self, excess: np.ndarray) -> float:
-        """In p.u., where the modelled excesses have these values."""
-        change, bundles = excess - self.excesses.value, self.bundles
+    def violation(self, readings: Mapping[str, np.ndarray]) -> float:
+        """In p.u. as the tariff weighs them, at the answer of a solve with these rows."""
+        change, bundles = readings["excesses"] - self.excesses.value, self.bundles
         mean = bundles.value + change[bundles.follows] + bundles.carried * change[bundles.memory]
-        return float(bundles.size @ np.maximum(mean, 0.0))
+        mean -= self.columns.relief(readings["columns"] - self.columns.value, len(mean))
+        return float(bundles.size @ bundles.charges.at(mean))

@@ -8,15 +8,16 @@ import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
-from tdopf_jax._opf.nlp import balances, bounds, branch_limits, capability, objective
+from tdopf_jax._opf.nlp import balances, bounds, branch_limits, capability, moves, objective
 from tdopf_jax._opf.nlp.assembly import solve_model
 from tdopf_jax._opf.nlp.model import Rows
-from tdopf_jax._opf.nlp.network import Constraint, Network
+from tdopf_jax._opf.nlp.network import Constraint, Network, timed_states
+from tdopf_jax._opf.nlp.price_steps import price_steps
 from tdopf_jax._opf.nlp.restriction import Restriction
 from tdopf_jax._opf.nlp.transients import Lag, TransientLimits, lag_at, remembered_rows
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._pytree import HostOrTraced, arrays_for
-from tdopf_jax._security.kinds import QUANTITIES
+from tdopf_jax._security.kinds import EARLY_TEMPERATURE, QUANTITIES, row_count
 
 CONSTRAINTS: tuple[Constraint, ...] = (
     balances.power_balances,
@@ -33,6 +34,7 @@ CONSTRAINTS: tuple[Constraint, ...] = (
     objective.piecewise_costs,
     branch_limits.flow_limits,
     branch_limits.temperature_limits,
+    moves.actions,
 )
 
 _FITTED = 1e-4
@@ -80,9 +82,11 @@ class LocalOptimum(NamedTuple):
     iterations: HostOrTraced
     iterate: dict[str, np.ndarray] | None = None
     """The networks' own variables and multipliers, to resume from. A traced optimum has none."""
+    moves: np.ndarray | None = None
+    """(state, lever), if anything may be done after an outage."""
 
     def first_states(self, count: int) -> "LocalOptimum":
-        by_state = ("price_p", "price_q", "shadow_prices", "excesses", "temperature")
+        by_state = ("price_p", "price_q", "shadow_prices", "excesses", "temperature", "moves")
         kept = jax.tree.map(lambda x: x[:count], {name: getattr(self, name) for name in by_state})
         return self._replace(point=self.point.rows(range(count)), **kept)
 
@@ -111,9 +115,41 @@ class Programme(NamedTuple):
 
 def local_optimum(programme: Programme, near: OperatingPoint | None = None) -> LocalOptimum:
     """The point is where the method ended, whatever its status."""
-    problem = programme.problem
-    if problem.criteria.duration is None or len(problem.states) == 1:
+    problem, active = programme.problem, programme.active
+    if problem.criteria.timed_kind is None or len(problem.states) == 1:
         return _solved(programme, near)
+    if not problem.criteria.awaits_action:
+        return _fitted_in_time(programme, near)
+
+    twice = np.array([0, *2 * problem.states.after_outages])
+    both = programme._replace(
+        problem=problem.with_outages(twice[1:].tolist()),
+        active=None if active is None else active[twice],
+    )
+    found = _fitted_in_time(both, near.rows(twice) if near and len(near.vm) > 1 else near)
+    return _with_stages_joined(found, len(problem.states))
+
+
+def _with_stages_joined(found: LocalOptimum, count: int) -> LocalOptimum:
+    """The states from `count` on are the outages again, until their actions."""
+
+    def early(by_state: np.ndarray) -> np.ndarray:
+        return np.vstack([np.zeros_like(by_state[:1]), by_state[count:]])
+
+    def joined(by_kind: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        own = {k: x[:count] + early(x) * (k != "temperature") for k, x in by_kind.items()}
+        return own | {EARLY_TEMPERATURE: early(by_kind["temperature"])}
+
+    return found.first_states(count)._replace(
+        price_p=found.price_p[:count] + early(found.price_p),
+        price_q=found.price_q[:count] + early(found.price_q),
+        shadow_prices=joined(found.shadow_prices),
+        excesses=joined(found.excesses),
+    )
+
+
+def _fitted_in_time(programme: Programme, near: OperatingPoint | None) -> LocalOptimum:
+    problem = programme.problem
 
     def fitted_at(point: OperatingPoint) -> Lag:
         return lag_at(problem, point.x, point.vm[0], point.va[0])
@@ -131,7 +167,8 @@ def local_optimum(programme: Programme, near: OperatingPoint | None = None) -> L
         last = jax.tree.map(lambda values: values[-1], every)
         return last._replace(iterations=every.iterations.sum(dtype=np.int32))
 
-    iterations, counted = 0, slice(None) if programme.active is None else programme.active
+    iterations, counted = 0, timed_states(problem) | (np.arange(len(problem.states)) == 0)
+    counted &= True if programme.active is None else programme.active
     for _ in range(_MOST_FITS):
         found = _solved(programme, near, TransientLimits(lag, rows))
         iterations += found.iterations
@@ -169,6 +206,7 @@ def _solved(
         own = {name: table.size for name, (table, _) in net.model.resumed_columns().items()}
         for constraint in in_time + further:
             rows |= constraint(net)
+        dearer = price_steps(net, rows)
         gap = None
         if resumption is not None and near is not None:
             gap = resumption.gap
@@ -199,8 +237,13 @@ def _solved(
         for name, each in rows.items()
     }
     limits = {name: readings.pop(name) for name in rows if name in QUANTITIES}
+    for kind, each in dearer:
+        limits[kind] = limits[kind] + answer.multipliers(each)
     lacks_p, lacks_q = bounds.without_price(net)
     excesses = {name: answer.excesses(rows[name]) for name in limits}
+    for kind in sorted(set(problem.criteria.kinds) - set(limits)):  # only outage rows hold these
+        limits[kind] = excesses[kind] = np.zeros((len(net.state), row_count(net.topology, kind)))
+    moved = readings.pop("moves", None)
     # The least surplus is at the most losses. That search seldom converges, and need not.
     spills = balances.has_surplus(net) & (excesses["short_p"][0].sum() < -_CLEAR_SURPLUS)
     spills &= answer.status == int(OpfStatus.STALLED)
@@ -222,4 +265,5 @@ def _solved(
             if deadline is not None
             else None
         ),
+        moves=None if moved is None else moves.without_noise(moved, problem.levers.is_unserved),
     )

@@ -23,6 +23,10 @@ class Table:
         self.size, self._defaults = 0, defaults
         self._pieces: dict[str, list[tuple[Ids, HostOrTraced]]] = {name: [] for name in defaults}
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._defaults)
+
     def declare(self, **defaults: float) -> None:
         self._defaults |= defaults
         self._pieces |= {name: [] for name in defaults}

@@ -18,12 +18,13 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.nlp.balances import BALANCE_ELASTIC_WEIGHT
 from tdopf_jax._opf.nlp.branch_limits import hottest_allowed
 from tdopf_jax._opf.nlp.model import Rows
-from tdopf_jax._opf.nlp.network import Network, TimeStep, for_each_state
+from tdopf_jax._opf.nlp.network import Network, TimeStep, for_each_state, timed_states
+from tdopf_jax._opf.nlp.table import ABSENT
 from tdopf_jax._physics.branch import TEMPERATURE_BASE, resistance
 from tdopf_jax._physics.parameters import conductors
 from tdopf_jax._pytree import HostOrTraced, arrays_for
 from tdopf_jax._security.assess import solve_state
-from tdopf_jax._security.contingency import Contingency, is_outage, without
+from tdopf_jax._security.contingency import Contingency, without
 from tdopf_jax._security.tolerances import VERDICT_MISMATCH
 
 _LEAST_INERTIA = 1e-3
@@ -45,7 +46,7 @@ class Lag(NamedTuple):
 
 
 @jax.jit
-def _fitted(problem: Formulation, outage: Contingency, x: Array) -> Lag:
+def _fitted(problem: Formulation, outage: Contingency, is_timed: Array, x: Array) -> Lag:
     """A state with no power flow is fitted as if it carried nothing."""
     assert problem.heat is not None and problem.criteria.duration is not None
     intact = problem.layout.apply(problem.grid, x)
@@ -71,14 +72,13 @@ def _fitted(problem: Formulation, outage: Contingency, x: Array) -> Lag:
     gain = lines.net_heat(last, current + more)[0] - heat
     inertia = jnp.where(heats, gain / jnp.where(heats, fuller - alone, 1.0) + slope, cooling)
     inertia = jnp.maximum(inertia, _LEAST_INERTIA * cooling)
-    after = is_outage(outage)
-    step = TimeStep(jnp.where(after, inertia, 0.0), last - heat / inertia)
-    return Lag(jnp.where(after, last, first), step, jnp.where(after, warmer - alone, -1.0))
+    step = TimeStep(jnp.where(is_timed, inertia, 0.0), last - heat / inertia)
+    return Lag(jnp.where(is_timed, last, first), step, jnp.where(is_timed, warmer - alone, -1.0))
 
 
 def lag_at(problem: Formulation, x: HostOrTraced, vm: HostOrTraced, va: HostOrTraced) -> Lag:
     """At these controls, starting from these voltages. Voltages that are infinite solve nothing."""
-    return for_each_state(_fitted, problem.started_at(vm, va), shared=(x,))
+    return for_each_state(_fitted, problem.started_at(vm, va), timed_states(problem), shared=(x,))
 
 
 def remembered_rows(problem: Formulation, lag: Lag, earlier: tuple[int, ...]) -> tuple[int, ...]:
@@ -110,17 +110,17 @@ class TransientLimits:
             return {}
         memory = model.variables(np.ones(len(rows), bool), net.shared_group)
         model.limit(memory, -np.inf, _MOST_MEMORY)
-        fitted = self.lag.temperature / TEMPERATURE_BASE
+        fitted = xp.where(net.is_outage, np.inf, self.lag.temperature / TEMPERATURE_BASE)
         second = model.branches.add(
             (len(net.state), len(rows)),
             **{name: values[:, rows] for name, values in net.branch_law.items()},
             easing=memory,
             carried=self.lag.carried[:, rows],
-            hottest=xp.where(net.is_outage, hottest_allowed(net), fitted)[:, rows],
-            price=net.price,
+            hottest=xp.where(net.is_timed, hottest_allowed(net), fitted)[:, rows],
+            price=net.price_of("temperature"),
             elastic_weight=np.where(net.is_outage, 1.0, BALANCE_ELASTIC_WEIGHT),
         )
-        model.branches.set(net.branches[1:, rows], hottest=np.inf)
+        model.branches.set(np.where(net.is_timed, net.branches, ABSENT)[:, rows], hottest=np.inf)
         limiting = net.branches.copy()
-        limiting[1:, rows] = second[1:]
+        limiting[:, rows] = np.where(net.is_timed, second, limiting[:, rows])
         return {"temperature": Rows("temperature", limiting)}

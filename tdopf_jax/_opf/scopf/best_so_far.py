@@ -37,7 +37,8 @@ class BestSoFar:
         if self._rank(found)[0]:
             point = found.local.point._replace(x=problem.on_steps(found.x))
             found = Candidate.of(
-                problem, found.local._replace(point=point), found.held, found.margins.screened
+                *(problem, found.local._replace(point=point), found.held, found.margins.screened),
+                moves=found.margins.moves,
             )
             flow = found.margins.intact
             local = found.local._replace(cost=problem.cost(flow.gen_p, flow.gen_q))

@@ -12,6 +12,7 @@ from tdopf_jax._opf.nlp.programme import (
     LocalOptimum,
     OperatingPoint,
 )
+from tdopf_jax._opf.remedies import Moves
 from tdopf_jax._opf.scopf.linearisation import Learned
 from tdopf_jax._opf.verdict import Verdict, verdict_on
 from tdopf_jax._pytree import with_fields
@@ -49,18 +50,27 @@ class Candidate:
         held: Sequence[int],
         screened: Sequence[int] | np.ndarray,
         reach: Reach = Reach(),  # noqa: B008
+        moves: Moves = Moves(),  # noqa: B008
     ) -> "Candidate":
+        """The actions start from the optimum's own in the `held` states, and else from `moves`."""
         point = local.point
         started = problem.started_at(np.maximum(point.vm[0], _LEAST_STARTING_VOLTAGE), point.va[0])
-        found = margins(started, point.x, screened, reach)
+        found = margins(
+            started, point.x, screened, reach, with_own_moves(moves, local, held)
+        ).remedied()
         verdict = _verdict(problem, local, found)
         return cls(local, tuple(held), found, verdict, OpfStatus(int(local.status)))
 
     def covering(self, problem: Formulation, states: Sequence[int] | np.ndarray) -> "Candidate":
         """Judged in just these states, at the problem's price."""
         priced = with_fields(self.margins.problem, violation_price=problem.violation_price)
-        found = replace(self.margins.covering(states), problem=priced)
+        found = replace(self.margins, problem=priced).covering(states)
         return replace(self, margins=found, verdict=_verdict(problem, self.local, found))
+
+    def tidied(self) -> "Candidate":
+        """With actions that are as few and as small as will do, and on their steps."""
+        found = self.margins.remedied(tidies=True)
+        return replace(self, margins=found, verdict=_verdict(found.problem, self.local, found))
 
     @property
     def x(self) -> np.ndarray:
@@ -123,7 +133,15 @@ class Candidate:
 
 def _verdict(problem: Formulation, local: LocalOptimum, found: Margins) -> Verdict:
     outside, price = problem.outside(found.x), problem.violation_price
-    return verdict_on(float(local.cost), found.outcome, outside, price, problem.states.may_drop)
+    verdict = verdict_on(float(local.cost), found.outcome, outside, price, problem.states.may_drop)
+    return verdict._replace(
+        objective=verdict.objective + found.unserved_cost.sum(),
+        violation=max(verdict.violation, np.abs(found.unserved.change).max(initial=0.0)),
+    )
+
+
+def with_own_moves(moves: Moves, local: LocalOptimum, held: Sequence[int]) -> Moves:
+    return moves if local.moves is None else moves.updated(held, Moves.of(held, local.moves[1:]))
 
 
 def best_of(*candidates: Candidate) -> Candidate:

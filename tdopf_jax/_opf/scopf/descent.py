@@ -15,10 +15,12 @@ import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
+from tdopf_jax._opf.limits import first_limits
 from tdopf_jax._opf.nlp.outage_rows import OutageRows
 from tdopf_jax._opf.nlp.programme import LocalOptimum, Resumption
 from tdopf_jax._opf.nlp.restriction import Restriction
 from tdopf_jax._opf.scopf import sizes
+from tdopf_jax._opf.scopf.acting import acting_keys, columns_for
 from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.linearisation import Learned, Linearisation
@@ -104,13 +106,16 @@ class Descent:
     def run(self, first: Candidate, whole: Sequence[int]) -> Candidate:
         """From a dispatch that may lie outside the restriction, and with these networks whole."""
         if first.margins.reach.within < (reach := first_reach(self._problem)).within:
-            again = Candidate.of(self._problem, first.local, first.held, self._required, reach)
+            again = Candidate.of(
+                self._problem, first.local, first.held, self._required, reach, first.margins.moves
+            )
             first = replace(again, learned=first.learned)
         self._centre = self._screened = first.covering(self._problem, self._required)
         self._flat_start_fails = bool(first.local.iterations > sizes.MOST_ITERATIONS)
         self._best = self._centre if self._merit.admits(first) else None
         self._whole = WholeNetworks(self._problem, self._rescues, whole)
         self._learned, self._history = first.learned or Learned(), list[float]()
+        self._fell_short = np.unique(self._learned.kept() // (2 * first_limits(self._problem)[1]))
         for count in range(1, sizes.MOST_ROUNDS + 1):
             began, unsolved = time.monotonic(), self._centre.unsolved
             may_rescue = count > 1 or len(unsolved) <= _FEW_UNSOLVED
@@ -174,7 +179,7 @@ class Descent:
             self._made = basis, *self._rows()
         linearisation, rows = self._made[1:]
         rows = replace(rows, stiffness=self._stiffness.by_control)
-        local, expected = self._solved(rows, self._restriction)
+        local, expected = self._solved(linearisation, rows, self._restriction)
         learned = linearisation.learned(local, self._merit.price, self._learned)
         return _Step(linearisation, rows, local, learned, expected)
 
@@ -183,11 +188,21 @@ class Descent:
         by_rows = np.zeros(len(self._problem.states), bool)
         by_rows[centre.margins.screened] = True
         by_rows[[0, *self._whole.states, *centre.unsolved]] = False
-        selection = select(centre.margins, by_rows, self._learned.kept(), self._beside, allowance)
-        found = Linearisation(centre.margins, self._sources, selection, allowance)
+        if self._problem.remedies is not None:
+            # A limit that is near says little of a state that can still act on it.
+            short = np.flatnonzero(centre.margins.shortfall > SURELY_FEASIBLE)
+            self._fell_short = np.union1d(self._fell_short, short)
+            by_rows &= np.isin(np.arange(len(by_rows)), self._fell_short)
+        at, kept = centre.margins, self._learned.kept()
+        acting = acting_keys(at, by_rows, kept)
+        selection = select(at, by_rows, np.union1d(kept, acting), self._beside, allowance)
+        columns = columns_for(at, selection, acting)
+        found = Linearisation(at, self._sources, selection, columns, allowance)
         return found, found.rows(self._learned.multipliers, self._stiffness.by_control)
 
-    def _solved(self, rows: OutageRows, within: Restriction) -> tuple[LocalOptimum, float]:
+    def _solved(
+        self, made: Linearisation, rows: OutageRows, within: Restriction
+    ) -> tuple[LocalOptimum, float]:
         centre, whole, now = self._centre, self._whole.states, self._merit.of(self._centre)
         starts_near = self._flat_start_fails or set(whole) - {*centre.held, *centre.unsolved}
         near, resumption = start_at_flows(centre, whole) if starts_near else None, None
@@ -200,7 +215,7 @@ class Descent:
         if not is_optimal(local.status):
             self._flat_start_fails |= near is None
             return local, np.nan
-        return local, now - self._merit.promised(centre, rows, local, whole)
+        return local, now - self._merit.promised(centre, rows, local, whole, made.moves_at(local))
 
     def _report(self, count: int, step: _Step) -> None:
         broken = np.count_nonzero(self._centre.margins.near.excess > FEASIBLE)
@@ -230,7 +245,7 @@ class Descent:
         if self._reprieves >= _MOST_REPRIEVES:
             return True
         free = replace(step.rows, stiffness=0 * step.rows.stiffness)
-        left = free.violation(self._solved(free, self._restriction)[0].readings["excesses"])
+        left = free.violation(self._solved(step.linearisation, free, self._restriction)[0].readings)
         return not (self._merit.price * left < _CONFLICT * paid and self._reprieve())
 
     def _reprieve(self) -> bool:
@@ -244,16 +259,20 @@ class Descent:
         """Move to the step's end, unless a state loses its power flow there."""
         centre, merit, whole = self._centre, self._merit, self._whole.states
         watch = self._watch
-        watch.follow(step.linearisation.states, [*whole, *centre.unsolved, *self._whole.ever_lost])
+        fragile = [*whole, *centre.unsolved, *self._whole.ever_lost, *centre.margins.unserved.state]
+        watch.follow(step.linearisation.states, fragile)
         may_be_last = self._effort.seconds_left() < 2 * (seconds + self._screen_seconds)
         screens_all = may_be_last or not watch.is_enough_for(step.expected, merit.of(centre))
         began, screened = time.monotonic(), self._required if screens_all else watch.states
         tried = Candidate.of(
-            self._problem, step.local, whole, screened, wider_reach(centre.margins)
+            *(self._problem, step.local, whole, screened),
+            wider_reach(centre.margins),
+            step.linearisation.moves_at(step.local),
         )
         self._effort.note_round(self._problem, len(screened))
         self._screen_seconds = max(self._screen_seconds, time.monotonic() - began)
-        move = tried.x - centre.x
+        of_columns = step.local.readings["columns"] - step.rows.columns.value
+        move = self._stiffness.squared(tried.x - centre.x, of_columns)
         if (lost := tried.unsolved - centre.unsolved) or not merit.admits(tried):
             self._whole.after_losing(lost - {0})
             self._error = np.inf if self._error == np.inf else abs(step.expected)
@@ -267,10 +286,10 @@ class Descent:
 
         error = step.expected - merit.of(centre) + merit.of(tried, leaving_out=centre.unsolved)
         if self._learned.on_bounds and merit.admits(centre) and centre.unsolved == tried.unsolved:
-            unforeseen = merit.price * step.linearisation.unforeseen(tried.margins, whole)
+            unforeseen = step.linearisation.unforeseen(tried.margins, whole)
             gain = min(self._history, default=np.inf) - merit.of(tried)
             self._stiffness.after_step(move, step.expected, error - unforeseen, gain)
-        foreseen = step.rows.violation(step.local.readings["excesses"])
+        foreseen = step.rows.violation(step.local.readings)
         nearly_holds = merit.worst(tried) < _NEARLY_HOLDS and foreseen < _NEARLY_HOLDS**2
         if self._goal == Goal.ANY_THAT_HOLDS and nearly_holds:
             self._stiffness.only_mend(merit.price, merit.worst(tried))
@@ -297,7 +316,8 @@ class Descent:
             return False
         self._centre = whole
         self._note_screened()
-        return self._merit.worst(whole, leaving_out=seen.margins.screened) <= SURELY_FEASIBLE
+        sheds = np.delete(whole.margins.unserved_cost, seen.margins.screened).any()
+        return not sheds and self._merit.worst(whole, seen.margins.screened) <= SURELY_FEASIBLE
 
     def _retreat(self) -> None:
         log.info("An outage has lost its power flow. Going back to where it had one.")
@@ -332,7 +352,8 @@ class Descent:
             lower=np.maximum(given.lower, centre.x - reach),
             upper=np.minimum(given.upper, centre.x + reach),
         )
-        expected = self._solved(replace(step.rows, stiffness=0 * reach), nearby)[1]
+        free = replace(step.rows, stiffness=0 * reach, column_reach=_PROBE)
+        expected = self._solved(step.linearisation, free, nearby)[1]
         stationarity = np.maximum(expected, 0.0) / max(abs(self._merit.of(centre)), 1.0)
         return replace(found, status=OpfStatus.CONVERGED, stationarity=stationarity)
 

@@ -100,7 +100,7 @@ def _take_back(loop: ConstraintGeneration, found: Candidate) -> Secured:
         if not left or effort.work > most_work:
             break
         tried.add(state := left[0])
-        if not is_optimal(effort.solve(problem, [state], unrestricted(problem), None).status):
+        if not _may_hold_alone(problem, effort, state):
             continue
 
         required, working = sorted([*loop.required, state]), [state, *loop.working]
@@ -109,6 +109,12 @@ def _take_back(loop: ConstraintGeneration, found: Candidate) -> Secured:
         if together.is_optimal and together.holds:
             loop, found = wider, together
     return _cheapest(loop, found.covering(problem, loop.required))
+
+
+def _may_hold_alone(problem: Formulation, effort: Effort, state: int) -> bool:
+    if problem.criteria.counts_on_stops:  # a whole network cannot tell
+        return True
+    return bool(is_optimal(effort.solve(problem, [state], unrestricted(problem), None).status))
 
 
 def _cheapest(loop: ConstraintGeneration, found: Candidate) -> Secured:

@@ -10,10 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdopf_jax._opf.margins import Margins, first_limits
-from tdopf_jax._opf.nlp.outage_rows import Bundles, OutageRows
+from tdopf_jax._opf.limits import Charges, first_limits, is_kind
+from tdopf_jax._opf.margins import Margins
+from tdopf_jax._opf.nlp.moves import without_noise
+from tdopf_jax._opf.nlp.outage_rows import Bundles, Columns, OutageRows
 from tdopf_jax._opf.nlp.programme import LocalOptimum
 from tdopf_jax._opf.nlp.table import ABSENT
+from tdopf_jax._opf.remedies import Moves
 from tdopf_jax._opf.scopf.modelling import looked_up, model_of, pooled
 from tdopf_jax._opf.scopf.responses import Gradient, gradient
 from tdopf_jax._opf.scopf.selection import Selection, entries_of, is_flow
@@ -53,14 +56,17 @@ class Learned(NamedTuple):
 
 class Linearisation:
     def __init__(
-        self, at: Margins, sources: Sources, selection: Selection, allowance: float
+        self,
+        at: Margins,
+        sources: Sources,
+        selection: Selection,
+        columns: Columns,
+        allowance: float,
     ) -> None:
         self.at, self.entries, self._bundle = at, selection.entries, selection.bundle
-        first, self._limits = first_limits(at.problem)
+        self._columns, self._limits = columns, first_limits(at.problem)[1]
         element = selection.follows % (2 * self._limits)
-        row = element - first.get("temperature", -np.inf)
-        remembers = (row >= 0) & (row < at.problem.grid.topology.n_branch)
-        remembers &= at.problem.criteria.duration is not None
+        remembers = is_kind(at.problem, element, at.problem.criteria.timed_kind)
         self.keys = np.union1d(selection.follows, element[remembers])
         self._model = model_of(at, sources, self.keys)
 
@@ -70,7 +76,8 @@ class Linearisation:
         mean = np.bincount(self._bundle, self.entries.excess) / count
         mean = np.where(np.isnan(mean), self._model.excesses.value[follows] - allowance, mean)
         memory = np.where(carried > 0, np.searchsorted(self.keys, element), follows)
-        self.bundles = Bundles(mean, count, follows, memory, carried)
+        charges = Charges.of(at.problem, element % self._limits)
+        self.bundles = Bundles(mean, count, follows, memory, carried, charges)
 
     @property
     def states(self) -> np.ndarray:
@@ -80,11 +87,23 @@ class Linearisation:
         return np.unique(self.entries.key[~is_far] // (2 * self._limits))
 
     def unforeseen(self, later: Margins, whole: Sequence[int]) -> float:
-        """The sum of the violations at another dispatch that no row stood for, in p.u."""
+        """The $/h at another dispatch for what no row stood for."""
         key, _, excess = entries_of(later, later.near)
         key, excess = key[excess > 0], excess[excess > 0]
         is_new = ~np.isin(key, self.entries.key) & ~np.isin(key // (2 * self._limits), [0, *whole])
-        return float(excess[is_new].sum())
+        violation = Charges.of(later.problem, key[is_new] % self._limits).at(excess[is_new]).sum()
+        unserved = np.delete(
+            later.unserved_cost, [0, *whole, *self.entries.key // (2 * self._limits)]
+        )
+        return float(np.asarray(later.problem.violation_price) * violation + unserved.sum())
+
+    def moves_at(self, local: LocalOptimum) -> Moves:
+        """Of the states that rows hold, after a solve with these rows."""
+        state, lever, *_ = self._columns
+        if not len(state):
+            return self.at.moves
+        change = without_noise(local.readings["columns"], self.at.problem.levers.is_unserved[lever])
+        return self.at.moves.updated(state, Moves(state, lever, change))
 
     def _far_shares(self, known: Multipliers) -> np.ndarray:
         """By excess. Where no solve has shared it out, the more loaded end has the whole price."""
@@ -131,18 +150,22 @@ class Linearisation:
         correction = self.correction(known).x if by_bundle.any() else np.zeros(len(x))
         forms, excesses, *_, values = self._model
         return OutageRows(
-            values, x, forms, excesses, self.bundles, correction, stiffness, by_bundle, by_norm
+            *(values, x, forms, excesses, self.bundles, correction, stiffness),
+            *(by_bundle, by_norm, self._columns),
         )
 
     def learned(self, local: LocalOptimum, price: float, before: Learned) -> Learned:
         """From a solve with these rows. A bundle's limits share its price evenly."""
-        keys, prices = self.entries.key, local.readings["bundles"] / self.bundles.size
+        keys, prices = self.entries.key, local.readings["bundles"].sum(axis=0) / self.bundles.size
         prices, by_norm = prices[self._bundle], local.readings["norms"]
         owner, is_far = self._model.excesses.owner, self._model.is_far_end
         whole = np.bincount(owner, by_norm, len(self.keys))[owner[is_far]]
         paid, shared = prices > _NEGLIGIBLE * price, whole > _NEGLIGIBLE * price
         flows, far_shares = self.keys[owner[is_far]], by_norm[is_far] / whole
         found = Multipliers(keys[paid], prices[paid], flows[shared], far_shares[shared])
-        on_bound = (prices > _ON_BOUND * price) & (prices < (1 - _ON_BOUND) * price)
+        # One that is clear of every step's edge pays a step's whole price, or nothing.
+        levels = self.bundles.charges.rises.cumsum(axis=1)[self._bundle]
+        on_bound = (np.abs(prices[:, None] / price / levels - 1) > _ON_BOUND).all(axis=1)
+        on_bound &= prices > _ON_BOUND * price
         on_bound &= self.bundles.size[self._bundle] == 1
         return Learned(found, (*before.on_bounds, keys[on_bound])[-_REMEMBERED_SOLVES:])

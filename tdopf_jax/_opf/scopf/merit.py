@@ -1,17 +1,20 @@
 """How the rounds judge a dispatch, and how far they trust their rows."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
 
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.margins import margins
+from tdopf_jax._opf.limits import Charges
+from tdopf_jax._opf.margins import Margins, margins
 from tdopf_jax._opf.nlp.outage_rows import OutageRows
 from tdopf_jax._opf.nlp.programme import LocalOptimum
 from tdopf_jax._opf.nlp.restriction import Restriction
-from tdopf_jax._opf.scopf.candidate import Candidate
+from tdopf_jax._opf.remedies import Moves
+from tdopf_jax._opf.scopf.candidate import Candidate, with_own_moves
 from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 _GOOD_FIT, _POOR_FIT = 0.4, 0.75
@@ -38,29 +41,43 @@ class Merit:
         phase = costs.valve_f[free] * (local.point.gen_p[0] - self._problem.grid.p_min)[free]
         return float(local.cost - np.abs(costs.valve_e[free] * np.sin(phase)).sum())
 
-    def _by_state(self, found: Candidate) -> np.ndarray:
-        near = found.margins.near
-        over = np.maximum(near.excess - self._restriction.allowance, 0.0) * (near.state > 0)
-        return np.bincount(near.state, over, len(found.worst))
+    def _by_state(self, found: Margins) -> np.ndarray:
+        """What each pays, in $/h."""
+        over = found.near.excess - self._restriction.allowance
+        broken = np.flatnonzero((over > 0) & (found.near.state > 0))
+        charged = Charges.of(self._problem, found.near.limit[broken]).at(over[broken])
+        count = len(found.unserved_cost)
+        return (
+            self.price * np.bincount(found.near.state[broken], charged, count) + found.unserved_cost
+        )
 
     def of(self, found: Candidate, leaving_out: Collection[int] = ()) -> float:
-        paid = np.delete(self._by_state(found), sorted(leaving_out)).sum()
-        return self._cost(found.local) + self.price * paid
+        paid = np.delete(self._by_state(found.margins), sorted(leaving_out)).sum()
+        return self._cost(found.local) + paid
 
     def rank(self, found: Candidate) -> tuple[int, float]:
         return len(found.unsolved), self.of(found)
 
     def promised(
-        self, centre: Candidate, rows: OutageRows, local: LocalOptimum, whole: Sequence[int]
+        self,
+        centre: Candidate,
+        rows: OutageRows,
+        local: LocalOptimum,
+        whole: Sequence[int],
+        moves: Moves,
     ) -> float:
         """At the optimum of the rows, in the states that have a power flow at the centre."""
-        violation = rows.violation(local.readings["excesses"])
+        now, columns = centre.margins, rows.columns
+        paid = self.price * rows.violation(local.readings)
+        paid += np.delete(replace(now, moves=moves).unserved_cost, list(whole)).sum()
+        paid += columns.price @ (local.readings["columns"] - columns.value)
         if counted := sorted(set(whole) - centre.unsolved):
-            now = centre.margins.outcome.summed[counted]
-            then = margins(centre.margins.problem, local.point.x, counted).outcome.summed[counted]
-            violation += np.where(np.isfinite(then), then, now).sum()
+            own = with_own_moves(moves, local, whole)
+            then = margins(now.problem, local.point.x, counted, moves=own)
+            solves = then.outcome.status == 0
+            paid += np.where(solves, self._by_state(then), self._by_state(now))[counted].sum()
         move = local.point.x / self._problem.layout.base - rows.x
-        return self._cost(local) + self.price * violation + rows.correction @ move
+        return self._cost(local) + paid + rows.correction @ move
 
     def worst(self, found: Candidate, leaving_out: np.ndarray | Sequence[int] = ()) -> float:
         """Of the states that have a power flow."""
@@ -68,7 +85,7 @@ class Merit:
         return worst.max(initial=0.0) - self._restriction.allowance
 
     def paid_by_worst(self, found: Candidate) -> float:
-        return self.price * self._by_state(found).max()
+        return self._by_state(found.margins).max()
 
     def admits(self, found: Candidate) -> bool:
         """Whether it keeps the restriction and the intact network's limits."""
@@ -90,19 +107,21 @@ class Stiffness:
     def by_control(self) -> np.ndarray:
         return self._weight / self._scale**2
 
-    def _squared(self, move: np.ndarray) -> float:
-        return max(float(np.sum((move / self._base / self._scale) ** 2)), 1e-12)
+    def squared(self, move: np.ndarray, of_columns: np.ndarray) -> float:
+        """The length of a step, from its moves in the controls and in the levers."""
+        own = np.sum((move / self._base / self._scale) ** 2)
+        return max(float(own + np.sum(of_columns**2)), 1e-12)
 
-    def after_step(self, move: np.ndarray, expected: float, error: float, gain: float) -> None:
+    def after_step(self, squared: float, expected: float, error: float, gain: float) -> None:
         """`gain` is over the best point so far. To soften for mending a step would be to cycle."""
         if error > _POOR_FIT * expected:
-            self._weight = max(_STIFFENING * self._weight, 0.5 * error / self._squared(move))
+            self._weight = max(_STIFFENING * self._weight, 0.5 * error / squared)
         elif error < _GOOD_FIT * expected and gain > _REAL_GAIN * expected:
             self._weight /= _SOFTENING
 
-    def after_loss(self, move: np.ndarray, expected: float) -> None:
+    def after_loss(self, squared: float, expected: float) -> None:
         """Enough to about halve the step."""
-        self._weight = max(_STIFFENING**2 * self._weight, abs(expected) / self._squared(move))
+        self._weight = max(_STIFFENING**2 * self._weight, abs(expected) / squared)
 
     def after_reprieve(self) -> None:
         self._weight /= _SOFTENING**3

@@ -9,18 +9,21 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from tdopf_jax._opf.margins import Margins, first_limits, kind_and_row
+from tdopf_jax._opf.limits import first_limits, kind_and_row
+from tdopf_jax._opf.margins import Margins
 from tdopf_jax._opf.nlp.intact_values import Places
 from tdopf_jax._opf.nlp.outage_rows import Excesses, Forms
 from tdopf_jax._opf.nlp.table import ABSENT
 from tdopf_jax._opf.scopf import terms
 from tdopf_jax._opf.scopf.responses import responses
 from tdopf_jax._opf.scopf.terms import Sources, matches
+from tdopf_jax._security.kinds import EARLY_TEMPERATURE
 
 _LEAST_FACTOR = 1e-3
 """Of an excess in a lost p.u. A term ties two parts of the network, and so fills in the factors of
 the programme. What a smaller one would add to the gradient is in the correction."""
-_BY_NORMS = ("flow", "temperature")
+_HEATED = ("temperature", EARLY_TEMPERATURE)
+_BY_NORMS = ("flow", *_HEATED)
 
 
 class Modelled(NamedTuple):
@@ -62,22 +65,27 @@ def model_of(at: Margins, sources: Sources, keys: np.ndarray) -> Modelled:
     lane_state, lane_load = np.divmod(lanes, 2 * topology.n_bus)
     first_lane = np.searchsorted(lane_state, state)
     form, source = matches(state[of_form], sources.state)
-    heated, intact = np.flatnonzero(kind == "temperature"), np.arange(places.size)
+    heated, intact = np.flatnonzero(np.isin(kind, _HEATED)), np.arange(places.size)
+    stage = kind == EARLY_TEMPERATURE
+    in_stage, in_heat = (
+        where + places.size * stage[of_form, None],
+        (row + topology.n_branch * stage)[heated],
+    )
     read = responses(
         at,
         lane_state,
         lane_load,
         values=(
             np.append(np.repeat(first_lane[of_form], 2), 0 * intact),
-            np.append(where, intact),
+            np.append(in_stage, intact),
         ),
-        slopes=(np.repeat(lane_of_source[source], 2), where[form].ravel()),
+        slopes=(np.repeat(lane_of_source[source], 2), in_stage[form].ravel()),
         faces=(
             np.append(first_lane, first_lane[far_ends]),
             np.append(face, face[far_ends] + limits),
         ),
-        warming=(first_lane[heated], row[heated]),
-        carried=(first_lane[heated], row[heated]),
+        warming=(first_lane[heated], in_heat),
+        carried=(first_lane[heated], in_heat),
     )
     after, values = np.split(read["values"], [where.size])
     excess, far_over = np.split(read["faces"], [len(keys)])
@@ -87,7 +95,7 @@ def model_of(at: Margins, sources: Sources, keys: np.ndarray) -> Modelled:
     left = 1.0 + _weights_at(sources, places.size, state[of_form, None], where) * (
         where < places.at_ends.size
     )
-    is_heat, measure = kind[owner] == "temperature", problem.criteria.flow_limit
+    is_heat, measure = np.isin(kind[owner], _HEATED), problem.criteria.flow_limit
     components, by_end = terms.measured_at_ends(
         *(grid, row[owner], end, after.reshape(-1, 2)[len(linear) :].reshape(-1, 2, 2)),
         in_series=(is_heat | (measure == "series")) * left[len(linear) :: 2, 0],
@@ -104,11 +112,20 @@ def model_of(at: Margins, sources: Sources, keys: np.ndarray) -> Modelled:
     factors = np.nan_to_num((slopes[form] * read["slopes"].reshape(-1, 2)).sum(axis=1))
     counts = np.abs(factors) > _LEAST_FACTOR * np.abs(slopes[form, 0])
     form, source, factors = form[counts], source[counts], factors[counts]
+    reserves = np.flatnonzero(kind[linear] == "reserve")
+    reserve, gen = terms.in_reserves(problem, sources, state[linear[reserves]])
+    reserve = reserves[reserve]
     forms = Forms(
         np.append(excess[linear], components * scale),
-        np.append(np.repeat(np.arange(len(where)), 2), form),
-        np.append(where, sources.place[source]),
-        np.append(slopes * left, factors * sources.weight[source]),
+        np.concatenate([np.repeat(np.arange(len(where)), 2), form, reserve]),
+        np.concatenate([where.ravel(), sources.place[source], places.gen_p[gen]]),
+        np.concatenate(
+            [
+                (slopes * left).ravel(),
+                factors * sources.weight[source],
+                np.where(face[linear[reserve]] >= limits, -1.0, 1.0),
+            ]
+        ),
     )
     form_of = np.full(len(keys), ABSENT)
     form_of[linear] = np.arange(len(linear))

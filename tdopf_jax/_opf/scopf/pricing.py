@@ -7,7 +7,7 @@ import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus
-from tdopf_jax._opf.margins import first_limits, kind_and_row
+from tdopf_jax._opf.limits import first_limits, kind_and_row
 from tdopf_jax._opf.nlp.programme import LocalOptimum
 from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.scopf.linearisation import Learned, Linearisation

@@ -13,11 +13,12 @@ from tdopf_jax._flow import Flow
 from tdopf_jax._flow.through_time import series_current_squared
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.margins import Margins, by_limit, first_limits
+from tdopf_jax._opf.limits import by_limit, first_limits
+from tdopf_jax._opf.margins import Margins
 from tdopf_jax._opf.nlp.intact_values import Places, values_in
 from tdopf_jax._physics.branch import TEMPERATURE_BASE
 from tdopf_jax._physics.parameters import conductors
-from tdopf_jax._security.assess import Assessment, assess
+from tdopf_jax._security.assess import Assessment
 from tdopf_jax._security.contingency import Contingency, without
 from tdopf_jax._security.tolerances import VERDICT_MISMATCH
 
@@ -51,9 +52,21 @@ class Response(NamedTuple):
     one of temperature before the outage."""
 
 
+def _stages(found: Assessment) -> list[Flow]:
+    """Where an action is awaited, a response goes on with the flow until then."""
+    return [found.flow] if found.early is None else [found.flow, found.early]
+
+
+def _moves_in(at: Margins, states: np.ndarray) -> np.ndarray | None:
+    return (
+        None if at.problem.remedies is None else at.moves.table(states, len(at.problem.levers.row))
+    )
+
+
 def _warming(
     problem: Formulation, grid: Grid, before: Flow | None, flow: Flow
 ) -> tuple[Array, Array]:
+    """Of a steady flow, unless one is given that came `before` it."""
     if problem.heat is None or "temperature" not in problem.criteria.kinds:
         return jnp.zeros(0), jnp.zeros(0)
     lines = conductors(grid, problem.heat)
@@ -71,27 +84,32 @@ def _warming(
 
 
 @jax.jit
-def _respond(problem: Formulation, x: Array, outages: Contingency, loads: Array) -> Response:
+def _respond(
+    problem: Formulation, x: Array, outages: Contingency, moves: Array | None, loads: Array
+) -> Response:
     grid, topology = problem.layout.apply(problem.grid, x), problem.grid.topology
-    is_steady = problem.criteria.duration is None
+    is_steady = problem.criteria.timed_kind is None
     before = None if is_steady else problem.steady_flow(grid, VERDICT_MISMATCH)
-    solving = {"before": before, "tolerance": VERDICT_MISMATCH, "use_kernel": problem.use_kernel}
 
-    def one(outage: Contingency, own: Array) -> Response:
-        def at(load_p: Array, load_q: Array) -> tuple[Array, tuple[Array, Flow]]:
+    def one(outage: Contingency, moves: Array | None, own: Array) -> Response:
+        def at(load_p: Array, load_q: Array) -> tuple[Array, tuple[Array, list[Flow]]]:
             loaded = grid.replace(load_p=load_p, load_q=load_q)
-            found = assess(problem.criteria, loaded, problem.heat, outage, **solving)
-            return values_in(topology, found.flow), (_faces(found), found.flow)
+            found = problem.assess(loaded, outage, None, VERDICT_MISMATCH, moves, before)
+            values = jnp.concatenate([values_in(topology, each) for each in _stages(found)])
+            return values, (_faces(found), _stages(found))
 
-        def toward(load: Array) -> tuple[Array, Array, tuple[Array, Flow]]:
+        def toward(load: Array) -> tuple[Array, Array, tuple[Array, list[Flow]]]:
             more = jnp.where(jnp.arange(2 * topology.n_bus) == load, topology.base_mva, 0.0)
             return jax.jvp(at, (grid.load_p, grid.load_q), tuple(more.reshape(2, -1)), has_aux=True)
 
-        values, slopes, (faces, flow) = jax.vmap(toward, out_axes=(None, 0, None))(own)
-        heating = _warming(problem, without(grid, outage), before, flow)
-        return Response(values, slopes, faces, *heating)
+        values, slopes, (faces, flows) = jax.vmap(toward, out_axes=(None, 0, None))(own)
+        heating = [
+            _warming(problem, without(grid, outage), before if each is flows[-1] else None, each)
+            for each in flows
+        ]
+        return Response(values, slopes, faces, *map(jnp.concatenate, zip(*heating, strict=True)))
 
-    return jax.vmap(one)(outages, loads)
+    return jax.vmap(one)(outages, moves, loads)
 
 
 def responses(
@@ -107,11 +125,16 @@ def responses(
     solve = np.cumsum(slot == 0) - 1
     by_solve = np.zeros((solve[-1] + 1, _LOADS_AT_ONCE), int)
     by_solve[solve, slot] = loads
-    outages = rows_at(jax.device_get(problem.states.outages), states[slot == 0])
+    outages = jax.device_get(problem.states.outages)
     found = {name: np.zeros(len(lanes)) for name, (lanes, _) in wanted.items()}
     numbers = {name: solve[lanes] // size for name, (lanes, _) in wanted.items()}
-    respond = partial(_respond, problem.without_states(), at.x)
-    for first, batch in each_batch(respond, size, outages, by_solve):
+
+    def respond(own: np.ndarray, loads: np.ndarray) -> Response:
+        return _respond(
+            problem.without_states(), at.x, rows_at(outages, own), _moves_in(at, own), loads
+        )
+
+    for first, batch in each_batch(respond, size, states[slot == 0], by_solve):
         for name, (lanes, places) in wanted.items():
             own = np.flatnonzero(numbers[name] == first // size)
             by_load = [slot[lanes[own]]] if name == "slopes" else []
@@ -130,16 +153,18 @@ class Gradient(NamedTuple):
 
 
 @jax.jit
-def _pull_back(problem: Formulation, x: Array, outages: Contingency, weights: Array) -> Gradient:
-    def one(outage: Contingency, weights: Array) -> Gradient:
+def _pull_back(
+    problem: Formulation, x: Array, outages: Contingency, moves: Array | None, weights: Array
+) -> Gradient:
+    def one(outage: Contingency, moves: Array | None, weights: Array) -> Gradient:
         def at(x: Array, load_p: Array, load_q: Array) -> Array:
             grid = problem.layout.apply(problem.grid.replace(load_p=load_p, load_q=load_q), x)
-            found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH)
+            found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH, moves=moves)
             return jnp.concatenate([_faces(found), values_in(grid.topology, found.flow)])
 
         return Gradient(*jax.vjp(at, x, problem.grid.load_p, problem.grid.load_q)[1](weights))
 
-    by_state = jax.vmap(one)(outages, weights)
+    by_state = jax.vmap(one)(outages, moves, weights)
     return jax.tree.map(lambda each: jnp.nan_to_num(each).sum(axis=0), by_state)
 
 
@@ -159,7 +184,8 @@ def gradient(
         own = slice(*np.searchsorted(lane, [first, first + size]))
         np.add.at(weights, (lane[own] - first, face[own]), weight[own])
         weights[0, faces:] = 0.0 if first else of_intact
-        batch = rows_at(outages, rows_at(states, np.arange(first, first + size)))
-        parts.append(jax.device_get(_pull_back(problem.without_states(), at.x, batch, weights)))
+        chosen = rows_at(states, np.arange(first, first + size))
+        batch = rows_at(outages, chosen), _moves_in(at, chosen), weights
+        parts.append(jax.device_get(_pull_back(problem.without_states(), at.x, *batch)))
     total = Gradient(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
     return total._replace(x=total.x * problem.layout.base)

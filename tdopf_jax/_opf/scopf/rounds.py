@@ -11,6 +11,7 @@ from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch
 from tdopf_jax._opf.margins import Reach
 from tdopf_jax._opf.nlp.programme import LocalOptimum, OperatingPoint
 from tdopf_jax._opf.nlp.restriction import Restriction, unrestricted
+from tdopf_jax._opf.remedies import Moves
 from tdopf_jax._opf.scopf import sizes
 from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.scopf.descent import Descent, Goal
@@ -26,6 +27,8 @@ Start = Candidate | OperatingPoint | None
 
 _PRICE_IN_MARGINAL_COSTS = 300.0
 """Above nearly every shadow price, so that a limit is broken only where it must be."""
+_PRICE_IN_UNSERVED = 100.0
+"""A p.u. that is not served may relieve a voltage by only a hundredth."""
 _OVER_DEAREST = 2.0
 _DEARER = 1.0, 30.0, 900.0
 """Times that, in turn, before hard limits are said to conflict."""
@@ -35,6 +38,8 @@ def with_high_price(problem: Formulation, intact: LocalOptimum, times: float = 1
     """A priced problem whose optimum is nearly always that of these hard limits, if any is."""
     marginal = np.median(np.abs(intact.price_p.sum(axis=0)))
     price = times * _PRICE_IN_MARGINAL_COSTS * max(marginal, 1e-3) * problem.grid.topology.base_mva
+    if problem.remedies is not None and problem.remedies.unserved:
+        price = max(price, times * _PRICE_IN_UNSERVED * problem.remedies.unserved[0][1])
     return replace(problem, violation_price=np.float64(price))  # type: ignore[arg-type]
 
 
@@ -72,6 +77,8 @@ class ConstraintGeneration:
         self.problem, self.effort, self._any_will_do = problem, effort, any_will_do
         self._buses = problem.grid.topology.n_bus
         self._most_whole = sizes.ROUGH_BUS_STATES if any_will_do else sizes.WHOLE_BUS_STATES
+        if problem.criteria.counts_on_stops:  # no unit stops at a limit in a whole network
+            self._most_whole = 0
         self._rescues = Rescues(effort)
         self._one_at_a_time = set[int]()
         """Priced states that had no power flow, and spoilt a round."""
@@ -90,11 +97,14 @@ class ConstraintGeneration:
     def against(self, held: Sequence[int], restriction: Restriction, near: Start) -> Candidate:
         """With these states alone in the programme. It is judged in all that are required."""
         start = near.start_for(held) if isinstance(near, Candidate) else near
-        return self.judged(self.effort.solve(self.problem, held, restriction, start), held)
+        local = self.effort.solve(self.problem, held, restriction, start)
+        return self.judged(
+            local, held, near.margins.moves if isinstance(near, Candidate) else Moves()
+        )
 
-    def judged(self, local: LocalOptimum, held: Sequence[int]) -> Candidate:
+    def judged(self, local: LocalOptimum, held: Sequence[int], moves: Moves = Moves()) -> Candidate:  # noqa: B008
         reach = first_reach(self.problem) if self.is_too_large(len(self.required)) else Reach()
-        found = Candidate.of(self.problem, local, held, self.required, reach)
+        found = Candidate.of(self.problem, local, held, self.required, reach, moves)
         self.effort.offer(found)
         return found
 
@@ -158,7 +168,7 @@ class ConstraintGeneration:
 
     def _broken(self, found: Candidate, restriction: Restriction) -> list[int]:
         """The states outside the working set that break a limit, the worst first."""
-        excess = found.worst - restriction.allowance
+        excess = found.margins.shortfall - restriction.allowance
         excess[[0, *self.working, *(self._rescues.given_up & found.unsolved)]] = 0.0
         order = np.argsort(-excess, kind="stable")
         return order[excess[order] > SURELY_FEASIBLE].tolist()

@@ -10,9 +10,9 @@ import numpy as np
 
 from tdopf_jax._batches import joined
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.margins import GUARDED, FarLimits, Margins, NearLimits, Reach, first_limits
+from tdopf_jax._opf.limits import Charges, first_limits, is_kind
+from tdopf_jax._opf.margins import GUARDED, FarLimits, Margins, NearLimits, Reach
 from tdopf_jax._opf.scopf.terms import Sources, matches
-from tdopf_jax._security.kinds import row_count
 
 _NEAR = 0.03
 """A limit with more p.u. to spare is far. It gets a rough row if it is tracked, and else none."""
@@ -51,17 +51,13 @@ def first_reach(problem: Formulation) -> Reach:
 
 def wider_reach(at: Margins) -> Reach:
     """A limit that has been broken is tracked from then on, lest a step break it again."""
-    return at.reach._replace(
-        tracked=np.union1d(at.reach.tracked, at.near.limit[at.near.excess > 0])
-    )
+    broken = at.near.limit[at.near.excess > 0]
+    broken = broken[~is_kind(at.problem, broken, "reserve")]
+    return at.reach._replace(tracked=np.union1d(at.reach.tracked, broken))
 
 
 def is_flow(at: Margins, face: np.ndarray) -> np.ndarray:
-    first, limits = first_limits(at.problem)
-    if "flow" not in first:
-        return np.zeros(face.shape, bool)
-    row = face % limits - first["flow"]
-    return (row >= 0) & (row < row_count(at.problem.grid.topology, "flow"))
+    return is_kind(at.problem, face % first_limits(at.problem)[1], "flow")
 
 
 def entries_of(at: Margins, found: NearLimits | FarLimits) -> Entries:
@@ -71,7 +67,7 @@ def entries_of(at: Margins, found: NearLimits | FarLimits) -> Entries:
     return Entries(key, face, found.excess)
 
 
-def _place_among(group: np.ndarray, measure: np.ndarray) -> np.ndarray:
+def place_among(group: np.ndarray, measure: np.ndarray) -> np.ndarray:
     """Each entry's place in its group, from 0, by rising measure."""
     order = np.lexsort((measure, group))
     place = np.empty(len(order), int)
@@ -116,19 +112,23 @@ def select(
     element, broken = key % faces, excess > 0
     is_far = excess + allowance <= -at.reach.within
     alone = np.isin(key, kept) | (np.isin(key, beside) & ~is_far)
+    alone |= is_kind(at.problem, element % (faces // 2), "reserve")  # the intact network has none
     # What a unit takes up differs too much from outage to outage for one to stand for another.
     of_unit = np.isin(element % (faces // 2), first_reach(at.problem).tracked)
     moved = np.abs(excess + allowance - np.nan_to_num(intact[element], nan=-at.reach.within))
     moved = np.where(of_unit & ~is_far, np.nan_to_num(moved), 0.0)
-    alone |= (moved > _MUCH_MOVED) & (_place_among(element, -moved) < _MOST_ALONE)
-    side = np.where(alone, -1, 3 * element + broken + 2 * is_far)
-    place = _place_among(side, np.abs(np.nan_to_num(excess)))
+    alone |= (moved > _MUCH_MOVED) & (place_among(element, -moved) < _MOST_ALONE)
+    # The limits of a bundle are all far, all near, or all on one step of the price.
+    starts = Charges.of(at.problem, element % (faces // 2)).starts
+    level = np.where(is_far, 0, 1 + (excess[:, None] > starts).sum(axis=1))
+    side = np.where(alone, -1, (2 + starts.shape[1]) * element + level)
+    place = place_among(side, np.abs(np.nan_to_num(excess)))
     alone |= broken & (place == np.bincount(side + 1)[side + 1] - 1)
     group = 32 * side + np.log2(place + 1).astype(int)
     _, bundle, count = np.unique(
         np.where(alone, -1 - np.arange(len(key)), group), return_inverse=True, return_counts=True
     )
-    is_median = _place_among(bundle, place) == count[bundle] // 2
+    is_median = place_among(bundle, place) == count[bundle] // 2
     median = np.flatnonzero(is_median)[np.argsort(bundle[is_median])]
     change = np.abs(excess[median] + allowance - intact[element[median]])
     like_intact = (change < _BARELY_MOVED) | ((count >= _CROWD) & ~np.isnan(change))

@@ -89,9 +89,32 @@ def linear_terms(
         case "capability":
             where = places.gen_q[row], places.gen_p[row]
             slopes = one, -np.where(below, grid.curve_slope_min[row], grid.curve_slope_max[row])
+        case "reserve":  # its terms are `in_reserves`
+            where, slopes = (places.gen_p[row],) * 2, (0 * one, 0 * one)
         case _:
             where, slopes = (getattr(places, kind)[row],) * 2, (one, 0 * one)
     return np.stack(where, -1), np.stack(slopes, -1) * np.where(below, -1.0, 1.0)[:, None]
+
+
+def in_reserves(
+    problem: Formulation, sources: Sources, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The units whose intact outputs the responding ones must make in each of these states, as
+    pairs of a place among the states and a generator.
+
+    Over a whole island that is the load, and so there are none.
+    """
+    topology = problem.grid.topology
+    counts = np.zeros((len(states), topology.n_gen), bool)
+    shares = topology.gen_online & (np.asarray(problem.grid.participation) > 0)
+    for own, state in (
+        zip(counts, states.tolist(), strict=True) if topology._governed_by_area else ()
+    ):
+        touched = topology.governor_area[sources.load[sources.state == state] % topology.n_bus]
+        own[:] = shares & np.isin(topology.governor_area[topology.gen_bus], touched)
+        own[list(problem.states.disconnected[state].gens)] = True
+    place, gen = np.nonzero(counts)
+    return place, gen
 
 
 def places_at_ends(grid: Grid, row: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -50,7 +50,9 @@ class WholeNetworks:
         by_buses = sizes.MOST_BUS_STATES // problem.grid.topology.n_bus
         by_controls = sizes.MOST_CONTROL_STATES // len(problem.layout.base)
         self._most = max(min(by_buses, by_controls) - 1, sizes.LEAST_ROOM)
-        self.states = tuple(states)
+        self._only_rescues = problem.criteria.counts_on_stops
+        """No unit stops at a limit in a whole network, so one is held just until it has a flow."""
+        self.states = () if self._only_rescues else tuple(states)
 
     @property
     def ever_lost(self) -> list[int]:
@@ -59,6 +61,8 @@ class WholeNetworks:
     def after_losing(self, lost: Collection[int]) -> None:
         """A shorter step is cheaper, so a state is held only once it has been lost twice."""
         self._losses.update(lost)
+        if self._only_rescues:
+            return
         again = [state for state in sorted(lost) if self._losses[state] > 1]
         again = [state for state in again if state not in {*self.states, *self._rescues.given_up}]
         self.states += tuple(again[: max(self._most - len(self.states), 0)])
@@ -88,7 +92,8 @@ class WholeNetworks:
             self._one_at_a_time = True
         else:
             self._rescues.given_up |= suspects
-        self.states = tuple(state for state in self.states if state not in suspects)
+        stay = () if self._only_rescues and not together else self.states
+        self.states = tuple(state for state in stay if state not in suspects)
         return bool(suspects)
 
 

@@ -16,6 +16,7 @@ from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions, SamplingOptions
 from tdopf_jax._runs.runner import Given, Job, Spent, Work, run
 from tdopf_jax._runs.scenarios import Sample, stored_names, time_variables
+from tdopf_jax._runs.series.actions import describe_actions
 from tdopf_jax._runs.series.availability import SET_POINTS, Availability
 from tdopf_jax._runs.series.faults import describe_faults
 from tdopf_jax._runs.series.worker import SeriesWorker, kept_names, storable
@@ -171,7 +172,7 @@ class _SeriesJob(Job[Series]):
             old = self._totals.get(name)
             if old is None:
                 self._totals[name] = new
-            elif name == "faults":
+            elif name in ("faults", "actions"):
                 self._totals[name] = np.vstack([old, new])
             elif name == "uncovered":
                 self._totals[name] = old + new
@@ -214,7 +215,7 @@ class _SeriesJob(Job[Series]):
             for counts, highest in [totals[f"shadow_{kind}"]]
             for row in np.flatnonzero(counts).tolist()
         ]
-        least, most = totals["price_range"]
+        (least, most), acted = totals["price_range"], totals.get("actions", np.zeros(0))
         losing, most_lost = totals.get("lost_load", (0, 0.0))
         uncovered = zip(problem.state_names[1:], totals.get("uncovered", ()), strict=False)
         return strict(
@@ -224,6 +225,11 @@ class _SeriesJob(Job[Series]):
                 "no_prices": why_no_prices(problem, least, bool(is_optimal(status).any())),
                 "binding": sorted(binding, key=lambda limit: -limit["scenarios"]),
                 "faults": describe_faults(problem, totals.get("faults", np.zeros(0))),
+                **(
+                    {}
+                    if problem.remedies is None
+                    else {"actions": describe_actions(problem, acted)}
+                ),
                 "outages": problem.state_names[1:],
                 "not_secured": {name: count for name, count in uncovered if count},
                 "scenarios_losing_load": int(losing),

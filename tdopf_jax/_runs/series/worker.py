@@ -20,6 +20,7 @@ from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.groups import by_item, group_size, on_devices, rounds, to_devices
 from tdopf_jax._runs.runner import Given
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, Draws, inputs_of
+from tdopf_jax._runs.series.actions import numbered_actions
 from tdopf_jax._runs.series.faults import largest_fault, numbered_faults
 from tdopf_jax._runs.storage.layout import FLOW_FIELDS
 from tdopf_jax._runs.storage.store import Block
@@ -73,7 +74,7 @@ _drawn = jax.jit(_in_scenario)
 def _row(problem: Formulation, found: Optimum, kept: tuple[str, ...]) -> dict[str, Array]:
     """With what the totals need. A limit's shadow prices are summed over the states."""
     summed = {kind: found.shadow_prices[kind].sum(axis=0) for kind in problem.criteria.kinds}
-    lean = with_fields(found, states=None, shadow_prices=summed, faults=None)
+    lean = with_fields(found, states=None, shadow_prices=summed, faults=None, actions=None)
     fault = largest_fault(found.faults, found.states)
     return _figures(problem.without_states(), lean, kept) | {"fault": fault}
 
@@ -118,7 +119,8 @@ class SeriesWorker:
         """For `count` scenarios, of which `first` has the first."""
         problem, states = self.problem, self.problem.states
         work = len(states) * problem.grid.topology.n_bus
-        if len(states) == 1 or (work <= _MOST_BATCHED_BUS_STATES and not states.may_drop):
+        is_small = work <= _MOST_BATCHED_BUS_STATES and not states.may_drop
+        if len(states) == 1 or (is_small and not problem.untraceable):
             group = group_size(work, count, (2**11, 16), (2**17, 1024))
             return replace(self, group=group, is_batched=True)
         row, guess = self._screened(0, rows_at(first, 0))
@@ -137,8 +139,11 @@ class SeriesWorker:
         with jax.threefry_partitionable(True):
             problem = _drawn(self.problem, self.draws, np.int64(number), own)
         smooth = smooth_optimum(problem, Effort(self.convergence), self.guess)
-        row = jax.device_get(_row(problem, finished(smooth), self.kept))
-        return {name: values[None] for name, values in row.items()}, smooth.guess()
+        found = finished(smooth)
+        row = {name: x[None] for name, x in jax.device_get(_row(problem, found, self.kept)).items()}
+        if problem.remedies is not None:
+            row["actions"] = numbered_actions(number, found.actions)
+        return row, smooth.guess()
 
     def _one(self, start: int, number: int, given: Given) -> Rows:
         if number == 0 and self.first_row is not None:
@@ -166,6 +171,7 @@ class SeriesWorker:
         else:
             rows = joined([self._one(start, number, given) for number in range(start, stop)])
         totals = _totals(rows) | {"faults": numbered_faults(start, rows["fault"])}
+        totals |= {"actions": rows["actions"]} if "actions" in rows else {}
         return Block(start, stop, {name: rows[name] for name in self.kept}, totals)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from tdopf_jax._errors import ModelWarning, require_choice
 from tdopf_jax._flow import Flow
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
+from tdopf_jax._opf.checks import refuse_actions
 from tdopf_jax._opf.evaluation import fresh_flows
 from tdopf_jax._opf.findings import Findings, solved_grid
 from tdopf_jax._opf.formulation import Formulation
@@ -67,6 +68,7 @@ def solve(
         changes: Fields of `Search` to replace, as in `solve(problem, trials=50)`.
     """
     options, asked = RunOptions.among(locals()), formulation_of(problem, "solve")
+    refuse_actions(asked, "solve")
     search = search or Search()
     for key in changes:
         require_choice("search setting", key, vars(search))

@@ -8,7 +8,6 @@ import numpy as np
 
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.settings import DispatchOptions
 from tdopf_jax._runs.storage import layout
 from tdopf_jax._runs.storage.layout import Variable, Variables, labels
 
@@ -45,6 +44,8 @@ def problem_variables(problem: Formulation) -> dict[str, Variable]:
         "problem/outage_rating": Variable("branch", "MVA", problem.criteria.emergency_rating(grid)),
         "problem/max_temperature": Variable("branch", "degC", problem.criteria.hottest(grid)),
     }
+    if problem.remedies is not None:
+        own["problem/ramp"] = Variable("gen", "MW", problem.remedies.ramp)
     for power, unit in (("p", "MW"), ("q", "MVAr")) if flexible else ():
         given = np.bincount(
             [u.bus for u in flexible], [getattr(u, power) for u in flexible], grid.topology.n_bus
@@ -71,8 +72,7 @@ def problem_settings(problem: Formulation, head: Variables) -> dict[str, Any]:
         "flow_limit": criteria.flow_limit,
         "solver_path": problem.solver_path,
         "platform": jax.default_backend(),
-        **criteria.settings(),
-        **DispatchOptions.settings_of(problem),
+        **problem.settings(),
         **{name: value for name, value in optional.items() if value is not None},
         **layout.settings_of(head, in_time=criteria.duration is not None),
     }

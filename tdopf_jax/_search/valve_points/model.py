@@ -9,7 +9,8 @@ from jax import Array
 
 from tdopf_jax._opf.costs import Costs, generation_cost, taken
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.margins import Reach, kind_and_row, margins, slopes
+from tdopf_jax._opf.limits import Charges, kind_and_row
+from tdopf_jax._opf.margins import Reach, margins, slopes
 from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._security.connectivity import island_labels
 
@@ -132,7 +133,10 @@ def _limits(problem: Formulation, found: Candidate, dearest: float) -> Limits:
     by_gen[:, movable] = by_control[:, : len(movable)] / problem.grid.topology.base_mva
     penalty = _HARD * np.maximum(price[chosen], dearest)
     if problem.violation_price is not None:
-        penalty[near.state[chosen] > 0] = problem.violation_price
+        share = Charges.of(problem, near.limit[chosen]).marginal(
+            np.maximum(near.excess[chosen], 1e-300)
+        )
+        penalty = np.where(near.state[chosen] > 0, float(problem.violation_price) * share, penalty)
     return Limits(by_gen, near.excess[chosen], price[chosen], penalty)
 
 

@@ -1,0 +1,1 @@
+"""The actions after outages at one dispatch: how they are found, and how users get them."""

@@ -1,0 +1,260 @@
+"""The best action after each of some outages, at a dispatch that stays as it is.
+
+It is sequential linear programming on fresh power flows, so it counts on whatever they do, such as
+governors. The states step together, and each has rows for only the limits that it has broken.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from tdopf_jax._batches import rows_at
+from tdopf_jax._flow import Flow
+from tdopf_jax._opf.corrective.linear import LinearStep, Segments, best_steps
+from tdopf_jax._opf.corrective.room import Room
+from tdopf_jax._opf.corrective.trials import Sums, Trials
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.limits import Charges, first_limits
+from tdopf_jax._opf.remedies import Moves
+from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
+
+_NUMBERS_AT_ONCE = 2**23
+"""The limits and levers of the states that step together."""
+_MOST_STEPS, _MOST_TIDY_STEPS = 12, 24
+_NEW_ROWS, _MOST_ROWS = 4, 23
+_FEWEST_LEVERS, _MOST_LEVERS = 8, 128
+"""For each row."""
+_FIRST_RADIUS, _SHRINKING = 10.0, 4.0
+_MISSES = 2
+"""So many steps may go on from a worse point, since the next often mends what the last broke."""
+_OVERSHOOT = 0.03
+"""Of a violation. A step that aims so far inside is often the last."""
+_NEAR = 1e-3
+_WORTH_PAID, _WORTH_SIZE, _ALIKE = 1e-3, 5e-3, 1e-6
+"""The shares of what is paid and of the moves' size that are worth a step, and one that is none."""
+_MOVE_PRICE, _LEAST_PRICE, _HARD = 1e-3, 10.0, 1e4
+"""In the linear programmes' own units: of a move, of the cheapest thing that is paid for, and how
+many times the dearest unserved power a hard limit costs."""
+
+
+class _Point(NamedTuple):
+    moves: np.ndarray
+    excess: np.ndarray
+    paid: float
+    size: float
+
+    def improves_on(self, other: "_Point") -> bool:
+        is_alike = abs(self.paid - other.paid) <= _ALIKE * other.paid
+        return self.size < other.size if is_alike else self.paid < other.paid
+
+
+class _Search:
+    """One state's. `trial` is the moves to solve next, or None once it has ended."""
+
+    def __init__(self, state: int, starts: list[np.ndarray], rows: np.ndarray) -> None:
+        self.state, self.rows, self._starts = state, rows, starts
+        self.trial: np.ndarray | None = starts.pop(0)
+        self.best: _Point | None = None
+        self.radius, self._misses, self._first_step = _FIRST_RADIUS, 0, _FIRST_RADIUS
+
+    def saw(self, point: _Point | None) -> None:
+        """The trial's result. `at` is then where the next step starts, if there is a `best`."""
+        if self.best is None:
+            if point is None:
+                self.trial = self._starts.pop(0) if self._starts else None
+                return
+            self.at = self.best = point
+            return self._note_broken(point)
+        assert self.trial is not None
+        length = np.abs(self.trial - self.at.moves).max()
+        if self.at is self.best:
+            self._first_step = length
+        if point is not None:
+            self._note_broken(point)
+        if point is not None and point.improves_on(self.best):
+            self.radius = max(self.radius, 2 * length)
+            self.at, self.best, self._misses = point, point, 0
+        elif point is not None and self._misses < _MISSES and length > FEASIBLE:
+            self.at, self._misses = point, self._misses + 1
+        else:
+            self.at, self.radius, self._misses = self.best, self._first_step / _SHRINKING, 0
+
+    def _note_broken(self, point: _Point) -> None:
+        new = np.setdiff1d(np.flatnonzero(point.excess > SURELY_FEASIBLE), self.rows)
+        rows = np.append(self.rows, new[np.argsort(-point.excess[new])[:_NEW_ROWS]])
+        self.rows = rows[np.argsort(-point.excess[rows], kind="stable")[:_MOST_ROWS]]
+
+
+class Recourse:
+    def __init__(self, problem: Formulation, x: np.ndarray, intact: Flow, tidies: bool) -> None:
+        """Unless it `tidies`, a state stops at the first moves that leave nothing to pay."""
+        assert problem.remedies is not None
+        self._problem, self._remedies, self._intact = problem, problem.remedies, intact
+        self._trials, self._room, self._tidies = Trials(problem, x), Room.of(problem, x), tidies
+        self._step = self._room.step * tidies
+        starts, prices = np.array(self._remedies.unserved or [(0.0, 1.0)]).T
+        price = (
+            _HARD * prices[-1]
+            if problem.violation_price is None
+            else float(problem.violation_price)
+        )
+        charges = Charges.of(problem, np.arange(first_limits(problem)[1]))
+        cheapest = price * charges.rises[:, 0].min()
+        self._scale = _LEAST_PRICE / min(cheapest, prices[0] if self._remedies.unserved else np.inf)
+        self._charges = charges._replace(rises=charges.rises * price * self._scale)
+        edges = np.array([[0.0, *np.full(len(starts), np.inf)], [*starts, np.inf]])
+        prices = np.array([np.full(len(prices), _MOVE_PRICE), self._scale * prices])
+        self._costs = Segments(
+            np.hstack([-edges[:, :0:-1], edges]), np.hstack([-prices[:, ::-1], prices])
+        )
+        """Of a lever that is free, and of one that is unserved power."""
+
+    def best_moves(
+        self, states: np.ndarray, start: Moves, near_state: np.ndarray, near_limit: np.ndarray
+    ) -> Moves:
+        """`start`, with others for these states. Their near limits are by state, worst first."""
+        levers, found = len(self._step), start
+        size = max(_NUMBERS_AT_ONCE // (levers + len(self._charges.starts)), 1)
+        for own in np.split(states, range(size, len(states), size)):
+            searches = []
+            for state, moves in zip(own.tolist(), start.table(own, levers), strict=True):
+                near = near_limit[slice(*np.searchsorted(near_state, [state, state + 1]))]
+                rows = near[: 2 * _NEW_ROWS * moves.any()]
+                searches.append(_Search(state, self._starts(state, moves), rows))
+            self._run(searches)
+            table = [
+                np.zeros(levers) if each.best is None else each.best.moves for each in searches
+            ]
+            found = found.updated(own, Moves.of(own, np.array(table)))
+        return found
+
+    def _starts(self, state: int, moves: np.ndarray) -> list[np.ndarray]:
+        """The first that has a power flow is taken."""
+        size = np.where(self._step > 0, self._step, 1.0)
+        moves = np.where(self._step > 0, size * np.round(moves / size), moves)
+        found = [np.clip(moves, *self._on_steps(self._room.low, self._room.high, self._step))]
+        found += [0 * moves] * bool(moves.any())
+        return found + [self._as_if_intact(state)] * bool(self._remedies.unserved)
+
+    def _as_if_intact(self, state: int) -> np.ndarray:
+        """The unserved power that stands in for the lost elements, so that no voltage changes."""
+        problem, flow, topology = self._problem, self._intact, self._problem.grid.topology
+        lost = rows_at(jax.device_get(problem.states.outages), state)
+        rows, gens = lost.branches[lost.branches >= 0], lost.gens[lost.gens >= 0]
+        buses = np.concatenate(
+            [topology.from_bus[rows], topology.to_bus[rows], topology.gen_bus[gens]]
+        )
+        found, share = np.zeros(len(self._step)), -1 / np.asarray(problem.grid.circuits)[rows]
+        for power in "pq":
+            ends = (share * getattr(flow, f"{power}_{end}")[rows] for end in ("from", "to"))
+            given = np.concatenate([*ends, getattr(flow, f"gen_{power}")[gens]]) / topology.base_mva
+            lever = problem.levers.by_row(f"short_{power}", topology.n_bus)[topology._node[buses]]
+            np.add.at(found, lever[lever >= 0], given[lever >= 0])
+        return np.where(np.abs(found) > FEASIBLE, found, 0.0)
+
+    @staticmethod
+    def _on_steps(
+        low: np.ndarray, high: np.ndarray, step: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        size = np.where(step > 0, step, 1.0)
+        return (
+            np.where(step > 0, size * np.ceil(low / size - FEASIBLE), low),
+            np.where(step > 0, size * np.floor(high / size + FEASIBLE), high),
+        )
+
+    def _unserved_cost(self, moves: np.ndarray) -> float:
+        amounts = moves[self._room.is_unserved & (moves != 0)]
+        return self._scale * float(self._remedies.unserved_cost(amounts).sum())
+
+    def _point(self, moves: np.ndarray, excess: np.ndarray) -> _Point:
+        broken = np.flatnonzero(excess > SURELY_FEASIBLE)
+        paid = rows_at(self._charges, broken).at(excess[broken]).sum() + self._unserved_cost(moves)
+        return _Point(moves, excess, paid, np.abs(moves).sum())
+
+    def _run(self, searches: list[_Search]) -> None:
+        for left in reversed(range(1 + (_MOST_TIDY_STEPS if self._tidies else _MOST_STEPS))):
+            trials = [each.trial for each in searches if each.trial is not None]
+            searches = [each for each in searches if each.trial is not None]
+            if not searches:
+                return
+            excesses = self._trials.excesses([each.state for each in searches], trials)
+            for each, moves, excess in zip(searches, trials, excesses, strict=True):
+                each.saw(None if excess is None else self._point(moves, excess))
+                if each.best is not None:
+                    each.trial = None
+            if left:
+                self._propose([each for each in searches if self._goes_on(each)])
+
+    def _goes_on(self, search: _Search) -> bool:
+        best = search.best
+        has_gain = best is not None and (best.paid > 0 or (self._tidies and best.size > 0))
+        return has_gain and search.radius > FEASIBLE
+
+    def _propose(self, searches: list[_Search]) -> None:
+        """Each gets a trial, unless no step from its best point is worth one."""
+        asked = [self._sums(each) for each in searches]
+        models = [
+            self._model(*each)
+            for each in zip(searches, asked, self._trials.slopes(asked), strict=True)
+        ]
+        found = best_steps([step for _, step, _ in models])
+        for search, (levers, step, aim), moved in zip(searches, models, found, strict=True):
+            if moved is None:
+                continue
+            at, trial = search.at, np.zeros(len(self._step))
+            trial[levers] = moved
+            edges, prices = step.excesses
+            charges = Charges(edges[:, :-1], np.diff(prices, prepend=0.0))
+            paid = charges.at(
+                step.constant - aim + step.slopes @ moved
+            ).sum() + self._unserved_cost(trial)
+            saves = at.paid - paid > _WORTH_PAID * at.paid
+            shrinks = self._tidies and np.abs(moved).sum() < (1 - _WORTH_SIZE) * at.size
+            if saves or shrinks or at is not search.best:
+                search.trial = trial
+
+    def _sums(self, search: _Search) -> Sums:
+        """The broken limits that have no row share one, which is the mean by their prices."""
+        excess = search.at.excess
+        rest = np.setdiff1d(np.flatnonzero(excess > SURELY_FEASIBLE), search.rows)
+        price = rows_at(self._charges, rest).marginal(excess[rest])
+        return Sums.of(search.state, search.at.moves, search.rows, rest, price / price.sum())
+
+    def _model(
+        self, search: _Search, sums: Sums, slopes: np.ndarray
+    ) -> tuple[np.ndarray, LinearStep, np.ndarray]:
+        """With its levers, and how far inside each row it aims."""
+        moves, room, count = search.at.moves, self._room, len(search.rows)
+        excess, charges = search.at.excess[search.rows], rows_at(self._charges, search.rows)
+        if len(rest := sums.limit[count:]):
+            over, own = search.at.excess[rest], rows_at(self._charges, rest)
+            price = own.marginal(over).sum()
+            first = np.arange(own.starts.shape[1]) == 0
+            excess = np.append(excess, own.at(over).sum() / price)
+            charges = Charges(
+                np.vstack([charges.starts, np.where(first, 0.0, np.inf)]),
+                np.vstack([charges.rises, price * first]),
+            )
+        slopes = slopes[: len(excess)]
+        near = excess > -_NEAR - np.abs(slopes @ moves)
+        levers = room.useful(moves, slopes[near], excess[near], _FEWEST_LEVERS, _MOST_LEVERS)
+        now, slopes, step = moves[levers], slopes[:, levers], self._step[levers]
+        low, high = self._on_steps(
+            np.maximum(room.low[levers], now - search.radius),
+            np.minimum(room.high[levers], now + search.radius),
+            step,
+        )
+        edges, prices = rows_at(self._costs, room.is_unserved[levers].astype(int))
+        aim = FEASIBLE + _OVERSHOOT * np.maximum(excess, 0.0) * (not self._tidies)
+        model = LinearStep(
+            Segments(np.clip(edges, low[:, None], high[:, None]), prices),
+            step,
+            Segments(
+                np.pad(charges.starts, [(0, 0), (0, 1)], constant_values=np.inf),
+                charges.rises.cumsum(axis=1),
+            ),
+            excess + aim - slopes @ now,
+            slopes,
+        )
+        return levers, model, aim

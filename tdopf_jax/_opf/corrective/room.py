@@ -1,0 +1,66 @@
+"""How far each lever can move from a dispatch, and which levers are worth a variable."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tdopf_jax._opf.formulation import Formulation
+
+_LEAST_SLOPE, _LEAST_ROOM = 1e-5, 1e-9
+_SPARE_RELIEF = 3e-3
+"""In p.u., what the idle levers that are chosen should be able to give beyond a limit's need."""
+_MOST_UNSERVED = 32
+"""For one limit in one step. Further buses would have much smaller slopes."""
+
+
+class Room(NamedTuple):
+    """By lever, in p.u."""
+
+    low: np.ndarray
+    high: np.ndarray
+    step: np.ndarray
+    is_unserved: np.ndarray
+    first_step: float
+    """The unserved power at a bus that has the lowest price."""
+
+    @classmethod
+    def of(cls, problem: Formulation, x: np.ndarray) -> "Room":
+        assert problem.remedies is not None
+        layout, levers = problem.layout, problem.levers
+        reach, prices = problem.remedies.reach(layout), problem.remedies.unserved
+        # The last entry of each is for the levers that have no control.
+        low, high, step = (
+            np.append(each / layout.base, none)[levers.control]
+            for each, none in zip(
+                (*(np.asarray(end) - x for end in layout.limits(problem.grid)), layout.steps),
+                (-np.inf, np.inf, 0.0),
+                strict=True,
+            )
+        )
+        first_step = prices[1][0] if len(prices) > 1 else np.inf
+        low, high = np.clip(low, -reach, 0.0), np.clip(high, 0.0, reach)
+        return cls(low, high, step, levers.is_unserved, first_step)
+
+    def useful(
+        self, moves: np.ndarray, slopes: np.ndarray, excess: np.ndarray, fewest: int, most: int
+    ) -> np.ndarray:
+        """Those that have moved, and for each limit the idle ones that relieve it most steeply.
+
+        Enough are taken to double its relief, so a limit that needs hundreds soon has them.
+        """
+        found = [moved := np.flatnonzero(moves)]
+        for own, over in zip(slopes, excess, strict=True):
+            room = np.where(own > 0, -self.low, self.high)
+            steepness = np.where((room > _LEAST_ROOM) & (moves == 0), np.abs(own), 0.0)
+            need = 2 * max(over, 0.0) + np.abs(own[moved] * moves[moved]).sum() + _SPARE_RELIEF
+            for is_unserved, cap in ((False, most), (True, min(most, _MOST_UNSERVED))):
+                idle = np.flatnonzero(
+                    (self.is_unserved == is_unserved) & (steepness > _LEAST_SLOPE)
+                )
+                if len(idle) > cap:
+                    idle = idle[np.argpartition(-steepness[idle], cap)[:cap]]
+                idle = idle[np.argsort(-steepness[idle])]
+                relief = steepness[idle] * (self.first_step if is_unserved else room[idle])
+                count = np.searchsorted(np.cumsum(relief), need) + 1
+                found.append(idle[: max(count, fewest)])
+        return np.unique(np.concatenate(found))

@@ -1,0 +1,53 @@
+"""The actions after outages as variables: their limits, their prices, and what they inject."""
+
+import numpy as np
+
+from tdopf_jax._opf.nlp.model import Rows
+from tdopf_jax._opf.nlp.network import Network
+from tdopf_jax._opf.nlp.table import ABSENT, Ids
+from tdopf_jax._opf.roles import ALONE
+from tdopf_jax._security.tariff import rises
+
+_LEAST_MOVE, _LEAST_UNSERVED = 1e-5, 1e-7
+"""In p.u. The barrier leaves less on a lever that is not needed."""
+
+
+def limit_moves(net: Network, moves: Ids, lever: np.ndarray) -> None:
+    """Each pays for its size, and keeps its ramp and its control's limits."""
+    model, remedies, layout = net.model, net.problem.remedies, net.problem.layout
+    assert remedies is not None
+    levers, reach = net.problem.levers, remedies.reach(layout)[lever]
+    is_free = ~levers.is_unserved[lever]
+    model.limit(moves[is_free], 0.0, 0.0, price=remedies.move_price)
+    model.limit_again(moves[reach < np.inf], low=-reach[reach < np.inf], high=reach[reach < np.inf])
+    control = levers.control[lever[is_free]]
+    low, high = (each[control] / layout.base[control] for each in layout.limits(net.grid))
+    model.limit_sum((moves[is_free], 1.0), (net.controls[control], 1.0), low=low, high=high)
+    if remedies.unserved:
+        model.limit(moves[~is_free], 0.0, 0.0, price=remedies.unserved[0][1])
+        for start, rise in np.transpose(rises(remedies.unserved))[1:]:
+            model.limit_again(moves[~is_free], low=-start, high=start, price=rise)
+
+
+def without_noise(change: np.ndarray, is_unserved: np.ndarray) -> np.ndarray:
+    return np.where(
+        np.abs(change) > np.where(is_unserved, _LEAST_UNSERVED, _LEAST_MOVE), change, 0.0
+    )
+
+
+def actions(net: Network) -> dict[str, Rows]:
+    if net.problem.remedies is None:
+        return {}
+    model, p, q = net.model, net.p_balance, net.q_balance
+    state, lever = np.nonzero(net.moves != ABSENT)
+    limit_moves(net, net.moves[state, lever], lever)
+    # A unit that shares an imbalance has its move in its own output.
+    alone = np.where(net.roles.sharing == ALONE, net.moves_of("gen_p"), ABSENT)
+    model.inject(alone, p[:, net.topology.gen_bus])
+    model.inject(net.moves_of("short_p"), p)
+    model.inject(net.moves_of("short_q"), q)
+    switched, node = net.moves_of("shunt_b"), net.topology._node
+    model.shunts.add(
+        switched != ABSENT, vm=net.vm[:, node], switched=switched, p=p[:, node], q=q[:, node]
+    )
+    return {"moves": Rows("variable", net.moves)}

@@ -1,0 +1,133 @@
+"""What may be done after an outage: the levers that can move, how far, and at what price."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tdopf_jax._batches import joined, rows_at
+from tdopf_jax._grid import Grid
+from tdopf_jax._opf.controls import Layout
+from tdopf_jax._pytree import STATIC, pytree
+from tdopf_jax._security.tariff import Steps, as_text, charge
+
+LEVERS = {"gen_p": "gen_p", "shunt_b": "shunt_b", "short_p": "static_p", "short_q": "static_q"}
+"""For each kind, the leaf that it adds to. Power that a bus goes without is as if injected."""
+NO_CONTROL = -1
+
+
+@pytree
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Remedies:
+    ramp: Array
+    """By generator, the MW by which it may move."""
+    move_price: Array
+    """In $/h a p.u. It is no part of the objective, and only keeps needless moves away."""
+    minutes: float | None = field(metadata=STATIC)
+    switches_shunts: bool = field(metadata=STATIC)
+    unserved: Steps = field(metadata=STATIC)
+    """In $/h a p.u. With none, every bus must balance."""
+
+    def levers(self, layout: Layout) -> "Levers":
+        return _levers(layout, self.minutes is not None, self.switches_shunts, bool(self.unserved))
+
+    def reach(self, layout: Layout) -> np.ndarray:
+        """By lever, the p.u. by which it may move either way, whatever its limits are."""
+        levers = self.levers(layout)
+        found, is_unit = np.full(len(levers.row), np.inf), levers.is_kind("gen_p")
+        found[is_unit] = np.asarray(self.ramp)[levers.row[is_unit]] / layout.topology.base_mva
+        return found
+
+    def unserved_cost(self, amount: np.ndarray) -> np.ndarray:
+        return charge(self.unserved, np.abs(amount)) if self.unserved else 0.0 * amount
+
+    def settings(self) -> dict[str, Any]:
+        """For a result file."""
+        found = {
+            "redispatch": self.minutes,
+            "switch_shunts": self.switches_shunts or None,
+            "unserved_price": as_text(self.unserved) or None,
+        }
+        return {name: value for name, value in found.items() if value is not None}
+
+
+class Levers(NamedTuple):
+    """Each is a number in p.u. that an outage's action adds to a leaf of the grid."""
+
+    kind: np.ndarray
+    """Its place in `LEVERS`."""
+    row: np.ndarray
+    bus: np.ndarray
+    control: np.ndarray
+    """The place of the control that it moves away from, and whose limits it keeps."""
+
+    def is_kind(self, kind: str) -> np.ndarray:
+        return self.kind == list(LEVERS).index(kind)
+
+    @property
+    def is_unserved(self) -> np.ndarray:
+        return self.control == NO_CONTROL
+
+    def by_row(self, kind: str, count: int) -> np.ndarray:
+        """Each row's lever of this kind, or -1."""
+        found, own = np.full(count, -1), np.flatnonzero(self.is_kind(kind))
+        found[self.row[own]] = own
+        return found
+
+    def apply(self, grid: Grid, moves: Array) -> Grid:
+        # A copy forgets the case's own values, so that a batch is anchored at the dispatch.
+        grid, leaves = jax.tree.map(lambda leaf: leaf, grid), {}
+        for kind, leaf in LEVERS.items():
+            if (source := self.by_row(kind, grid._rows(leaf))).max(initial=-1) >= 0:
+                change = jnp.where(source >= 0, moves[np.maximum(source, 0)], 0.0)
+                leaves[leaf] = getattr(grid, leaf) + grid.topology.base_mva * change
+        return grid.replace(**leaves)
+
+
+@lru_cache(maxsize=16)
+def _levers(layout: Layout, redispatches: bool, switches: bool, sheds: bool) -> Levers:
+    topology, gens, shunts = layout.topology, layout.rows["gen_p"], layout.rows["shunt_b"]
+    # A unit that others follow stays, since they would have to move with it.
+    leads = np.isin(gens, [each.follows for each in layout.units.couplings])
+    units = np.flatnonzero(redispatches & ~leads)
+    banks = np.flatnonzero([switches and each.low < each.high for each in layout.shunts])
+    buses = np.flatnonzero(sheds & topology._live_bus & ~topology._is_fused)
+    first_shunt, none = len(gens) + len(layout.rows["gen_v"]), np.full(len(buses), NO_CONTROL)
+    by_kind = (
+        (gens[units], topology.gen_bus[gens[units]], units),
+        (shunts[banks], topology._node[shunts[banks]], first_shunt + banks),
+        *2 * [(buses, buses, none)],
+    )
+    return joined([Levers(np.full(len(own[0]), k), *own) for k, own in enumerate(by_kind)])
+
+
+class Moves(NamedTuple):
+    """The levers that are not at 0, in the order of their states."""
+
+    state: np.ndarray = np.zeros(0, int)
+    lever: np.ndarray = np.zeros(0, int)
+    change: np.ndarray = np.zeros(0)
+
+    @classmethod
+    def of(cls, states: Sequence[int] | np.ndarray, table: np.ndarray) -> "Moves":
+        place, lever = np.nonzero(table)
+        return cls().updated((), cls(np.array(states, int)[place], lever, table[place, lever]))
+
+    def table(self, states: Sequence[int] | np.ndarray, levers: int) -> np.ndarray:
+        """(state, lever)."""
+        found = np.zeros((len(states), levers))
+        for line, state in zip(found, states, strict=True):
+            own = slice(*np.searchsorted(self.state, [state, state + 1]))
+            line[self.lever[own]] = self.change[own]
+        return found
+
+    def updated(self, states: Sequence[int] | np.ndarray, new: "Moves") -> "Moves":
+        """With the `new` moves in place of those of these states."""
+        both = joined([rows_at(self, np.flatnonzero(~np.isin(self.state, states))), new])
+        order = np.lexsort((both.lever, both.state))
+        return rows_at(both, order[both.change[order] != 0])
