@@ -40,6 +40,7 @@ from tdopf_jax._security.names import Outages, as_list, asks_for_all
 from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
 from tdopf_jax._security.screening import select_outages
 from tdopf_jax._security.tariff import Tariff
+from tdopf_jax._security.tolerances import SURELY_FEASIBLE
 
 _PENALTY_PER_COST = 1e3
 """About the ratio of the 30-bus study's penalty to its cost, at which the swarm fits the paper."""
@@ -137,6 +138,8 @@ class Problem:
         check_values(grid, costs, heat)
         typical_cost = _typical_cost(grid, costs)
         remedies = remedies_for(corrective, grid, layout, ramps, typical_cost, price)
+        if remedies is not None:  # no action is sought for less, however high its price
+            tariff = replace(tariff, forgiven=SURELY_FEASIBLE)
         criteria = Criteria.of(grid, heat, security, reactive)
         criteria = with_fields(criteria, tariff=tariff, acts=remedies is not None).for_dispatch(
             grid

@@ -43,7 +43,7 @@ def in_time(
     said = ["Each scenario's temperatures follow from the last one's."] * carry
     if duration is not None and acts:
         said.append(
-            f"Temperatures must hold for {duration:g} s with no action, and the steady limits after it."
+            f"Temperatures must hold for {duration:g} s with no action, and then the steady limits."
         )
     elif duration is not None:
         said.append(f"After an outage, temperatures are those reached in {duration:g} s.")

@@ -17,7 +17,7 @@ from tdopf_jax._security.contingency import Contingency, is_outage, without
 from tdopf_jax._security.criteria import Criteria
 from tdopf_jax._security.kinds import EARLY_TEMPERATURE, KINDS, Limit, row_count
 from tdopf_jax._security.loading import loading
-from tdopf_jax._security.tariff import Tariff, charge
+from tdopf_jax._security.tariff import Tariff
 from tdopf_jax._topology import Topology
 
 _BUS_STATES_AT_ONCE = 2**19
@@ -66,7 +66,7 @@ class Assessment:
         violations, solved = self.violations(), self.flow.converged
         worst = jnp.max(jnp.stack([jnp.max(each, initial=0.0) for each in violations]))
         by_kind = zip(self.limits, violations, strict=True)
-        summed = sum(jnp.sum(charge(self.tariff.steps(kind), each)) for kind, each in by_kind)
+        summed = sum(jnp.sum(self.tariff.charge(kind, each)) for kind, each in by_kind)
         return Outcome(
             self.flow.status,
             jnp.where(solved, worst, jnp.inf),

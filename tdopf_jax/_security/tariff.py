@@ -92,6 +92,8 @@ class Tariff:
     """What violations cost, in multiples of the problem's violation price."""
 
     by_word: tuple[tuple[str, Steps], ...] = ((_ANY_KIND, _FLAT),)
+    forgiven: float = 0.0
+    """An excess of no more p.u. costs nothing."""
 
     @classmethod
     def of(cls, given: float | str | None) -> tuple[float | None, "Tariff"]:
@@ -105,11 +107,16 @@ class Tariff:
 
     @property
     def is_flat(self) -> bool:
-        return self == Tariff()
+        return self.by_word == Tariff().by_word
 
     def steps(self, kind: str) -> Steps:
         known = dict(self.by_word)
         return known.get(KINDS[kind].word, known[_ANY_KIND])
+
+    def charge(self, kind: str, excess: HostOrTraced) -> HostOrTraced:
+        if self.forgiven:
+            excess = arrays_for(excess).where(excess > self.forgiven, excess, 0.0)
+        return charge(self.steps(kind), excess)
 
     def text(self, price: float) -> str:
         return ",".join(as_text(steps, word, price) for word, steps in self.by_word)

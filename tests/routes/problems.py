@@ -36,10 +36,13 @@ class Case:
     outages: tuple[str, ...]
     criteria: dict = field(default_factory=dict)
     """The arguments that `Problem`, `screen` and `sweep` all take."""
-    price: float | None = None
+    price: float | str | None = None
     shares_slack: bool = False
     leaves: dict = field(default_factory=dict)
     """Of the grid, in place of the network's own."""
+    governors: bool = False
+    remedies: dict = field(default_factory=dict)
+    """The arguments that only `Problem` takes."""
 
     def problem(self, outages=None):
         grid, costs = network(self.seed)
@@ -50,12 +53,13 @@ class Case:
             }
         )
         return td.Problem(
-            td.distribute_slack(grid) if self.shares_slack else grid,
+            td.distribute_slack(grid, governors=self.governors) if self.shares_slack else grid,
             costs,
             HEAT,
             outages=self.outages if outages is None else outages,
             violation_price=self.price,
             **self.criteria,
+            **self.remedies,
         )
 
 
@@ -64,6 +68,7 @@ CASES = {
     # The JAX path holds a power of two of states, so these two outages are padded.
     "priced": Case(2, ("2-3", "4-5"), price=500.0),
     "units": Case(3, ("gen:2", "gen:1", "2-4+gen:3"), price=300.0, shares_slack=True),
+    "steps": Case(2, ("2-3", "4-5"), price="200,0.02:500,0.2:3000,voltage=5000"),
     "islands": Case(4, ("1-2", "5-7", "2-3"), {"islands": "drop"}, shares_slack=True),
     "duration": Case(
         5,
@@ -94,3 +99,26 @@ CASES = {
     "monitored": Case(1, ("2-3", "2-4", "2-6"), leaves={"monitored": [1, 0, *7 * [1]]}),
     "all": Case(7, ("all",), leaves={"rating": [200, 60, 60, 45, 70, 60, 60, 60, 60]}),
 }
+
+_SHUNTS = {"shunts": [td.Control(4, 0.0, 30.0), td.Control(2, -10.0, 10.0)]}
+UNTRACED = {
+    "governors": Case(
+        3,
+        ("gen:2", "2-3", "2-6"),
+        shares_slack=True,
+        governors=True,
+        leaves={"p_max": [130, 25, 110]},
+    ),
+    "q_limits": Case(
+        1, ("2-3", "5-6"), {"release_q_limits": True}, leaves={"q_max": [120, 22, 30]}
+    ),
+    "redispatch": Case(1, ("2-3", "2-4", "2-6"), remedies={"redispatch": 10, "ramp_rate": 0.5}),
+    "switch_shunts": Case(
+        6,
+        ("4-5", "2-3", "5-6"),
+        leaves={"v_min": 1.02},
+        remedies={"switch_shunts": True, **_SHUNTS},
+    ),
+    "unserved_price": Case(1, ("2-3", "2-4", "2-6"), remedies={"unserved_price": "800,0.05:5000"}),
+}
+"""Only the loop over outages solves these. Each goes by the name under which the rest refuse it."""

@@ -1,6 +1,7 @@
 """Each problem has one cost, one set of prices and one verdict, by whichever route it is solved."""
 
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import pytest
 import tdopf_jax as td
 from tdopf_jax._opf.scopf import sizes
 from tests.closeness import approx
-from tests.routes.problems import CASES, HEAT
+from tests.routes.problems import CASES, HEAT, UNTRACED
 
 every_case = pytest.mark.parametrize("name", CASES)
 EXHAUSTIVE = pytest.mark.slow, pytest.mark.exhaustive
@@ -33,7 +34,7 @@ class Answer(NamedTuple):
 
 @cache
 def on_the_kernel(name):
-    problem = CASES[name].problem()
+    problem = (CASES | UNTRACED)[name].problem()
     assert problem._formulation.solver_path == "native"
     return problem, td.opf(problem)
 
@@ -171,10 +172,55 @@ def test_screen_and_sweep_give_the_dispatch_its_own_verdict(name):
 
     screened = td.screen(grid, HEAT, **options)
     assert set(screened.name[~(screened.violation == 0)]) == insecure
-    if case.price:
+    if isinstance(case.price, float):
         paid = case.price * screened.violation.sum()
         assert found.cost + paid == approx(found.objective, rel=1e-6)
 
     risks = td.sweep(grid, HEAT, samples=1, load_sigma=0.0, **options)
     anything = risks.other_chance_by_state[:, risks.other_events.index("anything"), 0]
     assert set(np.array(risks.states)[anything == 1]) == insecure
+
+
+@pytest.mark.parametrize("name", UNTRACED)
+def test_what_cannot_be_traced_agrees_on_the_other_routes(name, by_rows, tmp_path):
+    case, (problem, found) = UNTRACED[name], on_the_kernel(name)
+    plain = replace(
+        case, governors=False, criteria={}, remedies={"shunts": case.remedies.get("shunts", ())}
+    )
+    assert found.converged and found.feasible == (name != "unserved_price")
+    assert found.objective > 1.001 * td.opf(case.problem(outages=())).objective
+    assert not td.opf(plain.problem()).objective < 1.0001 * found.objective
+    with pytest.raises(td.InputError, match=name):
+        jax.jit(td.opf)(problem)
+
+    (tmp_path / "row.csv").write_text("load_scale\n1\n")
+    others = [
+        td.opf(case.problem(case.outages[::-1])),
+        td.opf_series(problem, tmp_path / "row.csv"),
+    ]
+    with by_rows():
+        others.append(td.opf(problem))
+    search = partial(td.solve, problem, trials=1, particles=4, iterations=2)
+    if case.remedies:
+        for refused in (search, partial(problem.evaluate, found.x)):
+            with pytest.raises(td.InputError, match=name):
+                refused()
+    else:
+        others.append(search())
+        grid = problem.apply(found.x).replace(gen_p=found.flow.gen_p)
+        assert not td.screen(grid, HEAT, outages=case.outages, **case.criteria).violation.any()
+    for each in others:
+        assert each.feasible == found.feasible and each.objective == approx(
+            found.objective, rel=2e-5
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", UNTRACED)
+def test_what_cannot_be_traced_on_the_jax_path(name, monkeypatch):
+    expected = on_the_kernel(name)[1]
+    monkeypatch.setenv("TDOPF_SOLVER", "jax")
+    found = td.opf(UNTRACED[name].problem())
+    assert found.feasible == expected.feasible
+    assert found.objective == approx(expected.objective, rel=2e-5)

@@ -38,7 +38,7 @@ def remedies_for(
     if options.switch_shunts and not layout.shunts:
         raise InputError(
             Argument("switch_shunts"),
-            " needs controlled shunts, and there are none. Give them as [[shunts]] in a study file.",
+            " needs controlled shunts, and there are none. A study file gives them as [[shunts]].",
         )
     if minutes is None and price is None and not options.switch_shunts:
         return None

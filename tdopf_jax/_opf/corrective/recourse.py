@@ -4,6 +4,7 @@ It is sequential linear programming on fresh power flows, so it counts on whatev
 governors. The states step together, and each has rows for only the limits that it has broken.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,8 @@ from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 _NUMBERS_AT_ONCE = 2**23
 """The limits and levers of the states that step together."""
-_MOST_STEPS, _MOST_TIDY_STEPS = 12, 24
+_MOST_STEPS, _PATIENCE, _PROGRESS = 48, 8, 0.02
+"""A search ends after so many steps in all, or so many that gain under this share."""
 _NEW_ROWS, _MOST_ROWS = 4, 23
 _FEWEST_LEVERS, _MOST_LEVERS = 8, 128
 """For each row."""
@@ -30,7 +32,7 @@ _MISSES = 2
 """So many steps may go on from a worse point, since the next often mends what the last broke."""
 _OVERSHOOT = 0.03
 """Of a violation. A step that aims so far inside is often the last."""
-_NEAR = 1e-3
+_MOST_CAUTION, _NEAR = 1e-3, 1e-3
 _WORTH_PAID, _WORTH_SIZE, _ALIKE = 1e-3, 5e-3, 1e-6
 """The shares of what is paid and of the moves' size that are worth a step, and one that is none."""
 _MOVE_PRICE, _LEAST_PRICE, _HARD = 1e-3, 10.0, 1e4
@@ -44,9 +46,10 @@ class _Point(NamedTuple):
     paid: float
     size: float
 
-    def improves_on(self, other: "_Point") -> bool:
-        is_alike = abs(self.paid - other.paid) <= _ALIKE * other.paid
-        return self.size < other.size if is_alike else self.paid < other.paid
+    def improves_on(self, other: "_Point", share: float = 0.0) -> bool:
+        if abs(self.paid - other.paid) <= _ALIKE * other.paid:
+            return self.size < (1 - share) * other.size
+        return self.paid < (1 - share) * other.paid
 
 
 class _Search:
@@ -56,6 +59,9 @@ class _Search:
         self.state, self.rows, self._starts = state, rows, starts
         self.trial: np.ndarray | None = starts.pop(0)
         self.best: _Point | None = None
+        self.idle_steps = 0
+        self.caution, self.promised = defaultdict[int, float](float), np.zeros(0, int)
+        """By limit, how far inside it to aim; and the rows that the last step was to keep."""
         self.radius, self._misses, self._first_step = _FIRST_RADIUS, 0, _FIRST_RADIUS
 
     def saw(self, point: _Point | None) -> None:
@@ -71,7 +77,11 @@ class _Search:
         if self.at is self.best:
             self._first_step = length
         if point is not None:
+            self._note_surprises(point)
             self._note_broken(point)
+        self.idle_steps = (
+            0 if point and point.improves_on(self.best, _PROGRESS) else self.idle_steps + 1
+        )
         if point is not None and point.improves_on(self.best):
             self.radius = max(self.radius, 2 * length)
             self.at, self.best, self._misses = point, point, 0
@@ -79,6 +89,14 @@ class _Search:
             self.at, self._misses = point, self._misses + 1
         else:
             self.at, self.radius, self._misses = self.best, self._first_step / _SHRINKING, 0
+
+    def _note_surprises(self, point: _Point) -> None:
+        """At a kink, as where a unit reaches a limit, steps that aim at the bound would cycle."""
+        broken = self.promised[point.excess[self.promised] > SURELY_FEASIBLE].tolist()
+        for limit in broken:
+            self.caution[limit] = min(self.caution[limit] + 2 * point.excess[limit], _MOST_CAUTION)
+        for limit in () if broken else self.caution:
+            self.caution[limit] /= _SHRINKING**2
 
     def _note_broken(self, point: _Point) -> None:
         new = np.setdiff1d(np.flatnonzero(point.excess > SURELY_FEASIBLE), self.rows)
@@ -173,7 +191,7 @@ class Recourse:
         return _Point(moves, excess, paid, np.abs(moves).sum())
 
     def _run(self, searches: list[_Search]) -> None:
-        for left in reversed(range(1 + (_MOST_TIDY_STEPS if self._tidies else _MOST_STEPS))):
+        for left in reversed(range(1 + _MOST_STEPS)):
             trials = [each.trial for each in searches if each.trial is not None]
             searches = [each for each in searches if each.trial is not None]
             if not searches:
@@ -189,7 +207,7 @@ class Recourse:
     def _goes_on(self, search: _Search) -> bool:
         best = search.best
         has_gain = best is not None and (best.paid > 0 or (self._tidies and best.size > 0))
-        return has_gain and search.radius > FEASIBLE
+        return has_gain and search.radius > FEASIBLE and search.idle_steps < _PATIENCE
 
     def _propose(self, searches: list[_Search]) -> None:
         """Each gets a trial, unless no step from its best point is worth one."""
@@ -206,9 +224,9 @@ class Recourse:
             trial[levers] = moved
             edges, prices = step.excesses
             charges = Charges(edges[:, :-1], np.diff(prices, prepend=0.0))
-            paid = charges.at(
-                step.constant - aim + step.slopes @ moved
-            ).sum() + self._unserved_cost(trial)
+            foreseen = step.constant - aim + step.slopes @ moved
+            search.promised = search.rows[foreseen[: len(search.rows)] <= SURELY_FEASIBLE]
+            paid = charges.at(foreseen).sum() + self._unserved_cost(trial)
             saves = at.paid - paid > _WORTH_PAID * at.paid
             shrinks = self._tidies and np.abs(moved).sum() < (1 - _WORTH_SIZE) * at.size
             if saves or shrinks or at is not search.best:
@@ -247,6 +265,7 @@ class Recourse:
         )
         edges, prices = rows_at(self._costs, room.is_unserved[levers].astype(int))
         aim = FEASIBLE + _OVERSHOOT * np.maximum(excess, 0.0) * (not self._tidies)
+        aim[:count] += [search.caution[limit] for limit in search.rows.tolist()]
         model = LinearStep(
             Segments(np.clip(edges, low[:, None], high[:, None]), prices),
             step,

@@ -21,6 +21,7 @@ from tdopf_jax._security.tolerances import VERDICT_MISMATCH
 _BUS_STATES_AT_ONCE = 2**16
 """The last iterations have few states left, so a larger batch would be mostly padding."""
 _SUMS_A_SOLVE = 4
+_NONE = np.zeros(0, int)
 
 
 def acting_at_once(problem: Formulation) -> int:
@@ -61,7 +62,12 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(
-        cls, state: int, moves: np.ndarray, alone: np.ndarray, rest: np.ndarray, weight: np.ndarray
+        cls,
+        state: int,
+        moves: np.ndarray,
+        alone: np.ndarray,
+        rest: np.ndarray = _NONE,
+        weight: np.ndarray = _NONE,
     ) -> "Sums":
         """One for each limit that is `alone`, and then one of the `rest`, if there are any."""
         numbers = np.minimum(np.arange(len(alone) + len(rest)), len(alone))

@@ -15,7 +15,6 @@ from tdopf_jax._opf.nlp.table import ABSENT, Ids
 
 _KNEE, _LEAST_KNEE = 0.25, 1e-6
 """The share of its present size under which a norm is rounded off, and the least in p.u."""
-_POWERS = np.array([[1.0], [2.0]])
 
 
 class Forms(NamedTuple):
@@ -59,11 +58,13 @@ class Columns(NamedTuple):
     state: np.ndarray = np.zeros(0, int)
     lever: np.ndarray = np.zeros(0, int)
     value: np.ndarray = np.zeros(0)
-    price: np.ndarray = np.zeros(0)
-    """In $/h a p.u., for what it does to the broken limits that have no term of it."""
     bundle: np.ndarray = np.zeros(0, int)
     column: np.ndarray = np.zeros(0, int)
     slope: np.ndarray = np.zeros(0)
+
+    @property
+    def states(self) -> int:
+        return max(len(np.unique(self.state)), 1)
 
     def relief(self, moves: np.ndarray, bundles: int) -> np.ndarray:
         """By bundle."""
@@ -111,7 +112,7 @@ class OutageRows:
             variable=net.controls,
             origin=self.x,
             coefficient=np.stack([self.correction, 0.5 * self.stiffness]),
-            power=_POWERS,
+            power=np.array([[1.0], [2.0]]),
         )
         values = {"excesses": Rows("variable", excess), "columns": Rows("variable", moves)}
         return {"bundles": paying, "norms": norms, **values}
@@ -128,10 +129,14 @@ class OutageRows:
         model.unknowns.set(moves, nearby=columns.value)
         if (reach := self.column_reach) < np.inf:
             model.limit_again(moves, low=columns.value - reach, high=columns.value + reach)
-        # A lever is as stiff as a unit's output, which is the softest kind of control.
-        terms = np.stack([columns.price, np.full(len(moves), 0.5 * self.stiffness.min())])
+        # The states share the stiffness of a unit's output, which is the softest kind of control.
+        stiffness = self.stiffness.min() / columns.states
         model.costs.add(
-            terms.shape, variable=moves, origin=columns.value, coefficient=terms, power=_POWERS
+            moves.shape,
+            variable=moves,
+            origin=columns.value,
+            coefficient=0.5 * stiffness,
+            power=2.0,
         )
         acts = np.bincount(columns.bundle, minlength=len(carried)) > 0
         sums = model.variables(acts, model.new_groups(acts.shape))

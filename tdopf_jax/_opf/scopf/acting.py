@@ -5,26 +5,30 @@ import numpy as np
 from tdopf_jax._batches import joined
 from tdopf_jax._opf.corrective.room import Room
 from tdopf_jax._opf.corrective.trials import Sums, Trials
-from tdopf_jax._opf.limits import Charges, first_limits
+from tdopf_jax._opf.limits import first_limits
 from tdopf_jax._opf.margins import Margins
 from tdopf_jax._opf.nlp.outage_rows import Columns
 from tdopf_jax._opf.scopf.selection import Selection, entries_of, place_among
+from tdopf_jax._security.tolerances import SURELY_FEASIBLE
 
-_MOST_STATES, _ROWS_A_STATE = 400, 12
-"""In any other state, the action stays as it is for the round."""
+_MOST_STATES, _MOST_BROKEN = 400, 48
+"""In any other state, and in one with more broken limits, the action stays as it is for the round."""
+_NEAR_A_STATE = 8
 _COLUMNS_IN_ALL, _FEWEST_A_ROW, _MOST_A_ROW = 8_000, 8, 64
 """A column ties its limits to its unit, and so fills in the factors of the programme."""
 _LEAST_SLOPE = 1e-6
 
 
 def acting_keys(at: Margins, by_rows: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The limits that get terms in their states' levers: those `kept`, and each state's worst."""
+    """The limits that get terms in their states' levers: those `kept`, broken or nearest."""
     if at.problem.remedies is None:
         return np.zeros(0, int)
     faces, (key, _, excess) = 2 * first_limits(at.problem)[1], entries_of(at, at.near)
-    keys = np.union1d(kept, key[place_among(key // faces, -excess) < _ROWS_A_STATE])
+    state, is_broken = key // faces, excess > SURELY_FEASIBLE
+    is_nearest = place_among(2 * state + is_broken, -excess) < _NEAR_A_STATE
+    keys = np.union1d(kept, key[is_broken | is_nearest])
     paid = float(np.asarray(at.problem.violation_price)) * at.outcome.summed + at.unserved_cost
-    states = np.flatnonzero(by_rows)
+    states = np.flatnonzero(by_rows & (np.bincount(state, is_broken, len(by_rows)) <= _MOST_BROKEN))
     states = states[np.lexsort((-paid[states], ~np.isin(states, kept // faces)))[:_MOST_STATES]]
     return keys[np.isin(keys // faces, states)]
 
@@ -34,29 +38,20 @@ def columns_for(at: Margins, selection: Selection, keys: np.ndarray) -> Columns:
     if not len(keys):
         return Columns()
     problem, entries, room = at.problem, selection.entries, Room.of(at.problem, at.x)
-    limits, price = first_limits(problem)[1], float(np.asarray(problem.violation_price))
-    state, limit, acts = (
-        entries.key // (2 * limits),
-        entries.key % limits,
-        np.isin(entries.key, keys),
-    )
+    state, limit = np.divmod(keys, 2 * (limits := first_limits(problem)[1]))
+    places = np.searchsorted(entries.key, keys)
     excess = np.nan_to_num(entries.excess, nan=-at.reach.within)
-    states, asked, rows = np.unique(state[acts]), [], []
-    for own in states.tolist():
-        places = np.arange(*np.searchsorted(state, [own, own + 1]))
-        rest = places[~acts[places] & (excess[places] > 0)]
-        weight = price * Charges.of(problem, limit[rest]).marginal(excess[rest])
-        rows.append(places[acts[places]])
-        moves = at.moves.table([own], len(room.low))[0]
-        asked.append(Sums.of(own, moves, limit[rows[-1]], limit[rest], weight))
-
+    rows = [places[state == own] for own in np.unique(state)]
+    asked = [
+        Sums.of(own, at.moves.table([own], len(room.low))[0], limit[state == own] % limits)
+        for own in np.unique(state).tolist()
+    ]
     most = int(np.clip(_COLUMNS_IN_ALL // len(keys), _FEWEST_A_ROW, _MOST_A_ROW))
     found, count = [], 0
     for each, own, slopes in zip(asked, rows, Trials(problem, at.x).slopes(asked), strict=True):
-        slopes, of_rest = slopes[: len(own)], slopes[len(own) :].sum(axis=0)
         levers = room.useful(each.moves, slopes, excess[own], max(most // 2, _FEWEST_A_ROW), most)
         row, column = np.nonzero(np.abs(slopes[:, levers]) > _LEAST_SLOPE)
-        by_column = np.full(len(levers), each.state), levers, each.moves[levers], of_rest[levers]
+        by_column = np.full(len(levers), each.state), levers, each.moves[levers]
         by_term = selection.bundle[own[row]], count + column, slopes[row, levers[column]]
         found.append(Columns(*by_column, *by_term))
         count += len(levers)

@@ -116,6 +116,8 @@ class Descent:
         self._whole = WholeNetworks(self._problem, self._rescues, whole)
         self._learned, self._history = first.learned or Learned(), list[float]()
         self._fell_short = np.unique(self._learned.kept() // (2 * first_limits(self._problem)[1]))
+        if self._problem.remedies is not None:
+            self._stiffness.begin_with(self._merit.of(self._centre) - self._centre.local.cost)
         for count in range(1, sizes.MOST_ROUNDS + 1):
             began, unsolved = time.monotonic(), self._centre.unsolved
             may_rescue = count > 1 or len(unsolved) <= _FEW_UNSOLVED
@@ -271,8 +273,8 @@ class Descent:
         )
         self._effort.note_round(self._problem, len(screened))
         self._screen_seconds = max(self._screen_seconds, time.monotonic() - began)
-        of_columns = step.local.readings["columns"] - step.rows.columns.value
-        move = self._stiffness.squared(tried.x - centre.x, of_columns)
+        moved = step.local.readings["columns"]
+        move = self._stiffness.squared(tried.x - centre.x, step.rows.columns, moved)
         if (lost := tried.unsolved - centre.unsolved) or not merit.admits(tried):
             self._whole.after_losing(lost - {0})
             self._error = np.inf if self._error == np.inf else abs(step.expected)

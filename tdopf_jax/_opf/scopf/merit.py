@@ -10,7 +10,7 @@ from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.limits import Charges
 from tdopf_jax._opf.margins import Margins, margins
-from tdopf_jax._opf.nlp.outage_rows import OutageRows
+from tdopf_jax._opf.nlp.outage_rows import Columns, OutageRows
 from tdopf_jax._opf.nlp.programme import LocalOptimum
 from tdopf_jax._opf.nlp.restriction import Restriction
 from tdopf_jax._opf.remedies import Moves
@@ -44,7 +44,9 @@ class Merit:
     def _by_state(self, found: Margins) -> np.ndarray:
         """What each pays, in $/h."""
         over = found.near.excess - self._restriction.allowance
-        broken = np.flatnonzero((over > 0) & (found.near.state > 0))
+        broken = np.flatnonzero(
+            (over > self._problem.criteria.tariff.forgiven) & (found.near.state > 0)
+        )
         charged = Charges.of(self._problem, found.near.limit[broken]).at(over[broken])
         count = len(found.unserved_cost)
         return (
@@ -67,10 +69,9 @@ class Merit:
         moves: Moves,
     ) -> float:
         """At the optimum of the rows, in the states that have a power flow at the centre."""
-        now, columns = centre.margins, rows.columns
+        now = centre.margins
         paid = self.price * rows.violation(local.readings)
         paid += np.delete(replace(now, moves=moves).unserved_cost, list(whole)).sum()
-        paid += columns.price @ (local.readings["columns"] - columns.value)
         if counted := sorted(set(whole) - centre.unsolved):
             own = with_own_moves(moves, local, whole)
             then = margins(now.problem, local.point.x, counted, moves=own)
@@ -107,10 +108,14 @@ class Stiffness:
     def by_control(self) -> np.ndarray:
         return self._weight / self._scale**2
 
-    def squared(self, move: np.ndarray, of_columns: np.ndarray) -> float:
-        """The length of a step, from its moves in the controls and in the levers."""
+    def squared(self, move: np.ndarray, columns: Columns, moved: np.ndarray) -> float:
+        """The length of a step, from its move in the controls and where it takes the columns."""
         own = np.sum((move / self._base / self._scale) ** 2)
-        return max(float(own + np.sum(of_columns**2)), 1e-12)
+        return max(float(own + np.sum((moved - columns.value) ** 2) / columns.states), 1e-12)
+
+    def begin_with(self, paid: float) -> None:
+        """Where most states have no rows, a free step would wander far in what costs nothing."""
+        self._weight = max(paid, 0.0) / len(self._base)
 
     def after_step(self, squared: float, expected: float, error: float, gain: float) -> None:
         """`gain` is over the best point so far. To soften for mending a step would be to cycle."""
