@@ -18,7 +18,7 @@ import numpy as np
 import tdopf_jax as td
 from benchmarks.go_rules import PENALTY, Point, Scenario, SolutionText
 
-_SEARCH_SECONDS = 420.0
+_SEARCH_SECONDS = 360.0
 """Of the ten minutes. The round that is then under way, and its actions, take the rest."""
 _BUS_STATES_HELD, _FEWEST_HELD = 5_000_000, 100
 """With more buses times contingencies, the dispatch is made for the worst of them."""
@@ -144,7 +144,7 @@ def solve(folder: Path, out: Path, rise: float | None = None) -> Result:
     ]
     actions = dataclasses.replace(best.actions, outage=renumbered)
     if len(problem.outages) < len(every.outages):
-        actions = every.actions(best.x, actions)
+        actions = every.actions(best.x, actions, tidy=False)
     penalties = []
     with (out / "solution2.txt").open("w") as file:
         for number, point in enumerate(_after_outages(scenario, every, best, actions, intact)):

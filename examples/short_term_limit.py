@@ -1,12 +1,13 @@
-"""The cost of N-1 security on the 30-bus study, under three kinds of limit on its lines.
+"""The cost of N-1 security on the 30-bus study, under four kinds of limit on its lines.
 
-The conductor data, in weather.toml, is assumed.
+The conductor data, in weather.toml, and the ramp rate are assumed.
 """
 
 from dataclasses import replace
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -14,6 +15,7 @@ import tdopf_jax as td
 
 WEATHER = {"air": 35.0, "wind_speed": 1.0, "irradiance": 900.0}
 MAX_TEMPERATURE, DURATION = 90.0, 900.0
+REDISPATCH = {"redispatch": DURATION / 60, "ramp_rate": 2.0}
 
 
 def main(picture: Path = Path("short_term_limit.png")) -> dict[str, tuple[td.Problem, td.Optimum]]:
@@ -28,18 +30,18 @@ def main(picture: Path = Path("short_term_limit.png")) -> dict[str, tuple[td.Pro
         study, grid=study.grid.replace(rating=ratings), max_temperature=MAX_TEMPERATURE
     )
     limits = {
-        "static ratings": (study, None),
-        "steady limit": (by_heat, None),
-        "15-minute limit": (by_heat, DURATION),
+        "static ratings": (study, {}),
+        "steady limit": (by_heat, {}),
+        "15-minute limit": (by_heat, {"duration": DURATION}),
+        "then redispatch": (by_heat, {"duration": DURATION, **REDISPATCH}),
     }
     problems = {
-        name: each.problem(outages=outages, duration=seconds)
-        for name, (each, seconds) in limits.items()
+        name: each.problem(outages=outages, **options) for name, (each, options) in limits.items()
     }
     found = {name: (problem, td.opf(problem)) for name, problem in problems.items()}
 
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
-    costs, curves = figure.subplots(1, 2, width_ratios=(2, 3))
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    costs, curves = figure.subplots(1, 2, width_ratios=(4, 5))
     minutes, batch = np.linspace(0, 45, 91), td.contingencies(study.grid, outages)
     for name, (problem, best) in found.items():
         if not best.feasible:
@@ -47,9 +49,8 @@ def main(picture: Path = Path("short_term_limit.png")) -> dict[str, tuple[td.Pro
         premium = float(best.cost - td.opf(limits[name][0].problem(outages=())).cost)
         print(f"{name}: {best.cost:.2f} $/h, of which security is {premium:.2f}")
         costs.bar_label(costs.bar(name.replace(" ", "\n"), premium), fmt="%.1f")
-        curves.plot(
-            minutes, hottest_at(problem.apply(best.x), study.heat, batch, 60 * minutes), label=name
-        )
+        hottest = hottest_at(problem.apply(best.x), study.heat, batch, best.actions, 60 * minutes)
+        curves.plot(minutes, hottest, label=name)
 
     costs.set_ylabel(f"Cost of security against {len(outages)} outages, $/h")
     curves.axhline(MAX_TEMPERATURE, color="grey", linestyle="--", linewidth=1)
@@ -66,16 +67,19 @@ def main(picture: Path = Path("short_term_limit.png")) -> dict[str, tuple[td.Pro
 
 @jax.jit
 def hottest_at(
-    grid: td.Grid, heat: td.Ieee738, outages: td.Contingency, seconds: jax.Array
+    grid: td.Grid, heat: td.Ieee738, outages: td.Contingency, actions: td.Actions | None, seconds: jax.Array
 ) -> jax.Array:
     before = td.power_flow(grid, heat)
 
-    def hottest(outage: td.Contingency, after: jax.Array) -> jax.Array:
-        return td.power_flow(
-            td.without(grid, outage), heat, start=before, after=after
-        ).temperature.max()
+    def hottest(place: jax.Array, outage: td.Contingency, after: jax.Array) -> jax.Array:
+        waited = jnp.minimum(after, DURATION)
+        until = td.power_flow(td.without(grid, outage), heat, start=before, after=waited)
+        acted = td.without(grid if actions is None else actions.apply(grid, place), outage)
+        return td.power_flow(acted, heat, start=until, after=after - waited).temperature.max()
 
-    return jax.vmap(jax.vmap(hottest, (0, None)), (None, 0))(outages, seconds).max(axis=1)
+    by_outage = jax.vmap(hottest, (0, 0, None))
+    places = jnp.arange(len(outages.branches))
+    return jax.vmap(by_outage, (None, None, 0))(places, outages, seconds).max(axis=1)
 
 
 if __name__ == "__main__":

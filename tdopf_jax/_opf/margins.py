@@ -127,8 +127,8 @@ class Margins:
             return found._with(more.remedied())
         return found
 
-    def remedied(self, tidies: bool = False) -> "Margins":
-        """With better actions in the states that fall short.
+    def remedied(self, earlier: Moves = Moves(), tidies: bool = False) -> "Margins":  # noqa: B008
+        """With better actions in the states that fall short. `earlier` ones are tried too.
 
         If it `tidies`, every action is also made as small as will do, and put on its steps.
         """
@@ -141,7 +141,7 @@ class Margins:
             return self
         near = rows_at(self.near, np.lexsort((-self.near.excess, self.near.state)))
         recourse = Recourse(self.problem, self.x, self.intact, tidies)
-        moves = recourse.best_moves(states, self.moves, near.state, near.limit)
+        moves = recourse.best_moves(states, self.moves, earlier, near[:2])
         return self._with(margins(self.problem, self.x, states, self.reach, moves))
 
     def _only(self, wanted: np.ndarray) -> "Margins":

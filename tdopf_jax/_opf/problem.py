@@ -296,11 +296,12 @@ class Problem:
         table = moves.table(range(len(problem.states)), len(problem.levers.row))
         return fresh_flows(problem, controls, table)
 
-    def actions(self, x: Numbers, start: Actions | None = None) -> Actions:
+    def actions(self, x: Numbers, start: Actions | None = None, *, tidy: bool = True) -> Actions:
         """The best action after each outage at the controls `x`, as few and as small as will do.
 
         It is a local search, which begins at the actions `start`, or else at none. Where no action
-        keeps the limits, it gives the one that breaks them least. It cannot be traced.
+        keeps the limits, it gives the one that breaks them least. It cannot be traced. Without
+        `tidy` it is quicker: it takes the first action that will do, and ignores the shunts' steps.
         """
         problem, controls = self._formulation, self._checked(x, batch=False)
         if problem.remedies is None:
@@ -313,7 +314,7 @@ class Problem:
             raise InputError("The intact network has no power flow at these controls.")
         started = problem.started_at(*(np.nan_to_num(each) for each in (intact.vm, intact.va)))
         found = margins(started, known, problem.states.after_outages, moves=moves)
-        return actions_of(problem, found.remedied(tidies=True).moves)
+        return actions_of(problem, found.remedied(tidies=tidy).moves)
 
     def evaluate(self, x: Numbers) -> Evaluation:
         """Score control vectors `x`, of shape (..., control), with every state solved as one batch.

@@ -186,7 +186,9 @@ def optimum_of(
 ) -> Optimum:
     flow, actions = found.margins.intact, None
     if has_dispatch(found.status) and problem.remedies is not None:
-        found = found.tidied()
+        is_hurried = found.status in (OpfStatus.TIME_LIMIT, OpfStatus.INTERRUPTED)
+        has_steps = problem.remedies.switches_shunts and problem.layout.steps.any()
+        found = found if is_hurried and not has_steps else found.tidied()
         moves = found.margins.moves
         actions = actions_of(problem, rows_at(moves, np.flatnonzero(np.isin(moves.state, covered))))
     if not has_dispatch(found.status):

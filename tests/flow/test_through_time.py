@@ -209,6 +209,9 @@ def test_in_the_example_the_short_term_limit_binds(tmp_path):
         )
         assert reached.max() == approx(hot[state], abs=0.05)
     assert hot.max() == approx(90, abs=1e-3)
+    problem, best = found["then redispatch"]
+    assert problem.flows(best.x, best.actions).temperature.max() == approx(90, abs=0.1)
+    assert len(best.actions.change) and best.cost < found["steady limit"][1].cost - 1
 
 
 @pytest.mark.slow

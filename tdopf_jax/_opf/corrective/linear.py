@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tdopf_jax._batches import joined
+
 _STATES_AT_ONCE = 32
 """Fewer pay for setting the solver up, and more for its pivots in one another's columns."""
 _ROUNDING = 1e-10
@@ -23,6 +25,9 @@ class LinearStep(NamedTuple):
     """Minimise the cost of the moves, and of the excesses `constant` + `slopes` times those."""
 
     moves: Segments
+    now: np.ndarray
+    radius: float
+    """The most by which the moves may differ from those `now`, in sum."""
     step: np.ndarray
     """By lever. If it is not 0, the lever's edges and its move are multiples of it."""
     excesses: Segments
@@ -43,20 +48,29 @@ class _Columns(NamedTuple):
         return cls(owner, width[owner, place], segments.prices[owner, place])
 
 
+def _split(moves: Segments, at: np.ndarray) -> tuple[_Columns, np.ndarray]:
+    """With the sign of each column's part in the distance from `at`."""
+    below, above = (
+        _Columns.of(moves._replace(edges=side(moves.edges, at[:, None])))
+        for side in (np.minimum, np.maximum)
+    )
+    return joined([below, above]), np.repeat([-1.0, 1.0], [len(below.owner), len(above.owner)])
+
+
 def _solved(steps: Sequence[LinearStep]) -> list[np.ndarray | None]:
     from scipy import optimize, sparse  # slow to import
 
     blocks, bounds, columns, units, whole = [], [], [], [], []
     for each in steps:
-        moves, excesses = _Columns.of(each.moves), _Columns.of(each.excesses)
-        step = np.append(each.step[moves.owner], np.zeros(len(excesses.owner)))
-        block = np.hstack(
-            [each.slopes[:, moves.owner], -np.eye(len(each.constant))[:, excesses.owner]]
-        )
+        (moves, sign), excesses = _split(each.moves, each.now), _Columns.of(each.excesses)
+        none, least = np.zeros(len(excesses.owner)), each.moves.edges[:, 0]
+        paying = -np.eye(len(each.constant))[:, excesses.owner]
+        block = np.block([[each.slopes[:, moves.owner], paying], [sign, none]])
+        step = np.append(each.step[moves.owner], none)
         units.append(np.where(step > 0, step, 1.0))
         whole.append(step > 0)
         blocks.append(sparse.coo_array(block * units[-1]))
-        bounds.append(-each.constant - each.slopes @ each.moves.edges[:, 0])
+        bounds += [-each.constant - each.slopes @ least, [each.radius - np.sum(each.now - least)]]
         columns += [moves, excesses]
     _, width, price = map(np.concatenate, zip(*columns, strict=True))
     unit, is_whole = np.concatenate(units), np.concatenate(whole)

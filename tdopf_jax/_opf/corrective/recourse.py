@@ -4,9 +4,6 @@ It is sequential linear programming on fresh power flows, so it counts on whatev
 governors. The states step together, and each has rows for only the limits that it has broken.
 """
 
-from collections import defaultdict
-from typing import NamedTuple
-
 import jax
 import numpy as np
 
@@ -14,6 +11,7 @@ from tdopf_jax._batches import rows_at
 from tdopf_jax._flow import Flow
 from tdopf_jax._opf.corrective.linear import LinearStep, Segments, best_steps
 from tdopf_jax._opf.corrective.room import Room
+from tdopf_jax._opf.corrective.search import NEW_ROWS, Point, Search
 from tdopf_jax._opf.corrective.trials import Sums, Trials
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.limits import Charges, first_limits
@@ -22,86 +20,18 @@ from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 _NUMBERS_AT_ONCE = 2**23
 """The limits and levers of the states that step together."""
-_MOST_STEPS, _PATIENCE, _PROGRESS = 48, 8, 0.02
-"""A search ends after so many steps in all, or so many that gain under this share."""
-_NEW_ROWS, _MOST_ROWS = 4, 23
+_MOST_STEPS = 48
 _FEWEST_LEVERS, _MOST_LEVERS = 8, 128
 """For each row."""
-_FIRST_RADIUS, _SHRINKING = 10.0, 4.0
-_MISSES = 2
-"""So many steps may go on from a worse point, since the next often mends what the last broke."""
+_FIRST_RADIUS = 1.0
 _OVERSHOOT = 0.03
 """Of a violation. A step that aims so far inside is often the last."""
-_MOST_CAUTION, _NEAR = 1e-3, 1e-3
-_WORTH_PAID, _WORTH_SIZE, _ALIKE = 1e-3, 5e-3, 1e-6
-"""The shares of what is paid and of the moves' size that are worth a step, and one that is none."""
+_NEAR = 1e-3
+_WORTH_PAID, _WORTH_SIZE = 1e-3, 5e-3
+"""The shares of what is paid, and of the moves' size, that are worth a step."""
 _MOVE_PRICE, _LEAST_PRICE, _HARD = 1e-3, 10.0, 1e4
 """In the linear programmes' own units: of a move, of the cheapest thing that is paid for, and how
 many times the dearest unserved power a hard limit costs."""
-
-
-class _Point(NamedTuple):
-    moves: np.ndarray
-    excess: np.ndarray
-    paid: float
-    size: float
-
-    def improves_on(self, other: "_Point", share: float = 0.0) -> bool:
-        if abs(self.paid - other.paid) <= _ALIKE * other.paid:
-            return self.size < (1 - share) * other.size
-        return self.paid < (1 - share) * other.paid
-
-
-class _Search:
-    """One state's. `trial` is the moves to solve next, or None once it has ended."""
-
-    def __init__(self, state: int, starts: list[np.ndarray], rows: np.ndarray) -> None:
-        self.state, self.rows, self._starts = state, rows, starts
-        self.trial: np.ndarray | None = starts.pop(0)
-        self.best: _Point | None = None
-        self.idle_steps = 0
-        self.caution, self.promised = defaultdict[int, float](float), np.zeros(0, int)
-        """By limit, how far inside it to aim; and the rows that the last step was to keep."""
-        self.radius, self._misses, self._first_step = _FIRST_RADIUS, 0, _FIRST_RADIUS
-
-    def saw(self, point: _Point | None) -> None:
-        """The trial's result. `at` is then where the next step starts, if there is a `best`."""
-        if self.best is None:
-            if point is None:
-                self.trial = self._starts.pop(0) if self._starts else None
-                return
-            self.at = self.best = point
-            return self._note_broken(point)
-        assert self.trial is not None
-        length = np.abs(self.trial - self.at.moves).max()
-        if self.at is self.best:
-            self._first_step = length
-        if point is not None:
-            self._note_surprises(point)
-            self._note_broken(point)
-        self.idle_steps = (
-            0 if point and point.improves_on(self.best, _PROGRESS) else self.idle_steps + 1
-        )
-        if point is not None and point.improves_on(self.best):
-            self.radius = max(self.radius, 2 * length)
-            self.at, self.best, self._misses = point, point, 0
-        elif point is not None and self._misses < _MISSES and length > FEASIBLE:
-            self.at, self._misses = point, self._misses + 1
-        else:
-            self.at, self.radius, self._misses = self.best, self._first_step / _SHRINKING, 0
-
-    def _note_surprises(self, point: _Point) -> None:
-        """At a kink, as where a unit reaches a limit, steps that aim at the bound would cycle."""
-        broken = self.promised[point.excess[self.promised] > SURELY_FEASIBLE].tolist()
-        for limit in broken:
-            self.caution[limit] = min(self.caution[limit] + 2 * point.excess[limit], _MOST_CAUTION)
-        for limit in () if broken else self.caution:
-            self.caution[limit] /= _SHRINKING**2
-
-    def _note_broken(self, point: _Point) -> None:
-        new = np.setdiff1d(np.flatnonzero(point.excess > SURELY_FEASIBLE), self.rows)
-        rows = np.append(self.rows, new[np.argsort(-point.excess[new])[:_NEW_ROWS]])
-        self.rows = rows[np.argsort(-point.excess[rows], kind="stable")[:_MOST_ROWS]]
 
 
 class Recourse:
@@ -129,17 +59,21 @@ class Recourse:
         """Of a lever that is free, and of one that is unserved power."""
 
     def best_moves(
-        self, states: np.ndarray, start: Moves, near_state: np.ndarray, near_limit: np.ndarray
+        self, states: np.ndarray, start: Moves, earlier: Moves, near: tuple[np.ndarray, np.ndarray]
     ) -> Moves:
-        """`start`, with others for these states. Their near limits are by state, worst first."""
+        """`start`, with others for these states. A state begins at its `earlier` moves if those are
+        better. `near` has the states and the numbers of the limits that are near, worst first.
+        """
         levers, found = len(self._step), start
         size = max(_NUMBERS_AT_ONCE // (levers + len(self._charges.starts)), 1)
         for own in np.split(states, range(size, len(states), size)):
-            searches = []
-            for state, moves in zip(own.tolist(), start.table(own, levers), strict=True):
-                near = near_limit[slice(*np.searchsorted(near_state, [state, state + 1]))]
-                rows = near[: 2 * _NEW_ROWS * moves.any()]
-                searches.append(_Search(state, self._starts(state, moves), rows))
+            tables = start.table(own, levers), earlier.table(own, levers)
+            searches = [
+                self._search(
+                    state, starts, near[1][slice(*np.searchsorted(near[0], [state, state + 1]))]
+                )
+                for state, *starts in zip(own.tolist(), *tables, strict=True)
+            ]
             self._run(searches)
             table = [
                 np.zeros(levers) if each.best is None else each.best.moves for each in searches
@@ -147,13 +81,22 @@ class Recourse:
             found = found.updated(own, Moves.of(own, np.array(table)))
         return found
 
-    def _starts(self, state: int, moves: np.ndarray) -> list[np.ndarray]:
-        """The first that has a power flow is taken."""
+    def _search(self, state: int, given: list[np.ndarray], near: np.ndarray) -> Search:
         size = np.where(self._step > 0, self._step, 1.0)
-        moves = np.where(self._step > 0, size * np.round(moves / size), moves)
-        found = [np.clip(moves, *self._on_steps(self._room.low, self._room.high, self._step))]
-        found += [0 * moves] * bool(moves.any())
-        return found + [self._as_if_intact(state)] * bool(self._remedies.unserved)
+        bounds = self._on_steps(self._room.low, self._room.high, self._step)
+        moves, earlier = (
+            np.clip(np.where(self._step > 0, size * np.round(each / size), each), *bounds)
+            for each in given
+        )
+        acts = bool(moves.any())
+        return Search(
+            state,
+            starts=[moves] + [earlier] * bool(earlier.any() and (earlier != moves).any()),
+            last_resorts=[0 * moves] * acts
+            + ([self._as_if_intact(state)] if self._remedies.unserved else []),
+            rows=near[: 2 * NEW_ROWS * acts],
+            radius=max(_FIRST_RADIUS, 2 * self._step.max(initial=0.0)),
+        )
 
     def _as_if_intact(self, state: int) -> np.ndarray:
         """The unserved power that stands in for the lost elements, so that no voltage changes."""
@@ -185,12 +128,12 @@ class Recourse:
         amounts = moves[self._room.is_unserved & (moves != 0)]
         return self._scale * float(self._remedies.unserved_cost(amounts).sum())
 
-    def _point(self, moves: np.ndarray, excess: np.ndarray) -> _Point:
+    def _point(self, moves: np.ndarray, excess: np.ndarray) -> Point:
         broken = np.flatnonzero(excess > SURELY_FEASIBLE)
         paid = rows_at(self._charges, broken).at(excess[broken]).sum() + self._unserved_cost(moves)
-        return _Point(moves, excess, paid, np.abs(moves).sum())
+        return Point(moves, excess, paid)
 
-    def _run(self, searches: list[_Search]) -> None:
+    def _run(self, searches: list[Search]) -> None:
         for left in reversed(range(1 + _MOST_STEPS)):
             trials = [each.trial for each in searches if each.trial is not None]
             searches = [each for each in searches if each.trial is not None]
@@ -199,17 +142,15 @@ class Recourse:
             excesses = self._trials.excesses([each.state for each in searches], trials)
             for each, moves, excess in zip(searches, trials, excesses, strict=True):
                 each.saw(None if excess is None else self._point(moves, excess))
-                if each.best is not None:
-                    each.trial = None
             if left:
                 self._propose([each for each in searches if self._goes_on(each)])
 
-    def _goes_on(self, search: _Search) -> bool:
+    def _goes_on(self, search: Search) -> bool:
         best = search.best
         has_gain = best is not None and (best.paid > 0 or (self._tidies and best.size > 0))
-        return has_gain and search.radius > FEASIBLE and search.idle_steps < _PATIENCE
+        return has_gain and search.may_step
 
-    def _propose(self, searches: list[_Search]) -> None:
+    def _propose(self, searches: list[Search]) -> None:
         """Each gets a trial, unless no step from its best point is worth one."""
         asked = [self._sums(each) for each in searches]
         models = [
@@ -232,7 +173,7 @@ class Recourse:
             if saves or shrinks or at is not search.best:
                 search.trial = trial
 
-    def _sums(self, search: _Search) -> Sums:
+    def _sums(self, search: Search) -> Sums:
         """The broken limits that have no row share one, which is the mean by their prices."""
         excess = search.at.excess
         rest = np.setdiff1d(np.flatnonzero(excess > SURELY_FEASIBLE), search.rows)
@@ -240,7 +181,7 @@ class Recourse:
         return Sums.of(search.state, search.at.moves, search.rows, rest, price / price.sum())
 
     def _model(
-        self, search: _Search, sums: Sums, slopes: np.ndarray
+        self, search: Search, sums: Sums, slopes: np.ndarray
     ) -> tuple[np.ndarray, LinearStep, np.ndarray]:
         """With its levers, and how far inside each row it aims."""
         moves, room, count = search.at.moves, self._room, len(search.rows)
@@ -268,7 +209,7 @@ class Recourse:
         aim[:count] += [search.caution[limit] for limit in search.rows.tolist()]
         model = LinearStep(
             Segments(np.clip(edges, low[:, None], high[:, None]), prices),
-            step,
+            *(now, search.radius, step),
             Segments(
                 np.pad(charges.starts, [(0, 0), (0, 1)], constant_values=np.inf),
                 charges.rises.cumsum(axis=1),

@@ -12,7 +12,7 @@ from tdopf_jax._opf.scopf.selection import Selection, entries_of, place_among
 from tdopf_jax._security.tolerances import SURELY_FEASIBLE
 
 _MOST_STATES, _MOST_BROKEN = 400, 48
-"""In any other state, and in one with more broken limits, the action stays as it is for the round."""
+"""In any other state, or one with more broken limits, the action stays as it is for the round."""
 _NEAR_A_STATE = 8
 _COLUMNS_IN_ALL, _FEWEST_A_ROW, _MOST_A_ROW = 8_000, 8, 64
 """A column ties its limits to its unit, and so fills in the factors of the programme."""

@@ -51,13 +51,14 @@ class Candidate:
         screened: Sequence[int] | np.ndarray,
         reach: Reach = Reach(),  # noqa: B008
         moves: Moves = Moves(),  # noqa: B008
+        earlier: Moves = Moves(),  # noqa: B008
     ) -> "Candidate":
         """The actions start from the optimum's own in the `held` states, and else from `moves`."""
         point = local.point
         started = problem.started_at(np.maximum(point.vm[0], _LEAST_STARTING_VOLTAGE), point.va[0])
         found = margins(
             started, point.x, screened, reach, with_own_moves(moves, local, held)
-        ).remedied()
+        ).remedied(earlier)
         verdict = _verdict(problem, local, found)
         return cls(local, tuple(held), found, verdict, OpfStatus(int(local.status)))
 

@@ -270,6 +270,7 @@ class Descent:
             *(self._problem, step.local, whole, screened),
             wider_reach(centre.margins),
             step.linearisation.moves_at(step.local),
+            centre.margins.moves,
         )
         self._effort.note_round(self._problem, len(screened))
         self._screen_seconds = max(self._screen_seconds, time.monotonic() - began)
