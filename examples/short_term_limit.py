@@ -67,7 +67,11 @@ def main(picture: Path = Path("short_term_limit.png")) -> dict[str, tuple[td.Pro
 
 @jax.jit
 def hottest_at(
-    grid: td.Grid, heat: td.Ieee738, outages: td.Contingency, actions: td.Actions | None, seconds: jax.Array
+    grid: td.Grid,
+    heat: td.Ieee738,
+    outages: td.Contingency,
+    actions: td.Actions | None,
+    seconds: jax.Array,
 ) -> jax.Array:
     before = td.power_flow(grid, heat)
 

@@ -27,8 +27,8 @@ _FIRST_RADIUS = 1.0
 _OVERSHOOT = 0.03
 """Of a violation. A step that aims so far inside is often the last."""
 _NEAR = 1e-3
-_WORTH_PAID, _WORTH_SIZE = 1e-3, 5e-3
-"""The shares of what is paid, and of the moves' size, that are worth a step."""
+_WORTH_PAID, _WORTH_TIDYING = 2e-2, 5e-3
+"""The shares of what is paid, or in tidying of the moves' size too, that are worth a step."""
 _MOVE_PRICE, _LEAST_PRICE, _HARD = 1e-3, 10.0, 1e4
 """In the linear programmes' own units: of a move, of the cheapest thing that is paid for, and how
 many times the dearest unserved power a hard limit costs."""
@@ -168,8 +168,8 @@ class Recourse:
             foreseen = step.constant - aim + step.slopes @ moved
             search.promised = search.rows[foreseen[: len(search.rows)] <= SURELY_FEASIBLE]
             paid = charges.at(foreseen).sum() + self._unserved_cost(trial)
-            saves = at.paid - paid > _WORTH_PAID * at.paid
-            shrinks = self._tidies and np.abs(moved).sum() < (1 - _WORTH_SIZE) * at.size
+            saves = at.paid - paid > (_WORTH_TIDYING if self._tidies else _WORTH_PAID) * at.paid
+            shrinks = self._tidies and np.abs(moved).sum() < (1 - _WORTH_TIDYING) * at.size
             if saves or shrinks or at is not search.best:
                 search.trial = trial
 

@@ -11,10 +11,10 @@ from tdopf_jax._opf.nlp.outage_rows import Columns
 from tdopf_jax._opf.scopf.selection import Selection, entries_of, place_among
 from tdopf_jax._security.tolerances import SURELY_FEASIBLE
 
-_MOST_STATES, _MOST_BROKEN = 400, 48
-"""In any other state, or one with more broken limits, the action stays as it is for the round."""
+_MOST_BROKEN = 48
+"""A state with more broken limits keeps its action for the round, as do any beyond the columns."""
 _NEAR_A_STATE = 8
-_COLUMNS_IN_ALL, _FEWEST_A_ROW, _MOST_A_ROW = 8_000, 8, 64
+_COLUMNS_IN_ALL, _IDLE_A_STATE, _FEWEST_A_ROW, _MOST_A_ROW = 8_000, 24, 8, 64
 """A column ties its limits to its unit, and so fills in the factors of the programme."""
 _LEAST_SLOPE = 1e-6
 
@@ -29,7 +29,9 @@ def acting_keys(at: Margins, by_rows: np.ndarray, kept: np.ndarray) -> np.ndarra
     keys = np.union1d(kept, key[is_broken | is_nearest])
     paid = float(np.asarray(at.problem.violation_price)) * at.outcome.summed + at.unserved_cost
     states = np.flatnonzero(by_rows & (np.bincount(state, is_broken, len(by_rows)) <= _MOST_BROKEN))
-    states = states[np.lexsort((-paid[states], ~np.isin(states, kept // faces)))[:_MOST_STATES]]
+    states = states[np.lexsort((-paid[states], ~np.isin(states, kept // faces)))]
+    columns = np.bincount(at.moves.state, minlength=len(paid))[states] + _IDLE_A_STATE
+    states = states[np.cumsum(columns) - columns < _COLUMNS_IN_ALL]
     return keys[np.isin(keys // faces, states)]
 
 
