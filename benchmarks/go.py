@@ -20,8 +20,10 @@ from benchmarks.go_rules import PENALTY, Point, Scenario, SolutionText
 
 _SEARCH_SECONDS = 360.0
 """Of the ten minutes. The round that is then under way, and its actions, take the rest."""
-_BUS_STATES_HELD, _FEWEST_HELD = 5_000_000, 100
-"""With more buses times contingencies, the dispatch is made for the worst of them."""
+_SECONDS_AN_ACTION = 0.08
+"""For each contingency, of the 0.2 s that its solution may take."""
+_MOST_BUS_STATES, _BUS_STATES_HELD = 5_000_000, 1_500_000
+"""With more buses times contingencies than the first, the dispatch is made for the worst."""
 _BUS_STATES_AT_ONCE = 2**18
 _HARD_PRICE = 1e4
 """A hard limit costs so many times the first MW of imbalance, by which it can always be kept."""
@@ -76,8 +78,7 @@ def _without_outages(study: td.Study, rise: float | None) -> tuple[td.Study, td.
 
 def _worth_holding(study: td.Study, grid: td.Grid, rise: float | None) -> np.ndarray:
     """The places of the contingencies that the dispatch is made for."""
-    most = max(_BUS_STATES_HELD // grid.topology.n_bus, _FEWEST_HELD)
-    if len(study.outages) <= most:
+    if len(study.outages) * grid.topology.n_bus <= _MOST_BUS_STATES:
         return np.arange(len(study.outages))
     found = td.screen(
         grid,
@@ -89,7 +90,7 @@ def _worth_holding(study: td.Study, grid: td.Grid, rise: float | None) -> np.nda
     )
     voltage = np.abs(found.worst_vm - found.worst_vm_limit) * (found.voltage_violations > 0)
     harm = np.nan_to_num(found.violation + _VOLTAGE_IN_POWER * voltage, nan=np.inf)
-    worst = found.name[np.argsort(-harm, kind="stable")[: most // 2]]
+    worst = found.name[np.argsort(-harm, kind="stable")[: _BUS_STATES_HELD // grid.topology.n_bus]]
     return np.flatnonzero(np.isin([each.rpartition("=")[0] for each in study.outages], worst))
 
 
@@ -144,7 +145,8 @@ def solve(folder: Path, out: Path, rise: float | None = None) -> Result:
     ]
     actions = dataclasses.replace(best.actions, outage=renumbered)
     if len(problem.outages) < len(every.outages):
-        actions = every.actions(best.x, actions, tidy=False)
+        seconds = _SECONDS_AN_ACTION * len(every.outages)
+        actions = every.actions(best.x, actions, tidy=False, time_limit=seconds)
     penalties = []
     with (out / "solution2.txt").open("w") as file:
         for number, point in enumerate(_after_outages(scenario, every, best, actions, intact)):

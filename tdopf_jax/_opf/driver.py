@@ -6,14 +6,13 @@ to the nearest valve-point pieces and steps, and let fresh power flows judge the
 
 import time
 from collections.abc import Callable
-from numbers import Real
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdopf_jax._errors import Argument, InputError
+from tdopf_jax._errors import InputError
 from tdopf_jax._opf.evaluation import assess_states
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, OutOfTimeError, has_dispatch
@@ -28,7 +27,7 @@ from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.scopf.dropping import most_securable
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.rounds import ConstraintGeneration
-from tdopf_jax._opf.settings import Convergence
+from tdopf_jax._opf.settings import Convergence, require_time_limit
 from tdopf_jax._opf.valve_points import Pieces
 from tdopf_jax._pytree import arrays_for
 
@@ -72,8 +71,7 @@ def opf(
     """
     formulation = formulation_of(problem, "opf")
     convergence = Convergence.among(locals()).checked()
-    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
-        raise InputError(Argument("time_limit"), f" must be 0 or more seconds, not {time_limit!r}.")
+    require_time_limit(time_limit)
     if _is_traced(formulation):
         if progress is not None:
             raise InputError("progress cannot be reported while opf is being traced.")
@@ -88,7 +86,7 @@ def opf(
 
     best = BestSoFar(formulation)
     deadline = np.inf if time_limit is None else time.monotonic() + time_limit
-    effort = Effort(convergence, best, deadline)
+    effort = Effort(convergence, best, deadline, deadline if formulation.is_priced else np.inf)
     try:
         with watching(progress, formulation.solver_path):
             return finished(smooth_optimum(formulation, effort))

@@ -3,6 +3,7 @@
 States go a batch at a time, so the memory does not grow with their number.
 """
 
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -29,6 +30,7 @@ from tdopf_jax._security.tolerances import BINDING, FEASIBLE, SURELY_FEASIBLE, V
 
 NOT_SCREENED = -1
 """In place of a power flow's status."""
+_SHARE_FOR_ACTIONS = 0.15
 _PUSHED = 1e-3
 """In p.u., the least by which an outage counts as moving a limit toward its bound."""
 GUARDED = 0.01
@@ -85,6 +87,8 @@ class Margins:
     intact: Flow
     moves: Moves
     """Those of a state that was not screened are only where a search for them may start."""
+    deadline: float = np.inf
+    """By `time.monotonic`. Each search for actions takes only a share of the time that is left."""
 
     @property
     def screened(self) -> np.ndarray:
@@ -124,10 +128,15 @@ class Margins:
         found = self._only(wanted)
         if len(lacking := np.flatnonzero(wanted & (self.outcome.status == NOT_SCREENED))):
             more = margins(self.problem, self.x, lacking, self.reach, self.moves)
-            return found._with(more.remedied())
+            return found._with(replace(more, deadline=self.deadline).remedied())
         return found
 
-    def remedied(self, earlier: Moves = Moves(), tidies: bool = False) -> "Margins":  # noqa: B008
+    def remedied(
+        self,
+        earlier: Moves = Moves(),  # noqa: B008
+        tidies: bool = False,
+        seconds: float | None = None,
+    ) -> "Margins":
         """With better actions in the states that fall short. `earlier` ones are tried too.
 
         If it `tidies`, every action is also made as small as will do, and put on its steps.
@@ -141,7 +150,9 @@ class Margins:
             return self
         near = rows_at(self.near, np.lexsort((-self.near.excess, self.near.state)))
         recourse = Recourse(self.problem, self.x, self.intact, tidies)
-        moves = recourse.best_moves(states, self.moves, earlier, near[:2])
+        if seconds is None:
+            seconds = _SHARE_FOR_ACTIONS * (self.deadline - time.monotonic())
+        moves = recourse.best_moves(states, self.moves, earlier, near[:2], seconds)
         return self._with(margins(self.problem, self.x, states, self.reach, moves))
 
     def _only(self, wanted: np.ndarray) -> "Margins":

@@ -29,7 +29,7 @@ from tdopf_jax._opf.evaluation import Evaluation, evaluate, fresh_flows
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.listing import Listing, listed_states, with_own_states
 from tdopf_jax._opf.margins import margins
-from tdopf_jax._opf.settings import Control, CorrectiveOptions
+from tdopf_jax._opf.settings import Control, CorrectiveOptions, require_time_limit
 from tdopf_jax._opf.states import with_terminals_named
 from tdopf_jax._opf.units import Coupling, Flexible, Units, decides_roles
 from tdopf_jax._physics.ranges import require_number
@@ -296,25 +296,35 @@ class Problem:
         table = moves.table(range(len(problem.states)), len(problem.levers.row))
         return fresh_flows(problem, controls, table)
 
-    def actions(self, x: Numbers, start: Actions | None = None, *, tidy: bool = True) -> Actions:
+    def actions(
+        self,
+        x: Numbers,
+        start: Actions | None = None,
+        *,
+        tidy: bool = True,
+        time_limit: float | None = None,
+    ) -> Actions:
         """The best action after each outage at the controls `x`, as few and as small as will do.
 
         It is a local search, which begins at the actions `start`, or else at none. Where no action
         keeps the limits, it gives the one that breaks them least. It cannot be traced. Without
         `tidy` it is quicker: it takes the first action that will do, and ignores the shunts' steps.
+        With a `time_limit`, the search gives about so many seconds to the outages that pay the
+        most, and the others keep the best action so far.
         """
         problem, controls = self._formulation, self._checked(x, batch=False)
         if problem.remedies is None:
             raise InputError("Actions need redispatch, switch_shunts or unserved_price.")
         if arrays_for(problem, controls) is not np:
             raise InputError("Actions cannot be found while a function is being traced.")
+        require_time_limit(time_limit)
         moves, known = moves_of(problem, start), problem.on_steps(np.asarray(controls))
         intact = margins(problem, known, ()).intact
         if not intact.converged:
             raise InputError("The intact network has no power flow at these controls.")
         started = problem.started_at(*(np.nan_to_num(each) for each in (intact.vm, intact.va)))
         found = margins(started, known, problem.states.after_outages, moves=moves)
-        return actions_of(problem, found.remedied(tidies=tidy).moves)
+        return actions_of(problem, found.remedied(tidies=tidy, seconds=time_limit).moves)
 
     def evaluate(self, x: Numbers) -> Evaluation:
         """Score control vectors `x`, of shape (..., control), with every state solved as one batch.

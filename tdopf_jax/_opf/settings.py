@@ -94,3 +94,8 @@ class CorrectiveOptions(Options):
         key="unserved_price",
         typed_as=str | None,
     )
+
+
+def require_time_limit(seconds: object) -> None:
+    if seconds is not None and not (isinstance(seconds, Real) and float(seconds) >= 0):
+        raise InputError(Argument("time_limit"), f" must be 0 or more seconds, not {seconds!r}.")

@@ -4,6 +4,8 @@ It is sequential linear programming on fresh power flows, so it counts on whatev
 governors. The states step together, and each has rows for only the limits that it has broken.
 """
 
+import time
+
 import jax
 import numpy as np
 
@@ -59,14 +61,20 @@ class Recourse:
         """Of a lever that is free, and of one that is unserved power."""
 
     def best_moves(
-        self, states: np.ndarray, start: Moves, earlier: Moves, near: tuple[np.ndarray, np.ndarray]
+        self,
+        states: np.ndarray,
+        start: Moves,
+        earlier: Moves,
+        near: tuple[np.ndarray, np.ndarray],
+        seconds: float,
     ) -> Moves:
         """`start`, with others for these states. A state begins at its `earlier` moves if those are
         better. `near` has the states and the numbers of the limits that are near, worst first.
         """
-        levers, found = len(self._step), start
+        levers, found, deadline = len(self._step), start, time.monotonic() + seconds
         size = max(_NUMBERS_AT_ONCE // (levers + len(self._charges.starts)), 1)
-        for own in np.split(states, range(size, len(states), size)):
+        for first in range(0, len(states), size):
+            own, began = states[first : first + size], time.monotonic()
             tables = start.table(own, levers), earlier.table(own, levers)
             searches = [
                 self._search(
@@ -74,7 +82,7 @@ class Recourse:
                 )
                 for state, *starts in zip(own.tolist(), *tables, strict=True)
             ]
-            self._run(searches)
+            self._run(searches, began + (deadline - began) * len(own) / (len(states) - first))
             table = [
                 np.zeros(levers) if each.best is None else each.best.moves for each in searches
             ]
@@ -133,7 +141,9 @@ class Recourse:
         paid = rows_at(self._charges, broken).at(excess[broken]).sum() + self._unserved_cost(moves)
         return Point(moves, excess, paid)
 
-    def _run(self, searches: list[Search]) -> None:
+    def _run(self, searches: list[Search], deadline: float) -> None:
+        """When time is short, it goes to the states that pay the most."""
+        began, steps = time.monotonic(), 0
         for left in reversed(range(1 + _MOST_STEPS)):
             trials = [each.trial for each in searches if each.trial is not None]
             searches = [each for each in searches if each.trial is not None]
@@ -142,8 +152,14 @@ class Recourse:
             excesses = self._trials.excesses([each.state for each in searches], trials)
             for each, moves, excess in zip(searches, trials, excesses, strict=True):
                 each.saw(None if excess is None else self._point(moves, excess))
-            if left:
-                self._propose([each for each in searches if self._goes_on(each)])
+            going_on, now = [each for each in searches if self._goes_on(each)], time.monotonic()
+            if not left or now >= deadline:
+                continue
+            if steps and (affordable := steps * (deadline - now) / (now - began)) < len(going_on):
+                going_on.sort(key=lambda each: -each.best.paid if each.best else 0.0)
+                del going_on[int(affordable / 2) + 1 :]
+            self._propose(going_on)
+            steps += len(going_on)
 
     def _goes_on(self, search: Search) -> bool:
         best = search.best

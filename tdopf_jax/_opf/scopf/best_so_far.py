@@ -39,6 +39,7 @@ class BestSoFar:
             found = Candidate.of(
                 *(problem, found.local._replace(point=point), found.held, found.margins.screened),
                 moves=found.margins.moves,
+                deadline=found.margins.deadline,
             )
             flow = found.margins.intact
             local = found.local._replace(cost=problem.cost(flow.gen_p, flow.gen_q))

@@ -52,13 +52,13 @@ class Candidate:
         reach: Reach = Reach(),  # noqa: B008
         moves: Moves = Moves(),  # noqa: B008
         earlier: Moves = Moves(),  # noqa: B008
+        deadline: float = np.inf,
     ) -> "Candidate":
         """The actions start from the optimum's own in the `held` states, and else from `moves`."""
         point = local.point
         started = problem.started_at(np.maximum(point.vm[0], _LEAST_STARTING_VOLTAGE), point.va[0])
-        found = margins(
-            started, point.x, screened, reach, with_own_moves(moves, local, held)
-        ).remedied(earlier)
+        found = margins(started, point.x, screened, reach, with_own_moves(moves, local, held))
+        found = replace(found, deadline=deadline).remedied(earlier)
         verdict = _verdict(problem, local, found)
         return cls(local, tuple(held), found, verdict, OpfStatus(int(local.status)))
 

@@ -107,7 +107,9 @@ class Descent:
         """From a dispatch that may lie outside the restriction, and with these networks whole."""
         if first.margins.reach.within < (reach := first_reach(self._problem)).within:
             again = Candidate.of(
-                self._problem, first.local, first.held, self._required, reach, first.margins.moves
+                *(self._problem, first.local, first.held, self._required, reach),
+                first.margins.moves,
+                deadline=self._effort.deadline_for_actions,
             )
             first = replace(again, learned=first.learned)
         self._centre = self._screened = first.covering(self._problem, self._required)
@@ -271,6 +273,7 @@ class Descent:
             wider_reach(centre.margins),
             step.linearisation.moves_at(step.local),
             centre.margins.moves,
+            self._effort.deadline_for_actions,
         )
         self._effort.note_round(self._problem, len(screened))
         self._screen_seconds = max(self._screen_seconds, time.monotonic() - began)

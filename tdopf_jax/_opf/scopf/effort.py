@@ -31,6 +31,8 @@ class Effort:
     best: BestSoFar | None = None
     deadline: float = np.inf
     """By `time.monotonic`. It counts only once there is a dispatch to return."""
+    deadline_for_actions: float = np.inf
+    """Only with a price: under hard limits, a search cut short would drop an outage."""
     iterations: int = 0
     work: int = 0
     """The buses times the states times the iterations of every solve, and the like for rows."""

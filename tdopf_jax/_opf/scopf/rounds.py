@@ -104,7 +104,10 @@ class ConstraintGeneration:
 
     def judged(self, local: LocalOptimum, held: Sequence[int], moves: Moves = Moves()) -> Candidate:  # noqa: B008
         reach = first_reach(self.problem) if self.is_too_large(len(self.required)) else Reach()
-        found = Candidate.of(self.problem, local, held, self.required, reach, moves)
+        deadline = self.effort.deadline_for_actions
+        found = Candidate.of(
+            self.problem, local, held, self.required, reach, moves, deadline=deadline
+        )
         self.effort.offer(found)
         return found
 
