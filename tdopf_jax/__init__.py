@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from tdopf_jax._cases import Study, load_case, load_study, write_case
+from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._flow import Flow, Status, power_flow, solver_path
 from tdopf_jax._grid import Grid
@@ -29,7 +30,8 @@ if _typing.TYPE_CHECKING:
     from tdopf_jax._opf.result import Optimum
     from tdopf_jax._paper.report import reproduce
     from tdopf_jax._report.page import write_report
-    from tdopf_jax._runs.ratings import Ratings, line_ratings
+    from tdopf_jax._runs.ratings.job import line_ratings
+    from tdopf_jax._runs.ratings.result import Ratings
     from tdopf_jax._runs.reader import Run, read_run
     from tdopf_jax._runs.series.job import Series, opf_series
     from tdopf_jax._runs.solve.job import solve
@@ -68,6 +70,7 @@ __all__ = [
     "Study",
     "Swarm",
     "Topology",
+    "Weather",
     "ampacity",
     "contingencies",
     "distribute_slack",
@@ -96,8 +99,8 @@ _ON_FIRST_USE = {
     "OpfInterrupted": "_opf.driver",
     "Optimum": "_opf.result",
     "opf": "_opf.driver",
-    "Ratings": "_runs.ratings",
-    "line_ratings": "_runs.ratings",
+    "Ratings": "_runs.ratings.result",
+    "line_ratings": "_runs.ratings.job",
     "Series": "_runs.series.job",
     "opf_series": "_runs.series.job",
     "Risks": "_runs.sweep.risks",

@@ -69,6 +69,10 @@ class Topology:
         dc_holds_to: The same for its to terminal.
         governor_area: By bus, a number for the area whose governors answer an outage there. Empty
             if the units that share an imbalance do not stop at their limits.
+        latitude: By bus, in degrees north, or NaN. Empty if no bus has a place.
+        longitude: The same in degrees east.
+        route_points: A line for each point of the routes that are known: the branch's row, the
+            latitude and the longitude. Any other branch runs straight between its buses.
     """
 
     bus_number: np.ndarray
@@ -92,17 +96,23 @@ class Topology:
     dc_holds_from: np.ndarray = field(default_factory=_no_rows)
     dc_holds_to: np.ndarray = field(default_factory=_no_rows)
     governor_area: np.ndarray = field(default_factory=_no_rows)
+    latitude: np.ndarray = field(default_factory=_no_rows)
+    longitude: np.ndarray = field(default_factory=_no_rows)
+    route_points: np.ndarray = field(default_factory=_no_rows)
 
     _ARRAYS = ("bus_number", "bus_type", "from_bus", "to_bus", "gen_bus", "gen_online")
     _DC_ARRAYS = ("dc_from_bus", "dc_to_bus", "dc_online")
     _FUSION_ARRAYS = ("fused_with", "own_from_bus", "own_to_bus")
     _CONTROL_ARRAYS = ("dc_holds_from", "dc_holds_to", "governor_area")
-    _ALL_ARRAYS = (*_ARRAYS, *_DC_ARRAYS, *_FUSION_ARRAYS, *_CONTROL_ARRAYS)
+    _PLACES = ("latitude", "longitude", "route_points")
+    _ALL_ARRAYS = (*_ARRAYS, *_DC_ARRAYS, *_FUSION_ARRAYS, *_CONTROL_ARRAYS, *_PLACES)
 
     def __post_init__(self) -> None:
         for name in self._ALL_ARRAYS:
             is_flag = name.endswith("online") or name.startswith("dc_holds")
-            array = np.array(getattr(self, name), bool if is_flag else np.int64)
+            kind = bool if is_flag else float if name in self._PLACES else np.int64
+            array: np.ndarray = np.array(getattr(self, name), kind)
+            array = array.reshape(-1, 3) if name == "route_points" else array
             array.flags.writeable = False
             object.__setattr__(self, name, array)
         if len({len(getattr(self, name)) for name in self._DC_ARRAYS}) > 1:
@@ -111,6 +121,12 @@ class Topology:
             raise InputError("dc_holds_from and dc_holds_to need one value a DC line, or none.")
         if self.governor_area.shape not in ((0,), (self.n_bus,)):
             raise InputError("The governors' areas need one number for each bus.")
+        if {self.latitude.shape, self.longitude.shape} not in ({(0,)}, {(self.n_bus,)}):
+            raise InputError("latitude and longitude need one value for each bus, or none.")
+
+    @property
+    def _has_places(self) -> bool:
+        return bool(np.isfinite(self.latitude).any())
 
     @property
     def _governed(self) -> bool:

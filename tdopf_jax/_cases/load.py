@@ -2,8 +2,12 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
 
 from tdopf_jax._cases.dc_lines import without_dc_lines
 from tdopf_jax._cases.matpower.reader import read_m, read_mat
@@ -14,8 +18,10 @@ from tdopf_jax._cases.psse.reader import Choices, read_psse
 from tdopf_jax._cases.study import Study, bare_study
 from tdopf_jax._cases.study_file.reader import read_study_file
 from tdopf_jax._cases.tables import CaseTables, case_tables
+from tdopf_jax._cases.weather.weather import NO_PLACES, Files, Weather
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
+from tdopf_jax._physics.thermal import Ieee738
 
 BUILT_IN = "ieee30"
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -28,7 +34,7 @@ def data_folder() -> Path:
     return installed if installed.is_dir() else package.parent / "data"
 
 
-def load_study(source: Source, *, dc_lines: bool = True) -> Study:
+def load_study(source: Source, *, dc_lines: bool = True, weather: Files = ()) -> Study:
     """Read a network, with its costs, thermal data and controls.
 
     Args:
@@ -36,7 +42,36 @@ def load_study(source: Source, *, dc_lines: bool = True) -> Study:
             .json file or a .toml study file; a PYPOWER dictionary; or a pandapower net. It is
             never changed. The .rop, .inl, .con, .sub and .mon files beside a .raw are read too.
         dc_lines: False ignores the case's DC lines, as MATPOWER does by default.
+        weather: NetCDF files of gridded weather, which become the study's `weather`. A study file
+            then needs no `air` and `wind_speed`, and by default has the first hour's.
     """
+    study = read_study(source, dc_lines, needs_weather=not weather)
+    return _with_weather(study, weather) if weather else study
+
+
+def _with_weather(study: Study, files: Files) -> Study:
+    grid, heat = study.grid, study.heat
+    if not grid.topology._has_places:
+        raise InputError(f"{study.name}: {NO_PLACES} {study.why_no_places}".strip())
+    weather = Weather(files, grid, **study.weather_options)
+    if isinstance(heat, Ieee738):
+        first, spans = jax.device_get(weather.heat(grid, heat, 0)), weather._exposure.spans
+        filled = {}
+        for name, is_gridded in (("air", "air" in weather._fields), ("wind_speed", weather._winds)):
+            own = getattr(heat, name)
+            if not is_gridded and np.isnan(np.broadcast_to(own, grid.r.shape)[spans.rows]).any():
+                raise InputError(f"{study.name}: neither the files nor [weather] give {name}.")
+            if np.isnan(own).any():
+                # Neither counts where a branch does not heat, nor wind where it has no conductor.
+                counts = np.asarray(grid.r) > 0 if name == "air" else heat._has_conductor()
+                known = np.where(np.isnan(own), getattr(first, name), own)
+                filled[name] = np.where(np.isnan(known) & ~counts, 0.0, known)
+        heat = heat.replace(**filled)
+    return replace(study, heat=heat, weather=weather)
+
+
+def read_study(source: Source, dc_lines: bool, needs_weather: bool) -> Study:
+    """Unless it `needs_weather` of its own, its thermal model may have NaN for that."""
     if isinstance(source, Mapping) and is_net(source):
         return read_net(source, "the pandapower net", str(source.get("name") or "net"), dc_lines)
     if isinstance(source, Mapping):
@@ -48,7 +83,7 @@ def load_study(source: Source, *, dc_lines: bool = True) -> Study:
         )
     path = data_folder() / f"{BUILT_IN}.toml" if source == BUILT_IN else Path(source)
     if path.suffix.lower() == ".toml":
-        return read_study_file(path, _base_study, dc_lines)
+        return read_study_file(path, _base_study, dc_lines, needs_weather)
     return _case_file(path, dc_lines, Choices())
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from tdopf_jax._cases.heating import check_heating, overridden
 from tdopf_jax._cases.network import build_grid, participation
 from tdopf_jax._cases.problems import announce
 from tdopf_jax._cases.tables import CaseTables
+from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs, joined
@@ -65,6 +67,14 @@ class Study:
         ramp_rate: In percent of `p_max` a minute, for the units that have no `ramps`.
         switch_shunts: Whether the shunts may move after an outage.
         unserved_price: The price of the power that a bus goes without after an outage.
+        weather: The gridded weather that `load_study` was given. Without any, a study file that
+            has coordinates gets one that has only the sun.
+        weather_options: The arguments of `Weather` that the study file gives.
+        rating_cap: By branch, as in `line_ratings`.
+        estimated: For each branch row whose conductor is `auto`, the estimate: the conductor's name
+            and the bundle.
+        lengths: By branch, in metres, if the case has them.
+        why_no_places: Why the case's own coordinates are not used, if it has some.
     """
 
     name: str
@@ -98,6 +108,12 @@ class Study:
     ramp_rate: float | None = None
     switch_shunts: bool = False
     unserved_price: float | str | None = None
+    weather: Weather | None = None
+    weather_options: Mapping[str, Any] = field(default_factory=dict)
+    rating_cap: np.ndarray | None = None
+    estimated: Mapping[int, tuple[str, int]] = field(default_factory=dict, repr=False)
+    lengths: np.ndarray | None = field(default=None, repr=False)
+    why_no_places: str = field(default="", repr=False)
 
     @property
     def ramps(self) -> np.ndarray | None:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import tdopf_jax
-from tdopf_jax._cli import device, dispatch, power, runs
+from tdopf_jax._cli import device, dispatch, lines, power, runs
 from tdopf_jax._cli.flags import with_flags
 from tdopf_jax._cli.process import guarded, keep_interrupts
 
@@ -25,7 +25,8 @@ _COMMANDS = (
     dispatch.opf,
     dispatch.solve,
     runs.sweep,
-    runs.ratings,
+    lines.ratings,
+    lines.conductors,
     runs.reproduce,
     runs.report,
     device.check_device,

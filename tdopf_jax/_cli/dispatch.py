@@ -114,10 +114,12 @@ def opf(
 ) -> None:
     """Solve the security-constrained AC optimal power flow (OPF), with nodal prices.
 
-    With --scenarios it solves one for each row of a file, and with --samples one for each of so
-    many random draws.
+    With --scenarios or --weather it solves one for each row or hour of a file, and with --samples
+    one for each of so many random draws.
     """
-    is_series = sampling.scenarios is not None or sampling.samples is not None
+    is_series = (
+        sampling.scenarios is not None or sampling.samples is not None or bool(sampling.weather)
+    )
     if is_series and (write_case or report):
         raise td.InputError(
             "--write-case and --report are for one dispatch. For a series, use --out, and then "
@@ -139,7 +141,8 @@ def opf(
     options.check_output(report, run.overwrite, "--report", ".html")
     # With no file, nothing reads the arrays, and a long run should not hold them.
     stored = options.stored_arrays(store, run.out) or (None if run.out else [])
-    study = studies.load(case, network)
+    study = studies.load(case, network, sampling.weather)
+    sampling = replace(sampling, weather=study.weather)
     problem = _problem(study, network, outage, security, dispatch, reactive, corrective)
     if not is_series:
         if time_limit is not None and time_limit > 0:
@@ -158,6 +161,7 @@ def opf(
         series.summary,
         lambda: [
             *_heading(study, problem, problem.grid),
+            *summaries.by_spans(series._store.settings),
             *series_summary(scenario_names(series.times, None), series, series._findings),
         ],
     )

@@ -1,5 +1,6 @@
-"""`tdopf sweep`, `ratings`, `reproduce` and `report`."""
+"""`tdopf sweep`, `reproduce` and `report`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,7 @@ from typer import Option
 
 import tdopf_jax as td
 from tdopf_jax._cli import options, studies
-from tdopf_jax._cli.options import NetworkOptions, RiseOption
+from tdopf_jax._cli.options import NetworkOptions
 from tdopf_jax._cli.process import (
     FAILED,
     answer,
@@ -21,7 +22,6 @@ from tdopf_jax._cli.process import (
 )
 from tdopf_jax._report import summaries
 from tdopf_jax._report.sweep_summary import not_covered, sweep_summary
-from tdopf_jax._report.terminal import plain
 from tdopf_jax._runs.options import RunOptions, SamplingOptions
 from tdopf_jax._security.names import NONE, with_known_names
 from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
@@ -56,7 +56,10 @@ def sweep(
 ) -> None:
     """Run a probabilistic power flow: overloads, voltages, temperatures and loss."""
     use_every_core()
-    stored, study = options.stored_arrays(store, run.out), studies.load(case, network)
+    stored, study = (
+        options.stored_arrays(store, run.out),
+        studies.load(case, network, sampling.weather),
+    )
     solved = td.read_run(controls) if controls else None
     dispatched = None if solved is None else solved.dispatched(study.grid)
     grid, heat = studies.grid_and_heat(study, network, dispatched)
@@ -75,7 +78,7 @@ def sweep(
             carry=carry,
             interval=interval,
             store=stored,
-            **vars(sampling),
+            **vars(replace(sampling, weather=study.weather)),
             **vars(security),
             **vars(reactive),
             **arguments,
@@ -88,6 +91,7 @@ def sweep(
         risks.summary,
         lambda: [
             summaries.heading(study.name, grid, heat, risks.solver_path),
+            *summaries.by_spans(risks._store.settings),
             *summaries.in_time(heat, security.duration, carry),
             *summaries.after_an_outage(terms),
             *not_covered(risks.summary()),
@@ -96,61 +100,6 @@ def sweep(
     )
     if not risks.status_counts[:, td.Status.CONVERGED].any():
         raise typer.Exit(FAILED)
-
-
-def ratings(
-    case: options.Case,
-    *,
-    scenarios: Annotated[Path, Option(help="The forecast: a CSV, HDF5 or NetCDF file of weather.")],
-    emergency_temperature: Annotated[
-        float, Option(help="The temperature that a line may reach in an emergency, °C.")
-    ],
-    max_temperature: Annotated[
-        float | None, Option(help="A line's normal temperature limit, °C. [default: the study's]")
-    ] = None,
-    duration: Annotated[
-        float | None,
-        Option(
-            metavar="SECONDS", help="How long an emergency lasts. [default: the study's, or 900]"
-        ),
-    ] = None,
-    heating: RiseOption,
-    out: Annotated[Path | None, Option(help="The CSV file to write. [default: print it]")] = None,
-    overwrite: options.Overwrite = False,
-) -> None:
-    """Give each line's normal and emergency rating for each hour of a weather forecast, as CSV."""
-    from tdopf_jax._runs.ratings import EMERGENCY_SECONDS
-
-    study = studies.load(case)
-    heat, limit = (
-        study.heating(heating.rise),
-        study.max_temperature if max_temperature is None else max_temperature,
-    )
-    if heat is None or limit is None:
-        raise td.InputError(
-            "Ratings need a thermal model and a temperature limit: give --rise or a study file "
-            "with "
-            "weather, and --max-temperature."
-        )
-    duration = next(
-        each for each in (duration, study.duration, EMERGENCY_SECONDS) if each is not None
-    )
-    found = td.line_ratings(
-        study.grid,
-        heat,
-        scenarios,
-        max_temperature=limit,
-        emergency_temperature=emergency_temperature,
-        duration=duration,
-    )
-    if out is None:
-        print(plain(found.csv()), end="")
-    else:
-        found.write(out, overwrite=overwrite)
-    say(
-        f"Rated {len(found.rows):,} of {study.grid.topology.n_branch:,} branches for "
-        f"{len(found.normal_a):,} scenarios. An emergency lasts {duration:g} s."
-    )
 
 
 def reproduce(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import tdopf_jax as td
@@ -20,8 +21,11 @@ from tdopf_jax._security.screening import select_outages
 from tdopf_jax._security.slack import with_slack
 
 
-def load(case: str, network: NetworkOptions | None = None) -> td.Study:
-    study = td.load_study(case, dc_lines=network is None or not network.ignore_dc_lines)
+def load(
+    case: str, network: NetworkOptions | None = None, weather: list[Path] | None = None
+) -> td.Study:
+    dc_lines = network is None or not network.ignore_dc_lines
+    study = td.load_study(case, dc_lines=dc_lines, weather=weather or ())
     if study.files:
         say(f"Using {listed(path.name for path in study.files.values())} with the case.")
     if study.disconnects_buses:

@@ -99,13 +99,9 @@ def reproduce(
         cells += severity_cells() if SEVERITY_TABLE in tables else []
         cells = strict(sorted(cells, key=lambda cell: cell["table"]))
         if folder:
-            files = page.render(
-                "The paper, reproduced",
-                cell_tables(cells, trials),
-                _plots(results),
-                layout.versions(),
-                (format,),
-            )
+            parts, plots = cell_tables(cells, trials), _plots(results)
+            whole = page.Page("The paper, reproduced", parts, plots, layout.versions())
+            files = page.render(whole, (format,))
             save(
                 {folder / name: data for name, data in (files | {_CELLS: _csv(cells)}).items()},
                 overwrite=True,

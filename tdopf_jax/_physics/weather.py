@@ -51,19 +51,25 @@ def _power(base: Array, exponent: float) -> Array:
     return jnp.where(calm, 0.0, jnp.where(calm, 1.0, base) ** exponent)
 
 
+def of_speed(speed: Array) -> dict[str, Array]:
+    return {"wind_low": _power(speed, 0.52), "wind_high": _power(speed, 0.6)}
+
+
+def direction_factor(along: Array, across: Array) -> Array:
+    """From the cosine and the sine of the wind's angle to the line, of 0 to 90 degrees."""
+    return 1.194 - along + 0.194 * (along**2 - across**2) + 0.368 * 2 * along * across
+
+
 def parameters(model: Values, has_conductor: Array) -> dict[str, Array]:
     """Weather and conductor stay apart, so that one wind a scenario costs one power a scenario."""
     diameter = jnp.where(has_conductor, model["diameter"], 0.0)
     density = polynomial([1.293, -1.525e-4, 6.379e-9], model["elevation"])
     # Folded into the standard's 0 to 90 degrees, so that at either end the slope is the inner one.
     angle = jnp.deg2rad(90 - jnp.abs(90 - model["wind_angle"] % 180))
-    along, across = jnp.cos(angle), jnp.sin(angle)
-    direction = 1.194 - along + 0.194 * (along**2 - across**2) + 0.368 * 2 * along * across
     emissivity = jnp.where(has_conductor, model["emissivity"], 0.0)
     return {
-        "wind_low": _power(model["wind_speed"], 0.52),
-        "wind_high": _power(model["wind_speed"], 0.6),
-        "wind_direction": direction,
+        **of_speed(model["wind_speed"]),
+        "wind_direction": direction_factor(jnp.cos(angle), jnp.sin(angle)),
         "irradiance": model["irradiance"],
         "size_low": 1.35 * _power(diameter * density, 0.52),
         "size_high": 0.754 * _power(diameter * density, 0.6),

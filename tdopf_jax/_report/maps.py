@@ -23,7 +23,20 @@ def run_map(run: Run) -> list[Plot]:
     else:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of an empty mean
             buses = bus_shading(np.nanmean(run["price_p"], axis=0), run["vm"][0], ", mean")
-    return [network_map(run.grid, branches, buses)]
+    return [network_map(run.grid, branches, buses), *_where_temperature_binds(run)]
+
+
+def _where_temperature_binds(run: Run) -> list[Plot]:
+    kinds = [name for name in ("shadow_temperature", "shadow_early_temperature") if name in run]
+    if run.kind != "opf" or not kinds:
+        return []
+    counts = np.count_nonzero(sum(run[name] for name in kinds) > 0, axis=0)
+    shading = Shading(
+        "Time for which the temperature limit binds, scenarios", np.where(counts, counts, np.nan)
+    )
+    return [network_map(run.grid, shading, None)._replace(name="temperature_binds")] * bool(
+        counts.any()
+    )
 
 
 def _of_sweep(run: Run) -> tuple[Shading, Shading]:

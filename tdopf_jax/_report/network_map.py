@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap, Normalize
 
 from tdopf_jax._grid import Grid
 from tdopf_jax._report.figures import Plot, canvas
-from tdopf_jax._report.placement import bus_places
+from tdopf_jax._report.placement import drawing_of
 
 _MOST_LABELLED, _MARKED = 60, 4
 _UNKNOWN = "#c8c8c8"
@@ -19,6 +19,7 @@ class Shading(NamedTuple):
     label: str
     values: Any
     """NaN is drawn in grey. A branch with infinity, for no solution, is dashed and black."""
+    palette: str = "YlOrRd"
 
 
 def branch_shading(temperature: Any | None, loading: Any, which: str = "") -> Shading:
@@ -46,58 +47,72 @@ def _scale(values: np.ndarray, palette: str, tail: float) -> dict[str, Any]:
     }
 
 
-def network_map(grid: Grid, branches: Shading, buses: Shading) -> Plot:
-    topology, places = grid.topology, bus_places(grid.topology)
-    by_branch, by_bus = np.asarray(branches.values, float), np.asarray(buses.values, float)
+def network_map(grid: Grid, branches: Shading, buses: Shading | None) -> Plot:
+    topology, (places, routes, stretch) = grid.topology, drawing_of(grid.topology)
+    by_branch = np.asarray(branches.values, float)
     figure, axes = canvas(height=6.6)
     # Marks shrink as the network grows, and the branches that matter are drawn last and widest.
     size, tail = float(np.clip(8 / topology.n_bus**0.5, 0.1, 1)), 0.005 * (topology.n_bus > 200)
     unsolved = np.isposinf(by_branch)
     order = np.argsort(np.nan_to_num(by_branch, nan=-np.inf), kind="stable")
     order = order[np.asarray(grid.in_service, bool)[order]]
-    ends = np.stack([places[topology.from_bus[order]], places[topology.to_bus[order]]], axis=1)
     lines = LineCollection(
-        np.stack([ends.real, ends.imag], axis=-1).tolist(), **_scale(by_branch, "YlOrRd", tail / 5)
+        [np.column_stack([routes[row].real, routes[row].imag]) for row in order],
+        **_scale(by_branch, branches.palette, tail / 5),
     )
     lines.set_array(by_branch[order])
     share = np.clip(np.ma.filled(lines.norm(np.ma.masked_invalid(by_branch[order])), 0), 0, 1)
     lines.set_linewidth((size**0.6 * (1.3 + 3.5 * share**2)).tolist())
     axes.add_collection(lines)
-    for pair in ends[unsolved[order]]:
-        axes.plot(pair.real, pair.imag, "k--", linewidth=3 * size**0.6)
+    for row in order[unsolved[order]]:
+        axes.plot(routes[row].real, routes[row].imag, "k--", linewidth=3 * size**0.6)
 
+    dots = _draw_buses(axes, grid, places, buses, size, tail)
+    if topology.n_bus <= _MOST_LABELLED:
+        _name_buses(axes, topology.bus_number, places)
+    else:
+        middles = np.array([routes[row][[0, -1]].mean() for row in order])
+        names = [topology.branch_names[row] for row in order]
+        _name_the_highest(axes, names, middles, np.nanmax(places.real) - np.nanmin(places.real))
+    for mapped, shading in ((dots, buses), (lines, branches)):
+        bar: dict[str, Any] = {"shrink": 0.6, "pad": 0.01, "fraction": 0.06}
+        if shading is not None:
+            extend = "both" if tail else "neither"
+            figure.colorbar(mapped, ax=axes, label=shading.label, extend=extend, **bar)
+    axes.set_aspect(stretch or "equal", "datalim")
+    if stretch:
+        axes.set(xlabel="Longitude, degrees east", ylabel="Latitude, degrees north")
+    else:
+        axes.set_axis_off()
+    caption = (
+        f"Branches by {_lowered(branches)}{f', and buses by {_lowered(buses)}' if buses else ''}. "
+        "Squares have a generator, and grey has no figure."
+    )
+    caption += " The layout follows the connections, and not the geography." * (not stretch)
+    caption += " Buses with no place are left out." * bool(np.isnan(places).any())
+    caption += " A dashed black branch stands for no solution." * bool(unsolved.any())
+    return Plot("map", caption, figure)
+
+
+def _draw_buses(
+    axes: Any, grid: Grid, places: np.ndarray, buses: Shading | None, size: float, tail: float
+) -> Any:
+    topology = grid.topology
+    by_bus = np.full(len(places), np.nan) if buses is None else np.asarray(buses.values, float)
     has_unit = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
     scale = _scale(by_bus, "GnBu", tail) | {"plotnonfinite": True, "linewidths": 0, "zorder": 3}
     for chosen, marker, area in ((~has_unit, "o", 110), (has_unit, "s", 150)):
-        at = places[chosen]
-        dots = axes.scatter(
-            at.real, at.imag, area * size**1.7, by_bus[chosen], marker=marker, **scale
-        )
-    if topology.n_bus <= _MOST_LABELLED:
-        for number, at in zip(topology.bus_number, places, strict=True):
-            axes.annotate(
-                str(number), (at.real, at.imag), (6, 6), textcoords="offset points", fontsize=8
-            )
-    else:
-        _name_the_highest(
-            axes,
-            [topology.branch_names[row] for row in order],
-            ends.mean(axis=1),
-            np.ptp(places.real),
-        )
-    for mapped, shading in ((dots, buses), (lines, branches)):
-        bar: dict[str, Any] = {"shrink": 0.6, "pad": 0.01, "fraction": 0.06}
-        figure.colorbar(
-            mapped, ax=axes, label=shading.label, extend="both" if tail else "neither", **bar
-        )
-    axes.set_aspect("equal", "datalim")
-    axes.set_axis_off()
-    caption = (
-        f"Branches by {_lowered(branches)}, and buses by {_lowered(buses)}. Squares have a "
-        "generator, and grey has no figure. The layout follows the connections, and not the "
-        "geography."
-    ) + " A dashed black branch stands for no solution." * bool(unsolved.any())
-    return Plot("map", caption, figure)
+        chosen = chosen & np.isfinite(places)
+        at, shown = places[chosen], area * size**1.7 * (1.0 if buses else 0.3)
+        dots = axes.scatter(at.real, at.imag, shown, by_bus[chosen], marker=marker, **scale)
+    return dots
+
+
+def _name_buses(axes: Any, numbers: np.ndarray, places: np.ndarray) -> None:
+    """Those of one substation share a label."""
+    for at in np.unique(places[np.isfinite(places)]):
+        label = ", ".join(map(str, numbers[places == at]))
+        axes.annotate(label, (at.real, at.imag), (6, 6), textcoords="offset points", fontsize=8)
 
 
 def _name_the_highest(axes: Any, names: list[str], middles: np.ndarray, width: float) -> None:

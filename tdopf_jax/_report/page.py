@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 import matplotlib
@@ -17,11 +18,18 @@ from tdopf_jax._report.dispatch_summary import solve_summary
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.maps import run_map
 from tdopf_jax._report.parts import Part
+from tdopf_jax._report.ratings_report import (
+    Comparison,
+    ratings_plots,
+    ratings_summary,
+    ratings_table,
+)
 from tdopf_jax._report.series_figures import series_plots
 from tdopf_jax._report.series_summary import scenario_names, series_summary
 from tdopf_jax._report.sweep_figures import sweep_plots
 from tdopf_jax._report.sweep_summary import not_covered, sweep_inputs, sweep_summary
 from tdopf_jax._runs.options import PathLike
+from tdopf_jax._runs.ratings.result import Ratings
 from tdopf_jax._runs.reader import Run, read_run
 from tdopf_jax._runs.storage.files import save
 from tdopf_jax._runs.storage.layout import versions
@@ -32,14 +40,16 @@ PAGE = "report.html"
 _TITLES = {"solve": "Dispatch", "sweep": "Sweep", "opf": "Optimal power flows"}
 
 
-def render(
-    title: str,
-    parts: Sequence[Part],
-    plots: Iterable[Plot],
-    made_by: Mapping[str, str],
-    formats: Sequence[str],
-) -> dict[str, bytes]:
+class Page(NamedTuple):
+    title: str
+    parts: Sequence[Part]
+    plots: Iterable[Plot]
+    made_by: Mapping[str, str]
+
+
+def render(page: Page, formats: Sequence[str]) -> dict[str, bytes]:
     """The page and the figures, by file name."""
+    title, parts, plots, made_by = page
     files: dict[str, bytes] = {}
     images = []
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
@@ -64,11 +74,18 @@ def write_page(
     path: Path, title: str, parts: Sequence[Part], plots: Iterable[Plot], overwrite: bool
 ) -> None:
     """Of a command that stores no run."""
-    save({path: render(title, parts, plots, versions(), ())[PAGE]}, overwrite)
+    save({path: render(Page(title, parts, plots, versions()), ())[PAGE]}, overwrite)
+
+
+def _write(page: Page, out: Path, format: str, overwrite: bool) -> Path:
+    alone = out.suffix.lower() in (".html", ".htm")
+    files = render(page, () if alone else (format,))
+    save({out if alone else out / name: content for name, content in files.items()}, overwrite)
+    return out if alone else out / PAGE
 
 
 def write_report(
-    run: Run | PathLike,
+    run: Run | Ratings | PathLike,
     out: PathLike | None = None,
     *,
     format: str = "png",
@@ -77,13 +94,20 @@ def write_report(
     """Draw a stored run, finished or not, and return the page's path.
 
     Args:
-        run: A result file, or its path.
+        run: A result file or its path, or else `Ratings`, which need an `out`.
         out: A name that ends in `.html` gets the page alone. Any other is a folder, which gets
             `report.html` and each figure. By default it is RUN_report, beside the run.
         format: Of the figures: `png` or `svg`.
         overwrite: Whether to replace files that exist.
     """
     require_choice("format", format, FORMATS)
+    if isinstance(run, Ratings):
+        if out is None:
+            raise InputError("A report of ratings needs out, the page or the folder to write.")
+        found = Comparison.of(run)
+        said = [*ratings_summary(run, found), ratings_table(run, found)]
+        page = Page("Line ratings", said, ratings_plots(run, found), versions())
+        return _write(page, Path(out), format, overwrite)
     run = run if isinstance(run, Run) else read_run(run)
     if run.kind not in _TITLES:
         raise InputError(f"{run.path} is a part of a reproduction, which has its own report.html.")
@@ -91,6 +115,7 @@ def write_report(
         raise InputError(f"{run.path} has no finished block yet.")
     parts: list[Part] = [
         summaries.heading(run.name, run.grid, run.heat, run.settings["solver_path"]),
+        *summaries.by_spans(run.settings),
         *summaries.in_time(
             *(run.heat, run.settings.get("duration"), run.settings.get("carry", False)),
             acts="problem/ramp" in run.settings,
@@ -115,16 +140,11 @@ def write_report(
         parts += solve_summary(run.grid, run.heat is not None, run.summary, run)
 
     out = run.path.with_name(f"{run.path.stem}_report") if out is None else Path(out)
-    alone = out.suffix.lower() in (".html", ".htm")
     draw: dict[str, Callable[[Run], Iterable[Plot]]] = {
         "solve": figures.solve_plots,
         "sweep": partial(sweep_plots, levels=QUANTILES),
         "opf": series_plots,
     }
-    title, plots = (
-        f"{_TITLES[run.kind]} of {run.name}",
-        itertools.chain(run_map(run), draw[run.kind](run)),
-    )
-    files = render(title, parts, plots, run.versions, () if alone else (format,))
-    save({out if alone else out / name: content for name, content in files.items()}, overwrite)
-    return out if alone else out / PAGE
+    plots = itertools.chain(run_map(run), draw[run.kind](run))
+    page = Page(f"{_TITLES[run.kind]} of {run.name}", parts, plots, run.versions)
+    return _write(page, out, format, overwrite)

@@ -1,14 +1,17 @@
-"""Where to draw each bus: distances on the page follow the number of branches between buses.
+"""Where to draw each bus: at its place, or so that distances follow the branches between buses.
 
-It starts from Brandes and Pich's pivot scaling, and lowers the stress toward each bus's near
-neighbours and a few far-flung pivots, as in Ortmann, Klimenta and Brandes's sparse model.
+The second starts from Brandes and Pich's pivot scaling, and lowers the stress toward each bus's
+near neighbours and a few far-flung pivots, as in Ortmann, Klimenta and Brandes's sparse model.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from tdopf_jax._topology import Topology
+from tdopf_jax._weather.sphere import route_points
 
 _ALL_PIVOTS, _PIVOTS = 300, 60
 """Up to the first number of buses, each is a pivot."""
@@ -66,3 +69,31 @@ def bus_places(topology: Topology) -> np.ndarray:
         places += 0.9 * push / total
     places -= places.mean()
     return places * np.exp(-0.5j * np.angle(np.sum(places**2)))
+
+
+class Drawing(NamedTuple):
+    """Points are complex numbers, and NaN where there is no place."""
+
+    buses: np.ndarray
+    routes: list[np.ndarray]
+    stretch: float | None
+    """On a map, how much longer a degree of latitude is than one of longitude."""
+
+
+def drawing_of(topology: Topology) -> Drawing:
+    """It is a map if most buses have a place."""
+    if 2 * np.count_nonzero(np.isfinite(topology.latitude)) <= topology.n_bus:
+        places = bus_places(topology)
+        return Drawing(
+            places, list(places[np.column_stack([topology.from_bus, topology.to_bus])]), None
+        )
+    middle = np.angle(np.nanmean(np.exp(1j * np.deg2rad(topology.longitude))), deg=True)
+
+    def point(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+        return middle + (longitude - middle + 180) % 360 - 180 + 1j * latitude
+
+    row, *degrees = route_points(topology).T
+    routes = np.split(point(*degrees), np.searchsorted(row, np.arange(1, topology.n_branch)))
+    stretch = 1 / max(np.cos(np.deg2rad(np.nanmean(topology.latitude))), 0.05)
+    whole = [each if len(each) else np.full(2, np.nan * 1j) for each in routes]
+    return Drawing(point(topology.latitude, topology.longitude), whole, float(stretch))

@@ -13,16 +13,22 @@ from tdopf_jax._runs.reader import Run
 _MOST_LIMITS, _TICKS = 15, 6
 
 
-def _along_time(axes: Axes, run: Run) -> None:
-    axes.set_xlim(-0.5, run.count - 0.5)
-    if "time" not in run:
+def along_time(axes: Axes, count: int, times: np.ndarray | None) -> None:
+    axes.set_xlim(-0.5, count - 0.5)
+    if times is None:
         axes.locator_params(axis="x", integer=True)
         axes.set_xlabel("Scenario")
         return
-    shown = np.arange(0, run.count, -(-run.count // _TICKS))
-    axes.set_xticks(
-        shown, ["".join(filter(str.isprintable, t))[:20] for t in run["time"][shown]], fontsize=8
-    )
+    shown = np.arange(0, count, -(-count // _TICKS))
+    labels = ["".join(filter(str.isprintable, each)) for each in times[shown]]
+    if all(each.endswith(":00+00:00") for each in labels):
+        labels = [each.removesuffix(":00+00:00") for each in labels]
+        axes.set_xlabel("UTC")
+    axes.set_xticks(shown, [each[:20] for each in labels], fontsize=8)
+
+
+def _along_time(axes: Axes, run: Run) -> None:
+    along_time(axes, run.count, run.get("time"))
 
 
 def _by_scenario(run: Run, values: np.ndarray) -> np.ndarray:
@@ -50,6 +56,8 @@ def series_plots(run: Run) -> Iterator[Plot]:
     _along_time(axes, run)
     yield Plot("cost", "The least cost in each scenario.", figure)
 
+    if "static_objective" in run:
+        yield _savings(run)
     if "price_p" in run:
         yield _prices(run)
 
@@ -78,6 +86,20 @@ def series_plots(run: Run) -> Iterator[Plot]:
         axes.grid(axis="y", visible=False)
         _along_time(axes, run)
         yield Plot("binding", "When each limit binds, intact or after an outage.", figure)
+
+
+def _savings(run: Run) -> Plot:
+    figure, axes = canvas(height=2.8)
+    saved = _by_scenario(run, run["static_objective"] - run["objective"])
+    for side, colour, label in ((np.maximum, BLUE, "saved"), (np.minimum, ORANGE, "cost")):
+        axes.stairs(
+            side(saved, 0), np.arange(run.count + 1) - 0.5, fill=True, color=colour, label=label
+        )
+    axes.set_ylabel("Saving, $/h")
+    legend_above(axes)
+    _along_time(axes, run)
+    caption = "What the weather saves or costs in each scenario, against the static ratings alone."
+    return Plot("savings", caption, figure)
 
 
 def _prices(run: Run) -> Plot:

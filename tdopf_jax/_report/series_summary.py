@@ -26,6 +26,24 @@ def _cause(status: int, fault: Mapping[str, Any] | None) -> str:
     )
 
 
+def _savings(found: Mapping[str, Any]) -> list[Part]:
+    said = []
+    if (mean := found["mean_saving"]) is not None:
+        said.append(
+            f"Against the static ratings alone, the weather {'saves' if mean >= 0 else 'costs'} "
+            f"{abs(mean):.2f} $/h on average over {counted(found['scenarios'], 'scenario')}. "
+            f"The saving runs from {number(found['least_saving'])} to {number(found['most_saving'])}."
+        )
+    for key, which in (
+        ("only_by_temperature", "The static ratings"),
+        ("only_by_ratings", "The temperature limits"),
+    ):
+        said += [f"{which} alone leave no dispatch in {counted(found[key], 'scenario')}."] * bool(
+            found[key]
+        )
+    return [" ".join(said)] if said else []
+
+
 def series_summary(
     name: Callable[[int], str], arrays: Any, findings: Mapping[str, Any] | None
 ) -> list[Part]:
@@ -59,6 +77,7 @@ def series_summary(
     least, most = (np.array(findings[key], float) for key in ("least_price_p", "most_price_p"))
     if np.isfinite(least).any():
         parts.append(f"Nodal prices from {np.nanmin(least):.4f} to {np.nanmax(most):.4f} $/MWh.")
+    parts += _savings(own) if (own := findings.get("over_static_ratings")) else []
     parts += [why] if (why := findings.get("no_prices")) else []
     parts += not_covered(findings)
     if dropped := findings["not_secured"]:

@@ -36,6 +36,15 @@ def heading(
     return f"{name}: {size}; {heating(heat)}; solver path: {path}."
 
 
+def by_spans(settings: Mapping[str, Any]) -> list[Part]:
+    """Says so where the weather is not the heading's. `settings` are as in a result file."""
+    words = {"air": "air", "wind_east": "wind", "wind_speed": "wind", "irradiance": "sun"}
+    fields = [words[name] for name in settings.get("weather", ()) if name in words]
+    said = [f"Gridded weather gives each hour's {', '.join(fields)}."] * bool(fields)
+    said += ["The sun is that of a clear sky."] * ("clear_sky" in settings.get("weather", ()))
+    return [" ".join([*said, "A line's temperature is its worst span's."])] if said else []
+
+
 def in_time(
     heat: ThermalModel | None, duration: float | None, carry: bool = False, acts: bool = False
 ) -> list[Part]:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from tdopf_jax._options import Options, option
 
@@ -17,6 +17,10 @@ OnProgress = Callable[[int, int], None]
 
 SAMPLES, LOAD_SIGMA = 10_000, 0.1
 """Without a file of scenarios."""
+WEATHER_HELP = (
+    "A NetCDF file of gridded weather, such as ERA5's or HRRR's, whose hours are the scenarios. "
+    "Repeat it for more. The study must give the buses' coordinates."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +40,8 @@ class SamplingOptions(Options):
         "A CSV, HDF5 or NetCDF file with a row of loads or weather for each scenario.",
         typed_as=Path | None,
     )
+    weather: Any = option(WEATHER_HELP, metavar="FILE", typed_as=list[Path] | None)
+    """A `Weather`, or in a command its files."""
     samples: int | None = option(
         f"How many scenarios. [default: all of --scenarios, or {SAMPLES} drawn ones]"
     )

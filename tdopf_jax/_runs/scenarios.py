@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._cases import Scenarios, read_scenarios
+from tdopf_jax._cases.problems import some
+from tdopf_jax._cases.weather.scenarios import WeatherScenarios, is_in_use
 from tdopf_jax._errors import InputError, require_choice, require_count
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._physics.ranges import require_number
@@ -18,6 +20,7 @@ from tdopf_jax._pytree import STATIC, pytree, with_fields
 from tdopf_jax._runs.groups import item_key
 from tdopf_jax._runs.options import LOAD_SIGMA, SAMPLES, SamplingOptions
 from tdopf_jax._runs.storage.layout import Variable, labels
+from tdopf_jax._weather.whole_line import FITTED
 
 INPUT_FIELDS = {"load_p": ("bus", "MW"), "load_q": ("bus", "MVAr"), "ambient": ("branch", "degC")}
 """What a run can store of each scenario's inputs."""
@@ -51,7 +54,7 @@ def in_scenario(
     if heat is None:
         return grid, None
     weather = {own: given[name] for name, own in heat._weather.items() if name in given}
-    return grid, with_fields(heat, **weather)
+    return grid, with_fields(heat, **weather, **{k: given[k] for k in FITTED if k in given})
 
 
 def inputs_of(grid: Grid, heat: ThermalModel | None) -> dict[str, Array]:
@@ -110,14 +113,25 @@ class Sample:
     draws: Draws
 
     @classmethod
-    def of(cls, grid: Grid, heat: ThermalModel | None, options: SamplingOptions) -> "Sample":
+    def of(
+        cls,
+        grid: Grid,
+        heat: ThermalModel | None,
+        options: SamplingOptions,
+        max_temperature: np.ndarray,
+    ) -> "Sample":
         load_sigma, count = options.load_sigma, options.samples
         if load_sigma is None:
-            load_sigma = LOAD_SIGMA if options.scenarios is None else 0.0
+            load_sigma = 0.0 if options.scenarios is not None or options.weather else LOAD_SIGMA
         require_count("seed", options.seed, 0, 2**63 - 1)
         require_number("load_sigma", load_sigma)
         require_number("ambient_sigma", options.ambient_sigma)
         file = None if options.scenarios is None else read_scenarios(options.scenarios, grid, heat)
+        if is_in_use(options.weather, file, heat):
+            heat = model_for({"ambient", *(file.fields if file else ())}, heat)
+            assert heat is not None and options.weather is not None
+            _require_own_weather(grid, heat)
+            file = WeatherScenarios(options.weather, file, grid, heat, max_temperature)
         if count is None:
             count = SAMPLES if file is None else len(file)
         require_count("samples", count, 1, _MOST_SAMPLES)
@@ -153,7 +167,20 @@ class Sample:
             "scenarios": self.file and f"sha256:{self.file.digest}",
             "load_sigma": self.draws.load_sigma,
             "ambient_sigma": self.draws.ambient_sigma,
+            **(self.file.settings() if isinstance(self.file, WeatherScenarios) else {}),
         }
+
+
+def _require_own_weather(grid: Grid, heat: ThermalModel) -> None:
+    lacking = np.zeros(grid.topology.n_branch, bool)
+    for name in heat._weather.values():
+        lacking |= np.isnan(getattr(heat, name))
+    if lacking.any():
+        names = some(grid.topology.branch_names[row] for row in np.flatnonzero(lacking))
+        raise InputError(
+            f"Branch {names} has no weather, from the files or from the study. Give air and "
+            "wind_speed under [weather], or files that cover it."
+        )
 
 
 def times_of(scenarios: Scenarios | None, count: int) -> np.ndarray | None:

@@ -26,6 +26,7 @@ from tdopf_jax._cases.pandapower.elements import (
 from tdopf_jax._cases.pandapower.heat import thermal_models
 from tdopf_jax._cases.pandapower.internals import PerUnit, per_unit
 from tdopf_jax._cases.pandapower.limits import branch_limits, outage_voltages, temperature_limits
+from tdopf_jax._cases.pandapower.places import geography_of
 from tdopf_jax._cases.pandapower.survey import survey, survey_network
 from tdopf_jax._cases.problems import Problems
 from tdopf_jax._cases.study import Study, bare_study
@@ -77,6 +78,7 @@ def read_net(original: Any, origin: str, name: str, dc_lines: bool) -> Study:
         raise InputError(f"{origin} cannot be converted: {error!r}") from error
     study = bare_study(name, dataclasses.replace(case, leaves=leaves, has_angles=False))
     unmodelled += [*left_out, *study.unmodelled]
+    dispatch |= geography_of(original, study.grid)
     return dataclasses.replace(
         study, heat=heat, unheated=unheated, unmodelled=tuple(unmodelled), **dispatch
     )

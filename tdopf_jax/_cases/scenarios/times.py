@@ -58,6 +58,19 @@ class Times(NamedTuple):
             _warn_of_gaps(labels, seconds)
         return seconds
 
+    def instants(self, origin: str | None = None) -> np.ndarray:
+        """The seconds since 1970. Dates with no offset are UTC, with a warning about `origin`."""
+        moments = [self._moment(label) for label in self.labels]
+        if not all(isinstance(each, datetime) for each in moments):
+            raise InputError(
+                f"The time {quoted(self.labels[0])} is no date, which the weather needs."
+            )
+        if _are_local(self.labels, moments) and self.seconds is None and origin:
+            announce(
+                origin, "its times have no offset, and are taken as UTC. Add one, as in +02:00."
+            )
+        return np.array([_since_epoch(each) for each in moments])
+
     def _moment(self, label: str) -> datetime | float:
         """A date, or seconds."""
         try:

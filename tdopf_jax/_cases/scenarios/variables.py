@@ -17,6 +17,7 @@ _MARKS = ("_FillValue", "missing_value")
 _ATTRIBUTES = (
     *_PACKING, *_MARKS, "units", "unit", "coordinates", "bounds", "grid_mapping",
     "valid_min", "valid_max", "valid_range", "_Unsigned", "calendar",
+    "standard_name", "GRIB_uvRelativeToGrid",
 )  # fmt: skip
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._cases.study_file.conductors import NO_CONDUCTOR, standard_conductors
+from tdopf_jax._cases.study_file.conductors import NO_CONDUCTOR, as_values, standard_conductors
 from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
 from tdopf_jax._cases.text.units import conversion
@@ -29,6 +29,7 @@ CONDUCTOR_KEYS = (
 )
 _VALUE_KEYS = (
     *HEAT_KEYS, *WEATHER_KEYS, *CONDUCTOR_KEYS, "thermal_resistance", "rating", "max_temperature",
+    "rating_cap",
 )  # fmt: skip
 _COLUMNS = (*BRANCH_KEYS, *_VALUE_KEYS)
 _ALIASES = {"from_bus": "from", "fbus": "from", "to_bus": "to", "tbus": "to"}
@@ -43,19 +44,10 @@ def thermal_values(section: Section) -> dict[str, float]:
     values = {}
     if "conductor" in section:
         known = standard_conductors()
-        if name := section.choice("conductor", [*known, "none"]):
-            named = known.get(name, NO_CONDUCTOR)
-            values = {
-                "diameter": named.diameter,
-                "heat_capacity": named.heat_capacity,
-                "resistance_per_km": 0.0,
-                "named_resistance": named.resistance_per_km,
-                "named_temperature": named.measured_at,
-                "named_t_f": named.t_f,
-                "is_named": 1.0,
-            }
+        if name := section.choice("conductor", [*known, "auto", "none"]):
+            values = as_values(known.get(name, NO_CONDUCTOR)) | {"is_auto": float(name == "auto")}
     elif "diameter" in section:
-        values = {"is_named": 0.0}
+        values = {"is_named": 0.0, "is_auto": 0.0}
     for key in _VALUE_KEYS:
         if key != "conductor" and (value := section.number(key)) is not None:
             values[key] = value

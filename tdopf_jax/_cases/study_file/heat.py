@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tdopf_jax._cases.geography.placing import is_line
 from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.study_file.branch_data import (
@@ -13,31 +14,40 @@ from tdopf_jax._cases.study_file.branch_data import (
     WEATHER_KEYS,
     thermal_values,
 )
+from tdopf_jax._cases.study_file.conductors import NO_CONDUCTOR, as_values, standard_conductors
+from tdopf_jax._cases.study_file.estimates import Estimates, estimate
 from tdopf_jax._cases.study_file.section import Section
 from tdopf_jax._physics.thermal import Ieee738, RatedRise, ThermalModel
+from tdopf_jax._weather.sphere import route_lengths
 
 _LINE_DATA = (
     "diameter", "length", "heat_capacity", "resistance_per_km",
-    "named_resistance", "named_temperature", "named_t_f", "is_named",
+    "named_resistance", "named_temperature", "named_t_f", "is_named", "is_auto",
 )  # fmt: skip
 _MOST_LENGTH_ERROR = 0.1
 """A share. Sag and a route's bends explain less than this."""
 
 
 def thermal_model(
-    base: Study, top: Section, heat: Section, by_branch: dict[str, np.ndarray]
-) -> ThermalModel | None:
-    """What the file does not give stays as in `base`. The result is void if problems were noted."""
-    weather = top.table("weather", (*WEATHER_KEYS, *CONDUCTOR_KEYS))
+    base: Study,
+    sections: tuple[Section, Section, Section],
+    by_branch: dict[str, np.ndarray],
+    needs_weather: bool,
+) -> tuple[ThermalModel | None, Estimates]:
+    """From the file's top, its [heat] and its [weather]. What they do not give stays as in `base`.
+
+    The result is void if problems were noted.
+    """
+    (top, heat, weather), estimates = sections, dict[int, tuple[str, int]]()
     kind = Ieee738 if "weather" in top or isinstance(base.heat, Ieee738) else RatedRise
     if "ambient" in heat and "air" in weather:
         heat.fault("ambient and the air of [weather] are the same quantity. Give one of them.")
     common = thermal_values(heat) | thermal_values(weather)
     if not common and not by_branch and "weather" not in top:
-        return base.heat
+        return base.heat, estimates
 
     values = _starting_values(kind, base)
-    lines = _is_line(base)
+    lines = is_line(base.grid)
     for key, value in common.items():
         values[key] = np.where(lines, value, np.nan) if key in _LINE_DATA else value
     for key, column in by_branch.items():
@@ -50,8 +60,16 @@ def thermal_model(
     else:
         values["air"] = values.pop("ambient", np.nan)
         for key in ("air", "wind_speed"):
-            if np.isnan(values.get(key, np.nan)).any() and key not in weather:
-                weather.require(key)
+            if (
+                np.isnan(values.setdefault(key, np.nan)).any()
+                and needs_weather
+                and key not in weather
+            ):
+                weather.fault(f"{key} must be given, unless files of gridded weather give it.")
+        bundle = np.where(
+            np.isnan(own := by_branch.get("bundle", np.nan)), common.get("bundle", np.nan), own
+        )
+        estimates |= _estimate(base, values, bundle, top.problems.origin)
         if "t_f" not in common:
             own = np.asarray(values.get("named_t_f", 0.0))
             takes_own = (own > 0) & np.isnan(by_branch.get("t_f", np.nan))
@@ -59,11 +77,43 @@ def thermal_model(
                 values["t_f"] = np.where(takes_own, own, values["t_f"])
         values["diameter"], values["length"] = _conductors(base, values, weather)
     if top.problems.count:
-        return None
+        return None, estimates
     if kind is Ieee738:
         _announce_unused(base, values, by_branch, top.problems.origin)
     fields: dict[str, Any] = {f.name: values.get(f.name) for f in dataclasses.fields(kind)}
-    return kind(**fields)
+    return kind(**fields), estimates
+
+
+def _estimate(base: Study, values: dict[str, Any], bundle: np.ndarray, origin: str) -> Estimates:
+    """For the lines whose conductor is `auto`. It enters them in `values`, as if named."""
+    topology, count = base.grid.topology, base.grid.topology.n_branch
+    if not len(rows := np.flatnonzero(np.asarray(values.get("is_auto", 0.0)) > 0)):
+        return {}
+    length = np.broadcast_to(values.get("length", np.nan), count)
+    for other in (base.lengths, route_lengths(topology)):
+        length = length if other is None else np.where(length > 0, length, other)
+    limit = np.nan if base.max_temperature is None else base.max_temperature
+    found = estimate(
+        base.grid, rows, length, np.broadcast_to(limit, count), np.broadcast_to(bundle, count)
+    )
+    for key in (*as_values(NO_CONDUCTOR), "bundle"):
+        values[key] = np.array(np.broadcast_to(values[key], count), float)
+    for row, (name, own) in found.items():
+        for key, value in (as_values(standard_conductors()[name]) | {"bundle": own}).items():
+            values[key][row] = value
+    if found:
+        announce(
+            origin,
+            f"the conductors of {len(found)} lines are estimates, and so are their temperatures "
+            "and ratings. `tdopf conductors` writes them as a branch file that you can correct.",
+        )
+    if lacking := [topology.branch_names[row] for row in rows if row not in found]:
+        announce(
+            origin,
+            f"branch {some(lacking)} gets no conductor: an estimate needs baseKV, and a rating or "
+            "a length.",
+        )
+    return found
 
 
 def _starting_values(kind: type[ThermalModel], base: Study) -> dict[str, Any]:
@@ -109,13 +159,6 @@ def _announce_unused(
             announce(origin, f"branch {names} {message}.")
 
 
-def _is_line(study: Study) -> np.ndarray:
-    grid, topology = study.grid, study.grid.topology
-    kv = np.asarray(grid.base_kv)
-    transforms = (np.asarray(grid.tap) != 1) | (np.asarray(grid.shift) != 0)
-    return (np.asarray(grid.r) > 0) & ~transforms & (kv[topology.from_bus] == kv[topology.to_bus])
-
-
 def _conductors(
     study: Study, values: dict[str, Any], weather: Section
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +188,9 @@ def _conductors(
     # The length only turns a line's loss into watts a metre, which a named conductor decides.
     overruled = (own["is_named"] > 0) & (length > 0) & (implied > 0)
     with np.errstate(all="ignore"):
-        rows = np.flatnonzero(overruled & (np.abs(length / implied - 1) > _MOST_LENGTH_ERROR))
+        rows = np.flatnonzero(
+            overruled & ~(own["is_auto"] > 0) & (np.abs(length / implied - 1) > _MOST_LENGTH_ERROR)
+        )
     if len(rows):
         pairs = some(
             f"{topology.branch_names[row]} ({length[row] / 1e3:.3g} km, against "

@@ -14,16 +14,30 @@ from tdopf_jax._cases.network import on_device
 from tdopf_jax._cases.problems import Problems, quoted, some
 from tdopf_jax._cases.psse.reader import COMPANIONS, Choices
 from tdopf_jax._cases.study import Study
-from tdopf_jax._cases.study_file.branch_data import HEAT_KEYS, read_branch_data
+from tdopf_jax._cases.study_file.branch_data import (
+    CONDUCTOR_KEYS,
+    HEAT_KEYS,
+    WEATHER_KEYS,
+    read_branch_data,
+)
 from tdopf_jax._cases.study_file.heat import thermal_model
 from tdopf_jax._cases.study_file.outages import read_outages
+from tdopf_jax._cases.study_file.places import (
+    GRIDDED_KEYS,
+    PLACE_KEYS,
+    check_lengths,
+    weather_options,
+    with_places,
+)
 from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
 from tdopf_jax._cases.text.decoding import read_text
+from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.settings import Control, CorrectiveOptions, DispatchOptions
 from tdopf_jax._options import Option
+from tdopf_jax._physics.thermal import Ieee738
 from tdopf_jax._search.settings import Search
 from tdopf_jax._security.criteria import outage_kinds
 from tdopf_jax._security.options import SecurityOptions
@@ -33,7 +47,7 @@ from tdopf_jax._topology import Topology
 MAX_STUDY_BYTES = 16 * 2**20
 _KEYS = (
     "case", "name", "dc_lines", "outages", "contingencies", "penalty",
-    "heat", "weather", "limits", "taps", "shunts", "valve_point", "search", "psse",
+    "heat", "weather", "limits", "taps", "shunts", "valve_point", "search", "psse", *PLACE_KEYS,
 )  # fmt: skip
 _OPTIONS = {
     name: declared
@@ -51,7 +65,7 @@ _OWN_FORM = (
 """The options that are neither one word nor one number."""
 _LIMITS = (
     *(str(declared.key) for declared in _OPTIONS.values()),
-    *("load_vmin", "load_vmax", "default_rating"),
+    *("load_vmin", "load_vmax", "default_rating", "rating_cap"),
 )
 _RANGE_KEYS = ("min", "max", "step")
 # tomllib takes quadratic time over a dotted key, and no key of ours has more than two parts.
@@ -59,7 +73,10 @@ _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+)
 
 
 def read_study_file(
-    path: Path, load_base: Callable[[str, Path, bool, Choices], Study], dc_lines: bool
+    path: Path,
+    load_base: Callable[[str, Path, bool, Choices], Study],
+    dc_lines: bool,
+    needs_weather: bool,
 ) -> Study:
     """`load_base` takes the value of `case`, the folder that it is relative to, `dc_lines`, and
     what `[psse]` chooses.
@@ -81,16 +98,24 @@ def read_study_file(
     limits = top.table("limits", _LIMITS)
     heat = top.table("heat", (*HEAT_KEYS, "branches", "branch"))
     by_branch = read_branch_data(heat, path.parent, topology)
+    weather = top.table("weather", (*WEATHER_KEYS, *CONDUCTOR_KEYS, *GRIDDED_KEYS))
+    hottest = _by_branch(limits, "max_temperature", by_branch, base.max_temperature, topology)
+    grid = _limited_grid(
+        with_places(base.grid, top, path.parent), limits, by_branch.pop("rating", None)
+    )
+    cap = _by_branch(limits, "rating_cap", by_branch, None, topology)
+    base = dataclasses.replace(base, grid=grid, max_temperature=hottest, rating_cap=cap)
+    model, estimated = thermal_model(base, (top, heat, weather), by_branch, needs_weather)
     changes: dict[str, Any] = {
         "name": top.text("name") or path.stem,
-        "grid": _limited_grid(base.grid, limits, by_branch.pop("rating", None)),
         **{name: _option(limits, each) for name, each in _OPTIONS.items() if name not in _OWN_FORM},
-        "max_temperature": _max_temperature(base, limits, by_branch.pop("max_temperature", None)),
         "outage_limits": _outage_limits(limits),
         "switch_shunts": limits.flag("switch_shunts", False),
         "violation_price": _price(limits, "violation_price", Tariff.of),
         "unserved_price": _price(limits, "unserved_price", partial(steps_of, "unserved_price")),
-        "heat": thermal_model(base, top, heat, by_branch),
+        "heat": model,
+        "estimated": estimated,
+        "weather_options": weather_options(weather),
         "outages": read_outages(top, topology, base.outages if "con" in base.files else ()),
         "taps": _controls(top, "taps", topology),
         "shunts": _controls(top, "shunts", topology),
@@ -99,7 +124,13 @@ def read_study_file(
         "search": _search(top, base.search),
     }
     problems.raise_if_any()
-    return dataclasses.replace(base, **{k: v for k, v in changes.items() if v is not None})
+    study = dataclasses.replace(base, **{k: v for k, v in changes.items() if v is not None})
+    if not any(key in top for key in PLACE_KEYS):
+        return study
+    check_lengths(study, by_branch.get("length"), str(path))
+    if needs_weather and isinstance(model, Ieee738):
+        return dataclasses.replace(study, weather=Weather((), grid, **study.weather_options))
+    return study
 
 
 def _document(path: Path) -> dict[str, Any]:
@@ -174,12 +205,19 @@ def _outage_limits(limits: Section) -> tuple[str, ...] | None:
     return names
 
 
-def _max_temperature(base: Study, limits: Section, given: np.ndarray | None) -> np.ndarray | None:
-    common = limits.number("max_temperature")
+def _by_branch(
+    limits: Section,
+    key: str,
+    by_branch: dict[str, np.ndarray],
+    inherited: np.ndarray | None,
+    topology: Topology,
+) -> np.ndarray | None:
+    """A limit, which is infinite where there is none. It is taken out of `by_branch`."""
+    common, given = limits.number(key), by_branch.pop(key, None)
     if common is None and given is None:
-        return None
-    inherited = np.inf if base.max_temperature is None else base.max_temperature
-    limit = np.full(base.grid.topology.n_branch, inherited if common is None else common)
+        return inherited
+    usual = np.inf if inherited is None else inherited
+    limit = np.full(topology.n_branch, usual if common is None else common)
     return limit if given is None else np.where(np.isnan(given), limit, given)
 
 

@@ -76,7 +76,7 @@ _UNITS = {
     ),
     "time_constant": ("s", TIME_UNITS),
     "wind_speed": ("m/s", _SPEED),
-    "wind_angle": ("degrees", _spelt(("deg", 1.0), ("rad radian radians", 180 / math.pi))),
+    "wind_angle": ("degrees", _spelt(("deg degtrue", 1.0), ("rad radian radians", 180 / math.pi))),
     "irradiance": ("W/m2", _spelt(("w/m2 wm-2", 1.0), ("kw/m2 kwm-2", 1e3))),
 }
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import InputError, NotKeptError, nearest
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
@@ -19,6 +20,7 @@ from tdopf_jax._runs.scenarios import Sample, stored_names, time_variables
 from tdopf_jax._runs.series.actions import describe_actions
 from tdopf_jax._runs.series.availability import SET_POINTS, Availability
 from tdopf_jax._runs.series.faults import describe_faults
+from tdopf_jax._runs.series.static_ratings import STATIC_OBJECTIVE, on_static_ratings, savings
 from tdopf_jax._runs.series.worker import SeriesWorker, kept_names, storable
 from tdopf_jax._runs.storage.layout import Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
@@ -69,8 +71,9 @@ class Series:
 
 def opf_series(
     problem: Problem,
-    scenarios: PathLike | None,
+    scenarios: PathLike | None = None,
     *,
+    weather: Weather | None = None,
     samples: int | None = None,
     load_sigma: float | None = None,
     ambient_sigma: float = 0.0,
@@ -92,6 +95,9 @@ def opf_series(
         problem: As from `study.problem()`.
         scenarios: A CSV, HDF5 or NetCDF file of loads, weather and units' limits, or None for
             draws alone.
+        weather: Gridded weather, whose hours are the scenarios, or are joined to them by time.
+            With a temperature limit, each is solved again under the static ratings alone, which
+            gives `static_objective`. A `store` that does not name that spares the time.
         samples: How many to solve. By default, all of the file's rows, or else 10,000.
         load_sigma: As in `sweep`, which makes the same draws: by default 0.1, or 0 with a file.
         ambient_sigma: As in `sweep`.
@@ -112,7 +118,9 @@ def opf_series(
     options, sampling = RunOptions.among(locals()), SamplingOptions.among(locals())
     convergence = Convergence.among(locals()).checked()
     asked = formulation_of(problem, "opf_series")
-    sample = Sample.of(asked.grid, asked.heat, sampling)
+    sample = Sample.of(
+        asked.grid, asked.heat, sampling, np.asarray(asked.criteria.hottest(asked.grid))
+    )
     availability = Availability.of(asked, sample.file, scenarios)
     is_drawn = sample.draws.load_sigma or sample.draws.ambient_sigma
     changes_nothing = sample.fields.issubset(SET_POINTS) and availability.is_constant
@@ -123,8 +131,9 @@ def opf_series(
     if not availability.is_constant:
         problem = problem.replace(grid=availability.with_room())
     asked = formulation_of(problem.replace(heat=sample.model(asked.heat)), "opf_series")
-    named = None if store is None else stored_names(store, storable(asked))
-    return run(_SeriesJob(asked, convergence, sample, availability, named), options)
+    static = on_static_ratings(asked) if weather else None
+    named = None if store is None else stored_names(store, storable(asked, static is not None))
+    return run(_SeriesJob(asked, static, convergence, sample, availability, named), options)
 
 
 class _SeriesJob(Job[Series]):
@@ -133,6 +142,7 @@ class _SeriesJob(Job[Series]):
     def __init__(
         self,
         problem: Formulation,
+        static: Formulation | None,
         convergence: Convergence,
         sample: Sample,
         availability: Availability,
@@ -141,8 +151,11 @@ class _SeriesJob(Job[Series]):
         self._problem, self._sample, self._head = problem, sample, problem_variables(problem)
         self._availability = availability
         self._totals: dict[str, np.ndarray] = {}
-        kept, known = kept_names(problem, named), storable(problem)
-        self._worker = SeriesWorker(problem, convergence, sample.draws, kept)
+        known = storable(problem, static is not None)
+        kept, baseline = kept_names(known, named), None
+        if static is not None and STATIC_OBJECTIVE in kept:
+            baseline = SeriesWorker(static, convergence, sample.draws, ("objective",))
+        self._worker = SeriesWorker(problem, convergence, sample.draws, kept, baseline)
         # What an earlier release could not be given is left out, so that its files can be resumed.
         settings = {k: v for k, v in sample.settings().items() if v or not k.endswith("_sigma")}
         settings |= {} if named is None else {"stored": sorted(named)}
@@ -183,6 +196,8 @@ class _SeriesJob(Job[Series]):
     def result(self, store: Store, spent: Spent) -> Series:
         status = store.rows("status")
         findings = store.summary() if store.complete else self._findings(status)
+        if not store.complete and STATIC_OBJECTIVE in self._worker.kept:
+            findings |= strict(savings(store.rows("objective"), store.rows(STATIC_OBJECTIVE)))
         return Series(
             times=self._sample.times,
             cost=store.rows("cost"),

@@ -1,6 +1,6 @@
 """Blocks of optimal power flows, one for each scenario."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
@@ -22,6 +22,7 @@ from tdopf_jax._runs.runner import Given
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, Draws, inputs_of
 from tdopf_jax._runs.series.actions import numbered_actions
 from tdopf_jax._runs.series.faults import largest_fault, numbered_faults
+from tdopf_jax._runs.series.static_ratings import STATIC_OBJECTIVE
 from tdopf_jax._runs.storage.layout import FLOW_FIELDS
 from tdopf_jax._runs.storage.store import Block
 from tdopf_jax._security.kinds import KINDS
@@ -48,19 +49,20 @@ _OF_FLOW = {name: about for name, about in FLOW_FIELDS.items() if name != "statu
 _ONLY_IF_NAMED = {"va", "p_from", "q_from", "p_to", "q_to", "lost_load", *INPUT_FIELDS}
 
 
-def storable(problem: Formulation) -> dict[str, tuple[str, str]]:
+def storable(problem: Formulation, has_static: bool) -> dict[str, tuple[str, str]]:
     """The axis and the unit of each array that a series can have by scenario."""
     shadows = {f"shadow_{kind}": (KINDS[kind].axis, "$/h/p.u.") for kind in problem.criteria.kinds}
     covered = {"covered": ("outage", "1")} if len(problem.states) > 1 else {}
     own = {"controls": ("control", ""), **shadows, **covered}
+    own |= {STATIC_OBJECTIVE: ("", "$/h")} if has_static else {}
     return _VERDICT | _OF_OPTIMUM | _OF_FLOW | own | INPUT_FIELDS
 
 
-def kept_names(problem: Formulation, named: tuple[str, ...] | None) -> tuple[str, ...]:
+def kept_names(known: Collection[str], named: tuple[str, ...] | None) -> tuple[str, ...]:
     """The verdict is always kept."""
     if named is None:
-        return tuple(name for name in storable(problem) if name not in _ONLY_IF_NAMED)
-    return tuple(name for name in storable(problem) if name in (*_VERDICT, "covered", *named))
+        return tuple(name for name in known if name not in _ONLY_IF_NAMED)
+    return tuple(name for name in known if name in (*_VERDICT, "covered", *named))
 
 
 def _in_scenario(problem: Formulation, draws: Draws, number: Array, own: Given) -> Formulation:
@@ -109,6 +111,8 @@ class SeriesWorker:
     convergence: Convergence
     draws: Draws
     kept: tuple[str, ...]
+    static: "SeriesWorker | None" = None
+    """For the same scenarios under the static ratings."""
     group: int = 1
     is_batched: bool = False
     guess: Guess | None = None
@@ -117,6 +121,10 @@ class SeriesWorker:
 
     def planned(self, count: int, first: Given) -> "SeriesWorker":
         """For `count` scenarios, of which `first` has the first."""
+        static = self.static and self.static.planned(count, first)
+        return replace(self._planned(count, first), static=static)
+
+    def _planned(self, count: int, first: Given) -> "SeriesWorker":
         problem, states = self.problem, self.problem.states
         work = len(states) * problem.grid.topology.n_bus
         is_small = work <= _MOST_BATCHED_BUS_STATES and not states.may_drop
@@ -170,6 +178,8 @@ class SeriesWorker:
             rows = self._batched(start, stop, given)
         else:
             rows = joined([self._one(start, number, given) for number in range(start, stop)])
+        if self.static is not None:
+            rows[STATIC_OBJECTIVE] = self.static.run(start, stop, given).rows["objective"]
         totals = _totals(rows) | {"faults": numbered_faults(start, rows["fault"])}
         totals |= {"actions": rows["actions"]} if "actions" in rows else {}
         return Block(start, stop, {name: rows[name] for name in self.kept}, totals)

@@ -47,17 +47,28 @@ def replacing(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
                 os.close(directory)
 
 
+def _require_new(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Use ", Argument("overwrite"), " to replace it.")
+
+
+@contextmanager
+def writing(path: Path, overwrite: bool) -> Iterator[None]:
+    """Meanwhile, a failure to write is bad input."""
+    _require_new(path, overwrite)
+    try:
+        path.parent.mkdir(exist_ok=True)
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
 def save(files: Mapping[Path, bytes], overwrite: bool) -> None:
     for path in files:
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists. Use ", Argument("overwrite"), " to replace it.")
+        _require_new(path, overwrite)
     for path, content in files.items():
-        try:
-            path.parent.mkdir(exist_ok=True)
-            with replacing(path) as stream:
-                stream.write(content)
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        with writing(path, overwrite), replacing(path) as stream:
+            stream.write(content)
 
 
 def open_hdf5(path: PathLike) -> h5py.File:

@@ -47,6 +47,11 @@ _TOPOLOGY = {
     "dc_holds_to": "dc_line",
     "governor_area": "bus",
 }
+_PLACES = {
+    "latitude": ("bus", "degrees_north"),
+    "longitude": ("bus", "degrees_east"),
+    "route_points": ("route_point route_column", ""),
+}
 _NAMES = {
     "bus_name": ("bus", "bus_names"),
     "branch_label": ("branch", "branch_labels"),
@@ -125,6 +130,7 @@ def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variab
             unnamed = ("",) * (len(axes[axis]) - len(names))
             variables[f"network/{name}"] = Variable(axis, "", names + unnamed)
     variables |= {f"network/{name}": array for name, array in arrays.items()}
+    variables |= _place_variables(topology)
     for name, value in vars(heat).items() if heat else ():
         if value is not None:
             value = np.squeeze(np.asarray(value, float))
@@ -134,10 +140,25 @@ def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variab
     return variables
 
 
+def _place_variables(topology: Topology) -> dict[str, Variable]:
+    """They are no settings: what they change of a run is in the digest of its scenarios."""
+    found = {
+        f"network/{name}": Variable(*about, getattr(topology, name), at_default=True)
+        for name, about in _PLACES.items()
+        if len(getattr(topology, name))
+    }
+    if points := len(topology.route_points):
+        axes = labels(route_point=np.arange(points), route_column=["row", "latitude", "longitude"])
+        found |= {name: each._replace(at_default=True) for name, each in axes.items()}
+    return found
+
+
 def read_grid(file: h5py.File) -> Grid:
     """A leaf that the file lacks takes its default, and an axis that it lacks has no rows."""
     network = {name: load(dataset) for name, dataset in file["network"].items()}
-    fields: dict[str, Any] = {name: network[name] for name in _TOPOLOGY if name in network}
+    fields: dict[str, Any] = {
+        name: network[name] for name in _TOPOLOGY | _PLACES if name in network
+    }
     fields |= {field: tuple(network.get(name, ())) for name, (_, field) in _NAMES.items()}
     topology = Topology(
         bus_number=file["bus"][()],

@@ -88,7 +88,8 @@ class Store:
     overlooked: tuple[str, ...] = ()
     """The settings of which the earlier release that completed the run took no notice."""
 
-    def __init__(self) -> None:
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        self.settings = settings
         self._blocks: list[Block] = []
 
     def recall(self, name: str) -> np.ndarray | None:
@@ -138,6 +139,7 @@ class Description:
 
 class FileStore(Store):
     def __init__(self, path: Path, about: Description, options: RunOptions) -> None:
+        super().__init__(about.settings)
         self._name, resume, overwrite = options.name, options.resume, options.overwrite
         self._path, self._folder, self._about = path, blocks_folder(path), about
         self._resumed = resume and path.exists()
@@ -303,7 +305,7 @@ def open_store(about: Description, options: RunOptions) -> Iterator[Store]:
             raise InputError(
                 _RESUME, " needs ", Argument("out"), ", the file of the run to go on with."
             )
-        yield Store()
+        yield Store(about.settings)
         return
     with exclusive(options.out) as path:
         yield FileStore(path, about, options)

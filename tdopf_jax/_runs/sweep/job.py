@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._flow import Flow, native, solver_path
 from tdopf_jax._flow.low_voltage import warn_of_low_voltage
@@ -32,7 +33,7 @@ from tdopf_jax._runs.sweep.worker import SweepWorker, views_of
 from tdopf_jax._security.assess import solve_state
 from tdopf_jax._security.connectivity import names_by_cause, refuse_named, survey, unsolvable
 from tdopf_jax._security.contingency import Contingency, stacked
-from tdopf_jax._security.criteria import Criteria
+from tdopf_jax._security.criteria import Criteria, temperature_limits
 from tdopf_jax._security.names import NO_OUTAGE, Outage, Outages
 from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
 from tdopf_jax._security.screening import select_outages
@@ -53,6 +54,7 @@ def sweep(
     load_sigma: float | None = None,
     ambient_sigma: float = 0.0,
     scenarios: PathLike | None = None,
+    weather: Weather | None = None,
     outages: Outages = (),
     outage_rating: str = "A",
     max_temperature: Numbers | None = None,
@@ -89,6 +91,7 @@ def sweep(
             deviation: by default 0.1, or 0 with `scenarios`.
         ambient_sigma: The deviation, in °C, of one normal draw that moves every branch's air.
         scenarios: A CSV or HDF5 file of loads, set-points or weather.
+        weather: Gridded weather, whose hours are the scenarios, or are joined to them by time.
         outages: The contingencies, such as `1-2`, `gen:3`, `1-2+gen:3`, `worst:5`, `all` or
             `all-gens`. Each is one more state.
         outage_rating: The rating that holds after an outage: `A`, `B` or `C`.
@@ -119,7 +122,11 @@ def sweep(
     security, reactive = SecurityOptions.among(locals()), ReactiveOptions.among(locals())
     require_x64()
     require_ratings(grid, heat)
-    stored, sample = stored_names(store, _STORABLE), Sample.of(grid, heat, sampling)
+    stored = stored_names(store, _STORABLE)
+    hottest = temperature_limits(
+        grid, heat, max_temperature if weather is not None and heat else None
+    )
+    sample = Sample.of(grid, heat, sampling, hottest)
     if duration is not None:
         require_transient(grid, heat, duration, "duration")
     if carry:

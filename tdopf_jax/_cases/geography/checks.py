@@ -1,0 +1,81 @@
+"""Coordinates that are swapped or projected, and lengths that do not fit the case."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tdopf_jax._cases.problems import announce, some
+from tdopf_jax._errors import InputError
+from tdopf_jax._grid import Grid
+from tdopf_jax._topology import Topology
+from tdopf_jax._weather.sphere import route_lengths
+
+_LEAST_RATIO, _MOST_RATIO, _SLACK = 2 / 3, 2.5, 2e3
+"""Of a line's length to its route's, which may be straight; and the metres that are no fault."""
+_FAR_TOO_LONG = 8.0
+"""So many times what its reactance suggests, at the network's median reactance for a metre."""
+_FEWEST_TO_COMPARE, _CLEARLY_BETTER, _CLOSE_FIT = 5, 0.6, 0.02
+
+
+def why_not_degrees(places: np.ndarray) -> str | None:
+    """`places` are (place, 2), the latitude first."""
+    north, east = np.nanmax(np.abs(places), axis=0)
+    if north <= 90 and east <= 360:
+        return None
+    if east <= 90 and north <= 360:
+        return f"a latitude is {north:g} degrees, so latitude and longitude seem to be swapped"
+    return f"a coordinate is {max(north, east):g}, so they seem to be projected, and not degrees"
+
+
+def require_degrees(origin: str, places: np.ndarray) -> None:
+    if why := why_not_degrees(places):
+        raise InputError(f"{origin}: {why}.")
+
+
+def swapped(topology: Topology) -> Topology:
+    points = topology.route_points[:, [0, 2, 1]]
+    return replace(
+        topology, latitude=topology.longitude, longitude=topology.latitude, route_points=points
+    )
+
+
+def seems_swapped(topology: Topology, lengths: np.ndarray) -> bool:
+    """Whether the lengths fit the coordinates far better the other way round."""
+
+    def misfit(each: Topology) -> float:
+        with np.errstate(all="ignore"):
+            ratios = np.log(lengths / route_lengths(each))
+        ratios = ratios[np.isfinite(ratios)]
+        has_enough = len(ratios) >= _FEWEST_TO_COMPARE
+        return float(np.mean(np.abs(ratios - np.median(ratios)))) if has_enough else np.nan
+
+    may_swap = np.nanmax(np.abs(topology.longitude)) <= 90
+    return bool(
+        may_swap and max(misfit(swapped(topology)), _CLOSE_FIT) < _CLEARLY_BETTER * misfit(topology)
+    )
+
+
+def announce_misfits(origin: str, grid: Grid, is_line: np.ndarray, lengths: np.ndarray) -> None:
+    """`lengths` are by branch, in metres, and NaN where the case does not say."""
+    topology, mapped = grid.topology, route_lengths(grid.topology)
+    if seems_swapped(topology, lengths):
+        announce(origin, "the lines' lengths fit far better with latitude and longitude swapped.")
+    misfits = (lengths < _LEAST_RATIO * mapped - _SLACK) | (lengths > _MOST_RATIO * mapped + _SLACK)
+    if misfits.any():
+        pairs = some(
+            f"{topology.branch_names[row]} ({mapped[row] / 1e3:.3g} km, against "
+            f"{lengths[row] / 1e3:.3g})"
+            for row in np.flatnonzero(misfits)
+        )
+        announce(
+            origin,
+            f"on the map, branch {pairs} has another length than the case or its conductor gives "
+            "it. The map decides only its weather; check the coordinates.",
+        )
+    ohms = np.asarray(grid.x) * np.asarray(grid.base_kv)[topology.to_bus] ** 2
+    counts = is_line & (ohms > 0) & (mapped > _SLACK)
+    if np.count_nonzero(counts) >= _FEWEST_TO_COMPARE:
+        implied = ohms * np.median(mapped[counts] / ohms[counts])
+        if (too_long := counts & np.isnan(lengths) & (mapped > _FAR_TOO_LONG * implied)).any():
+            names = some(topology.branch_names[row] for row in np.flatnonzero(too_long))
+            announce(origin, f"on the map, branch {names} is far too long for its reactance.")

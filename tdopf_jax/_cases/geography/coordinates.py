@@ -1,0 +1,77 @@
+"""The buses' places, from a CSV file or from the points of a GeoJSON file."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from tdopf_jax._cases.geography.checks import require_degrees
+from tdopf_jax._cases.geography.geojson import first_property, plain_name, read_features
+from tdopf_jax._cases.problems import Problems, announce, quoted, some
+from tdopf_jax._cases.text.csv_table import open_csv
+from tdopf_jax._topology import Topology
+
+_NAMES = {
+    "bus": ("bus", "busid", "busi", "busnum", "busnumber", "number", "id", "name"),
+    "latitude": ("latitude", "lat", "y"),
+    "longitude": ("longitude", "lon", "lng", "long", "x"),
+}
+"""For each column, its names in the order of preference."""
+
+_Entry = tuple[str, object, float, float]
+"""Where it stands in the file, the bus, the latitude and the longitude."""
+
+
+def _is_column(name: str) -> bool:
+    return any(plain_name(name) in names for names in _NAMES.values())
+
+
+def _from_csv(path: Path) -> Iterator[_Entry]:
+    with open_csv(path, _is_column) as table:
+        given, columns = list(map(plain_name, table.names)), []
+        for column, names in _NAMES.items():
+            columns += [given.index(name) for name in names if name in given][:1]
+            if not set(names) & set(given):
+                table.problems.add(f"line {table.header_line}: there is no column {column}.")
+        for line, cells in table.rows() if len(columns) == len(_NAMES) else ():
+            bus, north, east = (cells[column] for column in columns)
+            if north or east:
+                place = table.number(north, line, "latitude"), table.number(east, line, "longitude")
+                if place[0] is not None and place[1] is not None:
+                    yield f"line {line}", bus, place[0], place[1]
+
+
+def _from_geojson(path: Path, problems: Problems) -> Iterator[_Entry]:
+    for each in read_features(path, ("Point",)):
+        bus, place = first_property(each, _NAMES["bus"]), f"feature {each.number}"
+        if bus is None or each.points is None:
+            problems.add(f"{place} needs a bus among its properties, and two coordinates.")
+        else:
+            yield place, bus, each.points[0, 0], each.points[0, 1]
+
+
+def read_coordinates(path: Path, topology: Topology) -> np.ndarray:
+    """(bus, 2), the latitude first; NaN for a bus that the file lacks."""
+    problems, places, strangers = Problems(str(path)), np.full((topology.n_bus, 2), np.nan), []
+    row_of = {name.strip(): row for row, name in enumerate(topology.bus_names)}
+    row_of = (
+        {name: row for name, row in row_of.items() if name} if len(row_of) == topology.n_bus else {}
+    )
+    row_of |= {str(number): row for row, number in enumerate(topology.bus_number.tolist())}
+    is_geojson = path.suffix.lower() in (".json", ".geojson")
+    for where, bus, *place in _from_geojson(path, problems) if is_geojson else _from_csv(path):
+        if (row := row_of.get(str(bus).strip().removesuffix(".0"))) is None:
+            strangers.append(quoted(bus))
+        elif not np.isfinite(place).all():
+            problems.add(f"{where}: the coordinates must be finite.")
+        elif np.isfinite(places[row]).all() and not np.allclose(places[row], place, 0, 1e-4):
+            problems.add(f"{where}: bus {topology.bus_number[row]} already has another place.")
+        else:
+            places[row] = place
+    if np.isnan(places).all() and not problems.count:
+        problems.add("it gives the place of no bus of the case. Name each bus by its number.")
+    problems.raise_if_any()
+    if strangers:
+        announce(str(path), f"the case has no bus {some(strangers)}, so that place is not used.")
+    require_degrees(str(path), places)
+    return places

@@ -1,0 +1,1 @@
+"""Gridded weather files, and the scenarios that they give a network."""

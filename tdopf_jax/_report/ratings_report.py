@@ -1,0 +1,146 @@
+"""Ratings beside the static ones: what each line gains, and when its static rating was unsafe."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tdopf_jax._report.figures import BLUE, ORANGE, Plot, canvas, legend_above
+from tdopf_jax._report.network_map import Shading, network_map
+from tdopf_jax._report.parts import Part, Table, counted, number
+from tdopf_jax._report.series_figures import along_time
+from tdopf_jax._runs.ratings.result import Ratings
+
+_SPREAD = 0.0, 0.1, 0.5, 0.9, 1.0
+
+
+class Comparison(NamedTuple):
+    """Of the normal ratings, in MVA by line."""
+
+    static: np.ndarray
+    least: np.ndarray
+    mean: np.ndarray
+    unsafe: np.ndarray
+    """In how many scenarios it is under the static one."""
+    gains: np.ndarray
+    """(quantile, scenario), in % among the lines that have a static rating."""
+    unsafe_lines: np.ndarray
+    """By scenario."""
+
+    @classmethod
+    def of(cls, ratings: Ratings) -> "Comparison":
+        static, gains, unsafe_lines = ratings._static_mva, [], []
+        least, total, unsafe = (
+            np.full(len(static), np.inf),
+            np.zeros(len(static)),
+            np.zeros(len(static), int),
+        )
+        has_static = np.isfinite(static)
+        for part in ratings._slices(["normal_mva"]):
+            mva = part["normal_mva"]
+            least, total = np.minimum(least, mva.min(axis=0)), total + mva.sum(axis=0)
+            is_unsafe = mva < static * (1 - 1e-6)  # a cap of 1 must not count by its rounding
+            unsafe += is_unsafe.sum(axis=0)
+            unsafe_lines.append(is_unsafe.sum(axis=1))
+            gain = 100 * (mva / static - 1)[:, has_static] if has_static.any() else mva * np.nan
+            gains.append(np.quantile(gain, _SPREAD, axis=1))
+        mean = total / len(ratings.normal_a)
+        return cls(static, least, mean, unsafe, np.hstack(gains), np.concatenate(unsafe_lines))
+
+    @property
+    def gain(self) -> np.ndarray:
+        return 100 * (self.mean / self.static - 1)
+
+
+def ratings_summary(ratings: Ratings, found: Comparison) -> list[Part]:
+    count, times, rated = len(ratings.normal_a), ratings.times, np.isfinite(found.static)
+    span = "" if times is None else f", from {times[0]} to {times[-1]}"
+    parts: list[Part] = [
+        f"{counted(len(ratings.rows), 'line')} in {counted(count, 'scenario')}{span}."
+    ]
+    if rated.any():
+        gain, unsafe = np.median(found.gain[rated]), int(np.count_nonzero(found.unsafe))
+        side = "above" if gain >= 0 else "below"
+        parts.append(
+            f"On average, the median line is rated {abs(gain):.0f}% {side} its static rating."
+        )
+        parts.append(
+            f"The static rating was UNSAFE on {counted(unsafe, 'line')}, in "
+            f"{np.count_nonzero(found.unsafe_lines):,} of the scenarios: at that rating, the line "
+            "would have passed its temperature limit."
+            if unsafe
+            else "Every static rating was safe in every scenario."
+        )
+    if unrated := int(np.count_nonzero(~rated)):
+        parts.append(f"There is no static rating to compare with for {counted(unrated, 'line')}.")
+    if estimates := ratings.basis.count("estimate"):
+        lines = counted(estimates, "line")
+        parts.append(f"The conductors of {lines} are ESTIMATES, and so are their ratings.")
+    return parts
+
+
+def ratings_table(ratings: Ratings, found: Comparison) -> Table:
+    names, basis = ratings.grid.topology.branch_names, ratings.basis or ("",) * len(ratings.rows)
+    figures = found.static, found.least, found.mean, found.gain
+    rows = [
+        (
+            names[ratings.rows[k]],
+            basis[k],
+            *(number(x[k], 1) for x in figures),
+            f"{found.unsafe[k]:,}",
+        )
+        for k in np.lexsort((np.nan_to_num(found.gain, nan=np.inf), -found.unsafe))
+    ]
+    columns = (
+        "Line",
+        "Basis",
+        "Static, MVA",
+        "Least, MVA",
+        "Mean, MVA",
+        "Mean gain, %",
+        "Scenarios unsafe",
+    )
+    return Table("Normal ratings by line", columns, rows, 2)
+
+
+def ratings_plots(ratings: Ratings, found: Comparison) -> Iterator[Plot]:
+    def mapped(name: str, label: str, by_line: np.ndarray, palette: str) -> Plot:
+        by_branch = np.full(ratings.grid.topology.n_branch, np.nan)
+        by_branch[ratings.rows] = by_line
+        return network_map(ratings.grid, Shading(label, by_branch, palette), None)._replace(
+            name=name
+        )
+
+    if not np.isfinite(found.static).any():
+        yield mapped("map", "Mean normal rating, MVA", found.mean, "YlGnBu")
+        return
+    yield mapped("map", "Mean gain over the static rating, %", found.gain, "YlGnBu")
+
+    figure, (gains, unsafe) = canvas(2, height=4.6, sharex=True, height_ratios=(2, 1))
+    hours, (lowest, low, median, high, highest) = np.arange(len(found.unsafe_lines)), found.gains
+    for pair, alpha, label in (
+        ((lowest, highest), 0.12, "all lines"),
+        ((low, high), 0.25, "10% to 90%"),
+    ):
+        gains.fill_between(
+            hours, *pair, step="mid", color=BLUE, alpha=alpha, linewidth=0, label=label
+        )
+    gains.plot(median, color=BLUE, drawstyle="steps-mid", label="median")
+    gains.axhline(0, color=ORANGE, linewidth=1)
+    gains.set_ylabel("Gain over the static rating, %")
+    legend_above(gains)
+    unsafe.stairs(found.unsafe_lines, np.arange(len(hours) + 1) - 0.5, fill=True, color=ORANGE)
+    unsafe.set(ylabel="Lines unsafe", ylim=(0, max(1.05 * found.unsafe_lines.max(), 1)))
+    unsafe.locator_params(axis="y", integer=True)
+    along_time(unsafe, len(hours), ratings.times)
+    yield Plot(
+        "gains",
+        "The lines' gains in each scenario, and how many static ratings were unsafe.",
+        figure,
+    )
+
+    if found.unsafe.any():
+        counts = np.where(found.unsafe, found.unsafe, np.nan)
+        yield mapped(
+            "unsafe", "Time for which the static rating was unsafe, scenarios", counts, "YlOrRd"
+        )

@@ -1,0 +1,240 @@
+"""`line_ratings`: each line's normal and emergency rating, for each row of a weather forecast."""
+
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from tdopf_jax._batches import joined, rows_at
+from tdopf_jax._cases import Scenarios, read_scenarios
+from tdopf_jax._cases.weather.scenarios import WeatherScenarios, is_in_use
+from tdopf_jax._cases.weather.weather import Weather
+from tdopf_jax._errors import Argument, InputError, ModelWarning
+from tdopf_jax._grid import Grid
+from tdopf_jax._physics.ampacity import ampacity
+from tdopf_jax._physics.parameters import as_real, conductors, require_transient
+from tdopf_jax._physics.thermal import WEATHER, Ieee738, ThermalModel
+from tdopf_jax._pytree import with_fields
+from tdopf_jax._runs.options import PathLike
+from tdopf_jax._runs.ratings.result import COLUMNS, NETCDF_SUFFIXES, Figures, InFile, Ratings
+from tdopf_jax._runs.scenarios import in_scenario, model_for, times_of
+from tdopf_jax._security.criteria import temperature_limits
+from tdopf_jax._weather.exposure import Exposure, exposed
+from tdopf_jax._weather.span_ratings import squared_ratings
+
+EMERGENCY_SECONDS = 900.0
+_RATINGS_AT_ONCE = 2**16
+
+Limits = tuple[Any, Any, Any]
+"""By branch the normal and the emergency temperature, and then the seconds."""
+
+
+def _basis(grid: Grid, heat: ThermalModel) -> np.ndarray:
+    given = np.nan if heat.thermal_resistance is None else heat.thermal_resistance
+    kinds = isinstance(heat, Ieee738) and heat._has_conductor(), ~np.isnan(given)
+    by_branch = [np.broadcast_to(each, grid.topology.n_branch) for each in kinds]
+    return np.select(by_branch, ["conductor", "thermal_resistance"], "rise")
+
+
+@jax.jit
+def _amperes(grid: Grid, heat: ThermalModel, limits: Limits, given: Any) -> Array:
+    normal, emergency, seconds = limits
+
+    def one(own: dict[str, Array]) -> Array:
+        weather: Any = in_scenario(grid, heat, own)[1]
+        idle = conductors(grid, weather).warmed(normal, jnp.zeros_like(normal), jnp.array(jnp.inf))
+        short_term = ampacity(
+            grid, weather, emergency, start=jnp.maximum(normal, idle), after=seconds
+        )
+        return jnp.stack([ampacity(grid, weather, normal), short_term])
+
+    return jax.vmap(one, out_axes=1)(given)
+
+
+def _by_branch(
+    given: Scenarios, grid: Grid, heat: ThermalModel, limits: Limits, rows: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Amperes, as (normal or emergency, scenario, line), a few scenarios at a time."""
+    size, fields = (
+        min(max(_RATINGS_AT_ONCE // grid.topology.n_branch, 1), len(given)),
+        set(given.fields) & set(WEATHER),
+    )
+    for start in range(0, len(given), size):
+        own = rows_at(given.read(start, start + size), np.arange(size))
+        found = np.asarray(_amperes(grid, heat, limits, {name: own[name] for name in fields}))
+        yield found[:, : len(given) - start, rows]
+
+
+def _of_spans(
+    exposure: Exposure, grid: Grid, heat: ThermalModel, fields: Mapping[str, Array], limits: Limits
+) -> tuple[Array, Array]:
+    normal, emergency = (as_real(each)[exposure.spans.row] for each in limits[:2])
+    return squared_ratings(
+        exposed(exposure, grid, heat, fields).lines, normal, emergency, limits[2]
+    )
+
+
+def _by_span(
+    given: WeatherScenarios, grid: Grid, limits: Limits, rows: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The same for each line's worst span."""
+    spans, topology = given.weather._exposure.spans, grid.topology
+    firsts, lines = np.searchsorted(spans.row, spans.rows), np.searchsorted(spans.rows, rows)
+    base = 1e3 * topology.base_mva / (3**0.5 * np.asarray(grid.base_kv)[topology.to_bus[rows]])
+    ahead = given.batch(_of_spans, limits, 0)
+    for first in given.firsts:
+        # The next batch is worked out while this one is reduced and written.
+        squared, following = ahead, first + given.firsts.step
+        ahead = given.batch(_of_spans, limits, following) if following < len(given) else None
+        least = [
+            np.minimum.reduceat(np.asarray(x)[: len(given) - first], firsts, 1) for x in squared
+        ]
+        yield base * np.sqrt(np.maximum(np.stack(least)[..., lines], 0.0))
+
+
+def _figures(
+    amperes: Iterator[np.ndarray], grid: Grid, rows: np.ndarray, cap: np.ndarray
+) -> Iterator[Figures]:
+    kv, static = np.asarray(grid.base_kv)[grid.topology.to_bus[rows]], np.asarray(grid.rating)[rows]
+    most = cap[rows] * np.where(static > 0, static, np.inf) * 1e3 / (3**0.5 * kv)
+    for each in amperes:
+        each = np.minimum(each, most)
+        yield dict(zip(COLUMNS, (*each, *(each * 3**0.5 * kv / 1e3)), strict=True))
+
+
+def _caps(grid: Grid, given: ArrayLike | None) -> np.ndarray:
+    count, cap = grid.topology.n_branch, np.asarray(np.inf if given is None else given, float)
+    if cap.shape not in ((), (count,)) or not (cap > 0).all():
+        raise InputError(Argument("rating_cap"), " must be positive: one value, or one a branch.")
+    return np.broadcast_to(cap, count)
+
+
+def _weather_of(
+    scenarios: PathLike | None,
+    weather: Weather | None,
+    grid: Grid,
+    heat: ThermalModel,
+    limit: np.ndarray,
+) -> Scenarios:
+    given = None if scenarios is None else read_scenarios(scenarios, grid, heat)
+    fields = set(given.fields if given else ())
+    if not fields & set(WEATHER) and not weather:
+        if given is None:
+            raise InputError(
+                "Ratings need ", Argument("scenarios"), " or ", Argument("weather"), "."
+            )
+        raise InputError(f"{scenarios} gives no weather. Choose from: {', '.join(WEATHER)}.")
+    if ignored := ", ".join(sorted(fields.difference(WEATHER))):
+        warnings.warn(
+            f"{scenarios}: a rating does not depend on {ignored}.", ModelWarning, stacklevel=3
+        )
+    model_for(fields, heat)
+    has_sun = (
+        "irradiance" in fields or not isinstance(heat, Ieee738) or bool(np.any(heat.irradiance))
+    )
+    if is_in_use(weather, given, heat) and weather is not None:
+        given = WeatherScenarios(weather, given, grid, heat, limit)
+        has_sun = has_sun or given.has_clear_sky or "irradiance" in weather._fields
+    if not has_sun and np.any(heat._has_conductor()):
+        warnings.warn(
+            f"Neither {scenarios or 'the weather'} nor the study gives an irradiance, so these are "
+            "ratings for the night. In sunshine they are too high.",
+            ModelWarning,
+            stacklevel=3,
+        )
+    assert given is not None
+    return given
+
+
+def line_ratings(
+    grid: Grid,
+    heat: ThermalModel,
+    scenarios: PathLike | None = None,
+    *,
+    max_temperature: ArrayLike,
+    emergency_temperature: ArrayLike,
+    duration: float = EMERGENCY_SECONDS,
+    weather: Weather | None = None,
+    rating_cap: ArrayLike | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    estimated: Collection[int] = (),
+) -> Ratings:
+    """Rate each branch that heats, in each scenario's weather.
+
+    The normal rating is the steady current at `max_temperature`. The emergency rating takes a line
+    that was at its normal rating to `emergency_temperature` in `duration` seconds.
+
+    Args:
+        grid: The network.
+        heat: Its thermal model, which gives whatever weather the files do not.
+        scenarios: A CSV, HDF5 or NetCDF file of weather by branch.
+        max_temperature: In °C, for all branches or for each.
+        emergency_temperature: The same, for the emergency rating.
+        duration: In seconds.
+        weather: Gridded weather. A line then has the ratings of its worst span, and one that is
+            not wholly within the grid has none.
+        rating_cap: The most that either rating may be, as a multiple of the case's own rating,
+            for all branches or for each. It stands for the terminal equipment.
+        out: A file to save them in, as by `Ratings.write`. A NetCDF file gets them as they come, so
+            that the memory does not grow with the hours.
+        overwrite: Whether to replace `out` if it exists.
+        estimated: The rows whose conductors are estimates, as in `Study.estimated`. Their `basis`
+            says so.
+    """
+    require_transient(grid, heat, duration, "duration")
+    normal, emergency = (
+        temperature_limits(grid, heat, t) for t in (max_temperature, emergency_temperature)
+    )
+    # A branch may have no weather of its own, which does not decide whether it heats.
+    in_any_weather = {own: np.nan_to_num(getattr(heat, own)) for own in heat._weather.values()}
+    rows = np.flatnonzero(~np.isnan(ampacity(grid, with_fields(heat, **in_any_weather), normal)))
+    if not len(rows):
+        raise InputError(
+            "No branch both heats and has a max_temperature, so there is none to rate.",
+            about="max_temperature",
+        )
+    if not duration > 0:
+        raise InputError(
+            Argument("duration"), " must be more than 0: in no time, no current heats a branch."
+        )
+    if not (np.isfinite(emergency) & (emergency >= normal))[rows].all():
+        raise InputError(
+            Argument("emergency_temperature"),
+            " must be finite, and no lower than each line's normal limit.",
+        )
+    cap, given = _caps(grid, rating_cap), _weather_of(scenarios, weather, grid, heat, normal)
+    limits = (
+        np.nan_to_num(normal, posinf=0.0),
+        np.nan_to_num(emergency, posinf=0.0),
+        np.float64(duration),
+    )
+    if isinstance(given, WeatherScenarios):
+        if not len(rows := np.intersect1d(rows, given.weather._exposure.spans.rows)):
+            raise InputError("No branch that has a rating to find lies within the weather's grid.")
+        amperes = _by_span(given, grid, limits, rows)
+    else:
+        amperes = _by_branch(given, grid, heat, limits, rows)
+
+    basis = tuple(
+        np.where(np.isin(rows, list(estimated)), "estimate", _basis(grid, heat)[rows]).tolist()
+    )
+    arrays: dict[str, Any] = dict.fromkeys(COLUMNS)
+    found = Ratings(grid=grid, rows=rows, times=times_of(given, len(given)), basis=basis, **arrays)
+    slices = _figures(amperes, grid, rows, cap)
+    if out is not None and Path(out).suffix.lower() in NETCDF_SUFFIXES:
+        found._write_netcdf(Path(out), len(given), slices, overwrite)
+        arrays = {k: InFile(Path(out).resolve(), k, (len(given), len(rows))) for k in COLUMNS}
+        return replace(found, **arrays)
+    arrays = joined(list(slices))
+    found = replace(found, **arrays)
+    if out is not None:
+        found.write(out, overwrite=overwrite)
+    return found

@@ -1,0 +1,42 @@
+"""What the weather saves or costs: the same hours, dispatched within the static ratings alone."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._pytree import with_fields
+from tdopf_jax._security.loading import is_rated, screening_measure
+
+STATIC_OBJECTIVE = "static_objective"
+
+
+def on_static_ratings(problem: Formulation) -> Formulation | None:
+    """None if there is no temperature limit to leave out, or no rating to put in its place."""
+    criteria, kinds = problem.criteria, problem.criteria.outage_limits
+    if criteria.max_temperature is None or not is_rated(problem.grid):
+        return None
+    measure = criteria.flow_limit
+    static = with_fields(
+        criteria,
+        max_temperature=None,
+        duration=None,
+        flow_limit=screening_measure(measure) if measure == "none" else measure,
+        outage_limits=kinds and tuple("flow" if each == "temperature" else each for each in kinds),
+    )
+    return replace(problem, criteria=static.for_grid(problem.grid))
+
+
+def savings(objective: np.ndarray, static: np.ndarray) -> dict[str, Any]:
+    saved = (static - objective)[np.isfinite(static - objective)]
+    return {
+        "over_static_ratings": {
+            "scenarios": len(saved),
+            "mean_saving": saved.mean() if len(saved) else None,
+            "least_saving": saved.min() if len(saved) else None,
+            "most_saving": saved.max() if len(saved) else None,
+            "only_by_temperature": np.count_nonzero(np.isnan(static) & np.isfinite(objective)),
+            "only_by_ratings": np.count_nonzero(np.isfinite(static) & np.isnan(objective)),
+        }
+    }
