@@ -16,6 +16,8 @@ _MOST_BROKEN = 48
 _NEAR_A_STATE = 8
 _COLUMNS_IN_ALL, _IDLE_A_STATE, _FEWEST_A_ROW, _MOST_A_ROW = 8_000, 24, 8, 64
 """A column ties its limits to its unit, and so fills in the factors of the programme."""
+_TERMS_IN_ALL, _FEWEST_LEADING = 150_000, 2
+"""A column has a term in each of its state's rows. With many rows, only the worst bring columns."""
 _LEAST_SLOPE = 1e-6
 
 
@@ -49,9 +51,11 @@ def columns_for(at: Margins, selection: Selection, keys: np.ndarray) -> Columns:
         for own in np.unique(state).tolist()
     ]
     most = int(np.clip(_COLUMNS_IN_ALL // len(keys), _FEWEST_A_ROW, _MOST_A_ROW))
-    found, count = [], 0
+    leading = max(_TERMS_IN_ALL // (2 * _FEWEST_A_ROW * len(keys)), _FEWEST_LEADING)
+    found, count, fewest = [], 0, max(most // 2, _FEWEST_A_ROW)
     for each, own, slopes in zip(asked, rows, Trials(problem, at.x).slopes(asked), strict=True):
-        levers = room.useful(each.moves, slopes, excess[own], max(most // 2, _FEWEST_A_ROW), most)
+        worst = np.argsort(-excess[own], kind="stable")[:leading]
+        levers = room.useful(each.moves, slopes[worst], excess[own[worst]], fewest, most)
         row, column = np.nonzero(np.abs(slopes[:, levers]) > _LEAST_SLOPE)
         by_column = np.full(len(levers), each.state), levers, each.moves[levers]
         by_term = selection.bundle[own[row]], count + column, slopes[row, levers[column]]
