@@ -1,7 +1,7 @@
 """`tdopf opf` and `tdopf solve`."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -59,11 +59,13 @@ def _problem(
     return problem
 
 
-def _heading(study: td.Study, problem: td.Problem, grid: td.Grid) -> list[Part]:
+def _heading(
+    study: td.Study, problem: td.Problem, grid: td.Grid, weather: Sequence[str] = ()
+) -> list[Part]:
     asked = formulation_of(problem, "summary")
     settings = asked.settings() if problem.outages else {}
     return [
-        summaries.heading(study.name, grid, asked.heat, asked.solver_path, study.grid),
+        summaries.heading(study.name, grid, asked.heat, asked.solver_path, study.grid, weather),
         *summaries.in_time(asked.heat, settings.get("duration"), acts=asked.criteria.acts),
         *summaries.after_an_outage(settings),
         *summaries.responses(settings),
@@ -160,8 +162,7 @@ def opf(
         json,
         series.summary,
         lambda: [
-            *_heading(study, problem, problem.grid),
-            *summaries.by_spans(series._store.settings),
+            *_heading(study, problem, problem.grid, series._store.settings.get("weather", ())),
             *series_summary(scenario_names(series.times, None), series, series._findings),
         ],
     )

@@ -86,12 +86,12 @@ def sweep(
     say_work(risks.power_flows, risks.seconds)
     terms = studies.settings_of(security) if has_outages else {}
     terms = {name: value for name, value in terms.items() if name not in risks._store.overlooked}
+    weather = risks._store.settings.get("weather", ())
     answer(
         json,
         risks.summary,
         lambda: [
-            summaries.heading(study.name, grid, heat, risks.solver_path),
-            *summaries.by_spans(risks._store.settings),
+            summaries.heading(study.name, grid, heat, risks.solver_path, weather=weather),
             *summaries.in_time(heat, security.duration, carry),
             *summaries.after_an_outage(terms),
             *not_covered(risks.summary()),

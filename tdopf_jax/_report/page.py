@@ -114,8 +114,13 @@ def write_report(
     if not run.finished:
         raise InputError(f"{run.path} has no finished block yet.")
     parts: list[Part] = [
-        summaries.heading(run.name, run.grid, run.heat, run.settings["solver_path"]),
-        *summaries.by_spans(run.settings),
+        summaries.heading(
+            run.name,
+            run.grid,
+            run.heat,
+            run.settings["solver_path"],
+            weather=run.settings.get("weather", ()),
+        ),
         *summaries.in_time(
             *(run.heat, run.settings.get("duration"), run.settings.get("carry", False)),
             acts="problem/ramp" in run.settings,

@@ -32,7 +32,7 @@ def _savings(found: Mapping[str, Any]) -> list[Part]:
         said.append(
             f"Against the static ratings alone, the weather {'saves' if mean >= 0 else 'costs'} "
             f"{abs(mean):.2f} $/h on average over {counted(found['scenarios'], 'scenario')}. "
-            f"The saving runs from {number(found['least_saving'])} to {number(found['most_saving'])}."
+            f"That runs from {number(found['least_saving'])} to {number(found['most_saving'])}."
         )
     for key, which in (
         ("only_by_temperature", "The static ratings"),

@@ -19,9 +19,17 @@ def heating(heat: ThermalModel | None) -> str:
 
 
 def heading(
-    name: str, grid: Grid, heat: ThermalModel | None, path: str, case: Grid | None = None
+    name: str,
+    grid: Grid,
+    heat: ThermalModel | None,
+    path: str,
+    case: Grid | None = None,
+    weather: Sequence[str] = (),
 ) -> str:
-    """`case` has the DC lines, where `grid` is a dispatch's and has only their terminals."""
+    """`case` has the DC lines, where `grid` is a dispatch's and has only their terminals.
+
+    `weather` is the setting of that name in a result file.
+    """
     size = f"{grid.topology.n_bus:,} buses, {grid.topology.n_branch:,} branches"
     topology = (case or grid).topology
     if dc_lines := int(topology.dc_online.sum()):
@@ -33,16 +41,17 @@ def heading(
         grid.topology._slack_gen
     ):
         size += "; distributed slack"
-    return f"{name}: {size}; {heating(heat)}; solver path: {path}."
+    return f"{name}: {size}; {_by_spans(weather) or heating(heat)}; solver path: {path}."
 
 
-def by_spans(settings: Mapping[str, Any]) -> list[Part]:
-    """Says so where the weather is not the heading's. `settings` are as in a result file."""
+def _by_spans(weather: Sequence[str]) -> str:
     words = {"air": "air", "wind_east": "wind", "wind_speed": "wind", "irradiance": "sun"}
-    fields = [words[name] for name in settings.get("weather", ()) if name in words]
-    said = [f"Gridded weather gives each hour's {', '.join(fields)}."] * bool(fields)
-    said += ["The sun is that of a clear sky."] * ("clear_sky" in settings.get("weather", ()))
-    return [" ".join([*said, "A line's temperature is its worst span's."])] if said else []
+    fields = [words[name] for name in weather if name in words]
+    said = [f"gridded {' and '.join(fields)}".replace(" and ", ", ", int(len(fields) > 2))] * bool(
+        fields
+    )
+    said += ["a clear sky"] * ("clear_sky" in weather)
+    return f"each line's worst span, under {' with '.join(said)}" if said else ""
 
 
 def in_time(

@@ -9,7 +9,7 @@ from tdopf_jax._topology import Topology
 from tdopf_jax._weather import sphere
 from tdopf_jax._weather.cells import OUTSIDE, Cells
 
-_PIECES_A_CELL, _SHORTEST_PIECE = 8, 50.0
+_PIECES_A_CELL, _SHORTEST_PIECE = 32, 50.0
 """A route is sampled so many times in a cell's width, but at least so many metres apart."""
 _LONGEST_IN_THE_SUN = 100e3
 """In metres, where there is no grid."""
