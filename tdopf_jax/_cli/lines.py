@@ -86,13 +86,13 @@ def ratings(
             overwrite=overwrite,
             estimated=study.estimated,
         )
+        if report:
+            td.write_report(found, report, overwrite=overwrite)
         if out is None:
             for part in found._csv_parts():
                 print(plain(part), end="")
         elif not is_netcdf:
             found.write(out, overwrite=overwrite)
-        if report:
-            td.write_report(found, report, overwrite=overwrite)
     say(
         f"Rated {len(found.rows):,} of {study.grid.topology.n_branch:,} branches for "
         f"{len(found.normal_a):,} scenarios. An emergency lasts {duration:g} s."

@@ -31,12 +31,10 @@ def _where_temperature_binds(run: Run) -> list[Plot]:
     if run.kind != "opf" or not kinds:
         return []
     counts = np.count_nonzero(sum(run[name] for name in kinds) > 0, axis=0)
-    shading = Shading(
-        "Time for which the temperature limit binds, scenarios", np.where(counts, counts, np.nan)
-    )
-    return [network_map(run.grid, shading, None)._replace(name="temperature_binds")] * bool(
-        counts.any()
-    )
+    if not counts.any():
+        return []
+    shading = Shading.of_counts("Time for which the temperature limit binds", counts)
+    return [network_map(run.grid, shading, None)._replace(name="temperature_binds")]
 
 
 def _of_sweep(run: Run) -> tuple[Shading, Shading]:

@@ -20,6 +20,11 @@ class Shading(NamedTuple):
     values: Any
     """NaN is drawn in grey. A branch with infinity, for no solution, is dashed and black."""
     palette: str = "YlOrRd"
+    from_zero: bool = False
+
+    @classmethod
+    def of_counts(cls, label: str, counts: np.ndarray) -> "Shading":
+        return cls(f"{label}, scenarios", np.where(counts > 0, counts, np.nan), from_zero=True)
 
 
 def branch_shading(temperature: Any | None, loading: Any, which: str = "") -> Shading:
@@ -36,14 +41,16 @@ def bus_shading(price: Any, vm: Any, which: str = "") -> Shading:
     return Shading("Voltage, p.u.", vm)
 
 
-def _scale(values: np.ndarray, palette: str, tail: float) -> dict[str, Any]:
+def _scale(
+    values: np.ndarray, palette: str, tail: float, from_zero: bool = False
+) -> dict[str, Any]:
     """The palest colours would vanish on the page, and a few extremes would wash out the rest."""
     colours = ListedColormap(colormaps[palette](np.linspace(0.25, 1, 256)))
     known = values[np.isfinite(values)]
     low, high = np.quantile(known, [tail, 1 - tail]) if len(known) else (0, 1)
     return {
         "cmap": colours.with_extremes(bad=_UNKNOWN),
-        "norm": Normalize(low, max(high, low + 1e-3)),
+        "norm": Normalize(0 if from_zero else low, max(high, low + 1e-3)),
     }
 
 
@@ -58,7 +65,7 @@ def network_map(grid: Grid, branches: Shading, buses: Shading | None) -> Plot:
     order = order[np.asarray(grid.in_service, bool)[order]]
     lines = LineCollection(
         [np.column_stack([routes[row].real, routes[row].imag]) for row in order],
-        **_scale(by_branch, branches.palette, tail / 5),
+        **_scale(by_branch, branches.palette, tail / 5, branches.from_zero),
     )
     lines.set_array(by_branch[order])
     share = np.clip(np.ma.filled(lines.norm(np.ma.masked_invalid(by_branch[order])), 0), 0, 1)

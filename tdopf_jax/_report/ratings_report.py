@@ -104,17 +104,16 @@ def ratings_table(ratings: Ratings, found: Comparison) -> Table:
 
 
 def ratings_plots(ratings: Ratings, found: Comparison) -> Iterator[Plot]:
-    def mapped(name: str, label: str, by_line: np.ndarray, palette: str) -> Plot:
+    def mapped(name: str, by_line: Shading) -> Plot:
         by_branch = np.full(ratings.grid.topology.n_branch, np.nan)
-        by_branch[ratings.rows] = by_line
-        return network_map(ratings.grid, Shading(label, by_branch, palette), None)._replace(
-            name=name
-        )
+        by_branch[ratings.rows] = by_line.values
+        drawn = network_map(ratings.grid, by_line._replace(values=by_branch), None)
+        return drawn._replace(name=name)
 
     if not np.isfinite(found.static).any():
-        yield mapped("map", "Mean normal rating, MVA", found.mean, "YlGnBu")
+        yield mapped("map", Shading("Mean normal rating, MVA", found.mean, "YlGnBu"))
         return
-    yield mapped("map", "Mean gain over the static rating, %", found.gain, "YlGnBu")
+    yield mapped("map", Shading("Mean gain over the static rating, %", found.gain, "YlGnBu"))
 
     figure, (gains, unsafe) = canvas(2, height=4.6, sharex=True, height_ratios=(2, 1))
     hours, (lowest, low, median, high, highest) = np.arange(len(found.unsafe_lines)), found.gains
@@ -140,7 +139,5 @@ def ratings_plots(ratings: Ratings, found: Comparison) -> Iterator[Plot]:
     )
 
     if found.unsafe.any():
-        counts = np.where(found.unsafe, found.unsafe, np.nan)
-        yield mapped(
-            "unsafe", "Time for which the static rating was unsafe, scenarios", counts, "YlOrRd"
-        )
+        label = "Time for which the static rating was unsafe"
+        yield mapped("unsafe", Shading.of_counts(label, found.unsafe))

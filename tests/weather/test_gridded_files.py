@@ -137,7 +137,7 @@ def test_faults_are_named(message, tmp_path):
 def test_a_file_that_is_cut_off(tmp_path):
     (path,) = saved(tmp_path, DATA)
     path.write_bytes(path.read_bytes()[:-2000])
-    with pytest.raises(td.InputError, match="weather0.nc"):
+    with pytest.raises(td.InputError, match=r"weather0\.nc"):
         td.load_study(write_study(tmp_path), weather=path)
 
 
