@@ -38,7 +38,7 @@ from tdopf_jax._security.names import (
     with_known_names,
 )
 from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
-from tdopf_jax._security.screening import select_outages
+from tdopf_jax._security.screening import intact_limits, select_outages
 
 
 class _Assessed(NamedTuple):
@@ -174,7 +174,7 @@ def screen(
         ),
     ] = "severity",
     top: Annotated[
-        int, typer.Option(min=1, help="How many outages the table shows. JSON has all.")
+        int, typer.Option(min=1, help="How many outages are printed. JSON and a report have all.")
     ] = 20,
     report: options.Report = None,
     overwrite: options.Overwrite = False,
@@ -193,6 +193,8 @@ def screen(
         ranking = _under_every_label(ranking, grid.topology, outages)
     with warnings.catch_warnings(action="ignore", category=td.ModelWarning):  # the screen gave them
         before = td.power_flow(grid, heat, islands=security.islands, **vars(reactive))
+        criteria = Criteria.of(grid, heat, security, reactive)
+    limits = jax.device_get(intact_limits(criteria, grid, before))
     heated, intact = heat is not None, td.Status(int(before.status))
 
     named = ("buses", "bus_names") if grid.topology.bus_names else ()
@@ -202,7 +204,7 @@ def screen(
             summaries.heading(study.name, grid, heat, td.solver_path()),
             *summaries.in_time(heat, security.duration),
             *summaries.after_an_outage(studies.settings_of(security)),
-            *screen_summary(grid, heated, ranking, rank_by, top),
+            *screen_summary(grid, heated, ranking, limits, rank_by, top),
         ]
 
     answer(

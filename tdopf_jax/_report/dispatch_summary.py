@@ -8,7 +8,7 @@ import numpy as np
 from tdopf_jax._flow import Flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.ipm.status import OpfStatus
-from tdopf_jax._report.parts import Part, counted, listed, number, shortened
+from tdopf_jax._report.parts import Part, Verdict, by_kind, counted, listed, number, shortened
 from tdopf_jax._report.summaries import MOST_GENERATORS, generator_table, hottest_branches
 from tdopf_jax._security.kinds import QUANTITIES
 from tdopf_jax._security.tolerances import FEASIBLE
@@ -77,6 +77,8 @@ def _verdict(summary: Summary) -> list[Part]:
         amounts = listed(f"{mw:g} MW in {state}" for state, mw in _most_first(lost))
         verdict += f" LOAD IS LOST, and the limits cover only what is left: {amounts}."
     status = OpfStatus[summary.get("status", "converged").upper()]
+    is_whole = not (dropped or lost or status)
+    verdict = Verdict.of(verdict, summary["feasible"] and (is_whole or None))
     left_out = [f"The status is {status.label}. {status.message}"] * bool(status)
     left_out += [
         f"NOT COVERED, {why}: {listed(summary[key])}."
@@ -126,7 +128,7 @@ def _limit_tables(summary: Summary) -> list[Part]:
             )
             for limit in limits
         ]
-        return shortened(
+        return by_kind(
             title,
             ("State", "Limit", "Element", "Unit", "Value", "Bound", *[heading] * len(extra)),
             rows,
@@ -200,7 +202,7 @@ def opf_summary(
         message = OpfStatus[summary["status"].upper()].message
         columns = ("State", "Limit", "Element", "Unit", "Over, or short, by")
         return [
-            f"NOT FEASIBLE ({summary['status']}). {message}",
+            Verdict.of(f"NOT FEASIBLE ({summary['status']}). {message}", False),
             *shortened("At fault", columns, rows, 4),
         ]
     temperature, which = np.asarray(flow.temperature), " when intact" * bool(summary["outages"])

@@ -1,6 +1,7 @@
 """One self-contained HTML page, and its figures as files."""
 
 import base64
+import hashlib
 import io
 import itertools
 import warnings
@@ -17,7 +18,7 @@ from tdopf_jax._report import figures, summaries
 from tdopf_jax._report.dispatch_summary import solve_summary
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.maps import run_map
-from tdopf_jax._report.parts import Part
+from tdopf_jax._report.parts import Part, Verdict
 from tdopf_jax._report.ratings_report import (
     Comparison,
     ratings_plots,
@@ -49,25 +50,40 @@ class Page(NamedTuple):
 
 def render(page: Page, formats: Sequence[str]) -> dict[str, bytes]:
     """The page and the figures, by file name."""
-    title, parts, plots, made_by = page
     files: dict[str, bytes] = {}
-    images = []
+    images = {}
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        for plot in plots:
+        for plot in page.plots:
             drawn = {}
             for suffix in {"png", *formats}:
                 plot.figure.savefig(stream := io.BytesIO(), format=suffix, dpi=130)
                 drawn[suffix] = stream.getvalue()
             files |= {f"{plot.name}.{suffix}": drawn[suffix] for suffix in formats}
-            images.append((plot.caption, base64.b64encode(drawn["png"]).decode()))
-    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+            images[plot.name] = plot.caption, base64.b64encode(drawn["png"]).decode()
+    return {PAGE: _html(page, images).encode(), **files}
+
+
+def _html(page: Page, images: dict[str, tuple[str, str]]) -> str:
+    """The verdict and the map lead, with the sentences that come before the first table."""
+    source, script = (
+        Path(__file__).with_name(name).read_text(encoding="utf-8")
+        for name in ("page.html", "tables.js")
+    )
+    parts = [part for part in page.parts if not isinstance(part, Verdict)]
+    lead = list(itertools.takewhile(lambda part: isinstance(part, str), parts))
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    footer = ", ".join(f"{name} {version}" for name, version in made_by.items())
-    return {
-        PAGE: template.render(title=title, parts=parts, images=images, footer=footer).encode(),
-        **files,
-    }
+    return template.render(
+        title=page.title,
+        verdicts=[part for part in page.parts if isinstance(part, Verdict)],
+        lead=lead,
+        map=images.get("map"),
+        parts=parts[len(lead) :],
+        images=[image for name, image in images.items() if name != "map"],
+        footer=", ".join(f"{name} {version}" for name, version in page.made_by.items()),
+        script=script,
+        digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
 
 
 def write_page(

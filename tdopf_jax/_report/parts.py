@@ -4,17 +4,37 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from tdopf_jax._security.kinds import QUANTITIES
+
 MOST_ROWS = 12
+_KINDS_IN_ORDER = [
+    each.label for each in sorted(QUANTITIES.values(), key=lambda each: each.axis != "branch")
+]
+"""Congestion comes first."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """The first `text_columns` hold words, and the rest hold numbers."""
+    """The first `text_columns` hold words, and the rest hold numbers. A page has every row."""
 
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
     text_columns: int = 1
+    in_brief: Sequence[int] | None = None
+    """The places of the rows that a terminal shows, if not all."""
+
+
+class Verdict(str):
+    """The sentence that a page leads with."""
+
+    is_good: bool | None = None
+
+    @classmethod
+    def of(cls, text: str, is_good: bool | None = None) -> "Verdict":
+        found = cls(text)
+        found.is_good = is_good
+        return found
 
 
 Part = str | Table
@@ -42,7 +62,20 @@ def shortened(
     text_columns: int = 1,
     most: int = MOST_ROWS,
 ) -> list[Part]:
-    """A table of the first rows that says how many there are; nothing if there are none."""
-    if len(rows) > most:
-        title = f"{title} (first {most} of {len(rows)})"
-    return [Table(title, columns, rows[:most], text_columns)] if rows else []
+    """A table of which a terminal shows the first rows; nothing if there are none."""
+    return [Table(title, columns, rows, text_columns, range(min(most, len(rows))))] if rows else []
+
+
+def by_kind(
+    title: str, columns: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int
+) -> list[Part]:
+    """A table of limits, kind by kind, since prices in different units cannot be ranked together.
+
+    Within a kind, the rows keep their order. A terminal shows the first few of every kind.
+    """
+    column = columns.index("Limit")
+    rows = sorted(rows, key=lambda row: _KINDS_IN_ORDER.index(row[column]))
+    kinds = [row[column] for row in rows]
+    first = {kind: kinds.index(kind) for kind in set(kinds)}
+    by_rank = sorted(range(len(rows)), key=lambda place: place - first[kinds[place]])
+    return [Table(title, columns, rows, text_columns, sorted(by_rank[:MOST_ROWS]))] if rows else []

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdopf_jax._report.figures import BLUE, ORANGE, Plot, canvas, legend_above
 from tdopf_jax._report.network_map import Shading, network_map
-from tdopf_jax._report.parts import Part, Table, counted, number
+from tdopf_jax._report.parts import Part, Table, Verdict, counted, number
 from tdopf_jax._report.series_figures import along_time
 from tdopf_jax._runs.ratings.result import Ratings
 
@@ -64,13 +64,13 @@ def ratings_summary(ratings: Ratings, found: Comparison) -> list[Part]:
         parts.append(
             f"On average, the median line is rated {abs(gain):.0f}% {side} its static rating."
         )
-        parts.append(
+        verdict = (
             f"The static rating was UNSAFE on {counted(unsafe, 'line')}, in "
             f"{np.count_nonzero(found.unsafe_lines):,} of the scenarios: at that rating, the line "
             "would have passed its temperature limit."
-            if unsafe
-            else "Every static rating was safe in every scenario."
         )
+        safe = "Every static rating was safe in every scenario."
+        parts.append(Verdict.of(verdict if unsafe else safe, not unsafe))
     if unrated := int(np.count_nonzero(~rated)):
         parts.append(f"There is no static rating to compare with for {counted(unrated, 'line')}.")
     if estimates := ratings.basis.count("estimate"):

@@ -1,28 +1,30 @@
 """A screen's ranking, as a table and as JSON."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from tdopf_jax._flow import Status
 from tdopf_jax._grid import Grid
-from tdopf_jax._report.parts import Part, counted, listed, number, shortened
+from tdopf_jax._report.parts import Part, Verdict, by_kind, counted, listed, number, shortened
 from tdopf_jax._security.connectivity import UNSOLVABLE, is_unsolvable
+from tdopf_jax._security.kinds import KINDS, element_name, unit_scale
 from tdopf_jax._security.loading import is_rated
 from tdopf_jax._security.screening import Screening
 
-_COUNTS = (
-    *("overloads", "voltage_violations", "overheated", "gen_violations", "other_violations"),
-    "lost_buses",
-)
-_SAID_IF_ANY = {
+_BROKEN = {
+    "overloads": "overload a branch",
+    "voltage_violations": "break a voltage limit",
     "overheated": "overheat a branch",
     "gen_violations": "leave a unit past its limits",
     "other_violations": "break another limit",
 }
+_ALWAYS_SAID = ("overloads", "voltage_violations")
+_COUNTS = (*_BROKEN, "lost_buses", *(f"new_{name}" for name in _BROKEN))
 _FIGURES = (
     *("severity", "worst_loading", "violation", "worst_vm", "worst_vm_limit", "min_vm", "max_vm"),
-    *("lost_load", "lost_generation"),
+    *("lost_load", "lost_generation", "new_worst_vm", "new_worst_vm_limit"),
 )
 
 
@@ -42,6 +44,7 @@ def screen_entry(grid: Grid, heated: bool, ranking: Screening, index: int) -> di
         if ranking.worst_loading[index] > 0
         else None,
         "worst_bus": None if status else numbers[ranking.worst_bus[index]],
+        "new_worst_bus": None if status else numbers[ranking.new_worst_bus[index]],
         "hottest_branch": names[ranking.hottest_row[index]] if hot else None,
         "hottest_temperature": ranking.hottest_temperature[index] if hot else None,
     }
@@ -60,9 +63,9 @@ def _cells(entry: dict[str, Any], worst_bus: str) -> dict[str, str]:
         "Severity": number(entry["severity"], 4),
         "Violation": number(entry["violation"], 4),
         "Worst bus": "-" if entry["worst_bus"] is None else worst_bus,
-        "p.u.": number(entry["worst_vm"], 3),
-        "Limit": number(entry["worst_vm_limit"], 3),
-        "Units past limits": text("gen_violations"),
+        "p.u.": number(entry["new_worst_vm"], 3),
+        "Limit": number(entry["new_worst_vm_limit"], 3),
+        "Units past limits": text("new_gen_violations"),
         "Hottest": text("hottest_branch"),
         "°C": number(entry["hottest_temperature"], 1),
         "Load lost": number(entry["lost_load"], 1),
@@ -70,21 +73,43 @@ def _cells(entry: dict[str, Any], worst_bus: str) -> dict[str, str]:
     }
 
 
+def _already_broken(grid: Grid, intact: Mapping[str, Sequence[np.ndarray]]) -> list[Part]:
+    rows = []
+    for kind, (broken, value, bound) in intact.items():
+        scale, (places,) = unit_scale(grid.topology, kind), np.nonzero(broken)
+        rows += [
+            (
+                *(KINDS[kind].label, element_name(grid.topology, kind, row), KINDS[kind].unit),
+                *(number(scale * each[row], 4) for each in (value, bound)),
+            )
+            for row in places[np.argsort(-np.abs(value - bound)[places], kind="stable")]
+        ]
+    if not rows:
+        return []
+    return [
+        f"The intact network already breaks {counted(len(rows), 'limit')}. The counts of outages, "
+        "the worst bus and the units leave that out; the overloads and the ranking do not.",
+        *by_kind("Broken when intact", ("Limit", "Element", "Unit", "Value", "Bound"), rows, 3),
+    ]
+
+
 def screen_summary(
-    grid: Grid, heated: bool, ranking: Screening, rank_by: str, most: int
+    grid: Grid,
+    heated: bool,
+    ranking: Screening,
+    intact: Mapping[str, Sequence[np.ndarray]],
+    rank_by: str,
+    most: int,
 ) -> list[Part]:
+    """`intact` is as from `intact_limits`."""
     unsolvable = is_unsolvable(ranking.status)
     islanded, no_slack = (ranking.name[ranking.status == status] for status in UNSOLVABLE)
     failed = (ranking.status != Status.CONVERGED) & ~unsolvable
     dropping = ranking.name[ranking.lost_buses > 0]
-    counts = {what: np.count_nonzero(getattr(ranking, key)) for key, what in _SAID_IF_ANY.items()}
-    parts: list[Part] = [
-        f"{counted(len(ranking.name), 'outage')}: "
-        f"{np.count_nonzero(ranking.overloads)} overload a branch, "
-        f"{np.count_nonzero(ranking.voltage_violations)} break a voltage limit, "
-        + "".join(f"{count} {what}, " for what, count in counts.items() if count)
-        + f"{failed.sum()} have no solution, {len(islanded) + len(dropping)} cut buses off."
-    ]
+    counts = {key: np.count_nonzero(getattr(ranking, f"new_{key}")) for key in _BROKEN}
+    said = [f"{n} {_BROKEN[key]}" for key, n in counts.items() if n or key in _ALWAYS_SAID]
+    said += [f"{failed.sum()} have no solution", f"{len(islanded) + len(dropping)} cut buses off"]
+    parts: list[Part] = [Verdict(f"{counted(len(ranking.name), 'outage')}: {', '.join(said)}.")]
     if len(islanded):
         parts.append(
             f"Islanded: {listed(islanded)}. --islands drop solves the rest of the network."
@@ -95,13 +120,14 @@ def screen_summary(
         parts.append(f"No slack: {listed(no_slack)}. {Status.NO_SLACK.message}")
     if not is_rated(grid):
         parts.append("No branch has a rating, so every severity is 0.")
+    parts += _already_broken(grid, intact)
 
     hidden = {"Violation" if rank_by == "severity" else "Severity"}
-    hidden |= set() if ranking.gen_violations.any() else {"Units past limits"}
+    hidden |= set() if ranking.new_gen_violations.any() else {"Units past limits"}
     hidden |= set() if heated else {"Hottest", "°C"}
     hidden |= set() if len(dropping) else {"Load lost", "Generation lost"}
     shown = np.flatnonzero(~unsolvable).tolist()
-    buses = (grid.topology._bus_label(bus) for bus in ranking.worst_bus[shown])
+    buses = (grid.topology._bus_label(bus) for bus in ranking.new_worst_bus[shown])
     entries = (screen_entry(grid, heated, ranking, index) for index in shown)
     rows = list(map(_cells, entries, buses))
     columns = [name for row in rows[:1] for name in row if name not in hidden]

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._report.dispatch_summary import ACTION_COLUMNS, action_cells, limit_name
-from tdopf_jax._report.parts import Part, counted, listed, number, shortened
+from tdopf_jax._report.parts import Part, Verdict, by_kind, counted, listed, number, shortened
 from tdopf_jax._report.sweep_summary import not_covered
 
 
@@ -49,17 +49,20 @@ def series_summary(
 ) -> list[Part]:
     """`name` and `arrays` are by scenario. Only a complete run has `findings`."""
     cost, status, feasible = arrays["cost"], arrays["status"], arrays["feasible"].astype(bool)
-    parts: list[Part] = [f"FEASIBLE in {feasible.sum():,} of {counted(len(cost), 'scenario')}."]
+    verdict = f"FEASIBLE in {feasible.sum():,} of {counted(len(cost), 'scenario')}."
     faults = {each["scenario"]: each for each in (findings or {}).get("faults", ())}
     failures = [
         (name(row), _cause(status[row], faults.get(row)))
         for row in np.flatnonzero(~feasible).tolist()
     ]
-    if findings and (losing := findings.get("scenarios_losing_load")):
-        parts[0] = (
-            f"{parts[0]} LOAD IS LOST in {losing:,}, up to {findings['most_lost_load']:g} MW, and "
-            "the limits cover only what is left."
+    found = findings or {}
+    if losing := found.get("scenarios_losing_load"):
+        verdict += (
+            f" LOAD IS LOST in {losing:,}, up to {found['most_lost_load']:g} MW, and the limits "
+            "cover only what is left."
         )
+    is_whole = bool(found) and not (losing or found["not_secured"] or not_covered(found))
+    parts: list[Part] = [Verdict.of(verdict, bool(feasible.all()) and (is_whole or None))]
     parts += shortened("NOT FEASIBLE", ("Scenario", "Cause"), failures, 2)
     unproven = np.flatnonzero(feasible & ~is_optimal(status)).tolist()
     stopped = [(name(row), OpfStatus(status[row]).label) for row in unproven]
@@ -101,7 +104,7 @@ def series_summary(
     ]
     return [
         *parts,
-        *shortened("Binding limits", columns, rows, 3),
+        *by_kind("Binding limits", columns, rows, 3),
         *shortened("Actions", ("Scenario", *ACTION_COLUMNS), actions, 5),
     ]
 

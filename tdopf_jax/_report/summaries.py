@@ -47,9 +47,8 @@ def heading(
 def _by_spans(weather: Sequence[str]) -> str:
     words = {"air": "air", "wind_east": "wind", "wind_speed": "wind", "irradiance": "sun"}
     fields = [words[name] for name in weather if name in words]
-    said = [f"gridded {' and '.join(fields)}".replace(" and ", ", ", int(len(fields) > 2))] * bool(
-        fields
-    )
+    named = " and ".join(filter(None, [", ".join(fields[:-1]), *fields[-1:]]))
+    said = [f"gridded {named}"] * bool(fields)
     said += ["a clear sky"] * ("clear_sky" in weather)
     return f"each line's worst span, under {' with '.join(said)}" if said else ""
 
@@ -128,6 +127,7 @@ def hottest_branches(
     """Arrays are (state, branch). Each branch is shown in its worst state."""
     measure = np.nan_to_num(temperature if heated else loading, nan=-np.inf)
     worst = measure.argmax(axis=0)
+    temperature, loading = np.asarray(temperature), np.asarray(loading)
     rows = [
         (
             grid.topology.branch_names[row],
@@ -135,7 +135,7 @@ def hottest_branches(
             number(100 * loading[worst[row], row] or None, 1),
             number(temperature[worst[row], row] if heated else None, 1),
         )
-        for row in np.argsort(-measure.max(axis=0), kind="stable")[:HOTTEST]
+        for row in np.argsort(-measure.max(axis=0), kind="stable")
         if heated or measure[:, row].max() > 0
     ]
     return shortened(
@@ -143,4 +143,5 @@ def hottest_branches(
         ("Branch", "State", "Loading %", "°C"),
         rows,
         2,
+        HOTTEST,
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdopf_jax._flow import Status
 from tdopf_jax._grid import Grid
-from tdopf_jax._report.parts import Part, Table, counted, listed, number, shortened
+from tdopf_jax._report.parts import Part, Table, Verdict, counted, listed, number, shortened
 from tdopf_jax._report.summaries import HOTTEST
 from tdopf_jax._runs.sweep.events import OTHER_EVENTS
 from tdopf_jax._security.loading import is_rated
@@ -95,8 +95,10 @@ def sweep_summary(
     samples, converged = int(counts[0].sum()), int(arrays["converged"])
     insecure, interval = _percent(arrays["insecure_chance"][-1])
     parts: list[Part] = [
-        f"Chance that a scenario is insecure: {insecure}% (95% interval {interval}). Insecure is "
-        "a broken rating, temperature limit or voltage limit, or no solution, in any state.",
+        Verdict(
+            f"Chance that a scenario is insecure: {insecure}% (95% interval {interval}). Insecure "
+            "is a broken rating, temperature limit or voltage limit, or no solution, in any state."
+        ),
         *_other_chances(arrays),
         f"{converged:,} of {counted(samples, 'scenario')} converged"
         + (f" in all {len(states)} states." if len(states) > 1 else "."),
@@ -194,6 +196,6 @@ def _temperatures(
         return [f"{title}: unknown, because of the failures."]
     rows = [
         (names[row], *(number(t, 1) if np.isfinite(t) else "unsolved" for t in spread[row]))
-        for row in hottest_first(spread)[:HOTTEST]
+        for row in hottest_first(spread)
     ]
-    return [Table(title, ("Branch", *(f"{level:.0%}" for level in levels)), rows)]
+    return shortened(title, ("Branch", *(f"{level:.0%}" for level in levels)), rows, 1, HOTTEST)

@@ -30,6 +30,8 @@ def show(parts: Iterable[Part]) -> None:
                 justify="left" if index < part.text_columns else "right",
                 overflow="fold",
             )
-        for row in part.rows:
+        rows = part.rows if part.in_brief is None else [part.rows[k] for k in part.in_brief]
+        for row in rows:
             table.add_row(*(Text(plain(cell)) for cell in row))
-        console.print(Text(f"\n{part.title}", style="bold"), table)
+        cut = f" ({len(rows)} of {len(part.rows)})" * (len(rows) < len(part.rows))
+        console.print(Text(f"\n{part.title}{cut}", style="bold"), table)

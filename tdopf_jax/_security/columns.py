@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -65,43 +66,56 @@ def _of_branches(found: Assessment) -> dict[str, Any]:
     return _in_one_pass(sums, {}, {"loaded": squared, "hottest": found.flow.temperature})
 
 
-def _of_buses(found: Assessment) -> dict[str, Any]:
+def _of_buses(found: Assessment, already: Array | None) -> dict[str, Any]:
     grid, flow = found.grid, found.flow
     live = energised(grid, flow)
     # A set-point inside its limits says nothing of the outage, so held buses come last.
     telling = found.broken("vm") | (grid.topology._voltage_setter < 0)
     outside = jnp.maximum(grid.v_min - flow.vm, flow.vm - grid.v_max)
     nearness = jnp.where(outside > -1e300, outside, -1e300) - jnp.where(telling, 0.0, 10.0)
+    located = {"nearest": jnp.where(live, nearness, -jnp.inf)}
+    if already is not None:
+        located["nearest_new"] = jnp.where(already, -1e301, located["nearest"])
     return _in_one_pass(
         _violations(found, "bus") | {"lost_buses": flow.cut_off.astype(jnp.int32)},
         {
             "highest": jnp.where(live, flow.vm, -jnp.inf),
             "lowest": jnp.where(live, -flow.vm, -jnp.inf),
         },
-        {"nearest": jnp.where(live, nearness, -jnp.inf)},
+        located,
     )
 
 
-def columns_of(found: Assessment) -> dict[str, Array]:
-    flow, limits = found.flow, found.limits
-    few = _violations(found, "gen") | _violations(found, "dc_line")
-    total = _of_branches(found) | _of_buses(found) | {name: x.sum() for name, x in few.items()}
-    worst_bus = total["nearest"][1]
-    rows = {
-        "worst_row": total["loaded"][1],
-        "worst_bus": worst_bus,
-        "hottest_row": total["hottest"][1],
-    }
-    counts = {
+def _counts(
+    found: Assessment, by_kind: dict[str, Any], already: dict[str, Array]
+) -> dict[str, Any]:
+    """`by_kind` counts all that is broken, and the result leaves out what was so `already`."""
+    new = {kind: found.broken(kind) & ~before for kind, before in already.items()}
+    total = by_kind | {kind: each.sum() for kind, each in new.items()}
+    by_gen = (new.get(kind, found.broken(kind)) for kind in ("gen_p", "gen_q", "capability"))
+    return {
         "overloads": total.get("flow", 0),
         "voltage_violations": total["vm"],
         "overheated": total.get("temperature", 0),
-        "gen_violations": jnp.sum(
-            found.broken("gen_p") | found.broken("gen_q") | found.broken("capability")
-        ),
-        "other_violations": sum(total[kind] for kind in limits if kind not in _COUNTED_APART),
-        "lost_buses": total["lost_buses"],
+        "gen_violations": jnp.sum(reduce(jnp.logical_or, by_gen)),
+        "other_violations": sum(total[k] for k in found.limits if k not in _COUNTED_APART),
     }
+
+
+def columns_of(found: Assessment, already: dict[str, Array]) -> dict[str, Array]:
+    """`already` marks the rows that are broken before the outage, for the kinds that have any."""
+    flow, limits = found.flow, found.limits
+    few = _violations(found, "gen") | _violations(found, "dc_line")
+    total = _of_branches(found) | _of_buses(found, already.get("vm"))
+    total |= {name: x.sum() for name, x in few.items()}
+    buses = {
+        "worst": total["nearest"][1],
+        "new_worst": total.get("nearest_new", total["nearest"])[1],
+    }
+    rows = {"worst_row": total["loaded"][1], "hottest_row": total["hottest"][1]}
+    rows |= {f"{name}_bus": bus for name, bus in buses.items()}
+    counts = _counts(found, total, {}) | {"lost_buses": total["lost_buses"]}
+    counts |= {f"new_{name}": count for name, count in _counts(found, total, already).items()}
     violation = sum(x for name, x in sorted(total.items()) if name.endswith("_excess"))
     figures = {
         "severity": total["severity"],
@@ -109,12 +123,13 @@ def columns_of(found: Assessment) -> dict[str, Array]:
         "violation": violation + jnp.maximum(flow.lost_load, 0.0) / found.grid.topology.base_mva,
         "lost_load": flow.lost_load,
         "lost_generation": flow.lost_generation,
-        "worst_vm": flow.vm[worst_bus],
-        "worst_vm_limit": jax.tree.map(lambda x: x[worst_bus], limits["vm"]).nearest_bound(),
         "min_vm": -total["lowest"],
         "max_vm": total["highest"],
         "hottest_temperature": total["hottest"][0],
     }
+    for name, bus in buses.items():
+        figures[f"{name}_vm"] = flow.vm[bus]
+        figures[f"{name}_vm_limit"] = jax.tree.map(itemgetter(bus), limits["vm"]).nearest_bound()
     return (
         {name: jnp.where(flow.converged, row, -1).astype(int) for name, row in rows.items()}
         | {name: jnp.where(flow.converged, n, 0).astype(int) for name, n in counts.items()}

@@ -20,10 +20,17 @@ from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._security.assess import Assessment, assess, judge_state
 from tdopf_jax._security.columns import columns_of
 from tdopf_jax._security.connectivity import is_unsolvable
-from tdopf_jax._security.contingency import INTACT, Contingency, stacked
+from tdopf_jax._security.contingency import INTACT, Contingency, stacked, together
 from tdopf_jax._security.criteria import Criteria
 from tdopf_jax._security.loading import energised, is_rated, screening_measure
-from tdopf_jax._security.names import ALL_BRANCHES, Outage, Outages, list_outages, parse_outage
+from tdopf_jax._security.names import (
+    ALL_BRANCHES,
+    NO_OUTAGE,
+    Outage,
+    Outages,
+    list_outages,
+    parse_outage,
+)
 from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
 
 RANKINGS = ("severity", "violation")
@@ -84,6 +91,22 @@ class Screening:
     """How many buses are cut off, and what they were to take and to make, in MW."""
     other_violations: np.ndarray = field(default_factory=_empty)
     """How many limits of any other kind are broken, such as those on angles and on DC lines."""
+    new_overloads: np.ndarray = field(default_factory=_empty)
+    new_voltage_violations: np.ndarray = field(default_factory=_empty)
+    new_overheated: np.ndarray = field(default_factory=_empty)
+    new_gen_violations: np.ndarray = field(default_factory=_empty)
+    new_other_violations: np.ndarray = field(default_factory=_empty)
+    new_worst_bus: np.ndarray = field(default_factory=_empty)
+    new_worst_vm: np.ndarray = field(default_factory=_empty)
+    new_worst_vm_limit: np.ndarray = field(default_factory=_empty)
+    """These are as above, but leave out the limits that are already broken before the outage."""
+
+
+@jax.jit
+def intact_limits(criteria: Criteria, grid: Grid, flow: Flow) -> dict[str, tuple[Array, ...]]:
+    """By kind and row: whether it is broken, its value and its nearest bound."""
+    limits = judge_state(criteria, grid, together([NO_OUTAGE]), flow).limits
+    return {kind: (x.broken(), x.value, x.nearest_bound()) for kind, x in limits.items()}
 
 
 def _needs_full_steps(found: Assessment, before: Assessment) -> Array:
@@ -109,6 +132,7 @@ def _screen_batch(
     grid: Grid,
     heat: ThermalModel | None,
     before: Flow,
+    already: dict[str, Array],
     batch: Contingency,
     *,
     steps: int,
@@ -122,11 +146,11 @@ def _screen_batch(
             steps=steps,
             use_kernel=use_kernel,
         )
-        columns = columns_of(found)
+        unchanged = judge_state(criteria, grid, outage, before)
+        # A limit may be milder after an outage, and then be broken anew.
+        columns = columns_of(found, {k: x & unchanged.broken(k) for k, x in already.items()})
         if criteria.duration is not None and steps == _QUICK_STEPS:
-            columns["repeat"] = _needs_full_steps(
-                found, judge_state(criteria, grid, outage, before)
-            )
+            columns["repeat"] = _needs_full_steps(found, unchanged)
         return columns
 
     scale = 1 if jax.default_backend() == "cpu" else _CARD_TILES
@@ -179,7 +203,11 @@ def screen(
         raise InputError("There is no outage to screen: none was named, or nothing is in service.")
 
     whole = stacked(listed)
-    solve = partial(_screen_batch, criteria, grid, heat, before, use_kernel=native.chosen())
+    intact = jax.device_get(intact_limits(criteria, grid, before))
+    already = {kind: broken for kind, (broken, *_) in intact.items() if broken.any()}
+    solve = partial(
+        _screen_batch, criteria, grid, heat, before, already, use_kernel=native.chosen()
+    )
     size = even_size(len(listed), _BRANCH_STATES_AT_ONCE // grid.topology.n_branch)
     columns = in_batches(partial(solve, steps=_QUICK_STEPS), size, whole)
     repeated = np.flatnonzero(columns.pop("repeat", False) & ~is_unsolvable(columns["status"]))

@@ -152,7 +152,7 @@ def test_a_report_stands_alone_and_keeps_names_as_text(solved):
     folder, _ = solved
     assert tdopf("report", folder / "run.h5", "--format", "svg").exit_code == 0
     page = Page(folder / "run_report/report.html")
-    assert NAME in page.text and "script" not in dict(page.tags)
+    assert NAME in page.text and [tag for tag, _ in page.tags].count("script") == 1
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
     figures = "map", "convergence", "trials", "branches", "voltages"
     assert len(sources) == len(figures)

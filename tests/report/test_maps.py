@@ -46,7 +46,7 @@ def test_a_report_has_its_verdict_and_its_map_and_replaces_nothing(command, says
     study.write_text('case = "ieee30"\nname = "<script>x</script>"')
     assert tdopf(command, study, "--report", page).exit_code == 0
     text = page.read_text(encoding="utf-8")
-    assert says in text and "Branches by" in text and "<script>" not in text
+    assert says in text and "Branches by" in text and "<script>x" not in text
     assert tdopf(command, study, "--report", page).exit_code == 2
     assert page.read_text(encoding="utf-8") == text
 
