@@ -18,7 +18,7 @@ import numpy as np
 import tdopf_jax as td
 from benchmarks.go_rules import PENALTY, Point, Scenario, SolutionText
 
-_SEARCH_SECONDS = 360.0
+_SEARCH_SECONDS = 510.0
 """Of the ten minutes. The round that is then under way, and its actions, take the rest."""
 _SECONDS_AN_ACTION = 0.08
 """For each contingency, of the 0.2 s that its solution may take."""

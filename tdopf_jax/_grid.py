@@ -25,8 +25,9 @@ def _by(axis: str, unit: str, default: float | bool | None = None) -> Any:
 class Grid:
     """A network, in MW, MVAr, p.u. and degrees, with one entry for each row of its file.
 
-    It is a pytree, so new values never recompile. A rating of 0 is no limit, as is an infinite
-    bound. The arguments from `static_p` on may be left out.
+    It is a pytree, so new values never recompile. The one exception is the first `circuits` above 1
+    or `trip_group` above 0, which changes the topology. A rating of 0 is no limit, as is an
+    infinite bound. The arguments from `static_p` on may be left out.
 
     Args:
         topology: What is connected to what.
@@ -60,11 +61,12 @@ class Grid:
         in_service: By branch, whether it is closed.
         static_p: By bus, the MW injected by what is neither load nor a unit.
         static_q: The same in MVAr.
-        gen_in_service: By generator, false to trip it.
+        gen_in_service: By generator, false to trip it. One that is offline in the file stays so.
         participation: By generator, its share of its island's imbalance. Where all are 0, the
             reference bus takes it.
         rating_share: By branch, the part of the conductor's thermal rating that `rating` allows.
-        circuits: By branch, how many identical circuits it stands for.
+        circuits: By branch, how many identical circuits it stands for. A thermal model describes
+            them all together.
         circuits_out: By branch, how many more have tripped.
         trip_group: By branch. Rows with the same positive number trip together.
         dc_p: By DC line, the MW that it takes from its from bus.

@@ -6,13 +6,11 @@ import itertools
 import re
 import runpy
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
-import matpower
 import numpy as np
 import pytest
 
@@ -64,10 +62,8 @@ def test_output_that_differs_from_the_manual_is_caught():
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     """Blocks marked `sh` are not run: they install, take minutes, or need a cluster."""
     monkeypatch.chdir(tmp_path)
-    shutil.copy(Path(matpower.path_matpower, "data", "case39.m"), tmp_path)
-    if page.name == "weather.md":
-        shutil.copytree(ROOT / "examples" / "valley", tmp_path, dirs_exist_ok=True)
-        example("valley/forecast")
+    if page.name != "tutorial.md":
+        tdopf("example")
     names, printed = {}, None
     for language, code in blocks(page):
         if language == "python":
@@ -78,7 +74,7 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
             Path("hours.csv").write_text(code, encoding="utf-8")
         elif language == "toml":
             Path("study.toml").write_text(code, encoding="utf-8")
-            weather = list(Path().glob("*.nc"))
+            weather = ["forecast.nc"] * ("coordinates" in code)
             assert td.load_study("study.toml", weather=weather).problem().names
         for command, shown in re.findall(r"^\$ tdopf (.*)\n((?:[^$].*\n)*)", code, re.M):
             done = tdopf(*shlex.split(command, comments=True))
@@ -87,7 +83,9 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
         printed = capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, *sorted(ROOT.glob("benchmarks/results/*.md"))], ids=lambda page: page.name
+)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / file if file else page

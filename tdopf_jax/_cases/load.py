@@ -37,6 +37,52 @@ def data_folder() -> Path:
 def load_study(source: Source, *, dc_lines: bool = True, weather: Files = ()) -> Study:
     """Read a network, with its costs, thermal data and controls.
 
+    A study file needs only `case`. It may have these keys at its top:
+
+    - `case`: A case file, or "ieee30". `name` is for reports.
+    - `outages`: A list of names, such as "1-2", "gen:3", "worst:5" or "all".
+    - `coordinates`, `routes`: Files with the buses' places and the lines' routes.
+    - `dc_lines`: False ignores the case's DC lines.
+    - `penalty`: The search's weight on squared excesses, in p.u.
+
+    `[limits]` has the arguments of `Problem` called `outage_rating`, `outage_limits`,
+    `outage_vmin`, `outage_vmax`, `max_temperature`, `duration`, `violation_price`, `redispatch`,
+    `ramp_rate`, `switch_shunts` and `unserved_price`. It also has:
+
+    - `flow`: What a rating limits, as `flow_limit` does.
+    - `load_vmin`, `load_vmax`: The band in p.u. of the buses with no generator online.
+    - `default_rating`: The MVA of the branches that have no rating.
+    - `rating_cap`: As in `line_ratings`.
+
+    `[heat]` has `rise`, `ambient`, `reference`, `t_f` and `time_constant`, as in `RatedRise`. The
+    rise is 0 by default, or 30 with `[weather]`. `branches` names a CSV file of values by branch,
+    and `[[heat.branch]]` tables give the same.
+
+    `[weather]` selects `Ieee738`, and has its `air`, `wind_speed`, `wind_angle`, `irradiance`,
+    `emissivity`, `absorptivity` and `elevation`. The first two are required, unless gridded weather
+    gives them. It has `line_height`, `min_wind_speed` and `clear_sky` as in `Weather`, and these
+    keys for every line:
+
+    - `conductor`: A standard name, "none", or "auto" for an estimate.
+    - `bundle`: The conductors in a phase, over all the branch's circuits. By default there is one
+      for each circuit.
+    - `diameter`, `heat_capacity`, `resistance_per_km`: Of one conductor, in m, J/(m K) and Ω/km at
+      `reference`. By default they are the named conductor's.
+    - `length` in m, or `length_km`: By default it follows from the branch's resistance. It is
+      required where baseKV is 0, and otherwise used only with a `diameter` of your own.
+
+    These are the other tables:
+
+    - `[[contingencies]]`: A `name`, and as `out` the list of elements that trip together. They
+      follow `outages` in the study's list.
+    - `[[taps]]`, `[[shunts]]`: Controls, with a `branch` or a `bus` (one or a list), `min`, `max`
+      and an optional `step`. They are in p.u., and in MVAr at 1 p.u.
+    - `[[valve_point]]`: A `gen` (its row from 1) or a `bus`, and the `a`, `b`, `c`, `e` and `f` of
+      a + bP + cP² + |e sin(f (Pmin - P))|. Other units keep the case's costs.
+    - `[search]`: The fields of `Search`.
+    - `[psse]`: `rop`, `inl`, `con`, `sub` and `mon` each name a file in place of the one beside the
+      case, or are false for none. `droop` says whether the .inl file has droops.
+
     Args:
         source: "ieee30"; the path of a MATPOWER .m or .mat file, a PSS/E .raw file, a pandapower
             .json file or a .toml study file; a PYPOWER dictionary; or a pandapower net. It is

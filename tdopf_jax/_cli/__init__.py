@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import tdopf_jax
-from tdopf_jax._cli import device, dispatch, lines, power, runs
+from tdopf_jax._cli import device, dispatch, example, lines, power, runs
 from tdopf_jax._cli.flags import with_flags
 from tdopf_jax._cli.process import guarded, keep_interrupts
 
@@ -27,6 +27,7 @@ _COMMANDS = (
     runs.sweep,
     lines.ratings,
     lines.conductors,
+    example.example,
     runs.reproduce,
     runs.report,
     device.check_device,

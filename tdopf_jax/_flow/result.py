@@ -66,7 +66,9 @@ class _NoDcLines:
 class Flow(_NoDcLines):
     """A solved network, in p.u., degrees, °C, MW and MVAr, with the grid's rows.
 
-    Branch flows are positive into the branch. Every float is NaN unless `converged`.
+    Branch flows are positive into the branch. Every float is NaN unless `converged`. Angles are
+    between -180 and 180. A branch that does not heat is at the ambient temperature, or at 25 °C
+    with no thermal model.
 
     A bus that is `cut_off` has NaN for `vm` and `va`, and its branches and units carry nothing.
     `lost_load` is the load of those buses, and `lost_generation` what their units and static

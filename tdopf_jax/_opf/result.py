@@ -98,7 +98,29 @@ class Optimum:
         return f"Optimum({ending}{verdict}, {self.cost:.4f} $/h)"
 
     def summary(self, problem: Problem) -> dict[str, Any]:
-        """What `tdopf opf --json` prints, for one optimum of `problem` that is not being traced."""
+        """What `tdopf opf --json` prints, for one optimum of `problem` that is not being traced.
+
+        - `cost`, `objective`: In $/h, without and with any priced violations.
+        - `loss`, `feasible`, `max_violation`: The loss in MW, the verdict, and the largest excess
+          in p.u.
+        - `controls`: `gen_p`, `gen_v`, `gen_q`, `shunt_b` and `tap` at their full lengths, ready
+          for the problem's `grid.replace`. `x` is the control vector, by name.
+        - `price_p`, `price_q`, `security_prices`: By bus and by outage. `no_prices` says why any
+          are null.
+        - `limits`: What binds or is broken, worst first. Each has `state`, `kind`, `element`,
+          `value`, `bound`, `unit`, `excess`, `shadow_price` and `cost`. `violations` and
+          `controls_at_limits` have the same form.
+        - `outages`: Those that the verdict covers. In `binding_outages`, a limit is within 1e-5 of
+          binding. `islanding`, `no_slack` and `not_secured` are left out of it.
+        - `actions`: Where any are allowed, each change, with its `outage`, `kind`, `element`, `row`
+          from 1, `change` and `unit`. The kinds are `gen_p`, `shunt_b`, and for unserved power
+          `short_p` and `short_q`.
+        - `further_units`: What each generator row beyond the case's own stands for, by row from 1.
+        - `failed_states`, `lost_load`: The states with no solution, and why; those that cut load
+          off, and its MW.
+        - `status`, `converged`, `iterations`, `faults`, `stationarity`: How the method ended, on
+          which `solver_path`. The iterations are those of every solve on the way.
+        """
         if arrays_for(self) is not np or np.ndim(self.status):
             raise InputError(
                 "A summary is of one optimum. Take it out of its batch with jax.tree.map."

@@ -35,6 +35,58 @@ class Run(Mapping[str, np.ndarray]):
     Until a run is `complete` it has no `summary`, and its variables by trial or by scenario hold
     the finished blocks: `run["trial"]` or `run["scenario"]` says which those are. A sweep's
     chances and quantiles are then those of the finished blocks.
+
+    Every file has these groups:
+
+    - `network`: Each leaf of the `Grid` and the fields of its `Topology`, with `from_bus` and the
+      like as rows from 0. A finished solve has its answer here.
+    - `heat`: The thermal model's fields, if there is one. `wind_speed` marks the weather model.
+    - `problem`: `outage_rating` and `max_temperature`. A solve adds `lower`, `upper`, `step` and
+      `penalty`, and as `flexible_p` and `flexible_q` what the movable loads and static generators
+      injected before they became generator rows. With redispatch, `ramp` has the MW by which each
+      unit may move.
+
+    A solve has these variables. Its `control` is labelled by name, as in `gen_p:2` or `tap:6-9`,
+    and its `iteration` from 1.
+
+    - `history_fitness`, `history_cost`, `history_violation` (trial, iteration): Of the fittest
+      point so far.
+    - `swarm_controls`, `swarm_cost`, `swarm_violation` (trial): Its answer before the polish, over
+      the states that the swarm carried.
+    - `trial_controls`, `trial_cost`, `trial_violation`, `trial_polished` (trial): Its final point,
+      by a fresh power flow in every state. `trial_objective` adds any priced violations, and
+      `trial_hard_violation` is the largest excess that has no price.
+    - `controls`: The answer. Its `price_p` and `price_q` are NaN unless it was polished.
+    - `shadow_prices/` (state, element): For each kind of limit, the $/h that 1 p.u. more room would
+      save. The group is absent if there are no prices.
+    - `vm`, `va`, `temperature`, `loading`, `p_from`, `q_from`, `p_to`, `q_to`, `gen_p`, `gen_q`,
+      `loss`, `status` (state): At the answer. `loading` is terminal MVA over the state's rating.
+    - `costs/`: The fields of `Costs`.
+    - `groundwork/`: What a resume needs of the work before the swarm. `secured` and `working` give
+      each outage's place in those sets from 1, or 0. `vm`, `va` and any `seeds` are starts.
+
+    A file of kind `column` is one column of a table of the paper. It has the `history_` and
+    `swarm_` variables, rise after rise, and `polished_controls` for each `rise`.
+
+    A series has these by scenario, and NaN where there is no dispatch. With `store`, it keeps the
+    costs, the status, the verdict, `covered` and what was named.
+
+    - `cost`, `objective`, `loss`, `status`, `iterations`, `feasible`, `max_violation`, `controls`,
+      `price_p`, `price_q`: As in `Optimum.summary`.
+    - `vm`, `gen_p`, `gen_q`, `temperature`, `loading`: In the intact network.
+    - `shadow_flow`, `shadow_vm` and so on: The $/h that 1 p.u. more room would save, summed over
+      the states. One under 1e-5 of the objective is stored as 0.
+    - `covered` (outage): Whether the dispatch is secured against it.
+    - `static_objective`: With gridded weather and a temperature limit, the objective within the
+      static ratings alone.
+    - Only by name: the intact `va`, `p_from`, `q_from`, `p_to` and `q_to`; the inputs `load_p`,
+      `load_q` and `ambient`; and `lost_load`, the most MW that a covered state cuts off.
+
+    A sweep has the arrays of `Risks` under the same names, and the base case's values as
+    `typical/temperature` and `typical/loss`. By scenario and state it has what `store` names: `vm`,
+    `va`, `temperature`, `p_from`, `q_from`, `p_to`, `q_to`, `loading`, `gen_p`, `gen_q`, `loss`,
+    `lost_load`, `lost_generation` or `status`. They are NaN where a state failed. The inputs
+    `load_p`, `load_q` and `ambient` have no state.
     """
 
     path: Path

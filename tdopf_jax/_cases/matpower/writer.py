@@ -49,6 +49,22 @@ def write_case(
 ) -> None:
     """Save a grid, or a study's grid and costs, at full precision.
 
+    The case's other columns and fields are kept. The format has no place for thermal data or valve
+    points, and takes the rest as follows.
+
+    - A unit that is switched off has status 0, as has a DC line that was ignored on reading. A bus
+      that the flow dropped has type 4.
+    - A dispatch's rows for DC lines go back to `dcline`, and those for controllable elements are
+      generators. The ends of a pandapower DC line are generators that are not tied together.
+    - Costs that differ from the case's make a new `gencost`. A unit with both segments and a term
+      above the first degree keeps its polynomial alone.
+    - `participation` is `APF`. That units are governed cannot be said.
+    - Static injections are negative load. Branch conductances and line-end shunts are the bus
+      shunts that give the same voltages.
+    - `rating_share`, `circuits`, `trip_group`, `monitored`, `limits_mva` and the ids of circuits
+      and units are left out. The unheated flow is the same.
+    - If a bus is numbered 0, every number is one higher.
+
     Args:
         path: The .m file to write. It appears whole or not at all.
         source: A grid or a study. What MATPOWER has no place for is named in a warning.

@@ -63,7 +63,18 @@ class Series:
         return f"Series({np.count_nonzero(self.feasible)} of {len(self.cost)} scenarios feasible)"
 
     def summary(self) -> dict[str, Any]:
-        """What `tdopf opf --json` prints for a series."""
+        """What `tdopf opf --json` prints for a series.
+
+        - `times`, `cost`, `objective`, `feasible`, `status`: By scenario.
+        - `least_price_p`, `most_price_p`: By bus.
+        - `binding`, `not_secured`: Each limit that binds and each outage that is dropped, with the
+          number of scenarios.
+        - `faults`: For each infeasible scenario that did not stall, its largest fault, how many
+          there are, and as `short_p` the MW that are lacking. A surplus is negative.
+        - `scenarios_losing_load`, `most_lost_load`: How often load is cut off, and the most MW.
+        - `actions`: As in `Optimum.summary`, each with its `scenario`.
+        - `over_static_ratings`: With gridded weather, what the temperature limits save.
+        """
         status = [OpfStatus(code).label for code in self.status]
         same = {name: getattr(self, name) for name in ("times", "cost", "objective", "feasible")}
         return strict({"samples": len(status), **same, "status": status, **self._findings})

@@ -116,7 +116,16 @@ class Solution:
         return f"Solution({verdict}, {self.cost:.4f} $/h)"
 
     def summary(self) -> dict[str, Any]:
-        """What `tdopf solve --json` prints."""
+        """What `tdopf solve --json` prints.
+
+        It has the keys of `Optimum.summary`, but for those on how the method ended. The prices are
+        null unless the answer was polished.
+
+        - `trial_costs`, `trial_violations`: Of each trial's final point, which is polished if it
+          was among the best.
+        - `swarm_costs`, `swarm_violations`: Of each trial's answer before the polish, over the
+          `swarm_outages`, which the swarm carried.
+        """
         same = (
             "cost",
             "objective",

@@ -138,7 +138,17 @@ class Risks:
         }
 
     def summary(self) -> dict[str, Any]:
-        """What `tdopf sweep --json` prints."""
+        """What `tdopf sweep --json` prints.
+
+        - `insecure`: That chance, and the two ends of its interval. `other_chances` has the same
+          for `angle`, `reactive`, `slack`, `lost_load` and `anything`.
+        - `samples`, `converged`, `failed`: Counts of scenarios. `failures` has them by state and
+          cause.
+        - `states`, and by state `lost_load_mean` and `lost_generation_mean`.
+        - `intact`, `any`: The chances by element and the `quantiles`, in the intact network and in
+          each scenario's worst state.
+        - `islanding`, `no_slack`: The outages that `all` and `all-gens` left out.
+        """
         same = (
             "insecure",
             "samples",

@@ -1,0 +1,52 @@
+"""`tdopf example`: the files of the tutorial."""
+
+import io
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from typer import Argument
+
+from tdopf_jax._cases.load import data_folder
+from tdopf_jax._cli import options
+
+
+def _forecast() -> bytes:
+    """Two invented summer days, as NetCDF. The wind drops on the second."""
+    from scipy.io import netcdf_file  # slow to import
+
+    axes = {
+        "time": (np.arange(48.0), "hours since 2026-07-01"),
+        "latitude": (np.linspace(45.75, 44.75, 5), "degrees_north"),
+        "longitude": (np.linspace(4.0, 5.5, 7), "degrees_east"),
+    }
+    hour, north, east = np.meshgrid(*(values for values, _ in axes.values()), indexing="ij")
+    speed = 0.4 + (east - 2) * np.cos(np.pi * hour / 76) ** 2
+    toward = 0.08 * hour + north - east
+    fields = {
+        "t2m": (296 + hour / 6 + 7 * np.cos(2 * np.pi * (hour - 14) / 24), "K"),
+        "u10": (speed * np.sin(toward), "m s-1"),
+        "v10": (speed * np.cos(toward), "m s-1"),
+    }
+    with netcdf_file(stream := io.BytesIO(), "w") as file:
+        for name, (values, _) in axes.items():
+            file.createDimension(name, len(values))
+        for name, (values, units) in (axes | fields).items():
+            variable = file.createVariable(name, "f", (name,) if name in axes else tuple(axes))
+            variable[:], variable.units = values, units
+        file.flush()
+        return stream.getvalue()
+
+
+def example(
+    folder: Annotated[Path, Argument(help="Where to write them.")] = Path(),
+    *,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write the tutorial's files: an invented network with its map, a study and a forecast."""
+    from tdopf_jax._runs.storage.files import save
+
+    files = {path.name: path.read_bytes() for path in (data_folder() / "valley").iterdir()}
+    files["forecast.nc"] = _forecast()
+    save({folder / name: content for name, content in files.items()}, overwrite)
+    print(*sorted(files))
