@@ -80,10 +80,13 @@ def _atlite(fields: xr.Dataset, routes: np.ndarray) -> np.ndarray:
         },
         attrs={"module": "era5", "prepared_features": ["wind", "temperature", "influx", "height"]},
     ).assign_coords(lon=own.x, lat=own.y)
+    # A prepared cutout has the sun's position, which would otherwise be found for each line.
+    with warnings.catch_warnings(action="ignore"):
+        sun = atlite.pv.solar_position.SolarPosition(data)
+    data = data.assign(solar_altitude=sun.altitude, solar_azimuth=sun.azimuth)
     cutout = atlite.Cutout("unused.nc", data=data)
     surface = {"D": _DIAMETER, "Ts": _LIMIT + 273.15, "epsilon": 0.8, "alpha": 0.8}
     shapes = geopandas.GeoSeries(shapely.linestrings(routes))
-    warnings.filterwarnings("ignore", category=FutureWarning, module="atlite")
     return cutout.line_rating(shapes, _OHMS_AT_LIMIT, **surface).to_numpy().T
 
 

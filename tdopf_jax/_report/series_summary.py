@@ -38,9 +38,9 @@ def _savings(found: Mapping[str, Any]) -> list[Part]:
         ("only_by_temperature", "The static ratings"),
         ("only_by_ratings", "The temperature limits"),
     ):
-        said += [f"{which} alone leave no dispatch in {counted(found[key], 'scenario')}."] * bool(
-            found[key]
-        )
+        said += [
+            f"{which} alone leave no such dispatch in {counted(found[key], 'scenario')}."
+        ] * bool(found[key])
     return [" ".join(said)] if said else []
 
 

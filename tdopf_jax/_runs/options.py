@@ -43,10 +43,10 @@ class SamplingOptions(Options):
     weather: Any = option(WEATHER_HELP, metavar="FILE", typed_as=list[Path] | None)
     """A `Weather`, or in a command its files."""
     samples: int | None = option(
-        f"How many scenarios. [default: all of --scenarios, or {SAMPLES} drawn ones]"
+        f"How many scenarios. [default: all of a file's, or {SAMPLES} drawn ones]"
     )
     load_sigma: float | None = option(
-        f"Relative deviation of each bus's load. [default: {LOAD_SIGMA}, or 0 with --scenarios]"
+        f"Relative deviation of each bus's load. [default: {LOAD_SIGMA}, or 0 with a file]"
     )
     ambient_sigma: float = option("Deviation of the air temperature, °C.", 0.0)
     seed: int = option("The seed of the random numbers.", 0)

@@ -107,3 +107,12 @@ def test_the_ratings_command_and_its_report(files, study, tmp_path):
         and f"UNSAFE on 1 line, in {unsafe.any(axis=1).sum()} of" in page
     )
     assert tdopf(*words, "--out", tmp_path / "r.nc").exit_code == 2
+
+
+def test_static_ratings_that_secure_less_are_not_compared(files):
+    study = files[0]
+    study.write_text(study.read_text().replace("rating = 25", "rating = 12"))
+    study.write_text(study.read_text().replace(f"= {LIMIT}", "= 150"))
+    found = tdopf_json("opf", *files, "--outage", "all", "--samples", 1)
+    assert not found["not_secured"]
+    assert found["over_static_ratings"]["only_by_temperature"] == 1

@@ -165,7 +165,7 @@ class _SeriesJob(Job[Series]):
         known = storable(problem, static is not None)
         kept, baseline = kept_names(known, named), None
         if static is not None and STATIC_OBJECTIVE in kept:
-            baseline = SeriesWorker(static, convergence, sample.draws, ("objective",))
+            baseline = SeriesWorker(static, convergence, sample.draws, ("objective", "covered"))
         self._worker = SeriesWorker(problem, convergence, sample.draws, kept, baseline)
         # What an earlier release could not be given is left out, so that its files can be resumed.
         settings = {k: v for k, v in sample.settings().items() if v or not k.endswith("_sigma")}

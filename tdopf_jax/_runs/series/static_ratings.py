@@ -1,5 +1,6 @@
 """What the weather saves or costs: the same hours, dispatched within the static ratings alone."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,12 @@ def on_static_ratings(problem: Formulation) -> Formulation | None:
         outage_limits=kinds and tuple("flow" if each == "temperature" else each for each in kinds),
     )
     return replace(problem, criteria=static.for_grid(problem.grid))
+
+
+def like_for_like(own: Mapping[str, np.ndarray], static: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The static objective. One that is cheap for giving up more outages is no answer."""
+    secures_less = (own["covered"] & ~static["covered"]).any(axis=1)
+    return np.where(secures_less, np.nan, static["objective"])
 
 
 def savings(objective: np.ndarray, static: np.ndarray) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from tdopf_jax._runs.runner import Given
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, Draws, inputs_of
 from tdopf_jax._runs.series.actions import numbered_actions
 from tdopf_jax._runs.series.faults import largest_fault, numbered_faults
-from tdopf_jax._runs.series.static_ratings import STATIC_OBJECTIVE
+from tdopf_jax._runs.series.static_ratings import STATIC_OBJECTIVE, like_for_like
 from tdopf_jax._runs.storage.layout import FLOW_FIELDS
 from tdopf_jax._runs.storage.store import Block
 from tdopf_jax._security.kinds import KINDS
@@ -179,7 +179,7 @@ class SeriesWorker:
         else:
             rows = joined([self._one(start, number, given) for number in range(start, stop)])
         if self.static is not None:
-            rows[STATIC_OBJECTIVE] = self.static.run(start, stop, given).rows["objective"]
+            rows[STATIC_OBJECTIVE] = like_for_like(rows, self.static.run(start, stop, given).rows)
         totals = _totals(rows) | {"faults": numbered_faults(start, rows["fault"])}
         totals |= {"actions": rows["actions"]} if "actions" in rows else {}
         return Block(start, stop, {name: rows[name] for name in self.kept}, totals)
