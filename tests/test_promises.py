@@ -19,7 +19,14 @@ from tests.places import REFERENCE
 
 def test_nothing_public_is_removed_or_changed():
     now = interface.current()
-    assert {key: now.get(key) for key in interface.recorded()} == interface.recorded()
+    assert {
+        key: was for key, was in interface.recorded().items() if not keeps(was, now.get(key))
+    } == {}
+
+
+def keeps(was, now):
+    """What was required may become optional, in the same place."""
+    return now == was or (isinstance(was, str) and now == was.replace("required", "None"))
 
 
 def test_everything_public_is_recorded():

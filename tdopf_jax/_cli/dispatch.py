@@ -36,6 +36,7 @@ from tdopf_jax._report.dispatch_summary import dropped_outages, opf_summary, sol
 from tdopf_jax._report.parts import Part, listed
 from tdopf_jax._report.series_summary import scenario_names, series_summary
 from tdopf_jax._runs.options import RunOptions, SamplingOptions
+from tdopf_jax._runs.series.static_ratings import STATIC_OBJECTIVE, on_static_ratings
 from tdopf_jax._security.loading import screening_measure
 from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
 
@@ -146,6 +147,8 @@ def opf(
     study = studies.load(case, network, sampling.weather)
     sampling = replace(sampling, weather=study.weather)
     problem = _problem(study, network, outage, security, dispatch, reactive, corrective)
+    if study.weather and not run.out and on_static_ratings(formulation_of(problem, "opf")):
+        stored = [STATIC_OBJECTIVE]
     if not is_series:
         if time_limit is not None and time_limit > 0:
             time_limit = max(time_limit - (time.monotonic() - began), 0.0)

@@ -61,7 +61,7 @@ def test_a_batch_of_loads_stops_at_both_limits_as_each_would_alone(path):
         assert_like_the_oracle(flow, grid.replace(load_p=scale * grid.load_p))
     assert np.isclose(flows.gen_p[0], grid.p_min).sum() > 1
     few = jax.jit(jax.vmap(one))(scales[::-4])
-    assert few.gen_p == approx(flows.gen_p[::-4], rel=0 if path == "native" else 1e-14, abs=0)
+    np.testing.assert_allclose(few.gen_p, flows.gen_p[::-4], rtol=0 if path == "native" else 1e-14)
 
 
 def test_each_island_has_its_own_governors(path):

@@ -184,7 +184,10 @@ class Recourse:
             foreseen = step.constant - aim + step.slopes @ moved
             search.promised = search.rows[foreseen[: len(search.rows)] <= SURELY_FEASIBLE]
             paid = charges.at(foreseen).sum() + self._unserved_cost(trial)
-            saves = at.paid - paid > (_WORTH_TIDYING if self._tidies else _WORTH_PAID) * at.paid
+            # A step that the radius holds back saves little, but a longer one may follow it.
+            is_held_back = np.abs(trial - at.moves).sum() > 0.99 * search.radius
+            worth = _WORTH_TIDYING if self._tidies or is_held_back else _WORTH_PAID
+            saves = at.paid - paid > worth * at.paid
             shrinks = self._tidies and np.abs(moved).sum() < (1 - _WORTH_TIDYING) * at.size
             if saves or shrinks or at is not search.best:
                 search.trial = trial
