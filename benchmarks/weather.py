@@ -63,7 +63,7 @@ def _german_network() -> tuple[pd.DataFrame, pd.DataFrame]:
     return buses, lines
 
 
-def _atlite(fields: xr.Dataset, routes: np.ndarray) -> np.ndarray:
+def _atlite(fields: xr.Dataset, routes: np.ndarray, **by_line: np.ndarray) -> np.ndarray:
     """(hour, line). `routes` are (line, end, 2), the longitude first."""
     import atlite
     import geopandas
@@ -87,7 +87,7 @@ def _atlite(fields: xr.Dataset, routes: np.ndarray) -> np.ndarray:
     cutout = atlite.Cutout("unused.nc", data=data)
     surface = {"D": _DIAMETER, "Ts": _LIMIT + 273.15, "epsilon": 0.8, "alpha": 0.8}
     shapes = geopandas.GeoSeries(shapely.linestrings(routes))
-    return cutout.line_rating(shapes, _OHMS_AT_LIMIT, **surface).to_numpy().T
+    return cutout.line_rating(shapes, _OHMS_AT_LIMIT, **surface, **by_line).to_numpy().T
 
 
 def _routes(buses: pd.DataFrame, lines: pd.DataFrame) -> np.ndarray:
@@ -116,10 +116,12 @@ def germany() -> Rows:
         for row in ours.rows
     ]
     by_point = [worst(*gridded.points_along(route[:, ::-1], 40)) for route in routes]
+    bearings = [gridded.points_along(route[:, ::-1], 1)[2, 0] for route in routes]
     peers = {
         "linerate, on our spans": np.transpose(by_span),
         "linerate, at 40 points of each line": np.transpose(by_point),
         "atlite": _atlite(fields, routes),
+        "atlite, given the true bearings": _atlite(fields, routes, psi=np.array(bearings) % 180),
     }
     yield "Peer", "Lines", "Hours", "Least", "Median", "Most", "Within 1%, %"
     for name, theirs in peers.items():
