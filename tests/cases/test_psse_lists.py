@@ -112,6 +112,7 @@ def test_a_disconnected_bus_loses_its_load(tmp_path):
         ("CONTINGENCY A\nTRIP BUS 7\n", "line 1, .*ends at line 2 before its END"),
         ("SINGLE BRANCH IN SUBSYSTEM HIGH\nEND\n", "no subsystem 'HIGH' without a .sub file"),
         ("OPEN LINE FROM BUS 1 TO BUS 2\nEND\n", "line 1, .*where CONTINGENCY or"),
+        ("\n", "it is empty"),
     ],
 )
 def test_a_line_that_is_not_understood_is_an_error(con, message, tmp_path):

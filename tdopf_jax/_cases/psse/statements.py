@@ -113,12 +113,15 @@ class Statements:
 
     def until_end(self) -> Iterator[Statement]:
         """The statements up to the file's own END, after which PSS/E reads no more."""
+        statement = None
         for statement in self:
             if statement.has("END"):
                 break
             yield statement
         else:
-            if not self.problems.count:
+            if statement is None:
+                self.problems.add("it is empty. A file that lists nothing still needs its END.")
+            elif not self.problems.count:
                 announce(
                     self.origin,
                     f"it stops at line {len(self._lines)} with no END of its own, so it may "
