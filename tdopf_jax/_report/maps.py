@@ -16,13 +16,13 @@ def run_map(run: Run) -> list[Plot]:
     if "loading" not in run or "vm" not in run:
         return []
     temperature = np.fmax.reduce(run["temperature"]) if run.heat and "temperature" in run else None
-    which = ", highest" * (len(run["loading"]) > 1)
+    which = " at its highest" * (len(run["loading"]) > 1)
     branches = branch_shading(temperature, np.fmax.reduce(run["loading"]), which)
     if run.kind == "solve" or "price_p" not in run:
         buses = bus_shading(run.get("price_p", np.nan), run["vm"][0])
     else:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of an empty mean
-            buses = bus_shading(np.nanmean(run["price_p"], axis=0), run["vm"][0], ", mean")
+            buses = bus_shading(np.nanmean(run["price_p"], axis=0), run["vm"][0], " on average")
     return [network_map(run.grid, branches, buses), *_where_temperature_binds(run)]
 
 

@@ -54,7 +54,10 @@ def _scale(
     }
 
 
-def network_map(grid: Grid, branches: Shading, buses: Shading | None) -> Plot:
+def network_map(
+    grid: Grid, branches: Shading, buses: Shading | None, framed: np.ndarray | None = None
+) -> Plot:
+    """If the rows of some branches are `framed`, it shows only the region that they lie in."""
     topology, (places, routes, stretch) = grid.topology, drawing_of(grid.topology)
     by_branch = np.asarray(branches.values, float)
     figure, axes = canvas(height=6.6)
@@ -75,12 +78,15 @@ def network_map(grid: Grid, branches: Shading, buses: Shading | None) -> Plot:
         axes.plot(routes[row].real, routes[row].imag, "k--", linewidth=3 * size**0.6)
 
     dots = _draw_buses(axes, grid, places, buses, size, tail)
+    if framed is not None:
+        _frame(axes, np.concatenate([routes[row] for row in framed]))
     if topology.n_bus <= _MOST_LABELLED:
         _name_buses(axes, topology.bus_number, places)
     else:
-        middles = np.array([routes[row][[0, -1]].mean() for row in order])
-        names = [topology.branch_names[row] for row in order]
-        _name_the_highest(axes, names, middles, np.nanmax(places.real) - np.nanmin(places.real))
+        known = order[~np.isnan(by_branch[order])]
+        middles = np.array([routes[row][[0, -1]].mean() for row in known])
+        names = [topology.branch_names[row] for row in known]
+        _name_the_highest(axes, names, middles, max(axes.dataLim.size))
     for mapped, shading in ((dots, buses), (lines, branches)):
         bar: dict[str, Any] = {"shrink": 0.6, "pad": 0.01, "fraction": 0.06}
         if shading is not None:
@@ -93,12 +99,17 @@ def network_map(grid: Grid, branches: Shading, buses: Shading | None) -> Plot:
         axes.set_axis_off()
     caption = (
         f"Branches by {_lowered(branches)}{f', and buses by {_lowered(buses)}' if buses else ''}. "
-        "Squares have a generator, and grey has no figure."
+        "Squares are buses with a generator. What has no value is grey."
     )
     caption += " The layout follows the connections, and not the geography." * (not stretch)
     caption += " Buses with no place are left out." * bool(np.isnan(places).any())
     caption += " A dashed black branch stands for no solution." * bool(unsolved.any())
     return Plot("map", caption, figure)
+
+
+def _frame(axes: Any, points: np.ndarray) -> None:
+    if len(points := points[np.isfinite(points)]):
+        axes.dataLim.update_from_data_xy(np.column_stack([points.real, points.imag]), ignore=True)
 
 
 def _draw_buses(

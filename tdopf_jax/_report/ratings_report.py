@@ -107,7 +107,7 @@ def ratings_plots(ratings: Ratings, found: Comparison) -> Iterator[Plot]:
     def mapped(name: str, by_line: Shading) -> Plot:
         by_branch = np.full(ratings.grid.topology.n_branch, np.nan)
         by_branch[ratings.rows] = by_line.values
-        drawn = network_map(ratings.grid, by_line._replace(values=by_branch), None)
+        drawn = network_map(ratings.grid, by_line._replace(values=by_branch), None, ratings.rows)
         return drawn._replace(name=name)
 
     if not np.isfinite(found.static).any():

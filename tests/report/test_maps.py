@@ -33,6 +33,19 @@ def test_each_colour_is_on_its_own_branch(grid30):
     assert drawn == dict(zip(ends, flow.temperature.tolist(), strict=True))
 
 
+def test_a_map_frames_the_lines_asked_for_and_names_none_without_a_value(matpower_case):
+    grid = matpower_case("case118")
+    values = np.where(np.arange(grid.topology.n_branch) == 0, 5.0, np.nan)
+    whole, framed = (
+        network_map(grid, Shading("Gain, %", values), None, rows).figure
+        for rows in (None, np.arange(3))
+    )
+    for figure in (whole, framed):
+        figure.draw_without_rendering()
+        assert [text.get_text() for text in figure.axes[0].texts] == ["1-2"]
+    assert np.ptp(framed.axes[0].get_xlim()) < 0.5 * np.ptp(whole.axes[0].get_xlim())
+
+
 def test_an_outage_with_no_solution_does_not_look_harmless(grid30):
     heat = td.RatedRise(30.0)
     plot = next(screen_plots(grid30, True, td.screen(grid30, heat), td.power_flow(grid30, heat)))
