@@ -84,7 +84,6 @@ def ratings(
             rating_cap=study.rating_cap if rating_cap is None else rating_cap,
             out=out if is_netcdf else Path(folder, "ratings.nc") if is_large else None,
             overwrite=overwrite,
-            estimated=study.estimated,
         )
         if report:
             td.write_report(found, report, overwrite=overwrite)

@@ -62,6 +62,10 @@ class _Model:
         """By branch, or None while that is traced."""
         return False
 
+    def _is_estimate(self) -> np.ndarray:
+        """For all branches or by branch, whether its conductor is only an estimate."""
+        return np.array(False)
+
     def _lacks_capacity(self) -> Any:
         """By branch, whether it is known to lack what a step in time needs."""
         return False
@@ -141,6 +145,8 @@ class Ieee738(_Model):
         thermal_resistance: As in `RatedRise`, for branches with no conductor data.
         heat_capacity: Of one conductor, in J/(m K). It is needed with `after` or a duration.
         time_constant: As in `RatedRise`, for branches with no conductor data.
+        estimated: 1 where the conductor is only an estimate, and otherwise 0. It changes no figure,
+            but summaries, reports and ratings then say so.
     """
 
     air: Numbers
@@ -159,6 +165,7 @@ class Ieee738(_Model):
     thermal_resistance: Numbers | None = None
     heat_capacity: Numbers | None = None
     time_constant: Numbers | None = None
+    estimated: Numbers | None = None
 
     _law: ClassVar = weather.IEEE_738
     _weather: ClassVar = {
@@ -175,6 +182,9 @@ class Ieee738(_Model):
     def _has_conductor(self) -> Any:
         diameter, length = concrete(self.diameter), concrete(self.length)
         return None if diameter is None or length is None else (diameter > 0) & (length > 0)
+
+    def _is_estimate(self) -> np.ndarray:
+        return np.asarray(0.0 if self.estimated is None else self.estimated) > 0
 
     def _lacks_capacity(self) -> Any:
         capacity = concrete(np.nan if self.heat_capacity is None else self.heat_capacity)

@@ -41,7 +41,11 @@ def heading(
         grid.topology._slack_gen
     ):
         size += "; distributed slack"
-    return f"{name}: {size}; {_by_spans(weather) or heating(heat)}; solver path: {path}."
+    model = _by_spans(weather) or heating(heat)
+    if heat is not None and heat._is_estimate().any():
+        estimates = np.broadcast_to(heat._is_estimate(), grid.topology.n_branch).sum()
+        model += f"; ESTIMATED conductors on {counted(int(estimates), 'line')}"
+    return f"{name}: {size}; {model}; solver path: {path}."
 
 
 def _by_spans(weather: Sequence[str]) -> str:

@@ -127,3 +127,15 @@ def test_estimates_go_to_a_branch_file_that_gives_the_same_lines(tmp_path):
         *(td.ampacity(x.grid, x.heat, 80.0) for x in (estimated, corrected))
     )
     assert "no conductor to estimate" in tdopf("conductors", path).stderr
+
+
+def test_every_result_says_that_its_conductors_are_estimates(tmp_path):
+    path, said = write_study(tmp_path, STILL + 'conductor = "auto"\n'), "ESTIMATED conductors on 4"
+    assert said in " ".join(tdopf("flow", path).stdout.split())
+    study = td.load_study(path)
+    td.sweep(study.grid, study.heat, samples=2, out=tmp_path / "run.h5")
+    assert said in td.write_report(tmp_path / "run.h5").read_text(encoding="utf-8")
+    (tmp_path / "air.csv").write_text("air\n20\n")
+    limits = {"max_temperature": 80, "emergency_temperature": 100}
+    found = td.line_ratings(study.grid, study.heat, tmp_path / "air.csv", **limits)
+    assert found.basis.count("estimate") == 4

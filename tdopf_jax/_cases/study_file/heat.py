@@ -102,6 +102,7 @@ def _estimate(base: Study, values: dict[str, Any], bundle: np.ndarray, origin: s
         for key, value in (as_values(standard_conductors()[name]) | {"bundle": own}).items():
             values[key][row] = value
     if found:
+        values["estimated"] = np.isin(np.arange(count), list(found)).astype(float)
         announce(
             origin,
             f"the conductors of {len(found)} lines are estimates, and so are their temperatures "

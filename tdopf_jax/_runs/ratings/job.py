@@ -1,7 +1,7 @@
 """`line_ratings`: each line's normal and emergency rating, for each row of a weather forecast."""
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -38,9 +38,9 @@ Limits = tuple[Any, Any, Any]
 
 def _basis(grid: Grid, heat: ThermalModel) -> np.ndarray:
     given = np.nan if heat.thermal_resistance is None else heat.thermal_resistance
-    kinds = isinstance(heat, Ieee738) and heat._has_conductor(), ~np.isnan(given)
+    kinds = heat._is_estimate(), heat._has_conductor(), ~np.isnan(given)
     by_branch = [np.broadcast_to(each, grid.topology.n_branch) for each in kinds]
-    return np.select(by_branch, ["conductor", "thermal_resistance"], "rise")
+    return np.select(by_branch, ["estimate", "conductor", "thermal_resistance"], "rise")
 
 
 @jax.jit
@@ -165,7 +165,6 @@ def line_ratings(
     rating_cap: ArrayLike | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
-    estimated: Collection[int] = (),
 ) -> Ratings:
     """Rate each branch that heats, in each scenario's weather.
 
@@ -186,8 +185,6 @@ def line_ratings(
         out: A file to save them in, as by `Ratings.write`. A NetCDF file gets them as they come, so
             that the memory does not grow with the hours.
         overwrite: Whether to replace `out` if it exists.
-        estimated: The rows whose conductors are estimates, as in `Study.estimated`. Their `basis`
-            says so.
     """
     require_transient(grid, heat, duration, "duration")
     normal, emergency = (
@@ -223,9 +220,7 @@ def line_ratings(
     else:
         amperes = _by_branch(given, grid, heat, limits, rows)
 
-    basis = tuple(
-        np.where(np.isin(rows, list(estimated)), "estimate", _basis(grid, heat)[rows]).tolist()
-    )
+    basis = tuple(_basis(grid, heat)[rows].tolist())
     arrays: dict[str, Any] = dict.fromkeys(COLUMNS)
     found = Ratings(grid=grid, rows=rows, times=times_of(given, len(given)), basis=basis, **arrays)
     slices = _figures(amperes, grid, rows, cap)
