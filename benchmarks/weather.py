@@ -82,12 +82,14 @@ def _atlite(fields: xr.Dataset, routes: np.ndarray, **by_line: np.ndarray) -> np
     ).assign_coords(lon=own.x, lat=own.y)
     # A prepared cutout has the sun's position, which would otherwise be found for each line.
     with warnings.catch_warnings(action="ignore"):
-        sun = atlite.pv.solar_position.SolarPosition(data)
+        sun = atlite.pv.solar_position.SolarPosition(data).compute()
     data = data.assign(solar_altitude=sun.altitude, solar_azimuth=sun.azimuth)
     cutout = atlite.Cutout("unused.nc", data=data)
     surface = {"D": _DIAMETER, "Ts": _LIMIT + 273.15, "epsilon": 0.8, "alpha": 0.8}
     shapes = geopandas.GeoSeries(shapely.linestrings(routes))
-    return cutout.line_rating(shapes, _OHMS_AT_LIMIT, **surface, **by_line).to_numpy().T
+    # Dask's optimiser takes a time that grows with the square of the lines.
+    options = {"dask_kwargs": {"optimize_graph": False}, **surface, **by_line}
+    return cutout.line_rating(shapes, _OHMS_AT_LIMIT, **options).to_numpy().T
 
 
 def _routes(buses: pd.DataFrame, lines: pd.DataFrame) -> np.ndarray:
