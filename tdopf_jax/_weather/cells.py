@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdopf_jax._weather.sphere import EARTH_RADIUS, normalised, unit_vectors
+from tdopf_jax._weather.sphere import normalised, unit_vectors
 
 OUTSIDE = -1
 _EDGE = 0.55
@@ -27,11 +27,6 @@ class Cells:
             first = index - step * (index[axis] == self.shape[axis] - 1)
             found.append(self._centres[*(first + step)] - self._centres[*first])
         return found
-
-    def narrowest(self, places: np.ndarray) -> float:
-        """In metres, the shorter side of a typical cell near these places."""
-        widths = np.linalg.norm(self._sides(self._tree.query(places)[1]), axis=-1)
-        return EARTH_RADIUS * float(np.median(widths.min(axis=0)))
 
     def at(self, places: np.ndarray) -> np.ndarray:
         distance, cell = self._tree.query(places)

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._topology import Topology
 from tdopf_jax._weather import sphere
 from tdopf_jax._weather.cells import OUTSIDE, Cells
 
-_PIECES_A_CELL, _SHORTEST_PIECE = 32, 50.0
-"""A route is sampled so many times in a cell's width, but at least so many metres apart."""
+_PRECISION = 10.0
+"""In metres, of where a route enters a cell."""
 _LONGEST_IN_THE_SUN = 100e3
 """In metres, where there is no grid."""
 
@@ -49,6 +51,57 @@ class Spans:
         return np.searchsorted(self.cells, self.grid_cell)
 
 
+class _Pieces(NamedTuple):
+    """Parts of the routes' straight segments, in order."""
+
+    segment: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    """These two are the shares of the way along the segment between which it lies."""
+    cell: np.ndarray
+
+
+def _between(start: np.ndarray, end: np.ndarray, share: np.ndarray) -> np.ndarray:
+    return sphere.normalised(start + share[:, None] * (end - start))
+
+
+def _even_pieces(metres: np.ndarray) -> _Pieces:
+    """Where there is no grid, each piece's number stands for its cell."""
+    count = np.maximum(np.ceil(metres / _LONGEST_IN_THE_SUN), 1).astype(int)
+    segment = np.repeat(np.arange(len(metres)), count)
+    number = np.arange(len(segment)) - (np.cumsum(count) - count)[segment]
+    return _Pieces(segment, number / count[segment], (number + 1) / count[segment], number)
+
+
+def _pieces_by_cell(
+    start: np.ndarray, end: np.ndarray, metres: np.ndarray, cells: Cells
+) -> _Pieces:
+    """A piece is halved until its ends share a cell. Cells are convex, so it then lies in that."""
+    count, found = len(metres), []
+    pieces = _Pieces(np.arange(count), np.zeros(count), np.ones(count), cells.at(start))
+    last_cell = cells.at(end)
+    while True:
+        segment, low, high, first_cell = pieces
+        middle = (low + high) / 2
+        middle_cell = cells.at(_between(start[segment], end[segment], middle))
+        is_halved = (first_cell != last_cell) & ((high - low) * metres[segment] > _PRECISION)
+        found.append(rows_at(pieces._replace(cell=middle_cell), np.flatnonzero(~is_halved)))
+        if not is_halved.any():
+            break
+        halves = pieces._replace(high=middle), pieces._replace(low=middle, cell=middle_cell)
+        pieces = joined([rows_at(half, np.flatnonzero(is_halved)) for half in halves])
+        last_cell = np.append(middle_cell[is_halved], last_cell[is_halved])
+    pieces = joined(found)
+    return rows_at(pieces, np.lexsort((pieces.low, pieces.segment)))
+
+
+def _merged(pieces: _Pieces) -> _Pieces:
+    """With those of one segment and one cell as one."""
+    is_new = (np.diff(pieces.segment, prepend=-1) != 0) | (np.diff(pieces.cell, prepend=-1) != 0)
+    is_last = np.roll(is_new, -1)
+    return rows_at(pieces, np.flatnonzero(is_new))._replace(high=pieces.high[is_last])
+
+
 def spans_of(topology: Topology, cells: Cells | None, by_grid_axes: bool) -> Spans:
     """Of the branches that lie wholly in the grid. With `by_grid_axes`, so do the wind's parts."""
     row, start, end = sphere.segments(topology)
@@ -57,21 +110,10 @@ def spans_of(topology: Topology, cells: Cells | None, by_grid_axes: bool) -> Spa
     kept = (metres > 0) | (~has_length & (np.diff(row, prepend=-1) > 0))
     row, start, end, metres = row[kept], start[kept], end[kept], metres[kept]
 
-    longest = _LONGEST_IN_THE_SUN
-    if cells is not None and len(row):
-        longest = max(cells.narrowest(start) / _PIECES_A_CELL, _SHORTEST_PIECE)
-    count = np.maximum(np.ceil(metres / longest), 1).astype(int)
-    segment = np.repeat(np.arange(len(row)), count)
-    number = np.arange(len(segment)) - (np.cumsum(count) - count)[segment]
-    along = ((number + 0.5) / count[segment])[:, None]
-    middle = sphere.normalised((1 - along) * start[segment] + along * end[segment])
-    cell = number if cells is None else cells.at(middle)
-
-    inside = ~np.isin(row[segment], row[segment][cell == OUTSIDE])
-    segment, middle, cell = segment[inside], middle[inside], cell[inside]
-    first = np.flatnonzero((np.diff(segment, prepend=-1) != 0) | (np.diff(cell, prepend=-1) != 0))
-    pieces, segment, cell = np.diff(first, append=len(cell)), segment[first], cell[first]
-    up = sphere.normalised(np.add.reduceat(middle, first)) if len(first) else middle
+    pieces = _even_pieces(metres) if cells is None else _pieces_by_cell(start, end, metres, cells)
+    leaves_grid = np.isin(row[pieces.segment], row[pieces.segment[pieces.cell == OUTSIDE]])
+    segment, low, high, cell = _merged(rows_at(pieces, np.flatnonzero(~leaves_grid)))
+    up = _between(start[segment], end[segment], (low + high) / 2)
     chord = (end - start)[segment]
     axis = sphere.normalised(chord - (chord * up).sum(-1, keepdims=True) * up)
 
@@ -79,6 +121,6 @@ def spans_of(topology: Topology, cells: Cells | None, by_grid_axes: bool) -> Spa
     if by_grid_axes and cells is not None:
         east = cells.x_axis(cell, east)
     bearing = np.stack([(axis * each).sum(-1) for each in (east, np.cross(up, east))], -1)
-    weight = np.maximum(pieces * (metres / count)[segment], 1e-9)
+    weight = np.maximum((high - low) * metres[segment], 1e-9)
     share = weight / np.bincount(row[segment], weight)[row[segment]]
     return Spans(row[segment], share, up, axis, bearing, cell)

@@ -19,6 +19,7 @@ from tests.weather.samples import (
     OWN_CONDUCTOR,
     ROUTES,
     ratings_of,
+    saved,
     study_in,
     write_study,
 )
@@ -44,6 +45,23 @@ def test_a_rating_is_the_worst_points_by_linerate(study):
         theirs = along(row).compute_steady_state_ampacity(80.0, tolerance=1e-2).reshape(4, -1)
         np.testing.assert_allclose(ours[:, row], theirs.min(axis=1), rtol=2e-3)
         assert (np.ptp(theirs, axis=1) > 20).all()
+
+
+def test_a_line_has_a_span_in_each_cell_that_it_enters_however_briefly(tmp_path):
+    """Cells meet at odd eighths of a degree. 1-2 cuts a corner, and 1-3 ends just past a side."""
+    places = {1: (50.02, 0.021), 2: (50.22, 0.222), 3: (50.03, -0.126), 4: (50.03, -0.126)}
+    own = write_study(tmp_path, OWN_CONDUCTOR, places)
+    spans = td.load_study(own, weather=saved(tmp_path, DATA)).weather.spans
+
+    def cells(latitude, longitude):
+        return np.unique(np.round(4 * np.column_stack([latitude, longitude])), axis=0)
+
+    for row, end in enumerate((2, 3)):
+        is_own = spans["row"] == row
+        entered = cells(*gridded.points_along([places[1], places[end]], 20_000)[:2])
+        found = cells(spans["latitude"][is_own], spans["longitude"][is_own])
+        np.testing.assert_array_equal(found, entered)
+        assert 0 < spans["share"][is_own].min() < 0.01
 
 
 @pytest.mark.parametrize("seconds", [60.0, 900.0, 14400.0])
