@@ -94,6 +94,12 @@ def _worth_holding(study: td.Study, grid: td.Grid, rise: float | None) -> np.nda
     return np.flatnonzero(np.isin([each.rpartition("=")[0] for each in study.outages], worst))
 
 
+def _point(grid: td.Grid, flow: td.Flow) -> Point:
+    metal = td.RatedRise(0.0)
+    resistance = grid.r * (flow.temperature + metal.t_f) / (metal.reference + metal.t_f)
+    return Point(flow.vm, flow.va, grid.shunt_b, flow.gen_p, flow.gen_q, resistance)  # type: ignore[arg-type]
+
+
 def _after_outages(
     scenario: Scenario, problem: td.Problem, best: td.Optimum, actions: td.Actions, intact: Point
 ) -> Iterator[Point]:
@@ -102,7 +108,7 @@ def _after_outages(
     ) -> Point:
         grid = td.without(actions.apply(grid, place), outage)
         flow = td.power_flow(grid, problem.heat, tolerance=1e-10, release_q_limits=True)
-        return Point(flow.vm, flow.va, grid.shunt_b, flow.gen_p, flow.gen_q)  # type: ignore[arg-type]
+        return _point(grid, flow)
 
     batched, grid = jax.jit(jax.vmap(solve, (None, None, 0, 0))), problem.apply(best.x)
     # An outage that repeats another is no state of the problem.
@@ -130,9 +136,7 @@ def solve(folder: Path, out: Path, rise: float | None = None) -> Result:
     if not best.has_dispatch or best.actions is None:
         raise SystemExit(f"No dispatch was found: {best}.")
     flow, text = jax.device_get(best.flow), SolutionText(scenario)
-    intact = Point(
-        flow.vm, flow.va, np.asarray(problem.apply(best.x).shunt_b), flow.gen_p, flow.gen_q
-    )
+    intact = jax.device_get(_point(problem.apply(best.x), flow))
     intact = scenario.within_rules(intact, intact, None)
     out.mkdir(parents=True, exist_ok=True)
     (out / "solution1.txt").write_text(text.of(intact, None))
@@ -164,7 +168,9 @@ def main() -> None:
     parser.add_argument(
         "--out", type=Path, required=True, help="The folder for the solution files."
     )
-    parser.add_argument("--rise", type=float, help="Heat the lines, which the competition did not.")
+    parser.add_argument(
+        "--rise", type=float, help="Heat the lines, in the score too. The competition did not."
+    )
     parser.add_argument("--verbose", action="store_true", help="Show the optimiser's rounds.")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -30,6 +30,8 @@ class Point(NamedTuple):
     shunt_b: np.ndarray
     gen_p: np.ndarray
     gen_q: np.ndarray
+    resistance: np.ndarray
+    """By branch. It is the file's unless the lines are heated."""
     delta: float = 0.0
 
 
@@ -112,7 +114,9 @@ class Scenario:
         delta = float(deltas[np.argmax(np.abs(deltas))])
         gen_p = np.clip(intact.gen_p + share * delta, grid.p_min, grid.p_max)
         shunt_b = np.clip(point.shunt_b, *self.shunt_range)
-        return Point(vm, point.va, shunt_b, gen_p * running, gen_q * running, delta)
+        return Point(
+            vm, point.va, shunt_b, gen_p * running, gen_q * running, point.resistance, delta
+        )
 
     def cost(self, intact: Point) -> float:
         costs = self.study.costs
@@ -128,7 +132,10 @@ class Scenario:
         start, end = topology.from_bus, topology.to_bus
         voltage = point.vm * np.exp(1j * np.deg2rad(point.va))
         near, far = voltage[start] / (grid.tap * np.exp(1j * np.deg2rad(grid.shift))), voltage[end]
-        current, charging = (near - far) / (grid.r + 1j * grid.x), (grid.g + 1j * grid.b) / 2
+        current, charging = (
+            (near - far) / (point.resistance + 1j * grid.x),
+            (grid.g + 1j * grid.b) / 2,
+        )
         outside = (grid.g_from - 1j * grid.b_from) * point.vm[start] ** 2
         sent = base * closed * (near * np.conj(current + charging * near) + outside)
         returned = base * closed * far * np.conj(charging * far - current)
