@@ -20,8 +20,7 @@ from tests.commands import tdopf
 from tests.places import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
+FIRST_PAGES = "README.md", "tutorial.md"
 NUMBER = r"(-?\d+\.\d+)"
 
 
@@ -57,7 +56,13 @@ def test_output_that_differs_from_the_manual_is_caught():
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, marks=() if page.name in FIRST_PAGES else pytest.mark.slow)
+        for page in PAGES
+        if blocks(page)
+    ],
+    ids=lambda page: page.name,
 )
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     """Blocks marked `sh` are not run: they install, take minutes, or need a cluster."""
@@ -108,6 +113,7 @@ def test_a_public_name_explains_its_arguments_and_its_examples_hold(name):
     assert not doctest.DocTestRunner().run(examples).failed
 
 
+@pytest.mark.slow
 def test_the_api_reference_has_every_public_name(tmp_path):
     subprocess.run([sys.executable, ROOT / "docs" / "write_api.py", tmp_path], check=True)
     page = (tmp_path / "tdopf_jax.html").read_text(encoding="utf-8")
@@ -119,6 +125,7 @@ def example(name, *arguments):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](*arguments)
 
 
+@pytest.mark.slow
 def test_learning_set_points():
     before, after, best = example("learn_set_points")
     assert best <= after < best + 0.1 * (before - best)
@@ -137,6 +144,7 @@ def test_the_sensitivity_of_loss_to_ambient(grid30):
     assert slopes[2] == approx(up - down, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_weather_and_cost(tmp_path):
     costs = example("weather_and_cost", tmp_path / "plot.png")
     assert costs["hot and still", "temperature limit"] > costs["hot and still", "static ratings"]

@@ -182,6 +182,7 @@ def test_bus_names_are_not_read_as_formulas(tmp_path, study30):
     )
 
 
+@pytest.mark.slow
 def test_reproduce(tmp_path):
     words = "reproduce", "--table", 3, "--table", 5, "--trials", 3, "--out", tmp_path
     cells = tdopf_json(*words)
@@ -243,6 +244,7 @@ def test_bad_input_gets_one_message_and_status_2(words, message, tmp_path, monke
     assert message in done.stderr and done.stderr.count("error:") == 1
 
 
+@pytest.mark.slow
 def test_the_cache_is_private_and_importing_changes_no_setting(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     subprocess.run(

@@ -57,6 +57,7 @@ def test_a_screen_shows_voltages_and_temperatures():
     assert hot["hottest_temperature"] == approx(flow.temperature[1], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_one_of_two_circuits_trips(tmp_path):
     pp = pytest.importorskip("pandapower")
     net = pp.create_empty_network()
@@ -187,6 +188,7 @@ def test_a_sweep_says_what_it_does_not_cover():
     assert len(tdopf_json(*words, "--slack", "distributed", "--islands", "drop")["states"]) == 7
 
 
+@pytest.mark.slow
 def test_dc_lines_are_announced_and_can_be_ignored():
     case = FAULTS / "dc_line.m"
     used, ignored = tdopf_json("flow", case), tdopf_json("flow", case, "--ignore-dc-lines")

@@ -101,6 +101,7 @@ def test_the_gradient_on_a_large_network(path, matpower_case):
     )
 
 
+@pytest.mark.slow
 def test_transforms_compose(path, grid):
     def loss(v):
         return td.power_flow(grid.replace(gen_v=v), HEAT, tolerance=1e-12).loss

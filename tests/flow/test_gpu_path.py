@@ -111,6 +111,7 @@ def test_a_cards_groups_and_tiles_follow_its_memory_and_the_work(grid30, monkeyp
     assert group(10**6) == 4096 and tiles.tile_width(system, 2**20) == 2**18
 
 
+@pytest.mark.slow
 def test_export_with_a_symbolic_batch(monkeypatch):
     grid = networks.assorted()
 
@@ -138,6 +139,7 @@ def test_compiled_code_is_dropped_before_the_maps_run_out(monkeypatch):
     assert cleared
 
 
+@pytest.mark.slow
 def test_the_check_command():
     done = tdopf("check-device", "--only", "flow", "--scenarios", 200)
     assert done.exit_code == 0 and "no accelerator" in done.stderr

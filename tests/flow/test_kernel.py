@@ -14,7 +14,7 @@ from tests import networks
 
 def test_the_generated_source_is_not_stale():
     stamp = r"// Derivatives by JAX \S+"
-    derivatives = r"(?s)void (differentiate|push|pull)\w*\(.*?\n  }"
+    derivatives = r"(?s)void (differentiate|carry|push\w*|pull\w*)\(.*?\n  }"
     for path, fresh in generate.headers().items():
         texts = [path.read_text(), fresh]
         # JAX's releases spell a derivative differently. The law that it comes from must not differ.
@@ -46,7 +46,7 @@ def solve_batch(grid, load_p, in_service, rise):
     return jax.vmap(one)(load_p, in_service, rise)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
 def test_the_paths_agree_on_random_networks(seed, monkeypatch):
     grid = networks.random_network(seed, size=(9, 24, 90)[seed])
     batch = scenarios(grid, seed, 203)
@@ -72,6 +72,7 @@ def test_the_paths_agree_on_random_networks(seed, monkeypatch):
             np.testing.assert_array_equal(getattr(part, name), getattr(whole, name)[:count])
 
 
+@pytest.mark.slow
 def test_a_tie_too_short_for_single_precision_is_solved_as_well(monkeypatch):
     grid = networks.assorted()
     shrink = np.array([1, 1e-9, 1e-3, 1e-5, 1, 1e-6, 1e-7, 1e-8, 1])

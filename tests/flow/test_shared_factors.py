@@ -141,6 +141,7 @@ def test_a_kept_anchor_is_not_taken_for_another_network():
         np.testing.assert_allclose(losses(reactance)[0], alone.loss, atol=1e-5, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_each_instruction_set_gives_the_same_answers():
     code = (
         "import jax, tdopf_jax as td; jax.config.update('jax_enable_x64', True);"

@@ -268,6 +268,7 @@ def test_a_dispatch_gains_by_cooling_a_line_beforehand(study):
     assert traced == approx(best.cost, abs=1e-3) and traced_slope == approx(slope, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_duration(tmp_path):
     case, given = tmp_path / "study.toml", ("--outage", "2-5", "--duration", 120)
     case.write_text('case = "ieee30"\n[weather]\nair = 30\nwind_speed = 1\nconductor = "hawk"\n')

@@ -85,7 +85,8 @@ def test_with_no_ramp_it_is_the_preventive_dispatch(study30):
         assert found.cost == approx(expected.cost, rel=1e-8) and not len(found.actions.change)
 
 
-@pytest.mark.parametrize("held_by", ["networks", pytest.param("rows", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("held_by", ["networks", "rows"])
 def test_temperatures_hold_until_the_action_and_the_limits_after_it(study30, held_by, by_rows):
     options = {"redispatch": 10, "ramp_rate": 3, "switch_shunts": True, "max_temperature": 52}
     problem = study30.problem(outages=FIVE[:2], duration=300, **options)
@@ -145,6 +146,7 @@ def test_unserved_power_matches_ipopt_and_is_no_feasible_dispatch(study30):
     )
 
 
+@pytest.mark.slow
 def test_an_outage_with_no_power_flow_counts_by_what_it_leaves_unserved(by_rows):
     """Without 2-3, bus 3 is left on lines that cannot carry its load at any dispatch."""
     grid, costs = network(1)

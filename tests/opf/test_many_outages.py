@@ -89,6 +89,7 @@ def test_rows_reach_the_optimum_and_the_prices_of_whole_networks(
     assert len(dear) > 3 and {state: ours[state] for state in dear} == approx(dear, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "outages", "price"),
     [
@@ -116,6 +117,7 @@ def test_generator_outages_with_a_distributed_slack(name, outages, price, by_row
     assert modelled.feasible == found.feasible and modelled.stationarity < 1e-4
 
 
+@pytest.mark.slow
 def test_the_swarm_solves_the_same_priced_problem(study30):
     problem = study30.problem(outages=["28-27", "gen:3"], slack="distributed", violation_price=1e3)
     local, found = td.opf(problem), td.solve(problem, trials=2, iterations=10)

@@ -31,6 +31,7 @@ def test_table_2_without_the_polish(study30):
     assert found.feasible and (np.diff(found.history.fitness) <= 0).all()
 
 
+@pytest.mark.slow
 def test_the_papers_reading_reaches_its_table_2():
     (cell,) = td.reproduce([2], trials=8)
     assert cell["polished"] - 0.002 < cell["penalised"] < cell["published"] + 0.01

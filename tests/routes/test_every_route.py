@@ -111,6 +111,7 @@ def test_vmap(name):
     assert_same(Answer.of(problem, jax.tree.map(lambda leaf: leaf[1], found)), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [name if name == "priced" else pytest.param(name, marks=EXHAUSTIVE) for name in CASES],
@@ -181,7 +182,10 @@ def test_screen_and_sweep_give_the_dispatch_its_own_verdict(name):
     assert set(np.array(risks.states)[anything == 1]) == insecure
 
 
-@pytest.mark.parametrize("name", UNTRACED)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow if name == "q_limits" else ()) for name in UNTRACED],
+)
 def test_what_cannot_be_traced_agrees_on_the_other_routes(name, by_rows, tmp_path):
     case, (problem, found) = UNTRACED[name], on_the_kernel(name)
     plain = replace(

@@ -129,6 +129,7 @@ def test_no_setting_of_jax_changes_the_draws(study30):
             jax.config.update(name, value)
 
 
+@pytest.mark.slow
 def test_a_damaged_compilation_cache_heals(tmp_path, monkeypatch):
     def flow():
         with start("flow", "ieee30") as process:
@@ -224,6 +225,7 @@ def test_a_message_that_misses_the_scheduler_logs_no_traceback(tmp_path, caplog)
         assert stream.please_stop and "Traceback" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_ends_the_command_with_advice(tmp_path):
     out = tmp_path / "run.h5"
     impatient = dask.config.set({"distributed.comm.timeouts.connect": "2s"})  # for the teardown

@@ -122,6 +122,7 @@ def test_two_dask_workers_of_which_one_is_killed(run, tmp_path):
     assert_same_bits(out, whole)
 
 
+@pytest.mark.slow
 def test_ctrl_c_and_a_full_disk(run, tmp_path):
     (words, whole), out = run, tmp_path / "run.h5"
     # A background job inherits a SIGINT that is ignored.
@@ -155,6 +156,7 @@ def test_a_ctrl_c_inside_a_finaliser_is_not_lost():
     assert process.returncode == 130 and "Interrupted" in errors, errors
 
 
+@pytest.mark.slow
 def test_a_result_is_not_overwritten_or_resumed_with_other_settings(run, tmp_path):
     (words, whole), out = run, tmp_path / "run.h5"
     shutil.copy(whole, out)

@@ -96,6 +96,7 @@ def test_the_worst_span_has_the_temperature_and_the_whole_line_the_loss(study, p
     assert theirs.max() - mean > 5
 
 
+@pytest.mark.slow
 def test_gradients_in_the_gridded_wind(study, path):
     wind = study.weather.read(0)["wind_east"]
 

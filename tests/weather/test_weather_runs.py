@@ -61,6 +61,7 @@ def test_scenarios_that_do_not_fit(files, tmp_path, text, message):
     assert done.exit_code == 2 and message in " ".join(done.stderr.split())
 
 
+@pytest.mark.slow
 def test_a_resume_needs_the_same_weather(files, tmp_path):
     for name in ("one.h5", "other.h5"):
         tdopf_json("sweep", *files, "--out", tmp_path / name)
@@ -109,6 +110,7 @@ def test_the_ratings_command_and_its_report(files, study, tmp_path):
     assert tdopf(*words, "--out", tmp_path / "r.nc").exit_code == 2
 
 
+@pytest.mark.slow
 def test_static_ratings_that_secure_less_are_not_compared(files):
     study = files[0]
     study.write_text(study.read_text().replace("rating = 25", "rating = 12"))
