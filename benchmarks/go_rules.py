@@ -132,10 +132,8 @@ class Scenario:
         start, end = topology.from_bus, topology.to_bus
         voltage = point.vm * np.exp(1j * np.deg2rad(point.va))
         near, far = voltage[start] / (grid.tap * np.exp(1j * np.deg2rad(grid.shift))), voltage[end]
-        current, charging = (
-            (near - far) / (point.resistance + 1j * grid.x),
-            (grid.g + 1j * grid.b) / 2,
-        )
+        current = (near - far) / (point.resistance + 1j * grid.x)
+        charging = (grid.g + 1j * grid.b) / 2
         outside = (grid.g_from - 1j * grid.b_from) * point.vm[start] ** 2
         sent = base * closed * (near * np.conj(current + charging * near) + outside)
         returned = base * closed * far * np.conj(charging * far - current)
