@@ -1,4 +1,4 @@
-"""The limits that are nearly or wholly broken at some controls, in many states, and their slopes.
+"""The limits that are nearly or wholly broken at some controls, in many states.
 
 States go a batch at a time, so the memory does not grow with their number.
 """
@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._batches import each_batch, in_batches, joined, rows_at
+from tdopf_jax._batches import each_batch, joined, rows_at
 from tdopf_jax._flow import Flow
 from tdopf_jax._opf.corrective.recourse import Recourse
 from tdopf_jax._opf.corrective.trials import acting_at_once
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.limits import by_limit, first_limits, is_kind, kind_and_row
+from tdopf_jax._opf.limits import first_limits, is_kind, kind_and_row
 from tdopf_jax._opf.remedies import Moves
 from tdopf_jax._opf.roles import Roles
 from tdopf_jax._pytree import with_fields
@@ -35,8 +35,6 @@ _PUSHED = 1e-3
 """In p.u., the least by which an outage counts as moving a limit toward its bound."""
 GUARDED = 0.01
 """The share of its slack by which an outage may move a limit that the intact network's guards."""
-_SLOPES_AT_ONCE = 128
-"""The search of valve points asks for a few hundred, so a larger batch would be mostly padding."""
 
 
 class NearLimits(NamedTuple):
@@ -342,24 +340,3 @@ def margins(
         far.append(pushed._replace(limit=limits[columns[pushed.limit]]))
         outcome = _placed(outcome, own, batch.outcome)
     return Margins(problem, x, reach, joined(near), joined(far), outcome, intact, moves)
-
-
-@jax.jit
-def _slopes(problem: Formulation, x: Array, outages: Contingency, limits: Array) -> Array:
-    def chosen(x: Array, outage: Contingency, limit: Array) -> Array:
-        grid = problem.layout.apply(problem.grid, x)
-        excess = by_limit(problem.assess(grid, outage), Limit.excess)
-        return jnp.sum(jnp.where(jnp.arange(len(excess)) == limit, excess, 0.0))
-
-    return jax.vmap(jax.grad(chosen), (None, 0, 0))(x, outages, limits)
-
-
-def slopes(at: Margins, states: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """(limit, control): of each limit's excess in its state, for a p.u. of each control."""
-    problem = at.problem
-    if not len(states):
-        return np.zeros((0, len(at.x)))
-    size = min(states_at_once(problem.grid.topology), _SLOPES_AT_ONCE)
-    outages = rows_at(jax.device_get(problem.states.outages), states)
-    found = in_batches(partial(_slopes, problem.without_states(), at.x), size, outages, limits)
-    return np.nan_to_num(found) * problem.layout.base

@@ -8,7 +8,6 @@ import logging
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +26,7 @@ from tdopf_jax._opf.scopf.linearisation import Learned, Linearisation
 from tdopf_jax._opf.scopf.merit import Merit, Stiffness
 from tdopf_jax._opf.scopf.pricing import with_prices
 from tdopf_jax._opf.scopf.selection import beside_outages, first_reach, select, wider_reach
+from tdopf_jax._opf.scopf.stopping import FINE, Goal, Progress, Tolerances
 from tdopf_jax._opf.scopf.terms import sources_of
 from tdopf_jax._opf.scopf.watch import Watch
 from tdopf_jax._opf.scopf.whole_networks import Rescues, WholeNetworks, start_at_flows
@@ -34,23 +34,9 @@ from tdopf_jax._security.tolerances import FEASIBLE, SURELY_FEASIBLE
 
 log = logging.getLogger("tdopf_jax")
 
-
-class _Tolerances(NamedTuple):
-    """Shares of the objective."""
-
-    step: float
-    """What a round may still expect to save."""
-    stationarity: float
-
-
-_FINE, _COARSE = _Tolerances(1e-6, 3e-6), _Tolerances(1e-5, 1e-3)
-_NEARLY_CONVERGED = 5e-4
-"""So much may be left to save, once `_PATIENCE` rounds together have gained next to nothing."""
-_PATIENCE = 4
 _MOST_FAILURES = 4
 _FEW_UNSOLVED = 4
 """More states with no power flow wait a round, whose step may give some of them one."""
-_MOST_REPRIEVES = 3
 _CONFLICT = 0.1
 """Limits conflict once no step would save this share of what the worst state pays."""
 _NEARLY_HOLDS = 1e-2
@@ -60,13 +46,6 @@ _GAP_OVER_ERROR = 100.0
 along the bounds that it must leave."""
 _PROBE = 0.01
 """The share of each control's range within which stationarity is measured."""
-
-
-class Goal(Enum):
-    LEAST_OBJECTIVE = auto()
-    CHEAPEST_THAT_HOLDS = auto()
-    ANY_THAT_HOLDS = auto()
-    """These two also end when the limits conflict. This one's answer has no stationarity."""
 
 
 class _Step(NamedTuple):
@@ -95,13 +74,13 @@ class Descent:
         self._required, self._rescues, self._goal = required, rescues, goal
         self._must_hold = goal != Goal.LEAST_OBJECTIVE
         self._merit, self._sources = Merit(problem, restriction), sources_of(problem)
-        is_cheap = problem.grid.topology.n_bus * len(required) <= sizes.CHEAP_BUS_STATES
-        self._tolerances = _FINE if is_cheap else _COARSE
+        self._tolerances = Tolerances.for_size(problem.grid.topology.n_bus * len(required))
+        self._progress = Progress(self._tolerances)
         self._stiffness = Stiffness(problem.layout)
         self._beside = beside_outages(problem, self._sources)
         self._watch, self._failures = Watch(required), 0
         self._made: tuple[object, Linearisation, OutageRows] | None = None
-        self._error, self._screen_seconds, self._reprieves = np.inf, 0.0, 0
+        self._error, self._screen_seconds = np.inf, 0.0
 
     def run(self, first: Candidate, whole: Sequence[int]) -> Candidate:
         """From a dispatch that may lie outside the restriction, and with these networks whole."""
@@ -116,7 +95,7 @@ class Descent:
         self._flat_start_fails = bool(first.local.iterations > sizes.MOST_ITERATIONS)
         self._best = self._centre if self._merit.admits(first) else None
         self._whole = WholeNetworks(self._problem, self._rescues, whole)
-        self._learned, self._history = first.learned or Learned(), list[float]()
+        self._learned = first.learned or Learned()
         self._fell_short = np.unique(self._learned.kept() // (2 * first_limits(self._problem)[1]))
         if self._problem.remedies is not None:
             self._stiffness.begin_with(self._merit.of(self._centre) - self._centre.local.cost)
@@ -124,7 +103,7 @@ class Descent:
             began, unsolved = time.monotonic(), self._centre.unsolved
             may_rescue = count > 1 or len(unsolved) <= _FEW_UNSOLVED
             if may_rescue and self._whole.rescue(self._problem, unsolved):
-                self._history.clear()
+                self._progress.forget()
             step = self._step()
             if not is_optimal(step.local.status):
                 if self._gives_up():
@@ -141,7 +120,7 @@ class Descent:
                 continue
             self._failures = 0
             if self._take(step, time.monotonic() - began):
-                self._history.append(self._merit.of(self._centre))
+                self._progress.note(self._merit.of(self._centre))
         return self._cut_short(OpfStatus.ROUND_LIMIT)
 
     def _gives_up(self) -> bool:
@@ -211,7 +190,7 @@ class Descent:
         starts_near = self._flat_start_fails or set(whole) - {*centre.held, *centre.unsolved}
         near, resumption = start_at_flows(centre, whole) if starts_near else None, None
         if centre.held == whole and centre.local.iterate and self._error < np.inf:
-            gap = np.clip(_GAP_OVER_ERROR * self._error, _FINE.step * abs(now), 10 * abs(now))
+            gap = np.clip(_GAP_OVER_ERROR * self._error, FINE.step * abs(now), 10 * abs(now))
             near, resumption = centre.start_for(whole), Resumption(centre.local.iterate, gap + 1e-9)
         local = self._effort.solve(
             self._problem, whole, within, near, (rows,), resumption, sizes.MOST_ITERATIONS
@@ -229,24 +208,21 @@ class Descent:
         )
 
     def _has_ended(self, step: _Step) -> bool:
-        centre, scale = self._centre, max(abs(self._merit.of(self._centre)), 1.0)
+        centre = self._centre
         if centre.held != self._whole.states or not self._merit.admits(centre):
             return False
         if self._must_hold and self._merit.worst(centre) > SURELY_FEASIBLE:
             return self._limits_conflict(step)
-        least = np.minimum.accumulate(self._history)
-        is_flat = (
-            len(least) > _PATIENCE and least[-1 - _PATIENCE] - least[-1] < sizes.SETTLED * scale
-        )
-        left = (_NEARLY_CONVERGED if is_flat else self._tolerances.step) * scale
-        return self._goal == Goal.ANY_THAT_HOLDS or abs(step.expected) < left
+        if self._goal == Goal.ANY_THAT_HOLDS:
+            return True
+        return self._progress.is_not_worth(step.expected, self._merit.of(centre))
 
     def _limits_conflict(self, step: _Step) -> bool:
         """A stiff step saves little in any case, so a free one gets its say."""
         paid = self._merit.paid_by_worst(self._centre)
         if abs(step.expected) >= _CONFLICT * paid:
             return False
-        if self._reprieves >= _MOST_REPRIEVES:
+        if not self._progress.has_reprieves:
             return True
         free = replace(step.rows, stiffness=0 * step.rows.stiffness)
         left = free.violation(self._solved(step.linearisation, free, self._restriction)[0].readings)
@@ -254,10 +230,8 @@ class Descent:
 
     def _reprieve(self) -> bool:
         """Go on with softer steps, unless that has been tried enough."""
-        self._reprieves += 1
         self._stiffness.after_reprieve()
-        self._history = [min(self._history, default=np.inf)]
-        return self._reprieves <= _MOST_REPRIEVES
+        return self._progress.reprieve()
 
     def _take(self, step: _Step, seconds: float) -> bool:
         """Move to the step's end, unless a state loses its power flow there."""
@@ -293,7 +267,7 @@ class Descent:
         error = step.expected - merit.of(centre) + merit.of(tried, leaving_out=centre.unsolved)
         if self._learned.on_bounds and merit.admits(centre) and centre.unsolved == tried.unsolved:
             unforeseen = step.linearisation.unforeseen(tried.margins, whole)
-            gain = min(self._history, default=np.inf) - merit.of(tried)
+            gain = self._progress.least - merit.of(tried)
             self._stiffness.after_step(move, step.expected, error - unforeseen, gain)
         foreseen = step.rows.violation(step.local.readings)
         nearly_holds = merit.worst(tried) < _NEARLY_HOLDS and foreseen < _NEARLY_HOLDS**2
@@ -327,7 +301,7 @@ class Descent:
 
     def _retreat(self) -> None:
         log.info("An outage has lost its power flow. Going back to where it had one.")
-        self._history.clear()
+        self._progress.forget()
         self._go_back_to(self._screened)
 
     def _is_best(self) -> bool:

@@ -14,10 +14,11 @@ from tdopf_jax._opf.nlp.restriction import Restriction, unrestricted
 from tdopf_jax._opf.remedies import Moves
 from tdopf_jax._opf.scopf import sizes
 from tdopf_jax._opf.scopf.candidate import Candidate
-from tdopf_jax._opf.scopf.descent import Descent, Goal
+from tdopf_jax._opf.scopf.descent import Descent
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.pricing import with_faults
 from tdopf_jax._opf.scopf.selection import first_reach
+from tdopf_jax._opf.scopf.stopping import Goal
 from tdopf_jax._opf.scopf.whole_networks import Rescues
 from tdopf_jax._security.tolerances import SURELY_FEASIBLE
 

@@ -10,8 +10,9 @@ from jax import Array
 from tdopf_jax._opf.costs import Costs, generation_cost, taken
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.limits import Charges, kind_and_row
-from tdopf_jax._opf.margins import Reach, margins, slopes
+from tdopf_jax._opf.margins import Reach, margins
 from tdopf_jax._opf.scopf.candidate import Candidate
+from tdopf_jax._search.valve_points.slopes import slopes
 from tdopf_jax._security.connectivity import island_labels
 
 SAMPLES_IN_PIECE, _SMOOTH_SAMPLES = 64, 33
