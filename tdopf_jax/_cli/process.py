@@ -12,7 +12,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, TextIO
 
 import jax
 import typer
@@ -21,7 +22,7 @@ from tdopf_jax._cli import cache
 from tdopf_jax._cli.wording import in_command_terms
 from tdopf_jax._errors import Argument, InputError, LostSchedulerError, ModelWarning
 from tdopf_jax._report.parts import Part
-from tdopf_jax._report.terminal import plain, show
+from tdopf_jax._report.terminal import laid_out, plain
 from tdopf_jax._runs.options import RunOptions
 from tdopf_jax._strict_json import to_json
 
@@ -32,8 +33,17 @@ _DASK_LOGGERS = ("distributed", "distributed.client")
 _RESUME = "With --out, the finished blocks are kept, and --resume goes on from them."
 
 
+def _write(text: str, stream: TextIO) -> None:
+    """A reader such as `head` may have left, while the command still has files to save."""
+    try:
+        print(text, end="", file=stream, flush=True)
+    except BrokenPipeError:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def say(message: str) -> None:
-    print(plain(message), file=sys.stderr)
+    _write(f"{plain(message)}\n", sys.stderr)
 
 
 def say_work(power_flows: int, seconds: float) -> None:
@@ -218,7 +228,4 @@ def running(
 
 
 def answer(as_json: bool, data: Callable[[], Any], parts: Callable[[], Iterable[Part]]) -> None:
-    if as_json:
-        print(to_json(data()))
-    else:
-        show(parts())
+    _write(f"{to_json(data())}\n" if as_json else laid_out(parts()), sys.stdout)

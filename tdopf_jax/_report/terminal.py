@@ -7,7 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.text import Text
 
-from tdopf_jax._report.parts import Part
+from tdopf_jax._report.parts import Part, Table
 
 
 def plain(text: str) -> str:
@@ -15,23 +15,30 @@ def plain(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
 
 
-def show(parts: Iterable[Part]) -> None:
+def laid_out(parts: Iterable[Part]) -> str:
+    """As text for standard output, in its width and styles."""
     console = Console(highlight=False)
     if not console.is_terminal:
         console.width = 200
-    for part in parts:
-        if isinstance(part, str):
-            console.print(Text(plain(part)), soft_wrap=True)
-            continue
-        table = rich.table.Table(box=box.SIMPLE_HEAD, show_edge=False)
-        for index, column in enumerate(part.columns):
-            table.add_column(
-                Text(column),
-                justify="left" if index < part.text_columns else "right",
-                overflow="fold",
-            )
-        rows = part.rows if part.in_brief is None else [part.rows[k] for k in part.in_brief]
-        for row in rows:
-            table.add_row(*(Text(plain(cell)) for cell in row))
-        cut = f" ({len(rows)} of {len(part.rows)})" * (len(rows) < len(part.rows))
-        console.print(Text(f"\n{part.title}{cut}", style="bold"), table)
+    with console.capture() as captured:
+        for part in parts:
+            if isinstance(part, str):
+                console.print(Text(plain(part)), soft_wrap=True)
+            else:
+                console.print(*_titled(part))
+    return captured.get()
+
+
+def _titled(part: Table) -> tuple[Text, rich.table.Table]:
+    table = rich.table.Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for index, column in enumerate(part.columns):
+        table.add_column(
+            Text(column),
+            justify="left" if index < part.text_columns else "right",
+            overflow="fold",
+        )
+    rows = part.rows if part.in_brief is None else [part.rows[k] for k in part.in_brief]
+    for row in rows:
+        table.add_row(*(Text(plain(cell)) for cell in row))
+    cut = f" ({len(rows)} of {len(part.rows)})" * (len(rows) < len(part.rows))
+    return Text(f"\n{part.title}{cut}", style="bold"), table
