@@ -58,5 +58,6 @@ def share_reactive(grid: Grid, running: Array, total: Array) -> Array:
 
     whole_range = at_same_bus(topology, high - low)
     has_range = jnp.abs(whole_range) > 1e-12
-    part = jnp.where(has_range, (high - low) / jnp.where(has_range, whole_range, 1.0), 1 / count)
-    return jnp.where(count > 1, low + (total - at_same_bus(topology, low)) * part, total)
+    own, whole = jnp.where(has_range, high - low, 1.0), jnp.where(has_range, whole_range, count)
+    # Divided last: XLA fuses a multiply with an add in some lanes only, which changes their bits.
+    return jnp.where(count > 1, low + (total - at_same_bus(topology, low)) * own / whole, total)
