@@ -1,5 +1,6 @@
 """Nothing is lost, and nothing depends on how a run was cut up."""
 
+import os
 import random
 import shutil
 import signal
@@ -117,7 +118,7 @@ def test_two_dask_workers_of_which_one_is_killed(run, tmp_path):
             while not client.processing()[victim.worker_address]:
                 assert process.poll() is None, process.stderr.read()
                 time.sleep(0.01)
-            victim.process.process.kill()  # with blocks in hand
+            os.kill(victim.pid, signal.SIGKILL)  # with blocks in hand
             assert process.wait(timeout=300) == 0, process.stderr.read()
     assert_same_bits(out, whole)
 
