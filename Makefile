@@ -1,9 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL := CMakeLists.txt $(shell find tdopf_jax -name '*.h' -o -name '*.cc')
+KERNEL := CMakeLists.txt $(shell find tdopf_jax -path '*/kernel/*' \( -name '*.h' -o -name '*.cc' \))
 
-.PHONY: run test test-slow test-exhaustive lint sanitize oldest clang bench gpu docs generate
+.PHONY: run test test-slow test-exhaustive lint sanitize oldest clang bench gpu card docs generate
 
 run: $(VENV)/.has-core
 	$(BIN)/tdopf solve ieee30 --outage 1-2 --outage 1-3 --outage 3-4 --outage 2-5 --outage 4-6
@@ -40,7 +40,7 @@ sanitize: $(VENV)/.has-test
 	$(BIN)/cmake --build build/sanitize --parallel 3
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 TDOPF_KERNEL_LIBRARY=$(abspath build/sanitize/_tdopf_kernel.so) \
-	$(BIN)/python -m pytest --capture=sys --numprocesses 2 -k "not jax] and not jax- and not second_ and not hessian" \
+	$(BIN)/python -m pytest --capture=sys --numprocesses 2 -k "not jax] and not jax- and not cuda and not second_ and not hessian" \
 		tests/flow/test_kernel.py tests/flow/test_power_flow.py tests/flow/test_derivatives.py tests/physics/test_weather.py \
 		tests/flow/test_shared_factors.py tests/security/test_contingencies.py \
 		tests/opf/test_opf.py::test_derivatives_match_finite_differences \
@@ -68,11 +68,17 @@ bench: $(VENV)/.has-benchmarks
 gpu: $(VENV)/.has-test build/cuda
 	PYTHONPATH=build/cuda $(BIN)/python -m benchmarks.gpu
 
+# Every check and timing that needs a real GPU.
+card: $(VENV)/.has-test $(VENV)/.has-cuda
+	PYTHON=$(BIN)/python benchmarks/check_card.sh
+	$(BIN)/python -m benchmarks.card
+
 docs: $(VENV)/.has-docs
 	$(BIN)/python docs/write_api.py build/api
 
 generate: $(VENV)/.has-core
 	$(BIN)/python -m tdopf_jax._flow.kernel.generate
+	$(BIN)/python -m tdopf_jax._flow.cuda.generate
 	$(BIN)/python -m tdopf_jax._opf.ipm.kernel.generate
 
 $(BIN)/python:

@@ -10,6 +10,7 @@ import pytest
 
 import tdopf_jax as td
 from tdopf_jax._opf.scopf import sizes
+from tests.thread_card import use_gpu_kernel
 
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. The commands that it starts are still optimised in full,
@@ -32,10 +33,12 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-@pytest.fixture(params=["native", "jax"])
+@pytest.fixture(params=["native", "jax", "cuda"])
 def path(request, monkeypatch):
     """Runs a test on each solver path."""
     monkeypatch.setenv("TDOPF_SOLVER", request.param)
+    if request.param == "cuda":
+        use_gpu_kernel(monkeypatch)
     return request.param
 
 
@@ -47,12 +50,19 @@ def by_rows():
     )
 
 
+_MAIN_TESTS = {
+    "jax": ("test_power_flow.py", "test_contingencies.py"),
+    "cuda": ("test_power_flow.py", "test_contingencies.py", "test_governors.py", "test_weather.py"),
+}
+
+
 def pytest_collection_modifyitems(items):
-    """Each network takes some seconds to compile on the JAX path."""
+    """Each network takes some seconds to compile, on the JAX path and round the GPU kernel."""
     for item in items:
-        if hasattr(item, "callspec") and "jax" in map(str, item.callspec.params.values()):
+        values = map(str, item.callspec.params.values()) if hasattr(item, "callspec") else ()
+        for path in _MAIN_TESTS.keys() & values:
             item.add_marker(pytest.mark.slow)
-            if item.path.name not in ("test_power_flow.py", "test_contingencies.py"):
+            if item.path.name not in _MAIN_TESTS[path]:
                 item.add_marker(pytest.mark.exhaustive)
 
 

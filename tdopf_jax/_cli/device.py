@@ -15,7 +15,7 @@ from typer import Argument, Option
 import tdopf_jax as td
 from tdopf_jax._cli.process import FAILED, say
 from tdopf_jax._errors import require_choice, require_count
-from tdopf_jax._flow.native import SWITCH
+from tdopf_jax._flow.paths import SWITCH
 
 TOLERANCE = 1e-5
 """Of the largest value in each array. Both devices stop iterating a little short of the answer."""
@@ -49,6 +49,19 @@ def _flow(study: td.Study, count: int) -> Check:
         return flow.vm, flow.va, flow.temperature, flow.gen_q
 
     return Check(count, lambda: _batched(solved, _loads(study, count)))
+
+
+def _outages(study: td.Study, count: int) -> Check:
+    """Each branch out in turn, with islands, governors and reactive limits."""
+    grid = td.distribute_slack(study.grid, governors=True)
+
+    def solved(row: jax.Array) -> Any:
+        options: dict[str, Any] = {"islands": "drop", "release_q_limits": True}
+        flow = td.power_flow(td.without(grid, row), study.heat, **options)
+        return flow.vm, flow.temperature, flow.gen_p, flow.gen_q
+
+    rows = np.arange(min(count, grid.topology.n_branch))
+    return Check(len(rows), lambda: _batched(solved, rows))
 
 
 def _gradient(study: td.Study, count: int) -> Check:
@@ -106,7 +119,14 @@ def _opf(study: td.Study, count: int) -> Check:
     return Check(len(loads), prepare)
 
 
-CHECKS = {"flow": _flow, "gradient": _gradient, "sweep": _sweep, "swarm": _swarm, "opf": _opf}
+CHECKS = {
+    "flow": _flow,
+    "outages": _outages,
+    "gradient": _gradient,
+    "sweep": _sweep,
+    "swarm": _swarm,
+    "opf": _opf,
+}
 
 
 @contextmanager
@@ -134,8 +154,9 @@ def _difference(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(np.abs(ours[known] - theirs[known]).max() / (largest or 1.0))
 
 
-def _row(check: Check) -> tuple[str, ...]:
-    with _solver("jax"):
+def _row(check: Check, device: Any, path: str) -> tuple[str, ...]:
+    # A device that is named keeps even a small job.
+    with _solver(path), jax.default_device(device):
         run = check.prepare()
         (first, cold), (second, warm) = _timed(run), _timed(run)
     with _solver("auto"), jax.default_device(jax.devices("cpu")[0]):
@@ -161,25 +182,31 @@ def check_device(
 ) -> None:
     """Check a GPU: its answers against the CPU's, and two of its runs against each other.
 
-    Prints a Markdown table to paste into an issue. Exit status 1 if a check fails.
+    Prints a Markdown table to paste into an issue. Exit status 1 if a check fails. With
+    TDOPF_SOLVER=cuda it checks the GPU kernel.
     """
     require_count("scenarios", scenarios, 1)
     for name in only or ():
         require_choice("check", name, CHECKS, about="only")
     study, device = td.load_study(case), jax.local_devices()[0]
-    if device.platform == "cpu":
+    path = os.environ.get(SWITCH) or "auto"
+    if device.platform == "cpu" and path != "cuda":
         say("JAX has found no accelerator, so this checks the JAX path on the CPU.")
+        path = "jax"
+    with _solver(path):
+        path_name = td.solver_path()
     print(
         f"{jax.local_device_count()} x {device.device_kind} "
         f"({' '.join(device.client.platform_version.split())}); "
-        f"{study.grid.topology.n_bus:,} buses; tdopf-jax {td.__version__}, "
+        f"solver path {path_name}; {study.grid.topology.n_bus:,} buses; "
+        f"tdopf-jax {td.__version__}, "
         f"JAX {jax.__version__}, Python {platform.python_version()}\n"
     )
     print(f"| {' | '.join(_COLUMNS)} |\n|{'---|' * len(_COLUMNS)}", flush=True)
     verdicts = []
     for name in only or CHECKS:
         try:
-            row = _row(CHECKS[name](study, scenarios))
+            row = _row(CHECKS[name](study, scenarios), device, path)
         except jax.errors.JaxRuntimeError as error:  # such as too little memory
             say(f"{name}: {error}")
             row = (*["-"] * (len(_COLUMNS) - 2), "FAILED")

@@ -61,12 +61,16 @@ def _problem(
 
 
 def _heading(
-    study: td.Study, problem: td.Problem, grid: td.Grid, weather: Sequence[str] = ()
+    study: td.Study,
+    problem: td.Problem,
+    grid: td.Grid,
+    solver_path: str,
+    weather: Sequence[str] = (),
 ) -> list[Part]:
     asked = formulation_of(problem, "summary")
     settings = asked.settings() if problem.outages else {}
     return [
-        summaries.heading(study.name, grid, asked.heat, asked.solver_path, study.grid, weather),
+        summaries.heading(study.name, grid, asked.heat, solver_path, study.grid, weather),
         *summaries.in_time(asked.heat, settings.get("duration"), acts=asked.criteria.acts),
         *summaries.after_an_outage(settings),
         *summaries.responses(settings),
@@ -161,11 +165,18 @@ def opf(
         )
     if series.solved:
         say(f"{series.solved:,} optimal power flows in {series.seconds:.1f} s.")
+    stored_with = series._store.settings
     answer(
         json,
         series.summary,
         lambda: [
-            *_heading(study, problem, problem.grid, series._store.settings.get("weather", ())),
+            *_heading(
+                study,
+                problem,
+                problem.grid,
+                stored_with["solver_path"],
+                stored_with.get("weather", ()),
+            ),
             *series_summary(scenario_names(series.times, None), series, series._findings),
         ],
     )
@@ -211,7 +222,7 @@ def _show_optimum(
 
     def parts() -> list[Part]:
         return [
-            *_heading(study, problem, grid),
+            *_heading(study, problem, grid, summary["solver_path"]),
             *opf_summary(grid, problem.heat is not None, summary, flow, loading()),
         ]
 
@@ -265,7 +276,7 @@ def solve(
     with (
         running(run, study.name, scheduler, "Trials") as arguments,
         optimiser_progress() as iterated,
-        watching(iterated, td.solver_path()),
+        watching(iterated, formulation_of(problem, "solve").kernels.cpu),
     ):
         found = td.solve(problem, settings, keep_history=False, **arguments)
     say_work(found.power_flows, found.seconds)
@@ -279,7 +290,7 @@ def solve(
         json,
         lambda: summary,
         lambda: [
-            *_heading(study, problem, found.grid),
+            *_heading(study, problem, found.grid, found.solver_path),
             *solve_summary(found.grid, problem.heat is not None, summary, arrays),
         ],
     )

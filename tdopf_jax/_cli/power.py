@@ -15,8 +15,8 @@ from tdopf_jax._cli import options, studies
 from tdopf_jax._cli.options import NetworkOptions
 from tdopf_jax._cli.process import FAILED, answer, say
 from tdopf_jax._errors import require_count
-from tdopf_jax._flow import native
 from tdopf_jax._flow.low_voltage import warn_of_low_bus
+from tdopf_jax._flow.paths import Kernels, chosen_kernels, placed
 from tdopf_jax._flow.solve import MAX_ITERATIONS, solve_flow
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._report import summaries
@@ -51,16 +51,16 @@ class _Assessed(NamedTuple):
     cut_off: jax.Array
 
 
-@partial(jax.jit, static_argnames="use_kernel")
+@partial(jax.jit, static_argnames="kernels")
 def _assessed(
     criteria: Criteria,
     grid: td.Grid,
     heat: ThermalModel | None,
     outage: td.Contingency,
     max_iterations: int,
-    use_kernel: bool,
+    kernels: Kernels,
 ) -> _Assessed:
-    solver, before = {"max_iterations": max_iterations, "use_kernel": use_kernel}, None
+    solver, before = {"max_iterations": max_iterations, "kernels": kernels}, None
     if criteria.duration is not None:
         before = solve_flow(grid, heat, **solver, **criteria.flow_rules())
     found = assess(criteria, grid, heat, outage, acted=None, before=before, **solver)
@@ -103,7 +103,9 @@ def flow(
     criteria = Criteria.of(intact, heat, given, reactive)
     tripped = select_outages(criteria, intact, heat, names)
     grid, lost = td.without(intact, tripped), together(tripped)
-    found = jax.device_get(_assessed(criteria, intact, heat, lost, max_iterations, native.chosen()))
+    found = jax.device_get(
+        _assessed(criteria, intact, heat, lost, max_iterations, chosen_kernels())
+    )
 
     amperes, has_kv = None, np.all(np.asarray(grid.base_kv) > 0)
     is_asked = security.max_temperature is not None or (
@@ -189,19 +191,22 @@ def screen(
     ranking = td.screen(
         grid, heat, outages=outages, rank_by=rank_by, **vars(security), **vars(reactive)
     )
+    with placed(len(ranking.row) * grid.topology.n_bus):
+        solver_path = td.solver_path()
     if "con" in study.files:
         ranking = _under_every_label(ranking, grid.topology, outages)
-    with warnings.catch_warnings(action="ignore", category=td.ModelWarning):  # the screen gave them
+    # The screen has given the warnings.
+    with placed(), warnings.catch_warnings(action="ignore", category=td.ModelWarning):
         before = td.power_flow(grid, heat, islands=security.islands, **vars(reactive))
         criteria = Criteria.of(grid, heat, security, reactive)
-    limits = jax.device_get(intact_limits(criteria, grid, before))
+        limits = jax.device_get(intact_limits(criteria, grid, before))
     heated, intact = heat is not None, td.Status(int(before.status))
 
     named = ("buses", "bus_names") if grid.topology.bus_names else ()
 
     def parts() -> list[Part]:
         return [
-            summaries.heading(study.name, grid, heat, td.solver_path()),
+            summaries.heading(study.name, grid, heat, solver_path),
             *summaries.in_time(heat, security.duration),
             *summaries.after_an_outage(studies.settings_of(security)),
             *screen_summary(grid, heated, ranking, limits, rank_by, top),
@@ -213,7 +218,7 @@ def screen(
             "outages": [screen_entry(grid, heated, ranking, i) for i in range(len(ranking.row))],
             **{key: names for key, names in grid.topology._labels.items() if key in named},
             "heated": heated,
-            "solver_path": td.solver_path(),
+            "solver_path": solver_path,
         },
         parts,
     )

@@ -21,6 +21,7 @@ import typer
 from tdopf_jax._cli import cache
 from tdopf_jax._cli.wording import in_command_terms
 from tdopf_jax._errors import Argument, InputError, LostSchedulerError, ModelWarning
+from tdopf_jax._flow.paths import prefers_cpu
 from tdopf_jax._report.parts import Part
 from tdopf_jax._report.terminal import laid_out, plain
 from tdopf_jax._runs.options import RunOptions
@@ -30,6 +31,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _QUIET_SECONDS, _SECONDS_BETWEEN_LINES = 5, 3
 _SECONDS_TO_LEAVE_A_FINALISER = 0.01
 _DASK_LOGGERS = ("distributed", "distributed.client")
+_GPU_COMMANDS = ("screen", "sweep", "solve", "reproduce", "check_device")
 _RESUME = "With --out, the finished blocks are kept, and --resume goes on from them."
 
 
@@ -64,6 +66,8 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             cache.use_compilation_cache()
             try:
                 _refuse_nan(options)
+                if command.__name__ not in _GPU_COMMANDS:
+                    _leave_gpus_alone()
                 command(**options)
             except InputError as error:
                 say(f"error: {in_command_terms(error, command, options)}")
@@ -75,6 +79,11 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 raise typer.Exit(FAILED) from None
             except OSError as error:
                 say(f"error: {error}. {advice}")
+                raise typer.Exit(FAILED) from None
+            except jax.errors.JaxRuntimeError as error:
+                if jax.default_backend() == "cpu":
+                    raise
+                say(f"error: The GPU could not run the program: {error}. {advice}")
                 raise typer.Exit(FAILED) from None
             except KeyboardInterrupt:
                 say(f"Interrupted. {advice}")
@@ -105,6 +114,12 @@ def _refuse_nan(options: dict[str, Any]) -> None:
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     if not cache.drop_unreadable_entry(str(message)):
         say(f"warning: {message}")
+
+
+def _leave_gpus_alone() -> None:
+    """Even to start a GPU takes time, and most of its memory."""
+    if "JAX_PLATFORMS" not in os.environ and prefers_cpu():
+        jax.config.update("jax_platforms", "cpu")
 
 
 def use_every_core() -> None:

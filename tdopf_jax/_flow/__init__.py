@@ -1,6 +1,6 @@
-"""The power flow: plan, sparse LU, Newton, implicit derivatives and the CPU kernel."""
+"""The power flow: plan, sparse LU, Newton, implicit derivatives and the kernels."""
 
-from tdopf_jax._flow.native import solver_path
+from tdopf_jax._flow.paths import solver_path
 from tdopf_jax._flow.result import Flow, Status
 from tdopf_jax._flow.solve import power_flow
 

@@ -1,8 +1,10 @@
-"""The network equations of the JAX path. Arrays are (row, lane); an axis of 1 broadcasts."""
+"""The network equations in JAX. Arrays are (row, lane); an axis of 1 broadcasts."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._flow import sparse_lu
+from tdopf_jax._flow.cuda import linear
 from tdopf_jax._flow.governors import Allotment, allot
 from tdopf_jax._flow.plan import plan_for
 from tdopf_jax._flow.sparse_lu import pair
@@ -22,12 +25,14 @@ from tdopf_jax._physics.branch import (
     BranchState,
     Linearised,
     Values,
+    along,
     branch_flows,
     differentiate,
     eliminate_temperature,
     phasor,
     wrap,
 )
+from tdopf_jax._physics.bus import bus_power
 
 
 class State(NamedTuple):
@@ -49,6 +54,7 @@ class Jacobian(NamedTuple):
     shunt: Array
     blocks: Array
     factors: Array
+    """The GPU kernel factors the blocks as it solves them, so for it these are the blocks."""
 
 
 class Equations:
@@ -56,7 +62,8 @@ class Equations:
 
     def __init__(self, system: System, inputs: Values, island: Array) -> None:
         self.system, self.inputs, self.topology = system, inputs, system.topology
-        self.coefficients = system.law.prepare(inputs, jnp.ones((), system.dtype))
+        self.coupled = jnp.ones((), system.dtype)
+        self.coefficients = system.law.prepare(inputs, self.coupled)
         topology = self.topology
 
         online = np.flatnonzero(topology.gen_online)
@@ -73,7 +80,8 @@ class Equations:
     def coupled_if(self, coupled: Array) -> "Equations":
         """Otherwise the resistances are fixed, and heat and power are independent."""
         other = copy.copy(self)
-        other.coefficients = self.system.law.prepare(self.inputs, coupled.astype(self.system.dtype))
+        other.coupled = coupled.astype(self.system.dtype)
+        other.coefficients = self.system.law.prepare(self.inputs, other.coupled)
         return other
 
     def _pair(self, first: str, second: str) -> Array:
@@ -102,19 +110,19 @@ class Equations:
 
     def evaluate(self, state: State, ends: BranchState) -> tuple[Residual, BranchFlows]:
         flows = branch_flows(self.system.law, ends, self.coefficients)
-        local = self.demand + self.shunt * (state.vm * state.vm)[:, None]
+        local = bus_power(state.vm[:, None], self.demand, self.shunt)
         return Residual(self._sum_at_buses(local, flows), flows.heat), flows
 
     def balanced(self, residual: Residual) -> Residual:
         """With the units of a distributed slack making up their island's mismatch."""
         supply, share = self.supply, None
         if self.system.governed:
-            made, share = map(supply.by_bus, self._allotted(residual)[:2])
+            made, share = map(supply.by_bus, self.allotted(residual)[:2])
         else:
             made = supply.share * supply.at_buses(supply.imbalance(residual.power[:, 0]))
         return Residual(residual.power - pair(made, jnp.zeros_like(made)), residual.heat, share)
 
-    def _allotted(self, residual: Residual) -> Allotment:
+    def allotted(self, residual: Residual) -> Allotment:
         supply, imbalance = self.supply, self.supply.imbalance(residual.power[:, 0])
         if self.system.governed:
             return allot(supply, self.inputs, imbalance, self.topology.base_mva)
@@ -136,30 +144,41 @@ class Equations:
         blocks = jax.lax.dynamic_update_slice_in_dim(blocks, diagonal, 0, axis=0)
         slots = (topology.from_bus, plan.from_to_slot), (plan.to_from_slot, topology.to_bus)
         placed = []
-        for side, buses in enumerate((topology.from_bus, topology.to_bus)):
+        for row_end, buses in enumerate((topology.from_bus, topology.to_bus)):
             for power in range(2):
-                free, row = take(self.free[:, power], buses), branch.jacobian[2 * side + power]
-                for other in range(2):
-                    for unknown, slope in enumerate((-row[0] if other else row[0], row[1 + other])):
-                        place = 4 * slots[side][other] + 2 * power + unknown
-                        placed.append((place, jnp.where(free, slope, 0.0)))
+                free = take(self.free[:, power], buses)
+                for column_end, unknown in itertools.product(range(2), range(2)):
+                    slope = branch.entry(
+                        row_end=row_end, column_end=column_end, power=power, unknown=unknown
+                    )
+                    place = 4 * slots[row_end][column_end] + 2 * power + unknown
+                    placed.append((place, jnp.where(free, slope, 0.0)))
         entries = sum_into(blocks.reshape(4 * plan.n_slots, blocks.shape[-1]), placed)
         blocks = entries.reshape(plan.n_slots, 2, 2, entries.shape[-1])
-        factors = sparse_lu.factor(plan, blocks, self.system.accelerated)
+        factors = jax.lax.stop_gradient(blocks)
+        if self.system.card is None:
+            factors = sparse_lu.factor(plan, factors, self.system.accelerated)
         return Jacobian(branch, shunt, blocks, factors)
+
+    def _solver(self, jacobian: Jacobian) -> Callable[[Array], Array]:
+        plan, card = plan_for(self.topology), self.system.card
+        if card is None:
+            solve = partial(sparse_lu.substitute, plan, jacobian.factors, self.system.accelerated)
+        else:
+            solve = partial(linear.solve, card, plan, jacobian.factors)
+        return sparse_lu.solver(plan, jacobian.blocks, solve)
 
     def newton_step(self, jacobian: Jacobian, residual: Residual) -> State:
         """Solve the Jacobian times the step equals minus the residual."""
-        topology, (branch, shunt, blocks, factors) = self.topology, jacobian
+        topology, branch = self.topology, jacobian.branch
         corrections = [slope * residual.heat for slope in branch.flow_per_heat]
         rhs = -self._sum_at_buses(residual.power, corrections)
-        solve = sparse_lu.solver(plan_for(topology), blocks, factors, self.system.accelerated)
+        solve = self._solver(jacobian)
         step = solve(jnp.where(self.free, rhs, 0.0))
-        step = self._with_border(step, solve, rhs, branch.jacobian, shunt, residual.share)
+        step = self._with_border(step, solve, rhs, branch.jacobian, jacobian.shunt, residual.share)
 
         start, end = take(step, topology.from_bus), take(step, topology.to_bus)
-        by_angle, by_from, by_to = branch.temperature_slopes
-        warming = by_angle * (start[:, 0] - end[:, 0]) + by_from * start[:, 1] + by_to * end[:, 1]
+        warming = along(branch.temperature_slopes, start[:, 0] - end[:, 0], start[:, 1], end[:, 1])
         return State(step[:, 0], step[:, 1], warming + branch.temperature_per_heat * residual.heat)
 
     def _with_border(
@@ -207,7 +226,7 @@ class Equations:
         residual, flows = self.evaluate(state, self.at_branches(state))
         base, supply = self.topology.base_mva, self.supply
         balance = take(residual.power, self.topology.gen_bus) * base
-        shared, _, stop = self._allotted(residual)
+        shared, _, stop = self.allotted(residual)
         more = jnp.where(supply.is_slack, balance[:, 0], shared * base)
         return {name: getattr(flows, name) * base for name in FLOWS} | {
             "vm": jnp.where(supply.live, state.vm, jnp.nan),
@@ -227,7 +246,7 @@ def implicit_tangents(system: System, inputs: Values, tangents: Values) -> dict[
             jnp.int8
         )
     else:
-        island = find_islands(system.topology, inputs["in_service"])
+        island = find_islands(system, inputs["in_service"])
     equations = Equations(system, inputs, island)
     solution = equations.with_set_points(
         State(jnp.deg2rad(inputs["start_va"]), inputs["start_vm"], inputs["start_temperature"])

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 
 from tdopf_jax._errors import ModelWarning
+from tdopf_jax._flow import devices
 
 _USUAL_CARD = 2**34
 _MAPS_FOR_A_SOLVE = 25_000
@@ -16,7 +17,7 @@ _MAPS_FOR_A_SOLVE = 25_000
 
 def card_scale() -> float:
     """The default device's memory over 16 GB, as a power of two; 1 if it does not say."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or _USUAL_CARD
+    limit = (devices.local_devices()[0].memory_stats() or {}).get("bytes_limit") or _USUAL_CARD
     return 2.0 ** round(math.log2(limit / _USUAL_CARD))
 
 

@@ -1,80 +1,20 @@
-"""The CPU kernel: finding it, choosing it, and calling it through `jax.ffi`."""
+"""Calling the CPU kernel through `jax.ffi`."""
 
-import ctypes
-import os
-import signal
-import sys
-import warnings
 from collections.abc import Sequence
-from functools import cache, lru_cache
-from pathlib import Path
+from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._errors import InputError, ModelWarning, require_choice
 from tdopf_jax._flow.anchor import anchor_of
+from tdopf_jax._flow.cpu_library import FLOW_TARGET, kernel_library
 from tdopf_jax._flow.operations import Operation, Solve, Tangent, Transpose
 from tdopf_jax._flow.plan import plan_for
 from tdopf_jax._flow.system import OUTPUTS, Q_LIMITS, stem
 from tdopf_jax._physics.thermal import LAWS
 from tdopf_jax._topology import Topology
-
-SWITCH = "TDOPF_SOLVER"
-_TARGET = "tdopf_lanes"
-
-
-@cache
-def _load() -> ctypes.CDLL | str:
-    """The registered library, or the reason why there is none."""
-    # An editable install keeps the library in a second folder of the package.
-    roots = sys.modules["tdopf_jax"].__path__
-    found = [path for root in roots for path in Path(root).glob("_tdopf_kernel.*")]
-    path = os.environ.get("TDOPF_KERNEL_LIBRARY") or next(iter(found), None)
-    if path is None:
-        return (
-            "it was not built when the package was installed. That needs GCC 11 or later, or "
-            "Clang, and pip install -v shows why a build fails"
-        )
-    try:
-        library = ctypes.CDLL(str(path))
-    except OSError as error:
-        return f"it could not be loaded ({error})"
-    jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.TdopfLanes), platform="cpu")
-    return library
-
-
-@cache
-def _announce_fallback(reason: str) -> None:
-    message = f"Using the slower JAX path. There is no CPU kernel: {reason}."
-    warnings.warn(message, ModelWarning, stacklevel=4)
-
-
-def chosen() -> bool:
-    """Whether solves that are lowered for a CPU use the kernel."""
-    choice = os.environ.get(SWITCH) or "auto"
-    require_choice(f"{SWITCH} value", choice, ("auto", "native", "jax"))
-    if choice == "jax":
-        return False
-    library = _load()
-    if isinstance(library, str):
-        if choice == "native":
-            raise InputError(f"{SWITCH}=native, but there is no CPU kernel: {library}.")
-        if jax.default_backend() == "cpu":
-            _announce_fallback(library)
-    elif signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        library.TdopfCountInterrupts()  # each time, since a notebook sets the handler for each cell
-    return not isinstance(library, str)
-
-
-def solver_path() -> str:
-    """`native` or `jax`: the path that `power_flow` takes on JAX's default device.
-
-    The environment variable TDOPF_SOLVER forces either one on a CPU.
-    """
-    return "native" if chosen() and jax.default_backend() == "cpu" else "jax"
 
 
 def can_run(operation: Operation) -> bool:
@@ -107,12 +47,6 @@ def _packed_plan(topology: Topology) -> np.ndarray:
     )
 
 
-def kernel_library() -> ctypes.CDLL:
-    if isinstance(library := _load(), str):  # a problem may be sent to a worker that lacks it
-        raise InputError(f"This run uses the CPU kernel, and here {library}.")
-    return library
-
-
 def run(operation: Operation, operands: Sequence[Array]) -> list[Array]:
     kernel_library()
     system = operation.system
@@ -140,7 +74,7 @@ def run(operation: Operation, operands: Sequence[Array]) -> list[Array]:
         jax.ShapeDtypeStruct((*batch, system.rows(name)), system.output_dtype(name))
         for name in operation.outputs
     ]
-    results = jax.ffi.ffi_call(_TARGET, shapes)(
+    results = jax.ffi.ffi_call(FLOW_TARGET, shapes)(
         _packed_plan(system.topology),
         *arguments,
         mode=np.int32(mode),

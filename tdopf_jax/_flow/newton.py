@@ -1,4 +1,4 @@
-"""Newton's method on the JAX path, for one tile of scenarios."""
+"""Newton's method for one tile of scenarios, in JAX or round the GPU kernel."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,22 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tdopf_jax._flow import card_attempt
+from tdopf_jax._flow.card_attempt import Outcome
 from tdopf_jax._flow.equations import Equations, Residual, State
+from tdopf_jax._flow.progress import (
+    RUNNING,
+    SKIPPED,
+    Progress,
+    bus_mismatch,
+    first_progress,
+    holds_temperature,
+    judge,
+    size_of,
+)
 from tdopf_jax._flow.reactive_limits import Switches, clamped
 from tdopf_jax._flow.result import Status
-from tdopf_jax._flow.sparse_lu import pair
-from tdopf_jax._flow.stopping import (
-    FAR_HEAT,
-    FAR_MISMATCH,
-    PATIENCE,
-    ROUNDING_MISMATCH,
-    ROUNDING_STEP,
-)
 from tdopf_jax._flow.supply import find_islands
 from tdopf_jax._flow.system import System
-from tdopf_jax._physics.branch import UNDERSHOOT, BranchState, Values
-
-_RUNNING, _SKIPPED = -1, -2
+from tdopf_jax._physics.branch import BranchState, Values, not_too_cold
 
 
 class _Position(NamedTuple):
@@ -33,18 +35,9 @@ class _Position(NamedTuple):
     """The last step's largest change in an angle or a voltage."""
 
 
-class _Progress(NamedTuple):
-    status: Array
-    iterations: Array
-    mismatch: Array
-    least_mismatch: Array
-    idle_steps: Array
-    far: Array
-
-
 def largest(values: Array) -> Array:
-    """By lane. XLA's maximum may skip a NaN, so those become infinite first."""
-    size = jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values))
+    """By lane."""
+    size = size_of(values)
     return size.reshape(-1, size.shape[-1]).max(axis=0, initial=0.0)
 
 
@@ -55,66 +48,46 @@ def start_of(equations: Equations, lanes: int) -> State:
         jnp.where(jnp.isnan(inputs[f"start_{name}"]), inputs[default], inputs[f"start_{name}"])
         for name, default in (("va", "va"), ("vm", "vm"), ("temperature", "ambient"))
     )
-    temperature = jnp.maximum(temperature, inputs["ambient"] - UNDERSHOOT)
+    temperature = not_too_cold(temperature, inputs["ambient"])
     state = equations.with_set_points(State(jnp.deg2rad(va), vm, temperature))
     return State(*(jnp.broadcast_to(values, (len(values), lanes)) for values in state))
 
 
-def _judge(equations: Equations, at: _Position, residual: Residual, before: _Progress) -> _Progress:
-    """Decide which lanes stop here."""
-    inputs, epsilon = equations.inputs, float(np.finfo(equations.system.dtype).eps)
-    (state, moved), supply = at, equations.supply
-    # Even where there is no equation: a NaN load at a reference bus spoils its output.
-    sane = jnp.isfinite(residual.power) & ((state.vm > 0) | ~supply.live)[:, None]
-    counts = pair(supply.free_angle | supply.leads, supply.free_vm)
-    power = largest(jnp.where(sane, jnp.where(counts, residual.power, 0.0), jnp.inf))
-    mismatch = jnp.maximum(power, largest(residual.heat))
-
-    running = before.status == _RUNNING
-    iterations = before.iterations + running.astype(jnp.int32)
-    stalled = mismatch > 0.5 * before.mismatch
-    rounding = (moved < ROUNDING_STEP * epsilon) & (mismatch < ROUNDING_MISMATCH * epsilon**0.5)
-    falling = ~stalled & (mismatch <= before.least_mismatch)
-    idle = jnp.where(mismatch > before.least_mismatch, before.idle_steps + 1, 0)
-    status = before.status
-    for stops, outcome in (
-        (jnp.isinf(mismatch) & (iterations == 0), Status.INVALID_INPUT),
-        (jnp.isinf(mismatch), Status.DIVERGED),
-        ((mismatch < inputs["tolerance"][0]) | (stalled & rounding), Status.CONVERGED),
-        ((iterations >= inputs["max_iterations"][0]) & falling, Status.ITERATION_LIMIT),
-        ((iterations >= inputs["max_iterations"][0]) | (idle >= PATIENCE), Status.DIVERGED),
-    ):
-        status = jnp.where((status == _RUNNING) & stops, int(outcome), status)
-    least = jnp.minimum(mismatch, before.least_mismatch)
-    return _Progress(status, iterations, mismatch, least, idle, power > FAR_MISMATCH)
-
-
-def held_temperatures(far: Array, residual: Residual) -> Array:
-    return far[None] & (jnp.abs(residual.heat) > FAR_HEAT)
+def _judge(equations: Equations, at: _Position, residual: Residual, before: Progress) -> Progress:
+    p, q = residual.power[:, 0], residual.power[:, 1]
+    return judge(
+        before,
+        power=largest(bus_mismatch(p, q, at.state.vm, equations.supply.roles)),
+        heat=largest(residual.heat),
+        moved=at.moved,
+        tolerance=equations.inputs["tolerance"][0],
+        max_iterations=equations.inputs["max_iterations"][0],
+        epsilon=np.finfo(equations.system.dtype).eps,
+    )
 
 
 def advanced(equations: Equations, state: State, step: State) -> State:
     moved = jax.tree.map(jnp.add, state, step)
-    lowest = equations.coefficients["ambient"] - UNDERSHOOT
-    return moved._replace(temperature=jnp.maximum(moved.temperature, lowest))
+    ambient = equations.coefficients["ambient"]
+    return moved._replace(temperature=not_too_cold(moved.temperature, ambient))
 
 
-def _iterate(
-    equations: Equations, state: State, lanes: Array, cautious: Array
-) -> tuple[State, _Progress]:
+def _iterate(equations: Equations, state: State, lanes: Array, cautious: Array) -> Outcome:
     """Solve some of the lanes. The others keep their state."""
+    if equations.system.card is not None:
+        return card_attempt.iterate(equations.system.card, equations, state, lanes, cautious)
 
     def step_from(state: State, ends: BranchState, residual: Residual, far: Array) -> State:
-        held = held_temperatures(cautious & far, residual)
+        held = holds_temperature(cautious & far, residual.heat)
         return equations.newton_step(equations.jacobian(state, ends, held), residual)
 
     def no_step(state: State, *_: object) -> State:
         return jax.tree.map(jnp.zeros_like, state)
 
-    def unfinished(progress: _Progress) -> Array:
-        return jnp.any(progress.status == _RUNNING)
+    def unfinished(progress: Progress) -> Array:
+        return jnp.any(progress.status == RUNNING)
 
-    def turn(carry: tuple[_Position, _Progress]) -> tuple[_Position, _Progress]:
+    def turn(carry: tuple[_Position, Progress]) -> tuple[_Position, Progress]:
         at, progress = carry
         # XLA would otherwise compute the phasors again for each of the flows.
         ends = jax.lax.optimization_barrier(equations.at_branches(at.state))
@@ -124,21 +97,17 @@ def _iterate(
             unfinished(progress), step_from, no_step, at.state, ends, residual, progress.far
         )
         # A lane that has stopped is frozen, so that no result depends on its neighbours.
-        running = progress.status[None] == _RUNNING
+        running = progress.status[None] == RUNNING
         state = jax.tree.map(
             partial(jnp.where, running), advanced(equations, at.state, step), at.state
         )
         moved = largest(jnp.maximum(jnp.abs(step.angle), jnp.abs(step.vm)))
         return _Position(state, moved), progress
 
-    status = jnp.where(lanes, _RUNNING, _SKIPPED).astype(jnp.int32)
-    unknown = jnp.full(status.shape, jnp.inf, equations.system.dtype)
-    progress = _Progress(
-        status, -lanes.astype(jnp.int32), unknown, unknown, jnp.zeros_like(status), lanes
-    )
-    first = _Position(state, unknown), progress
+    progress = first_progress(lanes, equations.system.dtype)
+    first = _Position(state, moved=jnp.full_like(progress.mismatch, jnp.inf)), progress
     last, progress = jax.lax.while_loop(lambda carry: unfinished(carry[1]), turn, first)
-    return last.state, progress
+    return Outcome(last.state, progress.status, progress.iterations)
 
 
 class _Attempt(NamedTuple):
@@ -158,9 +127,9 @@ def _within_limits(
     def solve_and_switch(carry: tuple[_Attempt, Switches]) -> tuple[_Attempt, Switches]:
         now, switches = carry
         equations = equations_at(now.side)
-        state, found = _iterate(
-            equations, equations.with_set_points(now.state), now.lanes, now.number == 1
-        )
+        start = equations.with_set_points(now.state)
+        found = _iterate(equations, start, now.lanes, cautious=now.number == 1)
+        state = found.state
         switches = switches.after(inputs, equations, state, found.status == int(Status.CONVERGED))
         status = jnp.where(now.lanes, found.status, now.status)
         switched, iterations = (
@@ -178,27 +147,30 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
     """A poor start implies losses, and so temperatures, that throw the coupled step far off.
 
     So a lane that diverges is solved again with its resistances fixed, and then coupled from
-    there. If only that third attempt fails, the cause is heat. The attempts are one loop, so that
-    the solver is compiled once.
+    there. If only that third attempt fails, the cause is heat.
     """
-    island = find_islands(system.topology, inputs["in_service"])
+    island = find_islands(system, inputs["in_service"])
     equations = Equations(system, inputs, island)
     start, limited = start_of(equations, lanes), system.q_limits != "none"
+
+    # Then an attempt is one call of the GPU kernel, which leaves a failed lane at its start.
+    is_one_call = system.card is not None and not limited and not system.governed
 
     def equations_at(side: Array) -> Equations:
         return Equations(system, clamped(inputs, side), island)
 
     def attempt(now: _Attempt) -> _Attempt:
         first, cold, third = (now.number == number for number in (1, 2, 3))
-        back = (cold & now.lanes)[None]
-        state = jax.tree.map(lambda a, b: jnp.where(back, a, b), start, now.state)
-        found = now._replace(state=state, status=jnp.full_like(now.status, _SKIPPED))
+        state = now.state
+        if not is_one_call:
+            state = jax.tree.map(partial(jnp.where, (cold & now.lanes)[None]), start, state)
+        found = now._replace(state=state, status=jnp.full_like(now.status, SKIPPED))
         if limited:
             found = _within_limits(lambda side: equations_at(side).coupled_if(~cold), inputs, found)
         else:
-            state, progress = _iterate(equations.coupled_if(~cold), state, now.lanes, first)
-            iterations = now.iterations + progress.iterations
-            found = now._replace(state=state, status=progress.status, iterations=iterations)
+            outcome = _iterate(equations.coupled_if(~cold), state, now.lanes, cautious=first)
+            iterations = now.iterations + outcome.iterations
+            found = now._replace(state=outcome.state, status=outcome.status, iterations=iterations)
         diverged = found.status == int(Status.DIVERGED)
         status = jnp.where(now.lanes & ~cold, found.status, now.status)
         status = jnp.where(third & diverged, int(Status.THERMAL_RUNAWAY), status)
@@ -208,7 +180,11 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
     status = jnp.broadcast_to(equations.supply.refusal(system.drops_islands), (lanes,))
     side = jnp.zeros((system.topology.n_gen, lanes), system.dtype)
     last = _Attempt(jnp.array(1), status == 0, start, side, status, jnp.zeros_like(status))
-    last = jax.lax.while_loop(lambda now: now.lanes.any(), attempt, last)
+    if is_one_call:  # a launch with no lane to solve costs less than a loop's test on the host
+        for _ in range(3 if system.heated else 1):
+            last = attempt(last)
+    else:  # in a loop, the solver is compiled once
+        last = jax.lax.while_loop(lambda now: now.lanes.any(), attempt, last)
     solved = equations_at(last.side) if limited else equations
     return results(solved, last.state, last.side, last.status, last.iterations)
 

@@ -24,6 +24,7 @@ from tdopf_jax._flow.memory import make_room_for_code
 from tdopf_jax._flow.operations import Operation, Solve, Tangent, Transpose, derived_name
 from tdopf_jax._flow.reactive_limits import clamped, on_side
 from tdopf_jax._flow.system import OUTPUTS, REAL_OUTPUTS, STATE
+from tdopf_jax._flow.tiles import run_in_tiles
 from tdopf_jax._physics.branch import Values
 
 _lanes = Primitive("tdopf_lanes")
@@ -164,13 +165,17 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 def _on_cpu(*operands: Array, operation: Operation) -> list[Array]:
     make_room_for_code()
-    if operation.system.native and native.can_run(operation):
+    kernels = operation.system.kernels
+    if kernels.card is not None and kernels.card.platform == "cpu":  # as the tests' card is
+        return _on_accelerator(*operands, operation=operation)
+    if kernels.cpu and native.can_run(operation):
         return native.run(operation, operands)
     return batch.run(operation, *operands)
 
 
 def _on_accelerator(*operands: Array, operation: Operation) -> list[Array]:
-    return batch.run(operation.accelerated(), *operands)
+    run = batch.run if operation.system.kernels.card is None else run_in_tiles
+    return run(operation.accelerated(), *operands)
 
 
 def _lowering(function: Callable[..., list[Array]]) -> Callable[..., Any]:

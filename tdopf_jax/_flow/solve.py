@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tdopf_jax._errors import Argument, InputError, require_choice
-from tdopf_jax._flow import native, primitive
+from tdopf_jax._flow import primitive
 from tdopf_jax._flow.anchor import as_origin, is_origin
 from tdopf_jax._flow.couplers import with_fused_buses
 from tdopf_jax._flow.dc_lines import (
@@ -24,6 +24,7 @@ from tdopf_jax._flow.generators import at_same_bus, one_at_each_bus, share_react
 from tdopf_jax._flow.governors import responding
 from tdopf_jax._flow.low_voltage import warn_of_low_bus
 from tdopf_jax._flow.operations import Solve
+from tdopf_jax._flow.paths import Kernels, chosen_kernels
 from tdopf_jax._flow.reactive_limits import on_side, pooled_limits
 from tdopf_jax._flow.result import Flow, Start, Status
 from tdopf_jax._flow.sharding import in_mesh_of
@@ -116,7 +117,7 @@ def power_flow(
         release_q_limits=bool(release_q_limits),
         islands=islands,
         reference_may_strand=may_strand_reference(grid, islands),
-        use_kernel=native.chosen(),
+        kernels=chosen_kernels(),
     )
     warn_of_low_bus(grid.topology, flow.vm)
     return flow
@@ -142,7 +143,7 @@ def solve_flow(grid: Grid, heat: ThermalModel | None, *more: Any, **options: Any
     jax.jit,
     static_argnames=(
         *("steps", "q_limits", "release_q_limits"),
-        *("islands", "reference_may_strand", "use_kernel"),
+        *("islands", "reference_may_strand", "kernels"),
     ),
 )
 def _solve_flow(
@@ -160,7 +161,7 @@ def _solve_flow(
     release_q_limits: bool = False,
     islands: str = "fail",
     reference_may_strand: bool = False,
-    use_kernel: bool,
+    kernels: Kernels,
 ) -> Flow:
     """Unless it `switches`, which may be traced, no unit stops at a limit of either kind."""
     dtype = jnp.result_type(float)
@@ -175,9 +176,7 @@ def _solve_flow(
     limits = "release" if release_q_limits else "clamp" if q_limits else "none"
     drops = islands == "drop"
     governed = own.topology._governed
-    system = System(
-        grid.topology, law, heat is not None, dtype, use_kernel, drops, limits, governed
-    )
+    system = System(grid.topology, law, heat is not None, dtype, kernels, drops, limits, governed)
     for name, value in zip(STATE, start or (), strict=False):
         if (shape := jnp.shape(value)) != (system.rows(name),):
             raise InputError(f"start.{name} has shape {shape}, not ({system.rows(name)},).")

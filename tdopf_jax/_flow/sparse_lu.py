@@ -61,7 +61,7 @@ def factor(plan: Plan, blocks: Array, wide: bool) -> Array:
         product = (l0 * p11 - l1 * p10) * u0 + (l1 * p00 - l0 * p01) * u1
         return product / (p01 * p10 - p00 * p11)
 
-    return accumulate(schedules(plan, wide).factor, updates, jax.lax.stop_gradient(blocks))
+    return accumulate(schedules(plan, wide).factor, updates, blocks)
 
 
 def divided(plan: Plan, factors: Array) -> tuple[Array, Array, Array]:
@@ -91,8 +91,8 @@ def substitute(
     return sweep(steps.backward, upper, _apply(inverses, sweep(steps.forward, lower, rhs)))
 
 
-def solver(plan: Plan, blocks: Array, factors: Array, wide: bool) -> Callable[[Array], Array]:
-    """Solves the matrix for a right-hand side. Derivatives are more solves on the same factors."""
+def solver(plan: Plan, blocks: Array, solve: Callable[..., Array]) -> Callable[[Array], Array]:
+    """`solve(rhs, transposed=False)` with derivatives, which are more solves of the same matrix."""
     rows, columns = plan.slot_buses
 
     def multiply(x: Array) -> Array:
@@ -101,6 +101,6 @@ def solver(plan: Plan, blocks: Array, factors: Array, wide: bool) -> Callable[[A
     return lambda rhs: jax.lax.custom_linear_solve(
         multiply,
         rhs,
-        lambda _, rhs: substitute(plan, factors, wide, rhs),
-        lambda _, rhs: substitute(plan, factors, wide, rhs, transposed=True),
+        lambda _, rhs: solve(rhs),
+        lambda _, rhs: solve(rhs, transposed=True),
     )

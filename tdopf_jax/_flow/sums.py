@@ -17,6 +17,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from tdopf_jax._flow import devices
 from tdopf_jax._flow.lowering import lower_plainly, varying_alike
 
 _MOST_UNROLLED_TERMS = 16
@@ -71,7 +72,7 @@ def sum_into(total: Array, placed: Iterable[tuple[Rows, Array]]) -> Array:
     return _sum.bind(*varying_alike(operands), rows=fixed, axis=0)
 
 
-def _terms_by_row(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def terms_by_row(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows that have terms; and for each term, which of these it has and its turn there."""
     distinct, which, counts = np.unique(rows, return_inverse=True, return_counts=True)
     turn = np.empty(len(rows), int)
@@ -89,7 +90,7 @@ def _table_sums(terms: Array, table: Any) -> Array:
 
 def _gathered(terms: Array, numbers: np.ndarray, rows: np.ndarray, size: int) -> Array:
     """Few rows have many terms. What does not fit a narrow table is summed in a shorter one."""
-    _, _, turn = _terms_by_row(rows)
+    _, _, turn = terms_by_row(rows)
     most, affordable = turn.max() + 1, -(-4 * len(rows) // size)
     width = most if most * size <= 256 else min(most, affordable)
     fits = turn < width
@@ -130,7 +131,7 @@ class Groups(NamedTuple):
         """`targets` is (step, term). Those from `size` on are padding."""
         steps, width = targets.shape
         step, term = np.nonzero(targets < size)
-        keys, which, turn = _terms_by_row(step * size + targets[step, term])
+        keys, which, turn = terms_by_row(step * size + targets[step, term])
         owner, row = np.divmod(keys, size)
         group = np.arange(len(keys)) - np.searchsorted(owner, owner)
         rows = np.tile(size + np.arange(group.max(initial=0) + 1, dtype=np.int32), (steps, 1))
@@ -213,7 +214,7 @@ def _lowering(function: Callable[..., Array]) -> Callable[..., Any]:
 def _run_eagerly(primitive: Primitive, *operands: Array, rows: Any, axis: int) -> Array:
     with jax.disable_jit(False):
         # A new `jit` compiles at every call, and plain operations only once for each shape.
-        if jax.default_backend() == "cpu" and jax.typeof(operands[0]).sharding.mesh.empty:
+        if devices.platform() == "cpu" and jax.typeof(operands[0]).sharding.mesh.empty:
             plain: Any = _take_fixed if primitive is _take else sum_by_scattering
             return _mapped(plain, rows, axis)(*map(jnp.asarray, operands))
         return jax.jit(partial(primitive.bind, rows=rows, axis=axis))(*operands)

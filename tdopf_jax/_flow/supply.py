@@ -1,4 +1,4 @@
-"""Who supplies each bus on the JAX path: its island, and the units that balance it.
+"""Who supplies each bus: its island, and the units that balance it.
 
 An island goes by the number of its first reference bus, and a bus with no path to one by the
 number of references. Arrays are (row, lane); an axis of 1 broadcasts.
@@ -11,15 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tdopf_jax._flow.cuda import islands
 from tdopf_jax._flow.generators import units_by_bus
+from tdopf_jax._flow.progress import Roles
 from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.sums import take
+from tdopf_jax._flow.system import System
 from tdopf_jax._physics.branch import Values
 from tdopf_jax._topology import Topology
 
 
-def find_islands(topology: Topology, in_service: Array) -> Array:
+def find_islands(system: System, in_service: Array) -> Array:
     """By bus. The graph decides: a cut-off bus with no injection has no mismatch to show."""
+    topology = system.topology
+    if system.card is not None:
+        return islands.find_islands(system.card, topology, in_service)
     source = np.concatenate([topology.from_bus, topology.to_bus])
     target = np.concatenate([topology.to_bus, topology.from_bus])
     closed = jnp.concatenate([in_service, in_service])
@@ -44,7 +50,7 @@ class Supply:
     """
 
     def __init__(self, topology: Topology, inputs: Values, island: Array) -> None:
-        self._topology, self._inputs, self._island = topology, inputs, island
+        self._topology, self._inputs, self.island = topology, inputs, island
         references, gen_bus = topology._reference_buses, topology.gen_bus
         self._numbers = np.arange(len(references), dtype=island.dtype)[:, None, None]
         isolated = ~topology._live_bus[:, None]
@@ -79,6 +85,10 @@ class Supply:
         held = jnp.where(supplied, set_points.sum(axis=1), 0.0)
         self.fixed_vm = jnp.where(isolated, inputs["vm"], held)
 
+    @property
+    def roles(self) -> Roles:
+        return Roles(self.free_angle, self.free_vm, self.leads, self.live)
+
     def _at_own_bus(self, by_gen: Array) -> Array:
         """(bus, unit at that bus, lane), padded with zeros."""
         table = units_by_bus(self._topology)
@@ -92,17 +102,17 @@ class Supply:
         return jnp.where(island == self._numbers, by_island[:, None], 0.0).sum(axis=0)
 
     def _holds(self, by_island: Array) -> Array:
-        return ((self._island == self._numbers) & by_island[:, None]).any(axis=0)
+        return ((self.island == self._numbers) & by_island[:, None]).any(axis=0)
 
     def at_buses(self, by_island: Array) -> Array:
-        return self._spread(by_island, self._island)
+        return self._spread(by_island, self.island)
 
     def at_units(self, by_island: Array) -> Array:
-        return self._spread(by_island, take(self._island, self._topology.gen_bus))
+        return self._spread(by_island, take(self.island, self._topology.gen_bus))
 
     def over_units(self, by_gen: Array) -> Array:
         """Summed by island."""
-        return self._by_island(by_gen, take(self._island, self._topology.gen_bus))
+        return self._by_island(by_gen, take(self.island, self._topology.gen_bus))
 
     def by_bus(self, by_gen: Array) -> Array:
         return jnp.sum(self._at_own_bus(by_gen), axis=1)
@@ -111,7 +121,7 @@ class Supply:
         """By island, the sum of its buses' active `mismatch`; 0 where the slack is single."""
 
         def summed(mismatch: Array) -> Array:
-            return jnp.where(self.distributes, self._by_island(mismatch, self._island), 0.0)
+            return jnp.where(self.distributes, self._by_island(mismatch, self.island), 0.0)
 
         def zeros(mismatch: Array) -> Array:
             return jnp.zeros_like(jax.eval_shape(summed, mismatch))
@@ -127,7 +137,7 @@ class Supply:
             [inputs[name] != 0 for name in ("load_p", "load_q", "static_p", "static_q")],
             self._at_own_bus(inputs["running"]).any(axis=1),
         )
-        stranded, cut_off = occupied & ~self.live, self._island == len(self._numbers)
+        stranded, cut_off = occupied & ~self.live, self.island == len(self._numbers)
         status = jnp.where(self._invalid, int(Status.INVALID_INPUT), 0)
         unbalanced = (stranded & ~cut_off).any(axis=0) | ~self._balanced.any(axis=0)
         status = jnp.where(unbalanced, int(Status.NO_SLACK), status)

@@ -1,9 +1,11 @@
-"""What both solver paths agree on: the names of a solve's inputs and outputs."""
+"""What all solver paths agree on: the names of a solve's inputs and outputs."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from tdopf_jax._flow.cuda.card import Card
+from tdopf_jax._flow.paths import Kernels
 from tdopf_jax._physics.branch import Law
 from tdopf_jax._topology import Topology
 
@@ -53,12 +55,17 @@ class System:
     law: Law
     heated: bool
     dtype: np.dtype
-    native: bool
+    kernels: Kernels
     drops_islands: bool = False
     q_limits: str = "none"
     governed: bool = False
     accelerated: bool = False
     """Whether it is being lowered for a device other than a CPU."""
+
+    @property
+    def card(self) -> Card | None:
+        """The GPU whose kernels do the inner solves, if it is being lowered for one."""
+        return self.kernels.card if self.accelerated else None
 
     @property
     def inputs(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Run an operation on the JAX path: batch axis last, a tile of lanes at a time."""
+"""Run an operation in JAX: batch axis last, a tile of lanes at a time."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tdopf_jax._flow.memory import card_scale
-from tdopf_jax._flow.operations import Operation
+from tdopf_jax._flow.operations import Operation, Solve
 from tdopf_jax._flow.plan import plan_for
 from tdopf_jax._flow.sums import take
 from tdopf_jax._flow.system import System
@@ -20,6 +20,8 @@ CPU_TILE_BLOCKS = 2**14
 ACCELERATOR_TILE_BLOCKS = 2**23
 """On a card of 16 GB, of which a solve then takes about one."""
 _WARP = 32
+_WIDER_FOR_KERNEL = 8
+"""The GPU kernel keeps a Jacobian only for the scenarios that it is solving at the time."""
 
 
 def tile_width(system: System, count: Any, wider: int = 1) -> Any:
@@ -50,6 +52,7 @@ class Batch:
         self.operands = dict(zip(operation.inputs, operands, strict=True))
         self.shape = jnp.broadcast_shapes(*(operand.shape[:-1] for operand in operands))
         self.count = math.prod(self.shape)
+        self.is_for_kernel = isinstance(operation, Solve) and operation.system.card is not None
 
     def _rows(self, operand: Array, scenarios: Array) -> Array:
         """Which of an operand's rows each scenario reads, given that some of its axes are 1."""
@@ -61,13 +64,17 @@ class Batch:
         return rows
 
     def read(self, scenarios: Array, in_a_row: bool = False) -> dict[str, Array]:
+        system = self.operation.system
+
         def one(name: str, operand: Array) -> Array:
             table = operand.reshape(math.prod(operand.shape[:-1]), operand.shape[-1])
             if in_a_row and operand.shape[:-1] == self.shape:
                 table = jax.lax.dynamic_slice_in_dim(table, scenarios[0], scenarios.shape[0])
             elif table.shape[0] != 1:
                 table = take(table, self._rows(operand, scenarios))
-            return as_lanes(self.operation.system, name, table)
+            if self.is_for_kernel and name in system.law.parameters:
+                return table.T  # the kernel reads one value for every branch, with no copies
+            return as_lanes(system, name, table)
 
         return {name: one(name, operand) for name, operand in self.operands.items()}
 
@@ -117,5 +124,6 @@ class Batch:
 
 def run_in_tiles(operation: Operation, *operands: Array) -> list[Array]:
     batch = Batch(operation, operands)
-    width = tile_width(operation.system, batch.count)
+    wider = _WIDER_FOR_KERNEL if batch.is_for_kernel else 1
+    width = tile_width(operation.system, batch.count, wider)
     return batch.shaped(batch.each_tile(operation.on_tile, width, batch.no_results()))

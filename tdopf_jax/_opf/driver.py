@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdopf_jax._errors import InputError
+from tdopf_jax._flow.paths import placed
 from tdopf_jax._opf.evaluation import assess_states
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, OutOfTimeError, has_dispatch
@@ -87,16 +88,20 @@ def opf(
     best = BestSoFar(formulation)
     deadline = np.inf if time_limit is None else time.monotonic() + time_limit
     effort = Effort(convergence, best, deadline, deadline if formulation.is_priced else np.inf)
+
+    def stopped(status: OpfStatus) -> Optimum:
+        with placed():
+            return optimum_of(formulation, *best.answer(status), effort.iterations)
+
     try:
-        with watching(progress, formulation.solver_path):
+        with placed(), watching(progress, formulation.kernels.cpu):
             return finished(smooth_optimum(formulation, effort))
     except OutOfTimeError:
-        return optimum_of(formulation, *best.answer(OpfStatus.TIME_LIMIT), effort.iterations)
+        return stopped(OpfStatus.TIME_LIMIT)
     except KeyboardInterrupt:
         if best.found is None:
             raise
-    found = optimum_of(formulation, *best.answer(OpfStatus.INTERRUPTED), effort.iterations)
-    raise OpfInterrupted(found)
+    raise OpfInterrupted(stopped(OpfStatus.INTERRUPTED))
 
 
 class OpfInterrupted(KeyboardInterrupt):

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jax import Array
 
 from tdopf_jax._flow import Flow
+from tdopf_jax._flow.paths import Kernels, placed
 from tdopf_jax._flow.result import Start
 from tdopf_jax._flow.solve import TOLERANCE, solve_flow
 from tdopf_jax._grid import Grid
@@ -42,11 +42,17 @@ class Formulation:
     penalty: Array
     layout: Layout = field(metadata=STATIC)
     cost_shape: CostShape = field(metadata=STATIC)
-    use_kernel: bool = field(metadata=STATIC)
+    kernels: Kernels = field(metadata=STATIC)
 
     @property
     def solver_path(self) -> str:
-        return "native" if self.use_kernel and jax.default_backend() == "cpu" else "jax"
+        return self.kernels.path
+
+    @property
+    def dispatch_path(self) -> str:
+        """That of `opf`, which leaves a GPU for the CPU kernel."""
+        with placed():
+            return self.kernels.path
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -110,7 +116,7 @@ class Formulation:
 
     def steady_flow(self, grid: Grid, tolerance: float = TOLERANCE) -> Flow:
         rules = self.criteria.flow_rules()
-        return solve_flow(grid, self.heat, None, tolerance, use_kernel=self.use_kernel, **rules)
+        return solve_flow(grid, self.heat, None, tolerance, kernels=self.kernels, **rules)
 
     def assess(
         self,
@@ -130,7 +136,7 @@ class Formulation:
             before=before,
             start=start if self.criteria.duration is None else None,
             tolerance=tolerance,
-            use_kernel=self.use_kernel,
+            kernels=self.kernels,
         )
 
     def cost(self, gen_p: HostOrTraced, gen_q: HostOrTraced) -> HostOrTraced:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._errors import InputError
+from tdopf_jax._flow.paths import Kernels
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.roles import Roles
@@ -72,7 +73,7 @@ def listed_states(
     units: Units,
     outages: Sequence[Outage],
     may_drop: bool,
-    use_kernel: bool,
+    kernels: Kernels,
     strict: bool = True,
 ) -> States:
     """If `strict`, a named outage that leaves no network is an error. Otherwise it is a state with
@@ -80,7 +81,7 @@ def listed_states(
     """
     # As in a screen, `all-gens` is the case's own generators.
     own = [c for c in outages if not (c.listed and c.gens and c.gens[0] >= units.in_case)]
-    states, left_out = states_for(criteria, grid, units, own, use_kernel)
+    states, left_out = states_for(criteria, grid, units, own, kernels)
     if strict and NO_OUTAGE in left_out:
         raise InputError(f"No dispatch can solve this network. {left_out[NO_OUTAGE].message}")
     if strict:
@@ -125,7 +126,7 @@ def _relisted(problem: Formulation, old: Formulation, known: Grid, listing: List
     outages = listing.outages(known)
     with jax.core.eval_context():
         states = listed_states(
-            *(problem.criteria, known, units, outages, listing.may_drop, problem.use_kernel),
+            *(problem.criteria, known, units, outages, listing.may_drop, problem.kernels),
             strict=False,
         )
     return replace(problem, states=states)
@@ -139,7 +140,7 @@ def _invalid_if_stale(problem: Formulation) -> Formulation:
     roles, rows = Roles.of_distinct(problem.layout.units, states.disconnected)
     expected = ~roles.live[rows] & topology._live_bus
     graph = jax.lax.stop_gradient(grid)
-    status, cut_off = survey(problem.criteria, graph, states.outages, problem.use_kernel)
+    status, cut_off = survey(problem.criteria, graph, states.outages, problem.kernels)
     has_unit = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
     matters: Array = expected | (_occupied(graph) | has_unit)[None]
     stale = jnp.any((cut_off != expected) & matters & (status == 0)[:, None])

@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tdopf_jax._errors import InputError
-from tdopf_jax._flow import Flow, native
+from tdopf_jax._flow import Flow
+from tdopf_jax._flow.paths import chosen_kernels
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.checks import (
     check_temperatures,
@@ -134,7 +135,7 @@ class Problem:
             raise InputError("A Problem is made from known values. Trace them by problem.replace.")
         units = _units(grid, costs, flexible, couplings)
         layout, costs = Layout.of(units, shunts, taps), padded(costs, units.topology.n_gen)
-        case, grid, use_kernel = grid, units.grid(grid), native.chosen()
+        case, grid, kernels = grid, units.grid(grid), chosen_kernels()
         check_values(grid, costs, heat)
         typical_cost = _typical_cost(grid, costs)
         remedies = remedies_for(corrective, grid, layout, ramps, typical_cost, price)
@@ -157,7 +158,7 @@ class Problem:
             costs=costs,
             heat=_as_floats(heat),
             criteria=criteria,
-            states=listed_states(criteria, grid, units, chosen, listing.may_drop, use_kernel),
+            states=listed_states(criteria, grid, units, chosen, listing.may_drop, kernels),
             violation_price=_as_floats(price),
             remedies=remedies,
             lower=lower,
@@ -165,7 +166,7 @@ class Problem:
             penalty=_as_floats(penalty),
             layout=layout,
             cost_shape=CostShape.of(costs, units.topology.gen_online, None),
-            use_kernel=use_kernel,
+            kernels=kernels,
         )
         self.__dict__["_formulation"] = jax.device_put(_judging_set_points(formulation))
         self.__dict__["_listing"] = listing

@@ -164,7 +164,7 @@ def _summary(problem: Formulation, found: Optimum, screened: Margins | None) -> 
         **({} if found.actions is None else {"actions": described(problem, found.actions)}),
         **further_units_summary(problem.layout.units.further),
         "faults": faults_summary(problem, found.faults, found.states),
-        "solver_path": problem.solver_path,
+        "solver_path": problem.dispatch_path,
         **problem.grid.topology._labels,
     }
 

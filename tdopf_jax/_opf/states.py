@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from tdopf_jax._flow import Status
+from tdopf_jax._flow.paths import Kernels
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.units import Units, supplied_islands
 from tdopf_jax._pytree import STATIC, arrays_for, pytree, with_fields
@@ -99,12 +100,12 @@ def _with_partners(units: Units, outage: Outage, gens: Sequence[int]) -> Outage:
 
 
 def states_for(
-    criteria: Criteria, grid: Grid, units: Units, outages: Sequence[Outage], use_kernel: bool
+    criteria: Criteria, grid: Grid, units: Units, outages: Sequence[Outage], kernels: Kernels
 ) -> tuple[States, dict[Outage, Status]]:
     """With the outages that leave no network to solve. Of those, the named ones stay states."""
     topology = grid.topology
     outages = [NO_OUTAGE, *(_with_partners(units, each, each.gens) for each in outages)]
-    statuses, cut_off = jax.device_get(survey(criteria, grid, stacked(outages), use_kernel))
+    statuses, cut_off = jax.device_get(survey(criteria, grid, stacked(outages), kernels))
     statuses = np.array(statuses)
     coupled = {row for each in units.couplings for row in (each.gen, each.follows)}
     for state, outage in enumerate(outages if coupled else ()):

@@ -11,12 +11,14 @@ import numpy as np
 
 from tdopf_jax._cases import data_folder, load_study
 from tdopf_jax._flow import solver_path
+from tdopf_jax._flow.paths import placed
 from tdopf_jax._opf.evaluation import fresh_flows
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.problem import formulation_of
+from tdopf_jax._runs.options import RunOptions
 from tdopf_jax._runs.reader import Run
-from tdopf_jax._runs.runner import Job, Spent, Work
-from tdopf_jax._runs.solve.worker import HISTORY_ROWS, SWARM_ROWS, TrialWorker
+from tdopf_jax._runs.runner import Job, Spent, Work, placed_run, run
+from tdopf_jax._runs.solve.worker import HISTORY_ROWS, SWARM_ROWS, TrialWorker, search_work
 from tdopf_jax._runs.storage.layout import Variable, Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
 from tdopf_jax._runs.storage.store import Description, Store
@@ -95,7 +97,8 @@ def columns_of(tables: Sequence[int]) -> Iterator[Column]:
 
 def severity_cells() -> list[Cell]:
     grid = load_study("ieee30").grid
-    ranking = screen(grid)
+    with placed():
+        ranking, path = screen(grid), solver_path()
     ours = dict(zip(ranking.row.tolist(), ranking.severity.tolist(), strict=True))
     return [
         {
@@ -103,7 +106,7 @@ def severity_cells() -> list[Cell]:
             "outage": row["outage"],
             "published": float(row["severity"]),
             "severity": ours[grid.topology.branch_row(row["outage"])],
-            "solver_path": solver_path(),
+            "solver_path": path,
         }
         for row in _published("severity.csv")
     ]
@@ -117,27 +120,36 @@ def search_for(trials: int, seed: int, resumed: Path | None) -> Search:
     return PaperSearch(trials=trials, seed=seed)
 
 
+def run_column(column: Column, search: Search, options: RunOptions) -> ColumnResult:
+    work = search_work(_problem_at(column, 0.0), _search_of(column, search))
+    with placed_run(options, len(column.rises) * work):
+        return run(ColumnJob(column, search), options)
+
+
+def _search_of(column: Column, search: Search) -> Search:
+    particles, iterations = _PARTICLES_AND_ITERATIONS[column.table]
+    return replace(search, particles=particles, iterations=iterations)
+
+
+def _problem_at(column: Column, rise: float) -> Formulation:
+    problem = load_study("ieee30").problem(
+        rise=rise,
+        outages=column.outage.split(),
+        cost=column.cost,
+        flow_limit=column.flow_limit,
+        load_vmax=column.load_vmax,
+    )
+    return formulation_of(problem, "reproduce")
+
+
 class ColumnJob(Job[ColumnResult]):
     def __init__(self, column: Column, search: Search) -> None:
-        particles, iterations = _PARTICLES_AND_ITERATIONS[column.table]
-        self._column, self._study = column, load_study("ieee30")
-        self._search = replace(search, particles=particles, iterations=iterations)
-        self._unheated = self._problem_at(0.0)
+        self._column, self._search = column, _search_of(column, search)
+        self._unheated = _problem_at(column, 0.0)
         self._head = problem_variables(self._unheated) | labels(rise=column.rises)
         settings = asdict(self._search) | problem_settings(self._unheated, self._head)
         count = len(column.rises) * search.trials
         self.about = Description("column", "trial", count, settings, SWARM_ROWS | HISTORY_ROWS)
-
-    def _problem_at(self, rise: float) -> Formulation:
-        column = self._column
-        problem = self._study.problem(
-            rise=rise,
-            outages=column.outage.split(),
-            cost=column.cost,
-            flow_limit=column.flow_limit,
-            load_vmax=column.load_vmax,
-        )
-        return formulation_of(problem, "reproduce")
 
     def prepare(self, store: Store) -> Work:
         worker = TrialWorker.of(self._unheated, self._search, rises=self._column.rises)
@@ -146,6 +158,10 @@ class ColumnJob(Job[ColumnResult]):
         )
 
     def result(self, store: Store, spent: Spent) -> ColumnResult:
+        with placed():
+            return self._judged_and_polished(store)
+
+    def _judged_and_polished(self, store: Store) -> ColumnResult:
         column, rises = self._column, self._column.rises
         x, history, penalised_cost, violation = (
             store.rows(name).reshape(len(rises), self._search.trials, -1)
@@ -154,7 +170,7 @@ class ColumnJob(Job[ColumnResult]):
         stored = store.recall("polished_controls")
         cells, polished, costs = [], [], []
         for index, rise in enumerate(rises.tolist()):
-            heated = self._problem_at(rise)
+            heated = _problem_at(column, rise)
             states = heated.states.after_outages
             swarm = judge(heated, states, x[index])
             if stored is None:
@@ -162,7 +178,9 @@ class ColumnJob(Job[ColumnResult]):
             else:
                 best = judge(heated, states, stored[index][None])
             fittest = (each[index, :, -1] for each in (history, penalised_cost, violation))
-            cells.append(_cell(column, index, heated, swarm, best) | _papers_measure(*fittest))
+            cell = _cell(column, index, heated, swarm, best)
+            cell["solver_path"] = self.about.settings["solver_path"]
+            cells.append(cell | _papers_measure(*fittest))
             polished.append(best.x[best.ranking()[0]])
             costs.append(swarm.cost)
         return ColumnResult(column, cells, np.array(costs), history, np.array(polished))
@@ -208,4 +226,4 @@ def _cell(
         "swarm_worst": float(swarm.cost.max()),
         "swarm_deviation": deviation,
     }
-    return cell | spread | {"solver_path": solver_path()}
+    return cell | spread

@@ -19,9 +19,9 @@ from tdopf_jax._paper.columns import (
     SEVERITY_TABLE,
     TABLES,
     Cell,
-    ColumnJob,
     ColumnResult,
     columns_of,
+    run_column,
     search_for,
     severity_cells,
 )
@@ -29,7 +29,6 @@ from tdopf_jax._report import page
 from tdopf_jax._report.figures import BLUE, GREY, ORANGE, Plot, canvas, convergence_bands
 from tdopf_jax._report.parts import Part, Table, counted, number
 from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions
-from tdopf_jax._runs.runner import run
 from tdopf_jax._runs.storage import layout
 from tdopf_jax._runs.storage.files import exclusive, save
 from tdopf_jax._runs.storage.store import exists_error
@@ -94,7 +93,7 @@ def reproduce(
         for column in columns:
             path = folder and folder / f"{column.name}.h5"
             own = replace(options, out=path, name=column.name, progress=advance)
-            results.append(run(ColumnJob(column, search), own))
+            results.append(run_column(column, search, own))
         cells = [cell for result in results for cell in result.cells]
         cells += severity_cells() if SEVERITY_TABLE in tables else []
         cells = strict(sorted(cells, key=lambda cell: cell["table"]))

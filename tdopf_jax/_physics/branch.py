@@ -1,11 +1,11 @@
 """The branch law: a pi model whose series resistance follows its temperature.
 
 Everything here is element-wise and in per unit, with temperatures in °C. The JAX path calls these
-functions, and the CPU kernel's source is generated from their jaxprs.
+functions, and the kernels' source is generated from their jaxprs.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -69,6 +69,26 @@ class Linearised(NamedTuple):
     flow_per_heat: list[Array]
     temperature_slopes: list[Array]
     temperature_per_heat: Array
+
+    def entry(self, *, row_end: int, column_end: int, power: int, unknown: int) -> Array:
+        """The slope of P (0) or Q (1) at one end, in the angle (0) or the voltage (1) at an end.
+
+        The from end is 0, and the to end is 1.
+        """
+        by_angle, *by_voltage = self.jacobian[2 * row_end + power]
+        if unknown == 1:
+            return by_voltage[column_end]
+        return -by_angle if column_end == 1 else by_angle
+
+
+def along(slopes: Sequence[Array], angle: Array, v_from: Array, v_to: Array) -> Array:
+    """What a quantity with these slopes gains by a step in a branch's angle and voltages."""
+    by_angle, by_from, by_to = slopes
+    return by_angle * angle + by_from * v_from + by_to * v_to
+
+
+def not_too_cold(temperature: Array, ambient: Array) -> Array:
+    return jnp.maximum(temperature, ambient - UNDERSHOOT)
 
 
 @dataclass(frozen=True)
@@ -241,6 +261,11 @@ def differentiate(law: Law, state: BranchState, k: Values) -> list[BranchFlows]:
         slope(v_to=one),
         slope(temperature=one),
     ]
+
+
+def slopes_from_list(slopes: Sequence[Array]) -> list[BranchFlows]:
+    """The kernels keep the result of `differentiate` as one list, without the loss's slopes."""
+    return [BranchFlows._make([*slopes[first : first + 5], None]) for first in (0, 5, 10, 15)]
 
 
 def eliminate_temperature(slopes: list[BranchFlows], held: Array | bool) -> Linearised:

@@ -4,7 +4,7 @@ import pickle
 import threading
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import lru_cache
@@ -123,7 +123,7 @@ class _Cluster:
                 yield block
 
 
-def on_workers(client: Client, job: Any, tasks: Iterator[Task]) -> Iterator[Block]:
+def on_workers(client: Client, job: Any, tasks: Iterator[Task]) -> Generator[Block, None, None]:
     """Each task's block, as it ends. A lost scheduler is a `ConnectionError`."""
     cluster = _Cluster(client, job)
 

@@ -5,12 +5,14 @@ why an item's bits depend on nothing but the seed and its number.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdopf_jax._flow import devices
 from tdopf_jax._flow.memory import card_scale
 
 
@@ -19,7 +21,7 @@ def group_size(work: int, count: int, on_cpu: tuple[int, int], on_card: tuple[in
 
     Each pair is the work that a group aims at, and its most items. Those of a card are for 16 GB.
     """
-    if jax.default_backend() == "cpu":
+    if devices.platform() == "cpu":
         target, most = on_cpu
     else:
         target, most = (int(size * card_scale()) for size in on_card)
@@ -36,6 +38,14 @@ def item_key(seed: jax.Array, number: jax.Array) -> jax.Array:
     return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
 
 
+def device_count() -> int:
+    return len(devices.local_devices())
+
+
+def _mesh() -> jax.sharding.Mesh:
+    return jax.sharding.Mesh(np.array(devices.local_devices()), ("device",))
+
+
 def on_devices(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(shared, own)` on every local device, where `own` has a leading axis of devices."""
 
@@ -43,30 +53,30 @@ def on_devices(function: Callable[..., Any]) -> Callable[..., Any]:
         found = function(shared, jax.tree.map(lambda x: x[0], own))
         return jax.tree.map(lambda x: x[None], found)
 
-    mesh = jax.sharding.Mesh(np.array(jax.local_devices()), ("device",))
-    split = jax.P("device")
-    mapped = jax.shard_map(
-        one, mesh=mesh, in_specs=(jax.P(), split), out_specs=split, check_vma=False
-    )
-    compiled = jax.jit(mapped)
+    @cache
+    def compiled(mesh: jax.sharding.Mesh) -> Callable[..., Any]:
+        split = jax.P("device")
+        mapped = jax.shard_map(
+            one, mesh=mesh, in_specs=(jax.P(), split), out_specs=split, check_vma=False
+        )
+        return jax.jit(mapped)
 
     def call(shared: Any, own: Any) -> Any:
         with jax.threefry_partitionable(True):  # the other way gives other draws
-            return compiled(shared, own)
+            return compiled(_mesh())(shared, own)
 
     return call
 
 
 def to_devices(tree: Any, split: bool = False) -> Any:
-    mesh = jax.sharding.Mesh(np.array(jax.local_devices()), ("device",))
-    return jax.device_put(tree, jax.NamedSharding(mesh, jax.P("device") if split else jax.P()))
+    return jax.device_put(tree, jax.NamedSharding(_mesh(), jax.P("device") if split else jax.P()))
 
 
 def rounds(start: int, stop: int, group: int) -> Iterator[np.ndarray]:
     """Item numbers, (device, item). Those from `stop` on are padding."""
-    devices = jax.local_device_count()
-    for first in range(start, stop, devices * group):
-        yield np.arange(first, first + devices * group).reshape(devices, group)
+    count = device_count()
+    for first in range(start, stop, count * group):
+        yield np.arange(first, first + count * group).reshape(count, group)
 
 
 def by_item(found: Sequence[dict[str, Any]], count: int) -> dict[str, np.ndarray]:

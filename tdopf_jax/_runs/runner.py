@@ -3,12 +3,17 @@
 import itertools
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, closing
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
+import jax
 import numpy as np
 
 from tdopf_jax._errors import require_count
+from tdopf_jax._flow import devices
+from tdopf_jax._flow.paths import placed
 from tdopf_jax._runs.options import RunOptions
 from tdopf_jax._runs.storage.layout import Variables
 from tdopf_jax._runs.storage.store import Block, Description, Span, Store, open_store
@@ -72,6 +77,11 @@ class Job(ABC, Generic[Result]):
         """What the finished file gains, and its summary."""
 
 
+def placed_run(options: RunOptions, bus_solves: int) -> AbstractContextManager[Any]:
+    """For a job of so many power flows times buses. One for a cluster takes its workers' GPUs."""
+    return placed(bus_solves if options.client is None else np.inf)
+
+
 def run(job: Job[Result], options: RunOptions) -> Result:
     if options.block_size is not None:
         require_count("block_size", options.block_size, 1)
@@ -101,18 +111,45 @@ def _do_blocks(job: Job[Any], work: Work, store: Store, options: RunOptions) -> 
     tasks = ((*span, work.read(*span)) for span in spans)
     report, finished = options.progress or (lambda finished, count: None), earlier
     report(finished, count)
-    if options.client is None:
-        blocks: Iterator[Block] = itertools.starmap(worker.run, tasks)
-    else:
+    if options.client is not None:
         from tdopf_jax._runs.cluster import on_workers
 
         blocks = on_workers(options.client, worker, tasks)
-    for block in blocks:
-        store.add(block, job.outdated_rows_hold)
-        finished += block.stop - block.start
-        report(finished, count)
-        job.absorb(block)
+    elif devices.platform() == "cpu":  # the cores that would write are the ones that compute
+        blocks = (worker.run(*task) for task in tasks)
+    else:
+        blocks = _one_ahead(worker, tasks)
+    with closing(blocks):
+        for block in blocks:
+            store.add(block, job.outdated_rows_hold)
+            finished += block.stop - block.start
+            report(finished, count)
+            job.absorb(block)
     return Spent(finished - earlier, work.seconds + time.perf_counter() - began)
+
+
+def _one_ahead(
+    worker: Worker, tasks: Iterator[tuple[int, int, Given]]
+) -> Generator[Block, None, None]:
+    """A thread has the GPU compute the next block while the caller writes this one.
+
+    All reading and writing of files stays on the caller's thread.
+    """
+    device = devices.named()
+
+    def compute(start: int, stop: int, given: Given) -> Block:
+        with jax.enable_x64(True), jax.default_device(device):  # each thread has its own
+            return worker.run(start, stop, given)
+
+    with ThreadPoolExecutor(max_workers=1) as thread:
+        running: Future[Block] | None = None
+        for task in tasks:
+            done = None if running is None else running.result()
+            running = thread.submit(compute, *task)
+            if done is not None:
+                yield done
+        if running is not None:
+            yield running.result()
 
 
 def _missing(count: int, size: int, done: Sequence[Span]) -> Iterator[Span]:

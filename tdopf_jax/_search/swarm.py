@@ -72,7 +72,7 @@ def _score_with_children(
     problem: Formulation, x: Array, start: Start, children_of: Callable[[Point], Array]
 ) -> tuple[Point, Point, Start]:
     """The points `x`, their children, and the flows at `x`, from which the children start."""
-    if problem.solver_path != "jax":
+    if problem.solver_path == "native":
         parents, start = _score(problem, x, start)
         return parents, _score(problem, children_of(parents), start)[0], start
 

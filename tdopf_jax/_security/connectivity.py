@@ -10,6 +10,7 @@ from jax import Array
 from tdopf_jax._batches import vmap_in_batches
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow import Status
+from tdopf_jax._flow.paths import Kernels, placed
 from tdopf_jax._flow.solve import solve_flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._security.assess import states_at_once
@@ -28,15 +29,16 @@ def is_unsolvable(status: np.ndarray) -> np.ndarray:
 
 
 def survey(
-    criteria: Criteria, grid: Grid, outages: Contingency, use_kernel: bool
+    criteria: Criteria, grid: Grid, outages: Contingency, kernels: Kernels
 ) -> tuple[Array, Array]:
     """By outage: its status, and the buses that are cut off."""
-    return _survey(grid, outages, criteria.islands, criteria.reference_may_strand, use_kernel)
+    with placed():
+        return _survey(grid, outages, criteria.islands, criteria.reference_may_strand, kernels)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
 def _survey(
-    grid: Grid, outages: Contingency, islands: str, reference_may_strand: bool, use_kernel: bool
+    grid: Grid, outages: Contingency, islands: str, reference_may_strand: bool, kernels: Kernels
 ) -> tuple[Array, Array]:
     def one(outage: Contingency) -> tuple[Array, Array]:
         flow = solve_flow(
@@ -45,7 +47,7 @@ def _survey(
             tolerance=np.inf,  # it accepts its starting point
             islands=islands,
             reference_may_strand=reference_may_strand,
-            use_kernel=use_kernel,
+            kernels=kernels,
         )
         return flow.status, flow.cut_off
 

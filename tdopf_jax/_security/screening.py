@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from tdopf_jax._batches import even_size, in_batches, rows_at, vmap_in_batches
 from tdopf_jax._errors import InputError, require_choice
-from tdopf_jax._flow import Flow, Status, native, power_flow
+from tdopf_jax._flow import Flow, Status, devices, power_flow
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
+from tdopf_jax._flow.paths import Kernels, chosen_kernels, placed
 from tdopf_jax._flow.through_time import STEPS
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import ThermalModel
@@ -126,7 +127,7 @@ def _needs_full_steps(found: Assessment, before: Assessment) -> Array:
     return ~is_mild | in_doubt
 
 
-@partial(jax.jit, static_argnames=("steps", "use_kernel"))
+@partial(jax.jit, static_argnames=("steps", "kernels"))
 def _screen_batch(
     criteria: Criteria,
     grid: Grid,
@@ -136,7 +137,7 @@ def _screen_batch(
     batch: Contingency,
     *,
     steps: int,
-    use_kernel: bool,
+    kernels: Kernels,
 ) -> dict[str, Array]:
     def one(outage: Contingency) -> dict[str, Array]:
         found = assess(
@@ -144,7 +145,7 @@ def _screen_batch(
             start=before._state,
             before=before,
             steps=steps,
-            use_kernel=use_kernel,
+            kernels=kernels,
         )
         unchanged = judge_state(criteria, grid, outage, before)
         # A limit may be milder after an outage, and then be broken anew.
@@ -153,7 +154,7 @@ def _screen_batch(
             columns["repeat"] = _needs_full_steps(found, unchanged)
         return columns
 
-    scale = 1 if jax.default_backend() == "cpu" else _CARD_TILES
+    scale = 1 if devices.platform() == "cpu" else _CARD_TILES
     at_once = max(_FEWEST_IN_TILE, scale * _BRANCH_STATES_IN_TILE // grid.topology.n_branch)
     return vmap_in_batches(one, at_once, batch)
 
@@ -196,26 +197,27 @@ def screen(
     """
     security, reactive = SecurityOptions.among(locals()), ReactiveOptions.among(locals())
     require_choice("ranking", rank_by, RANKINGS, "rank_by")
-    before = power_flow(grid, heat, islands=islands, **vars(reactive))
+    with placed():
+        before = power_flow(grid, heat, islands=islands, **vars(reactive))
     criteria = Criteria.of(grid, heat, security, reactive)
     listed = select_outages(criteria, grid, heat, outages)
     if not listed:
         raise InputError("There is no outage to screen: none was named, or nothing is in service.")
 
     whole = stacked(listed)
-    intact = jax.device_get(intact_limits(criteria, grid, before))
+    with placed():
+        intact = jax.device_get(intact_limits(criteria, grid, before))
     already = {kind: broken for kind, (broken, *_) in intact.items() if broken.any()}
-    solve = partial(
-        _screen_batch, criteria, grid, heat, before, already, use_kernel=native.chosen()
-    )
-    size = even_size(len(listed), _BRANCH_STATES_AT_ONCE // grid.topology.n_branch)
-    columns = in_batches(partial(solve, steps=_QUICK_STEPS), size, whole)
-    repeated = np.flatnonzero(columns.pop("repeat", False) & ~is_unsolvable(columns["status"]))
-    if len(repeated):
-        size = min(size, _REPEATED_AT_ONCE)
-        closer = in_batches(partial(solve, steps=STEPS), size, rows_at(whole, repeated))
-        for name, column in columns.items():
-            column[repeated] = closer[name]
+    solve = partial(_screen_batch, criteria, grid, heat, before, already, kernels=chosen_kernels())
+    with placed(len(listed) * grid.topology.n_bus):
+        size = even_size(len(listed), _BRANCH_STATES_AT_ONCE // grid.topology.n_branch)
+        columns = in_batches(partial(solve, steps=_QUICK_STEPS), size, whole)
+        repeated = np.flatnonzero(columns.pop("repeat", False) & ~is_unsolvable(columns["status"]))
+        if len(repeated):
+            size = min(size, _REPEATED_AT_ONCE)
+            closer = in_batches(partial(solve, steps=STEPS), size, rows_at(whole, repeated))
+            for name, column in columns.items():
+                column[repeated] = closer[name]
 
     columns["name"] = np.array([outage.name for outage in listed])
     columns["row"] = np.array(
@@ -240,7 +242,9 @@ def _worst(criteria: Criteria, grid: Grid, heat: ThermalModel | None, count: int
     """By steady overloads, whichever limits hold: the name means the same in every command."""
     if not is_rated(grid):
         raise InputError("Outages are ranked by overloads, and no branch has a rating. Name them.")
-    if not power_flow(grid, heat, islands=criteria.islands).converged:
+    with placed():
+        intact = power_flow(grid, heat, islands=criteria.islands)
+    if not intact.converged:
         raise InputError(
             "Outages are ranked at the case's own set-points, and its power flow does not "
             "converge there. Name the outages, or ask for all."

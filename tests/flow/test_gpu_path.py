@@ -1,11 +1,7 @@
-"""The program that a GPU gets: run on the CPU, and compiled for an A100 where that is possible."""
+"""The JAX path as a GPU gets it: run on the CPU, and compiled for an A100 where that can be."""
 
-import importlib.util
-import os
-import shutil
-import subprocess
 import sys
-from pathlib import Path
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +11,14 @@ import pytest
 import tdopf_jax as td
 from tdopf_jax._cli import device
 from tdopf_jax._flow import memory, sparse_lu, sums, tiles
+from tdopf_jax._flow.paths import Kernels
 from tdopf_jax._flow.plan import plan_for
 from tdopf_jax._flow.system import System
 from tdopf_jax._physics.thermal import LAWS
 from tdopf_jax._runs import groups
 from tests import networks
 from tests.commands import tdopf
-from tests.places import ROOT
+from tests.flow.test_cuda_toolchain import compiled_for_a_card
 
 HEAT = td.RatedRise(30.0)
 
@@ -64,7 +61,9 @@ def test_an_accelerators_steps_solve_the_matrix_and_its_transpose(case, matpower
     @jax.jit
     def both(entries, rhs):
         factors = sparse_lu.factor(plan, entries, wide=True)
-        x, pull_back = jax.vjp(sparse_lu.solver(plan, entries, factors, wide=True), rhs)
+        x, pull_back = jax.vjp(
+            sparse_lu.solver(plan, entries, partial(sparse_lu.substitute, plan, factors, True)), rhs
+        )
         return x, *pull_back(rhs)
 
     for found, dense in zip(both(entries, rhs), (matrix, matrix.T), strict=True):
@@ -72,22 +71,9 @@ def test_an_accelerators_steps_solve_the_matrix_and_its_transpose(case, matpower
 
 
 def test_the_flow_compiles_for_an_a100_with_few_launches_and_no_atomic_sum():
-    folders = [str(ROOT / "build" / "cuda"), os.environ.get("PYTHONPATH", "")]
-    if not (Path(folders[0], "jax_plugins").exists() or importlib.util.find_spec("jax_plugins")):
-        pytest.skip("JAX's CUDA plugin is not installed; make test tries to install it.")
-    if not shutil.which("ptxas"):
-        pytest.skip("CUDA's ptxas is not on the PATH.")
-    done = subprocess.run(
-        [sys.executable, "-m", "benchmarks.gpu", "flow:case_ieee30"],
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(folders)},
-        cwd=ROOT,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    rows = [line.strip("| ").split(" | ") for line in done.stdout.splitlines() if line[:2] == "| "]
-    figures = dict(zip(rows[0] + rows[2], rows[1] + rows[3], strict=True))
-    assert figures["Atomic float scatters"] == "0"
+    found = compiled_for_a_card("--path", "jax", "flow:case_ieee30")
+    figures = found["programs"][0] | found["estimates"][0]
+    assert figures["Atomic float scatters"] == 0
     # Other versions of XLA fuse a little differently.
     assert (
         20
@@ -104,7 +90,7 @@ def test_a_cards_groups_and_tiles_follow_its_memory_and_the_work(grid30, monkeyp
     assert group(3) == group(10**6) == 4
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert [group(count) for count in (1, 4, 5, 10**6)] == [1, 4, 8, 1024]
-    system = System(grid30.topology, LAWS[0], True, np.dtype(float), False, accelerated=True)
+    system = System(grid30.topology, LAWS[0], True, np.dtype(float), Kernels(), accelerated=True)
     assert [tiles.tile_width(system, n) for n in (5, 2**16 + 1, 2**20)] == [5, 2**15 + 32, 2**16]
     for module in groups, tiles:
         monkeypatch.setattr(module, "card_scale", lambda: 4.0)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tdopf_jax as td
-from tdopf_jax._flow import native
+from tdopf_jax._flow import cpu_library
 from tdopf_jax._flow.kernel import generate
 from tests import networks
 
@@ -122,7 +122,7 @@ def test_the_path_is_picked_when_lowering(monkeypatch):
 
 
 def test_without_the_kernel_the_user_is_told(monkeypatch):
-    monkeypatch.setattr(native, "_load", lambda: "it is not there")
+    monkeypatch.setattr(cpu_library, "_load", lambda: "it is not there")
     with pytest.warns(td.ModelWarning, match="slower JAX path"):
         assert td.solver_path() == "jax"
     monkeypatch.setenv("TDOPF_SOLVER", "native")

@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 import tdopf_jax as td
+from tdopf_jax._flow import paths
 from tests import networks
 from tests.places import ROOT
+from tests.thread_card import ThreadCard
 
 HEAT = td.RatedRise(40.0)
 
@@ -43,6 +45,8 @@ def check_ways_to_shard(path):
     unlimited = td.power_flow(grid.replace(load_p=loads[-1]), HEAT).loss
     assert np.isfinite(expected[0]).all() and abs(expected[0][-1] - unlimited) > 1e-4
     os.environ["TDOPF_SOLVER"] = path
+    if path == "cuda":
+        paths.local_card = ThreadCard
 
     mesh, explicit = placed(jax.sharding.AxisType.Explicit)
     _, automatic = placed(jax.sharding.AxisType.Auto)
@@ -69,12 +73,12 @@ def check_ways_to_shard(path):
             assert by_scenario.sharding.shard_shape(by_scenario.shape)[0] == 3, way
 
 
-@pytest.mark.parametrize("path", ["native", "jax"])
+@pytest.mark.parametrize("path", ["native", "jax", "cuda"])
 def test_values_gradients_and_reactive_limits_stay_sharded(path):
     script = f"from tests.flow import test_sharding as t; t.check_ways_to_shard({path!r})"
     done = subprocess.run(
         [sys.executable, "-c", f"import tests.conftest; {script}"],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
         cwd=ROOT,
         capture_output=True,
         text=True,

@@ -108,12 +108,12 @@ def test_a_batch_has_the_lone_answers_and_bits_of_its_own(name, grid30, path):
     by_newton = np.all(np.asarray(together.va == alone.va), axis=1)
     if path == "native":
         assert np.sum(together.converged & ~by_newton) > 0.6 * np.sum(alone.converged) > 10
-    elif name not in ONLY_THE_KERNEL_SHARES:  # the chord method takes more steps
+    elif path == "jax" and name not in ONLY_THE_KERNEL_SHARES:  # the chord method takes more steps
         assert np.sum(together.iterations > alone.iterations) > 10
 
     # The JAX path compiles a program for each size, so there the size stays.
     orders = [np.random.default_rng(0).permutation(COUNT), np.full(COUNT, 3)]
-    for chosen in orders + [np.arange(5)] * (path == "native"):
+    for chosen in orders + [np.arange(5)] * (path != "jax"):
         again = batch(values[chosen])
         for field in (*SCALES, "iterations"):
             np.testing.assert_array_equal(getattr(again, field), getattr(together, field)[chosen])

@@ -12,6 +12,7 @@ import tdopf_jax as td
 from tdopf_jax._opf.scopf import sizes
 from tests.closeness import approx
 from tests.routes.problems import CASES, HEAT, UNTRACED
+from tests.thread_card import use_gpu_kernel
 
 every_case = pytest.mark.parametrize("name", CASES)
 EXHAUSTIVE = pytest.mark.slow, pytest.mark.exhaustive
@@ -35,7 +36,7 @@ class Answer(NamedTuple):
 @cache
 def on_the_kernel(name):
     problem = (CASES | UNTRACED)[name].problem()
-    assert problem._formulation.solver_path == "native"
+    assert problem._formulation.dispatch_path == "native"
     return problem, td.opf(problem)
 
 
@@ -125,6 +126,30 @@ def test_the_jax_path(name, monkeypatch):
         assert_same(Answer.of(problem, td.opf(problem)), name)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in ("units", "governors") else pytest.param(name, marks=EXHAUSTIVE)
+        for name in CASES | UNTRACED
+    ],
+)
+def test_the_gpu_kernel(name, by_rows, monkeypatch):
+    """By rows, a dispatch takes its outages' flows and their slopes from the kernel."""
+    case, expected = (CASES | UNTRACED)[name], on_the_kernel(name)[1]
+    use_gpu_kernel(monkeypatch)
+    problem = case.problem()
+    assert problem._formulation.dispatch_path == "cuda"
+    with by_rows():
+        found = td.opf(problem)
+    assert found.feasible == expected.feasible
+    assert found.covered.tolist() == expected.covered.tolist()
+    assert found.objective == approx(expected.objective, rel=2e-5)
+    if name in CASES:
+        assert_same(Answer.of(problem, jax.jit(td.opf)(problem)), name)
+        assert_one_verdict(case, problem, found)
+
+
 @every_case
 def test_outages_that_are_held_by_rows(name, by_rows):
     problem, whole = on_the_kernel(name)
@@ -165,7 +190,10 @@ def test_solve_polishes_by_rows(name, by_rows):
 
 @every_case
 def test_screen_and_sweep_give_the_dispatch_its_own_verdict(name):
-    case, (problem, found) = CASES[name], on_the_kernel(name)
+    assert_one_verdict(CASES[name], *on_the_kernel(name))
+
+
+def assert_one_verdict(case, problem, found):
     grid = problem.apply(found.x).replace(gen_p=found.flow.gen_p)
     summary, options = found.summary(problem), {"outages": problem.outages, **case.criteria}
     violated = {each["state"] for each in summary["violations"]} | set(summary["not_secured"])

@@ -10,8 +10,9 @@ from jax import Array
 
 from tdopf_jax._flow.chord.factors import SharedFactors
 from tdopf_jax._flow.equations import Equations, Jacobian, State
-from tdopf_jax._flow.newton import advanced, held_temperatures, largest, start_of
+from tdopf_jax._flow.newton import advanced, largest, start_of
 from tdopf_jax._flow.plan import plan_for
+from tdopf_jax._flow.progress import holds_temperature
 from tdopf_jax._flow.stopping import ANCHOR_STEPS, ANCHOR_TOLERANCE, FAR_MISMATCH
 from tdopf_jax._flow.supply import find_islands
 from tdopf_jax._flow.system import System
@@ -27,7 +28,7 @@ def _solved(equations: Equations, start: State) -> tuple[State, Jacobian, Array]
         ends = jax.lax.optimization_barrier(equations.at_branches(state))
         residual = equations.balanced(equations.evaluate(state, ends)[0])
         power = largest(jnp.where(equations.free, residual.power, 0.0))
-        held = held_temperatures(power > FAR_MISMATCH, residual)
+        held = holds_temperature(power > FAR_MISMATCH, residual.heat)
         jacobian = equations.jacobian(state, ends, held)
         state = advanced(equations, state, equations.newton_step(jacobian, residual))
         return state, jacobian, jnp.maximum(power, largest(residual.heat))[0], steps + 1
@@ -51,7 +52,7 @@ class Anchored:
 
     def __init__(self, system: System, inputs: Values, has_start: bool) -> None:
         self.system, self.in_service = system, inputs["in_service"]
-        self.island = find_islands(system.topology, self.in_service)
+        self.island = find_islands(system, self.in_service)
         equations = Equations(replace(system, governed=False), inputs, self.island)
         self.free, self.state = equations.free, start_of(equations, 1)
         self.is_usable = equations.supply.refusal(drops_islands=True) == 0

@@ -178,7 +178,7 @@ def solve(
     substitute: Callable[[Array], Array] = anchor.solve
     suits = anchor.is_usable & jnp.isfinite(inputs["tolerance"][0])
     if "in_service" in varied:
-        island = find_islands(system.topology, inputs["in_service"])
+        island = find_islands(system, inputs["in_service"])
         differs = inputs["in_service"] != anchor.in_service
         opened = differs & ~inputs["in_service"]
         suits &= differs.sum(axis=0) <= opened.any(axis=0)

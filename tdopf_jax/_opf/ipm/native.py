@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from tdopf_jax._flow.native import kernel_library
+from tdopf_jax._flow.cpu_library import kernel_library
 from tdopf_jax._opf.ipm.method import Ending
 from tdopf_jax._opf.ipm.ordering import BLOCK, Ordering
 from tdopf_jax._opf.ipm.program import Pattern, Program, Settings
@@ -20,6 +20,8 @@ from tdopf_jax._opf.ipm.status import OutOfTimeError
 
 _TARGET = "tdopf_interior"
 _WATCHER = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_double), ctypes.c_int)
+
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
 
 class KernelMatrix(NamedTuple):
@@ -75,12 +77,33 @@ def _run(entry: int, like: Any, pattern: Pattern, program: Program, *rest: Any) 
     leaves, tree = jax.tree.flatten(like)
     shapes = [jax.ShapeDtypeStruct(leaf.shape or (1,), np.float64) for leaf in leaves]
     operands = [x if x.ndim else x[None] for x in jax.tree.leaves((pattern, program, *rest))]
-    found = jax.ffi.ffi_call(_TARGET, shapes, vmap_method="expand_dims")(
-        *operands, entry=np.int32(entry), sizes=np.array(sizes(pattern, program), np.int64)
-    )
+    call = (entry, tuple(sizes(pattern, program)), tuple(shapes))
+    if jax.default_backend() == "cpu":
+        found = _call_kernel(*call, *operands)
+    else:
+        found = jax.lax.platform_dependent(
+            *operands, cpu=partial(_call_kernel, *call), default=partial(_call_from_gpu, *call)
+        )
     return jax.tree.unflatten(
         tree, [x if leaf.shape else x[0] for x, leaf in zip(found, leaves, strict=True)]
     )
+
+
+def _call_kernel(entry: int, lengths: tuple[int, ...], shapes: Shapes, *operands: Array) -> Any:
+    """`shapes` are one programme's. The operands may have batch axes, of which any may be 1."""
+    batch = np.broadcast_shapes(*(operand.shape[:-1] for operand in operands))
+    results = [shape.update(shape=(*batch, *shape.shape)) for shape in shapes]
+    call = jax.ffi.ffi_call(_TARGET, results, vmap_method="expand_dims")
+    return call(*operands, entry=np.int32(entry), sizes=np.array(lengths, np.int64))
+
+
+_call_kernel_alone = jax.jit(_call_kernel, static_argnums=(0, 1, 2))
+
+
+def _call_from_gpu(entry: int, lengths: tuple[int, ...], shapes: Shapes, *operands: Array) -> Any:
+    """The program hands its whole batch to the CPU, and waits."""
+    on_host = partial(_call_kernel_alone, entry, lengths, shapes)
+    return jax.pure_callback(on_host, list(shapes), *operands, vmap_method="expand_dims")
 
 
 def ending_like(program: Program) -> Ending:

@@ -12,7 +12,7 @@ Watcher = Callable[[int, float, float], None]
 
 
 @contextmanager
-def watching(watcher: Watcher | None, solver_path: str) -> Iterator[None]:
+def watching(watcher: Watcher | None, on_kernel: bool) -> Iterator[None]:
     """Meanwhile, every solve of this process reports to `watcher`."""
     if watcher is None:
         yield
@@ -21,7 +21,7 @@ def watching(watcher: Watcher | None, solver_path: str) -> Iterator[None]:
     def report(iteration: float, cost: float, mismatch: float) -> None:
         watcher(int(iteration), cost, mismatch)
 
-    if solver_path == "native":
+    if on_kernel:
         with native.watching(report):
             yield
         return

@@ -214,9 +214,8 @@ def _solved(
                 table.set(np.arange(own[name]), **{column: resumption.iterate[name]})
         if near is not None:
             _start_near(net, near)
-        use_kernel = problem.solver_path == "native"
         answer = solve_model(
-            net.model, convergence, use_kernel, near is not None, active, gap, deadline
+            net.model, convergence, problem.kernels.cpu, near is not None, active, gap, deadline
         )
 
     x = answer.values(net.controls) * problem.layout.base

@@ -55,7 +55,7 @@ def _fitted(problem: Formulation, outage: Contingency, is_timed: Array, x: Array
         *(problem.criteria, intact, problem.heat, outage),
         before=before,
         tolerance=VERDICT_MISMATCH,
-        use_kernel=problem.use_kernel,
+        kernels=problem.kernels,
     )
     lines = conductors(grid, problem.heat)
     first = jnp.where(before.converged, before.temperature, lines.coefficients["ambient"])

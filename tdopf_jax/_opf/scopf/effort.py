@@ -66,7 +66,7 @@ class Effort:
         """With the intact network and the `held` states as whole networks."""
         self.require_time()
         count, active = 1 + len(held), None
-        if problem.solver_path == "jax" and held:
+        if not problem.kernels.cpu and held:
             # Each number of states compiles the method again, so idle ones fill a power of two.
             places = np.arange(1 << len(held).bit_length())
             active, places = places < count, np.minimum(places, count - 1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import InputError, NotKeptError, nearest
+from tdopf_jax._flow.paths import placed
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._opf.prices import why_no_prices
@@ -144,7 +145,8 @@ def opf_series(
     asked = formulation_of(problem.replace(heat=sample.model(asked.heat)), "opf_series")
     static = on_static_ratings(asked) if weather else None
     named = None if store is None else stored_names(store, storable(asked, static is not None))
-    return run(_SeriesJob(asked, static, convergence, sample, availability, named), options)
+    with placed():
+        return run(_SeriesJob(asked, static, convergence, sample, availability, named), options)
 
 
 class _SeriesJob(Job[Series]):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._batches import joined, rows_at
+from tdopf_jax._flow.paths import placed
 from tdopf_jax._opf.driver import Guess, finished, smooth_optimum, traced_optimum
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import has_dispatch, is_optimal
@@ -17,7 +18,7 @@ from tdopf_jax._opf.result import Optimum
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._pytree import with_fields
-from tdopf_jax._runs.groups import by_item, group_size, on_devices, rounds, to_devices
+from tdopf_jax._runs.groups import by_item, device_count, group_size, on_devices, rounds, to_devices
 from tdopf_jax._runs.runner import Given
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, Draws, inputs_of
 from tdopf_jax._runs.series.actions import numbered_actions
@@ -138,7 +139,7 @@ class SeriesWorker:
     @property
     def usual_block_size(self) -> int:
         work = len(self.problem.states) * self.problem.grid.topology.n_bus
-        in_round = self.group * jax.local_device_count()
+        in_round = self.group * device_count()
         return (
             in_round * max(_BUS_STATES_IN_BLOCK // (work * in_round), 1) if self.is_batched else 1
         )
@@ -174,6 +175,10 @@ class SeriesWorker:
         return rows
 
     def run(self, start: int, stop: int, given: Given) -> Block:
+        with placed():  # a Dask worker has its own default device
+            return self._block(start, stop, given)
+
+    def _block(self, start: int, stop: int, given: Given) -> Block:
         if self.is_batched:
             rows = self._batched(start, stop, given)
         else:

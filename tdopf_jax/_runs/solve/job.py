@@ -11,6 +11,7 @@ import numpy as np
 from tdopf_jax._errors import ModelWarning, require_choice
 from tdopf_jax._flow import Flow
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
+from tdopf_jax._flow.paths import placed
 from tdopf_jax._opf.checks import refuse_actions
 from tdopf_jax._opf.evaluation import fresh_flows
 from tdopf_jax._opf.findings import Findings, solved_grid
@@ -19,10 +20,10 @@ from tdopf_jax._opf.margins import margins
 from tdopf_jax._opf.prices import Prices, why_no_prices
 from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions
-from tdopf_jax._runs.runner import Job, Spent, Work, run
+from tdopf_jax._runs.runner import Job, Spent, Work, placed_run, run
 from tdopf_jax._runs.solve import file
 from tdopf_jax._runs.solve.solution import Solution
-from tdopf_jax._runs.solve.worker import HISTORY_ROWS, SWARM_ROWS, TrialWorker
+from tdopf_jax._runs.solve.worker import HISTORY_ROWS, SWARM_ROWS, TrialWorker, search_work
 from tdopf_jax._runs.storage.layout import Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
 from tdopf_jax._runs.storage.store import Description, Store
@@ -73,7 +74,8 @@ def solve(
     for key in changes:
         require_choice("search setting", key, vars(search))
     search = replace(search, **changes)  # type: ignore[arg-type]
-    solution = run(_SolveJob(asked, search, keep_history or out is not None), options)
+    with placed_run(options, search_work(asked, search)):
+        solution = run(_SolveJob(asked, search, keep_history or out is not None), options)
 
     vm = np.asarray(solution.flows.vm)[:, asked.grid.topology._live_bus]
     warn_of_low_voltage(solution.states, (vm < LOW_VOLTAGE).any(axis=1))
@@ -109,7 +111,8 @@ class _SolveJob(Job[Solution]):
 
     def _settle(self, store: Store) -> None:
         presolve = file.recall_presolve(self._problem, store)
-        self._presolve = presolve or run_presolve(self._problem, self._search)
+        with placed():
+            self._presolve = presolve or run_presolve(self._problem, self._search)
         self._problem = self._problem.started_at(self._presolve.vm, self._presolve.va)
 
     def prepare(self, store: Store) -> Work:
@@ -129,11 +132,12 @@ class _SolveJob(Job[Solution]):
             self._trials, self._prices = file.recall_result(store, self._presolve.secured)
             return self._solution(store, spent)
         problem, secured = self._problem, self._presolve.secured
-        self._trials, self._prices = judge(problem, secured, store.rows("swarm_controls")), None
-        if self._search.polish:
-            working = self._presolve.working if problem.states.may_drop else ()
-            self._trials, self._prices = polish_best(problem, secured, self._trials, working)
-        return self._solution(store, spent)
+        with placed():
+            self._trials, self._prices = judge(problem, secured, store.rows("swarm_controls")), None
+            if self._search.polish:
+                working = self._presolve.working if problem.states.may_drop else ()
+                self._trials, self._prices = polish_best(problem, secured, self._trials, working)
+            return self._solution(store, spent)
 
     def record(self, result: Solution) -> tuple[Variables, Mapping[str, Any]]:
         secured, by_trial = self._presolve.secured, ("_costs", "_violations")
@@ -188,7 +192,7 @@ class _SolveJob(Job[Solution]):
             swarm_costs=store.rows("swarm_cost"),
             swarm_violations=store.rows("swarm_violation"),
             swarm_outages=tuple(names[state] for state in presolve.working),
-            solver_path=problem.solver_path,
+            solver_path=self.about.settings["solver_path"],
             power_flows=spent.items * self._flows_per_trial,
             seconds=spent.seconds,
             _store=store,

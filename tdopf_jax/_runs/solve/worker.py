@@ -11,7 +11,15 @@ from jax import Array
 
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._pytree import with_fields
-from tdopf_jax._runs.groups import by_item, group_size, item_key, on_devices, rounds, to_devices
+from tdopf_jax._runs.groups import (
+    by_item,
+    device_count,
+    group_size,
+    item_key,
+    on_devices,
+    rounds,
+    to_devices,
+)
 from tdopf_jax._runs.runner import Given
 from tdopf_jax._runs.storage.store import Block
 from tdopf_jax._search.settings import Search
@@ -50,6 +58,16 @@ def _program(search: Search) -> Callable[..., dict[str, Array]]:
     return on_devices(group)
 
 
+def _flows_per_trial(search: Search, states: int) -> int:
+    return search.particles * states * (2 * search.iterations + 1)
+
+
+def search_work(problem: Formulation, search: Search) -> int:
+    """Power flows times buses, at the least: of `all` outages, the swarm may carry none."""
+    states = 1 if problem.states.may_drop else len(problem.states)
+    return search.trials * _flows_per_trial(search, states) * problem.grid.topology.n_bus
+
+
 @dataclass(frozen=True, eq=False)
 class TrialWorker:
     """With `rises`, there are `search.trials` items at each, and the rise is a batch axis."""
@@ -70,12 +88,12 @@ class TrialWorker:
 
     @property
     def flows_per_trial(self) -> int:
-        return self.search.particles * len(self.problem.states) * (2 * self.search.iterations + 1)
+        return _flows_per_trial(self.search, len(self.problem.states))
 
     @property
     def usual_block_size(self) -> int:
         """A few seconds of work, in whole rounds of the devices."""
-        in_round = self.group * jax.local_device_count()
+        in_round = self.group * device_count()
         work = in_round * self.flows_per_trial * self.problem.grid.topology.n_bus
         return in_round * int(np.clip(_BUS_SOLVES_IN_BLOCK / work, 1, 64))
 

@@ -3,9 +3,9 @@
 from dataclasses import asdict
 from typing import Any
 
-import jax
 import numpy as np
 
+from tdopf_jax._flow import devices
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._runs.storage import layout
@@ -71,7 +71,7 @@ def problem_settings(problem: Formulation, head: Variables) -> dict[str, Any]:
         "outages": "all" if states.may_drop else outages,
         "flow_limit": criteria.flow_limit,
         "solver_path": problem.solver_path,
-        "platform": jax.default_backend(),
+        "platform": devices.platform(),
         **problem.settings(),
         **{name: value for name, value in optional.items() if value is not None},
         **layout.settings_of(head, in_time=criteria.duration is not None),

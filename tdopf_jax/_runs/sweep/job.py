@@ -9,8 +9,9 @@ import numpy as np
 
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import Argument, InputError
-from tdopf_jax._flow import Flow, native, solver_path
+from tdopf_jax._flow import Flow, devices, solver_path
 from tdopf_jax._flow.low_voltage import warn_of_low_voltage
+from tdopf_jax._flow.paths import Kernels, chosen_kernels, placed
 from tdopf_jax._flow.solve import require_ratings
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.checks import require_x64
@@ -19,7 +20,7 @@ from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
 from tdopf_jax._pytree import Numbers, with_fields
 from tdopf_jax._runs.groups import group_size
 from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions, SamplingOptions
-from tdopf_jax._runs.runner import Job, Spent, Work, run
+from tdopf_jax._runs.runner import Job, Spent, Work, placed_run, run
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, Sample, stored_names, time_variables
 from tdopf_jax._runs.storage import layout
 from tdopf_jax._runs.storage.layout import FLOW_FIELDS, Variable, Variables
@@ -139,7 +140,9 @@ def sweep(
     heat = sample.model(heat)
     criteria = Criteria.of(grid, heat, security, reactive)
     selected = select_outages(criteria, grid, heat, outages)
-    risks = run(_SweepJob(grid, heat, criteria, selected, sample, stored, carry, interval), options)
+    with placed_run(options, sample.count * (1 + len(selected)) * grid.topology.n_bus):
+        job = _SweepJob(grid, heat, criteria, selected, sample, stored, carry, interval)
+        risks = run(job, options)
     warn_of_low_voltage(risks.states, risks.low_voltage_counts > 0)
     return risks
 
@@ -159,11 +162,11 @@ class _SweepJob(Job[Risks]):
         interval: float | None,
     ) -> None:
         self._grid, self._heat, self._criteria = grid, heat, criteria
-        self._sample, self._stored, self._use_kernel = sample, stored, native.chosen()
+        self._sample, self._stored, self._kernels = sample, stored, chosen_kernels()
         self._seconds = intervals(sample.file, sample.count, interval) if carry else None
         self._left_out = {}
         if outages:
-            statuses = survey(criteria, grid, stacked(outages), self._use_kernel)[0]
+            statuses = survey(criteria, grid, stacked(outages), self._kernels)[0]
             self._left_out = unsolvable(outages, np.asarray(statuses))
             refuse_named(self._left_out)
         self._outages = (NO_OUTAGE, *(each for each in outages if each not in self._left_out))
@@ -204,14 +207,15 @@ class _SweepJob(Job[Risks]):
             **{name: value for name, value in criteria.settings().items() if name not in unused},
             **{name: value for name, value in optional.items() if value},
             "solver_path": solver_path(),
-            "platform": jax.default_backend(),
+            "platform": devices.platform(),
             **layout.settings_of(arrays, in_time=is_carried or criteria.duration is not None),
         }
 
     def prepare(self, store: Store) -> Work:
         grid, sample, outages = self._grid, self._sample, stacked(self._outages)
         steady = with_fields(self._criteria, duration=None)
-        base = jax.device_get(_flows_as_given(steady, grid, self._heat, outages, self._use_kernel))
+        with placed():
+            base = jax.device_get(_flows_as_given(steady, grid, self._heat, outages, self._kernels))
         # Histograms that the store already holds have their own centres.
         temperature, loss = store.recall("typical/temperature"), store.recall("typical/loss")
         if temperature is None or loss is None:
@@ -228,7 +232,7 @@ class _SweepJob(Job[Risks]):
             typical=np.append(temperature, loss),
             stored=self._stored,
             given_fields=len(sample.fields),
-            use_kernel=self._use_kernel,
+            kernels=self._kernels,
             group=group_size(work, sample.count, (2**17, 2**12), (2**22, 2**17)),
         )
         self._tally = Tally(worker.typical, self._limited)
@@ -287,13 +291,13 @@ def _stored_as(field: str) -> tuple[str, str]:
     return f"scenario {'' if field in INPUT_FIELDS else 'state'} {axis}", unit
 
 
-@partial(jax.jit, static_argnames="use_kernel")
+@partial(jax.jit, static_argnames="kernels")
 def _flows_as_given(
     criteria: Criteria,
     grid: Grid,
     heat: ThermalModel | None,
     outages: Contingency,
-    use_kernel: bool,
+    kernels: Kernels,
 ) -> Flow:
     """By state, at the grid's own values. Every scenario starts from these."""
-    return jax.vmap(partial(solve_state, criteria, grid, heat, use_kernel=use_kernel))(outages)
+    return jax.vmap(partial(solve_state, criteria, grid, heat, kernels=kernels))(outages)

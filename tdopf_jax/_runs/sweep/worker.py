@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._batches import joined, rows_at
-from tdopf_jax._flow import Flow, Status
+from tdopf_jax._flow import Flow, Status, devices
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE
+from tdopf_jax._flow.paths import Kernels
 from tdopf_jax._flow.result import Start
 from tdopf_jax._flow.solve import solve_flow
 from tdopf_jax._flow.sums import scatter_add
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import STATIC, pytree
-from tdopf_jax._runs.groups import on_devices, rounds, to_devices
+from tdopf_jax._runs.groups import device_count, on_devices, rounds, to_devices
 from tdopf_jax._runs.runner import Given
 from tdopf_jax._runs.scenarios import Draws, inputs_of
 from tdopf_jax._runs.storage.store import Block
@@ -34,6 +35,7 @@ Arrays = dict[str, Array]
 
 _BUS_SOLVES_IN_BLOCK, _STORED_VALUES_IN_BLOCK = 2**24, 2**23
 """About a second of work, and 64 MB."""
+_LARGER_ON_CARD = 32
 
 
 @pytree
@@ -50,7 +52,7 @@ class SweepWorker:
     """Each branch's temperature and then the loss: the centres of the histograms."""
     stored: tuple[str, ...] = field(metadata=STATIC)
     given_fields: int = field(metadata=STATIC)
-    use_kernel: bool = field(metadata=STATIC)
+    kernels: Kernels = field(metadata=STATIC)
     group: int = field(metadata=STATIC)
 
     @property
@@ -70,8 +72,9 @@ class SweepWorker:
         topology = self.grid.topology
         values = max(1, (len(self.stored) * self.states + self.given_fields) * topology.n_branch)
         solves = self.states * topology.n_bus
-        size = min(_BUS_SOLVES_IN_BLOCK // solves, _STORED_VALUES_IN_BLOCK // values)
-        in_round = self.group * jax.local_device_count()
+        work = _BUS_SOLVES_IN_BLOCK * (1 if devices.platform() == "cpu" else _LARGER_ON_CARD)
+        size = min(work // solves, _STORED_VALUES_IN_BLOCK // values)
+        in_round = self.group * device_count()
         return in_round * int(np.clip(size // in_round, 1, 128))
 
     def scenario(self, number: Array, own: Arrays) -> tuple[Grid, ThermalModel | None]:
@@ -79,7 +82,7 @@ class SweepWorker:
 
     def run(self, start: int, stop: int, given: Given) -> Block:
         shared = to_devices((self, np.int64(stop)))
-        shape = jax.local_device_count(), len(self.views), len(self.typical), self.bins.count
+        shape = device_count(), len(self.views), len(self.typical), self.bins.count
         histogram = to_devices(np.zeros(shape, np.int32), split=True)
         found = []
         for items in rounds(start, stop, self.group):
@@ -104,7 +107,7 @@ def views_of(states: int) -> tuple[str, ...]:
 
 def intact_flow(worker: SweepWorker, number: Array, own: Arrays) -> Flow:
     """A row that is given temperatures `before` it follows from them, unless they are NaN."""
-    rules = worker.criteria.flow_rules() | {"use_kernel": worker.use_kernel}
+    rules = worker.criteria.flow_rules() | {"kernels": worker.kernels}
     grid, heat = worker.scenario(number, own)
     solve = partial(solve_flow, grid, heat, **rules)
     vm, va, steady = (each[0] for each in worker.starts)
@@ -125,7 +128,7 @@ def _solve_group(worker: SweepWorker, numbers: Array, given: Arrays) -> Flow:
             *(worker.criteria, *worker.scenario(number, own), outage),
             start=start,
             before=before,
-            use_kernel=worker.use_kernel,
+            kernels=worker.kernels,
         )
 
     def states(first: int, before: Flow | None) -> Flow:

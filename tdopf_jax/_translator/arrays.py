@@ -7,19 +7,15 @@ sums and scatters. Loops and conditionals stay as they are. A jitted function th
 
 import itertools
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
-from jax.extend.core import Literal
-
-from tdopf_jax._opf.ipm.kernel.statements import SPELLING, Block, Operand, Value
-
-_NO_OPS = {"broadcast_in_dim", "copy", "stop_gradient", "squeeze", "reshape"}
-_INLINED = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min"}
+from tdopf_jax._translator.expressions import Operand, Value
+from tdopf_jax._translator.interpreter import Interpreter
+from tdopf_jax._translator.loops import REDUCTIONS, SPELLING, Block
 
 
-class Transpiler:
+class ArrayTranslator:
     """`sizes` are the lengths that were traced. The C++ reads the real ones, in that order."""
 
     def __init__(self, sizes: Sequence[int], functions: Collection[str]) -> None:
@@ -74,20 +70,13 @@ class Transpiler:
         return self._used_parameters[name]
 
     def _run(self, block: Block, closed: Any, arguments: Sequence[Operand]) -> list[Operand]:
-        jaxpr = closed.jaxpr
-        known: dict[Any, Operand] = dict(zip(jaxpr.invars, arguments, strict=True))
-        known |= {v: _constant(c) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+        return Interpreter(block, SPELLING, partial(self._apply, block)).run(closed, arguments)
 
-        def read(atom: Any) -> Operand:
-            return _constant(atom.val) if isinstance(atom, Literal) else known[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(block, equation, [read(atom) for atom in equation.invars])
-            known |= zip(equation.outvars, results, strict=True)
-        return [read(atom) for atom in jaxpr.outvars]
-
-    def _apply(self, block: Block, equation: Any, operands: list[Operand]) -> Sequence[Operand]:
-        name, params = equation.primitive.name.removesuffix("_any"), equation.params
+    def _apply(
+        self, block: Block, equation: Any, operands: list[Operand]
+    ) -> Sequence[Operand] | None:
+        """The equations that are not element-wise."""
+        name, params = equation.primitive.name, equation.params
 
         def whole() -> list[Operand]:
             return self._whole(block, operands, equation.invars)
@@ -96,7 +85,7 @@ class Transpiler:
             results = self._placeholders(block, equation.outvars)
             spelt = ["job", *map(block.spell, arguments), *(value.name for value in results)]
             declared = [
-                f"{value.type} {value.name}{value.allocation(function)};" for value in results
+                f"{value.type} {value.name}{_allocation(value, function)};" for value in results
             ]
             lines = [*declared, f"{function}({', '.join(spelt)});"]
             return block.call(lambda: lines, arguments, results, effect)
@@ -105,22 +94,7 @@ class Transpiler:
             used = self._function(params["name"], params["jaxpr"])
             places = itertools.compress(zip(operands, equation.invars, strict=True), used)
             return call(params["name"], [block.whole(v, self._size(like)) for v, like in places])
-        if name in _INLINED:
-            return self._run(block, params[_INLINED[name]], operands)
-        if name in _NO_OPS:
-            return operands
-        if name == "convert_element_type":
-            from_mask = equation.invars[0].aval.dtype.kind == "b" != params["new_dtype"].kind
-            return [block.lanewise("select_n", operands[0], 0.0, 1.0)] if from_mask else operands
-        if name == "integer_pow":
-            base = operands[0] if params["y"] > 0 else block.lanewise("div", 1.0, operands[0])
-            power: Operand = 1.0
-            for _ in range(abs(params["y"])):
-                power = block.lanewise("mul", power, base)
-            return [power]
-        if name in SPELLING:
-            return [block.lanewise(name, *operands)]
-        if name in _REDUCTIONS:
+        if name in REDUCTIONS:
             return [block.reduce(name, *whole())]
         if name == "gather":
             return [block.gather(*whole())]
@@ -134,7 +108,7 @@ class Transpiler:
             return self._while(block, equation, whole())
         if name == "cond":
             return self._cond(block, equation, operands)
-        raise NotImplementedError(f"The kernel has no spelling for the primitive {name!r}.")
+        return None
 
     def _nested(
         self, closed: Any, arguments: Sequence[Operand], finish: Callable[..., list[str]]
@@ -184,6 +158,11 @@ class Transpiler:
         return block.call(lambda: lines, [operands[0], *no_reads, *yes_reads], results)
 
 
-def _constant(value: Any) -> Operand:
-    value = np.asarray(value)
-    return ("kTrue" if value else 0.0) if value.dtype == bool else float(value)
+def _allocation(value: Value, function: str) -> str:
+    """Hand-written functions fill arrays that exist, and `split` only needs their lengths."""
+    if value.size is None:
+        return ""
+    if function == "split":
+        return f" = Vector::unbound({value.size})"
+    is_filled = function == "concatenate" or function.startswith("job.")
+    return f"(job, {value.size})" if is_filled else ""

@@ -1,4 +1,4 @@
-"""One C++ scope: its statements, simplified, fused into loops and spelt out."""
+"""One C++ scope: its statements, fused into loops and spelt out."""
 
 import math
 from collections import Counter, defaultdict
@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-SPELLING = {
+from tdopf_jax._translator.expressions import ARITHMETIC, Expressions, Operand, Value
+
+SPELLING = ARITHMETIC | {
     "add": "({} + {})",
     "sub": "({} - {})",
     "mul": "({} * {})",
@@ -20,50 +22,15 @@ SPELLING = {
     "and": "both({}, {})",
     "or": "either({}, {})",
     "not": "opposite({})",
-    "max": "larger({}, {})",
-    "min": "smaller({}, {})",
-    "abs": "magnitude({})",
-    "sqrt": "square_root({})",
-    "log": "logarithm({})",
-    "round": "nearest({})",
     "select_n": "choose(Mask({0}), {2}, {1})",
     "fill": "{}",
 }
-_REDUCTIONS = {
+REDUCTIONS = {
     "reduce_sum": (0.0, "add"),
     "reduce_max": (-math.inf, "max"),
     "reduce_min": (math.inf, "min"),
 }
 _LONGEST_EXPRESSION = 120
-
-
-@dataclass(eq=False)
-class Value:
-    """A number in every lane if it has no `size`, and else an array."""
-
-    name: str
-    operation: str
-    operands: tuple["Operand", ...] = ()
-    size: str | None = None
-    indices: bool = False
-    loop: str | None = None
-    """The length of the loop that computes it."""
-    lines: Callable[[], list[str]] | None = None
-    effect: bool = False
-
-    @property
-    def type(self) -> str:
-        return "Indices" if self.indices else "Vector" if self.size else "V"
-
-    def allocation(self, function: str) -> str:
-        """Hand-written functions fill arrays that exist, and `split` only needs their lengths."""
-        if self.size is None or not (function.startswith("job.") or function in _RESHAPING):
-            return ""
-        return f" = Vector::unbound({self.size})" if function == "split" else f"(job, {self.size})"
-
-
-_RESHAPING = ("concatenate", "split")
-Operand = Value | float | str
 
 
 @dataclass(eq=False)
@@ -74,24 +41,11 @@ class _Stage:
     """Numbers that can be found once it has run."""
 
 
-class Block:
+class Block(Expressions):
     def __init__(self, numbers: Iterator[int]) -> None:
-        self._numbers = numbers
-        self._statements: list[Value] = []
-        self._known: dict[tuple[Any, ...], Value] = {}
+        super().__init__(numbers)
         self.read: dict[Value, None] = {}
         """What the rendered lines take from outside."""
-
-    def _value(self, operation: str, *operands: Operand, **about: Any) -> Value:
-        return Value(f"t{next(self._numbers)}", operation, operands, **about)
-
-    def _add(self, operation: str, *operands: Operand, **about: Any) -> Value:
-        """Equal expressions are one statement."""
-        key = (operation, about.get("size"), *operands)
-        if key not in self._known:
-            self._known[key] = self._value(operation, *operands, **about)
-            self._statements.append(self._known[key])
-        return self._known[key]
 
     def placeholder(self, size: str | None, indices: bool) -> Value:
         return self._value("given", size=size, indices=indices)
@@ -101,50 +55,6 @@ class Block:
         if size is None or (isinstance(value, Value) and value.size):
             return value
         return self._add("fill", value, size=size, loop=size)
-
-    def lanewise(self, operation: str, *operands: Operand) -> Operand:
-        """Products with 0 and 1 are folded away, and signs move outward so that more is equal."""
-        again = self.lanewise
-        expression: tuple[Any, ...] = (operation, *operands)
-        match expression:
-            case "select_n", _, a, b if a == b:
-                return a
-            case ("mul", 0.0, _) | ("mul", _, 0.0) | ("div", 0.0, _):
-                return 0.0
-            case (
-                ("mul", 1.0, a)
-                | ("mul" | "div", a, 1.0)
-                | ("add", 0.0, a)
-                | ("add" | "sub", a, 0.0)
-            ):
-                return a
-            case "neg", float(a):
-                return -a
-            case "mul", float(a), float(b):
-                return a * b
-            case ("sub", 0.0, a) | ("mul", -1.0, a) | ("mul", a, -1.0):
-                return again("neg", a)
-            case "neg", Value(operation="neg", operands=(a,)):
-                return a
-            case "add", a, Value(operation="neg", operands=(b,)):
-                return again("sub", a, b)
-            case "add", Value(operation="neg", operands=(b,)), a:
-                return again("sub", a, b)
-            case "sub", a, Value(operation="neg", operands=(b,)):
-                return again("add", a, b)
-            case "sub", Value(operation="neg", operands=(a,)), b:
-                return again("neg", again("add", a, b))
-            case "mul", Value(operation="neg", operands=(a,)), b:
-                return again("neg", again("mul", a, b))
-            case "mul", a, Value(operation="neg", operands=(b,)):
-                return again("neg", again("mul", a, b))
-            case "div", a, b if a != 1.0:
-                # Division is slow, and a quotient's derivatives all share one reciprocal.
-                return again("mul", a, again("div", 1.0, b))
-        if operation in ("add", "mul"):
-            operands = tuple(sorted(operands, key=self.spell))
-        size = next((v.size for v in operands if isinstance(v, Value) and v.size), None)
-        return self._add(operation, *operands, size=size, loop=size)
 
     def reduce(self, operation: str, array: Any) -> Value:
         return self._add(operation, array, loop=array.size)
@@ -275,8 +185,8 @@ class Block:
                 before[f"{indices}.require_within({array});"] = None
             if value.operation == "scatter":
                 body.append(f"{array}.add_at({indices}, i, {lane(operands[2])});")
-            elif value.operation in _REDUCTIONS:
-                identity, combine = _REDUCTIONS[value.operation]
+            elif value.operation in REDUCTIONS:
+                identity, combine = REDUCTIONS[value.operation]
                 before[f"V {name} = {self.spell(identity)};"] = None
                 body.append(f"{name} = {SPELLING[combine].format(name, lane(operands[0]))};")
                 after.append(f"{name} = {value.operation}({name});")

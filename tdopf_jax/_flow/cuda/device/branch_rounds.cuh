@@ -1,0 +1,33 @@
+// A pass over the branches that adds each one's terms to its two buses, with nothing atomic.
+// branch_rounds.py makes the tables.
+#pragma once
+
+#include "thread_block.cuh"
+
+// A worker's branch in one round. The ends that meet at a bus in that round have different turns.
+struct alignas(16) Task {
+  int branch;  // or -1, if the worker has none
+  int from_bus, to_bus;
+  unsigned short from_turn, to_turn;
+};
+
+enum End { kFromEnd, kToEnd };
+
+// In each round, every worker finds its branch's terms by `find(task)`. The ends then take turns
+// at `add(task, end, terms)`, so that a bus's sum always has the same order.
+template <class Arguments, class Find, class Add>
+TDOPF_INLINE void add_up_branches(const Arguments& arguments, Find find, Add add) {
+#pragma unroll 1
+  for (int round = 0; round < kRounds; ++round) {
+    const Task task = arguments.tasks[round * kWorkers + worker()];
+    const int turns = arguments.turns[round];
+    decltype(find(task)) terms{};
+    if (task.branch >= 0) terms = find(task);
+#pragma unroll 1
+    for (int turn = 0; turn < turns; ++turn) {
+      if (task.branch >= 0 && task.from_turn == turn) add(task, kFromEnd, terms);
+      if (task.branch >= 0 && task.to_turn == turn) add(task, kToEnd, terms);
+      __syncthreads();
+    }
+  }
+}

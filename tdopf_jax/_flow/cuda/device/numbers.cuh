@@ -1,0 +1,47 @@
+// The arithmetic that generated code calls, for one thread and in either precision.
+#pragma once
+
+#define TDOPF_INLINE __device__ __forceinline__
+
+// NVRTC has no constant for it.
+#define kInfinity __longlong_as_double(0x7ff0000000000000)
+
+template <class T, class From>
+TDOPF_INLINE T spread(From x) {
+  return static_cast<T>(x);
+}
+
+template <class T>
+TDOPF_INLINE T choose(bool condition, T yes, T no) {
+  return condition ? yes : no;
+}
+
+// As in JAX, a NaN on either side is the result.
+template <class T>
+TDOPF_INLINE T larger(T a, T b) {
+  return (a > b || a != a) ? a : b;
+}
+
+template <class T>
+TDOPF_INLINE T smaller(T a, T b) {
+  return (a < b || a != a) ? a : b;
+}
+
+TDOPF_INLINE float fused(float a, float b, float c) { return fmaf(a, b, c); }
+TDOPF_INLINE double fused(double a, double b, double c) { return fma(a, b, c); }
+TDOPF_INLINE float magnitude(float x) { return fabsf(x); }
+TDOPF_INLINE double magnitude(double x) { return fabs(x); }
+TDOPF_INLINE float nearest(float x) { return rintf(x); }
+TDOPF_INLINE double nearest(double x) { return rint(x); }
+TDOPF_INLINE float square_root(float x) { return sqrtf(x); }
+TDOPF_INLINE double square_root(double x) { return sqrt(x); }
+
+template <class T>
+TDOPF_INLINE T rough_reciprocal(T x) {
+  return 1 / x;
+}
+
+template <class T>
+TDOPF_INLINE bool is_finite(T x) {
+  return magnitude(x) < T(kInfinity);
+}

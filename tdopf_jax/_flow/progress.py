@@ -1,0 +1,115 @@
+"""When Newton's method stops. The GPU kernel's rules are generated from these."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from tdopf_jax._flow.result import Status
+from tdopf_jax._flow.stopping import (
+    FAR_HEAT,
+    FAR_MISMATCH,
+    PATIENCE,
+    ROUNDING_MISMATCH,
+    ROUNDING_STEP,
+)
+
+RUNNING = -1
+SKIPPED = -2
+"""A lane's status while an attempt solves it, and when the attempt is for other lanes."""
+
+
+class Roles(NamedTuple):
+    """Masks by bus, as in `Supply`."""
+
+    free_angle: Array
+    free_vm: Array
+    leads: Array
+    live: Array
+
+
+class Progress(NamedTuple):
+    """By lane."""
+
+    status: Array
+    iterations: Array
+    mismatch: Array
+    least_mismatch: Array
+    idle_steps: Array
+    far: Array
+
+
+def first_progress(is_asked: Array, dtype: DTypeLike) -> Progress:
+    """Before the start has been judged, which counts as no step."""
+    status = jnp.where(is_asked, RUNNING, SKIPPED).astype(jnp.int32)
+    unknown = jnp.full(status.shape, jnp.inf, dtype)
+    return Progress(
+        status=status,
+        iterations=-is_asked.astype(jnp.int32),
+        mismatch=unknown,
+        least_mismatch=unknown,
+        idle_steps=jnp.zeros_like(status),
+        far=is_asked,
+    )
+
+
+def size_of(value: Array) -> Array:
+    """A maximum may skip a NaN, so its size is infinite."""
+    return jnp.where(jnp.isnan(value), jnp.inf, jnp.abs(value))
+
+
+def bus_mismatch(p: Array, q: Array, vm: Array, roles: Roles) -> Array:
+    """The larger mismatch of the equations that a bus has, or infinity if its state is absurd."""
+    # Even where there is no equation: a NaN load at a reference bus spoils its output.
+    is_sane = jnp.isfinite(p) & jnp.isfinite(q) & ((vm > 0) | ~roles.live)
+    active = jnp.where(roles.free_angle | roles.leads, jnp.abs(p), 0.0)
+    reactive = jnp.where(roles.free_vm, jnp.abs(q), 0.0)
+    return jnp.where(is_sane, jnp.maximum(active, reactive), jnp.inf)
+
+
+def holds_temperature(far: Array, heat: Array) -> Array:
+    return far & (jnp.abs(heat) > FAR_HEAT)
+
+
+def judge(
+    before: Progress,
+    *,
+    power: Array,
+    heat: Array,
+    moved: Array,
+    tolerance: Array,
+    max_iterations: Array,
+    epsilon: ArrayLike,
+) -> Progress:
+    """Decide which lanes stop here.
+
+    `power` and `heat` are the largest residuals, and `moved` is the last step's largest change in
+    an angle or a voltage.
+    """
+    mismatch = jnp.maximum(power, heat)
+    iterations = before.iterations + (before.status == RUNNING).astype(jnp.int32)
+    stalled = mismatch > 0.5 * before.mismatch
+    barely_moved = moved < ROUNDING_STEP * epsilon
+    at_rounding_floor = barely_moved & (mismatch < ROUNDING_MISMATCH * jnp.sqrt(epsilon))
+    falling = ~stalled & (mismatch <= before.least_mismatch)
+    idle_steps = jnp.where(mismatch > before.least_mismatch, before.idle_steps + 1, 0)
+    out_of_steps = iterations >= max_iterations
+
+    status = before.status
+    for stops, outcome in (
+        (jnp.isinf(mismatch) & (iterations == 0), Status.INVALID_INPUT),
+        (jnp.isinf(mismatch), Status.DIVERGED),
+        ((mismatch < tolerance) | (stalled & at_rounding_floor), Status.CONVERGED),
+        (out_of_steps & falling, Status.ITERATION_LIMIT),
+        (out_of_steps | (idle_steps >= PATIENCE), Status.DIVERGED),
+    ):
+        status = jnp.where((status == RUNNING) & stops, int(outcome), status)
+    return Progress(
+        status=status,
+        iterations=iterations,
+        mismatch=mismatch,
+        least_mismatch=jnp.minimum(mismatch, before.least_mismatch),
+        idle_steps=idle_steps,
+        far=power > FAR_MISMATCH,
+    )
