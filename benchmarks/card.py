@@ -23,6 +23,8 @@ import numpy as np
 import tdopf_jax as td
 from benchmarks.workload import CORES, HEAT, case_path, print_table, rated_grid
 from tdopf_jax._flow import paths
+from tdopf_jax._runs.solve.worker import TrialWorker
+from tdopf_jax._search.presolve import run_presolve
 
 TUNED_ON = ("case_ieee30", "case1354pegase", "case9241pegase")
 HELD_OUT = ("case_ACTIVSg500", "case3120sp")
@@ -40,7 +42,9 @@ SHAPES: tuple[Mapping[str, int], ...] = (
     {"fewest_blocks": 0, "most_lanes": 2},  # two lanes, even where they overflow shared memory
     {"fewest_blocks": 0, "most_lanes": 8},
 )
-_CHECKED, _SECONDS_OF_TIMING = 32, 1.0
+_CHECKED = 32
+_SECONDS_OF_TIMING = 1.0
+_ON_CPU = paths.Kernels(cpu=True)
 
 
 class Timed(NamedTuple):
@@ -104,13 +108,21 @@ class Scenarios:
         return Timed(2 * self.count, lambda: td.sweep(self.grid, HEAT, **options)["loss"])
 
     def swarm(self) -> Timed:
-        """With no presolve and no polish, which are the CPU's on every path."""
-        problem = td.load_study(case_path(self.case)).problem().replace(grid=self.grid, heat=HEAT)
-        search = td.Search(start="random", polish=False, iterations=30)
+        """Its trials alone. The optimum that they start near is the CPU's work on every path."""
+        study = td.load_study(case_path(self.case))
+        problem = study.problem().replace(grid=self.grid, heat=HEAT)._formulation
+        search = td.Search(iterations=30)
+        with jax.default_device(jax.devices("cpu")[0]):
+            start = jax.device_get(run_presolve(replace(problem, kernels=_ON_CPU), search))
         flows = search.particles * (2 * search.iterations + 1)
         search = replace(search, trials=max(CORES, 4 * self.count // flows))
-        # Later iterations amplify rounding, so only the first is compared.
-        return Timed(search.trials * flows, lambda: td.solve(problem, search).history.cost[:, 0])
+        worker = TrialWorker.of(problem.started_at(start.vm, start.va), search, seeds=start.seeds)
+
+        def run() -> np.ndarray:
+            # Later iterations amplify rounding, so only the first is compared.
+            return worker.run(0, search.trials, {}).rows["history_fitness"][:, 0]
+
+        return Timed(search.trials * flows, run)
 
 
 WORKLOADS = ("loads", "day", "outages", "reactive_limits", "gradients", "sweep", "swarm")

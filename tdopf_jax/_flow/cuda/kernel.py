@@ -58,8 +58,8 @@ class Kernel:
         scenarios = next(iter(self.outputs.values())).values.shape[-1]
         if jax.export.is_symbolic_dim(scenarios):
             raise unusable("Its batch has a symbolic size. For jax.export, set TDOPF_SOLVER=jax.")
-        blocks = self.shape.blocks_for(scenarios)
         memory = self.shape.memory_for(self.working)
+        blocks = self.shape.blocks_for(scenarios, memory)
 
         # The count is an operand, so that one compiled kernel serves every size of batch.
         operands: list[Array | np.ndarray] = [np.array([scenarios], np.int32)]
@@ -87,8 +87,8 @@ class Kernel:
     def _source(self, memory: Memory, unnamed_operands: int) -> str:
         """An output that is updated in place is an operand too, which the code has no use for."""
         read = [_table(name, table) for name, table in self.tables.items()]
-        read += [_operand(name, each, "const ") for name, each in self.inputs.items()]
-        written = [_operand(name, each, "") for name, each in self.outputs.items()]
+        read += [_operand(name, each, is_written=False) for name, each in self.inputs.items()]
+        written = [_operand(name, each, is_written=True) for name, each in self.outputs.items()]
         working = [_local(name, array, memory) for name, array in self.working.items()]
         parameters = [
             "const int* __restrict__ scenarios",
@@ -140,15 +140,18 @@ def _table(name: str, table: Table) -> _Member:
     return _Member(f"{pointer} {name}", value=name, parameter=f"{pointer} __restrict__ {name}")
 
 
-def _operand(name: str, array: ByScenario, qualifier: str) -> _Member:
+def _operand(name: str, array: ByScenario, is_written: bool) -> _Member:
     rows, *parts, lanes = array.values.shape
     assert array.element or math.prod(parts) == 1
-    element = qualifier + (array.element or c_type(array.values.dtype))
+    element = array.element or c_type(array.values.dtype)
+    element = element if is_written else f"const {element}"
+    # On what is written, __restrict__ would let the compiler move a read across a barrier.
+    pointer = f"{element}*" if is_written else f"{element}* __restrict__"
     strides = f"{rows if lanes > 1 else 0}, {int(rows > 1)}"
     return _Member(
         f"Operand<{element}, {strides}> {name}",
         value=f"{{{name}}}",
-        parameter=f"{element}* __restrict__ {name}",
+        parameter=f"{pointer} {name}",
     )
 
 

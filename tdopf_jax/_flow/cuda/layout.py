@@ -11,6 +11,8 @@ _RESERVED_BYTES = 1024
 """Of shared memory, which CUDA takes for each block."""
 _BLOCKS_IN_TURN = 4
 """The grid has so many times the blocks that run at once, so that an early one takes more work."""
+_SCRATCH_BYTES = 2**30
+"""More blocks than run at once must fit in this."""
 
 
 class WorkingArray(NamedTuple):
@@ -71,8 +73,10 @@ class Shape:
     def warps(self) -> int:
         return self.threads // self.card.warp
 
-    def blocks_for(self, scenarios: int) -> int:
-        most = _BLOCKS_IN_TURN * self.resident_blocks * self.card.multiprocessors
+    def blocks_for(self, scenarios: int, memory: Memory) -> int:
+        at_once = self.resident_blocks * self.card.multiprocessors
+        affordable = _SCRATCH_BYTES // max(1, at_once * memory.scratch_bytes)
+        most = at_once * max(1, min(_BLOCKS_IN_TURN, affordable))
         return min(most, -(-scenarios // self.lanes))
 
     def memory_for(self, arrays: Mapping[str, WorkingArray]) -> Memory:
