@@ -105,7 +105,9 @@ class Scenarios:
 
     def sweep(self) -> Timed:
         options = {"samples": 2 * self.count, "load_sigma": 0.03, "store": ["loss"]}
-        return Timed(2 * self.count, lambda: td.sweep(self.grid, HEAT, **options)["loss"])
+        return Timed(
+            2 * self.count, lambda: td.sweep(self.grid, HEAT, q_limits=False, **options)["loss"]
+        )
 
     def swarm(self) -> Timed:
         """Its trials alone. The optimum that they start near is the CPU's work on every path."""

@@ -65,10 +65,11 @@ def commands() -> Rows:
     grid = rated_grid(CASES[0])
     scales = load_scales(grid, batch_size(grid))
     peer = {"peer": fastest_sweep(CASES[0], grid, peers.Scales(scales))}
-    tdopf("sweep", "ieee30")
+    sweep = "sweep", "ieee30", "--no-q-limits"  # as the peer solves it
+    tdopf(*sweep)
     for name, command in {
         "The swarm of `make run`, with 100 trials": (*make_run, "--trials", "100"),
-        "`sweep ieee30`, 5e6 scenarios": ("sweep", "ieee30", "--samples", str(5 * 10**6)),
+        "`sweep ieee30 --no-q-limits`, 5e6 scenarios": (*sweep, "--samples", str(5 * 10**6)),
     }.items():
         before = microseconds(peer, len(scales))["peer"]
         flows, seconds = flows_and_seconds(tdopf(*command)[1])

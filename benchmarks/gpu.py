@@ -123,7 +123,13 @@ def sweep(name: str) -> Program:
     grid = rated_grid(name)
     with mock.patch.object(scenarios.SweepWorker, "run", autospec=True, side_effect=Stop) as run:
         try:
-            td.sweep(grid, HEAT, samples=10**6, outages="worst:2" if name == SMALL else ())
+            td.sweep(
+                grid,
+                HEAT,
+                samples=10**6,
+                outages="worst:2" if name == SMALL else (),
+                q_limits=False,
+            )
         except Stop:
             job = run.call_args.args[0]
     histogram = jax.ShapeDtypeStruct((len(job.views), len(job.typical), job.bins.count), np.int32)

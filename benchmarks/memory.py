@@ -15,8 +15,8 @@ from benchmarks.workload import Rows, case_path, fastest, run_sections
 from tdopf_jax._flow.plan import plan_for
 
 COMMANDS = (
-    "sweep ieee30 --samples 1000000 --out {out}",
-    "sweep ieee30 --samples 10000000 --out {out}",
+    "sweep ieee30 --no-q-limits --samples 1000000 --out {out}",
+    "sweep ieee30 --no-q-limits --samples 10000000 --out {out}",
     "solve ieee30 --trials 500 --particles 10 --out {out}",
     "solve ieee30 --trials 5000 --particles 10 --out {out}",
     "flow {case_ACTIVSg70k}",

@@ -67,14 +67,14 @@ def one(grid):
 def screen(grid):
     """Of every branch, but that a sample stands for those of the largest networks."""
     chosen = "all" if grid.topology.n_bus < 4000 else some_outages(grid).tolist()
-    run = partial(td.screen, grid, HEAT, outages=chosen)
+    run = partial(td.screen, grid, HEAT, outages=chosen, q_limits=False)
     found = run()
     return run, len(found.row), found.min_vm[np.argsort(found.row)]
 
 
 def sweep(grid):
     count = batch_size(grid, 4 * _BUS_SOLVES)
-    run = partial(td.sweep, grid, HEAT, samples=count, load_sigma=0.05)
+    run = partial(td.sweep, grid, HEAT, samples=count, load_sigma=0.05, q_limits=False)
     return run, count, np.ravel(run().solved_loss_mean) / 1e3
 
 

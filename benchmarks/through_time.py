@@ -44,7 +44,9 @@ def screen() -> Rows:
     for name in ("case118", "case300", "case1354pegase", "case2383wp"):
         grid = rated_grid(name)
         for model, heat in (("rated rise", HEAT), ("weather", conductors_for(grid))):
-            runs = {d: partial(td.screen, grid, heat, duration=d) for d in (None, 900.0)}
+            runs = {
+                d: partial(td.screen, grid, heat, duration=d, q_limits=False) for d in (None, 900.0)
+            }
             steady, brief = fastest(runs, 4).values()
             yield name, model, 1e3 * steady, 1e3 * brief, brief / steady
 

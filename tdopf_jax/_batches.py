@@ -1,6 +1,8 @@
 """Many items through a function that is compiled for one size of batch."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -13,6 +15,17 @@ T = TypeVar("T")
 
 _BATCHES_BETWEEN_RELEASES = 8
 """Giving the heap back takes milliseconds, and a batch leaves a few megabytes behind."""
+_check: ContextVar[Callable[[], None]] = ContextVar("check", default=lambda: None)
+
+
+@contextmanager
+def before_each_batch(check: Callable[[], None]) -> Iterator[None]:
+    """Meanwhile, `check` may end any long loop of `each_batch`, by raising an exception."""
+    token = _check.set(check)
+    try:
+        yield
+    finally:
+        _check.reset(token)
 
 
 def rows_at(rows: T, places: np.ndarray | int) -> T:
@@ -31,6 +44,7 @@ def each_batch(function: Callable[..., T], size: int, *rows: Any) -> Iterator[tu
     rows = jax.device_get(rows)
     count = len(jax.tree.leaves(rows)[0])
     for number, first in enumerate(range(0, count, size), 1):
+        _check.get()()
         if number % _BATCHES_BETWEEN_RELEASES == 0:
             release_freed_memory()
         # The first row pads a batch, since it is often the intact network, which solves at once.

@@ -1,5 +1,9 @@
 """What the package raises and warns with."""
 
+import errno
+import os
+import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -73,3 +77,18 @@ def require_count(name: str, value: object, least: int, most: int = 2**31 - 1) -
         raise InputError(
             Argument(name), f" must be a whole number from {least} to {most}, not {value!r}."
         )
+
+
+def write_failure(path: object, error: OSError) -> Exception:
+    """A place that cannot be written is bad input. A full or failing disk is not."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
+        return OSError(error.errno, error.strerror, str(path))
+    return InputError(f"Cannot write {path}: {error.strerror}.")
+
+
+def warn(message: str) -> None:
+    """A `ModelWarning` that points at the first caller outside this package."""
+    level, frame, package = 1, sys._getframe(), os.path.dirname(__file__) + os.sep
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ModelWarning, stacklevel=level)

@@ -23,4 +23,8 @@ def strict(value: Any) -> Any:
 
 
 def to_json(value: Any) -> str:
-    return json.dumps(strict(value), allow_nan=False)
+    try:
+        # A summary is strict already, and may be too large to go through again.
+        return json.dumps(value, allow_nan=False)
+    except (TypeError, ValueError):
+        return json.dumps(strict(value), allow_nan=False)

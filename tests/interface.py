@@ -1,17 +1,19 @@
-"""The public interface as data. `python -m tests.interface` records what has been added to it."""
+"""The names that the manual shows, as data. `python -m tests.interface` records any new ones."""
 
 import dataclasses
 import enum
 import inspect
 import json
+import re
 
 import typer
 
 import tdopf_jax as td
 from tdopf_jax._cli import app
-from tests.places import REFERENCE
+from tests.places import EXAMPLES, REFERENCE, ROOT
 
 RECORD = REFERENCE / "interface.json"
+WORD = r"-*\w[\w-]*"
 
 
 def _parameters(name, function):
@@ -66,9 +68,19 @@ def current():
     return found
 
 
+def shown(interface):
+    """The entries whose every word is in the manual's code, or in its examples."""
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    code = [path.read_text(encoding="utf-8") for path in EXAMPLES.glob("*.py")]
+    for page in pages:
+        code += re.findall(r"```.*?```|`[^`]+`", page.read_text(encoding="utf-8"), re.S)
+    words = set(re.findall(WORD, " ".join(code))) | {"self"}
+    return {key: kept for key, kept in interface.items() if words >= set(re.findall(WORD, key))}
+
+
 def recorded():
     return json.loads(RECORD.read_text()) if RECORD.exists() else {}
 
 
 if __name__ == "__main__":
-    RECORD.write_text(json.dumps(current() | recorded(), indent=0, sort_keys=True) + "\n")
+    RECORD.write_text(json.dumps(shown(current()) | recorded(), indent=0, sort_keys=True) + "\n")

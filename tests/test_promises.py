@@ -16,8 +16,11 @@ from tests import interface, networks
 from tests.closeness import approx
 from tests.places import REFERENCE
 
+old_sweep = partial(td.sweep, q_limits=False)
+"""With the default under which the stored sweeps were run."""
 
-def test_nothing_public_is_removed_or_changed():
+
+def test_nothing_that_the_manual_has_shown_is_removed_or_changed():
     now = interface.current()
     assert {
         key: was for key, was in interface.recorded().items() if not keeps(was, now.get(key))
@@ -29,8 +32,8 @@ def keeps(was, now):
     return now == was or (isinstance(was, str) and now == was.replace("required", "None"))
 
 
-def test_everything_public_is_recorded():
-    assert interface.current().keys() <= interface.recorded().keys(), (
+def test_everything_in_the_manual_is_recorded():
+    assert interface.shown(interface.current()).keys() <= interface.recorded().keys(), (
         "Run python -m tests.interface."
     )
     assert {name for name in dir(td) if not name.startswith("_")} == set(td.__all__)
@@ -83,8 +86,8 @@ def test_a_version_1_network_is_whole_and_its_dispatch_applies(grid30):
 @pytest.mark.filterwarnings("ignore:.*resumed under other versions")
 def test_an_unfinished_version_1_sweep_resumes(study30, tmp_path):
     out, grid, heat = unfinished_copy(tmp_path), study30.grid, study30.heat
-    resumed = td.sweep(grid, heat, store=["loss"], out=out, resume=True)
-    fresh, run = td.sweep(grid, heat, store=["loss"]), td.read_run(out)
+    resumed = old_sweep(grid, heat, store=["loss"], out=out, resume=True)
+    fresh, run = old_sweep(grid, heat, store=["loss"]), td.read_run(out)
     assert run.complete and run.format_version == 2
     stored = td.read_run(REFERENCE / "unfinished_v1.h5")["loss"]
     np.testing.assert_array_equal(resumed["loss"][: len(stored)], stored)
@@ -106,9 +109,9 @@ def test_a_resume_under_another_version_is_recorded(study30, tmp_path):
 
     options = {"store": ["loss"], "out": out, "resume": True}
     with pytest.warns(td.ModelWarning, match="not 0.0.9"), pytest.raises(KeyboardInterrupt):
-        td.sweep(study30.grid, study30.heat, progress=interrupt, **options)
+        old_sweep(study30.grid, study30.heat, progress=interrupt, **options)
     assert td.read_run(out).earlier_versions == [began]
-    td.sweep(study30.grid, study30.heat, **options)
+    old_sweep(study30.grid, study30.heat, **options)
     run = td.read_run(out)
     assert run.earlier_versions == [began] and run.versions["tdopf-jax"] == td.__version__
 
@@ -136,7 +139,7 @@ def test_a_version_2_run(kind, variables, study30, hours, tmp_path):
         if kind == "opf":
             return td.opf_series(problem, hours, **options)["loss"]
         options |= {"outages": "2-5", "duration": 900.0, "carry": True, "store": ["loss"]}
-        return td.sweep(study30.grid, study30.heat, scenarios=hours, **options)["loss"]
+        return old_sweep(study30.grid, study30.heat, scenarios=hours, **options)["loss"]
 
     np.testing.assert_allclose(losses(out=out, resume=True), run["loss"], rtol=1e-8)
     np.testing.assert_allclose(losses(), run["loss"], rtol=1e-5)
@@ -149,7 +152,7 @@ def test_an_unfinished_version_2_sweep_resumes(milder, study30, tmp_path):
     """That release took no milder limits, so under them its block is counted again."""
     out = unfinished_copy(tmp_path, "unfinished_v2.h5")
     assert "were not counted" in td.write_report(out, tmp_path / "a.html").read_text("utf-8")
-    sweep = partial(td.sweep, study30.grid, study30.heat, samples=3000, outages="2-5", **milder)
+    sweep = partial(old_sweep, study30.grid, study30.heat, samples=3000, outages="2-5", **milder)
     resumed, fresh = sweep(out=out, resume=True), sweep()
     assert resumed.power_flows == 2 * (3000 if milder else 3000 - 2048)
     for name in ("insecure_chance", "overload_chance", "voltage_chance_by_state"):
@@ -165,18 +168,20 @@ def test_an_unfinished_version_2_series_resumes(study30, hours, tmp_path):
     out, problem = unfinished_copy(tmp_path, "unfinished_opf_v2.h5"), study30.problem(outages="all")
     stored = td.read_run(out)["price_p"]
     resumed = td.opf_series(problem, hours, out=out, resume=True)
-    assert resumed.solved == 2 and resumed.feasible.all()
-    np.testing.assert_array_equal(resumed["price_p"][:1], stored)
+    # That release called its row feasible, although it gave an outage up.
+    assert resumed.solved == 3 and not td.read_run(out)["feasible"].any()
+    np.testing.assert_allclose(resumed["price_p"][:1], stored, rtol=1e-5)
     assert resumed.summary()["not_secured"] == {"28-27": 3}
 
 
-def test_a_finished_version_2_sweep_resumes_under_milder_limits(study30, hours, tmp_path):
+def test_a_finished_version_2_sweep_does_not_pass_for_one_under_milder_limits(
+    study30, hours, tmp_path
+):
     out = shutil.copy(REFERENCE / "sweep_v2.h5", tmp_path)
     options = {"outages": "2-5", "duration": 900.0, "carry": True, "store": ["loss"]}
     options |= {"scenarios": hours, "outage_vmin": 0.9}
-    with pytest.warns(td.ModelWarning, match="took no notice of outage_vmin"):
-        resumed = td.sweep(study30.grid, study30.heat, out=out, resume=True, **options)
-    np.testing.assert_array_equal(resumed["loss"], td.read_run(out)["loss"])
+    with pytest.raises(td.InputError, match="outage_vmin was None"):
+        old_sweep(study30.grid, study30.heat, out=out, resume=True, **options)
 
 
 @pytest.mark.parametrize("kind", ["sweep", "opf"])

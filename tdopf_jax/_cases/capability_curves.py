@@ -4,6 +4,7 @@ import numpy as np
 
 from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._cases.tables import CaseTables
+from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 
 _SIDES = {"min": -1.0, "max": 1.0}
@@ -33,11 +34,18 @@ def read_curves(case: CaseTables) -> dict[str, np.ndarray]:
     matters = is_given & (case["GEN_STATUS"] > 0) & (case["QMIN"] < case["QMAX"])
     with np.errstate(invalid="ignore"):
         faulty = matters & ~_is_usable(case)
+    has_limits = np.any([case[name] != 0 for name in ("QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX")], 0)
+    if (faulty & has_limits).any():
+        rows = some(np.flatnonzero(faulty & has_limits) + 1)
+        raise InputError(
+            f"{case.origin}: the capability curve of generator {rows} leaves no room for reactive "
+            "power. Correct it, or set PC1 and PC2 to 0 for no curve."
+        )
     if faulty.any():
         announce(
             case.origin,
-            f"the capability curve of generator {some(np.flatnonzero(faulty) + 1)} leaves no room "
-            "for reactive power, and is ignored.",
+            f"the capability curve of generator {some(np.flatnonzero(faulty) + 1)} has only zeros "
+            "for its reactive limits, and is taken as none.",
         )
     return _leaves(case)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._cases.gencost import read_costs, table_costs, unusable_costs
-from tdopf_jax._cases.other_fields import survey_other_fields
+from tdopf_jax._cases.other_fields import needed_by_a_dispatch, needed_by_a_flow
 from tdopf_jax._cases.problems import Problems
 from tdopf_jax._cases.tables import CaseTables, as_numbers
 from tdopf_jax._opf.costs import Costs, of_injections, padded, taken
@@ -23,7 +23,8 @@ def read_dispatch(case: CaseTables, topology: Topology) -> dict[str, Any]:
         "costs": costs,
         "further_costs": further_costs,
         "couplings": fixed_power_factors(case),
-        "unmodelled": (*unmodelled, *left_out, *survey_other_fields(case)),
+        "unmodelled": (*unmodelled, *left_out, *needed_by_a_dispatch(case)),
+        "left_out": needed_by_a_flow(case),
     }
 
 

@@ -13,13 +13,13 @@ from tdopf_jax._cases.dc_lines import without_dc_lines
 from tdopf_jax._cases.matpower.reader import read_m, read_mat
 from tdopf_jax._cases.pandapower.json_file import read_json
 from tdopf_jax._cases.pandapower.net import is_net, read_net
-from tdopf_jax._cases.problems import quoted
+from tdopf_jax._cases.problems import announce, quoted
 from tdopf_jax._cases.psse.reader import Choices, read_psse
 from tdopf_jax._cases.study import Study, bare_study
 from tdopf_jax._cases.study_file.reader import read_study_file
 from tdopf_jax._cases.tables import CaseTables, case_tables
 from tdopf_jax._cases.weather.weather import NO_PLACES, Files, Weather
-from tdopf_jax._errors import InputError
+from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import Ieee738
 
@@ -34,7 +34,9 @@ def data_folder() -> Path:
     return installed if installed.is_dir() else package.parent / "data"
 
 
-def load_study(source: Source, *, dc_lines: bool = True, weather: Files = ()) -> Study:
+def load_study(
+    source: Source, *, dc_lines: bool = True, weather: Files = (), ignore_unmodelled: bool = False
+) -> Study:
     """Read a network, with its costs, thermal data and controls.
 
     A study file needs only `case`. It may have these keys at its top:
@@ -43,6 +45,7 @@ def load_study(source: Source, *, dc_lines: bool = True, weather: Files = ()) ->
     - `outages`: A list of names, such as "1-2", "gen:3", "worst:5" or "all".
     - `coordinates`, `routes`: Files with the buses' places and the lines' routes.
     - `dc_lines`: False ignores the case's DC lines.
+    - `ignore_unmodelled`: True is as the argument of that name.
     - `penalty`: The search's weight on squared excesses, in p.u.
 
     `[limits]` has the arguments of `Problem` called `outage_rating`, `outage_limits`,
@@ -90,8 +93,19 @@ def load_study(source: Source, *, dc_lines: bool = True, weather: Files = ()) ->
         dc_lines: False ignores the case's DC lines, as MATPOWER does by default.
         weather: NetCDF files of gridded weather, which become the study's `weather`. A study file
             then needs no `air` and `wind_speed`, and by default has the first hour's.
+        ignore_unmodelled: Whether to leave out a MATPOWER case's stores, switches, current limits,
+            DC grid and unknown fields of numbers. Otherwise such a case is refused.
     """
     study = read_study(source, dc_lines, needs_weather=not weather)
+    if study.left_out and not (ignore_unmodelled or study._ignores_unmodelled):
+        raise InputError(
+            f"{study.name} has what is not modelled: {'; '.join(study.left_out)}. The results "
+            "would lack it. To leave it out, use ",
+            Argument("ignore_unmodelled"),
+            ".",
+        )
+    if study.left_out:
+        announce(study.name, f"the results lack {'; '.join(study.left_out)}.")
     return _with_weather(study, weather) if weather else study
 
 
@@ -133,9 +147,11 @@ def read_study(source: Source, dc_lines: bool, needs_weather: bool) -> Study:
     return _case_file(path, dc_lines, Choices())
 
 
-def load_case(source: Source, *, dc_lines: bool = True) -> Grid:
-    """The grid alone of the study that `load_study` reads from `source`, with `dc_lines`."""
-    return load_study(source, dc_lines=dc_lines).grid
+def load_case(source: Source, *, dc_lines: bool = True, ignore_unmodelled: bool = False) -> Grid:
+    """The grid alone of the study that `load_study` reads from `source`, with the same
+    `dc_lines` and `ignore_unmodelled`.
+    """
+    return load_study(source, dc_lines=dc_lines, ignore_unmodelled=ignore_unmodelled).grid
 
 
 def _matpower_study(name: str, case: CaseTables, dc_lines: bool) -> Study:

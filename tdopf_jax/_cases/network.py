@@ -68,15 +68,11 @@ def _without_spare_buses(case: CaseTables, used_rows: np.ndarray) -> np.ndarray:
 
 
 def participation(case: CaseTables, online: np.ndarray) -> np.ndarray | None:
-    """The case's own factors for a distributed slack, if a generator online has one."""
+    """The case's own factors for a distributed slack, if a generator online has one.
+
+    Faulty ones are kept, so that whatever uses them refuses them.
+    """
     factors = np.where(np.isnan(case["APF"]), 0.0, case["APF"])
-    if (faulty := (factors < 0) | np.isinf(factors)).any():
-        announce(
-            case.origin,
-            f"the participation factor of generator {some(np.flatnonzero(faulty) + 1)} is "
-            "negative or infinite, and is taken as 0.",
-        )
-        factors[faulty] = 0
     return factors if factors[online].any() else None
 
 

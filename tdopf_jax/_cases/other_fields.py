@@ -1,6 +1,6 @@
 """The fields of a case that are not modelled. Any that may change an answer is named."""
 
-from tdopf_jax._cases.problems import announce, quoted, some
+from tdopf_jax._cases.problems import quoted, some
 from tdopf_jax._cases.tables import CaseTables
 
 RESULTS = (
@@ -26,17 +26,26 @@ _ELEMENTS = {
 }
 
 
-def survey_other_fields(case: CaseTables) -> list[str]:
-    """Warn of what is ignored, and return phrases for what a dispatch would have to respect."""
-    present = [name for name, value in case.others.items() if _holds_data(value)]
-    unmodelled = [phrase for name, phrase in _DISPATCH_ONLY.items() if name in present]
-    for name, elements in _ELEMENTS.items():
-        if name in present:
-            announce(case.origin, f"the {elements} ({name}) are ignored.")
-    if direct_current := [name for name in _DC_GRID if name in present]:
-        unmodelled.append(f"a DC grid ({', '.join(direct_current)})")
-        announce(case.origin, f"{unmodelled[-1]} is ignored; only the AC network is solved.")
+def _present(case: CaseTables) -> list[str]:
+    return [name for name, value in case.others.items() if _holds_data(value)]
 
+
+def _dc_grid(present: list[str]) -> list[str]:
+    names = [name for name in _DC_GRID if name in present]
+    return [f"a DC grid ({', '.join(names)})"] if names else []
+
+
+def needed_by_a_dispatch(case: CaseTables) -> list[str]:
+    """A phrase for each."""
+    present = _present(case)
+    return [phrase for name, phrase in _DISPATCH_ONLY.items() if name in present] + _dc_grid(
+        present
+    )
+
+
+def needed_by_a_flow(case: CaseTables) -> tuple[str, ...]:
+    """A phrase for each. A field that we do not know may hold equipment or limits."""
+    present = _present(case)
     known = {
         "dcline",
         "dclinecost",
@@ -52,13 +61,11 @@ def survey_other_fields(case: CaseTables) -> list[str]:
         for name in present
         if name not in known and not str(name).lower().endswith(_LABEL_ENDINGS)
     ]
-    for first in range(0, len(unknown), 8):
-        announce(
-            case.origin,
-            f"the field {some(unknown[first : first + 8])} is not read. Any limits or equipment "
-            "in it are missing from the results.",
-        )
-    return unmodelled
+    return (
+        *(f"{elements} ({name})" for name, elements in _ELEMENTS.items() if name in present),
+        *_dc_grid(present),
+        *[f"the unknown field {some(unknown)}"] * bool(unknown),
+    )
 
 
 def _holds_data(value: object) -> bool:

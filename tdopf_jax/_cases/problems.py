@@ -1,18 +1,14 @@
 """Collecting what is wrong with an input, and announcing what was repaired."""
 
-import os
-import sys
-import warnings
 from collections.abc import Callable, Iterable
 from itertools import islice
 
 import numpy as np
 
-from tdopf_jax._errors import InputError, ModelWarning
+from tdopf_jax._errors import InputError, warn
 
 _MOST_OF_A_KIND = 8
 _MOST_SHOWN = 40
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class Problems:
@@ -48,11 +44,7 @@ class Problems:
 
 
 def announce(origin: str, message: str) -> None:
-    """Warn, pointing at the first caller outside this package."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(f"{origin}: {message}", ModelWarning, stacklevel=level)
+    warn(f"{origin}: {message}")
 
 
 def some(items: Iterable[object]) -> str:

@@ -13,7 +13,7 @@ from tdopf_jax._cases.network import build_grid, participation
 from tdopf_jax._cases.problems import announce
 from tdopf_jax._cases.tables import CaseTables
 from tdopf_jax._cases.weather.weather import Weather
-from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._errors import Argument, InputError, require_choice
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs, joined
 from tdopf_jax._opf.problem import Problem
@@ -47,6 +47,8 @@ class Study:
         penalty: The swarm's weight on squared violations.
         search: The settings of a study file's `[search]`.
         unmodelled: What the file holds that a dispatch would have to respect, and cannot.
+        left_out: What the file holds that a power flow or its verdict would need, and that
+            `ignore_unmodelled` has left out.
         tables: The case as it was read. `write_case` takes from it the columns not in `grid`.
         participation: By generator, the case's own factors for a distributed slack, if any.
         unheated: What `heating` starts from where `heat` is None, if the case says at which
@@ -61,8 +63,8 @@ class Study:
             grid's DC lines, and then one for each of `flexible`.
         duration: The seconds for which an outage heats the branches, as in `Problem`.
         files: The files that were read beside a PSS/E case, by their kinds, such as `con`.
-        disconnects_buses: Whether some of the `outages` take a bus out. Its problems and commands
-            then drop whatever is cut off, as with `islands="drop"`.
+        reactive_limits: What the case's own program does at a unit's reactive limit, and so `tdopf
+            flow`: `none`, `clamp` as with `q_limits`, or `release` as with `release_q_limits`.
         redispatch: As in `Problem`, like each of the arguments that follow.
         ramp_rate: In percent of `p_max` a minute, for the units that have no `ramps`.
         switch_shunts: Whether the shunts may move after an outage.
@@ -91,6 +93,7 @@ class Study:
     penalty: float | None = None
     search: Search = field(default_factory=Search)
     unmodelled: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
     tables: CaseTables | None = field(default=None, repr=False)
     participation: np.ndarray | None = None
     unheated: RatedRise | None = field(default=None, repr=False)
@@ -103,7 +106,7 @@ class Study:
     further_costs: Costs | None = None
     duration: float | None = None
     files: Mapping[str, Path] = field(default_factory=dict)
-    disconnects_buses: bool = False
+    reactive_limits: str = "none"
     redispatch: float | None = None
     ramp_rate: float | None = None
     switch_shunts: bool = False
@@ -114,6 +117,7 @@ class Study:
     estimated: Mapping[int, tuple[str, int]] = field(default_factory=dict, repr=False)
     lengths: np.ndarray | None = field(default=None, repr=False)
     why_no_places: str = field(default="", repr=False)
+    _ignores_unmodelled: bool = field(default=False, repr=False)
 
     @property
     def ramps(self) -> np.ndarray | None:
@@ -137,6 +141,20 @@ class Study:
         if heat is not None:
             check_heating(self.name, self.grid, heat)
         return heat
+
+    def _require_heating(
+        self, rise: float | None, heat: ThermalModel | None, max_temperature: Numbers | None
+    ) -> None:
+        """Limits on lines that never heat would all hold, so a rise of 0 must be asked for."""
+        has_limit = max_temperature is not None and np.isfinite(max_temperature).any()
+        is_cold = heat is None or (heat._by_rise_alone and not np.any(heat.rise))
+        if has_limit and is_cold and rise is None:
+            raise InputError(
+                f"{self.name} has a temperature limit, and no thermal model that heats its lines. "
+                "Give ",
+                Argument("rise"),
+                " or the weather. A rise of 0 leaves the lines cold.",
+            )
 
     def problem(
         self,
@@ -162,6 +180,7 @@ class Study:
         ramp_rate: float | None = None,
         switch_shunts: bool | None = None,
         unserved_price: float | str | None = None,
+        accept_unsecured: bool = False,
     ) -> Problem:
         """The study's dispatch problem, with these values in place of its own.
 
@@ -191,6 +210,7 @@ class Study:
             ramp_rate: In percent of `p_max` a minute, for the units that have no rate in the case.
             switch_shunts: Whether the shunts may move after an outage.
             unserved_price: In $/h a p.u., as in `Problem`.
+            accept_unsecured: As in `Problem`.
         """
         corrective = CorrectiveOptions.among(locals()).or_from(self)
         security = SecurityOptions.among(locals()).or_from(self)
@@ -218,10 +238,12 @@ class Study:
         if load_vmax is not None:
             has_gen = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
             grid = grid.replace(v_max=np.where(has_gen, grid.v_max, load_vmax))
+        heat = self.heating(rise, ambient)
+        self._require_heating(rise, heat, security.max_temperature)
         return Problem(
             with_slack(grid, slack, self.participation, self.areas),
             costs,
-            self.heating(rise, ambient),
+            heat,
             outages=self.outages if outages is None else with_known_names(outages, self.outages),
             shunts=self.shunts,
             taps=self.taps,
@@ -232,6 +254,7 @@ class Study:
             q_limits=q_limits,
             release_q_limits=release_q_limits,
             ramps=self.ramps,
+            accept_unsecured=accept_unsecured,
             **vars(security),
             **vars(corrective),
         )

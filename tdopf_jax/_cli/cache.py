@@ -3,13 +3,12 @@
 import glob
 import os
 import re
-import warnings
 from contextlib import suppress
 from pathlib import Path
 
 import jax
 
-from tdopf_jax._errors import ModelWarning
+from tdopf_jax._errors import warn
 
 _CACHE_BYTES = 2**30
 UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([^'/\\]+)'"
@@ -31,7 +30,7 @@ def use_compilation_cache() -> None:
         status = folder.stat()
         if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
             message = f"not caching compiled code in {folder}, which others can write to."
-            warnings.warn(message, ModelWarning, stacklevel=2)
+            warn(message)
             return
         # A process killed as it wrote an entry leaves no time stamp, and JAX then adds no more.
         names = set(os.listdir(folder))

@@ -13,7 +13,8 @@ import typer
 from typer import Argument, Option
 
 import tdopf_jax as td
-from tdopf_jax._cli.process import FAILED, say
+from tdopf_jax._cli.output import say
+from tdopf_jax._cli.process import FAILED
 from tdopf_jax._errors import require_choice, require_count
 from tdopf_jax._flow.paths import SWITCH
 
@@ -77,7 +78,9 @@ def _gradient(study: td.Study, count: int) -> Check:
 def _sweep(study: td.Study, count: int) -> Check:
     def swept() -> Any:
         kept = ("load_p", "load_q", "loss")
-        risks = td.sweep(study.grid, study.heat, samples=count, load_sigma=0.02, store=kept)
+        risks = td.sweep(
+            study.grid, study.heat, samples=count, load_sigma=0.02, store=kept, q_limits=False
+        )
         return risks["load_p"], risks["load_q"], risks["loss"][:, 0], risks.loss_mean[0, 0]
 
     def loss(load_p: jax.Array, load_q: jax.Array) -> jax.Array:

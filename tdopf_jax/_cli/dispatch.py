@@ -15,20 +15,15 @@ import tdopf_jax as td
 from tdopf_jax._cli import options, studies
 from tdopf_jax._cli.flags import flag
 from tdopf_jax._cli.options import NetworkOptions, SearchOptions
-from tdopf_jax._cli.process import (
-    FAILED,
-    INTERRUPTED,
-    answer,
-    optimiser_progress,
-    running,
-    say,
-    say_work,
-    use_every_core,
-)
+from tdopf_jax._cli.output import answer, say, say_work
+from tdopf_jax._cli.process import FAILED, INTERRUPTED, running, use_every_core
+from tdopf_jax._cli.progress import optimiser_progress
 from tdopf_jax._opf.findings import solved_grid
 from tdopf_jax._opf.ipm.status import is_optimal
 from tdopf_jax._opf.ipm.watching import watching
+from tdopf_jax._opf.limit_table import with_entries
 from tdopf_jax._opf.problem import formulation_of
+from tdopf_jax._opf.result import brief_summary
 from tdopf_jax._opf.settings import Convergence, CorrectiveOptions, DispatchOptions
 from tdopf_jax._options import Options
 from tdopf_jax._report import summaries
@@ -92,7 +87,7 @@ def _write_case(
     if not summary["feasible"]:
         say(f"warning: the dispatch in {path} is not feasible.")
         name += ", at a dispatch that is NOT FEASIBLE"
-    elif dropped := dropped_outages(summary):
+    if dropped := dropped_outages(summary):
         name += f", NOT SECURED against {listed(dropped)}"
     if losing := summary["lost_load"]:
         name += f", LOSING LOAD in {listed(losing)}"
@@ -177,7 +172,9 @@ def opf(
                 stored_with["solver_path"],
                 stored_with.get("weather", ()),
             ),
-            *series_summary(scenario_names(series.times, None), series, series._findings),
+            *series_summary(
+                scenario_names(series.times, None), series, series.feasible, series._findings
+            ),
         ],
     )
     if not (series.feasible & is_optimal(series.status)).all():
@@ -212,7 +209,7 @@ def _show_optimum(
     overwrite: bool,
     json: bool,
 ) -> None:
-    summary, flow = found.summary(problem), jax.device_get(found.flow)
+    summary, flow = brief_summary(found, problem), jax.device_get(found.flow)
     formulation = formulation_of(problem, "opf")
     has_dispatch = summary["controls"] is not None
     grid = solved_grid(formulation, found.x, flow) if has_dispatch else problem.grid
@@ -226,7 +223,7 @@ def _show_optimum(
             *opf_summary(grid, problem.heat is not None, summary, flow, loading()),
         ]
 
-    answer(json, lambda: summary, parts)
+    answer(json, lambda: with_entries(summary), parts)
     if report:
         from tdopf_jax._report.network_map import branch_shading, bus_shading, network_map
         from tdopf_jax._report.page import write_page

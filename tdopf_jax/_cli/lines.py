@@ -11,7 +11,7 @@ from tdopf_jax._cases.load import read_study
 from tdopf_jax._cases.study_file.estimates import as_branch_file
 from tdopf_jax._cli import options, studies
 from tdopf_jax._cli.options import RiseOption
-from tdopf_jax._cli.process import say
+from tdopf_jax._cli.output import say
 from tdopf_jax._report.terminal import plain
 from tdopf_jax._runs.options import WEATHER_HELP
 

@@ -32,6 +32,9 @@ class NetworkOptions(RiseOption):
         choices=SLACKS,
     )
     ignore_dc_lines: bool = option("Leave DC lines out, as MATPOWER does by default.", False)
+    ignore_unmodelled: bool = option(
+        "Leave out the equipment and limits in the case that are not modelled.", False
+    )
 
 
 def _of_search(name: str, help: str) -> str:

@@ -13,7 +13,9 @@ import typer
 import tdopf_jax as td
 from tdopf_jax._cli import options, studies
 from tdopf_jax._cli.options import NetworkOptions
-from tdopf_jax._cli.process import FAILED, answer, say
+from tdopf_jax._cli.output import answer, say
+from tdopf_jax._cli.process import FAILED
+from tdopf_jax._cli.progress import progress_bar
 from tdopf_jax._errors import require_count
 from tdopf_jax._flow.low_voltage import warn_of_low_bus
 from tdopf_jax._flow.paths import Kernels, chosen_kernels, placed
@@ -99,8 +101,9 @@ def flow(
         raise td.InputError(
             "A flow opens its outages together. For each in turn, use tdopf screen."
         )
-    given = studies.security_of(study, security, bool(set(names) - {NONE}), heat is not None)
-    criteria = Criteria.of(intact, heat, given, reactive)
+    given = studies.security_of(study, security, bool(set(names) - {NONE}))
+    study._require_heating(network.rise, heat, given.max_temperature)
+    criteria = Criteria.of(intact, heat, given, reactive.or_else(study.reactive_limits))
     tripped = select_outages(criteria, intact, heat, names)
     grid, lost = td.without(intact, tripped), together(tripped)
     found = jax.device_get(
@@ -145,6 +148,7 @@ def flow(
         lambda: [
             summaries.heading(study.name, grid, heat, td.solver_path()),
             *summaries.in_time(heat, given.duration),
+            *summaries.reactive_limits(criteria.settings()),
             *summaries.after_an_outage(criteria.settings() if tripped else {}),
             *flow_summary(rated, heated, state, result, found.loading, found.broken, amperes),
         ],
@@ -186,11 +190,20 @@ def screen(
     options.check_output(report, overwrite, "--report", ".html")
     study = studies.load(case, network)
     grid, heat = studies.grid_and_heat(study, network)
-    security = studies.security_of(study, security, has_outages=True, is_heated=heat is not None)
+    security = studies.security_of(study, security, has_outages=True)
+    study._require_heating(network.rise, heat, security.max_temperature)
     outages = with_known_names(outage, study.outages) if outage else _all_and_others(study)
-    ranking = td.screen(
-        grid, heat, outages=outages, rank_by=rank_by, **vars(security), **vars(reactive)
-    )
+    reactive = reactive.or_else("release")
+    with progress_bar("Outages") as progress:
+        ranking = td.screen(
+            grid,
+            heat,
+            outages=outages,
+            rank_by=rank_by,
+            progress=progress,
+            **vars(security),
+            **vars(reactive),
+        )
     with placed(len(ranking.row) * grid.topology.n_bus):
         solver_path = td.solver_path()
     if "con" in study.files:
@@ -208,6 +221,7 @@ def screen(
         return [
             summaries.heading(study.name, grid, heat, solver_path),
             *summaries.in_time(heat, security.duration),
+            *summaries.reactive_limits(criteria.settings()),
             *summaries.after_an_outage(studies.settings_of(security)),
             *screen_summary(grid, heated, ranking, limits, rank_by, top),
         ]

@@ -1,4 +1,4 @@
-"""What a command does to its process: JAX's settings, messages, the progress bar, exit status."""
+"""What a command does to its process: JAX's settings, warnings, errors and the exit status."""
 
 import _thread
 import functools
@@ -7,57 +7,37 @@ import math
 import os
 import sys
 import threading
-import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import jax
 import typer
 
 from tdopf_jax._cli import cache
+from tdopf_jax._cli.output import say
+from tdopf_jax._cli.progress import progress_bar, signs_of_life
 from tdopf_jax._cli.wording import in_command_terms
 from tdopf_jax._errors import Argument, InputError, LostSchedulerError, ModelWarning
 from tdopf_jax._flow.paths import prefers_cpu
-from tdopf_jax._report.parts import Part
-from tdopf_jax._report.terminal import laid_out, plain
 from tdopf_jax._runs.options import RunOptions
-from tdopf_jax._strict_json import to_json
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_QUIET_SECONDS, _SECONDS_BETWEEN_LINES = 5, 3
 _SECONDS_TO_LEAVE_A_FINALISER = 0.01
 _DASK_LOGGERS = ("distributed", "distributed.client")
 _GPU_COMMANDS = ("screen", "sweep", "solve", "reproduce", "check_device")
 _RESUME = "With --out, the finished blocks are kept, and --resume goes on from them."
 
 
-def _write(text: str, stream: TextIO) -> None:
-    """A reader such as `head` may have left, while the command still has files to save."""
-    try:
-        print(text, end="", file=stream, flush=True)
-    except BrokenPipeError:
-        with Path(os.devnull).open("w") as nowhere:
-            os.dup2(nowhere.fileno(), stream.fileno())
-
-
-def say(message: str) -> None:
-    _write(f"{plain(message)}\n", sys.stderr)
-
-
-def say_work(power_flows: int, seconds: float) -> None:
-    if power_flows:
-        say(f"{power_flows:,} power flows in {seconds:.1f} s.")
-
-
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         jax.config.update("jax_enable_x64", True)
-        is_one_opf = command.__name__ == "opf" and not (options["scenarios"] or options["samples"])
+        is_one_opf = command.__name__ == "opf" and not any(
+            options[name] for name in ("scenarios", "samples", "weather")
+        )
         advice = _RESUME if "resume" in options and not is_one_opf else ""
         with warnings.catch_warnings():
             warnings.simplefilter("default", ModelWarning)
@@ -66,9 +46,11 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             cache.use_compilation_cache()
             try:
                 _refuse_nan(options)
+                _refuse_contradictions(options)
                 if command.__name__ not in _GPU_COMMANDS:
                     _leave_gpus_alone()
-                command(**options)
+                with signs_of_life():
+                    command(**options)
             except InputError as error:
                 say(f"error: {in_command_terms(error, command, options)}")
                 raise typer.Exit(BAD_INPUT) from None
@@ -78,7 +60,8 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 say(f"error: The connection to the Dask scheduler was lost. {advice}")
                 raise typer.Exit(FAILED) from None
             except OSError as error:
-                say(f"error: {error}. {advice}")
+                cause = f"{error.filename}: {error.strerror}" if error.filename else error
+                say(f"error: {cause}. {advice}")
                 raise typer.Exit(FAILED) from None
             except jax.errors.JaxRuntimeError as error:
                 if jax.default_backend() == "cpu":
@@ -111,6 +94,11 @@ def _refuse_nan(options: dict[str, Any]) -> None:
             raise InputError(Argument(name), " must be a finite number, not nan.")
 
 
+def _refuse_contradictions(options: dict[str, Any]) -> None:
+    if options.get("q_limits") is False and options["release_q_limits"]:
+        raise InputError("Choose one of --no-q-limits and --release-q-limits.")
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     if not cache.drop_unreadable_entry(str(message)):
         say(f"warning: {message}")
@@ -129,81 +117,6 @@ def use_every_core() -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with suppress(RuntimeError):  # a program that calls the command may have started JAX already
         jax.config.update("jax_num_cpu_devices", cores or 1)
-
-
-@contextmanager
-def progress_bar(items: str) -> Iterator[Callable[[int, int], None]]:
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    columns = (
-        progress.TextColumn(items),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-    )
-    with progress.Progress(
-        *columns,
-        console=console,
-        redirect_stdout=False,
-        transient=True,
-        disable=not console.is_terminal,
-    ) as bar:
-        task, tenths = bar.add_task(items, total=None), set[int]()
-
-        def update(finished: int, total: int) -> None:
-            bar.update(task, completed=finished, total=total)
-            # A log file gets a few lines in place of a bar.
-            if (
-                not console.is_terminal
-                and finished
-                and (tenth := 10 * finished // total) not in tenths
-            ):
-                tenths.add(tenth)
-                say(f"{items}: {finished:,} of {total:,}")
-
-        def explain_silence() -> None:
-            if not tenths:
-                say("Working. A first run on a network spends up to a minute compiling.")
-
-        timer = threading.Timer(_QUIET_SECONDS, explain_silence)
-        if not console.is_terminal:
-            timer.start()
-        try:
-            yield update
-        finally:
-            timer.cancel()
-
-
-@contextmanager
-def optimiser_progress() -> Iterator[Callable[[int, float, float], None]]:
-    """Shows what the optimiser logs, and gives a watcher that prints an iteration now and then."""
-    due = time.monotonic() + _SECONDS_BETWEEN_LINES
-
-    def now_and_then(message: str) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            due = time.monotonic() + _SECONDS_BETWEEN_LINES
-            say(message)
-
-    def iterated(iteration: int, cost: float, mismatch: float) -> None:
-        now_and_then(f"Iteration {iteration}: cost {cost:.2f} $/h, mismatch {mismatch:.1e} p.u.")
-
-    class Handler(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            say(record.getMessage())
-
-    log, handler = logging.getLogger("tdopf_jax"), Handler()
-    level = log.level
-    log.setLevel(logging.INFO)
-    log.addHandler(handler)
-    try:
-        yield iterated
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
 
 
 @contextmanager
@@ -240,7 +153,3 @@ def running(
     """The arguments of a run, with its cluster and a progress bar that counts `items`."""
     with dask_client(scheduler) as client, progress_bar(items) as progress:
         yield vars(replace(run, name=name, client=client, progress=progress))
-
-
-def answer(as_json: bool, data: Callable[[], Any], parts: Callable[[], Iterable[Part]]) -> None:
-    _write(f"{to_json(data())}\n" if as_json else laid_out(parts()), sys.stdout)

@@ -10,16 +10,9 @@ from typer import Option
 import tdopf_jax as td
 from tdopf_jax._cli import options, studies
 from tdopf_jax._cli.options import NetworkOptions
-from tdopf_jax._cli.process import (
-    FAILED,
-    answer,
-    dask_client,
-    progress_bar,
-    running,
-    say,
-    say_work,
-    use_every_core,
-)
+from tdopf_jax._cli.output import answer, say, say_work
+from tdopf_jax._cli.process import FAILED, dask_client, running, use_every_core
+from tdopf_jax._cli.progress import progress_bar
 from tdopf_jax._report import summaries
 from tdopf_jax._report.sweep_summary import not_covered, sweep_summary
 from tdopf_jax._runs.options import RunOptions, SamplingOptions
@@ -63,10 +56,14 @@ def sweep(
     solved = td.read_run(controls) if controls else None
     dispatched = None if solved is None else solved.dispatched(study.grid)
     grid, heat = studies.grid_and_heat(study, network, dispatched)
+    if solved is not None and heat is None and solved.heat is not None:
+        say(f"Using the thermal model of {solved.path.name}, since none was given.")
+        heat = solved.heat
     outages = with_known_names(study.outages if outage is None else outage, study.outages)
     has_outages = bool(set(outages) - {NONE})
-    # A scenario's air can heat a line that the case does not, so the study's limit is kept.
-    security = studies.security_of(study, security, has_outages, is_heated=True)
+    security = studies.security_of(study, security, has_outages)
+    if solved is None and sampling.scenarios is None:
+        study._require_heating(network.rise, heat, security.max_temperature)
     if solved is not None:
         studies.warn_of_other_terms(solved, heat, security, has_outages)
         outages = studies.outages_of_dispatch(study, heat, outages, solved, security)
@@ -85,7 +82,6 @@ def sweep(
         )
     say_work(risks.power_flows, risks.seconds)
     terms = studies.settings_of(security) if has_outages else {}
-    terms = {name: value for name, value in terms.items() if name not in risks._store.overlooked}
     weather = risks._store.settings.get("weather", ())
     answer(
         json,
@@ -93,6 +89,7 @@ def sweep(
         lambda: [
             summaries.heading(study.name, grid, heat, risks.solver_path, weather=weather),
             *summaries.in_time(heat, security.duration, carry),
+            *summaries.reactive_limits(risks._store.settings),
             *summaries.after_an_outage(terms),
             *not_covered(risks.summary()),
             *sweep_summary(grid, heat is not None, risks.states, risks.quantiles, vars(risks)),

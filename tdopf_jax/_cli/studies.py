@@ -8,7 +8,7 @@ from typing import Any
 import tdopf_jax as td
 from tdopf_jax._cli.flags import flag
 from tdopf_jax._cli.options import NetworkOptions
-from tdopf_jax._cli.process import say
+from tdopf_jax._cli.output import say
 from tdopf_jax._opf.states import with_terminals_named
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._report import summaries
@@ -24,12 +24,16 @@ from tdopf_jax._security.slack import with_slack
 def load(
     case: str, network: NetworkOptions | None = None, weather: list[Path] | None = None
 ) -> td.Study:
+    """Without `network` options it is for ratings, which need no power flow."""
     dc_lines = network is None or not network.ignore_dc_lines
-    study = td.load_study(case, dc_lines=dc_lines, weather=weather or ())
+    study = td.load_study(
+        case,
+        dc_lines=dc_lines,
+        weather=weather or (),
+        ignore_unmodelled=network is None or network.ignore_unmodelled,
+    )
     if study.files:
         say(f"Using {listed(path.name for path in study.files.values())} with the case.")
-    if study.disconnects_buses:
-        say("Some of its contingencies disconnect a bus, so --islands drop is in force.")
     return study
 
 
@@ -46,19 +50,14 @@ def warn_of_idle_duration(typed: SecurityOptions, has_outages: bool) -> None:
         say("warning: --duration changes nothing, since there is no outage.")
 
 
-def security_of(
-    study: td.Study, typed: SecurityOptions, has_outages: bool, is_heated: bool
-) -> SecurityOptions:
+def security_of(study: td.Study, typed: SecurityOptions, has_outages: bool) -> SecurityOptions:
     """For a command that judges given set-points, and makes no dispatch."""
     warn_of_idle_duration(typed, has_outages)
     found = typed.or_from(study)
-    if not is_heated and typed.max_temperature is None and found.max_temperature is not None:
-        say("warning: the study's max_temperature is not used, since nothing is heated.")
     return replace(
         found,
         flow_limit=typed.flow_limit or screening_measure(study.flow_limit),
         duration=(found if has_outages else typed).duration,
-        max_temperature=(found if is_heated else typed).max_temperature,
     )
 
 

@@ -1,13 +1,12 @@
 """The warning for a solution at a voltage so low that it is unlikely to be the operating point."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from tdopf_jax._errors import ModelWarning
+from tdopf_jax._errors import warn
 from tdopf_jax._pytree import concrete
 from tdopf_jax._topology import Topology
 
@@ -16,12 +15,10 @@ _MOST_NAMED = 5
 
 
 def _warn(where: str) -> None:
-    warnings.warn(
+    warn(
         f"A solution has a voltage under {LOW_VOLTAGE} p.u. {where}. It may be a root of the "
         "equations at which no network runs: check the loads, the phase shifts and the starting "
-        "voltages.",
-        ModelWarning,
-        stacklevel=4,
+        "voltages."
     )
 
 

@@ -2,12 +2,11 @@
 
 import gc
 import math
-import warnings
 from pathlib import Path
 
 import jax
 
-from tdopf_jax._errors import ModelWarning
+from tdopf_jax._errors import warn
 from tdopf_jax._flow import devices
 
 _USUAL_CARD = 2**34
@@ -41,9 +40,7 @@ def make_room_for_code() -> None:
     jax.clear_caches()
     gc.collect()
     if _maps() > most - _MAPS_FOR_A_SOLVE // 2:
-        warnings.warn(
+        warn(
             f"This process is near Linux's limit of {most:,} memory maps, at which XLA aborts. "
-            "Keep fewer compiled functions, or raise vm.max_map_count.",
-            ModelWarning,
-            stacklevel=2,
+            "Keep fewer compiled functions, or raise vm.max_map_count."
         )

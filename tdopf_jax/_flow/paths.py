@@ -1,7 +1,6 @@
 """Which solver a program gets, and which device a job runs on."""
 
 import os
-import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
@@ -9,7 +8,7 @@ from typing import Any
 
 import jax
 
-from tdopf_jax._errors import InputError, ModelWarning, require_choice
+from tdopf_jax._errors import InputError, require_choice, warn
 from tdopf_jax._flow import cpu_library, devices
 from tdopf_jax._flow.cuda.card import Card, local_card
 
@@ -43,7 +42,7 @@ def _choice() -> str:
 @cache
 def _announce_fallback(reason: str) -> None:
     message = f"Using the slower JAX path. There is no CPU kernel: {reason}."
-    warnings.warn(message, ModelWarning, stacklevel=4)
+    warn(message)
 
 
 def chosen_kernels() -> Kernels:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import Argument, InputError, require_choice
 from tdopf_jax._flow import primitive
 from tdopf_jax._flow.anchor import as_origin, is_origin
@@ -44,6 +45,7 @@ MAX_ITERATIONS = 20
 ISLANDS = ("fail", "drop")
 
 
+@as_one_step
 def power_flow(
     grid: Grid,
     heat: ThermalModel | None = None,
@@ -208,7 +210,9 @@ def _solve_flow(
         else:
             seconds = jnp.asarray(after, dtype)
             flow = follow(solve, grid, conductors(grid, heat), start, seconds, steps)
-        return _with_losses_of_supply(system, own, split_off_terminals(own.topology, flow))
+        flow = split_off_terminals(own.topology, flow)
+        # Unless islands are dropped, only empty buses can be cut off.
+        return with_lost_supply(own, flow, flow.cut_off if drops else None)
 
 
 def _of_buses_and_units(system: System, own: Topology, grid: Grid) -> dict[str, Array]:
@@ -307,14 +311,15 @@ def _solve(
     )
 
 
-def _with_losses_of_supply(system: System, grid: Grid, flow: Flow) -> Flow:
-    load = generation = jnp.zeros((), system.dtype)
-    if system.drops_islands:  # otherwise only empty buses can be cut off
-        topology, cut_off = grid.topology, flow.cut_off
+def with_lost_supply(grid: Grid, flow: Flow, cut_off: Array | None) -> Flow:
+    """With what the buses that are `cut_off` were to take and to make."""
+    topology, dtype = grid.topology, flow.loss.dtype
+    load = generation = jnp.zeros((), dtype)
+    if cut_off is not None:
         running = jnp.asarray(grid.gen_in_service).astype(bool) & topology.gen_online
 
         def total(values: Array, where: Array) -> Array:
-            return _sum_by_halves(jnp.where(where, jnp.asarray(values, system.dtype), 0.0))
+            return _sum_by_halves(jnp.where(where, jnp.asarray(values, dtype), 0.0))
 
         load = total(grid.load_p, cut_off)
         generation = total(grid.gen_p, running & cut_off[topology.gen_bus])

@@ -155,19 +155,37 @@ class CostShape:
 
     @classmethod
     def of(cls, costs: Costs, online: np.ndarray, if_traced: "CostShape | None") -> "CostShape":
-        def having(name: str, *terms: Any) -> tuple[int, ...]:
-            if arrays_for(terms) is not np:
+        def rows(name: str, has_term: Any) -> tuple[int, ...]:
+            if arrays_for(has_term) is not np:
                 return getattr(if_traced, name) if if_traced else tuple(np.flatnonzero(online))
-            given = np.column_stack(terms).any(axis=1)
-            return tuple(np.flatnonzero(online & given).tolist())
+            return tuple(np.flatnonzero(online & has_term).tolist())
 
-        active, reactive = costs._curves
-        return cls(
-            having("piecewise", *active[1:]),
-            having("valve", costs.valve_e * costs.valve_f),
-            having("reactive", *reactive),
-            having("reactive_piecewise", *reactive[1:]),
-        )
+        return cls(**{name: rows(name, has_term) for name, has_term in _terms(costs).items()})
+
+    def lacks(self, costs: Costs, online: np.ndarray) -> Any:
+        """Whether these costs, which may be traced, give some unit a further kind of term."""
+        rows = np.arange(len(online))
+        further = [
+            has_term & online & ~np.isin(rows, getattr(self, name))
+            for name, has_term in _terms(costs).items()
+        ]
+        return arrays_for(further).stack(further).any()
+
+
+def _terms(costs: Costs) -> dict[str, Any]:
+    """For each field of `CostShape`, whether each generator has such a term."""
+
+    def any_of(*terms: Any) -> Any:
+        return (arrays_for(terms).column_stack(terms) != 0).any(axis=1)
+
+    active, reactive = costs._curves
+    xp = arrays_for(costs.valve_e, costs.valve_f)
+    return {
+        "piecewise": any_of(*active[1:]),
+        "valve": any_of(xp.multiply(costs.valve_e, costs.valve_f)),
+        "reactive": any_of(*reactive),
+        "reactive_piecewise": any_of(*reactive[1:]),
+    }
 
 
 def generation_cost(costs: Costs, gen_p: Array, gen_q: Array | None, p_min: ArrayLike) -> Array:

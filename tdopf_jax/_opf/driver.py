@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdopf_jax._batches import before_each_batch
+from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow.paths import placed
 from tdopf_jax._opf.evaluation import assess_states
@@ -33,6 +35,7 @@ from tdopf_jax._opf.valve_points import Pieces
 from tdopf_jax._pytree import arrays_for
 
 
+@as_one_step
 def opf(
     problem: Problem,
     *,
@@ -94,7 +97,11 @@ def opf(
             return optimum_of(formulation, *best.answer(status), effort.iterations)
 
     try:
-        with placed(), watching(progress, formulation.kernels.cpu):
+        with (
+            placed(),
+            watching(progress, formulation.kernels.cpu),
+            before_each_batch(effort.require_time),
+        ):
             return finished(smooth_optimum(formulation, effort))
     except OutOfTimeError:
         return stopped(OpfStatus.TIME_LIMIT)

@@ -14,7 +14,7 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.verdict import Verdict, verdict_on
 from tdopf_jax._security.assess import Outcome, states_at_once
 from tdopf_jax._security.contingency import Contingency
-from tdopf_jax._security.tolerances import FEASIBLE, VERDICT_MISMATCH
+from tdopf_jax._security.tolerances import VERDICT_MISMATCH
 
 
 class Evaluation(NamedTuple):
@@ -104,4 +104,5 @@ def fresh_scores(problem: Formulation, x: Array) -> Score:
 @jax.jit
 def evaluate(problem: Formulation, x: Array) -> Evaluation:
     fitness, verdict = fresh_scores(problem, x)
-    return Evaluation(fitness, verdict.cost, verdict.violation, verdict.violation <= FEASIBLE)
+    feasible = problem.is_feasible(verdict.violation, verdict.lost_load)
+    return Evaluation(fitness, verdict.cost, verdict.violation, jnp.asarray(feasible))

@@ -1,18 +1,21 @@
 """A dispatch in words and lists: what binds, what is broken, and what is at fault."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
+from tdopf_jax._batches import rows_at
 from tdopf_jax._flow import Flow, Status
 from tdopf_jax._grid import Grid
-from tdopf_jax._opf.corrective.actions import actions_of, described
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.limits import Charges, is_kind, kind_and_row
+from tdopf_jax._opf.limit_table import LimitTable
+from tdopf_jax._opf.limits import Charges, first_limits, is_kind
 from tdopf_jax._opf.margins import Margins
+from tdopf_jax._opf.padding import Padding
 from tdopf_jax._opf.prices import Prices
 from tdopf_jax._opf.roles import Roles
 from tdopf_jax._pytree import HostOrTraced, with_fields
@@ -22,34 +25,16 @@ from tdopf_jax._topology import Topology
 
 _LEAST_SECURITY_PRICE, _LEAST_SHARE_OF_DEAREST = 1e-3, 1e-6
 """In $/h a p.u., and of the dearest outage's. The barrier leaves less on limits that are slack."""
-
-
-@dataclass(frozen=True)
-class LimitReport:
-    """A limit that binds or is broken. `excess` is in p.u., and negative inside the limit.
-
-    `shadow_price` is the $/h that one more `unit` of room would save; it is None away from a local
-    optimum. `cost` is what a priced violation adds to the objective, in $/h.
-    """
-
-    state: str
-    kind: str
-    element: str
-    value: float
-    bound: float
-    unit: str
-    excess: float
-    shadow_price: float | None = None
-    cost: float = 0.0
+_NONE = LimitTable.of(())
 
 
 @dataclass(frozen=True)
 class Findings:
     """What `opf` and `solve` both say of a dispatch."""
 
-    limits: tuple[LimitReport, ...] = ()
+    limits: LimitTable = _NONE
     """Those that are no control's own, the largest excess first."""
-    controls_at_limits: tuple[LimitReport, ...] = ()
+    controls_at_limits: LimitTable = _NONE
     security_prices: dict[str, float] = field(default_factory=dict)
     """For each outage, dearest first, the $/h that 1 p.u. more room in its limits would save."""
     failed_states: dict[str, str] = field(default_factory=dict)
@@ -59,8 +44,7 @@ class Findings:
     @classmethod
     def of(cls, found: Margins, prices: Prices | None) -> "Findings":
         names, outcome = found.problem.state_names, found.outcome
-        limits = (*_tight_limits(found, prices), *_unserved(found))
-        limits = tuple(sorted(limits, key=lambda report: -report.excess))
+        limits = (_tight_limits(found, prices) + _unserved(found)).descending("excess")
         return cls(
             limits,
             _controls_at_limits(found, prices),
@@ -70,113 +54,114 @@ class Findings:
         )
 
     def binding_outages(self, states: Sequence[str]) -> tuple[str, ...]:
-        tight = {limit.state for limit in self.limits}
+        tight = set(self.limits["state"].tolist())
         return tuple(name for name in states[1:] if name in tight)
 
     def summary(self, states: Sequence[str]) -> dict[str, Any]:
-        return {
-            "binding_outages": self.binding_outages(states),
-            "failed_states": self.failed_states,
-            "lost_load": self.lost_load,
-            "limits": [asdict(limit) for limit in self.limits],
-            "controls_at_limits": [asdict(limit) for limit in self.controls_at_limits],
-            "violations": [asdict(limit) for limit in self.limits if limit.excess > FEASIBLE],
-            "security_prices": self.security_prices,
-        }
+        """The limits stay in their tables, until `with_entries` writes them out."""
+        return vars(self) | {"binding_outages": self.binding_outages(states)}
 
 
-def _tight_limits(found: Margins, prices: Prices | None) -> tuple[LimitReport, ...]:
+def _limits_of_kind(
+    problem: Formulation,
+    prices: Prices | None,
+    kind: str,
+    state: np.ndarray,
+    row: np.ndarray,
+    **figures: np.ndarray,
+) -> LimitTable:
+    """`figures` are the `value`, `bound`, `excess` and `cost`."""
+    topology, (rows, place) = problem.grid.topology, np.unique(row, return_inverse=True)
+    elements = np.array([element_name(topology, kind, each) for each in rows.tolist()], object)
+    price = np.full(len(row), np.nan) if prices is None else prices.of(kind, state, row)
+    words = {
+        "state": np.array(problem.state_names, object)[state],
+        "kind": np.full(len(row), kind, object),
+        "element": elements[place],
+        "unit": np.full(len(row), QUANTITIES[kind].unit, object),
+    }
+    return LimitTable(words | figures | {"shadow_price": price / unit_scale(topology, kind)})
+
+
+def _tight_limits(found: Margins, prices: Prices | None) -> LimitTable:
+    """In the order of their states."""
     problem, near = found.problem, found.near
-    topology, names = problem.grid.topology, problem.state_names
     roles, row_of_state = Roles.of_distinct(problem.layout.units, problem.states.disconnected)
     is_set_point = {"gen_p": ~roles.balances, "vm": roles.holds_voltage}
     price = 0.0 if problem.violation_price is None else float(problem.violation_price)
     repeats = (near.state == 0) & is_kind(problem, near.limit, EARLY_TEMPERATURE)
-    tight = (near.excess > -BINDING) & ~repeats
-    cost = price * Charges.of(problem, near.limit).at(near.excess) * (near.state > 0)
-    columns = (
-        near.state,
-        *kind_and_row(problem, near.limit),
-        near.value,
-        near.bound,
-        near.excess,
-        cost,
-    )
-    entries, reports = zip(*(each[tight].tolist() for each in columns), strict=True), []
-    for state, kind, row, value, bound, excess, paid in entries:
-        is_control = kind in is_set_point and is_set_point[kind][row_of_state[state], row]
-        has_sagged = kind == "vm" and state > 0 and problem.criteria.q_limits
-        if is_control and not has_sagged and excess <= FEASIBLE:
+    is_tight = (near.excess > -BINDING) & ~repeats
+
+    table, places = _NONE, np.zeros(0, int)
+    for kind, first in first_limits(problem)[0].items():
+        own = np.flatnonzero(is_tight & is_kind(problem, near.limit, kind))
+        if kind in is_set_point:
+            state = near.state[own]
+            is_control = is_set_point[kind][row_of_state[state], near.limit[own] - first]
+            has_sagged = (state > 0) & (kind == "vm" and problem.criteria.q_limits)
+            own = own[~is_control | has_sagged | (near.excess[own] > FEASIBLE)]
+        if not len(own):
             continue
-        scale = unit_scale(topology, kind)
-        report = LimitReport(
-            state=names[state],
-            kind=kind,
-            element=element_name(topology, kind, row),
-            value=value * scale,
-            bound=bound * scale,
-            unit=QUANTITIES[kind].unit,
-            excess=excess,
-            shadow_price=None if prices is None else prices.of(kind, state, row) / scale,
-            cost=paid,
+        limits, scale = rows_at(near, own), unit_scale(problem.grid.topology, kind)
+        paid = price * Charges.of(problem, limits.limit).at(limits.excess)
+        table += _limits_of_kind(
+            *(problem, prices, kind, limits.state, limits.limit - first),
+            value=limits.value * scale,
+            bound=limits.bound * scale,
+            excess=limits.excess,
+            cost=paid * (limits.state > 0),
         )
-        reports.append(report)
-    return tuple(reports)
+        places = np.append(places, own)
+    return table.at(np.argsort(places))
 
 
-def _unserved(found: Margins) -> tuple[LimitReport, ...]:
+def _unserved(found: Margins) -> LimitTable:
     """Each bus's balance that is not kept."""
-    problem, amounts = found.problem, found.unserved.change
+    problem, table = found.problem, _NONE
     if problem.remedies is None:
-        return ()
-    entries = described(problem, actions_of(problem, found.unserved))
-    costs = problem.remedies.unserved_cost(amounts).tolist()
-    return tuple(
-        LimitReport(
-            state=each["outage"],
-            kind=each["kind"],
-            element=each["element"],
-            value=each["change"],
-            bound=0.0,
-            unit=each["unit"],
-            excess=abs(amount),
-            cost=cost,
+        return table
+    for kind in ("short_p", "short_q"):
+        is_own = problem.levers.is_kind(kind)[found.unserved.lever]
+        state, lever, amount = rows_at(found.unserved, np.flatnonzero(is_own))
+        table += _limits_of_kind(
+            *(problem, None, kind, state, problem.levers.row[lever]),
+            value=amount * problem.grid.topology.base_mva,
+            bound=np.zeros(len(amount)),
+            excess=np.abs(amount),
+            cost=problem.remedies.unserved_cost(amount),
         )
-        for each, amount, cost in zip(entries, amounts.tolist(), costs, strict=True)
-    )
+    return table
 
 
-def _controls_at_limits(found: Margins, prices: Prices | None) -> tuple[LimitReport, ...]:
+def _controls_at_limits(found: Margins, prices: Prices | None) -> LimitTable:
     """The controls that have a range, and are at an end of it."""
-    x, layout, reports = found.x, found.problem.layout, []
-    topology = layout.topology
+    x, layout = np.asarray(found.x), found.problem.layout
     lower, upper = map(np.asarray, layout.limits(found.problem.grid))
     bound = np.where(x - lower < upper - x, lower, upper)
-    rows = [(leaf, row) for leaf, own in layout.rows.items() for row in own.tolist()]
-    for index in np.flatnonzero((np.abs(x - bound) < BINDING * layout.base) & (lower < upper)):
-        leaf, row = rows[index]
-        kind, row = ("vm", topology.gen_bus[row]) if leaf == "gen_v" else (leaf, row)
-        scale = unit_scale(topology, kind)
-        report = LimitReport(
-            state="intact",
-            kind=kind,
-            element=element_name(topology, kind, row),
-            value=float(x[index]),
-            bound=float(bound[index]),
-            unit=QUANTITIES[kind].unit,
-            excess=float(-abs(x[index] - bound[index]) / scale),
-            shadow_price=None if prices is None else prices.of(kind, 0, row) / scale,
+    is_at_limit = (np.abs(x - bound) < BINDING * layout.base) & (lower < upper)
+    table, first = _NONE, 0
+    for leaf, rows in layout.rows.items():
+        chosen = np.flatnonzero(is_at_limit[first : first + len(rows)])
+        own, first = first + chosen, first + len(rows)
+        if not len(own):
+            continue
+        kind, rows = ("vm", layout.topology.gen_bus[rows]) if leaf == "gen_v" else (leaf, rows)
+        table += _limits_of_kind(
+            *(found.problem, prices, kind, np.zeros(len(own), int), rows[chosen]),
+            value=x[own],
+            bound=bound[own],
+            excess=-np.abs(x[own] - bound[own]) / unit_scale(layout.topology, kind),
+            cost=np.zeros(len(own)),
         )
-        reports.append(report)
-    return tuple(reports)
+    return table
 
 
-def _security_prices(topology: Topology, limits: Sequence[LimitReport]) -> dict[str, float]:
-    totals: dict[str, float] = {}
-    for limit in limits:
-        if limit.state != "intact" and limit.shadow_price:
-            price = limit.shadow_price * unit_scale(topology, limit.kind)
-            totals[limit.state] = totals.get(limit.state, 0.0) + price
+def _security_prices(topology: Topology, limits: LimitTable) -> dict[str, float]:
+    priced = limits.at((np.nan_to_num(limits["shadow_price"]) != 0) & (limits["state"] != "intact"))
+    totals = defaultdict[str, float](float)
+    columns = (priced[name].tolist() for name in ("state", "kind", "shadow_price"))
+    for state, kind, price in zip(*columns, strict=True):
+        totals[state] += price * unit_scale(topology, kind)
     least = max(_LEAST_SHARE_OF_DEAREST * max(totals.values(), default=0.0), _LEAST_SECURITY_PRICE)
     dearest_first = sorted(totals.items(), key=lambda each: -each[1])
     return {name: price for name, price in dearest_first if price > least}
@@ -211,7 +196,8 @@ def further_units_summary(further: dict[int, str]) -> dict[str, Any]:
 
 def solved_grid(problem: Formulation, x: HostOrTraced, flow: Flow) -> Grid:
     """The network at these controls, with the outputs and voltages of its intact power flow."""
-    grid = _grid_at(problem.without_states(), x)
+    padding = Padding(problem)
+    grid = _grid_at(padding.problem, padding.controls(x))
     if not flow.converged:
         return grid
     solved = {name: np.asarray(getattr(flow, name)) for name in ("gen_p", "gen_q", "vm", "va")}

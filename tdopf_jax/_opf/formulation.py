@@ -22,6 +22,7 @@ from tdopf_jax._pytree import STATIC, HostOrTraced, arrays_for, pytree, with_fie
 from tdopf_jax._security.assess import Assessment, assess
 from tdopf_jax._security.contingency import Contingency
 from tdopf_jax._security.criteria import Criteria
+from tdopf_jax._security.tolerances import FEASIBLE
 
 
 @pytree
@@ -40,6 +41,8 @@ class Formulation:
     upper: Array
     """The box that a search draws from, which is finite even where the limits are not."""
     penalty: Array
+    given_penalty: Array
+    """NaN if the penalty follows the costs."""
     layout: Layout = field(metadata=STATIC)
     cost_shape: CostShape = field(metadata=STATIC)
     kernels: Kernels = field(metadata=STATIC)
@@ -61,6 +64,19 @@ class Formulation:
     @property
     def is_priced(self) -> bool:
         return self.violation_price is not None
+
+    @property
+    def accept_unsecured(self) -> bool:
+        return bool(np.any(self.states.excused))
+
+    def is_feasible(
+        self, violation: HostOrTraced, lost_load: HostOrTraced, covered: HostOrTraced = True
+    ) -> HostOrTraced:
+        """Whether a dispatch does all that was asked. `covered` has a last axis of outages."""
+        xp = arrays_for(self.states.excused, violation, lost_load, covered)
+        is_whole = xp.all(xp.logical_or(covered, self.states.excused[1:]), axis=-1)
+        is_supplied = xp.logical_or(self.criteria.islands == "drop", xp.less_equal(lost_load, 0))
+        return xp.less_equal(violation, FEASIBLE) & is_whole & is_supplied
 
     @property
     def levers(self) -> Levers:
@@ -142,7 +158,9 @@ class Formulation:
     def cost(self, gen_p: HostOrTraced, gen_q: HostOrTraced) -> HostOrTraced:
         priced_q = gen_q if self.cost_shape.reactive else None
         each = generation_cost(self.costs, gen_p, priced_q, self.grid.p_min)
-        return arrays_for(each).where(self.grid.topology.gen_online, each, 0.0).sum()
+        xp = arrays_for(each, self.grid.gen_in_service)
+        running = xp.logical_and(self.grid.gen_in_service, self.grid.topology.gen_online)
+        return xp.where(running, each, 0.0).sum()
 
     def outside(self, x: HostOrTraced) -> HostOrTraced:
         """The most p.u. by which a control is beyond its own limits."""

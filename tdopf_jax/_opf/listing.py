@@ -13,6 +13,7 @@ from tdopf_jax._errors import InputError
 from tdopf_jax._flow.paths import Kernels
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.revaluing import invalid_if
 from tdopf_jax._opf.roles import Roles
 from tdopf_jax._opf.states import States, states_for
 from tdopf_jax._opf.units import Units
@@ -38,9 +39,10 @@ class Listing:
     """`all`, `all-gens`, an `Outage`'s fields, or None for the next of `branches`."""
     branches: np.ndarray
     may_drop: bool = field(metadata=STATIC)
+    accept_unsecured: bool = field(metadata=STATIC)
 
     @classmethod
-    def of(cls, outages: Sequence[Outage], may_drop: bool) -> Self:
+    def of(cls, outages: Sequence[Outage], may_drop: bool, accept_unsecured: bool) -> Self:
         entries, branches = list[Any](), []
         for outage in outages:
             if outage.listed:
@@ -51,7 +53,7 @@ class Listing:
                 branches.append(outage.branch_row)
             else:
                 entries.append(astuple(outage))
-        return cls(tuple(entries), np.array(branches, int), may_drop)
+        return cls(tuple(entries), np.array(branches, int), may_drop, accept_unsecured)
 
     def outages(self, grid: Grid) -> list[Outage]:
         found, rows = list[Outage](), iter(np.asarray(self.branches).tolist())
@@ -72,7 +74,7 @@ def listed_states(
     grid: Grid,
     units: Units,
     outages: Sequence[Outage],
-    may_drop: bool,
+    listing: Listing,
     kernels: Kernels,
     strict: bool = True,
 ) -> States:
@@ -87,7 +89,12 @@ def listed_states(
     if strict:
         refuse_named(left_out)
     listed = {each: cause for each, cause in left_out.items() if each.listed}
-    return with_fields(states, may_drop=may_drop, **names_by_cause(listed))
+    return with_fields(
+        states,
+        may_drop=listing.may_drop,
+        excused=states.excused & listing.accept_unsecured,
+        **names_by_cause(listed),
+    )
 
 
 def with_own_states(problem: Formulation, old: Formulation, listing: Listing) -> Formulation:
@@ -97,7 +104,12 @@ def with_own_states(problem: Formulation, old: Formulation, listing: Listing) ->
         if known is not None:
             return _relisted(problem, old, known, listing)
     is_same = problem.grid.in_service is old.grid.in_service
-    return problem if is_same else _invalid_if_stale(problem)
+    if is_same:
+        return problem
+    if ALL_BRANCHES in listing.entries:  # a branch that is closed anew would be one more outage
+        is_closed = jnp.logical_and(problem.grid.in_service, problem.grid.topology._live_branch)
+        problem = invalid_if(problem, jnp.any(is_closed & ~jnp.asarray(old.grid.in_service, bool)))
+    return _invalid_if_stale(problem)
 
 
 def _known_values(grid: Grid, old: Grid) -> Grid | None:
@@ -126,7 +138,7 @@ def _relisted(problem: Formulation, old: Formulation, known: Grid, listing: List
     outages = listing.outages(known)
     with jax.core.eval_context():
         states = listed_states(
-            *(problem.criteria, known, units, outages, listing.may_drop, problem.kernels),
+            *(problem.criteria, known, units, outages, listing, problem.kernels),
             strict=False,
         )
     return replace(problem, states=states)
@@ -144,4 +156,4 @@ def _invalid_if_stale(problem: Formulation) -> Formulation:
     has_unit = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
     matters: Array = expected | (_occupied(graph) | has_unit)[None]
     stale = jnp.any((cut_off != expected) & matters & (status == 0)[:, None])
-    return replace(problem, grid=with_fields(grid, load_p=jnp.where(stale, jnp.nan, grid.load_p)))
+    return invalid_if(problem, stale)

@@ -20,6 +20,7 @@ from tdopf_jax._opf.corrective.recourse import Recourse
 from tdopf_jax._opf.corrective.trials import acting_at_once
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.limits import first_limits, is_kind, kind_and_row
+from tdopf_jax._opf.padding import Padding
 from tdopf_jax._opf.remedies import Moves
 from tdopf_jax._opf.roles import Roles
 from tdopf_jax._pytree import with_fields
@@ -85,6 +86,8 @@ class Margins:
     intact: Flow
     moves: Moves
     """Those of a state that was not screened are only where a search for them may start."""
+    seconds_a_state: float
+    """How long the screen took."""
     deadline: float = np.inf
     """By `time.monotonic`. Each search for actions takes only a share of the time that is left."""
 
@@ -295,12 +298,13 @@ def _batches(
     problem: Formulation, x: np.ndarray, states: np.ndarray, moves: Moves
 ) -> Iterator[tuple[np.ndarray, _Batch]]:
     """Each one's states. The intact network leads, and those with an action are solved apart."""
-    unpriced = with_fields(problem.without_states(), violation_price=None)
+    padding = Padding(problem)
+    unpriced, controls = with_fields(padding.problem, violation_price=None), padding.controls(x)
     outages, acts = jax.device_get(problem.states.outages), np.isin(states, moves.state)
 
     def measure(has_moves: bool, own: np.ndarray) -> _Batch:
         table = moves.table(own, len(problem.levers.row)) if has_moves else None
-        return _measure(unpriced, x, rows_at(outages, own), table)
+        return _measure(unpriced, controls, rows_at(outages, own), padding.moves(table))
 
     # The size follows the problem alone, so that every screen of it is one compiled program.
     size = min(states_at_once(problem.grid.topology), 1 << (len(problem.states) - 1).bit_length())
@@ -323,6 +327,7 @@ def margins(
     columns = np.flatnonzero(np.isin(limits, reach.tracked))
     may_sag = is_kind(problem, limits, "vm") & problem.criteria.q_limits
     near, far, outcome = [], [], _unscreened(len(problem.states))
+    paces, began = [], time.monotonic()
     for own, batch in _batches(problem, x, screened, moves):
         if not own[0]:
             near.append(_near_limits(own, every, batch.first[0], -reach.within))
@@ -339,4 +344,7 @@ def margins(
         pushed = _far_limits(own, batch.figures, columns, faces, reach.within)
         far.append(pushed._replace(limit=limits[columns[pushed.limit]]))
         outcome = _placed(outcome, own, batch.outcome)
-    return Margins(problem, x, reach, joined(near), joined(far), outcome, intact, moves)
+        paces.append((time.monotonic() - began) / len(own))
+        began = time.monotonic()
+    pace = float(np.median(paces))  # the first batch may have been compiled
+    return Margins(problem, x, reach, joined(near), joined(far), outcome, intact, moves, pace)

@@ -18,8 +18,14 @@ class Prices(NamedTuple):
     states: np.ndarray
     """Each place's state."""
 
-    def of(self, kind: str, state: int, row: int) -> float:
-        return float(self.shadow_prices[kind][self.states == state, row].sum())
+    def of(self, kind: str, state: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """Of limits of one kind. A state may have several places, or none."""
+        states, place = np.unique(self.states, return_inverse=True)
+        by_place = np.asarray(self.shadow_prices[kind])
+        by_state = np.zeros((len(states), by_place.shape[1]))
+        np.add.at(by_state, place, by_place)
+        own = np.minimum(np.searchsorted(states, state), len(states) - 1)
+        return np.where(states[own] == state, by_state[own, row], 0.0)
 
 
 def nodal_prices(local: LocalOptimum) -> tuple[HostOrTraced, HostOrTraced]:

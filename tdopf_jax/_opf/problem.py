@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow import Flow
 from tdopf_jax._flow.paths import chosen_kernels
@@ -25,14 +26,21 @@ from tdopf_jax._opf.checks import (
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.corrective.actions import Actions, actions_of, moves_of
 from tdopf_jax._opf.corrective.asked import remedies_for
-from tdopf_jax._opf.costs import Costs, CostShape, generation_cost, joined, padded, taken
+from tdopf_jax._opf.costs import Costs, CostShape, joined, padded, taken
 from tdopf_jax._opf.evaluation import Evaluation, evaluate, fresh_flows
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.listing import Listing, listed_states, with_own_states
 from tdopf_jax._opf.margins import margins
+from tdopf_jax._opf.revaluing import (
+    judging_set_points,
+    priced_q,
+    scaled_to_costs,
+    with_stopped_units,
+    with_values,
+)
 from tdopf_jax._opf.settings import Control, CorrectiveOptions, require_time_limit
 from tdopf_jax._opf.states import with_terminals_named
-from tdopf_jax._opf.units import Coupling, Flexible, Units, decides_roles
+from tdopf_jax._opf.units import Coupling, Flexible, Units
 from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import Numbers, arrays_for, pytree, with_fields
@@ -43,8 +51,6 @@ from tdopf_jax._security.screening import select_outages
 from tdopf_jax._security.tariff import Tariff
 from tdopf_jax._security.tolerances import SURELY_FEASIBLE
 
-_PENALTY_PER_COST = 1e3
-"""About the ratio of the 30-bus study's penalty to its cost, at which the swarm fits the paper."""
 _UNCHANGED: Any = ...
 
 
@@ -63,7 +69,8 @@ class Problem:
         heat: The thermal model, or None for fixed resistances.
         outages: Names such as `1-2`, `gen:3` and `1-2+1-3`, branch rows, `worst:N`, `all` or
             `all-gens`. Of the last two, those that leave no network to solve are reported and left
-            out, and so, without a `violation_price`, are those that cannot be secured.
+            out. Without a `violation_price`, those that cannot be secured are given up, and the
+            dispatch for the rest is not `feasible`.
         shunts: The shunts to set.
         taps: The taps to set.
         flow_limit: What a rating limits: `terminal`, `current`, `series` or `none`.
@@ -91,11 +98,14 @@ class Problem:
         switch_shunts: Whether the `shunts` may move after an outage.
         unserved_price: In $/h for each p.u. of active or reactive power that a bus lacks, or has
             too much of, after an outage. As text, it may rise in steps.
+        accept_unsecured: Whether a dispatch is `feasible` although it gives up outages of `all` or
+            `all-gens` that it cannot secure.
     """
 
     _formulation: Formulation
     _listing: Listing
 
+    @as_one_step
     def __init__(
         self,
         grid: Grid,
@@ -124,6 +134,7 @@ class Problem:
         ramp_rate: float | None = None,
         switch_shunts: bool = False,
         unserved_price: float | str | None = None,
+        accept_unsecured: bool = False,
     ) -> None:
         security, reactive = SecurityOptions.among(locals()), ReactiveOptions.among(locals())
         corrective = CorrectiveOptions.among(locals())
@@ -137,8 +148,7 @@ class Problem:
         layout, costs = Layout.of(units, shunts, taps), padded(costs, units.topology.n_gen)
         case, grid, kernels = grid, units.grid(grid), chosen_kernels()
         check_values(grid, costs, heat)
-        typical_cost = _typical_cost(grid, costs)
-        remedies = remedies_for(corrective, grid, layout, ramps, typical_cost, price)
+        remedies = remedies_for(corrective, grid, layout, ramps)
         if remedies is not None:  # no action is sought for less, however high its price
             tariff = replace(tariff, forgiven=SURELY_FEASIBLE)
         criteria = Criteria.of(grid, heat, security, reactive)
@@ -149,28 +159,31 @@ class Problem:
 
         outages = as_list(outages)
         chosen = select_outages(criteria, grid, heat, with_terminals_named(case, outages))
-        listing = Listing.of(chosen, may_drop=asks_for_all(outages))
+        listing = Listing.of(chosen, asks_for_all(outages), bool(accept_unsecured))
         lower, upper = layout.box(grid)
-        if penalty is None:
-            penalty = _PENALTY_PER_COST * typical_cost
+        given_penalty = _as_floats(np.nan if penalty is None else penalty)
         formulation = Formulation(
             grid=grid,
             costs=costs,
             heat=_as_floats(heat),
             criteria=criteria,
-            states=listed_states(criteria, grid, units, chosen, listing.may_drop, kernels),
+            states=listed_states(criteria, grid, units, chosen, listing, kernels),
             violation_price=_as_floats(price),
             remedies=remedies,
             lower=lower,
             upper=upper,
-            penalty=_as_floats(penalty),
+            penalty=given_penalty,
+            given_penalty=given_penalty,
             layout=layout,
             cost_shape=CostShape.of(costs, units.topology.gen_online, None),
             kernels=kernels,
         )
-        self.__dict__["_formulation"] = jax.device_put(_judging_set_points(formulation))
+        self.__dict__["_formulation"] = jax.device_put(
+            judging_set_points(scaled_to_costs(formulation))
+        )
         self.__dict__["_listing"] = listing
 
+    @as_one_step
     def replace(
         self,
         *,
@@ -182,14 +195,13 @@ class Problem:
     ) -> Self:
         """The same problem with other values, which may be traced.
 
+        With known values it is as a new `Problem` would be. Traced values cannot change what each
+        unit and state does. Where they would need to, a solve has the status `invalid_input`.
+
         Args:
-            grid: The case's grid or the problem's own, with other loads, ratings or limits. While
-                its units' limits are traced, the units keep the roles that they have now, and
-                DC lines their losses. With other elements in service, it gets the outages and
-                islands of a new problem. A traced `in_service` that cuts off other buses gives
-                the status `invalid_input`.
-            costs: Other costs. While they are traced, a unit gains no kind of term that it lacks.
-                Further generator rows that are left out keep their costs.
+            grid: The case's grid or the problem's own, with other loads, ratings, limits or
+                elements in service.
+            costs: Other costs. Further generator rows that are left out keep their costs.
             heat: Another thermal model, or None.
             max_temperature: Other temperature limits, or None.
             duration: Another duration, or None for the steady state.
@@ -202,34 +214,21 @@ class Problem:
         units = old.layout.units
         if len(costs.polynomial) == units.in_case:
             costs = joined(costs, taken(old.costs, slice(units.in_case, None)))
-        if decides_roles(grid) and arrays_for(costs._curves[1]) is np:
-            units = units.reconsidered(grid, _priced_q(costs))
-        given, grid, costs = grid, units.grid(grid), counted(costs, units)
-        if given.in_service is old.grid.in_service:
-            grid = with_fields(grid, in_service=given.in_service)
+        changed = old
+        if grid is not old.grid or costs is not old.costs:
+            changed = with_values(old, grid, costs)
+        grid = changed.grid
         check_values(grid, costs, heat)
-        criteria = old.criteria.with_duration(
+        criteria = changed.criteria.with_duration(
             grid, heat, old.criteria.duration if duration is _UNCHANGED else duration
         )
         if max_temperature is not _UNCHANGED:
             criteria = criteria.with_max_temperature(grid, heat, max_temperature)
         if max_temperature is not _UNCHANGED or heat is None:
             check_temperatures(criteria, heat)
-        layout = replace(old.layout, units=units)
-        lower, upper = layout.box(grid)
-        changed = replace(
-            old,
-            grid=grid,
-            costs=costs,
-            heat=_as_floats(heat),
-            criteria=criteria.for_dispatch(grid),
-            lower=lower,
-            upper=upper,
-            layout=layout,
-            cost_shape=CostShape.of(costs, units.topology.gen_online, old.cost_shape),
-        )
+        changed = replace(changed, heat=_as_floats(heat), criteria=criteria.for_dispatch(grid))
         changed = with_own_states(changed, old, self._listing)
-        return with_fields(self, _formulation=_judging_set_points(changed))
+        return with_fields(self, _formulation=judging_set_points(changed))
 
     def __repr__(self) -> str:
         outages = len(self._formulation.states) - 1
@@ -284,6 +283,7 @@ class Problem:
         """The grid at the controls `x`. A control with a step goes to its nearest one."""
         return self._formulation.grid_at(self._checked(x, batch=False))
 
+    @as_one_step
     def flows(self, x: Numbers, actions: Actions | None = None) -> Flow:
         """The power flow of each state at the controls `x`, along a leading axis.
 
@@ -297,6 +297,7 @@ class Problem:
         table = moves.table(range(len(problem.states)), len(problem.levers.row))
         return fresh_flows(problem, controls, table)
 
+    @as_one_step
     def actions(
         self,
         x: Numbers,
@@ -327,6 +328,7 @@ class Problem:
         found = margins(started, known, problem.states.after_outages, moves=moves)
         return actions_of(problem, found.remedied(tidies=tidy, seconds=time_limit).moves)
 
+    @as_one_step
     def evaluate(self, x: Numbers) -> Evaluation:
         """Score control vectors `x`, of shape (..., control), with every state solved as one batch.
 
@@ -352,38 +354,17 @@ def formulation_of(problem: Problem, caller: str) -> Formulation:
         raise InputError(
             f"{caller} takes a Problem, as from study.problem(), not {type(problem).__name__}."
         )
-    return problem._formulation
-
-
-def _judging_set_points(problem: Formulation) -> Formulation:
-    """Only where a set-point can fail to hold are its limits checked like any other."""
-    loses_units = any(lost.gens for lost in problem.states.disconnected)
-    set_points = (
-        loses_units or problem.criteria.q_limits or not problem.layout.units.has_usual_slack
-    )
-    return replace(problem, criteria=with_fields(problem.criteria, set_points=set_points))
+    return with_stopped_units(problem._formulation)
 
 
 def _as_floats(tree: Any) -> Any:
     return jax.tree.map(lambda value: arrays_for(value).asarray(value, float), tree)
 
 
-def _priced_q(costs: Costs) -> list[int]:
-    return np.flatnonzero(np.column_stack(costs._curves[1]).any(axis=1)).tolist()
-
-
 def _units(
     grid: Grid, costs: Costs, flexible: Sequence[Flexible], couplings: Sequence[Coupling]
 ) -> Units:
-    units = Units.of(grid, flexible, couplings, _priced_q(costs))
+    units = Units.of(grid, flexible, couplings, priced_q(costs))
     if len(costs.polynomial) != units.in_case:
         counted(costs, units)
     return units
-
-
-def _typical_cost(grid: Grid, costs: Costs) -> float:
-    """Of the load shared among the units by their size."""
-    online, load = grid.topology.gen_online, abs(np.sum(np.asarray(grid.load_p)))
-    size = np.where(online, np.clip(np.asarray(grid.p_max), 0.0, load), 0.0)
-    each = generation_cost(costs, size * load / max(size.sum(), 1e-9), None, np.asarray(grid.p_min))
-    return max(float(np.abs(np.asarray(each))[online].sum()), 1.0)

@@ -13,25 +13,42 @@ from jax import Array
 from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import Layout
-from tdopf_jax._pytree import STATIC, pytree
+from tdopf_jax._pytree import STATIC, arrays_for, pytree, with_fields
 from tdopf_jax._security.tariff import Steps, as_text, charge
 
 LEVERS = {"gen_p": "gen_p", "shunt_b": "shunt_b", "short_p": "static_p", "short_q": "static_q"}
 """For each kind, the leaf that it adds to. Power that a bus goes without is as if injected."""
 NO_CONTROL = -1
+_OF_MEAN_COST, _OF_LEAST_PRICE = 1e-5, 1e-2
+"""The price of a move is the lesser of these shares. Only a move that gains less is given up."""
 
 
 @pytree
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Remedies:
-    ramp: Array
+    own_rates: Array
+    """By generator, in MW a minute; NaN where `share` sets it."""
+    share: Array
+    """Of `p_max`, in a minute."""
+    ramp: Any = None
     """By generator, the MW by which it may move."""
-    move_price: Array
+    move_price: Any = None
     """In $/h a p.u. It is no part of the objective, and only keeps needless moves away."""
     minutes: float | None = field(metadata=STATIC)
     switches_shunts: bool = field(metadata=STATIC)
     unserved: Steps = field(metadata=STATIC)
     """In $/h a p.u. With none, every bus must balance."""
+
+    def sized(self, grid: Grid, typical_cost: Any, violation_price: Any) -> "Remedies":
+        """With the `ramp` and the `move_price` for these values, which may be traced."""
+        xp = arrays_for(self, grid.p_max, grid.load_p, typical_cost, violation_price)
+        size = xp.where(xp.greater(self.share, 0), xp.maximum(grid.p_max, 0.0), 0.0)
+        rates = xp.where(xp.isnan(self.own_rates), xp.multiply(self.share, size), self.own_rates)
+        load = xp.maximum(xp.abs(xp.asarray(grid.load_p)).sum() / grid.topology.base_mva, 1.0)
+        least = self.unserved[0][1] if self.unserved else np.inf
+        least = least if violation_price is None else xp.minimum(least, violation_price)
+        move_price = xp.minimum(_OF_MEAN_COST * typical_cost / load, _OF_LEAST_PRICE * least)
+        return with_fields(self, ramp=(self.minutes or 0.0) * rates, move_price=move_price)
 
     def levers(self, layout: Layout) -> "Levers":
         return _levers(layout, self.minutes is not None, self.switches_shunts, bool(self.unserved))

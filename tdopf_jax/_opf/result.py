@@ -18,15 +18,15 @@ from tdopf_jax._opf.evaluation import ByState
 from tdopf_jax._opf.findings import Findings, faults_summary, further_units_summary, solved_grid
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch, is_optimal
+from tdopf_jax._opf.limit_table import with_entries
 from tdopf_jax._opf.margins import NOT_SCREENED, Margins, margins
 from tdopf_jax._opf.nlp.programme import LocalOptimum
 from tdopf_jax._opf.prices import Prices, nodal_prices, why_no_prices
 from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.scopf.candidate import Candidate
-from tdopf_jax._opf.verdict import Verdict, verdict_on
+from tdopf_jax._opf.verdict import Verdict, in_a_word, verdict_on
 from tdopf_jax._pytree import HostOrTraced, arrays_for, pytree, with_fields
 from tdopf_jax._security.assess import Outcome
-from tdopf_jax._security.tolerances import FEASIBLE
 from tdopf_jax._strict_json import strict
 
 
@@ -54,9 +54,10 @@ class Optimum:
     iterations: Array
     """Of every solve on the way."""
     feasible: Array
+    """Whether fresh power flows find every limit kept, every outage secured, and no load lost but
+    what `islands="drop"` allows. Outages that leave no network to solve do not count."""
     max_violation: Array
-    """These two are the verdict of a fresh power flow in every state that is `covered`, and in
-    every one that was asked for by name."""
+    """The largest excess in p.u., in the states that are `covered` or were asked for by name."""
     covered: Array
     """By outage. One of `all` is not if it could not be secured, and a priced one is not if it has
     no power flow."""
@@ -74,7 +75,7 @@ class Optimum:
     """Where outages were held by rows, the share of the objective that those still expect to save
     nearby. Otherwise 0."""
     lost_load: Array | float = 0.0
-    """The most MW of load that `islands="drop"` cuts off in any state that is covered."""
+    """The most MW of load that is cut off in any state that is covered."""
     actions: Actions | None = None
     """What follows each outage. It is None if the problem allows nothing, or has no dispatch."""
 
@@ -89,7 +90,7 @@ class Optimum:
         status = OpfStatus(int(self.status))
         if not has_dispatch(status):
             return f"Optimum({status.label})"
-        verdict = "feasible" if self.feasible else f"infeasible by {self.max_violation:.2g} p.u."
+        verdict = in_a_word(bool(self.feasible), float(self.max_violation))
         if dropped := np.count_nonzero(~np.asarray(self.covered)):
             verdict += f" with {dropped} outages dropped"
         if float(self.lost_load) > 0:
@@ -110,8 +111,9 @@ class Optimum:
         - `limits`: What binds or is broken, worst first. Each has `state`, `kind`, `element`,
           `value`, `bound`, `unit`, `excess`, `shadow_price` and `cost`. `violations` and
           `controls_at_limits` have the same form.
-        - `outages`: Those that the verdict covers. In `binding_outages`, a limit is within 1e-5 of
-          binding. `islanding`, `no_slack` and `not_secured` are left out of it.
+        - `outages`: Those that the dispatch covers. In `binding_outages`, a limit is within 1e-5 of
+          binding. Those in `not_secured` were given up, and `islanding` and `no_slack` leave no
+          network to solve.
         - `actions`: Where any are allowed, each change, with its `outage`, `kind`, `element`, `row`
           from 1, `change` and `unit`. The kinds are `gen_p`, `shunt_b`, and for unserved power
           `short_p` and `short_q`.
@@ -121,15 +123,18 @@ class Optimum:
         - `status`, `converged`, `iterations`, `faults`, `stationarity`: How the method ended, on
           which `solver_path`. The iterations are those of every solve on the way.
         """
-        if arrays_for(self) is not np or np.ndim(self.status):
-            raise InputError(
-                "A summary is of one optimum. Take it out of its batch with jax.tree.map."
-            )
-        formulation = formulation_of(problem, "summary")
-        # The margins are no leaf, since their shapes would differ from one optimum to the next.
-        solved_for, screened = self.__dict__.get("_screened", (None, None))
-        screened = screened if solved_for is formulation else None
-        return strict(_summary(formulation, jax.device_get(self), screened))
+        return with_entries(brief_summary(self, problem))
+
+
+def brief_summary(found: Optimum, problem: Problem) -> dict[str, Any]:
+    """With its limits in tables, since there may be a million."""
+    if arrays_for(found) is not np or np.ndim(found.status):
+        raise InputError("A summary is of one optimum. Take it out of its batch with jax.tree.map.")
+    formulation = formulation_of(problem, "summary")
+    # The margins are no leaf, since their shapes would differ from one optimum to the next.
+    solved_for, screened = found.__dict__.get("_screened", (None, None))
+    screened = screened if solved_for is formulation else None
+    return strict(_summary(formulation, jax.device_get(found), screened))
 
 
 def _summary(problem: Formulation, found: Optimum, screened: Margins | None) -> dict[str, Any]:
@@ -169,8 +174,11 @@ def _summary(problem: Formulation, found: Optimum, screened: Margins | None) -> 
     }
 
 
-def _assembled(local: LocalOptimum, verdict: Verdict, outcome: Outcome, **fields: Any) -> Optimum:
+def _assembled(
+    problem: Formulation, local: LocalOptimum, verdict: Verdict, **fields: Any
+) -> Optimum:
     xp, status = arrays_for(local, verdict), local.status
+    feasible = problem.is_feasible(verdict.violation, verdict.lost_load, fields["covered"])
 
     def known(value: HostOrTraced) -> HostOrTraced:
         return xp.where(has_dispatch(status), value, np.nan)
@@ -193,11 +201,11 @@ def _assembled(local: LocalOptimum, verdict: Verdict, outcome: Outcome, **fields
         converged=is_optimal(status),
         status=status,
         iterations=local.iterations,
-        feasible=has_dispatch(status) & (verdict.violation <= FEASIBLE),
+        feasible=has_dispatch(status) & feasible,
         max_violation=known(verdict.violation),
         shadow_prices=jax.tree.map(at_optimum, local.shadow_prices),
         faults=jax.tree.map(if_at_fault, local.excesses),
-        lost_load=known(outcome.lost_load.max()),
+        lost_load=known(verdict.lost_load),
         **fields | {"stationarity": known(fields["stationarity"])},
     )
     return jax.device_put(found)
@@ -217,9 +225,9 @@ def optimum_of(
         flow = jax.tree.map(lambda x: np.full_like(x, np.nan if x.dtype.kind == "f" else 0), flow)
         flow = with_fields(flow, status=np.int32(Status.INVALID_INPUT))
     optimum = _assembled(
+        problem,
         found.local._replace(status=np.int32(found.status), iterations=np.int32(iterations)),
         found.verdict,
-        found.margins.outcome,
         covered=np.isin(problem.states.after_outages, covered),
         flow=flow,
         states=np.array(found.priced_states),
@@ -243,9 +251,9 @@ def traced_optimum_of(
         )
     outside, price = problem.outside(local.point.x), problem.violation_price
     return _assembled(
+        problem,
         local,
         verdict_on(local.cost, outcome, outside, price, problem.states.may_drop),
-        outcome,
         covered=covered[1:],
         flow=jax.tree.map(lambda each: each[0], found.flows),
         states=np.arange(len(problem.states)),

@@ -66,6 +66,12 @@ class DispatchOptions(Options):
         stored=True,
         typed_as=str | None,
     )
+    accept_unsecured: bool = option(
+        "Count a dispatch as feasible although some outages of all or all-gens could not be "
+        "secured.",
+        False,
+        stored=True,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

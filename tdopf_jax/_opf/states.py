@@ -37,6 +37,8 @@ class States:
     """Outages of single branches are values and nothing more, so others do not recompile."""
 
     outages: Contingency
+    excused: np.ndarray
+    """By state, whether a dispatch that does not secure it may still be feasible."""
     disconnected: tuple[Disconnected, ...] = field(metadata=STATIC)
     labels: tuple[str | None, ...] = field(metadata=STATIC)
     """None where the name is that of the branch."""
@@ -63,10 +65,11 @@ class States:
     def take(self, states: Sequence[int], values_of: Any = None) -> Self:
         """`values_of` may be traced: other states, that disconnect the same as these."""
         chosen = np.array(states, int) if values_of is None else values_of
-        xp = arrays_for(self.outages, chosen)
+        xp = arrays_for(self.outages, self.excused, chosen)
         return with_fields(
             self,
             outages=jax.tree.map(lambda rows: xp.asarray(rows)[chosen], self.outages),
+            excused=xp.asarray(self.excused)[chosen],
             disconnected=tuple(self.disconnected[state] for state in states),
             labels=tuple(self.labels[state] for state in states),
         )
@@ -102,7 +105,10 @@ def _with_partners(units: Units, outage: Outage, gens: Sequence[int]) -> Outage:
 def states_for(
     criteria: Criteria, grid: Grid, units: Units, outages: Sequence[Outage], kernels: Kernels
 ) -> tuple[States, dict[Outage, Status]]:
-    """With the outages that leave no network to solve. Of those, the named ones stay states."""
+    """With the outages that leave no network to solve. Of those, the named ones stay states.
+
+    Those of `all` and `all-gens` are excused.
+    """
     topology = grid.topology
     outages = [NO_OUTAGE, *(_with_partners(units, each, each.gens) for each in outages)]
     statuses, cut_off = jax.device_get(survey(criteria, grid, stacked(outages), kernels))
@@ -130,7 +136,8 @@ def states_for(
         disconnected.append(Disconnected(stopped.gens, buses, unloaded))
         is_plain = outage.branches and outage.name == topology.branch_names[outage.branches[0]]
         labels.append(None if is_plain else outage.name)
-    return States(stacked(kept), tuple(disconnected), tuple(labels)), left_out
+    listed = np.array([each.listed for each in kept])
+    return States(stacked(kept), listed, tuple(disconnected), tuple(labels)), left_out
 
 
 def _takes_power(grid: Grid) -> np.ndarray:

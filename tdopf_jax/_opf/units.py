@@ -82,6 +82,8 @@ class Units:
     """Rows are those of the dispatch's grid, whose topology this has."""
 
     topology: Topology
+    given: Topology
+    """With the case's own bus types, and every unit that can run."""
     flexible: tuple[Flexible, ...]
     dc_lines: int
     declared: tuple[Coupling, ...]
@@ -92,6 +94,8 @@ class Units:
     """Those that balance an island alone."""
     balancing: tuple[tuple[int, ...], ...]
     """For each island, the units that take its imbalance."""
+    rivals: tuple[tuple[int, ...], ...]
+    """For each island, the units whose widest range made its slack. None do where it has shares."""
     references: tuple[int, ...]
     """Each island's reference bus."""
     movable: tuple[int, ...]
@@ -141,13 +145,12 @@ class Units:
         island = supplied_islands(grid, topology.gen_bus[candidates])[topology.gen_bus]
         # Two fixed angles in one island would fix the flow between them, whatever it costs.
         leading = _widest(candidates, island[candidates], p_range)
-        balancing = [
-            tuple(
-                np.flatnonzero(online & ~coupled & (shares > 0) & (island == island[row])).tolist()
-            )
-            or (int(row),)
-            for row in leading
-        ]
+        balancing, rivals = [], []
+        for row in leading.tolist():
+            is_here = island == island[row]
+            sharing = np.flatnonzero(online & ~coupled & (shares > 0) & is_here).tolist()
+            balancing.append(tuple(sharing or [row]))
+            rivals.append(() if sharing else tuple(candidates[is_here[candidates]].tolist()))
         slack = np.array([group[0] for group in balancing if len(group) == 1], int)
 
         ranged = np.flatnonzero(online & (q_range > 0) & ~follows_q)
@@ -163,32 +166,38 @@ class Units:
         roles[topology.gen_bus[leading]] = BusType.REFERENCE
         movable = np.setdiff1d(np.flatnonzero(online & (p_range > 0) & ~follows_p), slack)
         return cls(
-            dataclasses.replace(topology, bus_type=roles, gen_online=online),
-            tuple(flexible),
-            case.topology.n_dc_line,
-            declared,
-            tuple(couplings),
-            tuple(slack.tolist()),
-            tuple(balancing),
-            *(
-                tuple(x.tolist())
-                for x in (
-                    topology.gen_bus[leading],
-                    movable,
-                    reactive,
-                    np.setdiff1d(ranged, reactive),
-                    curved,
-                )
-            ),
+            topology=dataclasses.replace(topology, bus_type=roles, gen_online=online),
+            given=topology,
+            flexible=tuple(flexible),
+            dc_lines=case.topology.n_dc_line,
+            declared=declared,
+            couplings=tuple(couplings),
+            slack=tuple(slack.tolist()),
+            balancing=tuple(balancing),
+            rivals=tuple(rivals),
+            references=tuple(topology.gen_bus[leading].tolist()),
+            movable=tuple(movable.tolist()),
+            reactive=tuple(reactive.tolist()),
+            pooled=tuple(np.setdiff1d(ranged, reactive).tolist()),
+            curved=tuple(curved.tolist()),
         )
 
     def reconsidered(self, grid: Grid, priced_q: Sequence[int]) -> "Units":
         """For other limits of the same units, in a case's grid or a dispatch's."""
-        extended, lines = self._with_every_unit(grid), _dc_couplings(grid)
+        extended, lines = self.with_every_unit(grid), _dc_couplings(grid)
+        if grid.topology == self.topology:
+            extended = self._without_roles(extended)
         declared = [*self.declared[: len(self.declared) - len(lines)], *lines]
         with jax.ensure_compile_time_eval():
             found = Units.of(extended, (), declared, priced_q)
         return dataclasses.replace(found, flexible=self.flexible, dc_lines=self.dc_lines)
+
+    def _without_roles(self, grid: Grid) -> Grid:
+        """Undoes `grid`, which marks an unusual slack by a share that is not the user's."""
+        shares = np.asarray(grid.participation)
+        if np.array_equal(shares > 0, self.mask(sum(self.balancing, ()))):
+            shares = np.where(self.mask(sum(self.rivals, ())), 0.0, shares)
+        return with_fields(grid, topology=self.given, participation=shares)
 
     @property
     def in_case(self) -> int:
@@ -205,7 +214,7 @@ class Units:
         ]
         return dict(enumerate([*ends, *(each.name for each in self.flexible)], self.in_case))
 
-    def _with_every_unit(self, given: Grid) -> Grid:
+    def with_every_unit(self, given: Grid) -> Grid:
         if given.topology.n_gen != self.topology.n_gen:
             with jax.ensure_compile_time_eval():
                 given = _extended(given, self.flexible)
@@ -217,6 +226,12 @@ class Units:
 
     def mask(self, rows: Sequence[int]) -> np.ndarray:
         return np.isin(np.arange(self.topology.n_gen), rows)
+
+    @cached_property
+    def coupled(self) -> np.ndarray:
+        """By generator, whether its MW leads or follows in a coupling."""
+        leaders = [each.follows for each in self.declared]
+        return self.mask([*leaders, *(each.gen for each in self.declared if not each.reactive)])
 
     @cached_property
     def scheduled_q(self) -> tuple[int, ...]:
@@ -249,7 +264,7 @@ class Units:
 
     def grid(self, given: Grid) -> Grid:
         """The dispatch's grid for the values of a case, or of such a grid. They may be traced."""
-        given, ours = self._with_every_unit(given), self.topology
+        given, ours = self.with_every_unit(given), self.topology
         leaves = {"in_service": arrays_for(given.in_service).asarray(given.in_service, bool)}
         for leaf, low, high in (
             ("gen_p", given.p_min, given.p_max),

@@ -98,7 +98,7 @@ def columns_of(tables: Sequence[int]) -> Iterator[Column]:
 def severity_cells() -> list[Cell]:
     grid = load_study("ieee30").grid
     with placed():
-        ranking, path = screen(grid), solver_path()
+        ranking, path = screen(grid, q_limits=False), solver_path()
     ours = dict(zip(ranking.row.tolist(), ranking.severity.tolist(), strict=True))
     return [
         {

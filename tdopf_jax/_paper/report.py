@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tdopf_jax._errors import InputError, require_choice
+from tdopf_jax._errors import InputError, require_choice, write_failure
 from tdopf_jax._opf.checks import require_x64
 from tdopf_jax._paper.columns import (
     PUBLISHED_SPREAD,
@@ -112,7 +112,7 @@ def _prepare(folder: Path, tables: Sequence[int], resume: bool, overwrite: bool)
     try:
         folder.mkdir(exist_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+        raise write_failure(folder, error) from None
     ours = [
         path
         for pattern in (_CELLS, page.PAGE, "table*.h5", "figure*")

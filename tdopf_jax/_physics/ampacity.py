@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.branch import resistance
@@ -26,6 +27,7 @@ class Heated(Protocol):
     def temperature(self) -> Array: ...
 
 
+@as_one_step
 def ampacity(
     grid: Grid,
     heat: ThermalModel,

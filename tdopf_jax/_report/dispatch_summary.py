@@ -1,6 +1,6 @@
 """A dispatch as an engineer reads it: the verdict, the figures, then what binds or is broken."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from tdopf_jax._flow import Flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.ipm.status import OpfStatus
+from tdopf_jax._opf.limit_table import LimitTable
 from tdopf_jax._report.parts import Part, Verdict, by_kind, counted, listed, number, shortened
 from tdopf_jax._report.summaries import MOST_GENERATORS, generator_table, hottest_branches
 from tdopf_jax._security.kinds import QUANTITIES
@@ -16,6 +17,8 @@ from tdopf_jax._security.tolerances import FEASIBLE
 Summary = Mapping[str, Any]
 """As in the JSON output. One from a file of version 1 lacks the keys about prices."""
 
+_MOST_OF_A_KIND = 2000
+"""Of limits, in a page. The JSON output has them all."""
 ACTION_COLUMNS = "After", "Action", "Element", "Unit", "Change"
 _LEVERS = {
     "gen_p": "redispatch",
@@ -42,37 +45,43 @@ def _most_first(amounts: Mapping[str, float]) -> list[tuple[str, float]]:
     return sorted(amounts.items(), key=lambda each: -each[1])
 
 
+def _why_not_feasible(summary: Summary, limits: LimitTable, covered: str) -> str:
+    broken = limits.at(limits.is_broken)
+    if failed := summary["failed_states"]:
+        causes = listed(f"{state} ({cause})" for state, cause in failed.items())
+        return f"NOT FEASIBLE: the power flow fails in {causes}."
+    if not len(broken):
+        return f"NOT FEASIBLE. The limits hold only {covered}."
+    if broken["cost"].all():
+        return (
+            "NOT FEASIBLE: the intact network keeps its limits, but "
+            f"{counted(len(broken), 'violation')} in {len(set(broken['state']))} of "
+            f"{counted(len(summary['outages']), 'outage')} cost {broken['cost'].sum():.2f} $/h."
+        )
+    (worst,) = broken.at(slice(1)).entries()
+    return (
+        f"NOT FEASIBLE. This is the least-violating answer found. The worst excess is "
+        f"{summary['max_violation']:.3g} p.u.: {limit_name(worst)} of {worst['element']} is "
+        f"{worst['value']:.4f} {worst['unit']} against {worst['bound']:g}, "
+        f"in state {worst['state']}."
+    )
+
+
 def _verdict(summary: Summary) -> list[Part]:
-    outages, dropped = summary["outages"], len(dropped_outages(summary))
+    outages, limits = summary["outages"], LimitTable.of(summary["limits"])
     covered = "in the intact network" + (
         f" and after {counted(len(outages), 'outage')}" if outages else ""
     )
-    broken = [limit for limit in summary["limits"] if limit["excess"] > FEASIBLE]
-    if summary["feasible"] and dropped:
-        verdict = (
-            f"FEASIBLE only {covered}, with {counted(dropped, 'outage')} DROPPED and not secured."
-        )
-    elif summary["feasible"]:
-        verdict = f"FEASIBLE {covered}."
-    elif failed := summary["failed_states"]:
-        causes = listed(f"{state} ({cause})" for state, cause in failed.items())
-        verdict = f"NOT FEASIBLE: the power flow fails in {causes}."
-    elif broken and all(limit.get("cost") for limit in broken):
-        states = len({limit["state"] for limit in broken})
-        verdict = (
-            "NOT FEASIBLE: the intact network keeps its limits, but "
-            f"{counted(len(broken), 'violation')} "
-            f"in {states} of {counted(len(outages), 'outage')} cost "
-            f"{sum(each['cost'] for each in broken):.2f} $/h."
-        )
+    dropped = dropped_outages(summary)
+    if summary["feasible"]:
+        verdict = f"FEASIBLE {'only ' * bool(dropped)}{covered}."
     else:
-        worst = summary["limits"][0]
-        verdict = (
-            f"NOT FEASIBLE. This is the least-violating answer found. The worst excess is "
-            f"{summary['max_violation']:.3g} p.u.: {limit_name(worst)} of {worst['element']} is "
-            f"{worst['value']:.4f} {worst['unit']} against {worst['bound']:g}, "
-            f"in state {worst['state']}."
+        verdict = _why_not_feasible(summary, limits, covered)
+    if unsecured := summary.get("not_secured"):
+        verdict += (
+            f" NOT SECURED against {counted(len(unsecured), 'outage')}: {listed(unsecured, 5)}."
         )
+    verdict += left_apart(summary)
     if lost := summary.get("lost_load"):
         amounts = listed(f"{mw:g} MW in {state}" for state, mw in _most_first(lost))
         verdict += f" LOAD IS LOST, and the limits cover only what is left: {amounts}."
@@ -88,9 +97,20 @@ def _verdict(summary: Summary) -> list[Part]:
     if summary["cost"] is None:
         return [verdict, *left_out]
     figures = f"Cost {summary['cost']:.4f} $/h. Loss {summary['loss']:.4f} MW."
-    if any(limit.get("cost") for limit in broken) and summary["objective"] is not None:
+    if limits["cost"][limits.is_broken].any() and summary["objective"] is not None:
         figures += f" Objective, with the violations, {summary['objective']:.4f} $/h."
     return [verdict, *left_out, figures]
+
+
+def left_apart(summary: Summary) -> str:
+    """For the end of a verdict: the outages that leave no network to solve."""
+    causes = {"islanding": "cutting buses off", "no_slack": "leaving no slack"}
+    counts = [
+        f"{counted(len(summary[key]), 'outage')} {cause}"
+        for key, cause in causes.items()
+        if summary.get(key)
+    ]
+    return f" NOT COVERED: {', and '.join(counts)}." if counts else ""
 
 
 def _prices(grid: Grid, summary: Summary) -> list[Part]:
@@ -113,39 +133,33 @@ def _prices(grid: Grid, summary: Summary) -> list[Part]:
     return parts + ([why] if (why := summary.get("no_prices")) else [])
 
 
-def _limit_tables(summary: Summary) -> list[Part]:
-    def table(
-        title: str, limits: Sequence[Mapping[str, Any]], key: str, heading: str
-    ) -> list[Part]:
-        extra = [key] if any(limit.get(key) for limit in limits) else []
-        rows = [
-            (
-                limit["state"],
-                limit_name(limit),
-                limit["element"],
-                limit["unit"],
-                *(number(limit[k], 4) for k in ("value", "bound", *extra)),
-            )
-            for limit in limits
-        ]
-        return by_kind(
-            title,
-            ("State", "Limit", "Element", "Unit", "Value", "Bound", *[heading] * len(extra)),
-            rows,
-            4,
+def _limit_table(title: str, limits: LimitTable, key: str, heading: str) -> list[Part]:
+    """`key` is a further column, which is shown if any limit has a figure in it."""
+    extra = [key] if np.nan_to_num(limits[key]).any() else []
+    rows = [
+        (
+            limit["state"],
+            limit_name(limit),
+            limit["element"],
+            limit["unit"],
+            *(number(limit[k], 4) for k in ("value", "bound", *extra)),
         )
+        for kind in dict.fromkeys(limits["kind"].tolist())
+        for limit in limits.at(np.flatnonzero(limits["kind"] == kind)[:_MOST_OF_A_KIND]).entries()
+    ]
+    columns = ("State", "Limit", "Element", "Unit", "Value", "Bound", *[heading] * len(extra))
+    return by_kind(title, columns, rows, 4, total=len(limits))
 
-    broken = [limit for limit in summary["limits"] if limit["excess"] > FEASIBLE]
-    binding = [limit for limit in summary["limits"] if limit["excess"] <= FEASIBLE]
-    priced = [limit for limit in summary.get("controls_at_limits", ()) if limit["shadow_price"]]
-    by_price = (
-        sorted(each, key=lambda limit: -(limit.get("shadow_price") or 0))
-        for each in (binding, priced)
-    )
+
+def _limit_tables(summary: Summary) -> list[Part]:
+    limits = LimitTable.of(summary["limits"])
+    binding = limits.at(~limits.is_broken).descending("shadow_price")
+    controls = LimitTable.of(summary.get("controls_at_limits", ())).descending("shadow_price")
+    priced = controls.at(np.nan_to_num(controls["shadow_price"]) != 0)
     return [
-        *table("Broken limits", broken, "cost", "Cost, $/h"),
-        *table("Binding limits", next(by_price), "shadow_price", "$/h a unit"),
-        *table("Controls at their limits", next(by_price), "shadow_price", "$/h a unit"),
+        *_limit_table("Broken limits", limits.at(limits.is_broken), "cost", "Cost, $/h"),
+        *_limit_table("Binding limits", binding, "shadow_price", "$/h a unit"),
+        *_limit_table("Controls at their limits", priced, "shadow_price", "$/h a unit"),
     ]
 
 

@@ -150,13 +150,16 @@ def write_report(
             f"UNFINISHED: this shows {run.finished:,} of {run.count:,}. Use --resume for the rest."
         )
     if run.kind == "sweep":
+        parts += summaries.reactive_limits(run.settings)
         parts.append(sweep_inputs(run.settings, run["problem/max_temperature"]))
         parts += not_covered(run.summary or {})
         parts += sweep_summary(
             run.grid, run.heat is not None, run["state"].tolist(), QUANTILES, run._estimates
         )
     elif run.kind == "opf":
-        parts += series_summary(scenario_names(run.get("time"), run["scenario"]), run, run.summary)
+        parts += series_summary(
+            scenario_names(run.get("time"), run["scenario"]), run, run["feasible"], run.summary
+        )
     elif run.summary:
         parts += solve_summary(run.grid, run.heat is not None, run.summary, run)
 

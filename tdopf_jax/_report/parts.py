@@ -23,10 +23,12 @@ class Table:
     text_columns: int = 1
     in_brief: Sequence[int] | None = None
     """The places of the rows that a terminal shows, if not all."""
+    total: int | None = None
+    """How many rows there would be, if some were never made."""
 
 
 class Verdict(str):
-    """The sentence that a page leads with."""
+    """The sentence that a summary leads with."""
 
     is_good: bool | None = None
 
@@ -67,7 +69,11 @@ def shortened(
 
 
 def by_kind(
-    title: str, columns: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int
+    title: str,
+    columns: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    text_columns: int,
+    total: int | None = None,
 ) -> list[Part]:
     """A table of limits, kind by kind, since prices in different units cannot be ranked together.
 
@@ -78,4 +84,8 @@ def by_kind(
     kinds = [row[column] for row in rows]
     first = {kind: kinds.index(kind) for kind in set(kinds)}
     by_rank = sorted(range(len(rows)), key=lambda place: place - first[kinds[place]])
-    return [Table(title, columns, rows, text_columns, sorted(by_rank[:MOST_ROWS]))] if rows else []
+    return (
+        [Table(title, columns, rows, text_columns, sorted(by_rank[:MOST_ROWS]), total)]
+        if rows
+        else []
+    )

@@ -90,7 +90,8 @@ def series_plots(run: Run) -> Iterator[Plot]:
 
 def _savings(run: Run) -> Plot:
     figure, axes = canvas(height=2.8)
-    saved = _by_scenario(run, run["static_objective"] - run["objective"])
+    paid = "cost" if "static_cost" in run else "objective"  # as an earlier release stored it
+    saved = _by_scenario(run, run[f"static_{paid}"] - run[paid])
     for side, colour, label in ((np.maximum, BLUE, "saved"), (np.minimum, ORANGE, "cost")):
         axes.stairs(
             side(saved, 0), np.arange(run.count + 1) - 0.5, fill=True, color=colour, label=label

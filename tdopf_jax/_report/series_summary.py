@@ -6,12 +6,19 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
-from tdopf_jax._report.dispatch_summary import ACTION_COLUMNS, action_cells, limit_name
+from tdopf_jax._report.dispatch_summary import ACTION_COLUMNS, action_cells, left_apart, limit_name
 from tdopf_jax._report.parts import Part, Verdict, by_kind, counted, listed, number, shortened
 from tdopf_jax._report.sweep_summary import not_covered
+from tdopf_jax._security.tolerances import FEASIBLE
+
+_HALF_A_CENT = 0.005
 
 
-def _cause(status: int, fault: Mapping[str, Any] | None) -> str:
+def _cause(status: int, fault: Mapping[str, Any] | None, violation: float, given_up: int) -> str:
+    if given_up and violation <= FEASIBLE:
+        return f"{counted(given_up, 'outage')} not secured"
+    if violation <= FEASIBLE:
+        return "load is lost"
     if fault is None:
         return "limits are broken" if is_optimal(status) else OpfStatus(status).label
     after = "" if fault["state"] == "intact" else f" after {fault['state']}"
@@ -29,10 +36,16 @@ def _cause(status: int, fault: Mapping[str, Any] | None) -> str:
 def _savings(found: Mapping[str, Any]) -> list[Part]:
     said = []
     if (mean := found["mean_saving"]) is not None:
+        # An earlier release's saving is one figure, with any priced violations in it.
+        what = " in generation" if "mean_penalty_saving" in found else ", violations included,"
         said.append(
             f"Against the static ratings alone, the weather {'saves' if mean >= 0 else 'costs'} "
-            f"{abs(mean):.2f} $/h on average over {counted(found['scenarios'], 'scenario')}. "
+            f"{abs(mean):.2f} $/h{what} on average over {counted(found['scenarios'], 'scenario')}. "
             f"That runs from {number(found['least_saving'])} to {number(found['most_saving'])}."
+        )
+    if abs(spared := found.get("mean_penalty_saving") or 0.0) >= _HALF_A_CENT:
+        said.append(
+            f"Priced violations {'fall' if spared > 0 else 'rise'} by {abs(spared):.2f} $/h."
         )
     for key, which in (
         ("only_by_temperature", "The static ratings"),
@@ -45,17 +58,29 @@ def _savings(found: Mapping[str, Any]) -> list[Part]:
 
 
 def series_summary(
-    name: Callable[[int], str], arrays: Any, findings: Mapping[str, Any] | None
+    name: Callable[[int], str],
+    arrays: Any,
+    feasible: np.ndarray,
+    findings: Mapping[str, Any] | None,
 ) -> list[Part]:
-    """`name` and `arrays` are by scenario. Only a complete run has `findings`."""
-    cost, status, feasible = arrays["cost"], arrays["status"], arrays["feasible"].astype(bool)
+    """`name`, `arrays` and `feasible` are by scenario. Only a complete run has `findings`."""
+    cost, status, feasible = arrays["cost"], arrays["status"], feasible.astype(bool)
     verdict = f"FEASIBLE in {feasible.sum():,} of {counted(len(cost), 'scenario')}."
     faults = {each["scenario"]: each for each in (findings or {}).get("faults", ())}
+    found, violation = findings or {}, arrays["max_violation"]
+    given_up = np.zeros(len(cost), int)
+    if found.get("not_secured") or (findings is None and "covered" in arrays):
+        given_up = np.count_nonzero(arrays["covered"] == 0, axis=1)
     failures = [
-        (name(row), _cause(status[row], faults.get(row)))
+        (name(row), _cause(status[row], faults.get(row), violation[row], given_up[row]))
         for row in np.flatnonzero(~feasible).tolist()
     ]
-    found = findings or {}
+    if unsecured := found.get("scenarios_not_secured"):
+        verdict += (
+            f" In {unsecured:,}, NOT SECURED against some of "
+            f"{counted(len(found['not_secured']), 'outage')}: {listed(found['not_secured'], 5)}."
+        )
+    verdict += left_apart(found)
     if losing := found.get("scenarios_losing_load"):
         verdict += (
             f" LOAD IS LOST in {losing:,}, up to {found['most_lost_load']:g} MW, and the limits "

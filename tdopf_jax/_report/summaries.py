@@ -74,6 +74,15 @@ def in_time(
     return [" ".join(said)] if said else []
 
 
+def reactive_limits(settings: Mapping[str, Any]) -> list[Part]:
+    """`settings` are as in a result file."""
+    if settings.get("release_q_limits"):
+        return ["Units are held to their reactive limits, and released when they can be."]
+    if settings.get("q_limits"):
+        return ["Units are held to their reactive limits."]
+    return ["Units hold their voltage, whatever MVAr that takes."]
+
+
 def after_an_outage(settings: Mapping[str, Any]) -> list[Part]:
     """Says so where the limits after an outage are milder. `settings` are as in a result file."""
     said = []

@@ -7,7 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.text import Text
 
-from tdopf_jax._report.parts import Part, Table
+from tdopf_jax._report.parts import Part, Table, Verdict
 
 
 def plain(text: str) -> str:
@@ -16,12 +16,12 @@ def plain(text: str) -> str:
 
 
 def laid_out(parts: Iterable[Part]) -> str:
-    """As text for standard output, in its width and styles."""
+    """As text for standard output, in its width and styles. A verdict comes first."""
     console = Console(highlight=False)
     if not console.is_terminal:
         console.width = 200
     with console.capture() as captured:
-        for part in parts:
+        for part in sorted(parts, key=lambda part: not isinstance(part, Verdict)):
             if isinstance(part, str):
                 console.print(Text(plain(part)), soft_wrap=True)
             else:
@@ -40,5 +40,6 @@ def _titled(part: Table) -> tuple[Text, rich.table.Table]:
     rows = part.rows if part.in_brief is None else [part.rows[k] for k in part.in_brief]
     for row in rows:
         table.add_row(*(Text(plain(cell)) for cell in row))
-    cut = f" ({len(rows)} of {len(part.rows)})" * (len(rows) < len(part.rows))
+    total = part.total or len(part.rows)
+    cut = f" ({len(rows)} of {total})" * (len(rows) < total)
     return Text(f"\n{part.title}{cut}", style="bold"), table

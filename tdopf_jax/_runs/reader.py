@@ -1,7 +1,6 @@
 """Read a result file, finished or not."""
 
 import json
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +11,7 @@ import h5py
 import jax
 import numpy as np
 
-from tdopf_jax._errors import InputError, ModelWarning, nearest
+from tdopf_jax._errors import InputError, nearest, warn
 from tdopf_jax._flow.dc_lines import with_dc_terminals
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES
@@ -77,8 +76,8 @@ class Run(Mapping[str, np.ndarray]):
     - `shadow_flow`, `shadow_vm` and so on: The $/h that 1 p.u. more room would save, summed over
       the states. One under 1e-5 of the objective is stored as 0.
     - `covered` (outage): Whether the dispatch is secured against it.
-    - `static_objective`: With gridded weather and a temperature limit, the objective within the
-      static ratings alone.
+    - `static_cost`, `static_objective`: With gridded weather and a temperature limit, the same
+      within the static ratings alone.
     - Only by name: the intact `va`, `p_from`, `q_from`, `p_to` and `q_to`; the inputs `load_p`,
       `load_q` and `ambient`; and `lost_load`, the most MW that a covered state cuts off.
 
@@ -132,12 +131,10 @@ class Run(Mapping[str, np.ndarray]):
             self._in_blocks += [*ARRAYS, "converged"]
             self._in_blocks += OTHER_ARRAYS if "other_event" in self._names else ()
         if self.kind == "sweep" and self.format_version == 1 and (self.summary or {}).get("failed"):
-            warnings.warn(
+            warn(
                 f"{self.path.name} has format version 1, whose stored chances, quantiles and means "
                 "leave out the states with no solution, and so understate the risk. Its report "
-                "allows for them.",
-                ModelWarning,
-                stacklevel=3,
+                "allows for them."
             )
 
     def __repr__(self) -> str:

@@ -8,12 +8,12 @@ from jax import Array
 
 from tdopf_jax._flow import Flow
 from tdopf_jax._flow.result import Start
-from tdopf_jax._flow.solve import solve_flow
+from tdopf_jax._flow.solve import solve_flow, with_lost_supply
 from tdopf_jax._flow.through_time import STEPS, failing_with
-from tdopf_jax._grid import Grid
+from tdopf_jax._grid import INJECTIONS, Grid
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import HostOrTraced, with_fields
-from tdopf_jax._security.contingency import Contingency, is_outage, without
+from tdopf_jax._security.contingency import Contingency, is_disconnected, is_outage, without
 from tdopf_jax._security.criteria import Criteria
 from tdopf_jax._security.kinds import EARLY_TEMPERATURE, KINDS, Limit, row_count
 from tdopf_jax._security.loading import loading
@@ -75,6 +75,18 @@ class Assessment:
         )
 
 
+def solve_outage(grid: Grid, outage: Contingency, *more: Any, islands: str, **solver: Any) -> Flow:
+    """`solve_flow` after an outage. A bus that it disconnects is lost, whatever `islands` is."""
+    after = without(grid, outage)
+    if outage.buses is None or islands == "drop":
+        return solve_flow(after, *more, islands=islands, **solver)
+    # An empty bus may be cut off, and any other still fails the solve.
+    is_lost = is_disconnected(grid, outage)
+    emptied = {name: jnp.where(is_lost, 0.0, getattr(grid, name)) for name in INJECTIONS}
+    flow = solve_flow(after.replace(**emptied), *more, islands=islands, **solver)
+    return with_lost_supply(grid, flow, is_lost)
+
+
 def solve_state(
     criteria: Criteria,
     grid: Grid,
@@ -92,12 +104,13 @@ def solve_state(
     """
     when_intact, solver = solver | criteria.flow_rules(), solver | criteria.flow_rules(outage)
     if criteria.duration is None:
-        return solve_flow(without(grid, outage), heat, start, **solver)
+        return solve_outage(grid, outage, heat, start, **solver)
     if before is None:
         before = solve_flow(grid, heat, **when_intact)
     vm, va, _ = before._state if start is None else start
-    flow = solve_flow(
-        without(grid, outage),
+    flow = solve_outage(
+        grid,
+        outage,
         heat,
         (vm, va, before.temperature),
         after=criteria.duration,

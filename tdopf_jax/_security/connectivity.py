@@ -11,10 +11,9 @@ from tdopf_jax._batches import vmap_in_batches
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow import Status
 from tdopf_jax._flow.paths import Kernels, placed
-from tdopf_jax._flow.solve import solve_flow
 from tdopf_jax._grid import Grid
-from tdopf_jax._security.assess import states_at_once
-from tdopf_jax._security.contingency import Contingency, without
+from tdopf_jax._security.assess import solve_outage, states_at_once
+from tdopf_jax._security.contingency import Contingency
 from tdopf_jax._security.criteria import Criteria
 from tdopf_jax._security.names import Outage
 from tdopf_jax._topology import Topology
@@ -41,8 +40,9 @@ def _survey(
     grid: Grid, outages: Contingency, islands: str, reference_may_strand: bool, kernels: Kernels
 ) -> tuple[Array, Array]:
     def one(outage: Contingency) -> tuple[Array, Array]:
-        flow = solve_flow(
-            without(grid, outage),
+        flow = solve_outage(
+            grid,
+            outage,
             heat=None,
             tolerance=np.inf,  # it accepts its starting point
             islands=islands,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +19,14 @@ from tdopf_jax._security.names import (
     Outage,
     Outages,
     as_list,
+    joined_to,
     parse_outage,
     refuse_couplers,
 )
 
 INTACT = -1
 """The row that stands for no element."""
+_NO_ROWS = np.zeros(0, int)
 
 
 @pytree
@@ -38,11 +41,13 @@ class Contingency:
         branches: The branch rows.
         gens: The generator rows.
         dc_lines: The DC line rows.
+        buses: The rows of the buses that are disconnected, with all that joins them, if any are.
     """
 
     branches: Array | np.ndarray
     gens: Array | np.ndarray
     dc_lines: Array | np.ndarray
+    buses: Array | np.ndarray | None = None
 
 
 def contingencies(grid: Grid, outages: Outages) -> Contingency:
@@ -69,7 +74,8 @@ def stacked(outages: Sequence[Outage]) -> Contingency:
             line[: len(rows)] = rows
         return table
 
-    return Contingency(padded("branches"), padded("gens"), padded("dc_lines"))
+    buses = padded("buses") if any(outage.buses for outage in outages) else None
+    return Contingency(padded("branches"), padded("gens"), padded("dc_lines"), buses)
 
 
 Element = str | ArrayLike | Contingency | Outage
@@ -78,29 +84,55 @@ Element = str | ArrayLike | Contingency | Outage
 def without(grid: Grid, row: Element | Sequence[Element]) -> Grid:
     """The `grid` with more elements out of service.
 
-    `row` is a name (`1-2`, `gen:3`, `dc:1`, or several joined by `+`), a branch row from 0, one
-    `Contingency`, or a list of those. Rows may be traced, and row -1 opens nothing. A row of
-    parallel circuits loses one of them, and the rows of a `trip_group` open together.
+    `row` is a name (`1-2`, `gen:3`, `dc:1`, `bus:7`, or several joined by `+`), a branch row from
+    0, one `Contingency`, or a list of those. Rows may be traced, and row -1 opens nothing. A row of
+    parallel circuits loses one of them, and the rows of a `trip_group` open together. A traced
+    branch row that the network lacks opens every branch, so that it cannot pass for an outage.
     """
-    topology = grid.topology
     for each in row if isinstance(row, list | tuple) else [row]:
         if isinstance(each, str):
             each = parse_outage(grid.topology, each)
-        branches, gens, dc_lines = (
-            (each.branches, each.gens, each.dc_lines)
-            if isinstance(each, Contingency | Outage)
-            else (each, (), ())
-        )
-        for one in _rows(branches, "branch", grid.topology.n_branch):
-            if isinstance(one, np.generic | np.ndarray) and one != INTACT:
-                refuse_couplers(grid.topology, [int(one)])
-            grid = _disturb(_trip_branch(grid, one), one, topology.from_bus, topology.to_bus)
-        for one in _rows(gens, "generator", grid.topology.n_gen):
-            grid = _disturb(_switch_off(grid, "gen_in_service", one), one, topology.gen_bus)
-        for one in _rows(dc_lines, "DC line", grid.topology.n_dc_line):
-            grid = _switch_off(grid, "dc_in_service", one)
-            grid = _disturb(grid, one, topology.dc_from_bus, topology.dc_to_bus)
+        if not isinstance(each, Contingency | Outage):
+            each = Contingency(branches=each, gens=_NO_ROWS, dc_lines=_NO_ROWS)  # type: ignore[arg-type]
+        grid = _tripped(grid, each)
     return grid.replace(in_service=jnp.asarray(grid.in_service).astype(bool))
+
+
+def _tripped(grid: Grid, outage: Contingency | Outage) -> Grid:
+    topology = grid.topology
+    for one in _rows(outage.branches, "branch", topology.n_branch):
+        if isinstance(one, np.generic | np.ndarray) and one != INTACT:
+            refuse_couplers(topology, [int(one)])
+        grid = _disturb(_trip_branch(grid, one), one, topology.from_bus, topology.to_bus)
+    for one in _rows(outage.gens, "generator", topology.n_gen):
+        grid = _disturb(_switch_off(grid, "gen_in_service", one), one, topology.gen_bus)
+    for one in _rows(outage.dc_lines, "DC line", topology.n_dc_line):
+        grid = _switch_off(grid, "dc_in_service", one)
+        grid = _disturb(grid, one, topology.dc_from_bus, topology.dc_to_bus)
+    for one in _rows(() if outage.buses is None else outage.buses, "bus", topology.n_bus):
+        grid = _disturb(_disconnect(grid, one), one, np.arange(topology.n_bus))
+    return grid
+
+
+def _disconnect(grid: Grid, bus: Any) -> Grid:
+    topology = grid.topology
+    joined = {
+        "in_service": joined_to(topology, bus),
+        "gen_in_service": bus == topology.gen_bus,
+        "dc_in_service": (bus == topology.dc_from_bus) | (bus == topology.dc_to_bus),
+    }
+    return grid.replace(
+        **{
+            leaf: jnp.asarray(getattr(grid, leaf)).astype(bool) & ~own
+            for leaf, own in joined.items()
+        }
+    )
+
+
+def is_disconnected(grid: Grid, outage: Contingency) -> Array:
+    """By bus, of a contingency that has `buses`."""
+    rows = jnp.asarray(outage.buses)[None]
+    return jnp.any(np.arange(grid.topology.n_bus)[:, None] == rows, axis=1)
 
 
 def _rows(given: object, noun: str, count: int) -> list[ArrayLike]:
@@ -135,6 +167,9 @@ def _disturb(grid: Grid, row: ArrayLike, *ends: np.ndarray) -> Grid:
 
 
 def _trip_branch(grid: Grid, row: ArrayLike) -> Grid:
+    if concrete(row) is None:  # it cannot be refused, so it leaves no network to solve
+        exists = (jnp.asarray(row) >= INTACT) & (jnp.asarray(row) < grid.topology.n_branch)
+        grid = grid.replace(in_service=jnp.asarray(grid.in_service).astype(bool) & exists)
     if not grid.topology.compound_branches:
         return _switch_off(grid, "in_service", row)
     group, circuits = jnp.asarray(grid.trip_group), jnp.asarray(grid.circuits, float)

@@ -1,6 +1,5 @@
 """What makes a state secure, as one value that every command is given."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._errors import Argument, InputError, ModelWarning, require_choice
+from tdopf_jax._errors import Argument, InputError, require_choice, warn
 from tdopf_jax._flow.stranded_reference import may_strand_reference
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.parameters import require_transient
@@ -216,5 +215,5 @@ def temperature_limits(grid: Grid, heat: ThermalModel | None, given: Any) -> np.
         )
     if heat._by_rise_alone and arrays_for(heat.rise) is np and not np.any(heat.rise):
         message = "With a rise of 0 no branch heats, so the temperature limits say nothing."
-        warnings.warn(message, ModelWarning, stacklevel=5)
+        warn(message)
     return hottest

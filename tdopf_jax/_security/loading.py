@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import require_choice
 from tdopf_jax._flow import Flow
 from tdopf_jax._grid import Grid
@@ -64,6 +65,7 @@ def closed(grid: Grid) -> Array:
     return jnp.asarray(grid.in_service).astype(bool) & grid.topology._live_branch
 
 
+@as_one_step
 def loading(grid: Grid, flow: Flow, flow_limit: str = "terminal") -> Array:
     """Each branch's flow at its more loaded end, over its rating; 0 where it has none.
 

@@ -1,8 +1,9 @@
-"""Outages by name: `1-2`, `gen:3`, `dc:1`, `1-2+gen:3`, `north=1-2+1-3`, `all` and `all-gens`."""
+"""Outages by name: `1-2`, `gen:3`, `dc:1`, `bus:7`, `north=1-2+gen:3`, `all` and `all-gens`."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Outage:
     branches: tuple[int, ...] = ()
     gens: tuple[int, ...] = ()
     dc_lines: tuple[int, ...] = ()
+    buses: tuple[int, ...] = ()
+    """Each goes with all that joins it, and its load is lost."""
     listed: bool = field(default=False, compare=False)
     """Whether it came from `all` or `all-gens`, and was not asked for by name."""
     labelled: bool = field(default=False, compare=False)
@@ -35,7 +38,7 @@ class Outage:
     @property
     def branch_row(self) -> int | None:
         """The row, if this is the outage of one branch and nothing else."""
-        alone = len(self.branches) == 1 and not self.gens and not self.dc_lines
+        alone = len(self.branches) == 1 and not (self.gens or self.dc_lines or self.buses)
         return self.branches[0] if alone else None
 
 
@@ -90,6 +93,11 @@ def refuse_couplers(topology: Topology, rows: Iterable[int]) -> None:
             )
 
 
+def joined_to(topology: Topology, bus: Any) -> Any:
+    """By branch, whether it ends at this bus row, which may be traced."""
+    return (bus == topology.from_bus) | (bus == topology.to_bus)
+
+
 def _element(topology: Topology, name: str) -> tuple[str, tuple[int, ...], str]:
     """Its kind, its rows, and the usual spelling of its name."""
     kind, _, which = "".join(name.split()).lower().partition(":")
@@ -98,6 +106,11 @@ def _element(topology: Topology, name: str) -> tuple[str, tuple[int, ...], str]:
         return kind, (row,), topology._gen_names[row]
     if kind == "dc" and _is_number(which) and 1 <= int(which) <= topology.n_dc_line:
         return kind, (int(which) - 1,), f"dc:{which}"
+    if kind == "bus":
+        is_named = topology.bus_number == (int(which) if _is_number(which) else np.nan)
+        if not len(rows := np.flatnonzero(is_named & topology._live_bus)):
+            raise InputError(f"There is no {name!r} in service. A bus goes by its number.")
+        return kind, (int(rows[0]),), f"bus:{which}"
     if kind in ("gen", "dc"):
         noun, count = {"gen": ("generator", topology.n_gen), "dc": ("DC line", topology.n_dc_line)}[
             kind
@@ -127,18 +140,21 @@ def parse_outage(topology: Topology, outage: str | int) -> Outage:
     label, _, elements = str(outage).rpartition("=")
     if _word(label) == NO_OUTAGE.name:
         raise InputError(f"{label!r} is the state with nothing out. Name the outage otherwise.")
-    rows: dict[str, list[int]] = {"branch": [], "gen": [], "dc": []}
+    rows: dict[str, list[int]] = {"branch": [], "gen": [], "dc": [], "bus": []}
     spellings = []
     for element in elements.split("+"):
         kind, found, spelling = _element(topology, element.strip())
         rows[kind] += found
         spellings.append(spelling)
     refuse_couplers(topology, rows["branch"])
+    for bus in rows["bus"]:
+        refuse_couplers(topology, np.flatnonzero(joined_to(topology, bus)).tolist())
     return Outage(
         label.strip() or "+".join(spellings),
         tuple(sorted(rows["branch"])),
         tuple(sorted(set(rows["gen"]))),
         tuple(sorted(set(rows["dc"]))),
+        tuple(sorted(set(rows["bus"]))),
         labelled=bool(label.strip()),
     )
 

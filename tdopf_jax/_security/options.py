@@ -1,8 +1,7 @@
 """The options that say what a secure state is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
 
 from tdopf_jax._flow.solve import ISLANDS
 from tdopf_jax._options import Options, option
@@ -66,20 +65,25 @@ class SecurityOptions(Options):
         stored=True,
     )
 
-    def or_from(self, study: Any) -> Self:
-        """A study whose contingencies disconnect buses always drops what is cut off."""
-        found = super().or_from(study)
-        must_drop = study.disconnects_buses and self.islands == "fail"
-        return replace(found, islands="drop") if must_drop else found
-
 
 @dataclass(frozen=True, kw_only=True)
 class ReactiveOptions(Options):
     """A dispatch takes them for the states after an outage alone."""
 
-    q_limits: bool = option("Hold generators to their reactive limits.", False, stored=True)
+    q_limits: bool | None = option(
+        "Whether generators are held to their reactive limits. [default: with release in screen "
+        "and sweep, as the case's own program does in flow, and not in a dispatch]",
+        usual=False,
+        stored=True,
+    )
     release_q_limits: bool = option(
         "Hold generators to their reactive limits, and return each to voltage control when it can.",
         False,
         stored=True,
     )
+
+    def or_else(self, usual: str) -> "ReactiveOptions":
+        """With the `usual` rule if none was asked for: `none`, `clamp` or `release`."""
+        if self.q_limits is not None or self.release_q_limits:
+            return self
+        return ReactiveOptions(q_limits=usual != "none", release_q_limits=usual == "release")

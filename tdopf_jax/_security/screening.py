@@ -1,6 +1,6 @@
 """The screen: many outages solved as one batch, and ranked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from tdopf_jax._batches import even_size, in_batches, rows_at, vmap_in_batches
+from tdopf_jax._batches import each_batch, even_size, in_batches, joined, rows_at, vmap_in_batches
+from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow, Status, devices, power_flow
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
@@ -159,6 +160,7 @@ def _screen_batch(
     return vmap_in_batches(one, at_once, batch)
 
 
+@as_one_step
 def screen(
     grid: Grid,
     heat: ThermalModel | None = None,
@@ -167,7 +169,7 @@ def screen(
     outage_rating: str = "A",
     flow_limit: str = "terminal",
     max_temperature: ArrayLike | None = None,
-    q_limits: bool = False,
+    q_limits: bool | None = None,
     release_q_limits: bool = False,
     islands: str = "fail",
     rank_by: str = "severity",
@@ -175,6 +177,7 @@ def screen(
     outage_limits: str | Sequence[str] | None = None,
     outage_vmin: float | None = None,
     outage_vmax: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
 ) -> Screening:
     """Solve the `grid` under the thermal model `heat` after each outage, and rank the outages.
 
@@ -184,8 +187,9 @@ def screen(
         outage_rating: `A`, `B` or `C`. A branch whose rating B or C is 0 keeps rating A.
         flow_limit: What a rating limits, as in `loading`.
         max_temperature: In °C, for every branch or by branch.
-        q_limits: Whether generators are held to their reactive limits.
-        release_q_limits: The same, and a unit returns to voltage control when it can.
+        q_limits: False ignores the generators' reactive limits. With True, a unit that reaches one
+            stays on it. By default it also returns to voltage control when it can.
+        release_q_limits: Asks for that default by name, whatever `q_limits` is.
         islands: `drop` solves what is still joined to a reference, and `fail` does not.
         rank_by: `severity` ranks by overloads and then by the load lost,
             and `violation` by every limit.
@@ -194,8 +198,10 @@ def screen(
         outage_limits: The kinds of limit that hold after an outage, as in `Problem`.
         outage_vmin: After an outage, every bus may fall to this voltage, in p.u.
         outage_vmax: After an outage, every bus may rise to this voltage.
+        progress: Called with the number of outages solved, and their total.
     """
-    security, reactive = SecurityOptions.among(locals()), ReactiveOptions.among(locals())
+    security = SecurityOptions.among(locals())
+    reactive = ReactiveOptions.among(locals()).or_else("release")
     require_choice("ranking", rank_by, RANKINGS, "rank_by")
     with placed():
         before = power_flow(grid, heat, islands=islands, **vars(reactive))
@@ -211,7 +217,12 @@ def screen(
     solve = partial(_screen_batch, criteria, grid, heat, before, already, kernels=chosen_kernels())
     with placed(len(listed) * grid.topology.n_bus):
         size = even_size(len(listed), _BRANCH_STATES_AT_ONCE // grid.topology.n_branch)
-        columns = in_batches(partial(solve, steps=_QUICK_STEPS), size, whole)
+        batches = []
+        for first, batch in each_batch(partial(solve, steps=_QUICK_STEPS), size, whole):
+            batches.append(batch)
+            if progress is not None:
+                progress(first + len(batch["status"]), len(listed))
+        columns = joined(batches)
         repeated = np.flatnonzero(columns.pop("repeat", False) & ~is_unsolvable(columns["status"]))
         if len(repeated):
             size = min(size, _REPEATED_AT_ONCE)
@@ -239,7 +250,9 @@ def select_outages(
 
 
 def _worst(criteria: Criteria, grid: Grid, heat: ThermalModel | None, count: int) -> list[Outage]:
-    """By steady overloads, whichever limits hold: the name means the same in every command."""
+    """By steady overloads with no reactive limits, as in the paper, whichever limits hold: the name
+    means the same in every command.
+    """
     if not is_rated(grid):
         raise InputError("Outages are ranked by overloads, and no branch has a rating. Name them.")
     with placed():
@@ -255,6 +268,7 @@ def _worst(criteria: Criteria, grid: Grid, heat: ThermalModel | None, count: int
         outage_rating=criteria.outage_rating,
         flow_limit=screening_measure(criteria.flow_limit),
         islands=criteria.islands,
+        q_limits=False,
     )
     # A screen breaks ties by the load lost, which would change what the name stands for.
     keys = (-np.nan_to_num(each) for each in (ranking.worst_loading, ranking.severity))

@@ -1,12 +1,11 @@
 """Choosing the participation factors of a distributed slack."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from tdopf_jax._errors import Argument, InputError, ModelWarning, require_choice
+from tdopf_jax._errors import Argument, InputError, require_choice, warn
 from tdopf_jax._grid import Grid
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._security.names import running_gens
@@ -52,11 +51,9 @@ def distribute_slack(
         load = np.abs(np.asarray(grid.load_p)).sum()
         if (unbounded := np.flatnonzero(running & np.isinf(size))).size:
             rows = ", ".join(str(row + 1) for row in unbounded[:8])
-            warnings.warn(
+            warn(
                 f"Generator {rows} has no p_max, so it shares the imbalance as a unit of "
-                f"{load:g} MW, the whole load.",
-                ModelWarning,
-                stacklevel=2,
+                f"{load:g} MW, the whole load."
             )
         factors = np.where(np.isinf(size), load, size)
     grid = grid.replace(participation=np.asarray(factors, grid.gen_p.dtype))

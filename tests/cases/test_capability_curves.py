@@ -59,5 +59,7 @@ def test_a_curve_is_written_and_read_again(tmp_path):
 
 
 def test_a_curve_with_no_room_is_named():
-    with pytest.warns(td.ModelWarning, match="curve of generator 1, 2, 3 leaves no room"):
+    with pytest.warns(td.ModelWarning, match="curve of generator 1, 2, 3 has only zeros"):
         assert np.isinf(td.load_case(case([0, 100, 0, 0, 0, 0])).curve_q_max).all()
+    with pytest.raises(td.InputError, match="curve of generator 1, 2, 3 leaves no room"):
+        td.load_case(case([0, 100, 30, -30, 20, -20]))

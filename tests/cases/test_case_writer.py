@@ -103,7 +103,7 @@ def test_an_existing_file_is_kept_and_no_draft_is_left(tmp_path):
     path.write_text("mine")
     with pytest.raises(InputError, match="exists already"):
         write_case(path, grid)
-    with pytest.raises(InputError, match="cannot be written"):
+    with pytest.raises(InputError, match="Cannot write"):
         write_case(tmp_path / "absent" / "a.m", grid)
     assert path.read_text() == "mine"
     assert list(tmp_path.iterdir()) == [path]

@@ -7,6 +7,7 @@ from case_samples import assert_same_grid, write_small
 from pypower.api import case9, ppoption, runpf
 
 import tdopf_jax as td
+from tests.commands import tdopf
 from tests.places import FAULTS
 
 pytestmark = pytest.mark.filterwarnings("error::tdopf_jax._errors.ModelWarning")
@@ -35,10 +36,11 @@ def test_text_in_a_table_that_is_never_read(tmp_path):
         "mpc.extra.limit = struct('a', 1);",
     ],
 )
-def test_a_field_that_is_never_read_is_named_and_not_refused(tmp_path, statement):
+def test_a_field_that_is_never_read_can_be_left_out(tmp_path, statement):
     expected = td.load_case(write_small(tmp_path))
-    with pytest.warns(td.ModelWarning, match="'extra' is not read"):
-        assert_same_grid(td.load_case(write_small(tmp_path, statement)), expected)
+    with pytest.warns(td.ModelWarning, match="lack the unknown field 'extra'"):
+        found = td.load_case(write_small(tmp_path, statement), ignore_unmodelled=True)
+    assert_same_grid(found, expected)
 
 
 @pytest.mark.parametrize(
@@ -49,12 +51,18 @@ def test_a_fault_that_reaches_a_main_table_is_an_error(tmp_path, statement):
         td.load_case(write_small(tmp_path, statement))
 
 
-def test_tables_that_may_change_the_answer_are_named_and_labels_are_not():
-    with pytest.warns(td.ModelWarning, match=r"current limits \(branch_currents\)"):
+def test_tables_that_may_change_the_answer_are_refused_and_labels_are_not(tmp_path):
+    with pytest.raises(td.InputError, match=r"current limits \(branch_currents\)"):
         td.load_case(FAULTS / "current_rating.m")
-    with pytest.warns(td.ModelWarning, match="'ne_branch', 'svc' is not read"):
+    with pytest.raises(td.InputError, match="'ne_branch', 'svc'"):
         td.load_case(case9() | {"ne_branch": [[1, 2]], "svc": np.ones((1, 3)), "tcsc": []})
     td.load_case(case9() | {"note": "x", "genfuel": [["coal"]], "branch_name": [[1.0, "a"]]})
+
+    case, study = FAULTS / "current_rating.m", tmp_path / "study.toml"
+    study.write_text(f"case = '{case}'\nignore_unmodelled = true")
+    assert "--ignore-unmodelled" in tdopf("flow", case).stderr
+    for done in (tdopf("flow", case, "--ignore-unmodelled"), tdopf("flow", study)):
+        assert done.exit_code == 0 and "the results lack current limits" in done.stderr
 
 
 def test_coincident_cost_points_are_a_constant(tmp_path):

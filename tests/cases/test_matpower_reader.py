@@ -233,7 +233,8 @@ def test_direct_current_is_announced():
     with pytest.warns(ModelWarning, match="dcline"):
         assert load_study(MATPOWER / "case_RTS_GMLC.m").unmodelled == ()
     with pytest.warns(ModelWarning, match="DC grid"):
-        assert "DC grid" in load_study(PGLIB / "hvdc/case5_3_he.m").unmodelled[0]
+        study = load_study(PGLIB / "hvdc/case5_3_he.m", ignore_unmodelled=True)
+    assert "DC grid" in study.unmodelled[0]
 
 
 def test_a_study_survives_pickling():

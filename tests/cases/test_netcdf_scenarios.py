@@ -105,6 +105,8 @@ def test_units_are_converted(read, field, unit, given, ours):
         ({"air": ("branch", np.ones(5))}, {}, "runs along 'branch'"),
         ({"air": ("time", [9], {"valid_range": [10, 50]})}, {}, "missing"),
         ({"air": ("time", [9]), "humidity": ("time", [9])}, {}, "unknown dataset 'humidity'"),
+        ({"load_p": (("a", "b"), SQUARE)}, {}, "is square"),
+        ({"load_p": (BY_BUS, SQUARE)}, {"bus": [*"abcd"]}, "None of its bus labels"),
     ],
 )
 def test_what_cannot_be_matched_is_refused(read, variables, coords, message):
@@ -115,9 +117,7 @@ def test_what_cannot_be_matched_is_refused(read, variables, coords, message):
 @pytest.mark.parametrize(
     ("variables", "coords", "message"),
     [
-        ({"load_p": (("a", "b"), SQUARE)}, {}, "is square"),
         ({"load_p": (BY_BUS, SQUARE)}, {"bus": range(4)}, "rows from 0"),
-        ({"load_p": (BY_BUS, SQUARE)}, {"bus": [*"abcd"]}, "in the order of its rows"),
         ({"load_p": (BY_BUS, SQUARE), "remarks": ("time", [*"abcd"])}, {}, "'remarks' is text"),
     ],
 )

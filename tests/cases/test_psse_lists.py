@@ -94,9 +94,8 @@ def test_a_disconnected_bus_loses_its_load(tmp_path):
     case = saved(tmp_path, con=one("DISCONNECT BUS 7"), rop=ROP)
     (entry,) = tdopf_json("screen", case)["outages"]
     assert (entry["name"], entry["status"], entry["lost_load"]) == ("X", "converged", 60)
-    assert "--islands drop is in force" in tdopf("screen", case).stderr
-    assert td.opf(td.load_study(case).problem()).feasible
-    assert loaded(tmp_path, con=one("TRIP BUS 6"))[0].outages == ("X=4-5-6/3+gen:6:1",)
+    assert td.opf(td.load_study(case).problem(islands="drop")).feasible
+    assert loaded(tmp_path, con=one("TRIP BUS 6"))[0].outages == ("X=4-5-6/3+gen:6:1+bus:6",)
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_a_failed_flow_has_status_1_and_no_numbers():
 
 
 def test_screen():
-    outages = tdopf_json("screen", "ieee30", "--rise", 0)["outages"]
+    outages = tdopf_json("screen", "ieee30", "--rise", 0, "--no-q-limits")["outages"]
     assert len(outages) == 41 and outages[-1]["severity"] is None
     assert [outages[0][key] for key in ("branch", "from", "to", "status")] == [1, 1, 2, "converged"]
     assert outages[0]["worst_branch"] == "1-3" and outages[-1]["worst_branch"] is None

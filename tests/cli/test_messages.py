@@ -86,11 +86,14 @@ def test_a_history_that_was_not_kept_and_outages_that_were_dropped(study30):
         _ = found.history
     assert isinstance(raised.value, KeyError)
 
-    whole = dataclasses.replace(found, max_violation=0.0)
+    whole = dataclasses.replace(found, feasible=True)
     partly = dataclasses.replace(whole, not_secured=("28-27",), islanding=("9-11", "12-13"))
-    assert "dropped" not in repr(whole) and "DROPPED" not in _verdict(whole.summary())[0]
+    assert "dropped" not in repr(whole) and "NOT" not in _verdict(whole.summary())[0]
     assert "feasible with outages dropped (1 not secured, 2 islanding)" in repr(partly)
-    assert "3 outages DROPPED" in _verdict(partly.summary())[0]
+    assert _verdict(partly.summary())[0] == (
+        "FEASIBLE only in the intact network. NOT SECURED against 1 outage: 28-27. "
+        "NOT COVERED: 2 outages cutting buses off."
+    )
 
 
 def test_a_flow_warns_of_a_very_low_voltage(tmp_path, study30):

@@ -164,7 +164,7 @@ def test_a_sweep_with_every_kind_of_outage(tmp_path):
     assert risks.states[-3:] == ("gen:6", "5-7", "north") and risks.converged == 50
     scenario = grid.replace(load_p=risks["load_p"][7], load_q=risks["load_q"][7])
     for state, name in ((1, "gen:1"), (7, "5-7"), (8, "1-2+3-4")):
-        expected = td.power_flow(td.without(scenario, name), islands="drop")
+        expected = td.power_flow(td.without(scenario, name), islands="drop", release_q_limits=True)
         np.testing.assert_allclose(risks["gen_p"][7, state], expected.gen_p, atol=1e-5)
     assert np.argwhere(risks.cut_off_counts).tolist() == [[7, 6], [7, 7]]
     assert risks.lost_load_mean[7] == approx(risks["load_p"][:, 6].mean())

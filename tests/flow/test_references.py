@@ -95,7 +95,7 @@ def test_the_papers_controls_give_its_slack_output(path, study30):
 
 
 def test_the_papers_severity_ranking(path, grid30):
-    ranking = td.screen(grid30)
+    ranking = td.screen(grid30, q_limits=False)
     names = [grid30.topology.branch_names[row] for row in ranking.row]
     assert names[:6] == ["1-2", "1-3", "3-4", "2-5", "4-12", "4-6"]
     for row in published("severity.csv"):

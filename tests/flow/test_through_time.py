@@ -83,7 +83,7 @@ def test_a_runaway_that_has_no_time_to_happen(grid30):
 
 def test_a_screen_is_as_close_as_a_power_flow(study):
     ranking, before = (
-        td.screen(study.grid, study.heat, duration=600.0),
+        td.screen(study.grid, study.heat, duration=600.0, q_limits=False),
         td.power_flow(study.grid, study.heat),
     )
     expected = jax.vmap(

@@ -62,7 +62,7 @@ def test_other_rises_and_outages_against_ipopt(study30, rise, outages):
 
 
 def test_every_outage(study30):
-    found = td.solve(study30.problem(outages="all"), SHORT)
+    found = td.solve(study30.problem(outages="all", accept_unsecured=True), SHORT)
     assert len(found.states) == 1 + 37 and found.cost <= 826.46
     assert found.islanding == ("9-11", "12-13", "25-26") and found.not_secured == ("28-27",)
     assert "1-2" in found.binding_outages and len(found.binding_outages) < 15
@@ -129,7 +129,7 @@ def test_piecewise_linear_costs():
         (lambda s: s.problem(outages="worst:x"), "worst:5"),
         (lambda s: s.problem(flow_limit="serie"), "Did you mean 'series'"),
         (lambda s: s.problem(load_vmax=0.9), "v_min is above v_max"),
-        (lambda s: replace(s, heat=None).problem(max_temperature=80), "needs a thermal model"),
+        (lambda s: replace(s, heat=None).problem(max_temperature=80), "no thermal model"),
         (lambda s: td.solve(s.problem(), particles=3), "particles"),
         (lambda s: td.solve(s.problem(), trails=3), "Did you mean 'trials'"),
         (lambda s: s.problem().fitness(np.ones(5)), "24 controls"),

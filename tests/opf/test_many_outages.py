@@ -190,7 +190,7 @@ def test_an_outage_that_can_have_no_power_flow_is_named():
 
 
 def test_without_a_price_what_cannot_be_secured_is_dropped():
-    found = tdopf_json("opf", "ieee30", "--outage", "all")
+    found = tdopf_json("opf", "ieee30", "--outage", "all", "--accept-unsecured")
     assert found["feasible"] and found["cost"] == approx(826.4540, abs=1e-4)
     assert (len(found["outages"]), found["not_secured"]) == (37, ["28-27"])
 

@@ -60,7 +60,7 @@ def test_rows_drop_what_whole_networks_drop(study30, by_rows):
     problem = study30.problem(outages="all")
     with by_rows():
         found = td.opf(problem)
-    assert found.feasible and found.summary(problem)["not_secured"] == ["28-27"]
+    assert found.max_violation < 1e-6 and found.summary(problem)["not_secured"] == ["28-27"]
     assert found.cost == approx(826.4540, rel=1e-5)
 
 
@@ -87,7 +87,7 @@ def test_no_time_gives_the_first_dispatch_with_its_own_verdict(study30):
     hard = study30.problem(outages="all")
     found = td.opf(hard, time_limit=0)
     secure = np.asarray(td.screen(hard.apply(found.x), hard.heat, outages=hard.outages).violation)
-    assert found.feasible and 0 < found.covered.sum() == np.count_nonzero(secure == 0) < 37
+    assert not found.feasible and 0 < found.covered.sum() == np.count_nonzero(secure == 0) < 37
 
 
 def test_the_command_takes_a_time_limit():

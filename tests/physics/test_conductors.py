@@ -97,9 +97,10 @@ def test_a_pyranometer_reads_below_zero_at_night(tmp_path):
     assert found.normal_a[0, 0] == found.normal_a[1, 0] == approx(1234, rel=0.015)
 
 
-def test_ratings_with_no_sun_say_so_and_name_their_basis(tmp_path):
-    with pytest.warns(td.ModelWarning, match="ratings for the night"):
-        found = ratings(tmp_path, "air\n35", "air = 40\nwind_speed = 0.61")
+def test_ratings_need_the_sun_and_name_their_basis(tmp_path):
+    with pytest.raises(td.InputError, match="too high by day"):
+        ratings(tmp_path, "air\n35", "air = 40\nwind_speed = 0.61")
+    found = ratings(tmp_path, "air,irradiance\n35,0", "air = 40\nwind_speed = 0.61")
     assert [row["basis"] for row in csv.DictReader(found.csv().splitlines())] == [
         "conductor",
         "rise",

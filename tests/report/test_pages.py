@@ -79,7 +79,7 @@ def test_a_screen_sets_apart_what_is_broken_when_intact():
     grid, found = td.load_case(CASE39), tdopf_json("screen", CASE39)["outages"]
 
     def outside(own):
-        vm = td.power_flow(own).vm
+        vm = td.power_flow(own, release_q_limits=True).vm
         return np.asarray((vm > grid.v_max + 1e-6) | (vm < grid.v_min - 1e-6))
 
     before, solved = outside(grid), [each for each in found if each["status"] == "converged"]

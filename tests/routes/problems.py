@@ -70,6 +70,7 @@ CASES = {
     "units": Case(3, ("gen:2", "gen:1", "2-4+gen:3"), price=300.0, shares_slack=True),
     "steps": Case(2, ("2-3", "4-5"), price="200,0.02:500,0.2:3000,voltage=5000"),
     "islands": Case(4, ("1-2", "5-7", "2-3"), {"islands": "drop"}, shares_slack=True),
+    "bus": Case(4, ("bus:7", "bus:6", "2-3")),
     "duration": Case(
         5,
         ("2-3", "2-6"),

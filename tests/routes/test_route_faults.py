@@ -345,7 +345,9 @@ def test_a_sweep_gives_the_chance_of_each_other_kind(grid30):
         p_min=np.array([0, 40.0, -9, -9, -9, -9]), p_max=300.0, q_min=-100.0, q_max=57.0
     )
     stored = ["va", "gen_p", "gen_q"]
-    risks = td.sweep(grid, samples=400, outages="25-26", islands="drop", store=stored)
+    risks = td.sweep(
+        grid, samples=400, outages="25-26", islands="drop", store=stored, q_limits=False
+    )
     va, gen_p, gen_q = (risks[name] for name in stored)
     by_state = {
         "angle": va[..., 1] - va[..., 4] > 8.5,

@@ -66,7 +66,7 @@ def test_bad_options(words, message, tmp_path, monkeypatch):
     assert done.exit_code == 2 and message in done.stderr
 
 
-def test_later_rows_start_from_the_outages_of_the_first(study30, tmp_path):
+def test_each_row_gives_up_its_own_outages(study30, tmp_path):
     """At half the load, 28-27 can be secured too."""
     scales, problem = np.array([1.0, 0.98, 0.5]), study30.problem(outages="all")
     (tmp_path / "day.csv").write_text("\n".join(["load_scale", *map(str, scales)]))
@@ -76,5 +76,5 @@ def test_later_rows_start_from_the_outages_of_the_first(study30, tmp_path):
         alone = td.opf(problem.replace(grid=study30.grid.replace(**loads)))
         assert series.cost[row] == approx(alone.cost, rel=1e-7)
         assert series["covered"][row].tolist() == alone.covered.tolist()
-        assert row != 1 or series["iterations"][row] < 0.75 * alone.iterations
     assert series["covered"].sum(axis=1).tolist() == [37, 37, 38]
+    assert series.feasible.tolist() == [False, False, True]

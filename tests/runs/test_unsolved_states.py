@@ -58,7 +58,7 @@ def test_an_outage_that_never_solves(tmp_path):
         assert set(np.ravel(worst[name])) == {None}
     assert found["intact"]["loss_mean"][0] == approx(19.6, abs=0.4)
     text = tdopf(*words, "--out", out, "--resume").stdout
-    assert text.splitlines()[1].startswith("Chance that a scenario is insecure: 100.000%")
+    assert text.startswith("Chance that a scenario is insecure: 100.000%")
     for shown in (text, td.write_report(out).read_text()):
         assert "worst over all states: unknown" in shown and "none seen" not in shown
     assert not (tmp_path / "run_report/temperatures.png").exists()

@@ -118,3 +118,19 @@ def test_static_ratings_that_secure_less_are_not_compared(files):
     found = tdopf_json("opf", *files, "--outage", "all", "--samples", 1)
     assert not found["not_secured"]
     assert found["over_static_ratings"]["only_by_temperature"] == 1
+
+
+def test_a_saving_in_fuel_is_apart_from_one_in_penalties(files, tmp_path):
+    study = files[0]
+    study.write_text(study.read_text().replace("rating = 25", "rating = 20"))
+    words = "opf", *files, "--outage", "all", "--violation-price", 100, "--out", tmp_path / "a.h5"
+    said, run = " ".join(tdopf(*words).stdout.split()), td.read_run(tmp_path / "a.h5")
+    static = td.load_study(study, weather=files[2:]).problem(
+        outages="all", violation_price=100, max_temperature=np.inf, flow_limit="terminal"
+    )
+    alone = td.opf(static.replace(heat=heat_in(td.load_study(study, weather=files[2:]), 0)))
+    assert run["static_cost"][0] == approx(alone.cost, rel=1e-6) != alone.objective
+
+    fuel = np.mean(run["static_cost"] - run["cost"])
+    penalties = np.mean(run["static_objective"] - run["objective"]) - fuel
+    assert f"{abs(fuel):.2f} $/h in generation" in said and f"by {abs(penalties):.2f} $/h" in said

@@ -18,7 +18,7 @@ from tdopf_jax._cases.other_fields import RESULTS
 from tdopf_jax._cases.problems import Problems, announce, quoted, some
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.tables import CaseTables, as_numbers
-from tdopf_jax._errors import InputError
+from tdopf_jax._errors import InputError, write_failure
 from tdopf_jax._flow.couplers import with_fused_buses
 from tdopf_jax._flow.result import Flow
 from tdopf_jax._grid import LEAVES, Grid
@@ -331,7 +331,7 @@ def _save(path: Path, text: str, overwrite: bool) -> None:
             raise InputError(f"{path} exists already. Choose another name, or ask to overwrite it.")
         os.replace(draft, path)
     except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+        raise write_failure(path, error) from None
     finally:
         if os.path.lexists(draft):
             draft.unlink()

@@ -102,6 +102,7 @@ def _dispatch(
         "flexible": tuple(flexible.values()),
         "couplings": dc_couplings(net),
         "flow_limit": "current",
+        "reactive_limits": "clamp" if net.user_pf_options.get("enforce_q_lims") else "none",
         "outage_rating": "B" if case["RATE_B"].any() else "A",
     }
     if costs is not None:

@@ -18,7 +18,6 @@ _AT_A_BUS = (
 )  # fmt: skip
 _IGNORED_OPTIONS = {
     "distributed_slack": " For its weights, use --slack distributed or Study.participation.",
-    "enforce_q_lims": " For reactive limits, use --q-limits or q_limits=True.",
     "enforce_p_lims": "",
     "tdpf_delay_s": "",
 }

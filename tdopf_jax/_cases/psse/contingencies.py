@@ -47,7 +47,6 @@ class ContingencyList:
                 self._file.fault(statement, error)
         generated = self._generated()
         self._file.problems.raise_if_any()
-        self.disconnects_buses = any(trip.buses for _, trip in self._labelled + generated)
         self.outages = self._named(generated)
 
     def _read(self, statement: Statement) -> None:
@@ -111,7 +110,7 @@ class ContingencyList:
         return frozenset(np.flatnonzero(self._elements.topology.dc_online).tolist())
 
     def _of_bus(self, row: int) -> _Trip:
-        """All that joins it. Its load is then lost, as that of any bus that is cut off."""
+        """All that joins it, and the bus itself, whose load is lost."""
         case, elements = self._case, self._elements
         is_here = case.buses["own"] == row
         at_end = is_here[elements.start] | (is_here[elements.end] & ~elements.is_winding)
@@ -173,7 +172,9 @@ class ContingencyList:
         )
         gens = (topology._gen_names[row] for row in sorted(trip.gens))
         dc_lines = (f"dc:{row + 1}" for row in sorted(trip.dc_lines))
-        return "+".join([*dict.fromkeys(branches), *gens, *dc_lines])
+        sections = np.isin(self._case.buses["own"], list(trip.buses)) & topology._live_bus
+        buses = (f"bus:{number}" for number in topology.bus_number[sections])
+        return "+".join([*dict.fromkeys(branches), *gens, *dc_lines, *buses])
 
     def _named(self, generated: list[tuple[str, _Trip]]) -> tuple[str, ...]:
         """Each as `label=elements`."""

@@ -59,6 +59,7 @@ def read_psse(path: Path, dc_lines: bool, choices: Choices) -> Study:
     return dataclasses.replace(
         study,
         files=files,
+        reactive_limits="release",
         taps=case.taps,
         shunts=case.injections.controls,
         flow_limit=case.flow_limit,
@@ -73,8 +74,7 @@ def _from_lists(files: Mapping[str, Path], case: RawCase, study: Study) -> dict[
     elements, found = Elements(case, study.grid.topology), dict[str, Any]()
     subsystems = Subsystems(elements, files.get("sub"))
     if "con" in files:
-        listed = ContingencyList(files["con"], elements, subsystems)
-        found |= {"outages": listed.outages, "disconnects_buses": listed.disconnects_buses}
+        found["outages"] = ContingencyList(files["con"], elements, subsystems).outages
     if "mon" in files:
         leaves = Monitoring(files["mon"], elements, subsystems).leaves
         found["grid"] = study.grid.replace(**on_device(leaves))

@@ -170,7 +170,7 @@ def _source(
         raise misshapen
     variable.decoded(np.zeros(0))  # its attributes are checked here, where a fault can be named
     convert = conversion(field, variable.text("units") or variable.text("unit"))
-    transposed = matching.is_transposed(name, axis, variables, origin)
+    transposed = matching.is_transposed(name, axis, variables)
     if len(shape) == 1:
         return _Source(name, shape, convert, transposed)
 

@@ -67,7 +67,7 @@ def without_point_axes(name: str, variables: dict[str, Variable]) -> Variable:
     return along(variable, counting[0])
 
 
-def is_transposed(name: str, axis: str, variables: dict[str, Variable], origin: str) -> bool:
+def is_transposed(name: str, axis: str, variables: dict[str, Variable]) -> bool:
     """Whether scenarios run along the variable's second dimension."""
     dimensions, shape = variables[name].dimensions, variables[name].data.shape
     kinds = [_listed_along(dimension, variables) for dimension in dimensions]
@@ -88,10 +88,9 @@ def is_transposed(name: str, axis: str, variables: dict[str, Variable], origin: 
     }
     counts = [bool(d) and (d.lower() in _SCENARIO_NAMES or d in alone) for d in dimensions]
     if counts[0] == counts[1] and shape[0] == shape[1] > 1 and any(dimensions):
-        announce(
-            origin,
-            f"{name} is square, and its first dimension, {quoted(dimensions[0])}, is taken to "
-            f"count scenarios. To be sure, name its dimensions scenario and {axis}.",
+        raise InputError(
+            f"It is square, so either dimension could count scenarios. Name them scenario and "
+            f"{axis}."
         )
     return counts[1] and not counts[0]
 
@@ -134,12 +133,10 @@ def labelled_rows(labels: list[str], axis: str, topology: Topology, origin: str)
             announce(origin, "the bus coordinate has no bus numbers, and is read as rows from 0.")
         return np.array(labels).astype(int)
     if len(unknown) == len(labels) == count and not any(re.match(r"\d", x) for x in labels):
-        announce(
-            origin,
-            f"the {axis} labels {some(labels)} are not in the case, so the columns are taken in "
-            "the order of its rows.",
+        raise InputError(
+            f"None of its {axis} labels, {some(labels)}, is in the case. Use the case's own, or "
+            "remove the coordinate if the columns are in the order of its rows."
         )
-        return np.arange(count)
     if unknown:
         raise InputError(f"The case has no {axis} {some(unknown)}.")
     if len(set(rows)) < len(rows):

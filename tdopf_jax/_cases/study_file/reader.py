@@ -46,7 +46,7 @@ from tdopf_jax._topology import Topology
 
 MAX_STUDY_BYTES = 16 * 2**20
 _KEYS = (
-    "case", "name", "dc_lines", "outages", "contingencies", "penalty",
+    "case", "name", "dc_lines", "ignore_unmodelled", "outages", "contingencies", "penalty",
     "heat", "weather", "limits", "taps", "shunts", "valve_point", "search", "psse", *PLACE_KEYS,
 )  # fmt: skip
 _OPTIONS = {
@@ -108,6 +108,7 @@ def read_study_file(
     model, estimated = thermal_model(base, (top, heat, weather), by_branch, needs_weather)
     changes: dict[str, Any] = {
         "name": top.text("name") or path.stem,
+        "_ignores_unmodelled": top.flag("ignore_unmodelled", False),
         **{name: _option(limits, each) for name, each in _OPTIONS.items() if name not in _OWN_FORM},
         "outage_limits": _outage_limits(limits),
         "switch_shunts": limits.flag("switch_shunts", False),

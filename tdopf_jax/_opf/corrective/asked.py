@@ -1,10 +1,8 @@
 """From the options that allow actions to a problem's remedies."""
 
-import warnings
-
 import numpy as np
 
-from tdopf_jax._errors import Argument, InputError, ModelWarning
+from tdopf_jax._errors import Argument, InputError, warn
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.remedies import Remedies
@@ -13,18 +11,14 @@ from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._pytree import Numbers
 from tdopf_jax._security.tariff import steps_of
 
-_OF_MEAN_COST, _OF_LEAST_PRICE = 1e-5, 1e-2
-"""The price of a move is the lesser of these shares. Only a move that gains less is given up."""
-
 
 def remedies_for(
     options: CorrectiveOptions,
     grid: Grid,
     layout: Layout,
     ramps: Numbers | None,
-    typical_cost: float,
-    violation_price: float | None,
 ) -> Remedies | None:
+    """They are not yet `sized`."""
     minutes, price = options.redispatch, options.unserved_price
     require_number("redispatch", minutes)
     require_number("ramp_rate", options.ramp_rate)
@@ -43,14 +37,12 @@ def remedies_for(
     if minutes is None and price is None and not options.switch_shunts:
         return None
     unserved = () if price is None else steps_of("unserved_price", price)
-    load = max(np.abs(np.asarray(grid.load_p)).sum() / grid.topology.base_mva, 1.0)
-    least = min(violation_price or np.inf, unserved[0][1] if unserved else np.inf)
     rates = (
         _rates(grid, layout, ramps, options.ramp_rate) if minutes else np.zeros(grid.topology.n_gen)
     )
     return Remedies(
-        ramp=(minutes or 0.0) * rates,  # type: ignore[arg-type]
-        move_price=np.float64(min(_OF_MEAN_COST * typical_cost / load, _OF_LEAST_PRICE * least)),  # type: ignore[arg-type]
+        own_rates=rates,  # type: ignore[arg-type]
+        share=np.float64((options.ramp_rate or 0.0) / 100),  # type: ignore[arg-type]
         minutes=None if minutes is None else float(minutes),
         switches_shunts=bool(options.switch_shunts),
         unserved=unserved,
@@ -58,7 +50,7 @@ def remedies_for(
 
 
 def _rates(grid: Grid, layout: Layout, ramps: Numbers | None, percent: float | None) -> np.ndarray:
-    """By generator, in MW a minute."""
+    """By generator, in MW a minute, or NaN where the `percent` holds."""
     count, movable = grid.topology.n_gen, layout.rows["gen_p"]
     own = np.full(count, np.nan) if ramps is None else np.asarray(ramps, float)
     if own.shape not in ((count,), (layout.units.in_case,)) or (own < 0).any():
@@ -68,8 +60,7 @@ def _rates(grid: Grid, layout: Layout, ramps: Numbers | None, percent: float | N
         )
     own = np.pad(own, (0, count - len(own)), constant_values=np.nan)
     if percent is not None:
-        size = np.maximum(np.asarray(grid.p_max), 0.0) if percent else 0.0
-        return np.where(np.isnan(own), percent / 100 * size, own)
+        return own
     lacking = movable[np.isnan(own[movable])]
     if len(lacking) and len(lacking) == len(movable):
         raise InputError(
@@ -79,5 +70,5 @@ def _rates(grid: Grid, layout: Layout, ramps: Numbers | None, percent: float | N
     if len(lacking):
         rows = ", ".join(str(row + 1) for row in lacking[:8]) + ", ..." * (len(lacking) > 8)
         message = f"Generator {rows} has no ramp rate, and so does not move after an outage."
-        warnings.warn(message, ModelWarning, stacklevel=4)
+        warn(message)
     return np.nan_to_num(own, posinf=np.inf)

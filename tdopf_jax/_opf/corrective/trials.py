@@ -13,6 +13,7 @@ from jax import Array
 from tdopf_jax._batches import each_batch, rows_at
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.limits import by_limit, first_limits
+from tdopf_jax._opf.padding import Padding
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._security.contingency import Contingency
 from tdopf_jax._security.kinds import Limit
@@ -84,7 +85,8 @@ class Trials:
     def __init__(self, problem: Formulation, x: np.ndarray) -> None:
         self._size, self._limits = acting_at_once(problem), first_limits(problem)[1]
         self._outages = jax.device_get(problem.states.outages)
-        self._shared = with_fields(problem.without_states(), violation_price=None), x
+        padding = self._padding = Padding(problem)
+        self._shared = with_fields(padding.problem, violation_price=None), padding.controls(x)
 
     def excesses(
         self, states: Sequence[int], moves: Sequence[np.ndarray]
@@ -93,7 +95,8 @@ class Trials:
 
         def solve(places: np.ndarray) -> tuple[Array, Array]:
             outages = rows_at(self._outages, np.array(states)[places])
-            return _excesses(*self._shared, outages, np.stack([moves[k] for k in places]))
+            table = self._padding.moves(np.stack([moves[k] for k in places]))
+            return _excesses(*self._shared, outages, table)
 
         for _, batch in each_batch(solve, self._size, np.arange(len(states))):
             for excess, converged in zip(*batch, strict=True):
@@ -115,9 +118,12 @@ class Trials:
                 table[number[own] - first, limit[own]] = weight[own]
             states, moves, *_ = zip(*(asked[place] for place in batch[:, 0]), strict=True)
             outages = rows_at(self._outages, np.array(states))
-            return batch[:, 0], _slopes(*self._shared, outages, np.stack(moves), weights)
+            return batch[:, 0], _slopes(
+                *self._shared, outages, self._padding.moves(np.stack(moves)), weights
+            )
 
         batches = each_batch(solve, self._size // 2, np.array(solves, int).reshape(-1, 2))
         found = (each for _, batch in batches for each in zip(*batch, strict=True))
+        own_levers = self._padding.own_levers
         for place, parts in groupby(found, itemgetter(0)):
-            yield np.vstack([part for _, part in parts])[: asked[place].size]
+            yield np.vstack([part for _, part in parts])[: asked[place].size, own_levers]

@@ -16,6 +16,7 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.nlp.model import Model, Rows
 from tdopf_jax._opf.nlp.restriction import Restriction
 from tdopf_jax._opf.nlp.table import ABSENT, Ids
+from tdopf_jax._opf.padding import Padding
 from tdopf_jax._opf.roles import ALONE, Roles
 from tdopf_jax._physics import weather
 from tdopf_jax._physics.parameters import branch_parameters
@@ -44,11 +45,11 @@ class TimeStep(NamedTuple):
 def for_each_state(
     function: Callable[..., Any], problem: Formulation, *by_state: Any, shared: tuple[Any, ...] = ()
 ) -> Any:
-    """`function(problem, outage, *by_state, *shared)`, stacked by state.
+    """`function(problem, outage, *by_state, *shared)`, stacked by state. Its problem is padded.
 
     Known values go a state at a time, so that another number of states compiles nothing.
     """
-    by_state, problem = (problem.states.outages, *by_state), problem.without_states()
+    by_state, problem = (problem.states.outages, *by_state), Padding(problem).problem
     if arrays_for(problem, by_state, shared) is not np:
         return jax.vmap(lambda *own: function(problem, *own, *shared))(*by_state)
     leaves, tree = jax.tree.flatten(jax.device_get(by_state))

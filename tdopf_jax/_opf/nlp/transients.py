@@ -20,6 +20,7 @@ from tdopf_jax._opf.nlp.branch_limits import hottest_allowed
 from tdopf_jax._opf.nlp.model import Rows
 from tdopf_jax._opf.nlp.network import Network, TimeStep, for_each_state, timed_states
 from tdopf_jax._opf.nlp.table import ABSENT
+from tdopf_jax._opf.padding import Padding
 from tdopf_jax._physics.branch import TEMPERATURE_BASE, resistance
 from tdopf_jax._physics.parameters import conductors
 from tdopf_jax._pytree import HostOrTraced, arrays_for
@@ -78,7 +79,8 @@ def _fitted(problem: Formulation, outage: Contingency, is_timed: Array, x: Array
 
 def lag_at(problem: Formulation, x: HostOrTraced, vm: HostOrTraced, va: HostOrTraced) -> Lag:
     """At these controls, starting from these voltages. Voltages that are infinite solve nothing."""
-    return for_each_state(_fitted, problem.started_at(vm, va), timed_states(problem), shared=(x,))
+    started, controls = problem.started_at(vm, va), Padding(problem).controls(x)
+    return for_each_state(_fitted, started, timed_states(problem), shared=(controls,))
 
 
 def remembered_rows(problem: Formulation, lag: Lag, earlier: tuple[int, ...]) -> tuple[int, ...]:

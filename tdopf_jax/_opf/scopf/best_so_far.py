@@ -25,6 +25,13 @@ class BestSoFar:
         is_on_steps = np.allclose(self._problem.on_steps(found.x), found.x)
         return not is_on_steps, -len(found.margins.screened), *found.rank
 
+    @property
+    def seconds_to_answer(self) -> float:
+        """A dispatch that is moved to its steps must be screened again."""
+        if self.found is None or not self._rank(self.found)[0]:
+            return 0.0
+        return self.found.margins.seconds_a_state * len(self.found.margins.screened)
+
     def offer(self, found: Candidate) -> None:
         if found.is_optimal and 0 not in found.unsolved:
             found = self._judged(found)
@@ -39,7 +46,8 @@ class BestSoFar:
             found = Candidate.of(
                 *(problem, found.local._replace(point=point), found.held, found.margins.screened),
                 moves=found.margins.moves,
-                deadline=found.margins.deadline,
+                # With a price, the actions that it has still give an answer, and time is up.
+                seeks_actions=not problem.is_priced,
             )
             flow = found.margins.intact
             local = found.local._replace(cost=problem.cost(flow.gen_p, flow.gen_q))

@@ -53,12 +53,14 @@ class Candidate:
         moves: Moves = Moves(),  # noqa: B008
         earlier: Moves = Moves(),  # noqa: B008
         deadline: float = np.inf,
+        seeks_actions: bool = True,
     ) -> "Candidate":
         """The actions start from the optimum's own in the `held` states, and else from `moves`."""
         point = local.point
         started = problem.started_at(np.maximum(point.vm[0], _LEAST_STARTING_VOLTAGE), point.va[0])
         found = margins(started, point.x, screened, reach, with_own_moves(moves, local, held))
-        found = replace(found, deadline=deadline).remedied(earlier)
+        found = replace(found, deadline=deadline)
+        found = found.remedied(earlier) if seeks_actions else found
         verdict = _verdict(problem, local, found)
         return cls(local, tuple(held), found, verdict, OpfStatus(int(local.status)))
 

@@ -46,8 +46,9 @@ class Effort:
         self.work += _ROUND_IN_ITERATIONS * states * problem.grid.topology.n_bus
 
     def seconds_left(self) -> float:
-        has_answer = self.best is not None and self.best.found is not None
-        return self.deadline - time.monotonic() if has_answer else np.inf
+        if self.best is None or self.best.found is None or self.deadline == np.inf:
+            return np.inf
+        return self.deadline - time.monotonic() - self.best.seconds_to_answer
 
     def require_time(self) -> None:
         if self.seconds_left() <= 0:

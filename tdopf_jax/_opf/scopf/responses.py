@@ -16,6 +16,7 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.limits import by_limit, first_limits
 from tdopf_jax._opf.margins import Margins
 from tdopf_jax._opf.nlp.intact_values import Places, values_in
+from tdopf_jax._opf.padding import Padding
 from tdopf_jax._physics.branch import TEMPERATURE_BASE
 from tdopf_jax._physics.parameters import conductors
 from tdopf_jax._security.assess import Assessment
@@ -125,13 +126,14 @@ def responses(
     solve = np.cumsum(slot == 0) - 1
     by_solve = np.zeros((solve[-1] + 1, _LOADS_AT_ONCE), int)
     by_solve[solve, slot] = loads
-    outages = jax.device_get(problem.states.outages)
+    outages, padding = jax.device_get(problem.states.outages), Padding(problem)
     found = {name: np.zeros(len(lanes)) for name, (lanes, _) in wanted.items()}
     numbers = {name: solve[lanes] // size for name, (lanes, _) in wanted.items()}
 
     def respond(own: np.ndarray, loads: np.ndarray) -> Response:
+        moves = padding.moves(_moves_in(at, own))
         return _respond(
-            problem.without_states(), at.x, rows_at(outages, own), _moves_in(at, own), loads
+            padding.problem, padding.controls(at.x), rows_at(outages, own), moves, loads
         )
 
     for first, batch in each_batch(respond, size, states[slot == 0], by_solve):
@@ -178,14 +180,14 @@ def gradient(
     problem, size = at.problem, _batch_size(at.problem)
     faces, states = 2 * first_limits(problem)[1], np.union1d(0, state)
     lane, outages = np.searchsorted(states, state), jax.device_get(problem.states.outages)
-    parts = []
+    parts, padding = [], Padding(problem)
     for first in range(0, len(states), size):
         weights = np.zeros((size, faces + Places.of(problem.grid.topology).size))
         own = slice(*np.searchsorted(lane, [first, first + size]))
         np.add.at(weights, (lane[own] - first, face[own]), weight[own])
         weights[0, faces:] = 0.0 if first else of_intact
         chosen = rows_at(states, np.arange(first, first + size))
-        batch = rows_at(outages, chosen), _moves_in(at, chosen), weights
-        parts.append(jax.device_get(_pull_back(problem.without_states(), at.x, *batch)))
+        batch = rows_at(outages, chosen), padding.moves(_moves_in(at, chosen)), weights
+        parts.append(jax.device_get(_pull_back(padding.problem, padding.controls(at.x), *batch)))
     total = Gradient(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
-    return total._replace(x=total.x * problem.layout.base)
+    return total._replace(x=total.x[padding.own_controls] * problem.layout.base)

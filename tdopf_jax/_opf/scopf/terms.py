@@ -49,7 +49,7 @@ def _shares_lost(grid: Grid, outages: Contingency) -> Array:
 def _lost_branches(problem: Formulation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each one's state, its row, and the share of its circuits that opens."""
     outages, grid = jax.device_get(problem.states.outages), problem.grid
-    if not grid.topology.compound_branches:
+    if not grid.topology.compound_branches and outages.buses is None:
         state, place = np.nonzero(outages.branches >= 0)
         return state, outages.branches[state, place], np.ones(len(state))
     found = []

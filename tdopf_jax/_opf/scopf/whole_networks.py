@@ -14,6 +14,7 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import is_optimal
 from tdopf_jax._opf.nlp.programme import OperatingPoint
 from tdopf_jax._opf.nlp.restriction import unrestricted
+from tdopf_jax._opf.padding import Padding
 from tdopf_jax._opf.scopf import sizes
 from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.scopf.effort import Effort
@@ -106,11 +107,12 @@ def start_at_flows(centre: Candidate, states: Sequence[int]) -> OperatingPoint:
     """A new state begins at its own power flow, since it may have a second one close by."""
     problem, start = centre.margins.problem, centre.start_for(states)
     units, topology = problem.layout.units, problem.grid.topology
+    padding = Padding(problem)
     for row, state in enumerate(states, 1):
         if state in centre.held or state in centre.unsolved:
             continue
         outage = rows_at(jax.device_get(problem.states.outages), state)
-        flow = jax.device_get(_flow_after(problem.without_states(), centre.x, outage))
+        flow = jax.device_get(_flow_after(padding.problem, padding.controls(centre.x), outage))
         pooled = np.where(units.mask(units.pooled), flow.gen_q, 0.0)
         own = flow.vm, flow.va, flow.gen_p, np.bincount(topology.gen_bus, pooled, topology.n_bus)
         for by_state, values in zip(start[1:], own, strict=True):

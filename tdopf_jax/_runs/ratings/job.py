@@ -1,6 +1,5 @@
 """`line_ratings`: each line's normal and emergency rating, for each row of a weather forecast."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,8 @@ from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._cases import Scenarios, read_scenarios
 from tdopf_jax._cases.weather.scenarios import WeatherScenarios, is_in_use
 from tdopf_jax._cases.weather.weather import Weather
-from tdopf_jax._errors import Argument, InputError, ModelWarning
+from tdopf_jax._debugging import as_one_step
+from tdopf_jax._errors import Argument, InputError, warn
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.ampacity import ampacity
 from tdopf_jax._physics.parameters import as_real, conductors, require_transient
@@ -132,9 +132,7 @@ def _weather_of(
             )
         raise InputError(f"{scenarios} gives no weather. Choose from: {', '.join(WEATHER)}.")
     if ignored := ", ".join(sorted(fields.difference(WEATHER))):
-        warnings.warn(
-            f"{scenarios}: a rating does not depend on {ignored}.", ModelWarning, stacklevel=3
-        )
+        warn(f"{scenarios}: a rating does not depend on {ignored}.")
     model_for(fields, heat)
     has_sun = (
         "irradiance" in fields or not isinstance(heat, Ieee738) or bool(np.any(heat.irradiance))
@@ -142,17 +140,22 @@ def _weather_of(
     if is_in_use(weather, given, heat) and weather is not None:
         given = WeatherScenarios(weather, given, grid, heat, limit)
         has_sun = has_sun or given.has_clear_sky or "irradiance" in weather._fields
-    if not has_sun and np.any(heat._has_conductor()):
-        warnings.warn(
+    is_dark = not has_sun and np.any(heat._has_conductor())
+    if is_dark and (weather is None or weather._has_clear_sky):
+        raise InputError(
+            f"Neither {scenarios} nor the study gives an irradiance, and ratings without the sun "
+            "are too high by day. Give one. For the night, give the file an irradiance of 0."
+        )
+    if is_dark:  # the clear sky was turned off by name
+        warn(
             f"Neither {scenarios or 'the weather'} nor the study gives an irradiance, so these are "
-            "ratings for the night. In sunshine they are too high.",
-            ModelWarning,
-            stacklevel=3,
+            "ratings for the night. In sunshine they are too high."
         )
     assert given is not None
     return given
 
 
+@as_one_step
 def line_ratings(
     grid: Grid,
     heat: ThermalModel,

@@ -1,15 +1,15 @@
-"""What a file of scenarios says of a dispatch's units, whose roles are the same in every row."""
+"""What a file of scenarios says of a dispatch's units."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from tdopf_jax._cases import Scenarios
 from tdopf_jax._cases.problems import some
-from tdopf_jax._errors import InputError, ModelWarning
+from tdopf_jax._errors import InputError, warn
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.units import Units
 from tdopf_jax._runs.runner import Given
 from tdopf_jax._runs.scenarios import OUTPUT_LIMITS
 
@@ -54,12 +54,16 @@ class Availability:
             message = (
                 f"{origin}: {' and '.join(ignored)} is ignored, {where} the dispatch chooses it."
             )
-            warnings.warn(message, ModelWarning, stacklevel=3)
+            warn(message)
         return cls(grid, limited, scheduled)
 
     @property
     def is_constant(self) -> bool:
         return not (self.limited.any() or self.scheduled.any())
+
+    def may_change_slack(self, units: Units) -> bool:
+        contested = [row for rivals in units.rivals if len(rivals) > 1 for row in rivals]
+        return bool((self.limited | self.scheduled)[contested].any())
 
     def with_room(self) -> Grid:
         """With some range for each unit that varies, which makes its output a control."""

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tdopf_jax._cases.weather.weather import Weather
+from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import InputError, NotKeptError, nearest
 from tdopf_jax._flow.paths import placed
 from tdopf_jax._opf.formulation import Formulation
@@ -21,7 +23,12 @@ from tdopf_jax._runs.scenarios import Sample, stored_names, time_variables
 from tdopf_jax._runs.series.actions import describe_actions
 from tdopf_jax._runs.series.availability import SET_POINTS, Availability
 from tdopf_jax._runs.series.faults import describe_faults
-from tdopf_jax._runs.series.static_ratings import STATIC_OBJECTIVE, on_static_ratings, savings
+from tdopf_jax._runs.series.static_ratings import (
+    STATIC_COST,
+    STATIC_OBJECTIVE,
+    on_static_ratings,
+    savings,
+)
 from tdopf_jax._runs.series.worker import SeriesWorker, kept_names, storable
 from tdopf_jax._runs.storage.layout import Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
@@ -69,18 +76,20 @@ class Series:
         - `times`, `cost`, `objective`, `feasible`, `status`: By scenario.
         - `least_price_p`, `most_price_p`: By bus.
         - `binding`, `not_secured`: Each limit that binds and each outage that is dropped, with the
-          number of scenarios.
+          number of scenarios. `scenarios_not_secured` counts those that drop any.
         - `faults`: For each infeasible scenario that did not stall, its largest fault, how many
           there are, and as `short_p` the MW that are lacking. A surplus is negative.
         - `scenarios_losing_load`, `most_lost_load`: How often load is cut off, and the most MW.
         - `actions`: As in `Optimum.summary`, each with its `scenario`.
-        - `over_static_ratings`: With gridded weather, what the temperature limits save.
+        - `over_static_ratings`: With gridded weather, what the temperature limits save in the cost
+          of generation, and as `mean_penalty_saving` in priced violations.
         """
         status = [OpfStatus(code).label for code in self.status]
         same = {name: getattr(self, name) for name in ("times", "cost", "objective", "feasible")}
         return strict({"samples": len(status), **same, "status": status, **self._findings})
 
 
+@as_one_step
 def opf_series(
     problem: Problem,
     scenarios: PathLike | None = None,
@@ -109,7 +118,7 @@ def opf_series(
             draws alone.
         weather: Gridded weather, whose hours are the scenarios, or are joined to them by time.
             With a temperature limit, each is solved again under the static ratings alone, which
-            gives `static_objective`. A `store` that does not name that spares the time.
+            gives `static_cost` and `static_objective`. A `store` with neither spares the time.
         samples: How many to solve. By default, all of the file's rows, or else 10,000.
         load_sigma: As in `sweep`, which makes the same draws: by default 0.1, or 0 with a file.
         ambient_sigma: As in `sweep`.
@@ -142,7 +151,9 @@ def opf_series(
         )
     if not availability.is_constant:
         problem = problem.replace(grid=availability.with_room())
-    asked = formulation_of(problem.replace(heat=sample.model(asked.heat)), "opf_series")
+    roomy = formulation_of(problem.replace(heat=sample.model(asked.heat)), "opf_series")
+    # The room is ours, and must not show in what is stored.
+    asked = replace(roomy, penalty=asked.penalty, remedies=asked.remedies)
     static = on_static_ratings(asked) if weather else None
     named = None if store is None else stored_names(store, storable(asked, static is not None))
     with placed():
@@ -166,9 +177,15 @@ class _SeriesJob(Job[Series]):
         self._totals: dict[str, np.ndarray] = {}
         known = storable(problem, static is not None)
         kept, baseline = kept_names(known, named), None
+        worker = partial(
+            SeriesWorker,
+            convergence=convergence,
+            draws=sample.draws,
+            slack_may_change=availability.may_change_slack(problem.layout.units),
+        )
         if static is not None and STATIC_OBJECTIVE in kept:
-            baseline = SeriesWorker(static, convergence, sample.draws, ("objective", "covered"))
-        self._worker = SeriesWorker(problem, convergence, sample.draws, kept, baseline)
+            baseline = worker(static, kept=("cost", "objective", "covered"))
+        self._worker = worker(problem, kept=kept, static=baseline)
         # What an earlier release could not be given is left out, so that its files can be resumed.
         settings = {k: v for k, v in sample.settings().items() if v or not k.endswith("_sigma")}
         settings |= {} if named is None else {"stored": sorted(named)}
@@ -188,10 +205,15 @@ class _SeriesJob(Job[Series]):
         return Work(worker, head, self._read, time.perf_counter() - began)
 
     def is_outdated(self, block: Block) -> bool:
-        """Earlier releases counted no lost load, and could give a priced problem wrong prices."""
-        problem = self._problem
-        has_changed = problem.is_priced or problem.criteria.islands == "drop"
-        return has_changed and "lost_load" not in block.totals
+        """Earlier releases counted no lost load, and could give a priced problem wrong prices.
+        They also called a scenario feasible that gave outages up, and kept no static cost.
+        """
+        problem, totals = self._problem, block.totals
+        if (problem.is_priced or problem.criteria.islands == "drop") and "lost_load" not in totals:
+            return True
+        may_give_up = problem.is_priced or problem.states.may_drop or self._worker.slack_may_change
+        lacks_static = self._worker.static is not None and STATIC_COST not in totals
+        return lacks_static or (may_give_up and "uncovered" in totals and "unsecured" not in totals)
 
     def absorb(self, block: Block) -> None:
         for name, new in block.totals.items():
@@ -200,7 +222,7 @@ class _SeriesJob(Job[Series]):
                 self._totals[name] = new
             elif name in ("faults", "actions"):
                 self._totals[name] = np.vstack([old, new])
-            elif name == "uncovered":
+            elif name in ("uncovered", "unsecured", STATIC_COST):
                 self._totals[name] = old + new
             else:
                 first = np.fmin if name == "price_range" else np.add
@@ -210,19 +232,25 @@ class _SeriesJob(Job[Series]):
         status = store.rows("status")
         findings = store.summary() if store.complete else self._findings(status)
         if not store.complete and STATIC_OBJECTIVE in self._worker.kept:
-            findings |= strict(savings(store.rows("objective"), store.rows(STATIC_OBJECTIVE)))
+            findings |= strict(savings(store.rows))
         return Series(
             times=self._sample.times,
             cost=store.rows("cost"),
             objective=store.rows("objective"),
-            feasible=store.rows("feasible").astype(bool),
+            feasible=self._feasible(store),
             status=status,
-            names=self._worker.kept,
+            names=tuple(name for name in self._worker.kept if store.has_rows(name)),
             solved=spent.items,
             seconds=spent.seconds,
             _findings=findings,
             _store=store,
         )
+
+    def _feasible(self, store: Store) -> np.ndarray:
+        """A run that an earlier release completed did not count the outages that it gave up."""
+        covered = store.rows("covered") if "covered" in self._worker.kept else True
+        is_whole = self._problem.is_feasible(violation=0.0, lost_load=0.0, covered=covered)
+        return store.rows("feasible").astype(bool) & is_whole
 
     def record(self, result: Series) -> tuple[Variables, Mapping[str, Any]]:
         return time_variables(result.times, complete=True), result._findings
@@ -260,6 +288,7 @@ class _SeriesJob(Job[Series]):
                 ),
                 "outages": problem.state_names[1:],
                 "not_secured": {name: count for name, count in uncovered if count},
+                "scenarios_not_secured": int(np.sum(totals.get("unsecured", 0))),
                 "scenarios_losing_load": int(losing),
                 "most_lost_load": most_lost,
                 "islanding": problem.states.islanding,

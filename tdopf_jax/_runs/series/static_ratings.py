@@ -1,6 +1,6 @@
 """What the weather saves or costs: the same hours, dispatched within the static ratings alone."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._security.loading import is_rated, screening_measure
 
-STATIC_OBJECTIVE = "static_objective"
+STATIC_OBJECTIVE, STATIC_COST = "static_objective", "static_cost"
 
 
 def on_static_ratings(problem: Formulation) -> Formulation | None:
@@ -29,21 +29,31 @@ def on_static_ratings(problem: Formulation) -> Formulation | None:
     return replace(problem, criteria=static.for_grid(problem.grid))
 
 
-def like_for_like(own: Mapping[str, np.ndarray], static: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The static objective. One that is cheap for giving up more outages is no answer."""
+def like_for_like(
+    own: Mapping[str, np.ndarray], static: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The static figures. Those that are cheap for giving up more outages are no answer."""
     secures_less = (own["covered"] & ~static["covered"]).any(axis=1)
-    return np.where(secures_less, np.nan, static["objective"])
+    return {
+        STATIC_OBJECTIVE: np.where(secures_less, np.nan, static["objective"]),
+        STATIC_COST: np.where(secures_less, np.nan, static["cost"]),
+    }
 
 
-def savings(objective: np.ndarray, static: np.ndarray) -> dict[str, Any]:
-    saved = (static - objective)[np.isfinite(static - objective)]
+def savings(rows: Callable[[str], np.ndarray]) -> dict[str, Any]:
+    """In the cost of generation, and apart from it in what violations pay."""
+    cost, static = rows("cost"), rows(STATIC_COST)
+    has_both = np.isfinite(static - cost)
+    saved = (static - cost)[has_both]
+    spared = (rows(STATIC_OBJECTIVE) - rows("objective"))[has_both] - saved
     return {
         "over_static_ratings": {
             "scenarios": len(saved),
             "mean_saving": saved.mean() if len(saved) else None,
             "least_saving": saved.min() if len(saved) else None,
             "most_saving": saved.max() if len(saved) else None,
-            "only_by_temperature": np.count_nonzero(np.isnan(static) & np.isfinite(objective)),
-            "only_by_ratings": np.count_nonzero(np.isfinite(static) & np.isnan(objective)),
+            "mean_penalty_saving": spared.mean() if len(saved) else None,
+            "only_by_temperature": np.count_nonzero(np.isnan(static) & np.isfinite(cost)),
+            "only_by_ratings": np.count_nonzero(np.isfinite(static) & np.isnan(cost)),
         }
     }

@@ -11,19 +11,22 @@ from jax import Array
 
 from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._flow.paths import placed
+from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.driver import Guess, finished, smooth_optimum, traced_optimum
+from tdopf_jax._opf.findings import solved_grid
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import has_dispatch, is_optimal
 from tdopf_jax._opf.result import Optimum
+from tdopf_jax._opf.revaluing import judging_set_points, with_values
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.groups import by_item, device_count, group_size, on_devices, rounds, to_devices
 from tdopf_jax._runs.runner import Given
-from tdopf_jax._runs.scenarios import INPUT_FIELDS, Draws, inputs_of
+from tdopf_jax._runs.scenarios import INPUT_FIELDS, OUTPUT_LIMITS, Draws, inputs_of
 from tdopf_jax._runs.series.actions import numbered_actions
 from tdopf_jax._runs.series.faults import largest_fault, numbered_faults
-from tdopf_jax._runs.series.static_ratings import STATIC_OBJECTIVE, like_for_like
+from tdopf_jax._runs.series.static_ratings import STATIC_COST, STATIC_OBJECTIVE, like_for_like
 from tdopf_jax._runs.storage.layout import FLOW_FIELDS
 from tdopf_jax._runs.storage.store import Block
 from tdopf_jax._security.kinds import KINDS
@@ -55,14 +58,16 @@ def storable(problem: Formulation, has_static: bool) -> dict[str, tuple[str, str
     shadows = {f"shadow_{kind}": (KINDS[kind].axis, "$/h/p.u.") for kind in problem.criteria.kinds}
     covered = {"covered": ("outage", "1")} if len(problem.states) > 1 else {}
     own = {"controls": ("control", ""), **shadows, **covered}
-    own |= {STATIC_OBJECTIVE: ("", "$/h")} if has_static else {}
+    own |= dict.fromkeys((STATIC_OBJECTIVE, STATIC_COST), ("", "$/h")) if has_static else {}
     return _VERDICT | _OF_OPTIMUM | _OF_FLOW | own | INPUT_FIELDS
 
 
 def kept_names(known: Collection[str], named: tuple[str, ...] | None) -> tuple[str, ...]:
-    """The verdict is always kept."""
+    """The verdict is always kept, and the two static figures go together."""
     if named is None:
         return tuple(name for name in known if name not in _ONLY_IF_NAMED)
+    static = STATIC_OBJECTIVE, STATIC_COST
+    named += static if set(static) & set(named) else ()
     return tuple(name for name in known if name in (*_VERDICT, "covered", *named))
 
 
@@ -72,6 +77,12 @@ def _in_scenario(problem: Formulation, draws: Draws, number: Array, own: Given) 
 
 
 _drawn = jax.jit(_in_scenario)
+
+
+def _controls_in(layout: Layout, problem: Formulation, found: Optimum) -> np.ndarray:
+    """A scenario may have another slack, and fewer units with a range, than the series."""
+    x = layout.read(solved_grid(problem, found.x, found.flow))
+    return np.where(found.has_dispatch, x, np.nan)
 
 
 def _row(problem: Formulation, found: Optimum, kept: tuple[str, ...]) -> dict[str, Array]:
@@ -114,6 +125,8 @@ class SeriesWorker:
     kept: tuple[str, ...]
     static: "SeriesWorker | None" = None
     """For the same scenarios under the static ratings."""
+    slack_may_change: bool = False
+    """Whether the scenarios change the limits that decide which unit is the slack."""
     group: int = 1
     is_batched: bool = False
     guess: Guess | None = None
@@ -129,9 +142,11 @@ class SeriesWorker:
         problem, states = self.problem, self.problem.states
         work = len(states) * problem.grid.topology.n_bus
         is_small = work <= _MOST_BATCHED_BUS_STATES and not states.may_drop
-        if len(states) == 1 or (is_small and not problem.untraceable):
+        if len(states) == 1 or (is_small and not problem.untraceable and not self.slack_may_change):
             group = group_size(work, count, (2**11, 16), (2**17, 1024))
             return replace(self, group=group, is_batched=True)
+        if states.may_drop and not problem.is_priced:
+            return self  # the outages that one scenario gives up say nothing of another's
         row, guess = self._screened(0, rows_at(first, 0))
         guess = guess or smooth_optimum(problem, Effort(self.convergence)).guess()
         return replace(self, guess=guess, first_row=row)
@@ -146,10 +161,14 @@ class SeriesWorker:
 
     def _screened(self, number: int, own: Given) -> tuple[Rows, Guess | None]:
         with jax.threefry_partitionable(True):
-            problem = _drawn(self.problem, self.draws, np.int64(number), own)
+            drawn = problem = _drawn(self.problem, self.draws, np.int64(number), own)
+        if OUTPUT_LIMITS & own.keys():
+            problem = judging_set_points(with_values(drawn, drawn.grid, drawn.costs))
         smooth = smooth_optimum(problem, Effort(self.convergence), self.guess)
         found = finished(smooth)
-        row = {name: x[None] for name, x in jax.device_get(_row(problem, found, self.kept)).items()}
+        if problem.layout != drawn.layout:
+            found = with_fields(found, x=_controls_in(drawn.layout, problem, found))
+        row = {name: x[None] for name, x in jax.device_get(_row(drawn, found, self.kept)).items()}
         if problem.remedies is not None:
             row["actions"] = numbered_actions(number, found.actions)
         return row, smooth.guess()
@@ -184,7 +203,7 @@ class SeriesWorker:
         else:
             rows = joined([self._one(start, number, given) for number in range(start, stop)])
         if self.static is not None:
-            rows[STATIC_OBJECTIVE] = like_for_like(rows, self.static.run(start, stop, given).rows)
+            rows |= like_for_like(rows, self.static.run(start, stop, given).rows)
         totals = _totals(rows) | {"faults": numbered_faults(start, rows["fault"])}
         totals |= {"actions": rows["actions"]} if "actions" in rows else {}
         return Block(start, stop, {name: rows[name] for name in self.kept}, totals)
@@ -199,6 +218,10 @@ def _totals(rows: Rows) -> dict[str, np.ndarray]:
     for name, values in rows.items():
         if name.startswith("shadow_"):
             totals[name] = np.array([(values > 0).sum(axis=0), np.fmax.reduce(values)])
+    if STATIC_COST in rows:
+        totals[STATIC_COST] = np.isfinite(rows[STATIC_COST]).sum(keepdims=True)
     if rows["covered"].size:
-        totals["uncovered"] = (~rows["covered"] & has_dispatch(rows["status"])[:, None]).sum(axis=0)
+        given_up = ~rows["covered"] & has_dispatch(rows["status"])[:, None]
+        totals["uncovered"] = given_up.sum(axis=0)
+        totals["unsecured"] = given_up.any(axis=1).sum(keepdims=True)
     return totals

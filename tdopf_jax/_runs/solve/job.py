@@ -1,6 +1,5 @@
 """`solve`: presolve, blocks of trials, the polish, and the result file."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
@@ -8,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from tdopf_jax._errors import ModelWarning, require_choice
+from tdopf_jax._debugging import as_one_step
+from tdopf_jax._errors import require_choice, warn
 from tdopf_jax._flow import Flow
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
 from tdopf_jax._flow.paths import placed
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@as_one_step
 def solve(
     problem: Problem,
     search: Search | None = None,
@@ -94,7 +95,7 @@ def _warn_of_own_bounds(problem: Formulation, x: np.ndarray) -> None:
             f"{names} ended at the edge of the swarm's range, which is no limit of the case. "
             "Give it a limit, or let the polish run: that has no such edge."
         )
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        warn(message)
 
 
 class _SolveJob(Job[Solution]):
@@ -163,6 +164,8 @@ class _SolveJob(Job[Solution]):
             Findings.of(found, prices),
             np.delete(found.outcome.worst, [0, *presolve.secured]),
         )
+        violation = float(given_up.max(initial=trials.violation[best]))
+        covered = np.isin(states.after_outages, presolve.secured)
         unknown = np.full(problem.grid.topology.n_bus, np.nan)
         price_p, price_q = (unknown, unknown) if prices is None else prices[:2]
         return Solution(
@@ -175,12 +178,13 @@ class _SolveJob(Job[Solution]):
             states=secured.state_names,
             cost=float(trials.cost[best]),
             objective=float(trials.objective[best]),
-            max_violation=float(given_up.max(initial=trials.violation[best])),
+            feasible=bool(problem.is_feasible(violation, found.outcome.lost_load.max(), covered)),
+            max_violation=violation,
             price_p=price_p,
             price_q=price_q,
             no_prices=why_no_prices(problem, price_p, is_optimum=prices is not None),
-            limits=findings.limits,
-            controls_at_limits=findings.controls_at_limits,
+            _limits=findings.limits,
+            _controls_at_limits=findings.controls_at_limits,
             security_prices=findings.security_prices,
             failed_states=findings.failed_states,
             lost_load=findings.lost_load,

@@ -1,6 +1,7 @@
 """What `solve` returns."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ from tdopf_jax._errors import NotKeptError
 from tdopf_jax._flow import Flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES
-from tdopf_jax._opf.findings import Findings, LimitReport, further_units_summary
+from tdopf_jax._opf.findings import Findings, further_units_summary
+from tdopf_jax._opf.limit_table import LimitReport, LimitTable, with_entries
+from tdopf_jax._opf.verdict import in_a_word
 from tdopf_jax._runs.solve.worker import HISTORY_ROWS
 from tdopf_jax._runs.storage.store import Store
 from tdopf_jax._search.swarm import Progress
-from tdopf_jax._security.tolerances import FEASIBLE
 from tdopf_jax._strict_json import strict
 
 
@@ -37,13 +39,13 @@ class Solution:
     cost: float
     objective: float
     """The cost plus any priced violations."""
+    feasible: bool
+    """As in `Optimum`."""
     max_violation: float
+    """The largest excess in p.u., in `states` or after a named outage."""
     price_p: np.ndarray
     price_q: np.ndarray
     """By bus, in $/MWh and $/MVArh. They are NaN unless the polish ended at this point."""
-    limits: tuple[LimitReport, ...]
-    """Those that bind or are broken, the largest excess first."""
-    controls_at_limits: tuple[LimitReport, ...]
     security_prices: dict[str, float]
     """For each outage that costs something, the $/h that 1 p.u. more room in its limits would save.
     """
@@ -65,6 +67,8 @@ class Solution:
     seconds: float
     """The swarm's work in this process, and its time with compilation."""
     _store: Store = field(repr=False)
+    _limits: LimitTable
+    _controls_at_limits: LimitTable
     further_units: dict[int, str] = field(default_factory=dict)
     """As in `Problem`."""
     no_prices: str | None = None
@@ -72,12 +76,17 @@ class Solution:
     failed_states: dict[str, str] = field(default_factory=dict)
     """The states with no power flow, and why."""
     lost_load: dict[str, float] = field(default_factory=dict)
-    """In MW, for each state in which `islands="drop"` cuts some off."""
+    """In MW, for each state that cuts some off."""
 
-    @property
-    def feasible(self) -> bool:
-        """Whether no limit is broken by over 1e-6 p.u., in `states` or after a named outage."""
-        return self.max_violation <= FEASIBLE
+    @cached_property
+    def limits(self) -> tuple[LimitReport, ...]:
+        """Those that bind or are broken, the largest excess first."""
+        return self._limits.reports()
+
+    @cached_property
+    def controls_at_limits(self) -> tuple[LimitReport, ...]:
+        """The same for the controls' own limits."""
+        return self._controls_at_limits.reports()
 
     @property
     def loss(self) -> float:
@@ -91,7 +100,13 @@ class Solution:
 
     @property
     def _findings(self) -> Findings:
-        return Findings(**{each.name: getattr(self, each.name) for each in fields(Findings)})
+        return Findings(
+            limits=self._limits,
+            controls_at_limits=self._controls_at_limits,
+            security_prices=self.security_prices,
+            failed_states=self.failed_states,
+            lost_load=self.lost_load,
+        )
 
     @property
     def history(self) -> Progress:
@@ -103,7 +118,7 @@ class Solution:
             raise NotKeptError(message) from None
 
     def __repr__(self) -> str:
-        verdict = "feasible" if self.feasible else f"infeasible by {self.max_violation:.2g} p.u."
+        verdict = in_a_word(self.feasible, self.max_violation)
         dropped = {
             "not secured": self.not_secured,
             "islanding": self.islanding,
@@ -140,7 +155,7 @@ class Solution:
             "not_secured",
         )
         by_trial = ("trial_costs", "trial_violations", "swarm_costs", "swarm_violations")
-        return strict(
+        brief = strict(
             {
                 name: getattr(self, name)
                 for name in (*same, *by_trial, "swarm_outages", "solver_path")
@@ -154,3 +169,4 @@ class Solution:
             | self.grid.topology._labels
             | further_units_summary(self.further_units)
         )
+        return with_entries(brief)

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import h5py
 
-from tdopf_jax._errors import Argument, InputError
+from tdopf_jax._errors import Argument, InputError, write_failure
 from tdopf_jax._runs.options import PathLike
 from tdopf_jax._runs.storage.locks import NO_LOCKS, BusyError, locked
 
@@ -36,6 +36,8 @@ def replacing(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
             stream.flush()
             _sync(stream.fileno())
         os.replace(partial, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
     if os.name == "posix":  # the rename must reach the disk before older copies are removed
@@ -54,13 +56,13 @@ def _require_new(path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def writing(path: Path, overwrite: bool) -> Iterator[None]:
-    """Meanwhile, a failure to write is bad input."""
+    """Meanwhile, a place that cannot be written is bad input. A full disk is not."""
     _require_new(path, overwrite)
     try:
         path.parent.mkdir(exist_ok=True)
         yield
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        raise write_failure(path, error) from None
 
 
 def save(files: Mapping[Path, bytes], overwrite: bool) -> None:
@@ -149,5 +151,5 @@ def exclusive(out: PathLike) -> Iterator[Path]:
         except BusyError as busy:
             raise InputError(f"Another run is writing {out}. {busy}".strip()) from None
         except OSError as error:
-            raise InputError(f"Cannot write {out}: {error.strerror}.") from None
+            raise write_failure(out, error) from None
         yield path

@@ -9,7 +9,6 @@ import json
 import os
 import re
 import shutil
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -19,7 +18,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tdopf_jax._errors import Argument, InputError, ModelWarning
+from tdopf_jax._errors import Argument, InputError, warn
 from tdopf_jax._runs.options import PathLike, RunOptions
 from tdopf_jax._runs.storage import layout
 from tdopf_jax._runs.storage.files import exclusive, new_hdf5, open_hdf5
@@ -85,8 +84,6 @@ class Store:
     """A run that is kept in memory."""
 
     complete = False
-    overlooked: tuple[str, ...] = ()
-    """The settings of which the earlier release that completed the run took no notice."""
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self.settings = settings
@@ -115,6 +112,10 @@ class Store:
         if block.rows:
             self._blocks.append(Block(block.start, block.stop, block.rows))
 
+    def has_rows(self, name: str) -> bool:
+        """A run that an earlier release completed may lack some that are now kept."""
+        return True
+
     def rows(self, name: str) -> np.ndarray:
         return np.concatenate([b.rows[name] for b in sorted(self._blocks, key=lambda b: b.start)])
 
@@ -134,7 +135,7 @@ class Description:
     newer_settings: tuple[str, ...] = ()
     since: str | None = None
     """A release whose files lack the variable `since` took no notice of the `newer_settings`. Such
-    a run can be resumed under them: the job counts its blocks again, unless it is complete."""
+    a run can be resumed under them if it is unfinished: the job counts its blocks again."""
 
 
 class FileStore(Store):
@@ -164,7 +165,7 @@ class FileStore(Store):
         self._head_is_stale = is_older
         new = strict(self._about.settings) | {"kind": self._about.kind}
         keys = old | new if old["kind"] == new["kind"] else ["kind"]
-        unchecked = self._about.newer_settings if is_older else ()
+        unchecked = self._about.newer_settings if is_older and not self.complete else ()
         differing = [key for key in keys if old.get(key) != new.get(key) and key not in unchecked]
         parts = list[str]()
         for key in differing[:_MOST_DIFFERENCES]:
@@ -175,15 +176,6 @@ class FileStore(Store):
             raise InputError(f"Cannot resume {self._path}", *parts, ".")
         if self.complete:
             shutil.rmtree(self._folder, ignore_errors=True)
-            self.overlooked = tuple(key for key in unchecked if key in new)
-        if self.overlooked:
-            warnings.warn(
-                f"{self._path.name} was completed by a release that took no notice of "
-                f"{' or '.join(self.overlooked)}, and these are its figures. Run it afresh to "
-                "count with them.",
-                ModelWarning,
-                stacklevel=2,
-            )
 
     def recall(self, name: str) -> np.ndarray | None:
         if not self._resumed:
@@ -236,11 +228,9 @@ class FileStore(Store):
             )
         if then != now:
             self._earlier_versions.append(then)
-            warnings.warn(
+            warn(
                 f"{self._path.name} is resumed under other versions, which may round differently: "
-                f"{layout.version_changes(then, now)}. The file records both.",
-                ModelWarning,
-                stacklevel=2,
+                f"{layout.version_changes(then, now)}. The file records both."
             )
 
     def spans(self) -> list[Span]:
@@ -258,6 +248,10 @@ class FileStore(Store):
             for name, data in block.totals.items():
                 totals.create_dataset(name, data=data, compression="lzf")
 
+    def has_rows(self, name: str) -> bool:
+        with open_result(self._path) as file:
+            return not self.complete or name in file
+
     def rows(self, name: str) -> np.ndarray:
         if self.complete:
             with open_result(self._path) as file:
@@ -273,7 +267,8 @@ class FileStore(Store):
             path.stat().st_size for path in blocks.values()
         ) + 8 * self._about.count * bool(self._about.rows)
         if shutil.disk_usage(self._folder).free < needed:
-            raise OSError(errno.ENOSPC, f"Merging the blocks needs {needed / 1e6:.1f} MB free")
+            lack = f"Merging the blocks needs {needed / 1e6:.1f} MB free"
+            raise OSError(errno.ENOSPC, lack, str(self._path))
         with new_hdf5(self._path, self._folder) as file:
             self._write_head(file, {**self._head, **variables}, complete=True)
             file.attrs["summary"] = to_json(summary)

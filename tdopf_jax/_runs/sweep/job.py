@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from tdopf_jax._cases.weather.weather import Weather
+from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._flow import Flow, devices, solver_path
 from tdopf_jax._flow.low_voltage import warn_of_low_voltage
@@ -47,6 +48,7 @@ _MILDER_LIMITS = ("outage_limits", "outage_vmin", "outage_vmax")
 """Earlier releases counted a sweep without these."""
 
 
+@as_one_step
 def sweep(
     grid: Grid,
     heat: ThermalModel | None = None,
@@ -60,7 +62,7 @@ def sweep(
     outage_rating: str = "A",
     max_temperature: Numbers | None = None,
     flow_limit: str = "terminal",
-    q_limits: bool = False,
+    q_limits: bool | None = None,
     release_q_limits: bool = False,
     islands: str = "fail",
     duration: float | None = None,
@@ -98,8 +100,9 @@ def sweep(
         outage_rating: The rating that holds after an outage: `A`, `B` or `C`.
         max_temperature: The temperature limit in °C: one value, or one for each branch.
         flow_limit: What a rating limits, as in `loading`.
-        q_limits: Whether generators are held to their reactive limits.
-        release_q_limits: The same, and a unit returns to voltage control when it can.
+        q_limits: False ignores the generators' reactive limits. With True, a unit that reaches one
+            stays on it. By default it also returns to voltage control when it can.
+        release_q_limits: Asks for that default by name, whatever `q_limits` is.
         islands: `drop` solves what is still joined to a reference, and `fail` does not.
         duration: Seconds. An outage state then has the temperatures reached in that time from the
             intact state's, in place of the steady ones.
@@ -120,7 +123,8 @@ def sweep(
         progress: Called with the number of scenarios finished, and their total.
     """
     options, sampling = RunOptions.among(locals()), SamplingOptions.among(locals())
-    security, reactive = SecurityOptions.among(locals()), ReactiveOptions.among(locals())
+    security = SecurityOptions.among(locals())
+    reactive = ReactiveOptions.among(locals()).or_else("release")
     require_x64()
     require_ratings(grid, heat)
     stored = stored_names(store, _STORABLE)
@@ -191,6 +195,7 @@ class _SweepJob(Job[Risks]):
         criteria, is_carried = self._criteria, self._seconds is not None
         labelled = {
             each.name: {"branches": each.branches, "gens": each.gens, "dc_lines": each.dc_lines}
+            | ({"buses": each.buses} if each.buses and criteria.islands == "fail" else {})
             for each in self._outages
             if each.labelled
         }

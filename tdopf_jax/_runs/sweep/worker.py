@@ -212,7 +212,7 @@ def _solution_totals(worker: SweepWorker, flows: Flow, real: Array) -> Arrays:
         "status": jnp.sum(is_status & real[..., None], axis=1),
         "converged": jnp.sum(solved.all(axis=0))[None],
     }
-    if worker.criteria.islands == "drop":
+    if worker.criteria.islands == "drop" or worker.outages.buses is not None:
         totals["cut_off"] = _count_by_row(solved, flows.cut_off)
         lost = jnp.stack([flows.lost_load, flows.lost_generation], axis=-1)
         totals["lost_supply"] = jnp.where(solved[..., None], lost, 0.0).sum(axis=1)
