@@ -200,7 +200,7 @@ def test_harsh_outages_do_not_shut_out_mild_ones():
     """Adding them worst first secures only 31."""
     problem = td.load_study(pglib_path("case57_ieee")).problem(rise=30, outages="all")
     found = td.opf(problem)
-    assert found.feasible and found.covered.sum() >= 35
+    assert found.max_violation < 1e-6 and found.covered.sum() >= 35
 
 
 def test_the_command_and_the_study_file_take_a_price(tmp_path):

@@ -79,6 +79,9 @@ def test_a_dispatch_with_milder_limits_is_secure_in_every_command(tmp_path, monk
     assert solved["feasible"] and not solved["not_secured"]
 
     sweep = "sweep", "study.toml", "--controls", "run.h5", "--load-sigma", 0, "--samples", 4
+    # The study leaves the reactive limits out, and so its dispatch counts on MVAr that units lack.
+    assert tdopf_json(*sweep)["insecure"][0] == 1
+    sweep += ("--no-q-limits",)
     risks = tdopf_json(*sweep)
     assert risks["insecure"][0] == risks["other_chances"]["anything"][0] == 0
     strict = tdopf(*sweep, "--outage-limits", "all")
@@ -86,7 +89,7 @@ def test_a_dispatch_with_milder_limits_is_secure_in_every_command(tmp_path, monk
 
     # The written case has its resistances hot, so the temperature limit is left out here.
     Path("at.toml").write_text('case = "at.m"\n[limits]\n' + study.partition("duration = 900")[2])
-    for entry in tdopf_json("screen", "at.toml")["outages"]:
+    for entry in tdopf_json("screen", "at.toml", "--no-q-limits")["outages"]:
         assert entry["status"] == "islanded" or entry["violation"] == 0
     outage = "flow", "at.toml", "--outage", "21-22"
     assert not any(tdopf_json(*outage)["outside_limits"].values())
@@ -196,7 +199,7 @@ def test_screen_and_sweep_have_one_tolerance(loading, overloaded, grid30):
 
 @pytest.mark.slow
 def test_a_traced_opf_drops_what_cannot_be_secured_alone(study30):
-    problem = study30.problem(outages="all")
+    problem = study30.problem(outages="all", accept_unsecured=True)
     found = jax.jit(td.opf)(problem)
     assert found.feasible and found.cost == approx(826.4540, abs=1e-4)
     assert found.summary(problem)["not_secured"] == ["28-27"]
@@ -230,7 +233,7 @@ def test_a_traced_opf_says_what_to_do_when_outages_conflict():
     )
     problem = td.Problem(td.load_case(case), td.Costs([[0, 10.0], [0, 20.0]]), outages="all")
     found, traced = td.opf(problem), jax.jit(td.opf)(problem)
-    assert found.feasible and found.covered.sum() == 2
+    assert found.converged and found.covered.sum() == 2
     assert traced.status == td.OpfStatus.OUTAGES_CONFLICT and np.isnan(traced.cost)
     assert "name the outages" in td.OpfStatus.OUTAGES_CONFLICT.message
 
