@@ -13,6 +13,8 @@ from tdopf_jax._pytree import HostOrTraced, arrays_for, with_fields
 @lru_cache(maxsize=16)
 def _with_fixed_units(layout: Layout) -> Layout:
     units = layout.units
+    if not len(units.fixed):
+        return layout
     movable = tuple(sorted([*units.movable, *units.fixed.tolist()]))
     return replace(layout, units=replace(units, movable=movable))
 
@@ -36,6 +38,8 @@ class Padding:
         """It has no states: a compiled program is given its outages apart."""
 
     def controls(self, x: HostOrTraced) -> HostOrTraced:
+        if len(x) == len(self._layout.base):
+            return x
         gen_p = self._given.grid.gen_p
         xp = arrays_for(x, gen_p)
         source = np.zeros(len(self._layout.base), int)

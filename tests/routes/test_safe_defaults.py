@@ -207,3 +207,27 @@ def test_temperature_limits_need_lines_that_heat(tmp_path):
             done = tdopf(command, tmp_path / "a.toml", *flags)
             assert done.exit_code == 2 and "--rise" in done.stderr
     assert tdopf("flow", tmp_path / "a.toml", "--rise", 0).exit_code == 0
+
+
+def test_a_flow_of_a_net_follows_its_own_option():
+    import pandapower as pp
+    from pandapower.networks import case9
+
+    net = case9()
+    assert td.load_study(net).reactive_limits == "none"
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    assert td.load_study(net).reactive_limits == "clamp"
+
+
+def test_a_negative_share_is_refused_where_it_is_used():
+    case = networks.tables(
+        [(3, 0, 0, 0, 0), (2, 50, 0, 0, 0)],
+        [(1, 25, 1.0, 100), (2, 25, 1.0, 100)],
+        [(1, 2, 0.01, 0.1, 0, 0, 0, 0)],
+    )
+    case["gen"] = np.pad(np.array(case["gen"], float), [(0, 0), (0, 21)])[:, :21]
+    case["gen"][:, 20] = 1, -1
+    study = td.load_study(case)
+    assert td.power_flow(study.grid).converged
+    with pytest.raises(td.InputError, match="not negative"):
+        study.problem(slack="distributed")
