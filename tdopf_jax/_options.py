@@ -56,11 +56,6 @@ class Options:
 
     @classmethod
     def settings_of(cls, holder: object) -> dict[str, Any]:
-        """From an object with attributes of the same names.
-
-        An option at its usual value is left out, so that a file that was written before the
-        option existed can be resumed.
-        """
-        stored = {name: each for name, each in cls.declared().items() if each.stored}
-        values = {name: np.asarray(getattr(holder, name)).tolist() for name in stored}
-        return {name: value for name, value in values.items() if value != stored[name].usual}
+        """From an object with attributes of the same names."""
+        stored = [name for name, each in cls.declared().items() if each.stored]
+        return {name: np.asarray(getattr(holder, name)).tolist() for name in stored}

@@ -16,9 +16,6 @@ from tests import interface, networks
 from tests.closeness import approx
 from tests.places import REFERENCE
 
-old_sweep = partial(td.sweep, q_limits=False)
-"""With the default under which the stored sweeps were run."""
-
 
 def test_nothing_that_the_manual_has_shown_is_removed_or_changed():
     now = interface.current()
@@ -83,37 +80,46 @@ def test_a_version_1_network_is_whole_and_its_dispatch_applies(grid30):
     assert flow.loss == approx(run.summary["loss"], abs=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*resumed under other versions")
-def test_an_unfinished_version_1_sweep_resumes(study30, tmp_path):
-    out, grid, heat = unfinished_copy(tmp_path), study30.grid, study30.heat
-    resumed = old_sweep(grid, heat, store=["loss"], out=out, resume=True)
-    fresh, run = old_sweep(grid, heat, store=["loss"]), td.read_run(out)
-    assert run.complete and run.format_version == 2
-    stored = td.read_run(REFERENCE / "unfinished_v1.h5")["loss"]
-    np.testing.assert_array_equal(resumed["loss"][: len(stored)], stored)
-    np.testing.assert_array_equal(resumed["loss"][len(stored) :], fresh["loss"][len(stored) :])
-    # The draws are in float32, and releases of JAX round `erf_inv` differently.
-    np.testing.assert_allclose(stored, fresh["loss"][: len(stored)], rtol=1e-5)
-    for name, expected in fresh.summary()["intact"].items():
-        np.testing.assert_allclose(run[name][0], expected, atol=1e-3, err_msg=name)
+@pytest.mark.parametrize("name", ["unfinished_v1.h5", "unfinished_v2.h5", "unfinished_opf_v2.h5"])
+def test_a_run_of_another_release_opens_and_is_left_as_it_is(name, study30, tmp_path):
+    out = unfinished_copy(tmp_path, name)
+    before = dict(td.read_run(out))
+    with pytest.raises(
+        td.InputError, match=r"another build of tdopf-jax, of version 0.*still opens"
+    ):
+        td.sweep(study30.grid, study30.heat, out=out, resume=True)
+    run = td.read_run(out)
+    assert run.finished > 0 and td.write_report(run, tmp_path / "page.html").exists()
+    np.testing.assert_equal(dict(run), before)
 
 
-def test_a_resume_under_another_version_is_recorded(study30, tmp_path):
-    out = unfinished_copy(tmp_path)
-    with h5py.File(out, "r+") as file:
-        began = json.loads(file.attrs["versions"]) | {"tdopf-jax": "0.0.9"}
-        file.attrs["versions"] = json.dumps(began)
+def test_the_blocks_of_version_2_give_todays_figures(study30):
+    run = td.read_run(REFERENCE / "unfinished_v2.h5")
+    fresh = td.sweep(study30.grid, study30.heat, samples=2048, outages="2-5", q_limits=False)
+    for name in ("insecure_chance", "overload_chance", "voltage_chance_by_state"):
+        np.testing.assert_allclose(run[name], getattr(fresh, name), atol=1e-3)
 
+    series = td.read_run(REFERENCE / "unfinished_opf_v2.h5")
+    assert series["covered"].sum(axis=1).tolist() == [37] and np.isfinite(series["price_p"]).all()
+
+
+def test_a_resume_under_another_version_of_jax_is_recorded(tmp_path):
     def interrupt(finished, count):
         raise KeyboardInterrupt
 
-    options = {"store": ["loss"], "out": out, "resume": True}
+    out = tmp_path / "run.h5"
+    sweep = partial(td.sweep, networks.radial(), samples=10, out=out, resume=True)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(progress=interrupt)
+    with h5py.File(out, "r+") as file:
+        began = json.loads(file.attrs["versions"]) | {"jax": "0.0.9"}
+        file.attrs["versions"] = json.dumps(began)
     with pytest.warns(td.ModelWarning, match="not 0.0.9"), pytest.raises(KeyboardInterrupt):
-        old_sweep(study30.grid, study30.heat, progress=interrupt, **options)
+        sweep(progress=interrupt)
     assert td.read_run(out).earlier_versions == [began]
-    old_sweep(study30.grid, study30.heat, **options)
+    sweep()
     run = td.read_run(out)
-    assert run.earlier_versions == [began] and run.versions["tdopf-jax"] == td.__version__
+    assert run.earlier_versions == [began] and run.versions["jax"] == jax.__version__
 
 
 @pytest.fixture
@@ -126,86 +132,23 @@ def hours(tmp_path):
 
 @pytest.mark.parametrize(("kind", "variables"), [("solve", 105), ("sweep", 81), ("opf", 86)])
 def test_a_version_2_run(kind, variables, study30, hours, tmp_path):
-    """It opens whole, a resume gives its result, and a new run gives the same."""
+    """It opens whole, and a new run gives the same."""
     out = shutil.copy(REFERENCE / f"{kind}_v2.h5", tmp_path)
     run, problem = td.read_run(out), study30.problem(outages="1-2")
     assert (run.kind, run.format_version, run.complete) == (kind, 2, True)
     assert len(dict(run)) == variables
     assert "Branches by" in td.write_report(run, tmp_path).read_text(encoding="utf-8")
 
-    def losses(**options):
-        if kind == "solve":
-            return td.solve(problem, study30.search, trials=3, iterations=10, **options).flows.loss
-        if kind == "opf":
-            return td.opf_series(problem, hours, **options)["loss"]
-        options |= {"outages": "2-5", "duration": 900.0, "carry": True, "store": ["loss"]}
-        return old_sweep(study30.grid, study30.heat, scenarios=hours, **options)["loss"]
-
-    np.testing.assert_allclose(losses(out=out, resume=True), run["loss"], rtol=1e-8)
-    np.testing.assert_allclose(losses(), run["loss"], rtol=1e-5)
-    assert kind == "solve" or run["time"][1] == "2026-07-01T13:15"
-
-
-@pytest.mark.filterwarnings("ignore:.*resumed under other versions")
-@pytest.mark.parametrize("milder", [{}, {"outage_limits": "voltage", "outage_vmin": 0.9}])
-def test_an_unfinished_version_2_sweep_resumes(milder, study30, tmp_path):
-    """That release took no milder limits, so under them its block is counted again."""
-    out = unfinished_copy(tmp_path, "unfinished_v2.h5")
-    assert "were not counted" in td.write_report(out, tmp_path / "a.html").read_text("utf-8")
-    sweep = partial(old_sweep, study30.grid, study30.heat, samples=3000, outages="2-5", **milder)
-    resumed, fresh = sweep(out=out, resume=True), sweep()
-    assert resumed.power_flows == 2 * (3000 if milder else 3000 - 2048)
-    for name in ("insecure_chance", "overload_chance", "voltage_chance_by_state"):
-        np.testing.assert_allclose(getattr(resumed, name), getattr(fresh, name), atol=1e-3)
-    expected = fresh.other_chance if milder else np.full_like(fresh.other_chance, np.nan)
-    np.testing.assert_allclose(td.read_run(out)["other_chance"], expected, atol=1e-3)
-    with pytest.raises(td.InputError, match="outage_vmax was None"):
-        sweep(out=out, resume=True, outage_vmax=1.2)
-
-
-@pytest.mark.filterwarnings("ignore:.*resumed under other versions")
-def test_an_unfinished_version_2_series_resumes(study30, hours, tmp_path):
-    out, problem = unfinished_copy(tmp_path, "unfinished_opf_v2.h5"), study30.problem(outages="all")
-    stored = td.read_run(out)["price_p"]
-    resumed = td.opf_series(problem, hours, out=out, resume=True)
-    # That release called its row feasible, although it gave an outage up.
-    assert resumed.solved == 3 and not td.read_run(out)["feasible"].any()
-    np.testing.assert_allclose(resumed["price_p"][:1], stored, rtol=1e-5)
-    assert resumed.summary()["not_secured"] == {"28-27": 3}
-
-
-def test_a_finished_version_2_sweep_does_not_pass_for_one_under_milder_limits(
-    study30, hours, tmp_path
-):
-    out = shutil.copy(REFERENCE / "sweep_v2.h5", tmp_path)
-    options = {"outages": "2-5", "duration": 900.0, "carry": True, "store": ["loss"]}
-    options |= {"scenarios": hours, "outage_vmin": 0.9}
-    with pytest.raises(td.InputError, match="outage_vmin was None"):
-        old_sweep(study30.grid, study30.heat, out=out, resume=True, **options)
-
-
-@pytest.mark.parametrize("kind", ["sweep", "opf"])
-def test_blocks_that_a_release_got_wrong_are_solved_again(kind, tmp_path):
-    """They are made here as that release left them: without the newer totals, and with bad rows."""
-    study = td.load_study(REFERENCE.parent / "faults" / "slack_step_up.m")
-    terms, out = {"outages": "1-4", "islands": "drop"}, tmp_path / "run.h5"
-    if kind == "sweep":
-        run = partial(td.sweep, td.distribute_slack(study.grid), **terms)
+    if kind == "solve":
+        losses = td.solve(problem, study30.search, trials=3, iterations=10).flows.loss
+    elif kind == "opf":
+        losses = td.opf_series(problem, hours)["loss"]
     else:
-        run = partial(td.opf_series, study.problem(**terms), None)
-    run = partial(run, samples=4, store=["loss"])
-
-    def stop(finished, count):
-        if finished:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        run(out=out, progress=stop)
-    (block,) = (tmp_path / "run.h5.blocks").glob("*.h5")
-    with h5py.File(block, "r+") as file:
-        del file["totals/others" if kind == "sweep" else "totals/lost_load"]
-        file["rows/loss"][...] = -1
-    np.testing.assert_array_equal(run(out=out, resume=True)["loss"], run()["loss"])
+        options = {"outages": "2-5", "duration": 900.0, "carry": True, "q_limits": False}
+        risks = td.sweep(study30.grid, study30.heat, scenarios=hours, store=["loss"], **options)
+        losses = risks["loss"]
+    np.testing.assert_allclose(losses, run["loss"], rtol=1e-5)
+    assert kind == "solve" or run["time"][1] == "2026-07-01T13:15"
 
 
 def test_a_later_format_is_refused_with_the_remedy(tmp_path):
@@ -227,5 +170,3 @@ def test_every_leaf_of_a_grid_is_stored(tmp_path):
             assert ("dc_line" in file) == ("network/dc_p" in file) == (grid is linked)
         assert stored.topology == grid.topology
         jax.tree.map(partial(np.testing.assert_array_equal, strict=True), stored, grid)
-    changed = layout.settings_of(layout.network_variables(linked, None))
-    assert "network/static_p" in changed and "network/static_q" not in changed

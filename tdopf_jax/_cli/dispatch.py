@@ -172,9 +172,7 @@ def opf(
                 stored_with["solver_path"],
                 stored_with.get("weather", ()),
             ),
-            *series_summary(
-                scenario_names(series.times, None), series, series.feasible, series._findings
-            ),
+            *series_summary(scenario_names(series.times, None), series, series._findings),
         ],
     )
     if not (series.feasible & is_optimal(series.status)).all():

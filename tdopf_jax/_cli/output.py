@@ -1,5 +1,6 @@
 """What a command prints: its answer on standard output, and its messages on standard error."""
 
+import io
 import os
 import sys
 import time
@@ -39,4 +40,6 @@ def say_work(power_flows: int, seconds: float) -> None:
 
 
 def answer(as_json: bool, data: Callable[[], Any], parts: Callable[[], Iterable[Part]]) -> None:
+    if as_json and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # as JSON must be, whatever the locale
     _write(f"{to_json(data())}\n" if as_json else laid_out(parts()), sys.stdout)

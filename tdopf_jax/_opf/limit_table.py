@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from tdopf_jax._security.tolerances import FEASIBLE
+from tdopf_jax._strict_json import strict
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,12 @@ class LimitTable:
 
     def reports(self) -> tuple[LimitReport, ...]:
         return tuple(LimitReport(**entry) for entry in self.entries())
+
+
+def strict_but_for_limits(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """As plain JSON values, except for the tables of limits."""
+    tables = {key: value for key, value in summary.items() if isinstance(value, LimitTable)}
+    return strict({key: value for key, value in summary.items() if key not in tables}) | tables
 
 
 def with_entries(summary: Mapping[str, Any]) -> dict[str, Any]:

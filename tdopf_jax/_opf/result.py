@@ -18,7 +18,7 @@ from tdopf_jax._opf.evaluation import ByState
 from tdopf_jax._opf.findings import Findings, faults_summary, further_units_summary, solved_grid
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch, is_optimal
-from tdopf_jax._opf.limit_table import with_entries
+from tdopf_jax._opf.limit_table import strict_but_for_limits, with_entries
 from tdopf_jax._opf.margins import NOT_SCREENED, Margins, margins
 from tdopf_jax._opf.nlp.programme import LocalOptimum
 from tdopf_jax._opf.prices import Prices, nodal_prices, why_no_prices
@@ -27,7 +27,6 @@ from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.verdict import Verdict, in_a_word, verdict_on
 from tdopf_jax._pytree import HostOrTraced, arrays_for, pytree, with_fields
 from tdopf_jax._security.assess import Outcome
-from tdopf_jax._strict_json import strict
 
 
 @pytree
@@ -134,7 +133,7 @@ def brief_summary(found: Optimum, problem: Problem) -> dict[str, Any]:
     # The margins are no leaf, since their shapes would differ from one optimum to the next.
     solved_for, screened = found.__dict__.get("_screened", (None, None))
     screened = screened if solved_for is formulation else None
-    return strict(_summary(formulation, jax.device_get(found), screened))
+    return strict_but_for_limits(_summary(formulation, jax.device_get(found), screened))
 
 
 def _summary(problem: Formulation, found: Optimum, screened: Margins | None) -> dict[str, Any]:

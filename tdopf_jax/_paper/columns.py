@@ -4,7 +4,6 @@ import csv
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import groupby
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,12 @@ from tdopf_jax._opf.evaluation import fresh_flows
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.problem import formulation_of
 from tdopf_jax._runs.options import RunOptions
-from tdopf_jax._runs.reader import Run
 from tdopf_jax._runs.runner import Job, Spent, Work, placed_run, run
 from tdopf_jax._runs.solve.worker import HISTORY_ROWS, SWARM_ROWS, TrialWorker, search_work
 from tdopf_jax._runs.storage.layout import Variable, Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
 from tdopf_jax._runs.storage.store import Description, Store
-from tdopf_jax._search.settings import PaperSearch, Search
+from tdopf_jax._search.settings import Search
 from tdopf_jax._search.trials import Trials, judge, polish_best
 from tdopf_jax._security.screening import screen
 from tdopf_jax._security.tolerances import FEASIBLE
@@ -110,14 +108,6 @@ def severity_cells() -> list[Cell]:
         }
         for row in _published("severity.csv")
     ]
-
-
-def search_for(trials: int, seed: int, resumed: Path | None) -> Search:
-    """A folder that was begun with the swarm of `solve` goes on with it."""
-    begun = sorted(resumed.glob("table*.h5")) if resumed else []
-    if begun and "undo_worse_moves" not in Run(begun[0]).settings:
-        return Search(trials=trials, seed=seed, start="random")
-    return PaperSearch(trials=trials, seed=seed)
 
 
 def run_column(column: Column, search: Search, options: RunOptions) -> ColumnResult:

@@ -22,7 +22,6 @@ from tdopf_jax._paper.columns import (
     ColumnResult,
     columns_of,
     run_column,
-    search_for,
     severity_cells,
 )
 from tdopf_jax._report import page
@@ -32,7 +31,7 @@ from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions
 from tdopf_jax._runs.storage import layout
 from tdopf_jax._runs.storage.files import exclusive, save
 from tdopf_jax._runs.storage.store import exists_error
-from tdopf_jax._search.settings import Search
+from tdopf_jax._search.settings import PaperSearch, Search
 from tdopf_jax._strict_json import strict
 
 if TYPE_CHECKING:
@@ -89,7 +88,7 @@ def reproduce(
         folder = None if out is None else _prepare(Path(out), tables, resume, overwrite)
         if folder:
             stack.enter_context(exclusive(folder / _CELLS))
-        search = search_for(trials, seed, folder if resume else None)
+        search = PaperSearch(trials=trials, seed=seed)
         for column in columns:
             path = folder and folder / f"{column.name}.h5"
             own = replace(options, out=path, name=column.name, progress=advance)

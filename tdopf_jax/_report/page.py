@@ -157,9 +157,7 @@ def write_report(
             run.grid, run.heat is not None, run["state"].tolist(), QUANTILES, run._estimates
         )
     elif run.kind == "opf":
-        parts += series_summary(
-            scenario_names(run.get("time"), run["scenario"]), run, run["feasible"], run.summary
-        )
+        parts += series_summary(scenario_names(run.get("time"), run["scenario"]), run, run.summary)
     elif run.summary:
         parts += solve_summary(run.grid, run.heat is not None, run.summary, run)
 

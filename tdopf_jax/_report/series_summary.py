@@ -60,11 +60,10 @@ def _savings(found: Mapping[str, Any]) -> list[Part]:
 def series_summary(
     name: Callable[[int], str],
     arrays: Any,
-    feasible: np.ndarray,
     findings: Mapping[str, Any] | None,
 ) -> list[Part]:
-    """`name`, `arrays` and `feasible` are by scenario. Only a complete run has `findings`."""
-    cost, status, feasible = arrays["cost"], arrays["status"], feasible.astype(bool)
+    """`name` and `arrays` are by scenario. Only a complete run has `findings`."""
+    cost, status, feasible = arrays["cost"], arrays["status"], arrays["feasible"].astype(bool)
     verdict = f"FEASIBLE in {feasible.sum():,} of {counted(len(cost), 'scenario')}."
     faults = {each["scenario"]: each for each in (findings or {}).get("faults", ())}
     found, violation = findings or {}, arrays["max_violation"]

@@ -90,7 +90,7 @@ def after_an_outage(settings: Mapping[str, Any]) -> list[Part]:
         words = [KINDS[kind].word for kind in kinds]
         said.append(f"only these limits hold: {listed(words)}" if words else "no limit holds")
     for key, move in (("outage_vmin", "fall"), ("outage_vmax", "rise")):
-        if key in settings:
+        if settings.get(key) is not None:
             said.append(f"a voltage may {move} to {settings[key]:g} p.u.")
     return [f"After an outage, {'; '.join(said).removesuffix('.')}."] if said else []
 
@@ -103,7 +103,10 @@ def responses(settings: Mapping[str, Any]) -> list[Part]:
         "switch_shunts": "switching shunts",
         "unserved_price": "unserved power at {} $/h a p.u.",
     }
-    said = [text.format(settings[key]) for key, text in sayings.items() if key in settings]
+    given = {
+        key: value for key, value in settings.items() if value is not None and value is not False
+    }
+    said = [text.format(given[key]) for key, text in sayings.items() if key in given]
     return [
         f"After an outage, the dispatch may count on {'; '.join(said).removesuffix('.')}."
     ] * bool(said)

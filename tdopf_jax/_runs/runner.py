@@ -1,6 +1,5 @@
 """The one runner: open the store, do the blocks that it lacks, and finish it."""
 
-import itertools
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -54,16 +53,10 @@ class Spent(NamedTuple):
 
 class Job(ABC, Generic[Result]):
     about: Description
-    outdated_rows_hold = True
-    """Whether only the totals of an outdated block are wrong."""
 
     @abstractmethod
     def prepare(self, store: Store) -> Work:
         """For a run that is not complete."""
-
-    def is_outdated(self, block: Block) -> bool:
-        """Whether a block that an earlier release stored must be computed again."""
-        return False
 
     def absorb(self, block: Block) -> None:
         """Take in a block's totals. Blocks come once each, and in any order."""
@@ -98,16 +91,13 @@ def run(job: Job[Result], options: RunOptions) -> Result:
 
 def _do_blocks(job: Job[Any], work: Work, store: Store, options: RunOptions) -> Spent:
     began, count, worker = time.perf_counter(), job.about.count, work.worker
-    outdated, earlier = list[Span](), 0
+    earlier = 0
     for block in store.earlier_blocks():
-        if job.is_outdated(block):
-            outdated.append((block.start, block.stop))
-        else:
-            job.absorb(block)
-            earlier += block.stop - block.start
+        job.absorb(block)
+        earlier += block.stop - block.start
 
     size = -(-(options.block_size or worker.usual_block_size) // worker.group) * worker.group
-    spans = itertools.chain(outdated, _missing(count, size, store.spans()))
+    spans = _missing(count, size, store.spans())
     tasks = ((*span, work.read(*span)) for span in spans)
     report, finished = options.progress or (lambda finished, count: None), earlier
     report(finished, count)
@@ -121,7 +111,7 @@ def _do_blocks(job: Job[Any], work: Work, store: Store, options: RunOptions) -> 
         blocks = _one_ahead(worker, tasks)
     with closing(blocks):
         for block in blocks:
-            store.add(block, job.outdated_rows_hold)
+            store.add(block)
             finished += block.stop - block.start
             report(finished, count)
             job.absorb(block)

@@ -6,9 +6,6 @@ import numpy as np
 import pytest
 
 import tdopf_jax as td
-from tdopf_jax._paper.columns import ColumnJob, columns_of
-from tdopf_jax._runs.options import RunOptions
-from tdopf_jax._runs.runner import run
 from tdopf_jax._search.swarm import _three_others, run_trial
 from tests import dense
 from tests.closeness import approx
@@ -37,13 +34,6 @@ def test_the_papers_reading_reaches_its_table_2():
     assert cell["polished"] - 0.002 < cell["penalised"] < cell["published"] + 0.01
     assert cell["penalised_cost"] < cell["penalised"] and 1e-6 < cell["penalised_violation"] < 1e-4
     assert cell["swarm_feasible"] and cell["swarm"] > cell["polished"]
-
-
-def test_a_reproduction_goes_on_with_the_swarm_that_began_it(tmp_path):
-    earlier, (column,) = td.Search(trials=1, start="random"), columns_of([2])
-    begun = run(ColumnJob(column, earlier), RunOptions(out=tmp_path / "table2.h5"))
-    (cell,) = td.reproduce([2], trials=1, out=tmp_path, resume=True)
-    assert cell["penalised"] == begun.cells[0]["penalised"]
 
 
 def test_fitness_is_cost_plus_squared_excesses(path, study30):

@@ -4,10 +4,7 @@ import errno
 import fcntl
 import os
 import shutil
-import socket
 import stat
-import subprocess
-import sys
 import threading
 import time
 import warnings
@@ -24,6 +21,7 @@ from distributed.comm import CommClosedError
 import tdopf_jax as td
 from tdopf_jax._cli.process import dask_client
 from tdopf_jax._runs.groups import item_key
+from tdopf_jax._runs.storage import locks
 from tdopf_jax._runs.storage.files import exclusive
 from tests import networks
 from tests.commands import start
@@ -46,6 +44,7 @@ def test_a_file_system_with_no_locks(code, tmp_path, monkeypatch):
     out = tmp_path / "run.h5"
     sweep()  # so that the compilation cache takes no lock below
     monkeypatch.setattr(fcntl, "flock", failing(code))
+    monkeypatch.setattr(locks, "_LEASE_SECONDS", 1.5)
     with exclusive(out), pytest.raises(td.InputError, match="Another run"):
         sweep(out=out)
     assert sweep(out=out).converged == 10 and os.listdir(tmp_path) == ["run.h5"]
@@ -53,18 +52,13 @@ def test_a_file_system_with_no_locks(code, tmp_path, monkeypatch):
 
 def test_the_claim_of_a_killed_run_ends(tmp_path, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", failing(errno.ENOSYS))
+    monkeypatch.setattr(locks, "_LEASE_SECONDS", 1.0)
     out, marker = tmp_path / "run.h5", tmp_path / ".run.h5.owner"
-    with subprocess.Popen([sys.executable, "-c", ""]) as ended:
-        pass
-    marker.write_text(f"{socket.gethostname()} {ended.pid}")
     with exclusive(out):
-        assert marker.read_text().endswith(f" {os.getpid()}")
-    marker.write_text(f"another-node {ended.pid}")
-    with pytest.raises(td.InputError, match="wait 60 seconds"), exclusive(out):
-        pass
-    os.utime(marker, (0, 0))
+        claim = marker.read_bytes()
+    marker.write_bytes(claim)  # as it is left, with nobody to renew it
     with exclusive(out):
-        assert marker.read_text().endswith(f" {os.getpid()}")
+        assert marker.read_bytes() != claim
 
 
 def test_a_folder_that_cannot_be_synced(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -111,7 +112,6 @@ def test_an_unfinished_run_of_either_version(whole, tmp_path):
         assert_brackets(old[f"{name}_chance"], now[f"{name}_chance"])
     assert (old["loss_quantiles"][..., ::2] >= now["loss_quantiles"][..., ::2]).all()
     assert np.isnan(old["loss_mean"][1]).all() and np.isnan(old["solved_loss_mean"][1]).all()
-    assert sweep(out=out, resume=True).summary() == whole[0].summary()
 
 
 def test_a_finished_version_1_run(whole, tmp_path):
@@ -135,7 +135,8 @@ def test_a_finished_version_1_run(whole, tmp_path):
         page = td.write_report(out, tmp_path / "old.html").read_text()
     assert "worst over all states: unknown" in page and "is insecure" in page
 
-    old = sweep(out=out, resume=True)
+    with pytest.warns(td.ModelWarning, match="understate"):
+        old = SimpleNamespace(**td.read_run(out)._estimates)
     for name in KINDS:
         key = f"{name}_chance_by_state"
         np.testing.assert_allclose(getattr(old, key), getattr(risks, key))

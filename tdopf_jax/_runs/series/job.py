@@ -24,7 +24,6 @@ from tdopf_jax._runs.series.actions import describe_actions
 from tdopf_jax._runs.series.availability import SET_POINTS, Availability
 from tdopf_jax._runs.series.faults import describe_faults
 from tdopf_jax._runs.series.static_ratings import (
-    STATIC_COST,
     STATIC_OBJECTIVE,
     on_static_ratings,
     savings,
@@ -161,8 +160,6 @@ def opf_series(
 
 
 class _SeriesJob(Job[Series]):
-    outdated_rows_hold = False
-
     def __init__(
         self,
         problem: Formulation,
@@ -186,9 +183,7 @@ class _SeriesJob(Job[Series]):
         if static is not None and STATIC_OBJECTIVE in kept:
             baseline = worker(static, kept=("cost", "objective", "covered"))
         self._worker = worker(problem, kept=kept, static=baseline)
-        # What an earlier release could not be given is left out, so that its files can be resumed.
-        settings = {k: v for k, v in sample.settings().items() if v or not k.endswith("_sigma")}
-        settings |= {} if named is None else {"stored": sorted(named)}
+        settings = sample.settings() | {"stored": None if named is None else sorted(named)}
         settings |= asdict(convergence) | problem_settings(problem, self._head)
         rows = {name: (f"scenario {known[name][0]}", known[name][1]) for name in kept}
         self.about = Description("opf", "scenario", sample.count, settings, rows)
@@ -204,17 +199,6 @@ class _SeriesJob(Job[Series]):
         worker = self._worker.planned(self._sample.count, self._read(0, 1))
         return Work(worker, head, self._read, time.perf_counter() - began)
 
-    def is_outdated(self, block: Block) -> bool:
-        """Earlier releases counted no lost load, and could give a priced problem wrong prices.
-        They also called a scenario feasible that gave outages up, and kept no static cost.
-        """
-        problem, totals = self._problem, block.totals
-        if (problem.is_priced or problem.criteria.islands == "drop") and "lost_load" not in totals:
-            return True
-        may_give_up = problem.is_priced or problem.states.may_drop or self._worker.slack_may_change
-        lacks_static = self._worker.static is not None and STATIC_COST not in totals
-        return lacks_static or (may_give_up and "uncovered" in totals and "unsecured" not in totals)
-
     def absorb(self, block: Block) -> None:
         for name, new in block.totals.items():
             old = self._totals.get(name)
@@ -222,7 +206,7 @@ class _SeriesJob(Job[Series]):
                 self._totals[name] = new
             elif name in ("faults", "actions"):
                 self._totals[name] = np.vstack([old, new])
-            elif name in ("uncovered", "unsecured", STATIC_COST):
+            elif name in ("uncovered", "unsecured"):
                 self._totals[name] = old + new
             else:
                 first = np.fmin if name == "price_range" else np.add
@@ -237,20 +221,14 @@ class _SeriesJob(Job[Series]):
             times=self._sample.times,
             cost=store.rows("cost"),
             objective=store.rows("objective"),
-            feasible=self._feasible(store),
+            feasible=store.rows("feasible").astype(bool),
             status=status,
-            names=tuple(name for name in self._worker.kept if store.has_rows(name)),
+            names=self._worker.kept,
             solved=spent.items,
             seconds=spent.seconds,
             _findings=findings,
             _store=store,
         )
-
-    def _feasible(self, store: Store) -> np.ndarray:
-        """A run that an earlier release completed did not count the outages that it gave up."""
-        covered = store.rows("covered") if "covered" in self._worker.kept else True
-        is_whole = self._problem.is_feasible(violation=0.0, lost_load=0.0, covered=covered)
-        return store.rows("feasible").astype(bool) & is_whole
 
     def record(self, result: Series) -> tuple[Variables, Mapping[str, Any]]:
         return time_variables(result.times, complete=True), result._findings
@@ -272,7 +250,7 @@ class _SeriesJob(Job[Series]):
             for row in np.flatnonzero(counts).tolist()
         ]
         (least, most), acted = totals["price_range"], totals.get("actions", np.zeros(0))
-        losing, most_lost = totals.get("lost_load", (0, 0.0))
+        losing, most_lost = totals["lost_load"]
         uncovered = zip(problem.state_names[1:], totals.get("uncovered", ()), strict=False)
         return strict(
             {

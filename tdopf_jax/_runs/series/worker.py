@@ -218,8 +218,6 @@ def _totals(rows: Rows) -> dict[str, np.ndarray]:
     for name, values in rows.items():
         if name.startswith("shadow_"):
             totals[name] = np.array([(values > 0).sum(axis=0), np.fmax.reduce(values)])
-    if STATIC_COST in rows:
-        totals[STATIC_COST] = np.isfinite(rows[STATIC_COST]).sum(keepdims=True)
     if rows["covered"].size:
         given_up = ~rows["covered"] & has_dispatch(rows["status"])[:, None]
         totals["uncovered"] = given_up.sum(axis=0)

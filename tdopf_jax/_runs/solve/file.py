@@ -40,15 +40,12 @@ def presolve_variables(problem: Formulation, presolve: Presolve) -> dict[str, Va
     return variables
 
 
-def recall_presolve(problem: Formulation, store: Store) -> Presolve | None:
+def recall_presolve(store: Store) -> Presolve | None:
     secured, working, seeds, vm, va = (
         store.recall(f"groundwork/{name}") for name in ("secured", "working", "seeds", "vm", "va")
     )
     if secured is None or working is None or vm is None or va is None:
         return None
-    if store.recall("asked_state") is None:  # version 1 has the places by branch
-        rows = np.asarray(problem.states.outages.branches)[1:].ravel()
-        secured, working = (np.append(0, places[rows]) for places in (secured, working))
 
     def states(places: np.ndarray) -> tuple[int, ...]:
         return tuple(np.argsort(places)[np.count_nonzero(places == 0) :].tolist())
@@ -94,11 +91,7 @@ def result_variables(
 
 
 def recall_result(store: Store, secured: tuple[int, ...]) -> tuple[Trials, Prices | None]:
-    """Version 1 has no prices, and its objective is its cost."""
-    x, cost, violation, polished, objective, hard = map(store.recall, _TRIAL_VARIABLES)
-    if objective is None:
-        objective, hard = cost, violation
-    trials = Trials(x, cost, violation, polished, objective, hard)  # type: ignore[arg-type]
+    trials = Trials._make(map(store.recall, _TRIAL_VARIABLES))
     stored = {kind: store.recall(f"shadow_prices/{kind}") for kind in QUANTITIES}
     by_kind = {kind: values for kind, values in stored.items() if values is not None}
     if not by_kind:

@@ -111,7 +111,7 @@ class _SolveJob(Job[Solution]):
         self.about = Description("solve", "trial", search.trials, settings, rows)
 
     def _settle(self, store: Store) -> None:
-        presolve = file.recall_presolve(self._problem, store)
+        presolve = file.recall_presolve(store)
         with placed():
             self._presolve = presolve or run_presolve(self._problem, self._search)
         self._problem = self._problem.started_at(self._presolve.vm, self._presolve.va)

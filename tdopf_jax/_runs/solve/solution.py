@@ -11,12 +11,11 @@ from tdopf_jax._flow import Flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES
 from tdopf_jax._opf.findings import Findings, further_units_summary
-from tdopf_jax._opf.limit_table import LimitReport, LimitTable, with_entries
+from tdopf_jax._opf.limit_table import LimitReport, LimitTable, strict_but_for_limits, with_entries
 from tdopf_jax._opf.verdict import in_a_word
 from tdopf_jax._runs.solve.worker import HISTORY_ROWS
 from tdopf_jax._runs.storage.store import Store
 from tdopf_jax._search.swarm import Progress
-from tdopf_jax._strict_json import strict
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -155,7 +154,7 @@ class Solution:
             "not_secured",
         )
         by_trial = ("trial_costs", "trial_violations", "swarm_costs", "swarm_violations")
-        brief = strict(
+        brief = strict_but_for_limits(
             {
                 name: getattr(self, name)
                 for name in (*same, *by_trial, "swarm_outages", "solver_path")

@@ -7,11 +7,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import filelock
 import h5py
 
 from tdopf_jax._errors import Argument, InputError, write_failure
 from tdopf_jax._runs.options import PathLike
-from tdopf_jax._runs.storage.locks import NO_LOCKS, BusyError, locked
+from tdopf_jax._runs.storage.locks import NO_LOCKS, locked
 
 _CANNOT_SYNC = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EBADF}
 _SIGNATURE, _SMALLEST_FILE = b"\x89HDF\r\n\x1a\n", 96
@@ -148,8 +149,8 @@ def exclusive(out: PathLike) -> Iterator[Path]:
     with ExitStack() as stack:
         try:
             stack.enter_context(locked(path))
-        except BusyError as busy:
-            raise InputError(f"Another run is writing {out}. {busy}".strip()) from None
+        except filelock.Timeout:
+            raise InputError(f"Another run is writing {out}.") from None
         except OSError as error:
             raise write_failure(out, error) from None
         yield path

@@ -2,7 +2,9 @@
 
 import hashlib
 from collections.abc import Mapping
+from functools import cache
 from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
@@ -59,7 +61,6 @@ _NAMES = {
 }
 """Each variable's axis, and its field of a topology."""
 _FLAGS = {"in_service", *(k for k, about in LEAVES.items() if type(about.get("default")) is bool)}
-_ONLY_IN_TIME = ("heat_capacity", "time_constant")
 
 
 class Variable(NamedTuple):
@@ -67,8 +68,6 @@ class Variable(NamedTuple):
     """Names, separated by spaces. A variable named as its one dimension is that one's labels."""
     unit: str
     data: Any
-    at_default: bool = False
-    """It is then no setting of the run, so that a file that lacks it can still be resumed."""
 
 
 Variables = Mapping[str, Variable]
@@ -117,9 +116,7 @@ def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variab
     topology = grid.topology
     arrays = {name: Variable(axis, "", getattr(topology, name)) for name, axis in _TOPOLOGY.items()}
     for name, about in LEAVES.items():
-        value = getattr(grid, name)
-        at_default = "default" in about and bool(np.all(np.asarray(value) == about["default"]))
-        arrays[name] = Variable(about["axis"], about["unit"], value, at_default)
+        arrays[name] = Variable(about["axis"], about["unit"], getattr(grid, name))
     arrays = {name: array for name, array in arrays.items() if len(array.data)}
     named = {"bus": topology.bus_number, "branch": np.array(topology.branch_names, str)}
     axes = {array.dimensions: np.arange(1, len(array.data) + 1) for array in arrays.values()}
@@ -134,22 +131,20 @@ def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variab
     for name, value in vars(heat).items() if heat else ():
         if value is not None:
             value = np.squeeze(np.asarray(value, float))
-            variables[f"heat/{name}"] = Variable(
-                "branch" if value.ndim else "", "", value, name in _ONLY_IN_TIME
-            )
+            variables[f"heat/{name}"] = Variable("branch" if value.ndim else "", "", value)
     return variables
 
 
 def _place_variables(topology: Topology) -> dict[str, Variable]:
-    """They are no settings: what they change of a run is in the digest of its scenarios."""
     found = {
-        f"network/{name}": Variable(*about, getattr(topology, name), at_default=True)
+        f"network/{name}": Variable(*about, getattr(topology, name))
         for name, about in _PLACES.items()
         if len(getattr(topology, name))
     }
     if points := len(topology.route_points):
-        axes = labels(route_point=np.arange(points), route_column=["row", "latitude", "longitude"])
-        found |= {name: each._replace(at_default=True) for name, each in axes.items()}
+        found |= labels(
+            route_point=np.arange(points), route_column=["row", "latitude", "longitude"]
+        )
     return found
 
 
@@ -180,19 +175,23 @@ def read_heat(file: h5py.File) -> ThermalModel | None:
     return stored_model(values)
 
 
-def settings_of(variables: Variables, in_time: bool = False) -> dict[str, Any]:
-    """Single numbers as they are and arrays by digest, so that a resume can name what changed.
-
-    Heat capacities count only for a run that follows temperatures `in_time`.
-    """
+def settings_of(variables: Variables) -> dict[str, Any]:
+    """Single numbers as they are and arrays by digest, so that a resume can name what changed."""
     found = {}
     for name, variable in variables.items():
-        if variable.at_default and not (in_time and name.startswith("heat/")):
-            continue
         data = np.asarray(variable.data)
         digest = "sha256:" + hashlib.sha256(repr(data.tolist()).encode()).hexdigest()[:16]
         found[name] = digest if data.ndim else data.item()
     return found
+
+
+@cache
+def source_digest() -> str:
+    """Of the package's code. Blocks that two builds computed may not mean the same."""
+    package, digest = Path(__file__).parents[2], hashlib.sha256()
+    for path in sorted(package.rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_text(encoding="utf-8").encode())
+    return digest.hexdigest()[:16]
 
 
 def versions() -> dict[str, str]:

@@ -60,19 +60,13 @@ def problem_variables(problem: Formulation) -> dict[str, Variable]:
 
 
 def problem_settings(problem: Formulation, head: Variables) -> dict[str, Any]:
-    """One at its default is left out, so that a file that lacks it can still be resumed."""
-    states, criteria, outages = problem.states, problem.criteria, problem.state_names[1:]
-    only_branches = states.outages.gens.shape[1] == 0 and not any(states.labels[1:])
-    optional = {
-        "listed_outages": outages if states.may_drop and not only_branches else None,
-        "couplings": [asdict(each) for each in problem.layout.units.couplings] or None,
-    }
+    outages = problem.state_names[1:]
     return {
-        "outages": "all" if states.may_drop else outages,
-        "flow_limit": criteria.flow_limit,
+        "outages": "all" if problem.states.may_drop else outages,
+        "listed_outages": outages,
+        "couplings": [asdict(each) for each in problem.layout.units.couplings],
         "solver_path": problem.solver_path,
         "platform": devices.platform(),
         **problem.settings(),
-        **{name: value for name, value in optional.items() if value is not None},
-        **layout.settings_of(head, in_time=criteria.duration is not None),
+        **layout.settings_of(head),
     }

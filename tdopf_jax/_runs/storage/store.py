@@ -107,14 +107,9 @@ class Store:
         """The totals of the blocks in `spans`."""
         return iter(())
 
-    def add(self, block: Block, keep_rows: bool) -> None:
-        """With `keep_rows`, a block that is counted again keeps the rows that were stored."""
+    def add(self, block: Block) -> None:
         if block.rows:
             self._blocks.append(Block(block.start, block.stop, block.rows))
-
-    def has_rows(self, name: str) -> bool:
-        """A run that an earlier release completed may lack some that are now kept."""
-        return True
 
     def rows(self, name: str) -> np.ndarray:
         return np.concatenate([b.rows[name] for b in sorted(self._blocks, key=lambda b: b.start)])
@@ -132,10 +127,6 @@ class Description:
     count: int
     settings: Mapping[str, Any]
     rows: Mapping[str, tuple[str, str]]
-    newer_settings: tuple[str, ...] = ()
-    since: str | None = None
-    """A release whose files lack the variable `since` took no notice of the `newer_settings`. Such
-    a run can be resumed under them if it is unfinished: the job counts its blocks again."""
 
 
 class FileStore(Store):
@@ -160,13 +151,18 @@ class FileStore(Store):
             self._stored_settings = json.loads(file.attrs["settings"])
             old = self._stored_settings | {"kind": file.attrs["kind"]}
             self.complete = bool(file.attrs["complete"])
-            since = self._about.since
-            is_older = since is not None and since not in file
-        self._head_is_stale = is_older
+            if file.attrs.get("source") != layout.source_digest():
+                version = json.loads(file.attrs["versions"])["tdopf-jax"]
+                raise InputError(
+                    f"Cannot resume {self._path}: it was begun by another build of tdopf-jax, of "
+                    f"version {version}, and needs that one to go on. It still opens, with every "
+                    "finished block. To run it afresh, use ",
+                    _OVERWRITE,
+                    ".",
+                )
         new = strict(self._about.settings) | {"kind": self._about.kind}
         keys = old | new if old["kind"] == new["kind"] else ["kind"]
-        unchecked = self._about.newer_settings if is_older and not self.complete else ()
-        differing = [key for key in keys if old.get(key) != new.get(key) and key not in unchecked]
+        differing = [key for key in keys if old.get(key) != new.get(key)]
         parts = list[str]()
         for key in differing[:_MOST_DIFFERENCES]:
             change = f" was {old.get(key)} and is now {new.get(key)}"
@@ -192,6 +188,7 @@ class FileStore(Store):
         file.attrs.update(
             format=layout.FORMAT,
             format_version=layout.FORMAT_VERSION,
+            source=layout.source_digest(),
             kind=about.kind,
             name=self._name,
             complete=int(complete),
@@ -223,9 +220,7 @@ class FileStore(Store):
         with open_result(self._path) as file:
             then, now = json.loads(file.attrs["versions"]), layout.versions()
             self._earlier_versions = json.loads(file.attrs.get("earlier_versions", "[]"))
-            self._head_is_stale |= (
-                then != now or file.attrs["format_version"] < layout.FORMAT_VERSION
-            )
+        self._head_is_stale = then != now
         if then != now:
             self._earlier_versions.append(then)
             warn(
@@ -239,18 +234,13 @@ class FileStore(Store):
     def earlier_blocks(self) -> Iterator[Block]:
         return (read_block(*each, names=()) for each in finished_blocks(self._path).items())
 
-    def add(self, block: Block, keep_rows: bool) -> None:
+    def add(self, block: Block) -> None:
         path = self._folder / f"{block.start:012}-{block.stop:012}.h5"
-        kept = read_block((block.start, block.stop), path) if keep_rows and path.exists() else block
         with new_hdf5(path) as file:
             rows, totals = file.create_group("rows"), file.create_group("totals")
-            rows.update(kept.rows)
+            rows.update(block.rows)
             for name, data in block.totals.items():
                 totals.create_dataset(name, data=data, compression="lzf")
-
-    def has_rows(self, name: str) -> bool:
-        with open_result(self._path) as file:
-            return not self.complete or name in file
 
     def rows(self, name: str) -> np.ndarray:
         if self.complete:

@@ -26,11 +26,10 @@ from tdopf_jax._runs.scenarios import INPUT_FIELDS, Sample, stored_names, time_v
 from tdopf_jax._runs.storage import layout
 from tdopf_jax._runs.storage.layout import FLOW_FIELDS, Variable, Variables
 from tdopf_jax._runs.storage.store import Block, Description, Store
-from tdopf_jax._runs.sweep import version_1
 from tdopf_jax._runs.sweep.carry import Carrier, intervals
 from tdopf_jax._runs.sweep.events import OTHER_EVENTS
 from tdopf_jax._runs.sweep.risks import ARRAYS, OTHER_ARRAYS, Risks
-from tdopf_jax._runs.sweep.tally import Tally, limited_elements, other_chances
+from tdopf_jax._runs.sweep.tally import Tally, limited_elements
 from tdopf_jax._runs.sweep.worker import SweepWorker, views_of
 from tdopf_jax._security.assess import solve_state
 from tdopf_jax._security.connectivity import names_by_cause, refuse_named, survey, unsolvable
@@ -44,8 +43,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _STORABLE = FLOW_FIELDS | INPUT_FIELDS | {"lost_load": ("", "MW"), "lost_generation": ("", "MW")}
-_MILDER_LIMITS = ("outage_limits", "outage_vmin", "outage_vmax")
-"""Earlier releases counted a sweep without these."""
 
 
 @as_one_step
@@ -175,8 +172,6 @@ class _SweepJob(Job[Risks]):
             refuse_named(self._left_out)
         self._outages = (NO_OUTAGE, *(each for each in outages if each not in self._left_out))
         self._states = tuple(each.name for each in self._outages)
-        # Earlier releases kept the reference's part, however small it was.
-        self.outdated_rows_hold = not (criteria.reference_may_strand and len(self._states) > 1)
 
         rating = criteria.emergency_rating(grid) if len(self._states) > 1 else grid.rating
         self._head = layout.network_variables(grid, heat) | {
@@ -185,35 +180,29 @@ class _SweepJob(Job[Risks]):
         }
         settings = self._settings(interval)
         rows = {name: _stored_as(name) for name in stored}
-        self.about = Description(
-            "sweep", "scenario", sample.count, settings, rows, _MILDER_LIMITS, "other_event"
-        )
+        self.about = Description("sweep", "scenario", sample.count, settings, rows)
         self._limited = limited_elements(grid, lambda name: self._head[name].data, settings)
 
     def _settings(self, interval: float | None) -> dict[str, Any]:
-        """One at its default is left out, so that a file that lacks it can still be resumed."""
-        criteria, is_carried = self._criteria, self._seconds is not None
-        labelled = {
-            each.name: {"branches": each.branches, "gens": each.gens, "dc_lines": each.dc_lines}
-            | ({"buses": each.buses} if each.buses and criteria.islands == "fail" else {})
-            for each in self._outages
-            if each.labelled
-        }
-        optional = {"named_outages": labelled, "carry": is_carried, "interval": interval}
-        arrays = dict(self._head)
+        is_carried, arrays = self._seconds is not None, dict(self._head)
         if is_carried and interval is None:
             arrays["intervals"] = Variable("scenario", "s", self._seconds)
-        unused = _MILDER_LIMITS if len(self._states) == 1 else ()
+        elements = ("branches", "gens", "dc_lines", "buses")
         return {
             **self._sample.settings(),
             "outages": self._states[1:],
+            "named_outages": {
+                outage.name: {kind: getattr(outage, kind) for kind in elements}
+                for outage in self._outages
+                if outage.labelled
+            },
             "stored": self._stored,
-            "q_limits": criteria.q_limits,
-            **{name: value for name, value in criteria.settings().items() if name not in unused},
-            **{name: value for name, value in optional.items() if value},
+            "carry": is_carried,
+            "interval": interval,
             "solver_path": solver_path(),
             "platform": devices.platform(),
-            **layout.settings_of(arrays, in_time=is_carried or criteria.duration is not None),
+            **self._criteria.settings(),
+            **layout.settings_of(arrays),
         }
 
     def prepare(self, store: Store) -> Work:
@@ -251,15 +240,8 @@ class _SweepJob(Job[Risks]):
         source = sample if self._seconds is None else Carrier(worker, sample.file, self._seconds)
         return Work(worker, head, source.read)
 
-    def is_outdated(self, block: Block) -> bool:
-        is_milder = any(name in self.about.settings for name in _MILDER_LIMITS)
-        has_changed = is_milder or not self.outdated_rows_hold
-        return version_1.needs_recount(block.totals) or (
-            has_changed and "others" not in block.totals
-        )
-
     def absorb(self, block: Block) -> None:
-        self._tally.add(version_1.current_totals(block.totals))
+        self._tally.add(block.totals)
 
     def result(self, store: Store, spent: Spent) -> Risks:
         found = self._stored_estimates(store) if store.complete else self._tally.estimates()
@@ -284,10 +266,6 @@ class _SweepJob(Job[Risks]):
     def _stored_estimates(self, store: Store) -> dict[str, Any]:
         found: dict[str, Any] = {key: store.recall(key) for key in (*ARRAYS, *OTHER_ARRAYS)}
         found["converged"] = int(np.asarray(store.recall("converged")))
-        if found["insecure_chance"] is None:
-            found |= version_1.finished_estimates(store.recall, self._limited)
-        if found["other_chance"] is None:
-            found |= other_chances({"status": found["status_counts"]})
         return found
 
 

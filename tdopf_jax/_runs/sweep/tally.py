@@ -39,7 +39,7 @@ def limited_elements(
         "temperature": closed & np.isfinite(stored("problem/max_temperature")),
         "vm": banded & grid.topology._live_bus,
     }
-    holding = settings.get("outage_limits", tuple(limited))
+    holding = tuple(limited) if settings.get("outage_limits") is None else settings["outage_limits"]
     return {name: limited[kind] & (~is_outage | (kind in holding)) for name, kind in LIMITS.items()}
 
 
@@ -78,10 +78,10 @@ def chances(totals: Totals, limited: Mapping[str, np.ndarray]) -> dict[str, np.n
 
 
 def other_chances(totals: Totals) -> dict[str, np.ndarray]:
-    """They are NaN unless every block counted them, as those of earlier releases did not."""
+    """They are NaN for the blocks of an earlier release, which did not count them."""
     status = totals["status"]
     found = np.full((len(status) + 1, len(OTHER_EVENTS), 3), np.nan)
-    if "others" in totals and not np.any(totals.get("without_others", 0)):
+    if "others" in totals:
         seen, possible = totals["others"].swapaxes(1, 2)
         found = bounded_chance(seen, possible, status[0].sum())
     return {"other_chance": found[[0, -1][: len(status)]], "other_chance_by_state": found[:-1]}
@@ -120,7 +120,6 @@ class Tally:
 
     def add(self, totals: Totals) -> None:
         implied = {"surely_insecure": totals["insecure"]}
-        implied["without_others"] = np.array("others" not in totals)
         for name, values in {**implied, **totals}.items():
             if name in REAL_SUMS:
                 exact = np.vectorize(Fraction, otypes=[object])(values)

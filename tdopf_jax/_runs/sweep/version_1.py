@@ -54,15 +54,6 @@ def current_totals(totals: Totals) -> Totals:
     return found | {"histogram": np.diff(kept, prepend=0), "partly_solved": partly}
 
 
-def needs_recount(totals: Totals) -> bool:
-    """Whether a block gives bounds where solving it again would give counts."""
-    if "insecure" in totals:
-        return False
-    found = current_totals(totals)
-    uncertain = (found["surely_insecure"] < found["insecure"]).any()
-    return bool(uncertain or found["partly_solved"].any())
-
-
 def finished_estimates(
     stored: Callable[[str], Any], limited: Mapping[str, np.ndarray]
 ) -> dict[str, Any]:
