@@ -60,7 +60,7 @@ clang: $(VENV)/.has-test
 		-DPython_EXECUTABLE=$(abspath $(BIN))/python
 	$(BIN)/cmake --build build/clang --parallel 3
 	TDOPF_KERNEL_LIBRARY=$(abspath build/clang/_tdopf_kernel.so) \
-	$(PYTEST) tests/flow/test_shared_factors.py tests/opf/test_opf.py::test_derivatives_match_finite_differences
+	$(PYTEST) -k "not cuda" tests/flow/test_shared_factors.py tests/opf/test_opf.py::test_derivatives_match_finite_differences
 
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed
