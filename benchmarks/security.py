@@ -75,11 +75,13 @@ def priced() -> Rows:
 
 
 def dropping() -> Rows:
-    """`--outage all` with no price"""
+    """`--outage all --accept-unsecured`, with no price"""
     yield "Case", "Command", "Cost, $/h", "Feasible", "Secured", "Not secured", "Seconds"
     for name in ("case57_ieee", "case73_ieee_rts", "case118_ieee"):
         for command in ("opf", "solve"):
-            found, seconds, _ = _command(command, pglib_path(name), "--outage", "all")
+            found, seconds, _ = _command(
+                command, pglib_path(name), "--outage", "all", "--accept-unsecured"
+            )
             counts = len(found["outages"]), len(found["not_secured"])
             yield name, f"`{command}`", f"{found['cost']:,.2f}", found["feasible"], *counts, seconds
 
