@@ -11,10 +11,10 @@ from tdopf_jax._grid import Grid
 from tdopf_jax._opf.corrective.actions import Actions
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.evaluation import Evaluation
+from tdopf_jax._opf.further_units import Coupling, Flexible
 from tdopf_jax._opf.ipm.status import OpfStatus
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import Control
-from tdopf_jax._opf.units import Coupling, Flexible
 from tdopf_jax._physics.ampacity import ampacity
 from tdopf_jax._physics.thermal import Ieee738, RatedRise
 from tdopf_jax._search.settings import Search

@@ -9,7 +9,7 @@ from tdopf_jax._cases.other_fields import needed_by_a_dispatch, needed_by_a_flow
 from tdopf_jax._cases.problems import Problems
 from tdopf_jax._cases.tables import CaseTables, as_numbers
 from tdopf_jax._opf.costs import Costs, of_injections, padded, taken
-from tdopf_jax._opf.units import Coupling
+from tdopf_jax._opf.further_units import Coupling
 from tdopf_jax._topology import Topology
 
 

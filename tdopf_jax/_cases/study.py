@@ -16,9 +16,9 @@ from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import Argument, InputError, require_choice
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.costs import Costs, joined
+from tdopf_jax._opf.further_units import Coupling, Flexible
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import COSTS, Control, CorrectiveOptions, DispatchOptions
-from tdopf_jax._opf.units import Coupling, Flexible
 from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import RatedRise, ThermalModel
 from tdopf_jax._pytree import Numbers

@@ -105,7 +105,11 @@ def _tight_limits(found: Margins, prices: Prices | None) -> LimitTable:
         limits, scale = rows_at(near, own), unit_scale(problem.grid.topology, kind)
         paid = price * Charges.of(problem, limits.limit).at(limits.excess)
         table += _limits_of_kind(
-            *(problem, prices, kind, limits.state, limits.limit - first),
+            problem,
+            prices,
+            kind,
+            state=limits.state,
+            row=limits.limit - first,
             value=limits.value * scale,
             bound=limits.bound * scale,
             excess=limits.excess,
@@ -124,7 +128,11 @@ def _unserved(found: Margins) -> LimitTable:
         is_own = problem.levers.is_kind(kind)[found.unserved.lever]
         state, lever, amount = rows_at(found.unserved, np.flatnonzero(is_own))
         table += _limits_of_kind(
-            *(problem, None, kind, state, problem.levers.row[lever]),
+            problem,
+            prices=None,
+            kind=kind,
+            state=state,
+            row=problem.levers.row[lever],
             value=amount * problem.grid.topology.base_mva,
             bound=np.zeros(len(amount)),
             excess=np.abs(amount),
@@ -147,7 +155,11 @@ def _controls_at_limits(found: Margins, prices: Prices | None) -> LimitTable:
             continue
         kind, rows = ("vm", layout.topology.gen_bus[rows]) if leaf == "gen_v" else (leaf, rows)
         table += _limits_of_kind(
-            *(found.problem, prices, kind, np.zeros(len(own), int), rows[chosen]),
+            found.problem,
+            prices,
+            kind,
+            state=np.zeros(len(own), int),
+            row=rows[chosen],
             value=x[own],
             bound=bound[own],
             excess=-np.abs(x[own] - bound[own]) / unit_scale(layout.topology, kind),
@@ -157,7 +169,7 @@ def _controls_at_limits(found: Margins, prices: Prices | None) -> LimitTable:
 
 
 def _security_prices(topology: Topology, limits: LimitTable) -> dict[str, float]:
-    priced = limits.at((np.nan_to_num(limits["shadow_price"]) != 0) & (limits["state"] != "intact"))
+    priced = limits.at(limits.has_price & (limits["state"] != "intact"))
     totals = defaultdict[str, float](float)
     columns = (priced[name].tolist() for name in ("state", "kind", "shadow_price"))
     for state, kind, price in zip(*columns, strict=True):

@@ -67,6 +67,10 @@ class LimitTable:
     def is_broken(self) -> np.ndarray:
         return self["excess"] > FEASIBLE
 
+    @property
+    def has_price(self) -> np.ndarray:
+        return np.nan_to_num(self["shadow_price"]) != 0
+
     def entries(self) -> list[dict[str, Any]]:
         """As in the JSON output, where null stands for a number that is not finite."""
         columns = (

@@ -1,7 +1,7 @@
 """One compiled program for a network, whichever of its units have a range to dispatch."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Padding:
         source[self.own_controls] = np.arange(len(x))
         return xp.concatenate([xp.asarray(x), xp.asarray(gen_p)])[source]
 
-    @property
+    @cached_property
     def own_levers(self) -> np.ndarray:
         """Where the problem's own levers are among the padded ones."""
         own, padded = self._given.levers, self.problem.levers

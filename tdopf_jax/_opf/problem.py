@@ -29,6 +29,7 @@ from tdopf_jax._opf.corrective.asked import remedies_for
 from tdopf_jax._opf.costs import Costs, CostShape, joined, padded, taken
 from tdopf_jax._opf.evaluation import Evaluation, evaluate, fresh_flows
 from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.further_units import Coupling, Flexible
 from tdopf_jax._opf.listing import Listing, listed_states, with_own_states
 from tdopf_jax._opf.margins import margins
 from tdopf_jax._opf.revaluing import (
@@ -40,7 +41,7 @@ from tdopf_jax._opf.revaluing import (
 )
 from tdopf_jax._opf.settings import Control, CorrectiveOptions, require_time_limit
 from tdopf_jax._opf.states import with_terminals_named
-from tdopf_jax._opf.units import Coupling, Flexible, Units
+from tdopf_jax._opf.units import Units
 from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import Numbers, arrays_for, pytree, with_fields

@@ -155,7 +155,7 @@ def _limit_tables(summary: Summary) -> list[Part]:
     limits = LimitTable.of(summary["limits"])
     binding = limits.at(~limits.is_broken).descending("shadow_price")
     controls = LimitTable.of(summary.get("controls_at_limits", ())).descending("shadow_price")
-    priced = controls.at(np.nan_to_num(controls["shadow_price"]) != 0)
+    priced = controls.at(controls.has_price)
     return [
         *_limit_table("Broken limits", limits.at(limits.is_broken), "cost", "Cost, $/h"),
         *_limit_table("Binding limits", binding, "shadow_price", "$/h a unit"),

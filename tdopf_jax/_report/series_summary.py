@@ -65,8 +65,8 @@ def series_summary(
     """`name` and `arrays` are by scenario. Only a complete run has `findings`."""
     cost, status, feasible = arrays["cost"], arrays["status"], arrays["feasible"].astype(bool)
     verdict = f"FEASIBLE in {feasible.sum():,} of {counted(len(cost), 'scenario')}."
-    faults = {each["scenario"]: each for each in (findings or {}).get("faults", ())}
     found, violation = findings or {}, arrays["max_violation"]
+    faults = {each["scenario"]: each for each in found.get("faults", ())}
     given_up = np.zeros(len(cost), int)
     if found.get("not_secured") or (findings is None and "covered" in arrays):
         given_up = np.count_nonzero(arrays["covered"] == 0, axis=1)

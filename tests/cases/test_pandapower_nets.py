@@ -7,7 +7,7 @@ import pytest
 from tdopf_jax._cases import load_case, load_study, write_case
 from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._flow import power_flow
-from tdopf_jax._opf.units import Coupling
+from tdopf_jax._opf.further_units import Coupling
 from tdopf_jax._physics.thermal import Ieee738, RatedRise
 
 pp = pytest.importorskip("pandapower")

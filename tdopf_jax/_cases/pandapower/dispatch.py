@@ -9,7 +9,7 @@ from tdopf_jax._cases.gencost import stacked_rows, table_costs, unusable_costs
 from tdopf_jax._cases.pandapower.elements import column, in_service
 from tdopf_jax._cases.problems import Problems, announce, some
 from tdopf_jax._opf.costs import Costs, of_injections
-from tdopf_jax._opf.units import Coupling, Flexible
+from tdopf_jax._opf.further_units import Coupling, Flexible
 
 _INJECTION_SIGN = {"sgen": 1, "load": -1, "storage": -1}
 _TAKING = ("load", "storage", "dcline")

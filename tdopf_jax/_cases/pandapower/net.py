@@ -33,7 +33,7 @@ from tdopf_jax._cases.study import Study, bare_study
 from tdopf_jax._cases.tables import CaseTables, case_tables
 from tdopf_jax._errors import InputError, ModelWarning
 from tdopf_jax._opf.costs import taken
-from tdopf_jax._opf.units import Flexible
+from tdopf_jax._opf.further_units import Flexible
 from tdopf_jax._topology import BusType
 
 _USUAL_VOLTAGES = (0.9, 1.1)

@@ -124,6 +124,7 @@ class Trials:
 
         batches = each_batch(solve, self._size // 2, np.array(solves, int).reshape(-1, 2))
         found = (each for _, batch in batches for each in zip(*batch, strict=True))
-        own_levers = self._padding.own_levers
         for place, parts in groupby(found, itemgetter(0)):
-            yield np.vstack([part for _, part in parts])[: asked[place].size, own_levers]
+            yield np.vstack([part for _, part in parts])[
+                : asked[place].size, self._padding.own_levers
+            ]
