@@ -56,6 +56,7 @@ def _problem(study: td.Study, outages: list[str], rise: float | None) -> td.Prob
         outages=outages,
         slack="area-governors",
         release_q_limits=True,
+        regulate="none",  # by its rules, each unit holds its own bus
         switch_shunts=bool(study.shunts),
         unserved_price=soft,
         violation_price=f"{soft},voltage={hard},slack={hard}",

@@ -35,12 +35,12 @@ def saved_voltages() -> Rows:
         except td.InputError as error:
             yield path.stem, str(error).removeprefix(str(path)).strip(), *[None] * 6
             continue
-        (mismatch, tolerance), grid = case.saved_mismatch, td.load_case(path)
+        (mismatch, tolerance), grid = case.saved_mismatch(), td.load_case(path)
         flow, own, worst = td.power_flow(grid), slice(case.buses.in_file), mismatch.argmax()
         turned = (np.asarray(flow.va) - np.asarray(grid.va) + 180) % 360 - 180
         yield (
             *(path.stem, case.raw.revision, case.buses.in_file, int((mismatch > tolerance).sum())),
-            *(case.raw.base_mva * mismatch[worst], str(case.buses["I"][worst])),
+            *(mismatch[worst], str(case.buses["I"][worst])),
             *(float(np.abs(each[own]).max()) for each in (flow.vm - grid.vm, turned)),
         )
 

@@ -31,14 +31,15 @@ def _by(axis: str, unit: str, default: float | bool | None = None) -> Any:
 class Grid:
     """A network, in MW, MVAr, p.u. and degrees, with one entry for each row of its file.
 
-    It is a pytree, so new values never recompile. The one exception is the first `circuits` above 1
-    or `trip_group` above 0, which changes the topology. A rating of 0 is no limit, as is an
-    infinite bound. The arguments from `static_p` on may be left out.
+    It is a pytree, so new values never recompile. The exceptions are the first `circuits` above 1
+    or `trip_group` above 0, or the first load that varies with its voltage, which change the
+    topology. A rating of 0 is no limit, as is an infinite bound. The arguments from `static_p` on
+    may be left out.
 
     Args:
         topology: What is connected to what.
-        load_p: By bus, the MW consumed.
-        load_q: By bus, the MVAr consumed.
+        load_p: By bus, the MW consumed at 1 p.u.
+        load_q: By bus, the MVAr consumed at 1 p.u.
         shunt_g: By bus, the MW that its shunt consumes at 1 p.u.
         shunt_b: By bus, the MVAr that its shunt makes at 1 p.u.
         vm: By bus, the voltage in p.u. from which a solve starts by default.
@@ -48,7 +49,7 @@ class Grid:
         base_kv: By bus, the kV that make 1 p.u.
         gen_p: By generator, its output in MW.
         gen_q: By generator, its MVAr, which count only at a PQ bus.
-        gen_v: By generator, its voltage set-point in p.u.
+        gen_v: By generator, its voltage set-point in p.u., for the bus that it regulates.
         p_min: By generator, its least MW.
         p_max: By generator, its most MW.
         q_min: By generator, its least MVAr.
@@ -110,6 +111,21 @@ class Grid:
         interface_rating_b: By interface, the MW that it may carry either way after an outage, if
             rating B holds there. Where it is 0, the two limits above hold.
         interface_rating_c: The same for rating C.
+        interface_monitored: By interface, false if it has no limits after an outage.
+        load_p_current: By bus, the share of `load_p` that is in proportion to the voltage.
+        load_q_current: The same for `load_q`.
+        load_p_admittance: By bus, the share of `load_p` that is in proportion to its square.
+        load_q_admittance: The same for `load_q`.
+        load_p_fixed: By bus, the share of `load_p` that a scenario's scale or draw leaves alone.
+        load_q_fixed: The same for `load_q`.
+        regulator_on: By regulator, false to keep it from acting.
+        regulator_low: By regulator, the lower end of its band. A plant holds `gen_v` instead.
+        regulator_high: The same for the upper end.
+        regulator_mvar: By regulator, a shunt's MVAr at 1 p.u., which are a part of `shunt_b`. For a
+            plant, the MVAr from which its share counts.
+        rated_v_from: By branch. Where ratings limit current, that at the from end is limited to the
+            rating over this voltage in p.u. With 0, that end has no limit.
+        rated_v_to: The same for the to end.
     """
 
     topology: Topology = field(metadata=STATIC)
@@ -190,10 +206,25 @@ class Grid:
     interface_max: Array = _by("interface", "MW", np.inf)
     interface_rating_b: Array = _by("interface", "MW", 0.0)
     interface_rating_c: Array = _by("interface", "MW", 0.0)
+    interface_monitored: Array = _by("interface", "1", True)
+
+    load_p_current: Array = _by("bus", "1", 0.0)
+    load_q_current: Array = _by("bus", "1", 0.0)
+    load_p_admittance: Array = _by("bus", "1", 0.0)
+    load_q_admittance: Array = _by("bus", "1", 0.0)
+    load_p_fixed: Array = _by("bus", "1", 0.0)
+    load_q_fixed: Array = _by("bus", "1", 0.0)
+
+    regulator_on: Array = _by("regulator", "1", True)
+    regulator_low: Array = _by("regulator", "", -np.inf)
+    regulator_high: Array = _by("regulator", "", np.inf)
+    regulator_mvar: Array = _by("regulator", "MVAr", 0.0)
+
+    rated_v_from: Array = _by("branch", "p.u.", 1.0)
+    rated_v_to: Array = _by("branch", "p.u.", 1.0)
 
     def __post_init__(self) -> None:
-        given = {name: getattr(self, name) for name in _COMPOUND_LEAVES}
-        self.__dict__["topology"] = _with_compound_flag(self.topology, given, if_traced=False)
+        self.__dict__["topology"] = _with_flags(self.topology, vars(self), if_traced=False)
         for name in LEAVES:
             if "default" in LEAVES[name] and self._is_unset(name):
                 self.__dict__[name] = self._default(name)
@@ -237,7 +268,7 @@ class Grid:
             leaves[name] = value
             if value.shape[-1] != self._rows(name):
                 raise self._wrong_shape(name, value.shape)
-        topology = _with_compound_flag(self.topology, leaves, if_traced=True)
+        topology = _with_flags(self.topology, leaves, if_traced=True)
         return with_fields(self, topology=topology, **leaves)
 
     def __repr__(self) -> str:
@@ -261,8 +292,13 @@ INJECTIONS = ("load_p", "load_q", "static_p", "static_q", "shunt_g", "shunt_b")
 
 BRANCH_SHUNTS = ("g", "b", "g_from", "b_from")
 
-_COMPOUND_LEAVES = ("circuits", "circuits_out", "trip_group")
-"""The leaves that can make a branch row several circuits, or part of a larger element."""
+LOAD_SHARES = ("load_p_current", "load_q_current", "load_p_admittance", "load_q_admittance")
+
+_FLAGS = {
+    **dict.fromkeys(("circuits", "circuits_out", "trip_group"), "compound_branches"),
+    **dict.fromkeys(LOAD_SHARES, "voltage_dependent_loads"),
+}
+"""The leaves that a solve reads only if the topology has a flag, with that flag."""
 
 
 def with_more_units(grid: Grid, topology: Topology, rows: dict[str, Any]) -> Grid:
@@ -280,18 +316,16 @@ def with_more_units(grid: Grid, topology: Topology, rows: dict[str, Any]) -> Gri
     return with_fields(grid, topology=topology, **leaves)
 
 
-def _with_compound_flag(topology: Topology, leaves: dict[str, Any], if_traced: bool) -> Topology:
-    """The topology, with `compound_branches` set if these leaves make any branch compound.
+def _with_flags(topology: Topology, leaves: dict[str, Any], if_traced: bool) -> Topology:
+    """The topology, with the flag set of each of these leaves that differs from its default.
 
     A traced leaf has no values to look at, so `if_traced` says what to assume of it.
     """
-    if topology.compound_branches:
-        return topology
-    for name in _COMPOUND_LEAVES:
-        if not np.ndim(leaves.get(name, 0)):
+    for name, flag in _FLAGS.items():
+        if name not in leaves or getattr(topology, flag) or not np.ndim(leaves[name]):
             continue
         known = concrete(leaves[name])
-        is_compound = if_traced if known is None else np.any(known > LEAVES[name]["default"])
-        if is_compound:
-            return dataclasses.replace(topology, compound_branches=True)
+        if if_traced if known is None else np.any(known != LEAVES[name]["default"]):
+            changes: dict[str, Any] = {flag: True}
+            topology = dataclasses.replace(topology, **changes)
     return topology

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdopf_jax._errors import InputError
+from tdopf_jax._regulators import Position, Regulator, table_of
 
 
 class BusType(enum.IntEnum):
@@ -79,6 +80,13 @@ class Topology:
         interface_names: By interface. `add_interface` sets these two.
         interface_members: A line for each branch of each interface: the interface's row, the
             branch's row, and the end at which the MW are counted, 0 for from and 1 for to.
+        regulator_names: By regulator, which is an automatic control that the case's file gives.
+        regulators: A line for each, which says what it moves and what it watches.
+        regulator_positions: A line for each setting that a shunt's or a tap's regulator can take.
+        holds_q_limits: Whether `power_flow` keeps the reactive limits by default. The voltage
+            set-points of a RAW case give its solution only with them.
+        voltage_dependent_loads: Whether some load may vary with its voltage. A Grid sets it from
+            its leaves, so other networks do not pay for that.
     """
 
     bus_number: np.ndarray
@@ -107,6 +115,11 @@ class Topology:
     route_points: np.ndarray = field(default_factory=_no_rows)
     interface_names: tuple[str, ...] = ()
     interface_members: np.ndarray = field(default_factory=_no_rows)
+    regulator_names: tuple[str, ...] = ()
+    regulators: np.ndarray = field(default_factory=_no_rows)
+    regulator_positions: np.ndarray = field(default_factory=_no_rows)
+    holds_q_limits: bool = False
+    voltage_dependent_loads: bool | np.ndarray = False
 
     _ARRAYS = ("bus_number", "bus_type", "from_bus", "to_bus", "gen_bus", "gen_online")
     _DC_ARRAYS = ("dc_from_bus", "dc_to_bus", "dc_online")
@@ -129,6 +142,10 @@ class Topology:
                 array = array.reshape(-1, 3)
             array.flags.writeable = False
             object.__setattr__(self, name, array)
+        for name, line in (("regulators", Regulator), ("regulator_positions", Position)):
+            table = table_of(line, getattr(self, name))
+            table.flags.writeable = False
+            object.__setattr__(self, name, table)
         self._check_arrays()
 
     def _dtype_of(self, name: str) -> type:
@@ -147,6 +164,8 @@ class Topology:
             raise InputError("The governors' areas need one number for each bus.")
         if {self.latitude.shape, self.longitude.shape} not in ({(0,)}, {(self.n_bus,)}):
             raise InputError("latitude and longitude need one value for each bus, or none.")
+        if len(self.regulators) != self.n_regulator:
+            raise InputError("regulators needs a line for each of the regulator_names.")
         members = self.interface_members
         if ((members < 0) | (members >= [self.n_interface, self.n_branch, 2])).any():
             raise InputError(
@@ -172,12 +191,11 @@ class Topology:
     def _digest(self) -> bytes:
         """A hash of the contents. JAX compares topologies by it, to reuse compiled programs."""
         sizes = (self.n_bus, self.n_gen, self.n_branch, float(self.base_mva), self.bus_names)
-        names = self.branch_labels, self.unit_ids, self.interface_names
-        digest = hashlib.sha256(repr((sizes, names)).encode())
-        for name in self._ALL_ARRAYS:
+        names = self.branch_labels, self.unit_ids, self.interface_names, self.regulator_names
+        flags = self.compound_branches, self.holds_q_limits, self.voltage_dependent_loads
+        digest = hashlib.sha256(repr((sizes, names, list(map(bool, flags)))).encode())
+        for name in (*self._ALL_ARRAYS, "regulators", "regulator_positions"):
             digest.update(getattr(self, name).tobytes())
-        if self.compound_branches:
-            digest.update(b"compound")
         return digest.digest()
 
     def __hash__(self) -> int:
@@ -216,6 +234,16 @@ class Topology:
     def n_interface(self) -> int:
         """The number of interfaces."""
         return len(self.interface_names)
+
+    @property
+    def n_regulator(self) -> int:
+        """The number of regulators."""
+        return len(self.regulator_names)
+
+    @cached_property
+    def _is_regulated(self) -> bool:
+        """Whether any regulator acts."""
+        return bool(self.regulators["acts"].any())
 
     @cached_property
     def branch_names(self) -> tuple[str, ...]:
@@ -267,6 +295,8 @@ class Topology:
             labels["generator_ids"] = self._unit_ids
         if self.interface_names:
             labels["interfaces"] = self.interface_names
+        if self._is_regulated:
+            labels["regulators"] = self.regulator_names
         return labels
 
     @cached_property

@@ -95,7 +95,7 @@ def gencost_table(costs: Costs, origin: str) -> np.ndarray:
     active, reactive = costs._curves
     curves = [active, reactive] if any(map(np.any, reactive)) else [active]
     rows = []
-    lost = bool(np.any(costs.valve_e))
+    lost = bool(np.any(costs.valve_e) or np.any(costs.bends))
     for curve in curves:
         for polynomial, slopes, intercepts in zip(*map(np.asarray, curve), strict=True):
             has_segments = bool(slopes.any() or intercepts.any())

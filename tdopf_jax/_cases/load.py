@@ -14,6 +14,7 @@ from tdopf_jax._cases.matpower.reader import read_m, read_mat
 from tdopf_jax._cases.pandapower.json_file import read_json
 from tdopf_jax._cases.pandapower.net import is_net, read_net
 from tdopf_jax._cases.problems import announce, quoted
+from tdopf_jax._cases.psse.lists import companions, with_lists
 from tdopf_jax._cases.psse.reader import Choices, read_psse
 from tdopf_jax._cases.study import Study, bare_study
 from tdopf_jax._cases.study_file.reader import read_study_file
@@ -90,17 +91,19 @@ def load_study(
       `rating_c` are as in `add_interface`.
     - `[search]`: The fields of `Search`.
     - `[psse]`: `rop`, `inl`, `con`, `sub` and `mon` each name a file in place of the one beside the
-      case, or are false for none. `droop` says whether the .inl file has droops.
+      case, or are false for none. `droop` says whether the .inl file has droops. `con`, `sub`
+      and `mon` go with any kind of case.
 
     Args:
         source: "ieee30"; the path of a MATPOWER .m or .mat file, a PSS/E .raw file, a pandapower
             .json file or a .toml study file; a PYPOWER dictionary; or a pandapower net. It is
-            never changed. The .rop, .inl, .con, .sub and .mon files beside a .raw are read too.
+            never changed. The .con and .sub files beside a case are read too, and for a .raw file
+            the .rop, .inl and .mon files.
         dc_lines: False ignores the case's DC lines, as MATPOWER does by default.
         weather: NetCDF files of gridded weather, which become the study's `weather`. A study file
             then needs no `air` and `wind_speed`, and by default has the first hour's.
-        ignore_unmodelled: Whether to leave out a MATPOWER case's stores, switches, current limits,
-            DC grid and unknown fields of numbers. Otherwise such a case is refused.
+        ignore_unmodelled: Whether to leave out the equipment and the controls that are not
+            modelled, such as a DC grid. Otherwise a case that has any is refused.
     """
     study = read_study(source, dc_lines, needs_weather=not weather)
     if study.left_out and not (ignore_unmodelled or study._ignores_unmodelled):
@@ -178,20 +181,27 @@ def _matpower_study(name: str, case: CaseTables, dc_lines: bool) -> Study:
 def _base_study(case: str, folder: Path, dc_lines: bool, choices: Choices) -> Study:
     """Reads the `case` that a study file in this `folder` builds on."""
     if case == BUILT_IN:
-        return load_study(case)
+        study = load_study(case)
+        files = {kind: file for kind, file in choices.files.items() if file is not None}
+        return with_lists(study, files)
     if case.lower().endswith(".toml"):
         raise InputError(f"case must be a case file or {BUILT_IN!r}, not another study file.")
     return _case_file(folder / case.replace("\\", "/"), dc_lines, choices)
 
 
 def _case_file(path: Path, dc_lines: bool, choices: Choices) -> Study:
+    if path.suffix.lower() == ".raw":
+        return read_psse(path, dc_lines, choices)
+    study = _other_case_file(path, dc_lines)
+    return with_lists(study, companions(path, ("con", "sub"), choices.files))
+
+
+def _other_case_file(path: Path, dc_lines: bool) -> Study:
     match path.suffix.lower():
         case ".m":
             return _matpower_study(path.stem, read_m(path), dc_lines)
         case ".mat":
             return _matpower_study(path.stem, read_mat(path), dc_lines)
-        case ".raw":
-            return read_psse(path, dc_lines, choices)
         case ".json":
             return read_net(read_json(path), str(path), path.stem, dc_lines)
         case ".sav" | ".rawx":

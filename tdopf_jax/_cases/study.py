@@ -1,6 +1,6 @@
 """A study: a network with everything that its files say about heating and dispatch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -65,7 +65,7 @@ class Study:
         further_costs: Those of the generator rows that only a dispatch has: two for each of the
             grid's DC lines, and then one for each of `flexible`.
         duration: The seconds for which an outage heats the branches, as in `Problem`.
-        files: The files that were read beside a PSS/E case, by their kinds, such as `con`.
+        files: The files that were read beside the case, by their kinds, such as `con`.
         reactive_limits: What the case's own program does at a unit's reactive limit, and so `tdopf
             flow`: `none`, `clamp` as with `q_limits`, or `release` as with `release_q_limits`.
         redispatch: As in `Problem`, like each of the arguments that follow.
@@ -91,7 +91,7 @@ class Study:
     valve_point_costs: Costs | None = None
     taps: tuple[Control, ...] = ()
     shunts: tuple[Control, ...] = ()
-    outages: tuple[str, ...] = ()
+    outages: Sequence[str] = ()
     flow_limit: str = "terminal"
     outage_rating: str = "A"
     max_temperature: np.ndarray | None = None
@@ -124,6 +124,7 @@ class Study:
     why_no_places: str = field(default="", repr=False)
     minimise: str = "cost"
     emissions: Emissions | None = None
+    _dispatch_limits: Callable[[Grid], Grid] | None = field(default=None, repr=False)
     _ignores_unmodelled: bool = field(default=False, repr=False)
 
     @property
@@ -190,6 +191,7 @@ class Study:
         duration: float | None = None,
         q_limits: bool = False,
         release_q_limits: bool = False,
+        regulate: str | None = None,
         redispatch: float | None = None,
         ramp_rate: float | None = None,
         switch_shunts: bool | None = None,
@@ -221,6 +223,7 @@ class Study:
             duration: The seconds for which an outage heats the branches, as in `Problem`.
             q_limits: After an outage, a unit that reaches a reactive limit gives up its voltage.
             release_q_limits: The same, and it returns to voltage control when it can.
+            regulate: Which automatic controls act after an outage, as in `Problem`.
             redispatch: The minutes for which units may ramp after an outage.
             ramp_rate: In percent of `p_max` a minute, for the units that have no rate in the case.
             switch_shunts: Whether the shunts may move after an outage.
@@ -249,7 +252,7 @@ class Study:
                 effect = "a dispatch's cost is the MW that it makes"
             announce(self.name, f"there are no costs, so {effect}.")
             costs = self._least_generation()
-        grid = self.grid
+        grid = self.grid if self._dispatch_limits is None else self._dispatch_limits(self.grid)
         topology = grid.topology
         if self.further_costs is not None and len(costs.polynomial) == topology.n_gen:
             costs = joined(costs, self.further_costs)
@@ -271,6 +274,7 @@ class Study:
             violation_price=dispatch.violation_price,
             q_limits=q_limits,
             release_q_limits=release_q_limits,
+            regulate=regulate,
             ramps=self.ramps,
             accept_unsecured=accept_unsecured,
             minimise=minimise,

@@ -48,6 +48,7 @@ def _problem(
         rise=network.rise,
         ambient=network.ambient,
         slack=network.slack,
+        regulate=network.regulate,
         outages=outage,
         **vars(security),
         **{name: value for group in groups for name, value in vars(group).items()},

@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from tdopf_jax._errors import InputError
+from tdopf_jax._flow.regulation.choice import REGULATE
 from tdopf_jax._options import Options, option
 from tdopf_jax._search.settings import STARTS, Search
 from tdopf_jax._security.slack import SLACKS
@@ -30,6 +31,12 @@ class NetworkOptions(RiseOption):
         "outages.",
         "single",
         choices=SLACKS,
+    )
+    regulate: str | None = option(
+        "Which of the case's automatic controls act: generators that regulate other buses, with "
+        "switched shunts, tap changers or both. [default: as the case was solved, or else as its "
+        "own program would]",
+        choices=REGULATE,
     )
     ignore_dc_lines: bool = option("Leave DC lines out, as MATPOWER does by default.", False)
     ignore_unmodelled: bool = option(

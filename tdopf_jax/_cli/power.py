@@ -19,6 +19,7 @@ from tdopf_jax._cli.progress import progress_bar
 from tdopf_jax._errors import require_count
 from tdopf_jax._flow.low_voltage import warn_of_low_bus
 from tdopf_jax._flow.paths import Kernels, chosen_kernels, placed
+from tdopf_jax._flow.regulation.choice import warn_of_hunting
 from tdopf_jax._flow.solve import MAX_ITERATIONS, solve_flow
 from tdopf_jax._opf.findings import interface_summary
 from tdopf_jax._physics.thermal import ThermalModel
@@ -48,7 +49,7 @@ class _Assessed(NamedTuple):
     """What `tdopf flow` needs of its one state."""
 
     before: td.Flow | None
-    """The intact network's flow, if the outage has a duration."""
+    """The intact network's flow, if the state follows from it."""
     flow: td.Flow
     rating: jax.Array
     loading: jax.Array
@@ -67,7 +68,7 @@ def _assessed(
 ) -> _Assessed:
     solver: dict[str, Any] = {"max_iterations": max_iterations, "kernels": kernels}
     before = None
-    if criteria.duration is not None:
+    if criteria.duration is not None or criteria.uses_intact_flow:
         before = solve_flow(grid, heat, **solver, **criteria.flow_rules())
     found = assess(criteria, grid, heat, outage, before=before, **solver)
     broken = {kind: found.broken(kind) for kind in criteria.kinds}
@@ -136,10 +137,13 @@ def flow(
         amperes = np.asarray(td.ampacity(grid, heat, limit, start=start, after=after))
     result = found.flow
     state = f"{listed(each.name for each in tripped)} out" if tripped else "intact"
-    if found.before is not None and not found.before.converged:
+    if found.before is not None and not (tripped or given.duration):
+        result = found.before
+    elif found.before is not None and not (found.before.converged or result.converged):
         result = found.before
         state = "intact, before the outage"
     warn_of_low_bus(grid.topology, result.vm)
+    warn_of_hunting(grid.topology, result.hunting)
     if result.status == td.Status.ITERATION_LIMIT:
         say(f"The iteration limit was {max_iterations}. --max-iterations raises it.")
     if write_case and result.converged:

@@ -9,6 +9,7 @@ import tdopf_jax as td
 from tdopf_jax._cli.flags import flag
 from tdopf_jax._cli.options import NetworkOptions
 from tdopf_jax._cli.output import say
+from tdopf_jax._flow.regulation.choice import regulating
 from tdopf_jax._limits.loading import screening_measure
 from tdopf_jax._opf.states import with_terminals_named
 from tdopf_jax._physics.thermal import ThermalModel
@@ -46,7 +47,9 @@ def grid_and_heat(
 ) -> tuple[td.Grid, ThermalModel | None]:
     """The grid and the thermal model under the `network` options. `grid` replaces the study's."""
     grid = study.grid if grid is None else grid
-    grid = with_slack(grid, network.slack, study.participation, study.areas)
+    grid = with_slack(
+        regulating(grid, network.regulate), network.slack, study.participation, study.areas
+    )
     return grid, study.heating(network.rise, network.ambient)
 
 

@@ -21,8 +21,8 @@ _DEMAND = {"load_p", "load_q", "static_p", "static_q", "gen_p"}
 _TYPICAL = {
     **dict.fromkeys(_DEMAND, 0.0),
     "gen_q": 0.0,
-    "q_low": 0.0,
-    "q_high": 0.0,
+    "q_low": -np.inf,
+    "q_high": np.inf,
     "p_low": 0.0,
     "p_high": 0.0,
     "tolerance": 0.0,
@@ -30,6 +30,7 @@ _TYPICAL = {
     "start_vm": np.nan,
     "start_va": np.nan,
     "start_temperature": np.nan,
+    "start_side": 0.0,
     "wind_low": 1.0,
     "wind_high": 1.0,
     "wind_direction": 1.0,

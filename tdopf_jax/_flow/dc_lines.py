@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._flow.generators import at_same_bus
-from tdopf_jax._flow.result import Flow, FlowWithDcLines
+from tdopf_jax._flow.result import Flow, with_results
 from tdopf_jax._grid import LEAVES, Grid, with_more_units
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._topology import BusType, Topology
@@ -99,8 +99,8 @@ def split_off_terminals(topology: Topology, flow: Flow) -> Flow:
     if not topology.n_dc_line:
         return flow
     count = topology.n_gen
-    return FlowWithDcLines(
-        **vars(with_fields(flow, gen_p=flow.gen_p[:count], gen_q=flow.gen_q[:count])),
+    return with_results(
+        with_fields(flow, gen_p=flow.gen_p[:count], gen_q=flow.gen_q[:count]),
         dc_p_from=0.0 - flow.gen_p[count::2],
         dc_p_to=flow.gen_p[count + 1 :: 2],
         dc_q_from=flow.gen_q[count::2],

@@ -22,7 +22,7 @@ from tdopf_jax._flow.progress import (
     judge,
     size_of,
 )
-from tdopf_jax._flow.reactive_limits import Switches, clamped
+from tdopf_jax._flow.reactive_limits import Switches, clamped, first_sides
 from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.supply import find_islands
 from tdopf_jax._flow.system import System
@@ -172,9 +172,9 @@ def _within_limits(
         now, _ = carry
         return now.lanes.any()
 
-    side = jnp.where(first.lanes, 0.0, first.side)
-    unclamped = first._replace(side=side), Switches.none_yet(side)
-    last, _ = jax.lax.while_loop(any_switched, solve_and_switch, unclamped)
+    side = jnp.where(first.lanes & (first.number > 1), 0.0, first.side)
+    before = first._replace(side=side), Switches.none_yet(side)
+    last, _ = jax.lax.while_loop(any_switched, solve_and_switch, before)
     return last
 
 
@@ -184,10 +184,12 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
     A poor start implies losses, and so temperatures, that throw the coupled step far off. So a lane
     that diverges is solved again cold, with its resistances fixed, and then a third time with heat
     from that solution. If only the third attempt fails, the cause is thermal runaway.
+
+    Only the first attempt begins with units clamped. They may be why it diverges, so such a lane
+    gets the other attempts even if it is not heated.
     """
     island = find_islands(system, inputs["in_service"])
     equations = Equations(system, inputs, island)
-    start = start_of(equations, lanes)
     has_q_limits = system.q_limits != "none"
 
     # Whether an attempt is one call of the GPU kernel, which leaves a failed lane at its start.
@@ -195,6 +197,13 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
 
     def equations_at(side: Array) -> Equations:
         return Equations(system, clamped(inputs, side), island)
+
+    first_side = jnp.zeros((system.topology.n_gen, lanes), system.dtype)
+    may_retry: Array | bool = system.heated
+    if system.q_limits == "release":
+        first_side += jnp.where(equations.supply.running, first_sides(inputs), 0.0)
+        may_retry |= (first_side != 0).any(axis=0)
+    start = start_of(equations_at(first_side) if has_q_limits else equations, lanes)
 
     def attempt(now: _Attempt) -> _Attempt:
         is_first = now.number == 1
@@ -217,19 +226,18 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
         # The cold attempt only finds a start, so its status is never a lane's result.
         diverged = found.status == int(Status.DIVERGED)
         status = jnp.where(now.lanes & ~is_cold, found.status, now.status)
-        status = jnp.where(is_third & diverged, int(Status.THERMAL_RUNAWAY), status)
+        status = jnp.where(is_third & diverged & system.heated, int(Status.THERMAL_RUNAWAY), status)
         needs_cold = is_first & diverged
         solved_cold = is_cold & (found.status == int(Status.CONVERGED))
         goes_on = needs_cold | solved_cold
-        return found._replace(number=now.number + 1, lanes=goes_on & system.heated, status=status)
+        return found._replace(number=now.number + 1, lanes=goes_on & may_retry, status=status)
 
     refusal = jnp.broadcast_to(equations.supply.refusal(system.drops_islands), (lanes,))
-    unclamped = jnp.zeros((system.topology.n_gen, lanes), system.dtype)
     now = _Attempt(
         number=jnp.array(1),
         lanes=refusal == 0,
         state=start,
-        side=unclamped,
+        side=first_side,
         status=refusal,
         iterations=jnp.zeros_like(refusal),
     )

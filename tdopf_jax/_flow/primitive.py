@@ -31,7 +31,11 @@ from tdopf_jax._physics.branch import Values
 _lanes = Primitive("tdopf_lanes")
 _lanes.multiple_results = True
 
-_NO_EFFECT_ON_SOLUTION = {"tolerance", "max_iterations", *(f"start_{name}" for name in STATE)}
+_NO_EFFECT_ON_SOLUTION = {
+    "tolerance",
+    "max_iterations",
+    *(f"start_{name}" for name in (*STATE, "side")),
+}
 
 
 def apply(operation: Operation, values: Values) -> dict[str, Array]:

@@ -6,6 +6,7 @@ A unit's *side* is 1 while it is clamped to its upper limit, -1 on its lower, an
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +17,7 @@ from tdopf_jax._flow.generators import at_same_bus
 from tdopf_jax._flow.sums import take
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.branch import Values
+from tdopf_jax._physics.parameters import as_real
 from tdopf_jax._topology import BusType, Topology
 
 Q_MARGIN = 5e-6
@@ -26,6 +28,8 @@ PATIENCE = 3
 """After so many rounds in which no fewer units need to switch, only one switches at a time."""
 MOST_RELEASES = 4
 """A bus that has been released this often stays clamped, so the loop ends on any network."""
+_SAVED_MVAR = 0.01
+"""How near to its limit a plant's starting MVAr must be for it to begin there. Files round."""
 
 
 def never_clamped(topology: Topology) -> np.ndarray:
@@ -51,6 +55,30 @@ def pooled_limits(
         return jnp.where(limited, jnp.where(regulating, of_bus, own), unlimited)
 
     return {"q_low": pooled(grid.q_min, -jnp.inf), "q_high": pooled(grid.q_max, jnp.inf)}
+
+
+def starting_sides(grid: Grid, regulating: Array, mvar: Array, vm: Array) -> Array:
+    """By generator, the side on which its bus's `regulating` units are, in a start.
+
+    They are on a limit if they make its `mvar`, and the voltage `vm` has left their set-point.
+    """
+    topology = grid.topology
+
+    def of_plant(by_gen: ArrayLike) -> Array:
+        return at_same_bus(topology, jnp.where(regulating, as_real(by_gen), 0.0))
+
+    made = of_plant(mvar)
+    too_low = as_real(grid.gen_v) - take(as_real(vm), topology.gen_bus)
+    at_most = (made >= of_plant(grid.q_max) - _SAVED_MVAR) & (too_low > VOLTAGE_MARGIN)
+    at_least = (made <= of_plant(grid.q_min) + _SAVED_MVAR) & (too_low < -VOLTAGE_MARGIN)
+    return jax.lax.stop_gradient(as_real(at_most) - as_real(at_least))
+
+
+def first_sides(inputs: Values) -> Array:
+    """The input `start_side`, for the units that hold a voltage and have such a limit."""
+    side = inputs["start_side"]
+    limit = on_side(side, inputs["q_low"], inputs["q_high"], otherwise=0.0)
+    return jnp.where(inputs["holds_voltage"] & jnp.isfinite(limit), side, 0.0)
 
 
 def on_side(side: Array, low: ArrayLike, high: ArrayLike, otherwise: ArrayLike) -> Array:

@@ -38,7 +38,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "The power flow converged.",
     Status.ITERATION_LIMIT: "The mismatch was still falling at the iteration limit. One power "
-    "flow can have more steps: tdopf flow --max-iterations, or power_flow(max_iterations=...).",
+    "flow can have more steps: tdopf flow --max-iterations, or power_flow(max_iterations=...). "
+    "In a case with automatic controls, those may not have settled: try --regulate none.",
     Status.DIVERGED: "Newton's method diverged. The network may be unable to carry this load: "
     "check the set-points, or start from a solved case nearby.",
     Status.ISLANDED: "Some buses have no path to a reference bus. To solve the rest without them, "
@@ -52,8 +53,8 @@ _MESSAGES = {
 }
 
 
-class _NoDcLines:
-    """The DC results of a flow that has no DC lines.
+class _OptionalResults:
+    """The results of a flow that has no DC lines and no regulators.
 
     They are class attributes and not fields, so that no field of such a flow is None or empty.
     """
@@ -62,11 +63,13 @@ class _NoDcLines:
     dc_p_to: Array | None = None
     dc_q_from: Array | None = None
     dc_q_to: Array | None = None
+    settings: Array | None = None
+    hunting: Array | None = None
 
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class Flow(_NoDcLines):
+class Flow(_OptionalResults):
     """A solved network, in p.u., degrees, °C, MW and MVAr, with the grid's rows.
 
     Branch flows are positive into the branch. Every float is NaN unless `converged`. Angles are
@@ -79,6 +82,10 @@ class Flow(_NoDcLines):
 
     `loss` is that of the branches. The DC fields are None without DC lines. They have MATPOWER's
     signs: `dc_p_from` is taken from the from bus, and the other three are given to their buses.
+
+    `settings` and `hunting` are by regulator, and are None unless some regulator acts. A setting is
+    a plant's MVAr, a shunt's MVAr at 1 p.u., or a tap's ratio. A regulator is `hunting` if it was
+    stopped outside its band, because each step took it past the band.
     """
 
     vm: Array
@@ -116,3 +123,26 @@ class FlowWithDcLines(Flow):
     dc_p_to: Array | None = None
     dc_q_from: Array | None = None
     dc_q_to: Array | None = None
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class FlowWithRegulators(Flow):
+    """The same for a grid whose regulators act."""
+
+    settings: Array | None = None
+    hunting: Array | None = None
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class FlowWithBoth(FlowWithDcLines, FlowWithRegulators):
+    """The same for a grid that has DC lines and regulators."""
+
+
+def with_results(flow: Flow, **further: Array) -> Flow:
+    """The flow with the results of its DC lines, or of its regulators, as further fields."""
+    fields = vars(flow) | further
+    if "settings" not in fields:
+        return FlowWithDcLines(**fields)
+    return FlowWithBoth(**fields) if "dc_p_from" in fields else FlowWithRegulators(**fields)

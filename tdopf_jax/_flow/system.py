@@ -38,8 +38,12 @@ INPUTS = (
     "start_vm",
     "start_va",
     "start_temperature",
+    "start_side",
 )
-"""The inputs that every solve has, in the order in which the CPU kernel takes them."""
+"""The inputs that every solve has, in the order in which the CPU kernel takes them.
+
+`start_side` is the `side` on which each unit begins, if it can be released.
+"""
 STATE = ("vm", "va", "temperature")
 FLOWS = ("p_from", "q_from", "p_to", "q_to")
 REAL_OUTPUTS = (*STATE, *FLOWS, "loss", "gen_p", "balance_q")
@@ -74,6 +78,7 @@ _BY_GEN = {
     "q_low",
     "q_high",
     "side",
+    "start_side",
     "p_low",
     "p_high",
     "stop",

@@ -56,15 +56,24 @@ class BranchFlow(BranchEndKind):
         model.limit(overload, 0.0, np.inf)
         model.add_costs(overload, coefficient=net.price_of(self), power=1.0)
 
-        limits_current = float(net.problem.criteria.flow_limit == "current")
+        grid = net.grid
+        xp = net.xp
+        limits_current = net.problem.criteria.flow_limit == "current"
+        by_current = xp.logical_not(grid.limits_mva)[None] & limits_current
         return model.limit_flows(
             net.branches,
             most=net.allowed(self, -np.inf, net.rating, is_rated)[1],
-            rating=net.xp.where(is_rated, net.rating, 1.0),
-            by_current=net.xp.where(net.grid.limits_mva[None], 0.0, limits_current),
+            rating=xp.where(is_rated, net.rating, 1.0),
+            by_current=xp.where(by_current, 1.0, 0.0),
+            scale_from=xp.where(by_current, grid.rated_v_from[None], 1.0),
+            scale_to=xp.where(by_current, grid.rated_v_to[None], 1.0),
             overload=overload,
         )
 
     def components(self, grid: Grid, flow_limit: str, ends: Ends) -> Components:
-        as_current = (flow_limit == "current") & np.logical_not(grid.limits_mva[ends.row])
-        return carried(grid, ends, in_series=flow_limit == "series", as_current=as_current)
+        row = ends.row
+        as_current = (flow_limit == "current") & np.logical_not(grid.limits_mva[row])
+        found = carried(grid, ends, in_series=flow_limit == "series", as_current=as_current)
+        rated_v = np.where(ends.end, grid.rated_v_to[row], grid.rated_v_from[row])
+        scale = np.where(as_current, rated_v, 1.0)
+        return Components(found.value * scale[:, None], found.slopes * scale[:, None, None])

@@ -39,7 +39,9 @@ class InterfaceFlow(LinearKind):
             low = xp.where(takes_over, -emergency, low)
             high = xp.where(takes_over, emergency, high)
         base = grid.topology.base_mva
-        return Bounds(low=low / base, high=high / base)
+        xp = arrays_for(grid.interface_monitored, condition.after_outage)
+        holds = xp.logical_or(grid.interface_monitored, xp.logical_not(condition.after_outage))
+        return Bounds(low=low / base, high=high / base, holds=holds)
 
 
 @lru_cache(maxsize=16)

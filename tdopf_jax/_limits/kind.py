@@ -158,6 +158,6 @@ class Kind(Quantity, ABC):
         """By state and row, whether the limited quantity is a control, which no outage changes."""
         return False
 
-    def may_leave_set_point(self, q_limits: bool) -> bool:
-        """Whether an outage can move it even so."""
+    def may_leave_set_point(self, voltages_move: bool) -> bool:
+        """Whether an outage can move it even so, given whether it can move a held voltage."""
         return False

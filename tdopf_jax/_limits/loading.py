@@ -50,8 +50,11 @@ def squared_at_ends(grid: Grid, flow: Flow, flow_limit: str) -> list[Array]:
     v_from = vm[..., topology.from_bus]
     v_to = vm[..., topology.to_bus]
     if flow_limit == "current":
-        divisors = (jnp.where(grid.limits_mva, 1.0, v * v) for v in (v_from, v_to))
-        return [(p * p + q * q) / each for (p, q), each in zip(ends, divisors, strict=True)]
+        scales = grid.rated_v_from / v_from, grid.rated_v_to / v_to
+        return [
+            (p * p + q * q) * jnp.where(grid.limits_mva, 1.0, scale * scale)
+            for (p, q), scale in zip(ends, scales, strict=True)
+        ]
     charged = closed(grid) & energised(grid, flow)[topology.from_bus]
     base = jnp.where(charged, topology.base_mva, 0.0)
     half = (grid.g / 2, grid.b / 2)

@@ -52,6 +52,5 @@ class Voltage(Kind):
     def is_set_point(self, roles: "Roles") -> np.ndarray:
         return roles.holds_voltage
 
-    def may_leave_set_point(self, q_limits: bool) -> bool:
-        """A unit at its reactive limit gives up its voltage."""
-        return q_limits
+    def may_leave_set_point(self, voltages_move: bool) -> bool:
+        return voltages_move

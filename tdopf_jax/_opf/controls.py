@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdopf_jax._errors import InputError
+from tdopf_jax._flow.regulation.schedules import shunt_settings
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.settings import Control
 from tdopf_jax._opf.units import Units
@@ -64,8 +65,28 @@ class Layout:
     @cached_property
     def steps(self) -> np.ndarray:
         return self.by_control(
-            shunt_b=[c.step for c in self.shunts], tap=[c.step for c in self.taps]
+            shunt_b=[c._least_step for c in self.shunts], tap=[c._least_step for c in self.taps]
         )
+
+    @cached_property
+    def uneven_values(self) -> np.ndarray | None:
+        """(control, value): the `values` of the controls that have them, padded with NaN."""
+        chosen = self.shunts + self.taps
+        if not any(each.values for each in chosen):
+            return None
+        found = np.full((len(self.base), max(len(each.values) for each in chosen)), np.nan)
+        places = np.flatnonzero(self.by_control(shunt_b=1.0, tap=1.0))
+        for place, each in zip(places, chosen, strict=True):
+            found[place, : len(each.values)] = each.values
+        return found
+
+    def next_step(self, control: int, value: float, direction: int) -> float:
+        """The value a step above or below this one, which may be outside the control's range."""
+        step = self.steps[control]
+        values = np.zeros(0) if self.uneven_values is None else self.uneven_values[control]
+        ahead = direction * (values - value)
+        ahead = ahead[ahead > step / 2]
+        return value + direction * (ahead.min() if len(ahead) else step)
 
     @cached_property
     def base(self) -> np.ndarray:
@@ -137,6 +158,8 @@ class Layout:
             if len(rows):
                 leaves[leaf] = jnp.where(source >= 0, x[np.maximum(source, 0)], getattr(grid, leaf))
             first += len(rows)
+        if "shunt_b" in leaves and self.topology.n_regulator:
+            leaves["regulator_mvar"] = shunt_settings(grid, leaves["shunt_b"])
         grid = grid.replace(**leaves)
         for leaf, reactive in (("gen_p", False), ("gen_q", True)):
             if chosen := [each for each in self.units.couplings if each.reactive == reactive]:

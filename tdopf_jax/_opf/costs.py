@@ -44,6 +44,9 @@ class Costs:
         q_polynomial: As `polynomial`, in Q.
         q_slopes: As `slopes`, in Q.
         q_intercepts: As `intercepts`, in Q.
+        knees: (generator, piece), in MW. A piecewise-quadratic cost adds `bends` (P - `knees`)² for
+            each knee that P is above.
+        bends: Of the same shape.
     """
 
     polynomial: Array
@@ -54,6 +57,8 @@ class Costs:
     q_polynomial: Array
     q_slopes: Array
     q_intercepts: Array
+    knees: Array
+    bends: Array
 
     def __init__(
         self,
@@ -66,6 +71,8 @@ class Costs:
         q_polynomial: Table | None = None,
         q_slopes: Table | None = None,
         q_intercepts: Table | None = None,
+        knees: Table | None = None,
+        bends: Table | None = None,
     ) -> None:
         if len(given := np.shape(polynomial)) != 2 or given[1] == 0:
             raise InputError("polynomial needs a row of coefficients for each generator.")
@@ -83,6 +90,8 @@ class Costs:
             ("q_polynomial", q_polynomial, as_wide_as(q_polynomial)),
             ("q_slopes", q_slopes, as_wide_as(q_slopes)),
             ("q_intercepts", q_intercepts, as_wide_as(q_slopes)),
+            ("knees", knees, as_wide_as(knees)),
+            ("bends", bends, as_wide_as(knees)),
         ):
             xp = arrays_for(value)
             array = np.zeros(shape) if value is None else xp.asarray(value, float)
@@ -122,7 +131,7 @@ def joined(first: Costs, second: Costs) -> Costs:
         if parts[0].ndim == 1:
             return xp.concatenate(parts)
         # A repeated segment changes no cost, where one of zeros would put a floor under it.
-        mode = "constant" if name.endswith("polynomial") else "edge"
+        mode = "edge" if name.endswith(("slopes", "intercepts")) else "constant"
         width = max(part.shape[1] for part in parts)
         return xp.concatenate([xp.pad(x, [(0, 0), (0, width - x.shape[1])], mode) for x in parts])
 
@@ -152,6 +161,7 @@ class CostShape:
     valve: tuple[int, ...]
     reactive: tuple[int, ...]
     reactive_piecewise: tuple[int, ...]
+    bent: tuple[int, ...]
 
     @classmethod
     def of(cls, costs: Costs, online: np.ndarray, if_traced: "CostShape | None") -> "CostShape":
@@ -185,6 +195,7 @@ def _terms(costs: Costs) -> dict[str, Any]:
         "valve": any_of(xp.multiply(costs.valve_e, costs.valve_f)),
         "reactive": any_of(*reactive),
         "reactive_piecewise": any_of(*reactive[1:]),
+        "bent": any_of(costs.bends),
     }
 
 
@@ -196,4 +207,5 @@ def generation_cost(
     xp = arrays_for(costs, gen_p, p_min)
     first_valve = xp.where(costs.valve_e != 0, p_min, 0.0)  # others may have no lower bound
     total = active.at(gen_p) + xp.abs(costs.valve_e * xp.sin(costs.valve_f * (first_valve - gen_p)))
+    total += xp.sum(costs.bends * xp.maximum(gen_p[:, None] - costs.knees, 0.0) ** 2, axis=1)
     return total if gen_q is None else total + reactive.at(gen_q)

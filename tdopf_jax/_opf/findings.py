@@ -102,7 +102,7 @@ def _tight_limits(found: Margins, prices: Prices | None) -> LimitTable:
         shape = len(roles.live), row_count(problem.grid.topology, kind.name)
         is_set_point = np.broadcast_to(kind.is_set_point(roles), shape)
         is_control = is_set_point[row_of_state[state], near.limits.row[own]]
-        if kind.may_leave_set_point(problem.criteria.q_limits):
+        if kind.may_leave_set_point(problem.criteria.set_points_move):
             is_control &= state == 0
         is_listed = ~is_control | (near.excess[own] > FEASIBLE)
         if Stage.INTACT not in kind.stages:
@@ -239,6 +239,7 @@ def solved_grid(problem: Formulation, x: AnyArray, flow: Flow) -> Grid:
     if not flow.converged:
         return grid
     solved = {name: np.asarray(getattr(flow, name)) for name in ("gen_p", "gen_q", "vm", "va")}
+    grid = problem.as_scheduled(grid, flow)
     kept = {name: np.where(np.isnan(v), getattr(grid, name), v) for name, v in solved.items()}
     return with_fields(grid, **jax.device_put(kept))
 

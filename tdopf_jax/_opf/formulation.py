@@ -10,6 +10,7 @@ from jax import Array
 
 from tdopf_jax._flow import Flow
 from tdopf_jax._flow.paths import Kernels, placed
+from tdopf_jax._flow.regulation.schedules import rescheduled
 from tdopf_jax._flow.result import Start
 from tdopf_jax._flow.solve import TOLERANCE
 from tdopf_jax._grid import Grid
@@ -51,6 +52,8 @@ class Formulation:
     layout: Layout = field(metadata=STATIC)
     cost_shape: CostShape = field(metadata=STATIC)
     kernels: Kernels = field(metadata=STATIC)
+    scheduled: tuple[bool, ...] = field(default=(), metadata=STATIC)
+    """As `Criteria.regulators`, which is empty if there is no outage for them to follow."""
 
     @property
     def solver_path(self) -> str:
@@ -106,8 +109,18 @@ class Formulation:
             return None
         if self.remedies is not None:
             return next(iter(self.remedies.settings()))
+        return self.needs_cuts
+
+    @property
+    def needs_cuts(self) -> str | None:
+        """What happens after an outage, if anything, that a whole network in a programme lacks."""
+        outages = self.states.outages
         if self.criteria.counts_on_stops:
             return "q_limits" if self.criteria.q_limits else "governors"
+        if self.criteria.regulators:
+            return "regulate"
+        if outages.changes is not None or outages.shunts is not None:
+            return "outages that change load, generation or shunts"
         return None
 
     def settings(self) -> dict[str, Any]:
@@ -140,10 +153,31 @@ class Formulation:
         size = np.where(steps > 0, steps, 1.0)
         x, lower, upper = map(xp.asarray, (x, self.lower, self.upper))
         count = xp.clip(xp.round((x - lower) / size), 0, xp.floor((upper - lower) / size + 1e-9))
-        return xp.where(steps > 0, xp.minimum(lower + count * size, upper), x)
+        found = xp.where(steps > 0, xp.minimum(lower + count * size, upper), x)
+        if (values := self.layout.uneven_values) is None:
+            return found
+        # A value is passed once the control is beyond the middle of the step that leads to it.
+        rises = np.nan_to_num(np.diff(values))
+        is_passed = x[..., None] > values[:, :-1] + rises / 2
+        nearest = values[:, 0] + xp.sum(rises * is_passed, axis=-1)
+        return xp.where(np.isnan(values[:, 0]), found, nearest)
+
+    def with_more_load(self, mw: Array, mvar: Array) -> Grid:
+        """The grid with further loads of constant power, which are what nodal prices are for."""
+        grid = self.grid
+        return grid.replace(static_p=grid.static_p - mw, static_q=grid.static_q - mvar)
 
     def grid_at(self, x: AnyArray) -> Grid:
         return self.layout.apply(self.grid, self.on_steps(x))
+
+    def as_scheduled(self, grid: Grid, flow: Flow | None = None) -> Grid:
+        """A grid at some controls, with the regulators that it has after an outage.
+
+        `flow` is its intact power flow, if that is at hand.
+        """
+        if not self.scheduled:
+            return grid
+        return rescheduled(grid, self.scheduled, flow or self.steady_flow(grid, VERDICT_MISMATCH))
 
     def steady_flow(self, grid: Grid, tolerance: float = TOLERANCE) -> Flow:
         return solve_intact(

@@ -191,7 +191,7 @@ class _Sieve:
             is_set_point = np.asarray(kind.is_set_point(roles))
             if is_set_point.ndim == 2:
                 is_set_point = is_set_point[row_of_state]
-            if kind.may_leave_set_point(self._problem.criteria.q_limits):
+            if kind.may_leave_set_point(self._problem.criteria.set_points_move):
                 has_left = np.abs(figures.value[:, own] - self._intact.value[own]) > FEASIBLE
                 is_set_point = is_set_point & ~has_left
             # A control that rests on its limit is no news in any outage, unless it is past it.

@@ -14,6 +14,7 @@ from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow import Flow
 from tdopf_jax._flow.paths import chosen_kernels
+from tdopf_jax._flow.regulation.choice import frozen, regulating
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits.tolerances import SURELY_FEASIBLE
 from tdopf_jax._opf.checks import (
@@ -35,6 +36,7 @@ from tdopf_jax._opf.listing import Listing, listed_states, with_own_states
 from tdopf_jax._opf.margins import margins
 from tdopf_jax._opf.objectives import Minimise, Objective
 from tdopf_jax._opf.objectives.emissions import Emissions, for_dispatch
+from tdopf_jax._opf.remedies import Remedies
 from tdopf_jax._opf.revaluing import (
     judging_set_points,
     priced_q,
@@ -48,6 +50,7 @@ from tdopf_jax._opf.units import Units
 from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import AnyArray, Numbers, arrays_for, pytree, with_fields
+from tdopf_jax._regulators import SHUNTS
 from tdopf_jax._security.criteria import Criteria
 from tdopf_jax._security.names import Outages, as_list, asks_for_all
 from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
@@ -96,6 +99,8 @@ class Problem:
             must hold for that long without it, and the steady limits hold after it.
         q_limits: After an outage, a unit that reaches a reactive limit gives up its voltage.
         release_q_limits: The same, and it returns to voltage control when it can.
+        regulate: Which automatic controls act after an outage, as in `power_flow`. Each keeps the
+            voltage that the dispatch gives it.
         redispatch: Minutes. After an outage, each unit may move by what it ramps in that time.
         ramps: By generator, the MW that it ramps in a minute, or NaN.
         ramp_rate: For a unit that has none of its own, in percent of its `p_max` a minute.
@@ -138,6 +143,7 @@ class Problem:
         duration: float | None = None,
         q_limits: bool = False,
         release_q_limits: bool = False,
+        regulate: str | None = None,
         redispatch: float | None = None,
         ramps: Numbers | None = None,
         ramp_rate: float | None = None,
@@ -156,6 +162,8 @@ class Problem:
         check_types(grid, costs, heat)
         if arrays_for(grid, costs, heat) is not np:
             raise InputError("A Problem is made from known values. Trace them by problem.replace.")
+        acts = regulating(grid, regulate).topology.regulators["acts"]
+        grid = frozen(grid)
         units = _units(grid, costs, flexible, couplings)
         layout = Layout.of(units, shunts, taps)
         costs = padded(costs, units.topology.n_gen)
@@ -177,6 +185,8 @@ class Problem:
 
         outages = as_list(outages)
         chosen = select_outages(criteria, grid, heat, with_terminals_named(case, outages))
+        scheduled = _automatic(acts, layout, remedies)
+        criteria = with_fields(criteria, regulators=scheduled if chosen else ())
         listing = Listing.of(chosen, asks_for_all(outages), bool(accept_unsecured))
         lower, upper = layout.box(grid)
         given_penalty = _as_floats(np.nan if penalty is None else penalty)
@@ -196,6 +206,7 @@ class Problem:
             layout=layout,
             cost_shape=CostShape.of(costs, units.topology.gen_online, None),
             kernels=kernels,
+            scheduled=scheduled,
         )
         self.__dict__["_formulation"] = jax.device_put(
             judging_set_points(scaled_to_objective(formulation))
@@ -304,8 +315,12 @@ class Problem:
         return self._formulation.state_names[1:]
 
     def apply(self, x: Numbers) -> Grid:
-        """The grid at the controls `x`. A control with a step goes to its nearest one."""
-        return self._formulation.grid_at(self._checked(x, batch=False))
+        """The grid at the controls `x`. A control with a step goes to its nearest one.
+
+        Its automatic controls are set to keep the voltages that they have there.
+        """
+        problem = self._formulation
+        return problem.as_scheduled(problem.grid_at(self._checked(x, batch=False)))
 
     @as_one_step
     def flows(self, x: Numbers, actions: Actions | None = None) -> Flow:
@@ -395,3 +410,13 @@ def _units(
     if len(costs.polynomial) != units.in_case:
         counted(costs, units)
     return units
+
+
+def _automatic(acts: np.ndarray, layout: Layout, remedies: Remedies | None) -> tuple[bool, ...]:
+    """The regulators that act after an outage. A shunt that the operator switches does not."""
+    table = layout.topology.regulators
+    if remedies is not None:
+        levers = remedies.levers(layout)
+        is_switched = np.isin(table["element"], levers.row[levers.is_kind("shunt_b")])
+        acts = acts & ~(is_switched & np.isin(table["kind"], SHUNTS))
+    return tuple(acts.tolist()) if acts.any() else ()

@@ -122,7 +122,9 @@ def _levers(layout: Layout, redispatches: bool, switches: bool, sheds: bool) -> 
     # A unit that others follow stays, since they would have to move with it.
     leads = np.isin(gens, [each.follows for each in layout.units.couplings])
     units = np.flatnonzero(redispatches & ~leads)
-    banks = np.flatnonzero([switches and each.low < each.high for each in layout.shunts])
+    # The search for actions counts in equal steps, so a bank with unequal ones stays.
+    can_move = [each.low < each.high and not each.values for each in layout.shunts]
+    banks = np.flatnonzero(switches & np.array(can_move, bool))
     buses = np.flatnonzero(sheds & topology._live_bus & ~topology._is_fused)
     first_shunt = len(gens) + len(layout.rows["gen_v"])
     none = np.full(len(buses), NO_CONTROL)

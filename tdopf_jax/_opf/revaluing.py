@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdopf_jax._errors import Argument, InputError
+from tdopf_jax._flow.regulation.choice import frozen
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.checks import counted
 from tdopf_jax._opf.costs import Costs, CostShape
@@ -24,6 +25,7 @@ def with_values(old: Formulation, given: Grid, costs: Costs) -> Formulation:
 
     If traced values would need the units to have other roles, its solves are `invalid_input`.
     """
+    given = frozen(given)
     units = old.layout.units
     is_known = decides_roles(given) and arrays_for(costs._curves[1]) is np
     if is_known:
@@ -102,7 +104,7 @@ def judging_set_points(problem: Formulation) -> Formulation:
     """Has the set-points' limits checked in every state, if an outage can move a set-point."""
     loses_units = any(lost.gens for lost in problem.states.disconnected)
     set_points = (
-        loses_units or problem.criteria.q_limits or not problem.layout.units.has_usual_slack
+        loses_units or problem.criteria.set_points_move or not problem.layout.units.has_usual_slack
     )
     return replace(problem, criteria=with_fields(problem.criteria, set_points=set_points))
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from numbers import Real
 
 from tdopf_jax._errors import Argument, InputError, require_count
@@ -19,18 +20,29 @@ class Control:
         low: Its least value.
         high: Its greatest.
         step: If it is not 0, the value ends on `low` plus a whole number of steps.
+        values: If its steps differ in size, the values that it can end on, from `low` to `high`.
     """
 
     row: int
     low: float
     high: float
     step: float = 0.0
+    values: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if not -math.inf < self.low <= self.high < math.inf:
             raise InputError(f"A control needs a finite range, not {self.low} to {self.high}.")
         if not 0 <= self.step < math.inf:
             raise InputError(f"A control's step cannot be {self.step}.")
+        values = tuple(sorted({float(value) for value in self.values}))
+        if values and (self.step or (values[0], values[-1]) != (self.low, self.high)):
+            raise InputError("A control's values must run from low to high, and replace its step.")
+        object.__setattr__(self, "values", values)
+
+    @property
+    def _least_step(self) -> float:
+        """It is 0 for a continuous control."""
+        return min((high - low for low, high in pairwise(self.values)), default=self.step)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,9 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from tdopf_jax._flow import Flow, Status
+from tdopf_jax._flow.regulation.settings import acting, first_settings, positions_of
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits import KINDS
 from tdopf_jax._limits.loading import is_rated
+from tdopf_jax._regulators import SHUNTS, TAPS
 from tdopf_jax._report.parts import Part, counted, listed, number, shortened
 from tdopf_jax._report.summaries import generator_table, hottest_branches, interface_table
 from tdopf_jax._security.interfaces import interface_flows
@@ -49,6 +51,7 @@ def flow_summary(
         f"{numbers[vm.argmax()]}.",
         _outside_limits(grid, broken),
         *generator_table(grid, flow.gen_p, flow.gen_q, flow.vm),
+        *_regulators(grid, flow),
         *_dc_lines(grid, flow),
         *interface_table(grid, np.asarray(interface_flows(grid, flow)).tolist()),
         *hottest_branches(grid, heated, [state], temperature[None], loading[None]),
@@ -89,6 +92,31 @@ def _outside_limits(grid: Grid, broken: Mapping[str, np.ndarray]) -> str:
     counts |= {name: count(*kinds) for name, kinds in sorted(others.items()) if count(*kinds)}
     said = "; ".join(f"{name}, {figure}" for name, figure in counts.items())
     return f"Outside their limits: {said}."
+
+
+def _regulators(grid: Grid, flow: Flow) -> list[Part]:
+    """The shunts and the taps that act, from the one that has crossed most of its range."""
+    if flow.settings is None or flow.hunting is None:
+        return []
+    topology = grid.topology
+    chosen = acting(topology, *SHUNTS, *TAPS)
+    before = np.asarray(first_settings(grid))
+    after = np.asarray(flow.settings)
+    ranges = np.ptp(positions_of(topology)["setting"][chosen], axis=1)
+    moved = np.abs(after - before)[chosen] / np.where(ranges > 0, ranges, np.inf)
+    watched = topology.regulators["watched"]
+    rows = [
+        (
+            topology.regulator_names[row] + (" (hunts)" if flow.hunting[row] else ""),
+            str(topology.bus_number[watched[row]]),
+            number(before[row], 4),
+            number(after[row], 4),
+            number(float(flow.vm[watched[row]]), 4),
+        )
+        for row in chosen[np.argsort(-moved, kind="stable")]
+    ]
+    columns = ("Control", "For bus", "In the case", "Now", "Voltage, p.u.")
+    return shortened("Switched shunts (MVAr) and taps", columns, rows, text_columns=2)
 
 
 def _dc_lines(grid: Grid, flow: Flow) -> list[Part]:

@@ -51,6 +51,8 @@ def heading(
         size += "; governors by area" if grid.topology._governed_by_area else "; governors"
     elif sharing_units > np.count_nonzero(grid.topology._slack_gen):
         size += "; distributed slack"
+    if controls := np.count_nonzero(topology.regulators["acts"]):
+        size += f"; {counted(int(controls), 'automatic control')}"
     model = _by_spans(weather) or heating(heat)
     if heat is not None and heat._is_estimate().any():
         estimates = np.broadcast_to(heat._is_estimate(), grid.topology.n_branch).sum()

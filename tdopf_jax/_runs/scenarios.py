@@ -13,6 +13,7 @@ from tdopf_jax._cases import Scenarios, read_scenarios
 from tdopf_jax._cases.problems import some
 from tdopf_jax._cases.weather.scenarios import WeatherScenarios, is_in_use
 from tdopf_jax._errors import InputError, require_choice, require_count
+from tdopf_jax._flow.regulation.loads import with_scaled_loads
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, WEATHER, RatedRise, ThermalModel
@@ -56,7 +57,7 @@ def in_scenario(
         least = jnp.minimum(grid.p_min, grid.p_max)
         grid = grid.replace(p_min=least, gen_p=jnp.clip(grid.gen_p, least, grid.p_max))
     if (scale := given.get("load_scale")) is not None:
-        grid = grid.replace(load_p=grid.load_p * scale, load_q=grid.load_q * scale)
+        grid = with_scaled_loads(grid, scale)
     if heat is None:
         return grid, None
     weather = {own: given[name] for name, own in heat._weather.items() if name in given}

@@ -39,7 +39,7 @@ def _best_neighbour(
         for index in np.flatnonzero(steps):
             for direction in (-1, 1):
                 x = found.x.copy()
-                x[index] += direction * steps[index]
+                x[index] = problem.layout.next_step(int(index), x[index], direction)
                 # A control at the end of its range has no further step.
                 if abs(problem.on_steps(x)[index] - found.x[index]) > 0.5 * steps[index]:
                     tried = loop.optimum(restriction.on_nearest_steps(problem, x), found)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tdopf_jax._flow import Flow
+from tdopf_jax._flow.regulation.settings import as_regulated
 from tdopf_jax._flow.result import Start
 from tdopf_jax._flow.solve import solve_flow, with_lost_supply
 from tdopf_jax._flow.through_time import STEPS, failing_with
@@ -120,13 +121,19 @@ def solve_state(
 ) -> Flow:
     """The flow after an outage of the intact `grid`. `solver` is for `solve_flow`.
 
-    With a duration, temperatures begin at those of `before`, by default the intact steady state.
+    The regulators, and with a duration the temperatures, begin as they are in `before`. By default
+    that is the intact steady state.
     """
     rules = criteria.flow_rules(outage)
-    if criteria.duration is None:
-        return solve_outage(grid, outage, heat, start, **solver, **rules)
-    if before is None:
+    if before is None and (criteria.duration is not None or criteria.uses_intact_flow):
         before = solve_intact(criteria, grid, heat, **solver)
+    if before is not None:
+        grid = criteria.before_outage(grid, before)
+        solver["start_q"] = before.gen_q
+        if start is None and criteria.uses_intact_flow:
+            start = before._state
+    if criteria.duration is None or before is None:
+        return solve_outage(grid, outage, heat, start, **solver, **rules)
     vm, va, _ = before._state if start is None else start
     first = vm, va, before.temperature
     flow = solve_outage(
@@ -148,6 +155,8 @@ def judge_state(
 
     `before` is the intact network's flow. It may be None unless the criteria need it.
     """
+    if criteria.has_regulators:  # a series flow depends on where the taps are
+        grid = as_regulated(grid, flow)
     scope = criteria.scope(grid, outage, before)
     limits = {}
     for name in criteria.kinds:
@@ -185,7 +194,7 @@ def assess(
 
     `acted` is the intact grid with the changes that follow the outage, if there are any.
     """
-    if before is None and criteria.needs_intact_flow:
+    if before is None and criteria.uses_intact_flow:
         before = solve_intact(criteria, grid, heat, **solver)
 
     def solve(criteria: Criteria, grid: Grid) -> Flow:

@@ -20,6 +20,9 @@ Peak = tuple[Array, Array]
 """A largest value, and the row that has it."""
 _Reduced = tuple[dict[str, Array], dict[str, Array], dict[str, Peak]]
 
+_FLOOR = -1e30
+"""Below any real excess of a voltage, and finite in single precision too."""
+
 
 def _first_largest(a: Peak, b: Peak) -> Peak:
     """The peak with the larger value. A tie goes to the earlier row."""
@@ -97,11 +100,11 @@ def _of_buses(found: Assessment, already: Array | None) -> dict[str, Any]:
     is_informative = found.broken("vm") | (grid.topology._voltage_setter < 0)
     outside = jnp.maximum(grid.v_min - flow.vm, flow.vm - grid.v_max)
     # A finite floor keeps a bus that has no limits above one that is not energised.
-    outside = jnp.where(outside > -1e300, outside, -1e300)
+    outside = jnp.where(outside > _FLOOR, outside, _FLOOR)
     nearness = outside - jnp.where(is_informative, 0.0, 10.0)
     peaks = {"nearest": jnp.where(live, nearness, -jnp.inf)}
     if already is not None:
-        peaks["nearest_new"] = jnp.where(already, -1e301, peaks["nearest"])
+        peaks["nearest_new"] = jnp.where(already, 10 * _FLOOR, peaks["nearest"])
     sums = _violations(found, "bus")
     sums["lost_buses"] = flow.cut_off.astype(jnp.int32)
     maxima = {
@@ -144,6 +147,9 @@ def columns_of(found: Assessment, already: dict[str, Array]) -> dict[str, Array]
     temperature, hottest_row = total["hottest"]
     buses = {"worst": worst_bus, "new_worst": new_worst_bus}
     rows = {"worst_row": worst_row, "hottest_row": hottest_row}
+    rows["hunting"] = jnp.array(-1)
+    if flow.hunting is not None:
+        rows["hunting"] = jnp.where(flow.hunting.any(), jnp.argmax(flow.hunting), -1)
     rows |= {f"{name}_bus": bus for name, bus in buses.items()}
     counts = _counts(found, total, {}) | {"lost_buses": total["lost_buses"]}
     counts |= {f"new_{name}": count for name, count in _counts(found, total, already).items()}

@@ -11,6 +11,7 @@ from tdopf_jax._batches import vmap_in_batches
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow import Status
 from tdopf_jax._flow.paths import Kernels, placed
+from tdopf_jax._flow.regulation.choice import frozen
 from tdopf_jax._grid import Grid
 from tdopf_jax._security.assess import solve_outage, states_at_once
 from tdopf_jax._security.contingency import Contingency
@@ -32,7 +33,9 @@ def survey(
 ) -> tuple[Array, Array]:
     """Each outage's status and the buses that it cuts off, found without iterating."""
     with placed():
-        return _survey(grid, outages, criteria.islands, criteria.reference_may_strand, kernels)
+        return _survey(
+            frozen(grid), outages, criteria.islands, criteria.reference_may_strand, kernels
+        )
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import BRANCH_SHUNTS, Grid
-from tdopf_jax._pytree import concrete, pytree
+from tdopf_jax._pytree import concrete, pytree, with_fields
+from tdopf_jax._security.changes import Changes, changed, stacked_changes
 from tdopf_jax._security.names import (
     NO_OUTAGE,
     NONE,
@@ -41,12 +42,16 @@ class Contingency:
         gens: The generator rows.
         dc_lines: The DC line rows.
         buses: The rows of the buses that are disconnected, with all that joins them, if any are.
+        shunts: The rows of the switched shunts among the regulators, if any trip.
+        changes: By leaf of the grid, how its load, generation or shunts change, if any do.
     """
 
     branches: Array | np.ndarray
     gens: Array | np.ndarray
     dc_lines: Array | np.ndarray
     buses: Array | np.ndarray | None = None
+    shunts: Array | np.ndarray | None = None
+    changes: dict[str, Changes] | None = None
 
 
 def contingencies(grid: Grid, outages: Outages) -> Contingency:
@@ -75,9 +80,13 @@ def stacked(outages: Sequence[Outage]) -> Contingency:
             line[: len(rows)] = rows
         return table
 
-    buses = padded("buses") if any(outage.buses for outage in outages) else None
     return Contingency(
-        branches=padded("branches"), gens=padded("gens"), dc_lines=padded("dc_lines"), buses=buses
+        branches=padded("branches"),
+        gens=padded("gens"),
+        dc_lines=padded("dc_lines"),
+        buses=padded("buses") if any(outage.buses for outage in outages) else None,
+        shunts=padded("shunts") if any(outage.shunts for outage in outages) else None,
+        changes=stacked_changes([outage.changes for outage in outages]),
     )
 
 
@@ -87,22 +96,25 @@ Element = str | ArrayLike | Contingency | Outage
 def without(grid: Grid, row: Element | Sequence[Element]) -> Grid:
     """The `grid` with more elements out of service.
 
-    `row` is a name (`1-2`, `gen:3`, `dc:1`, `bus:7`, or several joined by `+`), a branch row from
-    0, one `Contingency`, or a list of those. Rows may be traced, and row -1 opens nothing. A row of
-    parallel circuits loses one of them, and the rows of a `trip_group` open together. A traced
-    branch row that the network lacks opens every branch, so that it cannot pass for an outage.
+    `row` is a name (`1-2`, `gen:3`, `dc:1`, `bus:7`, `load:5 by 50%`, or several joined by `+`),
+    a branch row from 0, one `Contingency`, or a list of those. Rows may be traced, and row -1 opens
+    nothing. A row of parallel circuits loses one of them, and the rows of a `trip_group` open
+    together. A traced branch row that the network lacks opens every branch, so that it cannot pass
+    for an outage.
     """
     elements = row if isinstance(row, list | tuple) else [row]
     for each in elements:
         if isinstance(each, str):
             each = parse_outage(grid.topology, each)
-        if not isinstance(each, Contingency | Outage):
+        if isinstance(each, Outage):
+            each = together([each])
+        if not isinstance(each, Contingency):
             each = Contingency(branches=each, gens=_NO_ROWS, dc_lines=_NO_ROWS)  # type: ignore[arg-type]
         grid = _tripped(grid, each)
     return grid.replace(in_service=jnp.asarray(grid.in_service).astype(bool))
 
 
-def _tripped(grid: Grid, outage: Contingency | Outage) -> Grid:
+def _tripped(grid: Grid, outage: Contingency) -> Grid:
     topology = grid.topology
     for row in _rows(outage.branches, "branch", topology.n_branch):
         if isinstance(row, np.generic | np.ndarray) and row != INTACT:
@@ -119,7 +131,27 @@ def _tripped(grid: Grid, outage: Contingency | Outage) -> Grid:
         for row in _rows(outage.buses, "bus", topology.n_bus):
             grid = _disconnect(grid, row)
             grid = _mark_disturbed(grid, row, np.arange(topology.n_bus))
+    if outage.shunts is not None:
+        for row in _rows(outage.shunts, "regulator", topology.n_regulator):
+            grid = _trip_shunt(grid, row)
+    if outage.changes is not None:
+        grid = changed(grid, outage.changes)
+        for leaf, changes in outage.changes.items():
+            buses = topology.gen_bus if leaf == "gen_p" else np.arange(topology.n_bus)
+            for row in changes.row:
+                grid = _mark_disturbed(grid, row, buses)
     return grid
+
+
+def _trip_shunt(grid: Grid, row: ArrayLike) -> Grid:
+    topology = grid.topology
+    trips = jnp.arange(topology.n_regulator) == row
+    bus = jnp.sum(jnp.where(trips, topology.regulators["element"], 0))
+    lost = jnp.sum(jnp.where(trips, grid.regulator_mvar, 0.0))
+    return _switch_off(grid, "regulator_on", row).replace(
+        shunt_b=grid.shunt_b - jnp.where(jnp.arange(topology.n_bus) == bus, lost, 0.0),
+        regulator_mvar=jnp.where(trips, 0.0, grid.regulator_mvar),
+    )
 
 
 def _disconnect(grid: Grid, bus: ArrayLike) -> Grid:
@@ -212,11 +244,12 @@ def _trip_branch(grid: Grid, row: ArrayLike) -> Grid:
 
 
 def is_outage(contingency: Contingency) -> Array:
-    """Whether anything trips."""
-    rows = jnp.concatenate(jax.tree.leaves(contingency), axis=-1)
-    return jnp.any(rows != INTACT, axis=-1)
+    """Whether anything trips or changes."""
+    changed_rows = [each.row for each in (contingency.changes or {}).values()]
+    tripped_rows = jax.tree.leaves(with_fields(contingency, changes=None))
+    return jnp.any(jnp.concatenate([*tripped_rows, *changed_rows], axis=-1) != INTACT, axis=-1)
 
 
 def together(outages: Sequence[Outage]) -> Contingency:
-    """One contingency, in which all of these trip."""
+    """One contingency, in which all of these trip. Their changes add up."""
     return jax.tree.map(np.ravel, stacked(outages))

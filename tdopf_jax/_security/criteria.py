@@ -10,6 +10,8 @@ from jax import Array
 
 from tdopf_jax._errors import Argument, InputError, require_choice, warn
 from tdopf_jax._flow import Flow
+from tdopf_jax._flow.regulation.schedules import rescheduled
+from tdopf_jax._flow.regulation.settings import as_regulated
 from tdopf_jax._flow.stranded_reference import may_strand_reference
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits import KINDS, OUTAGE_LIMITS, row_count
@@ -62,6 +64,11 @@ class Criteria:
     acts: bool = field(default=False, metadata=STATIC)
     """Whether an action follows an outage. The limits are then steady ones, after the action, and
     `duration` is how long the temperatures must hold without it."""
+    regulators: tuple[bool, ...] = field(default=(), metadata=STATIC)
+    """For a dispatch, whether each regulator acts after an outage. It is empty if none does. In the
+    dispatch's own grid none acts."""
+    has_regulators: bool = field(default=False, metadata=STATIC)
+    """Whether some act in the grid itself."""
 
     @classmethod
     def of(
@@ -86,6 +93,7 @@ class Criteria:
             outage_vmin=_as_float(options.outage_vmin),
             outage_vmax=_as_float(options.outage_vmax),
             duration=None,
+            has_regulators=grid.topology._is_regulated,
             outage_limits=outage_kinds(options.outage_limits),
             q_limits=bool(reactive.q_limits or reactive.release_q_limits),
             release_q_limits=bool(reactive.release_q_limits),
@@ -194,8 +202,24 @@ class Criteria:
 
     @property
     def needs_intact_flow(self) -> bool:
-        """Whether some limit compares a state with the network before its outage."""
-        return any(KINDS[kind].needs_intact_flow for kind in self.kinds)
+        """Whether a state means nothing unless the network before its outage has a power flow."""
+        return bool(self.regulators) or any(KINDS[kind].needs_intact_flow for kind in self.kinds)
+
+    @property
+    def uses_intact_flow(self) -> bool:
+        """Whether that flow should be solved first, even for a steady state."""
+        return self.has_regulators or self.needs_intact_flow
+
+    @property
+    def set_points_move(self) -> bool:
+        """Whether an outage can change the voltage at a bus that a running unit holds."""
+        return self.q_limits or bool(self.regulators)
+
+    def before_outage(self, grid: Grid, intact: Flow) -> Grid:
+        """The grid with its regulators as they are in its `intact` flow."""
+        if self.regulators:
+            return rescheduled(grid, self.regulators, intact)
+        return as_regulated(grid, intact)
 
     @property
     def awaits_action(self) -> bool:

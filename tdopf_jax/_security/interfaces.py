@@ -90,6 +90,7 @@ def with_interface(
     high: float,
     rating_b: float = 0.0,
     rating_c: float = 0.0,
+    monitored: bool = True,
 ) -> Grid:
     """As `add_interface`, for branches that are given as rows and ends."""
     topology = grid.topology
@@ -111,6 +112,7 @@ def with_interface(
         ("interface_max", high),
         ("interface_rating_b", rating_b),
         ("interface_rating_c", rating_c),
+        ("interface_monitored", monitored),
     ):
         old = getattr(grid, leaf)
         leaves[leaf] = arrays_for(old).append(old, value).astype(old.dtype)

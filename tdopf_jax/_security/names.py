@@ -1,14 +1,17 @@
 """Outages by name: `1-2`, `gen:3`, `dc:1`, `bus:7`, `north=1-2+gen:3`, `all` and `all-gens`."""
 
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from tdopf_jax._errors import InputError, concerning
 from tdopf_jax._grid import Grid
+from tdopf_jax._regulators import SHUNTS
+from tdopf_jax._security.changes import Change, combined, is_change, parse_change
 from tdopf_jax._topology import Topology, branch_key
 
 Outages = str | int | Iterable[str | int]
@@ -33,19 +36,39 @@ class Outage:
     dc_lines: tuple[int, ...] = ()
     buses: tuple[int, ...] = ()
     """The buses that are disconnected. Each trips all that joins it, and its load is lost."""
+    shunts: tuple[int, ...] = ()
+    """The switched shunts that trip, by their rows among the regulators."""
+    changes: tuple[Change, ...] = ()
     listed: bool = field(default=False, compare=False)
-    """Whether it came from `all` or `all-gens`, and was not asked for by name."""
+    """Whether it came from a rule such as `all`, and was not asked for by name."""
     labelled: bool = field(default=False, compare=False)
     """Whether the name is the user's own, and so does not say what trips."""
 
     @property
     def branch_row(self) -> int | None:
         """The row, if this is the outage of one branch and nothing else."""
-        alone = len(self.branches) == 1 and not (self.gens or self.dc_lines or self.buses)
-        return self.branches[0] if alone else None
+        has_others = self.gens or self.dc_lines or self.buses or self.shunts or self.changes
+        return self.branches[0] if len(self.branches) == 1 and not has_others else None
 
 
 NO_OUTAGE = Outage("intact")
+
+
+class Generated(str):
+    """The name of an outage that a rule in a list has made. It is treated as those of `all` are."""
+
+
+class UnreadableList(Sequence[str]):
+    """The outages of a list that has an error. It is raised only when they are needed."""
+
+    def __init__(self, error: InputError) -> None:
+        self._error = error
+
+    def __len__(self) -> NoReturn:
+        raise self._error
+
+    def __getitem__(self, place: Any) -> NoReturn:
+        raise self._error
 
 
 def as_list(outages: Outages) -> list[str | int]:
@@ -62,7 +85,10 @@ def _is_number(text: str) -> bool:
 
 
 def asks_for_all(outages: Outages) -> bool:
-    return any(_word(outage) in (ALL_BRANCHES, ALL_GENS) for outage in as_list(outages))
+    return any(
+        isinstance(outage, Generated) or _word(outage) in (ALL_BRANCHES, ALL_GENS)
+        for outage in as_list(outages)
+    )
 
 
 def is_set(outage: str | int) -> bool:
@@ -75,12 +101,19 @@ def with_known_names(outages: Outages, known: Iterable[str]) -> list[str | int]:
 
     The definitions are those of the `known` names that have a label, such as `north=1-2+1-3`.
     """
+    outages = as_list(outages)
+    if isinstance(known, UnreadableList) and all(map(_needs_no_definition, outages)):
+        return outages
     definitions = {}
     for definition in known:
         label, equals, _ = definition.rpartition("=")
         if equals and _word(label) not in _SETS:
             definitions[label.strip()] = definition
-    return [definitions.get(str(outage).strip(), outage) for outage in as_list(outages)]
+    return [definitions.get(str(outage).strip(), outage) for outage in outages]
+
+
+def _needs_no_definition(outage: str | int) -> bool:
+    return is_set(outage) or bool(re.match(r"\d+-\d|\w+:|.*=", _word(outage)))
 
 
 def worst_count(outage: str | int) -> int:
@@ -116,6 +149,8 @@ def _element(topology: Topology, name: str) -> tuple[str, tuple[int, ...], str]:
         return kind, (row,), topology._gen_names[row]
     if kind == "dc" and _is_number(which) and 1 <= int(which) <= topology.n_dc_line:
         return kind, (int(which) - 1,), f"dc:{which}"
+    if kind == "shunt":
+        return kind, *_switched_shunt(topology, name)
     if kind == "bus":
         number = int(which) if _is_number(which) else np.nan
         rows = np.flatnonzero((topology.bus_number == number) & topology._live_bus)
@@ -134,6 +169,18 @@ def _element(topology: Topology, name: str) -> tuple[str, tuple[int, ...], str]:
         return "branch", windings, whole_name(topology, windings[0])
     row = topology.branch_row(name)
     return "branch", (row,), topology.branch_names[row]
+
+
+def _switched_shunt(topology: Topology, name: str) -> tuple[tuple[int, ...], str]:
+    wanted = "".join(name.split()).lower()
+    for row in np.flatnonzero(np.isin(topology.regulators["kind"], SHUNTS)).tolist():
+        own = topology.regulator_names[row]
+        if wanted in (own.lower(), f"{own}:1"):
+            return (row,), own
+    raise InputError(
+        f"There is no switched shunt {name!r} that can move. To take away any other, change its "
+        "bus's shunt_b, as in 'shunt_b:4 by -20'."
+    )
 
 
 def _range_of_names(kind: str, count: int) -> str:
@@ -155,11 +202,16 @@ def parse_outage(topology: Topology, outage: str | int) -> Outage:
     label, _, elements = str(outage).rpartition("=")
     if _word(label) == NO_OUTAGE.name:
         raise InputError(f"{label!r} is the state with nothing out. Name the outage otherwise.")
-    rows: dict[str, list[int]] = {"branch": [], "gen": [], "dc": [], "bus": []}
+    rows: dict[str, list[int]] = {"branch": [], "gen": [], "dc": [], "bus": [], "shunt": []}
     spellings = []
+    steps = []
     for element in elements.split("+"):
-        kind, found, spelling = _element(topology, element.strip())
-        rows[kind] += found
+        if is_change(element):
+            own_steps, spelling = parse_change(topology, element.strip())
+            steps += own_steps
+        else:
+            kind, found, spelling = _element(topology, element.strip())
+            rows[kind] += found
         spellings.append(spelling)
     refuse_couplers(topology, rows["branch"])
     for bus in rows["bus"]:
@@ -170,6 +222,9 @@ def parse_outage(topology: Topology, outage: str | int) -> Outage:
         gens=tuple(sorted(set(rows["gen"]))),
         dc_lines=tuple(sorted(set(rows["dc"]))),
         buses=tuple(sorted(set(rows["bus"]))),
+        shunts=tuple(sorted(set(rows["shunt"]))),
+        changes=combined(steps),
+        listed=isinstance(outage, Generated),
         labelled=bool(label.strip()),
     )
 

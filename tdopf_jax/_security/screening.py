@@ -16,6 +16,8 @@ from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._flow import Flow, Status, devices, power_flow
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE, warn_of_low_voltage
 from tdopf_jax._flow.paths import Kernels, chosen_kernels, placed
+from tdopf_jax._flow.regulation.choice import regulating, warn_of_hunting
+from tdopf_jax._flow.regulation.settings import as_regulated
 from tdopf_jax._flow.through_time import STEPS
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits import KINDS
@@ -105,6 +107,8 @@ class Screening:
     """The MW that the buses which are cut off were to make."""
     other_violations: np.ndarray = field(default_factory=_empty)
     """How many other limits are broken: on interfaces, voltage changes, angles and DC lines."""
+    hunting: np.ndarray = field(default_factory=_empty)
+    """The row of the first regulator that hunts and was stopped, or -1."""
     new_overloads: np.ndarray = field(default_factory=_empty)
     new_voltage_violations: np.ndarray = field(default_factory=_empty)
     new_overheated: np.ndarray = field(default_factory=_empty)
@@ -195,6 +199,7 @@ def screen(
     max_temperature: ArrayLike | None = None,
     q_limits: bool | None = None,
     release_q_limits: bool = False,
+    regulate: str | None = None,
     islands: str = "fail",
     rank_by: str = "severity",
     duration: float | None = None,
@@ -214,6 +219,8 @@ def screen(
         q_limits: False ignores the generators' reactive limits. With True, a unit that reaches one
             stays on it. By default it also returns to voltage control when it can.
         release_q_limits: Asks for that default by name, whatever `q_limits` is.
+        regulate: Which automatic controls act, as in `power_flow`. After an outage they begin
+            from where they are in the intact network.
         islands: `drop` solves what is still joined to a reference, and `fail` does not.
         rank_by: `severity` ranks by overloads and then by the load lost,
             and `violation` by every limit.
@@ -227,6 +234,7 @@ def screen(
     security = SecurityOptions.among(locals())
     reactive = ReactiveOptions.among(locals()).or_else("release")
     require_choice("ranking", rank_by, RANKINGS, about="rank_by")
+    grid = regulating(grid, regulate)
     with placed():
         before = power_flow(grid, heat, islands=islands, **vars(reactive))
     criteria = Criteria.of(grid, heat, security, reactive)
@@ -238,7 +246,11 @@ def screen(
     with placed():
         intact = jax.device_get(intact_limits(criteria, grid, before))
     already = {kind: broken for kind, (broken, *_) in intact.items() if broken.any()}
-    solve = partial(_screen_batch, criteria, grid, heat, before, already, kernels=chosen_kernels())
+    # The outages share the factors of this grid, so it should be where they begin.
+    settled = grid if before.settings is None else jax.jit(as_regulated)(grid, before)
+    solve = partial(
+        _screen_batch, criteria, settled, heat, before, already, kernels=chosen_kernels()
+    )
     with placed(len(listed) * grid.topology.n_bus):
         size = even_size(len(listed), _BRANCH_STATES_AT_ONCE // grid.topology.n_branch)
         batches = []
@@ -260,6 +272,8 @@ def screen(
         [INTACT if outage.branch_row is None else outage.branch_row for outage in listed]
     )
     warn_of_low_voltage(columns["name"].tolist(), columns["min_vm"] < LOW_VOLTAGE)
+    hunts = np.isin(np.arange(grid.topology.n_regulator), columns["hunting"])
+    warn_of_hunting(grid.topology, hunts, " after some outages")
     order = _ranking(columns, rank_by)
     return Screening(**{key: column[order] for key, column in columns.items()})
 
@@ -288,7 +302,7 @@ def _worst(criteria: Criteria, grid: Grid, heat: ThermalModel | None, count: int
     if not is_rated(grid):
         raise InputError("Outages are ranked by overloads, and no branch has a rating. Name them.")
     with placed():
-        intact = power_flow(grid, heat, islands=criteria.islands)
+        intact = power_flow(grid, heat, q_limits=False, islands=criteria.islands)
     if not intact.converged:
         raise InputError(
             "Outages are ranked at the case's own set-points, and its power flow does not "

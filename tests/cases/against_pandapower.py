@@ -43,7 +43,8 @@ def _results(net):
     }
     switch, share = net.switch, np.nan_to_num(net.res_switch.loading_percent / 100)
     loading["switch"] = share[(switch.et == "b") & switch.closed & (switch.z_ohm > 0)]
-    served = sum(net[f"res_{name}"].p_mw.sum() for name in ("load", "motor"))
+    is_supplied = net.load.in_service & net.res_bus.vm_pu[net.load.bus].notna().values
+    served = (net.load.p_mw * net.load.scaling)[is_supplied].sum() + net.res_motor.p_mw.sum()
     on = net.asymmetric_load.in_service & net.res_bus.vm_pu[net.asymmetric_load.bus].notna().values
     phases = net.asymmetric_load[["p_a_mw", "p_b_mw", "p_c_mw"]].sum(axis=1)
     served += (phases * net.asymmetric_load.scaling)[on].sum()
@@ -55,6 +56,8 @@ def _compare(net, grid, flow, loading, results, served_intact):
     voltage, served, theirs, of_switches = results
     count, first = len(net.bus), _first_rows(net)
     ours = np.where(grid.topology.bus_type == 4, np.nan, flow.vm * np.exp(1j * np.deg2rad(flow.va)))
+    if np.isfinite(voltage).sum() == 1:  # runpp gives an external grid that is left alone no angle
+        ours = np.abs(ours)
     _close(ours[:count], voltage, atol=1e-7, err_msg="voltage")
     _close(flow.lost_load, served_intact - served, atol=1e-7, err_msg="lost load")
     for element, expected in theirs.items():
@@ -71,10 +74,20 @@ def _compare(net, grid, flow, loading, results, served_intact):
         assert (own >= at_least - 1e-6).all(), f"switches of {element}"
 
 
+def _compare_outage_limits(net, grid):
+    _close(grid.v_min_outage[: len(net.bus)], net.bus.min_vm_nminus1_pu)
+    _close(grid.v_max_outage[: len(net.bus)], net.bus.max_vm_nminus1_pu)
+    trafo = net.trafo
+    percent = trafo.max_loading_percent_nminus1.fillna(trafo.max_loading_nminus1_percent).fillna(0)
+    expected = trafo.sn_mva * trafo.parallel * trafo.df * percent / 100
+    _close(grid.rating_b[len(net.line) :][: len(trafo)], expected)
+
+
 def power_flows(net):
     """Intact and after each outage. Returns the number of outages that were compared."""
     net, grid = copy.deepcopy(net), _study(net).grid
     states = []
+    _compare_outage_limits(net, grid)
 
     def recorded(net, **_):
         states.append(None)
@@ -117,11 +130,20 @@ def optimal_power_flow(net):
     net = copy.deepcopy(net)
     net.xward["in_service"], net.switch["in_ka"], net.dcline["loss_percent"] = False, np.nan, 0.0
     net.asymmetric_load["in_service"] = net.asymmetric_sgen["in_service"] = False
+    net.load[[name for name in net.load if name.startswith("const_")]] = 0.0
+    net.dcline["loss_mw"] = 0.0
+    # runopp does not scale a fixed unit, and may give an idle unit's cost to another element.
+    net.gen["p_mw"] *= net.gen.scaling
+    net.gen["scaling"] = 1.0
+    costs = net.poly_cost
+    is_idle = (costs.et == "gen") & costs.element.isin(net.gen.index[~net.gen.in_service])
+    net.poly_cost = costs[~is_idle].assign(cp0_eur=costs.cp0_eur * (costs.et != "load"))
     study = _study(net)
     auxiliary = slice(len(net.bus), None)
     grid = study.grid.replace(
         v_min=study.grid.v_min.at[auxiliary].set(0.9), v_max=study.grid.v_max.at[auxiliary].set(1.1)
     )
+    grid = grid.replace(rated_v_from=1.0, rated_v_to=1.0)  # runopp rates a winding at its bus's kV
     found = td.opf(dataclasses.replace(study, grid=grid).problem())
     for start in ("flat", "pf"):
         try:  # it fails with a shift of 150°, which changes no flow in these nets

@@ -5,6 +5,83 @@ import numpy as np
 from tests.cases.nets import pp
 
 _LINES = {110: "243-AL1/39-ST1A 110.0", 20: "NA2XS2Y 1x240 RM/25 12/20 kV"}
+_AFTER_AN_OUTAGE = {
+    "max_loading_percent_nminus1": [np.nan, 120.0],
+    "max_loading_nminus1_percent": [np.nan, 130.0],
+}
+_ON_OR_OFF = {"in_service": [True, True, True, False]}
+_PHASES = {f"q_{phase}_mvar": (0, 0.1) for phase in "abc"}
+_TAP = {"tap_step_percent": (1, 1.8), "tap_step_degree": (0, 5)}
+_TAP_CHOICES = {
+    "tap_neutral": [0, 1],
+    "tap_min": [-9, -7],
+    "tap_max": [8, 9],
+    "tap_changer_type": ["Ratio", "Symmetrical"],
+    "max_loading_percent": [100.0, 90.0],
+    **_AFTER_AN_OUTAGE,
+}
+_RANGES = {
+    "bus": {
+        "min_vm_pu": (0.88, 0.9),
+        "max_vm_pu": (1.1, 1.12),
+        "min_vm_nminus1_pu": (0.8, 0.88),
+        "max_vm_nminus1_pu": (1.12, 1.2),
+    },
+    "motor": {"cos_phi": (0.8, 0.95), "efficiency_percent": (85, 98), "loading_percent": (60, 100)},
+    "asymmetric_load": _PHASES,
+    "asymmetric_sgen": _PHASES | {"p_b_mw": (0, 0.2)},
+    "storage": {
+        "q_mvar": (-0.5, 0.5),
+        **{f"min_{name}": (-3, -1) for name in ("p_mw", "q_mvar")},
+        **{f"max_{name}": (1, 3) for name in ("p_mw", "q_mvar")},
+    },
+    "gen": {"min_vm_pu": (0.9, 0.95), "max_vm_pu": (1.05, 1.1)},
+    "trafo": _TAP
+    | {
+        "tap2_step_percent": (0.3, 1),
+        "tap2_step_degree": (0, 5),
+        "df": (0.9, 1),
+    },
+    "trafo3w": _TAP | {"shift_mv_degree": (-5, 5), "shift_lv_degree": (0, 30)},
+    "impedance": {"gf_pu": (0, 0.002), "bf_pu": (-0.01, 0.01)},
+    "dcline": {"loss_mw": (0, 0.2)},
+    "poly_cost": {"cp0_eur": (0, 50)},
+}
+"""The columns that are drawn anew, with their ranges."""
+_LIMITS = "min_p_mw max_p_mw min_q_mvar max_q_mvar"
+_SCALED = {
+    "gen": _LIMITS,
+    "ext_grid": _LIMITS,
+    "xward": "ps_mw qs_mvar pz_mw qz_mvar r_ohm x_ohm",
+    "trafo": "vn_hv_kv vn_lv_kv",
+    "trafo3w": "vn_hv_kv vn_mv_kv vn_lv_kv sn_hv_mva sn_mv_mva sn_lv_mva vk_hv_percent "
+    "vk_mv_percent vk_lv_percent vkr_hv_percent vkr_mv_percent vkr_lv_percent pfe_kw i0_percent",
+    "impedance": "sn_mva rft_pu xft_pu",
+    "dcline": "max_p_mw min_q_from_mvar max_q_from_mvar min_q_to_mvar max_q_to_mvar",
+}
+"""Those that are moved by a few percent."""
+_CHOICES = {
+    "line": _AFTER_AN_OUTAGE,
+    "gen": {"controllable": [True, True, False]},
+    "storage": {"controllable": [False, True]},
+    "shunt": _ON_OR_OFF,
+    "ward": _ON_OR_OFF,
+    "xward": _ON_OR_OFF | {"vm_pu": [1.01, 1.02]},
+    "impedance": _ON_OR_OFF,
+    "dcline": _ON_OR_OFF | {"vm_from_pu": [1.01, 1.015], "vm_to_pu": [1.02, 1.025]},
+    "trafo": _TAP_CHOICES
+    | {
+        "tap_side": ["hv", "lv"],
+        "tap2_side": ["hv", "lv"],
+        "tap2_neutral": [0, 1],
+        "tap2_pos": [-1, 0, 2],
+        "tap2_changer_type": ["Ratio", "Symmetrical"],
+    },
+    "trafo3w": _TAP_CHOICES
+    | _ON_OR_OFF
+    | {"tap_side": ["hv", "mv", "lv"], "tap_at_star_point": [False, True]},
+}
+"""Those that take one of a few values."""
 
 
 class _Maker:
@@ -177,6 +254,36 @@ class _Maker:
                 else:
                     pp.create_switch(net, self.pick(low), spur, "b", closed=False)
 
+    def dependent_loads(self, low):
+        """Each has a bus of its own, since `runpp` gives a bus the mean shares of its loads."""
+        for _ in range(2):
+            spur = self.bus(20)
+            pp.create_line(self.net, self.pick(low), spur, 2, _LINES[20], max_loading_percent=100.0)
+            shares = {
+                f"const_{k}_{power}_percent": self.between(0, 50) for k in "zi" for power in "pq"
+            }
+            pp.create_load(self.net, spur, 3, 1, scaling=self.pick([1.0, 0.7]), **shares)
+
+    def vary_the_rest(self):
+        """Gives each row its own values in the columns that its standard type has set alike."""
+        net = self.net
+        for name, columns in _RANGES.items():
+            for column, (low, high) in columns.items():
+                net[name][column] = self.rng.uniform(low, high, len(net[name]))
+        for name, columns in _SCALED.items():
+            for column in columns.split():
+                net[name][column] *= self.rng.uniform(0.97, 1.03, len(net[name]))
+        for name, columns in _CHOICES.items():
+            for column, among in columns.items() if len(net[name]) else ():
+                net[name][column] = [self.pick(among) for _ in net[name].index]
+        for there, back in (("rft", "rtf"), ("xft", "xtf"), ("gf", "gt"), ("bf", "bt")):
+            net.impedance[f"{back}_pu"] = net.impedance[f"{there}_pu"]
+        net.trafo["shift_degree"] = self.pick([0.0, 150.0])
+        net.trafo["in_service"] = [True, self.chance(0.8)]
+        net.ext_grid["in_service"] = [True, self.chance(0.7)][: len(net.ext_grid)]
+        net.ext_grid["vm_pu"] = self.between(1.01, 1.03)
+        net.ext_grid["va_degree"] = self.between(-20, 20)
+
 
 def random_net(seed):
     maker = _Maker(seed)
@@ -186,4 +293,6 @@ def random_net(seed):
     maker.injections(high, 20.0)
     maker.injections(low, 4.0)
     maker.oddities(high, low)
+    maker.dependent_loads(low)
+    maker.vary_the_rest()
     return maker.net

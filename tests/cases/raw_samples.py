@@ -165,11 +165,11 @@ def saved(folder, text=None, **beside):
     return path
 
 
-def loaded(folder, text=None, **beside):
+def loaded(folder, text=None, ignore_unmodelled=False, **beside):
     """The study, and its warnings as one text."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", td.ModelWarning)
-        study = td.load_study(saved(folder, text, **beside))
+        study = td.load_study(saved(folder, text, **beside), ignore_unmodelled=ignore_unmodelled)
     return study, "\n".join(str(each.message) for each in said)
 
 
@@ -186,7 +186,8 @@ def spare_power(grid, flow, out=(), open_winding=None, factor=1.0):
         spare[bus] += complex(p, q)
     for bus, _, on, p, q, g, b in LOADS:
         spare[bus] -= on * (complex(p, q) + complex(g, -b) * abs(v[bus]) ** 2)
-    spare[3] -= complex(FIXED_SHUNT[1], -FIXED_SHUNT[2] - SWITCHED_SHUNT[1]) * abs(v[3]) ** 2
+    switched = flow.settings[grid.topology.regulator_names.index("shunt:3")]
+    spare[3] -= complex(FIXED_SHUNT[1], -FIXED_SHUNT[2] - switched) * abs(v[3]) ** 2
     for place, (i, j, _, z, b, near, far, on) in enumerate(LINES):
         for here, there, shunt in ((i, j, near), (j, i, far)) * (on and place not in out):
             current = (v[here] - v[there]) / z + v[here] * (0.5j * b + shunt)
@@ -222,7 +223,7 @@ ROP = """0 / modification code
 1,160,5,1.0,2,1,1
 2,160,5,2.0,2,1,1
 3,160,5,1.0,1,1,7
-4,160,5,1.0,2,0,2
+4,160,5,1.0,2,1,2
 0
 0
 0

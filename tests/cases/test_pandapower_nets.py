@@ -115,11 +115,7 @@ def test_costs_and_what_a_dispatch_would_miss(net):
     assert [(unit.name, unit.p) for unit in study.flexible] == [("load 0", -1.2)]
 
 
-def test_what_changes_the_flow_is_announced_or_refused(net):
-    net.load[[name for name in net.load if name.startswith("const_z")]] = 50.0
-    with pytest.warns(ModelWarning, match="voltage-dependent load 0"):
-        load_case(net)
-    net.load["in_service"] = False
+def test_what_is_not_modelled_is_refused(net):
     pp.create_impedance(net, 5, 6, 0.1, 0.1, 10, rtf_pu=0.2)
     with pytest.raises(InputError, match="impedance 0 differs by direction"):
         load_case(net)
@@ -131,7 +127,7 @@ def test_what_changes_the_flow_is_announced_or_refused(net):
 def test_json_with_a_controller(net, tmp_path):
     pp.control.ContinuousTapControl(net, 0, 1.0)
     pp.to_json(net, str(tmp_path / "net.json"))
-    with pytest.warns(ModelWarning, match="controllers are not run"):
+    with pytest.warns(ModelWarning, match="act only if asked to"):
         assert_matches_runpp(net, tmp_path / "net.json")
 
 

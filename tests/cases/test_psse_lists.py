@@ -103,7 +103,7 @@ def test_a_disconnected_bus_loses_its_load(tmp_path):
     ("con", "message"),
     [
         (one("CLOSE LINE FROM BUS 2 TO BUS 3"), "line 2, 'CLOSE LINE .*'CLOSE' is not understood"),
-        (one("REMOVE LOAD 1 FROM BUS 3"), "line 2, .*'LOAD' is not understood"),
+        (one("REMOVE LOAD 9 FROM BUS 3"), "line 2, .*no load '9'"),
         (one("OPEN LINE FROM BUS 1 TO BUS 3"), "line 2, .*no branch 1-3:1"),
         (one("OPEN LINE FROM BUS 1 TO BUS 9"), "no bus 9"),
         (one("OPEN LINE FROM BUS 1 TO BUS 2 CKT 1 2"), "'2' is not understood"),
@@ -116,8 +116,9 @@ def test_a_disconnected_bus_loses_its_load(tmp_path):
     ],
 )
 def test_a_line_that_is_not_understood_is_an_error(con, message, tmp_path):
+    study, _ = loaded(tmp_path, con=con)  # a command that has no use for the list still runs
     with pytest.raises(td.InputError, match=message):
-        loaded(tmp_path, con=con)
+        list(study.outages)
 
 
 def test_contingencies_that_add_nothing_are_named(tmp_path):
@@ -174,7 +175,7 @@ def test_a_monitored_interface_counts_what_leaves_each_first_bus(tmp_path):
     assert north == approx(flow.p_from[row("1-3:A")] + flow.p_to[row("3-1:B")])
     # All that the subsystem lacks comes in over its ties.
     inside = np.isin(grid.topology.bus_number, [5, 6, 7])
-    taken = np.asarray(grid.load_p + grid.shunt_g * flow.vm**2)[inside].sum()
+    taken = np.asarray(grid.load_p)[inside].sum()
     made = np.asarray(flow.gen_p)[inside[grid.topology.gen_bus]].sum()
     lost = (flow.p_from + flow.p_to)[row("5-7")]
     assert low == approx(made - taken - lost, abs=1e-5)
@@ -219,26 +220,29 @@ def test_costs_and_governors(tmp_path):
     problem = study.problem()
     at = Operation(gen_p=np.array([100, 40, 30, 0, 10.0]), gen_q=np.zeros(5), vm=None)
     assert problem._formulation.valuation(at).cost == approx(sum(by_unit))
-    assert study.participation.tolist() == [0.05, 0.04, 0, 0, 0]
-    assert "If it is a droop" in said and "no record of gen:6:1, which takes no share" in said
+    assert study.participation.tolist() == [3000, 3750, 0, 0, 0]
+    assert "no record of gen:6:1, which takes no share" in said
 
-    (tmp_path / "study.toml").write_text('case = "case.raw"\n[psse]\ndroop = true\nrop = false')
+    (tmp_path / "study.toml").write_text('case = "case.raw"\n[psse]\ndroop = false\nrop = false')
     study = td.load_study(tmp_path / "study.toml")
-    assert study.participation.tolist() == [3000, 3750, 0, 0, 0] and study.costs is None
+    assert study.participation.tolist() == [0.05, 0.04, 0, 0, 0] and study.costs is None
+    assert loaded(tmp_path, inl=inl.replace("0.0", "1"))[0].participation[:2].tolist() == [15, 14]
 
 
 def test_faults_in_costs(tmp_path):
     for old, new, message in (
         ("6,1,1,4", "6,2,1,4", "line 9, .*bus 6 has no unit '2'"),
         ("6,1,1,4", "6,1,1,5", "no dispatch table 5"),
-        ("2,0,2\n", "2,0,3\n", "no cost table 3"),
+        ("5,1.0,2,1,2\n", "5,1.0,2,1,3\n", "no cost table 3"),
         (ROP[ROP.index("160,4800") :], "", "line 24: .* cut off"),
     ):
         with pytest.raises(td.InputError, match=message):
             loaded(tmp_path, rop=ROP.replace(old, new))
     study, said = loaded(tmp_path, rop=ROP.replace("6,1,1,4\n", "").replace("0.02", "0.02,3,1.5"))
-    assert study.grid.p_min[4] == study.grid.p_max[4] == 40 and "no record of gen:6:1" in said
-    assert study.unmodelled == ("piecewise-quadratic or exponential costs (gen:2:G2)",)
+    assert study.grid.p_min[4] == study.grid.p_max[4] == 40 and "in service for gen:6:1" in said
+    assert study.unmodelled == ("exponential costs (gen:2:G2)",)
+    grid = loaded(tmp_path, rop=ROP.replace("4,160,5,1.0,2,1", "4,160,5,1.0,2,0"))[0].grid
+    assert grid.p_min[4] == grid.p_max[4] == 40
 
 
 def test_a_study_file_names_other_files(tmp_path):
@@ -251,8 +255,8 @@ def test_a_study_file_names_other_files(tmp_path):
     )
     found = td.load_study(study)
     assert found.outages == ("BANK=4-5-6", "gen:2:g2") and found.heat.rise[1] == 12
-    study.write_text('case = "ieee30"\n[psse]\ncon = false')
-    with pytest.raises(td.InputError, match=r"\[psse\]: it is for a case that is a \.raw"):
+    study.write_text('case = "ieee30"\n[psse]\nrop = "winter.txt"')
+    with pytest.raises(td.InputError, match=r"\[psse\].*\.raw"):
         td.load_study(study)
 
 

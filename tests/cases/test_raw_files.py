@@ -11,7 +11,6 @@ import tdopf_jax as td
 from tests.cases.raw_samples import (
     ROP,
     loaded,
-    phasors,
     raw_text,
     record,
     saved,
@@ -19,6 +18,7 @@ from tests.cases.raw_samples import (
     worst_mismatch,
 )
 from tests.closeness import approx
+from tests.commands import tdopf
 
 pytestmark = pytest.mark.filterwarnings("ignore::tdopf_jax.ModelWarning")
 
@@ -63,8 +63,13 @@ def test_names_limits_and_controls(tmp_path):
     ]
     # The fixed shunt's 8 MVAr are part of the range.
     assert study.shunts == (td.Control(2, -2.0, 28.0, 5.0),)
-    assert list(vars(study.taps[0]).values()) == approx([7, 0.9 / 0.98, 1.1 / 0.98, 0.0125 / 0.98])
-    assert re.fullmatch(r".*solved as it was saved.*taps .*, 1; .*switched shunts.*, 1\.", said)
+    (tap,) = study.taps
+    assert (tap.row, tap.low, tap.high, tap.step) == approx(
+        [7, 0.9 / 0.98, 1.1 / 0.98, 0.0125 / 0.98]
+    )
+    # By PSS/E's defaults, shunts switch and taps stay.
+    assert topology.regulator_names == ("shunt:3", "tap:3-7:T1") and not said
+    assert topology.regulators["acts"].tolist() == [True, False]
 
 
 @pytest.mark.parametrize("revision", [30, 31, 32, 34, 35])
@@ -118,24 +123,21 @@ def test_impedance_correction(revision, table, factor, tmp_path):
 
 def test_constant_current_and_distributed_generation(tmp_path):
     load = record(7, "2", 1, 1, 1, 0, 0, 20, 8, 0, 0, 1, 1, 0, 6, 2, 1)
-    study, said = loaded(tmp_path, raw_text(34, {"load": [load]}))
+    study, _ = loaded(tmp_path, raw_text(34, {"load": [load]}))
     flow = td.power_flow(study.grid)
     vm = float(flow.vm[6])
-    assert abs(vm - 1) > 0.02 and "constant-current" in said
-    expected = (20 + 8j) * (vm + (vm - 1) ** 2 / 2) - (6 + 2j)
+    assert abs(vm - 1) > 0.02
+    expected = (20 + 8j) * vm - (6 + 2j)
     assert spare_power(study.grid, flow)[7] == approx(expected, abs=1e-6)
 
 
-def test_a_solved_case_keeps_its_voltages(grid, tmp_path):
-    """Bus 2 was saved off its schedule, as at a reactive limit."""
-    flow = td.power_flow(grid.replace(gen_v=np.array([1.03, 0.99, 0.99, 0.99, 1.01])))
-    voltages = {
-        bus: (round(float(abs(v)), 5), round(float(np.angle(v, deg=True)), 4))
-        for bus, v in phasors(grid, flow).items()
-    }
-    study, said = loaded(tmp_path, raw_text(voltages=voltages))
-    assert td.power_flow(study.grid).vm == approx(flow.vm, abs=1e-4)
-    assert "saved voltage and not VS, 2" in said
+def test_a_unit_saved_on_a_limit_keeps_its_saved_voltage(tmp_path):
+    text = raw_text().replace("90,-60,1.02", "2,-60,1.02")
+    grid = loaded(tmp_path, text)[0].grid
+    flow = td.power_flow(grid)
+    assert flow.vm[1] < 1.015 and flow.gen_q[1:3].tolist() == [2, 2]
+    assert worst_mismatch(grid, flow) < 1e-6
+    assert td.power_flow(grid, q_limits=False).vm[1] == approx(1.02)
 
 
 def test_a_flat_start_is_no_solution_however_light_the_load(tmp_path):
@@ -144,16 +146,15 @@ def test_a_flat_start_is_no_solution_however_light_the_load(tmp_path):
     assert td.power_flow(loaded(tmp_path, "\n".join(lines))[0].grid).vm[0] == 1.04
 
 
-def test_shunts_with_unequal_steps_are_continuous(tmp_path):
-    study, said = loaded(tmp_path, raw_text().replace("4,5.0", "2,10.0"))
-    assert study.shunts == (td.Control(2, -2.0, 28.0),) and "takes as continuous, 1" in said
+def test_a_shunt_with_unequal_steps(tmp_path):
+    study, _ = loaded(tmp_path, raw_text().replace("4,5.0", "2,10.0"))
+    assert study.shunts == (td.Control(2, -2.0, 28.0, values=(-2.0, 3.0, 8.0, 18.0, 28.0)),)
 
 
-def test_a_remote_regulator_holds_its_own_bus(tmp_path):
-    text = raw_text(voltages={6: (0.97, 0.0)}).replace("1.01,0,150", "1.01,5,150")
-    study, said = loaded(tmp_path, text)
-    assert td.power_flow(study.grid).vm[5] == approx(0.97)
-    assert re.search("remote bus[^;]*, 1", said)
+def test_a_unit_holds_a_remote_bus(tmp_path, path):
+    grid = loaded(tmp_path, raw_text().replace("1.01,0,150", "1.01,5,150"))[0].grid
+    flow = td.power_flow(grid)
+    assert flow.vm[4] == approx(1.01) and worst_mismatch(grid, flow) < 1e-5
 
 
 LCC = [
@@ -186,10 +187,11 @@ def test_a_two_terminal_line(tmp_path, path):
 
 def test_a_vsc_line(tmp_path):
     grid = loaded(tmp_path, raw_text(more={"vsc": VSC}))[0].grid
-    flow = td.power_flow(grid)
+    flow = td.power_flow(grid, q_limits=False)
     kiloamps = (150 - np.sqrt(150**2 - 4 * 2 * 25.3)) / (2 * 2)
     assert [flow.dc_p_from[0], flow.dc_p_to[0]] == approx([151 * kiloamps + 0.2, 25])
     assert [flow.vm[2], flow.dc_q_to[0]] == approx([0.99, 25 * 0.75])
+    assert td.power_flow(grid).dc_q_from[0] == approx(-40)
     assert td.load_case(tmp_path / "case.raw", dc_lines=False).topology.n_dc_line == 0
 
 
@@ -235,16 +237,16 @@ def test_what_is_not_modelled_is_named(tmp_path):
         "motor": ["4,'1',1", "5,'1',0"],
         "breaker": [record(5, 7, "@1", 0.0, *[0] * 12, 0)],
     }
-    study, said = loaded(tmp_path, raw_text(34, more))
-    assert study.unmodelled == (
-        *("the multi-terminal DC line 'RING'", "the series FACTS device 'SERIES'"),
-        *("the GNE device 'BOX'", "the induction machine at bus 4"),
-    )
-    assert all(each in said for each in study.unmodelled) and "FACTS device at bus 7" in said
-    assert td.power_flow(study.grid).vm[6] == approx(1.0)
+    names = "DC line 'RING'", "FACTS device 'SERIES'", "GNE device 'BOX'", "at bus 4"
+    with pytest.raises(td.InputError, match=".*".join(names)):
+        loaded(tmp_path, raw_text(34, more))
+    for command in ("flow", "screen", "opf"):
+        done = tdopf(command, tmp_path / "case.raw")
+        assert done.exit_code == 2 and "--ignore-unmodelled" in done.stderr
+    study, said = loaded(tmp_path, raw_text(34, more), ignore_unmodelled=True)
+    assert all(each in said for each in names) and "FACTS device at bus 7" in said
+    assert td.power_flow(study.grid, q_limits=False).vm[6] == approx(1.0)
     assert not study.grid.in_service[study.grid.topology.branch_row("7-5:@1")]
-    with pytest.raises(td.InputError, match="RING"):
-        study.problem()
 
 
 def with_blanks(text):
@@ -271,7 +273,7 @@ FORMS = {
     "doubled quotes": lambda text: text.replace("O'D", "O''D").encode(),
     "no Q": lambda text: text.removesuffix("Q\n").encode(),
     "early Q": lambda text: (text[: text.index("0 / END OF SWITCHED")] + "Q").encode(),
-    "no revision": lambda text: text.replace(", 33, 0, 0, 60", "").encode(),
+    "no revision": lambda text: text.replace(", 33, 0, 0, 60", ",, 0, 0").encode(),
 }
 
 
@@ -344,7 +346,8 @@ def test_damage_gives_a_study_or_an_input_error(tmp_path, data):
         words[data.draw(st.integers(0, len(words) - 1))] = data.draw(st.sampled_from(JUNK))
     try:
         study, _ = loaded(tmp_path, **files | {kind: "".join(words)})
+        list(study.outages)
     except td.InputError as error:
-        assert "case." in str(error)
+        assert "case" in str(error)
     else:
         assert td.contingencies(study.grid, study.outages).branches.shape[0] == len(study.outages)

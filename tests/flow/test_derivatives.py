@@ -168,7 +168,7 @@ def test_no_nan_from_an_open_branch_no_flow_no_resistance_or_no_rise(path, grid)
         grid, td.RatedRise(0.0)
     )
     floats = [leaf for leaf in jax.tree.leaves((by_grid, by_heat)) if leaf.dtype == float]
-    assert sum(leaf.size > 0 for leaf in floats) == 48
+    assert sum(leaf.size > 0 for leaf in floats) == 56
     assert all(np.isfinite(leaf).all() for leaf in floats)
     assert by_grid.x[3] == 0 and by_heat.rise > 0
 

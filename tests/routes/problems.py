@@ -1,10 +1,12 @@
 """A seeded set of small dispatch problems, with one of each thing that a route could get wrong."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 import tdopf_jax as td
+from tdopf_jax._cases.regulators import RegulatorList
+from tdopf_jax._regulators import Position, Regulator, RegulatorKind
 from tests import networks
 
 HEAT = td.RatedRise(30.0)
@@ -34,6 +36,21 @@ def network(seed):
     return grid, td.Costs(np.column_stack([np.zeros(3), slopes, np.full(3, 0.03)]))
 
 
+def with_regulators(grid):
+    """A continuous shunt at bus 5, a stepped one at bus 3, and a plant that holds bus 7."""
+    found = RegulatorList()
+    for name, kind, bus, watched, settings in (
+        ("shunt:5", RegulatorKind.CONTINUOUS_SHUNT, 4, 4, (-20, 20)),
+        ("shunt:3", RegulatorKind.STEPPED_SHUNT, 2, 2, (0, 2, 4, 6)),
+        ("plant:6", RegulatorKind.PLANT, 5, 6, ()),
+    ):
+        width = 0.01 * (kind == RegulatorKind.STEPPED_SHUNT)
+        line = Regulator(kind, element=bus, watched=watched, acts=False)
+        positions = [Position(0, each) for each in settings]
+        found.add(name, line, low=1 - width, high=1 + width, positions=positions)
+    return replace(grid, topology=replace(grid.topology, **found.topology)).replace(**found.leaves)
+
+
 @dataclass(frozen=True)
 class Case:
     seed: int
@@ -50,6 +67,10 @@ class Case:
     interfaces: tuple[dict, ...] = ()
     """The arguments of `add_interface`."""
     minimise: str = "cost"
+    bends: bool = False
+    """Whether the costs are piecewise quadratic."""
+    regulators: bool = False
+    """Whether the grid has automatic controls, which act only if the criteria say so."""
 
     def problem(self, outages=None):
         grid, costs = network(self.seed)
@@ -59,6 +80,13 @@ class Case:
                 for name, value in self.leaves.items()
             }
         )
+        if self.bends:
+            knees = np.array([[40, 70], [10, 90], [5, 20.0]])
+            costs = costs.replace(
+                knees=knees, bends=np.array([[0.02, 0.01], [0.05, 1], [0.1, -0.05]])
+            )
+        if self.regulators:
+            grid = with_regulators(grid)
         for interface in self.interfaces:
             grid = td.add_interface(grid, **interface)
         return td.Problem(
@@ -104,10 +132,23 @@ CASES = {
         {"flow_limit": "current"},
         leaves={
             "limits_mva": [0, 1, 0, 0, 0, 0, 0, 1, 0],
+            "rated_v_from": [1, 1, 1, 1, 1.04, 0.97, 1, 1, 1],
+            "rated_v_to": [1, 1, 0.96, 1, 0, 1.05, 1.03, 1, 1],
             "g_from": [0, 0.004, 0, 0, 0, 0.002, 0, 0, 0],
             "b_from": [0, -0.06, 0, 0.03, 0, 0.05, -0.04, 0, 0],
         },
     ),
+    "dependent loads": Case(
+        1,
+        ("2-3", "2-4", "2-6"),
+        leaves={
+            "load_p_current": [0, 0, 0.3, 0, 0.5, 0, 0],
+            "load_q_current": [0, 0, 0.6, 0, 0, 0, 1],
+            "load_p_admittance": [0, 1, 0.4, 0, 0, 0.2, 0],
+            "load_q_admittance": [0, 0, 0.2, 0, 0.7, 0, 0],
+        },
+    ),
+    "bends": Case(1, ("2-3", "2-4", "2-6"), bends=True),
     "monitored": Case(1, ("2-3", "2-4", "2-6"), leaves={"monitored": [1, 0, *7 * [1]]}),
     "interface": Case(
         1,
@@ -139,6 +180,10 @@ UNTRACED = {
     "q_limits": Case(
         1, ("2-3", "5-6"), {"release_q_limits": True}, leaves={"q_max": [120, 22, 30]}
     ),
+    "regulate": Case(
+        6, ("4-5", "2-3", "5-6"), {"regulate": "all"}, leaves={"v_min": 1.01}, regulators=True
+    ),
+    "change load": Case(1, ("load:3 by 60%", "2-4+gen_p:2 by -10", "shunt_b:5 by -9")),
     "redispatch": Case(1, ("2-3", "2-4", "2-6"), remedies={"redispatch": 10, "ramp_rate": 0.5}),
     "switch_shunts": Case(
         6,

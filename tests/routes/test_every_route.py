@@ -65,11 +65,11 @@ def test_the_outages_matter(name):
 @every_case
 @pytest.mark.parametrize(("power", "bus"), [("p", 2), ("q", 4)])
 def test_prices_are_finite_differences(name, power, bus):
-    (problem, found), leaf = on_the_kernel(name), f"load_{power}"
+    (problem, found), leaf = on_the_kernel(name), f"static_{power}"
     covered = CASES[name].problem(np.array(problem.outages)[np.asarray(found.covered)].tolist())
 
     def objective(change):
-        loads = getattr(covered.grid, leaf) + change * (np.arange(7) == bus)
+        loads = getattr(covered.grid, leaf) - change * (np.arange(7) == bus)
         return td.opf(covered.replace(grid=covered.grid.replace(**{leaf: loads}))).objective
 
     slope = (objective(0.02) - objective(-0.02)) / 0.04
@@ -220,7 +220,8 @@ def test_what_cannot_be_traced_agrees_on_the_other_routes(name, by_rows, tmp_pat
     )
     assert found.converged and found.feasible == (name != "unserved_price")
     assert found.objective > 1.001 * td.opf(case.problem(outages=())).objective
-    assert not td.opf(plain.problem()).objective < 1.0001 * found.objective
+    if name != "change load":  # which is no remedy
+        assert not td.opf(plain.problem()).objective < 1.0001 * found.objective
     with pytest.raises(td.InputError, match=name):
         jax.jit(td.opf)(problem)
 

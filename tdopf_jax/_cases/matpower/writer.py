@@ -21,6 +21,9 @@ from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.tables import CaseTables, as_numbers
 from tdopf_jax._errors import InputError, write_failure
 from tdopf_jax._flow.couplers import with_fused_buses
+from tdopf_jax._flow.regulation.choice import with_acting
+from tdopf_jax._flow.regulation.loads import load_at
+from tdopf_jax._flow.regulation.settings import as_regulated
 from tdopf_jax._flow.result import Flow
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._opf.costs import Costs, joined, padded, taken
@@ -38,9 +41,13 @@ _UNWRITTEN = {
     "v_rise_max": "limits on a voltage's rise after an outage, so they are left out",
     "interface_rating_b": "rating B for an interface, so its normal limits hold after an outage",
     "interface_rating_c": "rating C for an interface, so its normal limits hold after an outage",
+    "load_p_fixed": "fixed loads, so a scenario scales them all",
+    "interface_monitored": "interfaces for the intact network alone, so all hold after an outage",
     "circuits": "parallel circuits: each row is written as one branch, which trips whole",
     "trip_group": "three-winding transformers: their legs are written as separate branches",
     "limits_mva": "choice of what each rating limits, so all are written alike",
+    "rated_v_from": "rated voltage for a from end, so its rated current is at the bus's",
+    "rated_v_to": "rated voltage for a to end, so its rated current is at the bus's",
     "monitored": "choice of branches to monitor, so every rating holds after an outage",
 }
 """The leaves that MATPOWER has no place for, each with the end of "MATPOWER has no ..."."""
@@ -68,8 +75,9 @@ def write_case(
     - `participation` is `APF`. That units are governed cannot be said.
     - Static injections are negative load. Branch conductances and line-end shunts are the bus
       shunts that give the same voltages.
-    - `rating_share`, `circuits`, `trip_group`, `monitored`, `limits_mva` and the ids of circuits
-      and units are left out. The unheated flow is the same.
+    - `rating_share`, `circuits`, `trip_group`, `monitored`, `limits_mva`, rated voltages and the
+      ids of circuits and units are left out. The unheated flow is the same.
+    - Automatic controls stay where the flow left them, and each load is constant, at its voltage.
     - Interfaces are `if`, by number. Limits on a voltage's change after an outage are left out.
     - If a bus is numbered 0, every number is one higher.
 
@@ -87,7 +95,7 @@ def write_case(
     if not isinstance(source, Study | Grid):
         raise InputError(f"write_case needs a Study or a Grid, not {quoted(source)}.")
     study = source if isinstance(source, Study) else Study(name=path.stem, grid=source)
-    study = dataclasses.replace(study, grid=with_fused_buses(study.grid))
+    study = dataclasses.replace(study, grid=with_fused_buses(_as_plain(study.grid, flow, path)))
     case = _case(study, str(path))
     if flow is not None:
         _apply_flow(case, flow)
@@ -112,6 +120,20 @@ def write_case(
             announce(case.origin, f"MATPOWER has no {lost}.")
     lines = _lines(path.stem, study, case, hot=flow is not None and heat is not None)
     _save(path, "".join(f"{line}\n" for line in lines), overwrite)
+
+
+def _as_plain(grid: Grid, flow: Flow | None, path: Path) -> Grid:
+    """The grid with its automatic controls at rest and its loads constant, as in the `flow`."""
+    topology = grid.topology
+    vm = np.asarray(grid.vm if flow is None else np.where(np.isnan(flow.vm), grid.vm, flow.vm))
+    if topology._is_regulated:
+        announce(str(path), "MATPOWER has no automatic controls, so each stays where it is.")
+        grid = grid if flow is None else as_regulated(grid, flow)
+        grid = with_acting(grid, (False,) * topology.n_regulator, vm)
+    if topology.voltage_dependent_loads:
+        announce(str(path), "MATPOWER's loads are constant, so each is written at its voltage.")
+        grid = grid.replace(load_p=load_at(grid, "p", vm), load_q=load_at(grid, "q", vm))
+    return grid
 
 
 def _tables_read(study: Study) -> CaseTables | None:

@@ -23,7 +23,7 @@ class Curve:
 
     def __call__(self, position: float) -> np.ndarray:
         kind = self.stored["_class"]
-        state = _plain(self.stored)
+        state = plain(self.stored)
         if kind == "Characteristic":
             return np.asarray(np.interp(position, state["x_vals"], state["y_vals"]))
         if kind == "SplineCharacteristic":
@@ -45,16 +45,16 @@ def characteristic_table(stored: dict[str, Any]) -> Table:
     return pandas.DataFrame({"object": curves}, index=table["index"])
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """A JSON value without the wrappers in which pandapower names a Python class."""
     if isinstance(value, list):
-        return [_plain(entry) for entry in value]
+        return [plain(entry) for entry in value]
     if not isinstance(value, dict):
         return value
     if "_object" not in value:
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: plain(entry) for key, entry in value.items()}
     inner = value["_object"]
-    inner = _plain(json.loads(inner) if isinstance(inner, str) else inner)
+    inner = plain(json.loads(inner) if isinstance(inner, str) else inner)
     return tuple(inner) if value.get("_class") == "tuple" else inner
 
 

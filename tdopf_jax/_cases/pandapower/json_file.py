@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from tdopf_jax._cases.pandapower.characteristics import characteristic_table
+from tdopf_jax._cases.pandapower.controllers import controller_table
 from tdopf_jax._cases.pandapower.internals import Net
-from tdopf_jax._cases.pandapower.survey import CONTROLLERS
-from tdopf_jax._cases.problems import announce, quoted
+from tdopf_jax._cases.problems import quoted
 from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._errors import InputError
 
@@ -28,7 +28,7 @@ _OPTIONS = {
     "_module", "_class", "_object", "orient", "dtype", "typ", "is_multiindex", "is_multicolumn",
     "index_name", "index_names", "column_name", "column_names",
 }  # fmt: skip
-# These hold Python objects or drawings. A power flow reads only `characteristic`, which is rebuilt.
+# These hold Python objects or drawings. `characteristic` and `controller` are rebuilt.
 _LEFT_OUT = (
     "controller", "output_writer", "protection", "characteristic", "trafo_characteristic_spline",
     "shunt_characteristic_spline", "q_capability_characteristic", "bus_geodata", "line_geodata",
@@ -54,11 +54,10 @@ def read_json(path: Path) -> Net:
         net = pandapower.from_json_string(safe, convert=True)
         if _rows(contents.get("characteristic")):
             net["characteristic"] = characteristic_table(contents["characteristic"])
-        controlled = any(row.get("in_service", True) for row in _rows(contents.get("controller")))
+        if _rows(contents.get("controller")):
+            net["controller"] = controller_table(contents["controller"])
     except Exception as error:  # pandapower reports a damaged file with many kinds of error
         raise InputError(f"{path}: pandapower cannot read it: {error!r}") from None
-    if controlled:
-        announce(str(path), CONTROLLERS)
     return net
 
 

@@ -17,7 +17,7 @@ _SWITCHED = {"l": "line", "t": "trafo"}
 
 
 def branch_limits(net: Net, built: PerUnit, origin: str) -> dict[str, np.ndarray]:
-    """`rating`, `rating_b` and `rating_share` for each of pandapower's per-unit branches."""
+    """The leaves that limit each of pandapower's per-unit branches."""
     given = built.branch[:, POSITION["RATE_A"]]
     rating = np.zeros(len(given))
     share = np.ones(len(given))
@@ -36,7 +36,8 @@ def branch_limits(net: Net, built: PerUnit, origin: str) -> dict[str, np.ndarray
     rating = np.where(np.isfinite(rating), rating, 0.0)
     share = np.where((share > 0) & np.isfinite(share), share, 1.0)
     thermal = rating / share
-    switches = _switch_ratings(net, built, origin)
+    windings = _windings(net, built)
+    switches = _switch_ratings(net, built, windings, origin)
     rating_b = np.minimum(np.where(outage_share > 0, thermal * outage_share, 0.0), switches)
 
     is_tighter = switches < np.where(rating > 0, rating, np.inf)
@@ -47,11 +48,38 @@ def branch_limits(net: Net, built: PerUnit, origin: str) -> dict[str, np.ndarray
         "rating": rating,
         "rating_b": np.where(np.isfinite(rating_b), rating_b, 0.0),
         "rating_share": share,
+        **windings,
     }
 
 
-def _switch_ratings(net: Net, built: PerUnit, origin: str) -> np.ndarray:
-    """By branch, the MVA at 1 p.u. of the weakest closed switch that carries its current."""
+def _windings(net: Net, built: PerUnit) -> dict[str, np.ndarray]:
+    """The leaves which say that a winding's rated current is at its own rated voltage."""
+    at_from = np.ones(len(built.branch))
+    at_to = np.ones(len(built.branch))
+    is_transformer = np.zeros(len(built.branch), bool)
+
+    def rated(element: str, side: str) -> np.ndarray:
+        table = net[element]
+        bus_kv = net.bus.vn_kv.reindex(table[f"{side}_bus"]).to_numpy(float)
+        return column(table, f"vn_{side}_kv", bus_kv) / bus_kv
+
+    if rows := built.branch_rows.get("trafo"):
+        at_from[rows] = rated("trafo", "hv")
+        at_to[rows] = rated("trafo", "lv")
+        is_transformer[rows] = True
+    if rows := built.branch_rows.get("trafo3w"):
+        star = np.zeros(len(net.trafo3w))  # no winding ends there
+        at_from[rows] = np.r_[rated("trafo3w", "hv"), star, star]
+        at_to[rows] = np.r_[star, rated("trafo3w", "mv"), rated("trafo3w", "lv")]
+        is_transformer[rows] = True
+    by_power = net.user_pf_options.get("trafo_loading") == "power"
+    return {"rated_v_from": at_from, "rated_v_to": at_to, "limits_mva": is_transformer & by_power}
+
+
+def _switch_ratings(
+    net: Net, built: PerUnit, windings: dict[str, np.ndarray], origin: str
+) -> np.ndarray:
+    """By branch, the rating in MVA of the weakest closed switch that carries its current."""
     switch = net.switch
     ratings = np.full(len(built.branch), np.inf)
     amperes = column(switch, "in_ka", 0.0) * (column(switch, "closed", 1) > 0)
@@ -65,8 +93,11 @@ def _switch_ratings(net: Net, built: PerUnit, origin: str) -> np.ndarray:
     if "switch" in built.branch_rows:
         rows = built.branch_rows["switch"]
         row[built.switches_with_impedance] = np.arange(rows.start, rows.stop)
+    high_bus = net.trafo.hv_bus.reindex(switch.element).to_numpy(float)
+    is_at_from = switch.bus.to_numpy() == high_bus
+    rated_v = np.where(is_at_from, windings["rated_v_from"][row], windings["rated_v_to"][row])
     applies = (mva > 0) & (row >= 0)
-    np.minimum.at(ratings, row[applies], mva[applies])
+    np.minimum.at(ratings, row[applies], (mva * rated_v)[applies])
     if (unchecked := (mva > 0) & (row < 0)).any():
         announce(
             origin,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._cases.columns import INPUT_WIDTH, NAMES, POSITION
+from tdopf_jax._cases.pandapower.controllers import TapControllers
 from tdopf_jax._cases.pandapower.couplers import first_of_group, keep_own_buses, with_couplers_open
 from tdopf_jax._cases.pandapower.dispatch import (
     Element,
@@ -29,12 +30,14 @@ from tdopf_jax._cases.pandapower.elements import (
 from tdopf_jax._cases.pandapower.heat import thermal_models
 from tdopf_jax._cases.pandapower.internals import Net, PerUnit, per_unit
 from tdopf_jax._cases.pandapower.limits import branch_limits, outage_voltages, temperature_limits
+from tdopf_jax._cases.pandapower.loads import split_loads
 from tdopf_jax._cases.pandapower.places import geography_of
 from tdopf_jax._cases.pandapower.survey import survey, survey_network
 from tdopf_jax._cases.problems import Problems
 from tdopf_jax._cases.study import Study, bare_study
 from tdopf_jax._cases.tables import CaseTables, case_tables
 from tdopf_jax._errors import InputError, ModelWarning
+from tdopf_jax._grid import LEAVES
 from tdopf_jax._opf.costs import taken
 from tdopf_jax._opf.further_units import Flexible
 from tdopf_jax._topology import BusType
@@ -68,6 +71,7 @@ def read_net(original: Net, origin: str, name: str, dc_lines: bool) -> Study:
         for element in RATED:
             net[element]["max_loading_percent"] = column(net[element], "max_loading_percent", 100.0)
         unfused = with_couplers_open(net)
+        taps = TapControllers(net, origin)
         built = per_unit(net)
         survey_network(net, built, origin)
         limits = branch_limits(net, built, origin)
@@ -79,7 +83,9 @@ def read_net(original: Net, origin: str, name: str, dc_lines: bool) -> Study:
         leaves = branch_leaves(net, built, n_branch) | _static_leaves(net, static, n_bus)
         leaves |= outage_voltages(net, n_bus)
         ties = n_branch - len(built.branch)
-        leaves["rating_share"] = np.r_[limits["rating_share"], np.ones(ties)]
+        for leaf in ("rating_share", "rated_v_from", "rated_v_to", "limits_mva"):
+            leaves[leaf] = np.r_[limits[leaf], np.full(ties, LEAVES[leaf]["default"])]
+        leaves |= split_loads(net, case, leaves)
         heat, unheated = thermal_models(net, n_branch, origin)
         dispatch, left_out = _dispatch(net, built, case, controllable)
         dispatch["max_temperature"] = temperature_limits(net, n_branch, origin)
@@ -89,7 +95,8 @@ def read_net(original: Net, origin: str, name: str, dc_lines: bool) -> Study:
         raise InputError(f"{origin} cannot be converted: {error!r}") from error
     study = bare_study(name, dataclasses.replace(case, leaves=leaves, has_angles=False))
     unmodelled += [*left_out, *study.unmodelled]
-    dispatch |= geography_of(original, study.grid)
+    dispatch["grid"] = taps.added_to(study.grid, built)
+    dispatch |= geography_of(original, dispatch["grid"])
     return dataclasses.replace(
         study, heat=heat, unheated=unheated, unmodelled=tuple(unmodelled), **dispatch
     )

@@ -2,7 +2,7 @@
 
 A column is used if we read it, or if pandapower does in building the per-unit network. It is inert
 if it changes no balanced power flow and no dispatch: a label, or data for faults, unbalanced flows,
-controllers, redispatch or a store's energy. The rest get a warning wherever they could matter.
+other controllers, redispatch or a store's energy. The rest get a warning where they could matter.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ REFUSED_TABLES = (
 )  # fmt: skip
 """A net is refused if a row of one of these tables is in service."""
 WARNED_TABLES = ("controller",)
+"""Its tap controllers are used, and any other gets a warning."""
 INERT_TABLES = ("bus_dc", "measurement", "group", "output_writer", "protection")
 LABELS = ("name", "std_type", "type", "zone", "geo")
 """The columns that are inert in every table."""
@@ -36,16 +37,16 @@ _CURVE = "reactive_capability_curve id_q_capability_characteristic curve_style"
 _LOADING = "max_loading_percent max_loading_percent_nminus1 max_loading_nminus1_percent"
 _TAP = (
     "tap_side tap_neutral tap_step_percent tap_step_degree tap_pos tap_changer_type "
-    "tap_dependency_table id_characteristic_table"
+    "tap_dependency_table id_characteristic_table tap_min tap_max"
 )
 _WARD = "bus in_service ps_mw qs_mvar pz_mw qz_mvar"
 
 COLUMNS = {
     "bus": Columns("vn_kv in_service min_vm_pu max_vm_pu min_vm_nminus1_pu max_vm_nminus1_pu"),
     "load": Columns(
-        f"{_INJECTION} {_RANGE}",
+        f"{_INJECTION} {_RANGE} const_z_p_percent const_i_p_percent const_z_q_percent "
+        "const_i_q_percent",
         "sn_mva",
-        "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent",
     ),
     "motor": Columns(
         "bus in_service pn_mech_mw cos_phi efficiency_percent loading_percent scaling",
@@ -89,14 +90,14 @@ COLUMNS = {
         f"i0_percent shift_degree parallel df {_LOADING} {_TAP} tap2_side tap2_neutral "
         "tap2_step_percent tap2_step_degree tap2_pos tap2_changer_type "
         "leakage_resistance_ratio_hv leakage_reactance_ratio_hv",
-        "tap_min tap_max tap2_min tap2_max vk0_percent vkr0_percent mag0_percent mag0_rx "
+        "tap2_min tap2_max vk0_percent vkr0_percent mag0_percent mag0_rx "
         "si0_hv_partial vector_group oltc power_station_unit xn_ohm pt_percent",
     ),
     "trafo3w": Columns(
         "hv_bus mv_bus lv_bus in_service vn_hv_kv vn_mv_kv vn_lv_kv sn_hv_mva sn_mv_mva sn_lv_mva "
         "vk_hv_percent vk_mv_percent vk_lv_percent vkr_hv_percent vkr_mv_percent vkr_lv_percent "
         f"pfe_kw i0_percent shift_mv_degree shift_lv_degree tap_at_star_point {_LOADING} {_TAP}",
-        "tap_min tap_max vector_group vk0_x vkr0_x",
+        "vector_group vk0_x vkr0_x",
     ),
     "impedance": Columns(
         "from_bus to_bus in_service sn_mva rft_pu xft_pu rtf_pu xtf_pu gf_pu bf_pu gt_pu bt_pu",

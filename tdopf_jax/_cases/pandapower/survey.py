@@ -7,6 +7,7 @@ import numpy as np
 from tdopf_jax._cases.columns import POSITION
 from tdopf_jax._cases.pandapower.elements import column, in_service
 from tdopf_jax._cases.pandapower.internals import Net, PerUnit, standard_columns
+from tdopf_jax._cases.pandapower.loads import dependent_parts
 from tdopf_jax._cases.pandapower.schema import COLUMNS, REFUSED_TABLES, TABLES
 from tdopf_jax._cases.problems import Problems, announce, quoted, some
 from tdopf_jax._topology import BusType
@@ -20,7 +21,6 @@ _IGNORED_OPTIONS = {
     "enforce_p_lims": "",
     "tdpf_delay_s": "",
 }
-CONTROLLERS = "controllers are not run; taps and set-points stay as they are."
 
 
 def survey(net: Net, origin: str) -> list[str]:
@@ -37,30 +37,25 @@ def survey(net: Net, origin: str) -> list[str]:
 
     _announce_ignored(net, origin)
     unmodelled = []
+    current, admittance = dependent_parts(net)
+    if np.any(((current != 0) | (admittance != 0)) & (column(net.load, "controllable", 0) > 0)):
+        unmodelled.append("controllable loads that vary with their voltage")
     for element in ("gen", "sgen"):
         table = net[element]
         curved = (column(table, "reactive_capability_curve", 0) > 0) & in_service(net, element)
         if element == "sgen":  # otherwise its reactive power is as given
             curved &= column(table, "controllable", 0) > 0
         if curved.any():
-            unmodelled = ["PQ capability curves"]
+            unmodelled.append("PQ capability curves")
             announce(
                 origin,
                 f"the capability curve of {element} {some(table.index[curved])} is ignored; its "
                 "reactive limits are min_q_mvar and max_q_mvar.",
             )
-    return unmodelled
+    return list(dict.fromkeys(unmodelled))
 
 
 def _announce_ignored(net: Net, origin: str) -> None:
-    shares = [name for name in net.load if str(name).startswith(("const_z", "const_i"))]
-    dependent = np.any([column(net.load, name, 0) for name in shares], axis=0)
-    dependent = dependent & in_service(net, "load")
-    if dependent.any() and net.user_pf_options.get("voltage_depend_loads", True):
-        loads = some(net.load.index[dependent])
-        announce(origin, f"voltage-dependent load {loads} is taken as constant power.")
-    if in_service(net, "controller").any():
-        announce(origin, CONTROLLERS)
     for option, remedy in _IGNORED_OPTIONS.items():
         if net.user_pf_options.get(option):
             announce(origin, f"the option {option} in user_pf_options is ignored.{remedy}")

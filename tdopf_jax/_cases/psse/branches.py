@@ -15,6 +15,10 @@ LEAST_REACTANCE = 1e-5
 
 A flow of 1 p.u. puts 0.0006 degrees across it.
 """
+BYPASSED = 2
+"""The MODE of a series FACTS device that has no impedance."""
+FIXED_IMPEDANCE = 3
+"""The MODE of one whose impedance is SET1 + j SET2."""
 
 
 class Branches(NamedTuple):
@@ -25,6 +29,8 @@ class Branches(NamedTuple):
     label: np.ndarray
     line: np.ndarray
     """The line of the file that the branch is on."""
+    winding: np.ndarray
+    """Its number from 0, if it is a transformer's."""
     closed: np.ndarray
     series: np.ndarray
     """The complex series impedance."""
@@ -66,6 +72,7 @@ def lines_of(records: Records, buses: Buses) -> Branches:
         end=buses.joined("B", circuits, end, start),
         label=labels(buses, circuits, start, end),
         line=np.array(records.lines, int),
+        winding=np.zeros(len(records), int),
         closed=records.wholes("ST", 1) != 0,
         series=records.numbers("R") + 1j * reactance,
         # The to end's shunt is put at both ends, and then taken off again at the from end.
@@ -76,6 +83,33 @@ def lines_of(records: Records, buses: Buses) -> Branches:
         ratings=ratings_of(records),
         tap_range=np.full((len(records), 3), np.nan),
     )
+
+
+def series_devices(records: Records, buses: Buses) -> Branches:
+    """The series FACTS devices that are bypassed or at a fixed impedance, under their names."""
+    start = buses.named(records, "I")
+    end = buses.named(records, "J", may_lack=True)
+    mode = records.wholes("MODE", 1)
+    names = records.ids("NAME")
+    impedance = records.numbers("SET1") + 1j * records.numbers("SET2")
+    nothing = np.zeros(len(records), complex)
+    every = Branches(
+        start=buses.joined("A", names, start),
+        end=buses.joined("A", names, end),
+        label=labels(buses, names, start, end),
+        line=np.array(records.lines, int),
+        winding=np.zeros(len(records), int),
+        closed=np.ones(len(records), bool),
+        series=np.where(mode == FIXED_IMPEDANCE, impedance, 0.0),
+        shunt=nothing,
+        shunt_at_start=nothing,
+        tap=np.ones(len(records)),
+        shift=np.zeros(len(records)),
+        ratings=np.repeat(records.numbers("IMX")[:, None], 3, axis=1),
+        tap_range=np.full((len(records), 3), np.nan),
+    )
+    is_branch = (end >= 0) & np.isin(mode, (BYPASSED, FIXED_IMPEDANCE))
+    return Branches._make(column[is_branch] for column in every)
 
 
 def in_file_order(origin: str, parts: list[Branches]) -> Branches:

@@ -21,18 +21,28 @@ _USUAL_BAND = 0.9, 1.1
 class Buses:
     """The buses' data. `buses["VM"]` is one column, under PSS/E's name for it."""
 
-    def __init__(self, records: Records) -> None:
+    def __init__(self, names: list[str], columns: dict[str, np.ndarray]) -> None:
+        number = columns["I"]
+        self.in_file = len(number)
+        """How many buses the file lists. The added ones come after them."""
+        self.names = names
+        self._row_of = dict(zip(number.tolist(), range(len(number)), strict=True))
+        self._columns = columns | {
+            "own": np.arange(len(number)),
+            "is_section": np.zeros(len(number), bool),
+        }
+        self._next_number = 10 ** len(str(number.max(initial=0))) + 1
+        self.moved: dict[Terminal, int] = {}
+        """The new bus row of each terminal that open switches have split from its bus."""
+
+    @classmethod
+    def of(cls, records: Records) -> "Buses":
         number = records.wholes("I", None)
         records.refuse(number < 1, lambda row: f"I is {number[row]}, and must be positive")
         records.refuse(is_repeat(number), lambda row: f"there is an earlier bus {number[row]}")
         low, high = _USUAL_BAND
-        self.in_file = len(records)
-        """How many buses the file lists. The added ones come after them."""
-        self.names = records.texts("NAME")
-        self._row_of = dict(zip(number.tolist(), range(len(number)), strict=True))
-        self._columns = {
+        columns = {
             "I": number,
-            "own": np.arange(len(number)),
             "line": np.array(records.lines, int),
             "IDE": records.codes("IDE", range(1, 5), BusType.PQ),
             **{name: records.wholes(name, 1) for name in ("AREA", "ZONE", "OWNER")},
@@ -41,18 +51,16 @@ class Buses:
             **{name: records.numbers(name, low) for name in ("NVLO", "EVLO")},
             **{name: records.numbers(name, high) for name in ("NVHI", "EVHI")},
         }
-        self._next_number = 10 ** len(str(number.max(initial=0))) + 1
-        self.moved: dict[Terminal, int] = {}
-        """The new bus row of each terminal that open switches have split from its bus."""
+        return cls(records.texts("NAME"), columns)
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __getitem__(self, column: str) -> np.ndarray:
-        """One column. There are two besides PSS/E's.
+        """One column. There are three besides PSS/E's.
 
         "own" is the row of the file's bus that each bus was made from, and "line" is that one's
-        line.
+        line. "is_section" marks the buses that open switches have split from it.
         """
         return self._columns[column]
 

@@ -1,4 +1,4 @@
-"""From a RAW file's records to a case that is solved as it was saved."""
+"""From a RAW file's records to a case in MATPOWER's form."""
 
 import dataclasses
 from functools import cached_property
@@ -8,13 +8,16 @@ import numpy as np
 
 from tdopf_jax._cases import dc_lines
 from tdopf_jax._cases.columns import INPUT_WIDTH, NAMES
+from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._cases.psse import substations
-from tdopf_jax._cases.psse.branches import Branches, in_file_order, lines_of
+from tdopf_jax._cases.psse.branches import Branches, in_file_order, lines_of, series_devices
 from tdopf_jax._cases.psse.buses import Buses
 from tdopf_jax._cases.psse.converters import read_converters
-from tdopf_jax._cases.psse.injections import read_injections
+from tdopf_jax._cases.psse.induction import InductionMachines
+from tdopf_jax._cases.psse.injections import FixedShunts, Loads
 from tdopf_jax._cases.psse.machines import read_machines
 from tdopf_jax._cases.psse.raw_file import RawFile
+from tdopf_jax._cases.psse.shunts import SwitchedShunts
 from tdopf_jax._cases.psse.transformers import Transformers
 from tdopf_jax._cases.tables import CaseTables, case_tables
 from tdopf_jax._errors import InputError
@@ -43,23 +46,54 @@ class RawCase:
         self.origin = raw.origin
         if not (len(raw["bus"]) and len(raw["generator"])):
             raise InputError(f"{raw.origin} needs at least one bus and one generator.")
-        buses = Buses(raw["bus"])
+        buses = Buses.of(raw["bus"])
         self.buses = buses
         substations.split_buses(raw, buses)
         self.transformers = Transformers(raw, buses)
         lines = [lines_of(raw[kind], buses) for kind in ("branch", "switching device")]
+        lines.append(series_devices(raw["FACTS"], buses))
         branches = in_file_order(raw.origin, lines + self.transformers.branches())
         self.branches = branches
         substations.switch_off_dead_sections(
             raw, buses, branches.start[branches.closed], branches.end[branches.closed]
         )
-        self.injections = read_injections(raw, buses)
-        self.machines = read_machines(raw, buses)
+        self.loads = Loads.of(raw["load"], buses)
+        self.fixed_shunts = FixedShunts.of(raw, buses)
+        self.switched = SwitchedShunts.of(raw["switched shunt"], buses)
+        self.induction = InductionMachines(raw, buses)
+        self.machines, at_load_bus = read_machines(raw, buses)
         self.dc = read_converters(raw, buses)
         self.closed = branches.closed & buses.live[branches.start] & buses.live[branches.end]
         """Which branches are in service, between buses that are in service."""
-        self.running = self.machines.online & buses.live[self.machines.bus]
+        surplus, tolerance = self._saved_balance()
+        is_balanced = self._mismatch(surplus) < tolerance
+        self.was_solved = self._is_solution(is_balanced)
+        """Whether the file's voltages are the solution of a power flow."""
+        self.induction_powers = self.induction.powers(surplus if self.was_solved else None)
+        with_machines = zip(self.loads, self.induction.as_loads(self.induction_powers), strict=True)
+        self.loads = Loads._make(map(np.concatenate, with_machines))
+        self._switch_off(at_load_bus & self.running, surplus, tolerance)
+
+    @property
+    def running(self) -> np.ndarray:
         """Which units are in service, at buses that are in service."""
+        return self.machines.online & self.buses.live[self.machines.bus]
+
+    def _switch_off(self, doubtful: np.ndarray, surplus: np.ndarray, tolerance: np.ndarray) -> None:
+        """PSS/E ignores a unit at a load bus, and other programs do not.
+
+        So such units are off, unless the saved voltages show that they were running.
+        """
+        units = self.machines
+        without = surplus.copy()
+        np.subtract.at(without, units.bus[doubtful], (units.p + 1j * units.q)[doubtful])
+        ran = (np.abs(surplus) < tolerance) & (np.abs(surplus) < np.abs(without)) & self.was_solved
+        is_off = doubtful & ~ran[units.bus]
+        units.online[is_off] = False
+        for chosen, outcome in ((is_off, "are off"), (doubtful & ~is_off, "inject PG and QG")):
+            if chosen.any():
+                numbers = some(np.unique(self.buses["I"][units.bus[chosen]]))
+                announce(self.origin, f"bus {numbers} is of type 1, and its units {outcome}.")
 
     @cached_property
     def unit_rows(self) -> dict[tuple[int, str], int]:
@@ -67,16 +101,23 @@ class RawCase:
         keys = zip(self.buses["own"][self.machines.bus].tolist(), self.machines.id, strict=True)
         return {key: row for row, key in enumerate(keys)}
 
-    @cached_property
-    def saved_mismatch(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each bus's power mismatch at the saved voltages, and its tolerance, both in p.u."""
+    @property
+    def shunts(self) -> np.ndarray:
+        """By bus, the complex admittance of its fixed and switched shunts."""
+        found = np.zeros(len(self.buses), complex)
+        np.add.at(found, self.fixed_shunts.bus, self.fixed_shunts.admittance)
+        np.add.at(found, self.switched.bus, 1j * self.switched.saved)
+        return found
+
+    def _saved_balance(self) -> tuple[np.ndarray, np.ndarray]:
+        """By bus, the complex MVA left over at the saved voltages, and what rounding explains."""
         buses = self.buses
-        injections = self.injections
         units = self.machines
         dc = self.dc
         branches = Branches._make(column[self.closed] for column in self.branches)
         voltage = buses["VM"] * np.exp(1j * np.deg2rad(buses["VA"]))
-        surplus = injections.static - injections.load - injections.shunt.conj() * buses["VM"] ** 2
+        surplus = -self.shunts.conj() * buses["VM"] ** 2
+        np.subtract.at(surplus, self.loads.bus, self.loads.at(buses["VM"]))
         np.add.at(surplus, units.bus, (units.p + 1j * units.q) * self.running)
         np.add.at(surplus, dc.bus, dc.p + 1j * dc.q)
         surplus /= self.raw.base_mva
@@ -92,12 +133,19 @@ class RawCase:
             branches.start,
             branches.shunt_at_start.conj() * buses["VM"][branches.start] ** 2,
         )
-        held = self.holds_voltage
-        active = np.where(buses["IDE"] == BusType.REFERENCE, 0.0, surplus.real)
-        mismatch = np.hypot(active, np.where(held, 0.0, surplus.imag)) * buses.live
-        return mismatch, _BALANCED + _ROUNDING * admittance
+        return self.raw.base_mva * surplus, self.raw.base_mva * (_BALANCED + _ROUNDING * admittance)
 
-    @cached_property
+    def _mismatch(self, surplus: np.ndarray) -> np.ndarray:
+        """The part of each bus's surplus that no unit would take up."""
+        active = np.where(self.buses["IDE"] == BusType.REFERENCE, 0.0, surplus.real)
+        return np.hypot(active, np.where(self.holds_voltage, 0.0, surplus.imag)) * self.buses.live
+
+    def saved_mismatch(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each bus's mismatch at the saved voltages, and its tolerance, both in MVA."""
+        surplus, tolerance = self._saved_balance()
+        return self._mismatch(surplus), tolerance
+
+    @property
     def holds_voltage(self) -> np.ndarray:
         """Which buses have their voltage held by a unit or a DC converter."""
         held = np.zeros(len(self.buses), bool)
@@ -107,25 +155,12 @@ class RawCase:
         held[dc.bus[dc.holds_voltage & dc.online[:, None]]] = True
         return held
 
-    @cached_property
-    def was_solved(self) -> bool:
-        """Whether the file's voltages are the solution of a power flow."""
-        mismatch, tolerance = self.saved_mismatch
+    def _is_solution(self, is_balanced: np.ndarray) -> bool:
         rows = np.flatnonzero(self.buses.live[: self.buses.in_file])
         # A flat start balances every bus whose load is within the tolerance.
         is_flat = len(np.unique(self.buses["VA"][rows])) <= 1
-        return not is_flat and bool(np.mean((mismatch < tolerance)[rows]) >= _MOSTLY)
-
-    def _set_points(
-        self, rows: np.ndarray, scheduled: np.ndarray, is_remote: np.ndarray
-    ) -> np.ndarray:
-        """The voltage that each unit or converter holds at its own bus.
-
-        It is the saved voltage if the unit regulates another bus, or if the case was solved: a unit
-        that ran out of reactive power is then off its schedule. Otherwise it is the scheduled one.
-        """
-        saved = self.buses["VM"][rows]
-        return np.where((is_remote | self.was_solved) & (saved > 0), saved, scheduled)
+        rows = np.setdiff1d(rows, self.induction.bus)  # their powers are not known yet
+        return not is_flat and len(rows) > 0 and bool(np.mean(is_balanced[rows]) >= _MOSTLY)
 
     @cached_property
     def taps(self) -> tuple[Control, ...]:
@@ -138,7 +173,7 @@ class RawCase:
         """The case in MATPOWER's form."""
         buses = self.buses
         branches = self.branches
-        injections = self.injections
+        loads = self.loads.leaves(len(buses))
         units = self.machines
         is_transformer = np.isin(branches.line, self.raw["transformer"].lines)
         by_table: dict[str, dict[str, Any]] = {
@@ -146,14 +181,15 @@ class RawCase:
                 "BUS_I": buses["I"], "BUS_TYPE": buses["IDE"], "BUS_AREA": buses["AREA"],
                 "ZONE": buses["ZONE"], "BASE_KV": buses["BASKV"], "VM": buses["VM"],
                 "VA": buses["VA"], "VMAX": buses["NVHI"], "VMIN": buses["NVLO"],
-                "PD": injections.load.real, "QD": injections.load.imag,
-                "GS": injections.shunt.real, "BS": injections.shunt.imag,
+                "PD": loads.pop("load_p"), "QD": loads.pop("load_q"),
+                "GS": self.shunts.real + loads.pop("shunt_g"),
+                "BS": self.shunts.imag + loads.pop("shunt_b"),
             },
             "gen": {
                 "GEN_BUS": buses["I"][units.bus], "GEN_STATUS": units.online, "MBASE": units.mva,
                 "PG": units.p, "PMIN": units.p_min, "PMAX": units.p_max,
                 "QG": units.q, "QMIN": units.q_min, "QMAX": units.q_max,
-                "VG": self._set_points(units.bus, units.scheduled, units.is_remote),
+                "VG": units.scheduled,
             },
             "branch": {
                 "F_BUS": buses["I"][branches.start], "T_BUS": buses["I"][branches.end],
@@ -187,13 +223,12 @@ class RawCase:
         leaves = {
             "limits_mva": ~by_current & (self.flow_limit == "current"),
             "g_from": branches.shunt_at_start.real, "b_from": branches.shunt_at_start.imag,
-            "static_p": injections.static.real, "static_q": injections.static.imag,
             "v_min_outage": np.where(buses["EVLO"] == buses["NVLO"], 0.0, buses["EVLO"]),
             "v_max_outage": np.where(buses["EVHI"] == buses["NVHI"], 0.0, buses["EVHI"]),
         }  # fmt: skip
         names = {"branch_labels": tuple(branches.label), "unit_ids": tuple(units.id)}
         return dataclasses.replace(
-            case, leaves=leaves, topology=names, dc_holds=self.dc.holds_voltage
+            case, leaves=leaves | loads, topology=names, dc_holds=self.dc.holds_voltage
         )
 
     @property
@@ -205,7 +240,7 @@ class RawCase:
 
     def _dc_table(self) -> np.ndarray:
         dc = self.dc
-        voltage = self._set_points(self.dc.bus, self.dc.scheduled, self.dc.is_remote)
+        voltage = dc.scheduled
         columns = {"BR_STATUS": dc.online, "PT": dc.p[:, 1], "LOSS0": -dc.p.sum(axis=1)}
         columns["PF"] = -dc.p[:, 0]
         for end, side in enumerate("FT"):

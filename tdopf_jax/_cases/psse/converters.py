@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._cases.psse.buses import Buses
-from tdopf_jax._cases.psse.machines import reactive_share, regulates_elsewhere
+from tdopf_jax._cases.psse.machines import reactive_share
 from tdopf_jax._cases.psse.raw_file import RawFile
 from tdopf_jax._cases.psse.records import Records
 
@@ -20,17 +19,21 @@ _HOLDS_AC_VOLTAGE = 1
 """The MODE of one that holds its AC voltage, and not a power factor."""
 _BRIDGE = 3 * np.sqrt(2) / np.pi
 """The DC voltage of an ideal six-pulse bridge, for each volt between its phases."""
+_CLEARLY_BELOW = 0.99
+"""A rectifier that cannot give this share of the inverter's voltage has lost the current."""
 _PASSES = 50
 """The fixed-point iterations for a line's current. The smaller its losses, the fewer it needs."""
 
 
 class DcLines(NamedTuple):
-    """The DC lines' data. `name`, `line` and `online` are by DC line, and the rest (line, end)."""
+    """The DC lines' data. The first four are by DC line, and the rest (line, end)."""
 
     name: np.ndarray
     line: np.ndarray
     """The line of the file that the record begins on."""
     online: np.ndarray
+    leaves_order: np.ndarray
+    """Whether its voltage is so low that PSS/E would change its control, and carry less."""
     bus: np.ndarray
     p: np.ndarray
     """The MW that each terminal injects into its bus."""
@@ -40,7 +43,9 @@ class DcLines(NamedTuple):
     q_max: np.ndarray
     holds_voltage: np.ndarray
     scheduled: np.ndarray
-    is_remote: np.ndarray
+    regulated: np.ndarray
+    """The number of the bus whose voltage it holds, or 0 for its own."""
+    share: np.ndarray
 
 
 class _Ends:
@@ -115,14 +120,15 @@ def _two_terminal(raw: RawFile, buses: Buses) -> DcLines:
     p = np.where(online[:, None], power * np.array([-1, 1]), 0.0)
     q = np.where(online[:, None], q, 0.0)
     _require_solved(heads, online, np.isfinite(p + q).all(axis=1))
-    if (compensated := online & ends.numbers("XCAP").any(axis=1)).any():
-        names = some(map(repr, np.array(heads.texts("NAME"), object)[compensated]))
-        announce(raw.origin, f"the commutating capacitors of DC line {names} are left out.")
     never = np.zeros(bus.shape, bool)
+    switches_mode = (mode == _BY_POWER) & (inverter < heads.numbers("VCMOD"))
+    by_inverter = np.minimum(highest[:, 1], scheduled - compounding * current)
+    gives_margin = (inverter < _CLEARLY_BELOW * by_inverter) & (heads.numbers("DELTI") > 0)
     return DcLines(
         name=np.array(heads.ids("NAME"), object),
         line=np.array(heads.lines, int),
         online=online,
+        leaves_order=online & (switches_mode | gives_margin),
         bus=bus,
         p=p,
         q=q,
@@ -130,7 +136,8 @@ def _two_terminal(raw: RawFile, buses: Buses) -> DcLines:
         q_max=q,
         holds_voltage=never,
         scheduled=buses["VM"][bus],
-        is_remote=never,
+        regulated=np.zeros(bus.shape, int),
+        share=np.zeros(bus.shape),
     )
 
 
@@ -166,14 +173,15 @@ def _voltage_source(raw: RawFile, buses: Buses) -> DcLines:
 
     holds = ends.numbers("MODE", 1.0) == _HOLDS_AC_VOLTAGE
     setting = ends.numbers("ACSET", 1.0)
-    low = ends.numbers("MINQ", -9999.0)
-    high = ends.numbers("MAXQ", 9999.0)
+    room = _reactive_room(heads, ends, online, p, buses["BASKV"][bus] * buses["VM"][bus])
+    low = np.maximum(ends.numbers("MINQ", -9999.0), -room)
+    high = np.minimum(ends.numbers("MAXQ", 9999.0), room)
     q = np.where(holds, 0.0, np.clip(p * reactive_share(setting), low, high))
-    is_remote = np.column_stack([regulates_elsewhere(each, "REMOT") for each in ends.records])
     return DcLines(
         name=np.array(heads.ids("NAME"), object),
         line=np.array(heads.lines, int),
         online=online,
+        leaves_order=np.zeros(len(online), bool),
         bus=bus,
         p=p,
         q=q,
@@ -181,8 +189,22 @@ def _voltage_source(raw: RawFile, buses: Buses) -> DcLines:
         q_max=np.where(holds, high, q),
         holds_voltage=holds,
         scheduled=np.where(holds, setting, buses["VM"][bus]),
-        is_remote=is_remote & holds,
+        regulated=ends.numbers("REMOT").astype(int),
+        share=ends.numbers("RMPCT", 100.0),
     )
+
+
+def _reactive_room(
+    heads: Records, ends: _Ends, online: np.ndarray, p: np.ndarray, kv: np.ndarray
+) -> np.ndarray:
+    """The MVAr that each converter's ratings leave beside its MW. A rating of 0 is none."""
+    ratings = np.array([ends.numbers("SMAX"), np.sqrt(3) * kv * ends.numbers("IMAX") / 1e3])
+    most = np.min(np.where(ratings > 0, ratings, np.inf), axis=0)
+    heads.refuse(
+        online & (np.abs(p) > most).any(axis=1),
+        lambda _: "its MW are more than a converter's SMAX or IMAX allows",
+    )
+    return np.sqrt(np.maximum(most**2 - p**2, 0.0))
 
 
 def read_converters(raw: RawFile, buses: Buses) -> DcLines:

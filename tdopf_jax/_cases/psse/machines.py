@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tdopf_jax._cases.problems import announce, some
+from tdopf_jax._cases.psse.branches import BYPASSED, FIXED_IMPEDANCE
 from tdopf_jax._cases.psse.buses import Buses
 from tdopf_jax._cases.psse.raw_file import RawFile
-from tdopf_jax._cases.psse.records import Records
 from tdopf_jax._topology import BusType
 
 _UNLIMITED = 9999.0
@@ -36,8 +36,10 @@ class Machines(NamedTuple):
     q_max: np.ndarray
     scheduled: np.ndarray
     """The scheduled voltage of the bus that it regulates, in p.u."""
-    is_remote: np.ndarray
-    """Whether it regulates another bus than its own."""
+    regulated: np.ndarray
+    """The number of that bus, or 0 for its own."""
+    share: np.ndarray
+    """Its plant's RMPCT."""
     mva: np.ndarray
 
 
@@ -45,12 +47,6 @@ def reactive_share(power_factor: np.ndarray) -> np.ndarray:
     """The MVAr for each MW at a power factor, with the factor's sign. 0 is taken as 1."""
     factor = np.where(power_factor == 0, 1.0, power_factor.clip(-1, 1))
     return np.sqrt(1 - factor**2) / factor
-
-
-def regulates_elsewhere(records: Records, column: str) -> np.ndarray:
-    """Which records name, in `column`, a regulated bus that is not their own."""
-    regulated = np.abs(records.wholes(column))
-    return (regulated != 0) & (regulated != np.abs(records.wholes("I")))
 
 
 def _generators(raw: RawFile, buses: Buses) -> Machines:
@@ -74,13 +70,14 @@ def _generators(raw: RawFile, buses: Buses) -> Machines:
         q_min=np.select(modes, [-np.abs(at_factor), at_factor, q], low),
         q_max=np.select(modes, [np.abs(at_factor), at_factor, q], high),
         scheduled=records.numbers("VS", 1.0),
-        is_remote=regulates_elsewhere(records, "IREG"),
+        regulated=records.wholes("IREG"),
+        share=records.numbers("RMPCT", 100.0),
         mva=records.numbers("MBASE", raw.base_mva),
     )
 
 
 def _compensators(raw: RawFile, buses: Buses) -> Machines:
-    """The FACTS devices that have only a shunt part, as units with no active power."""
+    """The shunt parts of the FACTS devices, as units with no active power."""
     records = raw["FACTS"]
     nothing = np.zeros(len(records))
     most = np.abs(records.numbers("SHMX", _UNLIMITED))
@@ -93,14 +90,17 @@ def _compensators(raw: RawFile, buses: Buses) -> Machines:
         q_min=-most,
         q_max=most,
         scheduled=records.numbers("VSET", 1.0),
-        is_remote=regulates_elsewhere(records, "REMOT"),
+        regulated=records.wholes("REMOT"),
+        share=records.numbers("RMPCT", 100.0),
         mva=nothing + raw.base_mva,
     )
-    return Machines._make(column[records.wholes("J") == 0] for column in every)
+    is_passive = np.isin(records.wholes("MODE", 1), (BYPASSED, FIXED_IMPEDANCE))
+    is_modelled = (records.wholes("J") == 0) | (is_passive & (most > 0))
+    return Machines._make(column[is_modelled] for column in every)
 
 
-def read_machines(raw: RawFile, buses: Buses) -> Machines:
-    """The generators, and then the shunt FACTS devices.
+def read_machines(raw: RawFile, buses: Buses) -> tuple[Machines, np.ndarray]:
+    """The generators and then the shunt FACTS devices, and which are generators at a load bus.
 
     This changes the types of `buses`. A PQ bus with a FACTS device becomes PV, and a PV bus becomes
     PQ if no unit there can vary its reactive power.
@@ -109,15 +109,15 @@ def read_machines(raw: RawFile, buses: Buses) -> Machines:
     compensators = _compensators(raw, buses)
     kind = buses["IDE"]
     used = compensators.bus[compensators.online]
-    if (idle := generators.online & (kind[generators.bus] == BusType.PQ)).any():
-        numbers = some(np.unique(buses["I"][generators.bus[idle]]))
-        announce(raw.origin, f"bus {numbers} is of type 1, so its units inject PG and QG as given.")
     if len(used):
         announce(
             raw.origin,
             f"the shunt FACTS device at bus {some(buses['I'][used])} is taken as a generator of "
             "up to SHMX MVAr, whatever the voltage.",
         )
+    at_load_bus = np.append(
+        kind[generators.bus] == BusType.PQ, np.zeros(len(compensators.bus), bool)
+    )
     kind[used] = np.where(kind[used] == BusType.PQ, BusType.PV, kind[used])
     found = Machines._make(map(np.concatenate, zip(generators, compensators, strict=True)))
 
@@ -136,4 +136,4 @@ def read_machines(raw: RawFile, buses: Buses) -> Machines:
             repeated.append(f"gen:{buses['I'][key[0]]}:{found.id[row]}")
     if repeated:
         announce(raw.origin, f"units share an id. The later ones are named {some(repeated)}.")
-    return found
+    return found, at_load_bus

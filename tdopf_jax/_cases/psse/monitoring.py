@@ -23,7 +23,7 @@ class Monitoring:
         self._subsystems = subsystems
         self._file = Statements(path)
         self._branches = np.zeros(len(elements.start), bool)
-        buses = len(elements.case.buses)
+        buses = len(elements.buses)
         self._low = np.full(buses, -np.inf)
         self._high = np.full(buses, np.inf)
         self._drop = np.full(buses, np.inf)
@@ -40,7 +40,7 @@ class Monitoring:
     @property
     def grid(self) -> Grid:
         """The case's grid with these limits. The star bus of a transformer gets none."""
-        is_star = np.isinf(self._elements.case.buses["NVHI"])
+        is_star = np.isinf(self._elements.buses["NVHI"])
         leaves = {
             "monitored": self._branches,
             # A limit of 0 would stand for the intact network's.
@@ -138,16 +138,9 @@ class Monitoring:
         else:
             statement.has("BRANCH", "LINE")
             first, own = self._listed(statement)
-            is_first = np.arange(len(elements.case.buses)) == first
+            is_first = np.arange(len(elements.buses)) == first
             rows = list(own)
-        # Of a transformer's windings, or a line's sections, only those at that bus count.
-        at_from_end = [Member(row, end=0) for row in rows if is_first[elements.start[row]]]
-        at_to_end = [
-            Member(row, end=1)
-            for row in rows
-            if is_first[elements.end[row]] and not elements.is_winding[row]
-        ]
-        return at_from_end + at_to_end
+        return elements.members(rows, is_first)
 
     def _voltage(self, statement: Statement) -> None:
         word = statement.needs("RANGE", "LIMIT", "DEVIATION")
@@ -164,8 +157,8 @@ class Monitoring:
                 raise StatementError("the range must rise from 0 or more")
         else:
             low_field, high_field = _BANDS[statement.has(*_BANDS) or "EMERGENCY"]
-            low = self._elements.case.buses[low_field]
-            high = self._elements.case.buses[high_field]
+            low = self._elements.buses[low_field]
+            high = self._elements.buses[high_field]
         statement.ends()
         self._low = np.where(inside, np.maximum(self._low, low), self._low)
         self._high = np.where(inside, np.minimum(self._high, high), self._high)

@@ -10,9 +10,9 @@ import numpy as np
 from tdopf_jax._cases.problems import announce, quoted
 from tdopf_jax._cases.psse import layouts
 from tdopf_jax._cases.psse.records import Cursor, Fields, Records, as_number, is_quoted
+from tdopf_jax._cases.psse.solver_line import SolverOptions, read_system_wide
 from tdopf_jax._errors import InputError
 
-_HEADER = "IC", "SBASE", "REV", "XFRRAT", "NXFRAT"
 _STAMP = re.compile(r"PSS\D{1,6}(\d\d)\b")
 """Finds the revision in a comment on the first line, such as "PSS/E-30"."""
 _TITLE_LINES = 2
@@ -41,10 +41,10 @@ class RawFile:
         if self.base_mva <= 0:
             raise self._cursor.error("SBASE must be positive.")
         self.rates_transformers_by_current = bool(header.numbers("XFRRAT")[0] > 0)
-        self.rates_lines_by_current = bool(header.numbers("NXFRAT")[0] > 0)
+        self.rates_lines_by_current = bool(header.numbers("NXFRAT", 1.0)[0] > 0)
         self._skip_title()
         self.revision: int = self._find_revision(header)
-        self._skip_solver_settings()
+        self.solver_options = self._read_solver_options()
         self._read_sections()
 
     def _read_sections(self) -> None:
@@ -89,7 +89,7 @@ class RawFile:
 
     def _read_header(self) -> Records:
         cursor = self._cursor
-        header = Records(self.origin, "case", _HEADER)
+        header = Records(self.origin, "case", layouts.columns("case", layouts.REVISIONS[0]))
         header.add(cursor.first("case"), cursor.number)
         if np.isnan(as_number(header.rows[0][0] or "0")):
             raise cursor.error(
@@ -118,13 +118,14 @@ class RawFile:
             )
         return revision
 
-    def _skip_solver_settings(self) -> None:
-        """Skip the settings for PSS/E's own solver, which come first from revision 34 on.
+    def _read_solver_options(self) -> SolverOptions:
+        """The settings for PSS/E's own solver come first from revision 34 on.
 
         Some writers leave them out. Each begins with a word, where a bus begins with its number.
         """
         if self.revision >= 34 and not as_number(self._cursor.peek("bus")[0]) > 0:
-            self._cursor.table("system-wide", ())
+            return read_system_wide(self._cursor)
+        return SolverOptions()
 
     def _guess_revision(self) -> int:
         """The revision that the first bus record suggests, or 0 if it is too old to read.

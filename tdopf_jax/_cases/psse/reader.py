@@ -4,22 +4,25 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tdopf_jax._cases.dc_lines import without_dc_lines
 from tdopf_jax._cases.psse import notices
 from tdopf_jax._cases.psse.case import RawCase
-from tdopf_jax._cases.psse.contingencies import ContingencyList
 from tdopf_jax._cases.psse.elements import Elements
-from tdopf_jax._cases.psse.monitoring import Monitoring
+from tdopf_jax._cases.psse.lists import LISTS, companions, with_lists
 from tdopf_jax._cases.psse.raw_file import RawFile
-from tdopf_jax._cases.psse.subsystems import Subsystems
-from tdopf_jax._cases.psse.unit_files import CostFile, read_participation
+from tdopf_jax._cases.psse.regulators import RawRegulators
+from tdopf_jax._cases.psse.rop_costs import RopCosts
+from tdopf_jax._cases.psse.rop_file import RopFile
+from tdopf_jax._cases.psse.rop_limits import RopLimits
+from tdopf_jax._cases.psse.solver_line import IGNORED
+from tdopf_jax._cases.psse.unit_files import read_participation
 from tdopf_jax._cases.study import Study, bare_study
+from tdopf_jax._cases.tables import CaseTables
 
-COMPANIONS = "rop", "inl", "con", "sub", "mon"
+COMPANIONS = "rop", "inl", *LISTS
 
 
 @dataclass(frozen=True)
@@ -32,54 +35,54 @@ class Choices:
     """Whether the .inl file has droops, if the study file says."""
 
 
-def _companions(path: Path, chosen: Mapping[str, Path | None]) -> dict[str, Path]:
-    """The files to read with the case, by kind: those `chosen`, or else those beside it."""
-    found = {}
-    for kind in COMPANIONS:
-        spellings = (path.with_suffix(f".{each}") for each in (kind, kind.upper(), kind.title()))
-        beside = next(filter(Path.is_file, spellings), None)
-        if file := chosen.get(kind, beside):
-            found[kind] = file
-    return found
-
-
 def read_psse(path: Path, dc_lines: bool, choices: Choices) -> Study:
     raw = RawFile(path)
-    files = _companions(path, choices.files)
+    files = companions(path, COMPANIONS, choices.files)
+    keeps_limits = raw.solver_options.VARLIM != IGNORED
     with np.errstate(all="ignore"):  # the tables' own checks name what has overflowed
         case = RawCase(raw)
         tables = case.tables()
-        unmodelled = notices.left_out(case)
+        regulators = RawRegulators(case)
+    tables.leaves.update(regulators.found.leaves)
+    tables.topology.update(regulators.found.topology, holds_q_limits=keeps_limits)
     notices.announce_what_stays(case)
-    if "rop" in files:
-        costs = CostFile(files["rop"], case)
-        tables.tables["gencost"], lacking = costs.costs()
+    _share_the_slack(tables, case, files.get("inl"), choices.droop)
+
+    rop = RopFile(files["rop"]) if "rop" in files else None
+    costs = None if rop is None else RopCosts(rop, case)
+    if costs is not None:
+        tables.tables["gencost"] = costs.gencost
         held = costs.undispatched()
         tables["PMIN"][held] = tables["PMAX"][held] = tables["PG"][held]
-        unmodelled += lacking
-    if "inl" in files:
-        tables["APF"][:] = read_participation(files["inl"], case, choices.droop)
-    study = bare_study(path.stem, tables if dc_lines else without_dc_lines(tables))
-    return dataclasses.replace(
-        study,
-        files=files,
-        reactive_limits="release",
+    study = dataclasses.replace(
+        bare_study(path.stem, tables if dc_lines else without_dc_lines(tables)),
+        reactive_limits="release" if keeps_limits else "none",
+        left_out=(*notices.left_out(case), *regulators.left_out),
         taps=case.taps,
-        shunts=case.injections.controls,
+        shunts=case.switched.controls(tables["BS"]),
         flow_limit=case.flow_limit,
         couplings=(),  # unlike MATPOWER, PSS/E does not write dispatchable loads as generators
-        unmodelled=(*unmodelled, *study.unmodelled),
-        **_from_lists(files, case, study),
     )
+    elements = Elements.of_raw(case, study.grid.topology, regulators.shunt_names)
+    if rop is not None and costs is not None:
+        with np.errstate(all="ignore"):  # as above, for records that are not in use
+            limits = RopLimits(rop, case, elements, costs)
+        study = dataclasses.replace(
+            study,
+            costs=study.costs and costs.with_bends(study.costs),
+            unmodelled=(*costs.unmodelled, *limits.unmodelled, *study.unmodelled),
+            _dispatch_limits=limits,
+        )
+    return with_lists(study, files, elements)
 
 
-def _from_lists(files: Mapping[str, Path], case: RawCase, study: Study) -> dict[str, Any]:
-    """What the .con, .sub and .mon files say, as fields of the `Study`."""
-    elements = Elements(case, study.grid.topology)
-    found = dict[str, Any]()
-    subsystems = Subsystems(elements, files.get("sub"))
-    if "con" in files:
-        found["outages"] = ContingencyList(files["con"], elements, subsystems).outages
-    if "mon" in files:
-        found["grid"] = Monitoring(files["mon"], study.grid, elements, subsystems).grid
-    return found
+def _share_the_slack(
+    tables: CaseTables, case: RawCase, governors: Path | None, droop: bool | None
+) -> None:
+    """Fills in the participation factors, if any file says more of them than Pmax does."""
+    is_base_loaded = np.flatnonzero(case.raw["generator"].wholes("BASLOD"))
+    if governors is not None:
+        tables["APF"][:] = read_participation(governors, case, droop)
+    elif len(is_base_loaded):
+        tables["APF"][:] = np.maximum(tables["PMAX"], 0.0)
+    tables["APF"][is_base_loaded] = 0.0

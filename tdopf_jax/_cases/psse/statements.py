@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,19 @@ _WORD = re.compile(r"""[^\s,'"/][^\s,]*+|'.*?'(?![^\s,/])|".*?"(?![^\s,/])|[^\s,
 _COMMENT_MARKS = "/", "#", "!", "@!"
 _OF_NAMING = {"BUSNUMBERS", "BUSNAMES"}
 """Statements that say how buses are named. They are skipped, since both ways are always read."""
+_FEWEST_LETTERS = 4
+_ALIKE = 0.85
+
+
+def _meant(word: str, choices: tuple[str, ...]) -> str:
+    """The first keyword that a word shortens, as CONT does, or misspells, as CIRCUT does."""
+    if len(word) < _FEWEST_LETTERS:
+        return ""
+    for choice in choices:
+        if choice.startswith(word):
+            return choice
+    alike = [each for each in choices if each.startswith(word[:_FEWEST_LETTERS]) and len(each) > 5]
+    return next(iter(get_close_matches(word, alike, n=1, cutoff=_ALIKE)), "") if alike else ""
 
 
 class StatementError(Exception):
@@ -38,11 +52,12 @@ class Statement:
         return len(self._words)
 
     def has(self, *choices: str) -> str:
-        """Take and return the next word if it is one of these, or else return ""."""
+        """Take the next word if it stands for one of these, and return that one, or else ""."""
         word = self.next_word
         if word not in choices:
-            return ""
-        self._words.pop()
+            word = _meant(word, choices)
+        if word:
+            self._words.pop()
         return word
 
     def needs(self, *choices: str) -> str:

@@ -83,6 +83,7 @@ def split_buses(raw: RawFile, buses: Buses) -> None:
         return
     rows, first = np.array(parted).T
     new = buses.add_like(rows, [buses.names[row] for row in rows])
+    buses["is_section"][new] = True
     kinds = np.where(buses["IDE"][new] == BusType.REFERENCE, BusType.PV, buses["IDE"][new])
     buses["IDE"][new] = np.where(alive[first], kinds, BusType.ISOLATED)
     vm = nodes.numbers("VM", 1.0)[first]

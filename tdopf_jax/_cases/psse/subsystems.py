@@ -1,5 +1,6 @@
 """Sets of buses: those that a .sub file names, and those that a statement spells out."""
 
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -18,12 +19,16 @@ class Subsystems:
 
     def __init__(self, elements: Elements, path: Path | None) -> None:
         self._elements = elements
-        self._buses = elements.case.buses
-        self._has_file = bool(path)
-        self._named: dict[str, np.ndarray] = {}
-        if path is None:
-            return
-        file = Statements(path)
+        self._buses = elements.buses
+        self._path = path
+
+    @cached_property
+    def _named(self) -> dict[str, np.ndarray]:
+        """Those of the .sub file, which is read only once a statement names one."""
+        if self._path is None:
+            return {}
+        found = {}
+        file = Statements(self._path)
         for statement in file.until_end():
             try:
                 statement.needs(*_SUBSYSTEM)
@@ -31,8 +36,9 @@ class Subsystems:
             except StatementError as error:
                 file.fault(statement, error)
                 continue
-            self._named[name] = self._block(file, statement, joins=False)[0]
+            found[name] = self._block(file, statement, joins=False)[0]
         file.problems.raise_if_any()
+        return found
 
     def _block(
         self, file: Statements, opening: Statement, joins: bool
@@ -81,7 +87,13 @@ class Subsystems:
         return column, (values > low - _SAME_KV) & (values < high + _SAME_KV)
 
     def scope(self, statement: Statement) -> np.ndarray:
-        """From `SUBSYSTEM name`, `AREA 3`, `KV 345`, `ALL BUSES` and the like."""
+        """From `SUBSYSTEM name`, `AREA 3`, `ALL BUSES` and the like, with any `IN KVRANGE a b`."""
+        inside = self._one_scope(statement)
+        if statement.has("IN") or statement.next_word == "KVRANGE":
+            inside = inside & self._selected(statement)[1]
+        return inside
+
+    def _one_scope(self, statement: Statement) -> np.ndarray:
         if statement.has("ALL"):
             statement.has("BUSES")
             return np.ones(len(self._buses), bool)
@@ -91,7 +103,7 @@ class Subsystems:
             return self._selected(statement)[1]
         name = statement.word("a subsystem's name")
         if name.upper() not in self._named:
-            where = "in the .sub file" if self._has_file else "without a .sub file"
+            where = "in the .sub file" if self._path else "without a .sub file"
             raise StatementError(f"there is no subsystem {name!r} {where}")
         return self._named[name.upper()]
 

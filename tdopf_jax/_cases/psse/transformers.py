@@ -5,12 +5,15 @@ branches to a star bus.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from tdopf_jax._cases.psse.branches import LEAST_REACTANCE, Branches, labels, ratings_of
 from tdopf_jax._cases.psse.buses import Buses
 from tdopf_jax._cases.psse.raw_file import RawFile
+from tdopf_jax._cases.psse.shunts import MOST_POSITIONS
+from tdopf_jax._regulators import Position
 from tdopf_jax._topology import BusType
 
 _PAIRS = "1-2", "2-3", "3-1"
@@ -18,7 +21,9 @@ _TO_STAR = 0.5 * np.array([[1, -1, 1], [1, 1, -1], [-1, 1, 1]])
 """Turns the impedances between the three pairs of windings into those of the equivalent star."""
 _OPEN_WINDING = 4, 2, 3
 """For each winding, the status that has it alone out of service."""
-_ADJUSTS_TAP = (1, 2)
+BY_VOLTAGE = 1
+"""The COD with which a tap keeps a voltage in its band. With 2, it keeps its own MVAr there."""
+_ADJUSTS_TAP = (BY_VOLTAGE, 2)
 """The values of COD that adjust a winding's ratio. A negative COD switches that off."""
 _ADJUSTS_ANGLE = (3, 5)
 """The values of COD that adjust its phase shift."""
@@ -27,6 +32,24 @@ _RATIOS = 0.5, 1.5
 _USUAL_POSITIONS = 33
 _USUAL_LOWEST = 0.9
 _USUAL_HIGHEST = 1.1
+
+
+class TapChanger(NamedTuple):
+    """A winding whose ratio PSS/E can adjust."""
+
+    line: int
+    winding: int
+    terminals: list[int]
+    """The rows of the transformer's buses."""
+    mode: int
+    """Its COD."""
+    controlled: int
+    """Its CONT: the number of the bus that it regulates, whose sign tells the side."""
+    low: float
+    high: float
+    drop: complex
+    positions: list[Position] | None
+    """None if its steps are not modelled."""
 
 
 class Transformers:
@@ -47,6 +70,8 @@ class Transformers:
         self._ratio = self._in_per_unit("WINDV", 1.0)
         for records, ratio in zip(self._windings, self._ratio, strict=True):
             records.refuse(ratio <= 0, lambda _: "WINDV must be positive")
+        self.tap_changers: list[TapChanger] = []
+        """`branches` fills it."""
 
     @property
     def phase_shifters(self) -> int:
@@ -136,12 +161,60 @@ class Transformers:
                 lambda row, tables=tables: f"there is no impedance correction table {tables[row]}",  # type: ignore[misc]
             )
             for row in np.flatnonzero(tables):
-                points, values = known[tables[row]]
-                by_angle = abs(self._mode[winding, row]) in _ADJUSTS_ANGLE
-                by_angle |= points[0] < _RATIOS[0] or points[-1] > _RATIOS[1]
-                at = self._shift[winding, row] if by_angle else self._ratio[winding, row]
-                factors[winding, row] = np.interp(at, points, values)
+                ratio = self._ratio[winding, row]
+                factors[winding, row] = self._factor(winding, int(row), tables[row], ratio)
         return factors
+
+    def _factor(self, winding: int, row: int, table: int, ratio: np.ndarray) -> np.ndarray:
+        """The factor that a table of corrections gives a winding at these ratios."""
+        if not table:
+            return np.ones_like(ratio)
+        points, values = self._raw.corrections[table]
+        by_angle = abs(self._mode[winding, row]) in _ADJUSTS_ANGLE
+        by_angle |= points[0] < _RATIOS[0] or points[-1] > _RATIOS[1]
+        at = np.full_like(ratio, self._shift[winding, row]) if by_angle else ratio
+        return np.interp(at, points, values)
+
+    def _changers(
+        self, bus_rows: np.ndarray, series: np.ndarray, far_ratio: np.ndarray, on_pairs: np.ndarray
+    ) -> list[TapChanger]:
+        """The arguments are as `branches` finds them."""
+        ranges = self._tap_ranges()
+        numbers = {name: self._by_winding(name) for name in ("CONT", "TAB", "CR", "CX")}
+        low = self._by_winding("VMI", _USUAL_LOWEST)
+        high = self._by_winding("VMA", _USUAL_HIGHEST)
+        found = []
+        for row, winding in np.argwhere(~np.isnan(ranges[..., 0].T)).tolist():
+            least, most, step = ranges[winding, row]
+            table = int(numbers["TAB"][winding, row])
+            count = 1 + round((most - least) / step) if step else MOST_POSITIONS + 1
+            # A correction between pairs of windings would change all three branches.
+            changes_others = table and on_pairs[row] and self._has_three[row]
+            positions = None
+            if count <= MOST_POSITIONS and not changes_others:
+                ratios = np.linspace(least, most, count)
+                now = self._factor(winding, row, table, self._ratio[winding, row])
+                impedances = series[winding, row] * self._factor(winding, row, table, ratios) / now
+                if not table:  # only changes count, and a new impedance then compiles nothing
+                    impedances = np.full(count, 1 + 1j)
+                positions = [
+                    Position(0, ratio / far_ratio[row], r=z.real, x=z.imag)
+                    for ratio, z in zip(ratios.tolist(), impedances.tolist(), strict=True)
+                ]
+            band = sorted((low[winding, row], high[winding, row]))
+            changer = TapChanger(
+                line=self._heads.lines[row],
+                winding=winding,
+                terminals=bus_rows[: 2 + self._has_three[row], row].tolist(),
+                mode=int(self._mode[winding, row]),
+                controlled=int(numbers["CONT"][winding, row]),
+                low=band[0],
+                high=band[1],
+                drop=complex(numbers["CR"][winding, row], numbers["CX"][winding, row]),
+                positions=positions,
+            )
+            found.append(changer)
+        return found
 
     def _tap_ranges(self) -> np.ndarray:
         """Each winding's `Branches.tap_range`, as (winding, transformer, 3)."""
@@ -179,6 +252,7 @@ class Transformers:
         names = labels(buses, circuits, *self._ends)
         far_end = bus_rows[1].copy()
         far_end[three] = self._add_stars(bus_rows, closed & buses.live[bus_rows], series, names)
+        self.tap_changers = self._changers(bus_rows, series, far_ratio, on_pairs)
 
         found = []
         tap_ranges = self._tap_ranges()
@@ -189,6 +263,7 @@ class Transformers:
                 end=far_end,
                 label=np.where(three, names + f"/{winding + 1}", names),
                 line=np.array(self._heads.lines, int),
+                winding=np.full(len(names), winding),
                 closed=closed[winding],
                 series=series[winding],
                 shunt=np.zeros_like(core),

@@ -1,5 +1,7 @@
 """A study file's outages: the list `outages`, and the named `[[contingencies]]`."""
 
+from collections.abc import Sequence
+
 from tdopf_jax._cases.problems import quoted
 from tdopf_jax._cases.study_file.section import Section
 from tdopf_jax._errors import InputError
@@ -8,7 +10,7 @@ from tdopf_jax._topology import Topology
 
 
 def read_outages(
-    top: Section, topology: Topology, of_case: tuple[str, ...]
+    top: Section, topology: Topology, of_case: Sequence[str]
 ) -> tuple[str, ...] | None:
     """The study's outages, or None if the file says nothing of them.
 
@@ -22,8 +24,10 @@ def read_outages(
     if "outages" not in top:
         return (*of_case, *named)
     place = Section("outages", {}, (), top.problems)
-    known = [*of_case, *named]
-    listed = [str(name) for name in with_known_names(_texts(place, top.listed("outages")), known)]
+    listed = [str(name) for name in with_known_names(_texts(place, top.listed("outages")), named)]
+    defined = [str(name) for name in with_known_names(listed, of_case)]
+    known = {*named, *set(defined) - set(listed)}
+    listed = defined
     listed = [name if name in known else _hyphenated(name) for name in listed]
     for name in listed:
         if name not in named:

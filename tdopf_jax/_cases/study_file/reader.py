@@ -12,6 +12,7 @@ import numpy as np
 
 from tdopf_jax._cases.network import on_device
 from tdopf_jax._cases.problems import Problems, quoted, some
+from tdopf_jax._cases.psse.lists import LISTS
 from tdopf_jax._cases.psse.reader import COMPANIONS, Choices
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.study_file import units
@@ -164,8 +165,8 @@ def _document(path: Path) -> dict[str, Any]:
 def _psse_choices(top: Section, case: str | None, folder: Path) -> Choices:
     section = top.table("psse", (*COMPANIONS, "droop"))
     files = dict[str, Path | None]()
-    if section.values and not (case or "").lower().endswith(".raw"):
-        section.fault("it is for a case that is a .raw file.")
+    if section.values.keys() - set(LISTS) and not (case or "").lower().endswith(".raw"):
+        section.fault("rop, inl and droop are for a case that is a .raw file.")
     for kind in COMPANIONS:
         if section.values.get(kind) is False:
             files[kind] = None

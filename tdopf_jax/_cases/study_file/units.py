@@ -61,6 +61,7 @@ def valve_point_costs(top: Section, base: Study) -> Costs | None:
             entry.fault(f"valve points count from PMIN, and generator {row + 1} has none.")
         unlisted[row] = False
         polynomial[row] = terms["slopes"][row] = terms["intercepts"][row] = 0
+        terms["bends"][row] = 0
         polynomial[row, :3] = a, b, c
         terms["valve_e"][row] = e
         terms["valve_f"][row] = f

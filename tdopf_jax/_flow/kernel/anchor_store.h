@@ -142,15 +142,20 @@ class Anchors {
   // solved before it is factored. Otherwise it is factored at the job's starting point.
   Anchors(const Job& job, const Chord& chord, Newton newton)
       : job_(job), chord_(chord), newton_(newton), solves_(job.anchoring == Anchoring::kSolved) {
-    const double settings[] = {
-        double(job.law), double(job.heated),    double(job.drops_islands),   job.base_mva,
-        job.epsilon,     double(job.anchoring), double(job.varied & kScaled)};
+    const double settings[] = {double(job.law),
+                               double(job.heated),
+                               double(job.drops_islands),
+                               job.base_mva,
+                               job.epsilon,
+                               double(job.anchoring),
+                               double(job.varied & kScaled),
+                               double(job.limits == Limits::kRelease)};
     key_.add(settings, sizeof settings);
     key_.add(job.plan.identity, sizeof(int32_t) * kIdentityWords);  // a digest of the topology
     for (int i = 0; i < In::kCount + kLawParameters[job.law]; ++i) {
-      // An anchor is solved to a tolerance of its own, and without the units' limits. `In` lists
-      // those inputs together, from kTolerance to kPHigh.
-      const bool is_ignored = i >= In::kTolerance && i <= In::kPHigh;
+      // An anchor is solved to a tolerance of its own, and with no governors.
+      const bool is_ignored =
+          i == In::kTolerance || i == In::kMaxIterations || i == In::kPLow || i == In::kPHigh;
       if (!is_ignored) key_.add(job.at_anchor[i].data, bytes_of(job.at_anchor[i]));
     }
     const bool load_varies = job.varied >> In::kLoadP & 1;
@@ -190,7 +195,6 @@ class Anchors {
     const auto single = std::make_unique<Job>(job_);
     single->scenarios = 1;
     single->batch_axes = 0;
-    single->limits = Limits::kNone;
     single->governed = false;
     std::copy(std::begin(job_.at_anchor), std::end(job_.at_anchor), single->input);
     std::fill(std::begin(single->result), std::end(single->result), Result{});
@@ -211,23 +215,33 @@ class Anchors {
     std::vector<double> vm(plan.buses);
     std::vector<double> va(plan.buses);
     std::vector<double> temperature(plan.branches);
+    std::vector<double> side(plan.gens);
     int32_t status = Status::kDiverged;
     single->result[Out::kVm] = {Type::kF64, vm.data(), plan.buses, plan.bus_place};
     single->result[Out::kVa] = {Type::kF64, va.data(), plan.buses, plan.bus_place};
     single->result[Out::kTemperature] = {Type::kF64, temperature.data(), plan.branches,
                                          plan.branch_place};
+    single->result[Out::kSide] = {Type::kF64, side.data(), plan.gens};
     single->result[Out::kStatus] = {Type::kS32, &status, 1};
+    // Where units can be released, the batch begins with the anchor's clamped. Few then switch.
+    const bool keeps_limits = solves_ && job_.limits == Limits::kRelease;
+    if (keeps_limits) solve(*single, Limits::kRelease);
+    if (status != Status::kConverged) solve(*single, Limits::kNone);
+    if (status != Status::kConverged || (!solves_ && is_flat(va))) return nullptr;
+    const State state{vm.data(), va.data(), temperature.data(), side.data()};
+    void* const anchor = chord_.make_anchor(*single, state, bytes);
+    return anchor ? std::shared_ptr<void>(anchor, chord_.free_anchor) : nullptr;
+  }
+
+  void solve(Job& single, Limits limits) const {
+    single.limits = limits;
     bool claimed = false;
     const auto claim_once = [](void* done, int64_t* begin, int64_t* end) {
       *begin = 0;
       *end = 1;
       return !std::exchange(*static_cast<bool*>(done), true);
     };
-    if (!newton_(*single, claim_once, &claimed)) throw std::bad_alloc();
-    if (status != Status::kConverged || (!solves_ && is_flat(va))) return nullptr;
-    void* const anchor =
-        chord_.make_anchor(*single, {vm.data(), va.data(), temperature.data()}, bytes);
-    return anchor ? std::shared_ptr<void>(anchor, chord_.free_anchor) : nullptr;
+    if (!newton_(single, claim_once, &claimed)) throw std::bad_alloc();
   }
 
   // Whether most angles are exactly 0. The factors of a flat start are too far from those of any

@@ -3,6 +3,8 @@
 // As in newton.py there are up to three attempts. The first solves power and heat together. If it
 // diverges, the second starts again with the resistances fixed, which is called cold. The third
 // couples the heat again from that solution, and if it alone fails the cause is thermal runaway.
+// Only the first begins with units clamped. They may be why it diverges, so such a scenario gets
+// the other attempts even if it is not heated.
 //
 // The attempts are first made in mixed precision. Where that may be why they fail, they are all
 // made again in double precision.
@@ -41,7 +43,7 @@ class Attempts {
       const Mask islanded = job_.drops_islands ? Mask{} : occupied(job_, scenarios, cut_off);
       split_.add(scenarios, scenarios.split & ~islanded);
       for (int lane = 0; lane < scenarios.filled; ++lane)
-        if (islanded[lane]) write_islanded(job_, scenarios.number[lane]);
+        if (islanded[lane]) write_unsolved(job_, scenarios.number[lane], Status::kIslanded);
     }
     drain(/*no_more=*/false);
   }
@@ -67,7 +69,7 @@ class Attempts {
     const V refusal = newton_.refusal(scenarios);
     Outcome outcome = newton_.iterate(refusal == 0, Precision::kMixed, Attempt::kFirst);
     outcome.status = choose(refusal == 0, outcome.status, refusal);
-    diverged_.add(scenarios, diverged_hot(outcome) & ~outcome.needs_exact, outcome.iterations);
+    diverged_.add(scenarios, needs_again(outcome) & ~outcome.needs_exact, outcome.iterations);
     record(scenarios, outcome);
   }
 
@@ -91,10 +93,16 @@ class Attempts {
     return job_.heated ? outcome.status == double(Status::kDiverged) : Mask{};
   }
 
+  // The lanes that get the second attempt, after this `first` one.
+  Mask needs_again(const Outcome& first) const {
+    const Mask diverged = first.status == double(Status::kDiverged);
+    return job_.heated ? diverged : diverged & newton_.began_clamped();
+  }
+
   // Makes the second and third attempts where the `first` diverged. Returns the outcome of all
   // three.
   Outcome cold_then_hot(const Outcome& first, Precision precision) {
-    const Mask lanes = diverged_hot(first);
+    const Mask lanes = needs_again(first);
     if (!any(lanes)) return first;
     newton_.prepare_branches(0.0);
     newton_.unclamp(lanes);

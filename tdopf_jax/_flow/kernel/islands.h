@@ -32,8 +32,8 @@ Mask occupied(const Job& job, const TileScenarios& scenarios, Bits bits) {
   return lanes_of(found);
 }
 
-// Writes the results of a scenario that is islanded: that status, no iterations, and NaN elsewhere.
-void write_islanded(const Job& job, int64_t scenario) {
+// Writes the results of a scenario that is not solved: its status, no iterations and NaN.
+void write_unsolved(const Job& job, int64_t scenario, int status) {
   for (int output = 0; output < Out::kCount; ++output) {
     const Result& result = job.result[output];
     const auto fill = [&](auto value) {
@@ -42,7 +42,7 @@ void write_islanded(const Job& job, int64_t scenario) {
     };
     if (result.type == Type::kF64) fill(kNaN);
     if (result.type == Type::kF32) fill(float(kNaN));
-    if (result.type == Type::kS32) fill(int32_t(output == Out::kStatus ? Status::kIslanded : 0));
+    if (result.type == Type::kS32) fill(int32_t(output == Out::kStatus ? status : 0));
   }
 }
 

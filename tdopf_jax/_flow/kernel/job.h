@@ -137,6 +137,7 @@ struct State {
   const double* vm;
   const double* va;
   const double* temperature;
+  const double* side;  // by unit, as in reactive_limits.h
 };
 
 // A batch that varies the load has an anchor at each of several levels. At level n, the loads and

@@ -99,8 +99,12 @@ class Newton : Tile<Law> {
     supply.update(any(scenarios.split));  // `split` lanes have some bus that is cut off
     if (first) with_static_ = Base::has_static(input);
     this->net_demand(input, with_static_, demand_);
+    began_clamped_ = limits_.begin([&](int gen) { return input[In::kStartSide][gen]; });
     start(~Mask{});
   }
+
+  // The lanes in which `load` put some unit on a reactive limit.
+  Mask began_clamped() const { return began_clamped_; }
 
   // By lane, the status of a scenario that cannot be solved at all, such as one with no slack.
   V refusal(const TileScenarios& scenarios) const { return supply.refusal(scenarios); }
@@ -470,6 +474,7 @@ class Newton : Tile<Law> {
   Residual residual_;
   V* const flows_;  // four for each branch
   ReactiveLimits<Base> limits_;
+  Mask began_clamped_{};
   Governors<Base> governors_;
   MixedJacobian<Law> mixed_;
   Jacobian<Law> exact_;

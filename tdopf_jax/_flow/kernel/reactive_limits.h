@@ -35,6 +35,22 @@ class ReactiveLimits {
 
   V side(int gen) const { return units_[gen].side; }
 
+  // Puts the units on the sides that they begin on, as `first_sides` does in Python. None may be
+  // clamped yet. Returns the lanes in which any now is.
+  template <class Side>
+  TDOPF_PASS Mask begin(Side first_side) {
+    if (!allows_release_) return Mask{};
+    for (int gen = 0; gen < plan_.gens; ++gen) {
+      const V side = first_side(gen);
+      if (!any(side != 0)) continue;
+      const V limit = choose(side > 0, input_[In::kQHigh][gen], input_[In::kQLow][gen]);
+      const Mask clamps = (side != 0) & host_.role(gen).holds_voltage & is_finite(limit);
+      if (any(clamps)) set_side(gen, clamps, side);
+      switched_ |= clamps;
+    }
+    return switched_;
+  }
+
   // Switches the wrong units in the given `lanes`, and returns the lanes in which any switched. A
   // lane that has not `converged` waits if its `mismatch` is too large to tell some unit's side.
   //

@@ -163,12 +163,14 @@ def branch_elements(pattern: Pattern, program: Program, settled: Array) -> Eleme
     branches = program.branches
     k = program.branches.coefficients
 
-    def loading(p: Array, q: Array, terminal: Array, shunt: tuple[Array, Array]) -> Array:
+    def loading(
+        p: Array, q: Array, terminal: Array, shunt: tuple[Array, Array], scale: Array
+    ) -> Array:
         """What the rating limits at one end: the MVA, the current or the series impedance's MVA."""
         p = p - branches.series * shunt[0]
         q = q - branches.series * shunt[1]
         squared = (p * p + q * q) / (1.0 + branches.current * (terminal * terminal - 1.0))
-        return _rounded_root(squared, branches.rating)
+        return _rounded_root(squared * (scale * scale), branches.rating)
 
     def law(inputs: Inputs) -> Terms:
         _, v_from, v_to, tap, relaxation = inputs
@@ -176,11 +178,12 @@ def branch_elements(pattern: Pattern, program: Program, settled: Array) -> Eleme
         flows = _flows(branches, inputs, temperature)
         tapped = {**k, "turns": 1.0 / (branches.tap + tap)}
         from_shunt = shunt_power(v_from, tapped, True)
-        from_limit = loading(flows.p_from, flows.q_from, v_from, from_shunt) - relaxation
+        at_from = loading(flows.p_from, flows.q_from, v_from, from_shunt, branches.scale_from)
         to_shunt = shunt_power(v_to, k, False)
-        to_limit = loading(flows.p_to, flows.q_to, v_to, to_shunt) - relaxation
+        at_to = loading(flows.p_to, flows.q_to, v_to, to_shunt, branches.scale_to)
         heat_limit = temperature * (1 / TEMPERATURE_BASE) + branches.carried * relaxation
-        return Terms(balances=flows[:4], limits=(from_limit, to_limit, heat_limit))
+        limits = at_from - relaxation, at_to - relaxation, heat_limit
+        return Terms(balances=flows[:4], limits=limits)
 
     return Elements(pattern.branches, law, by_difference=True)
 
@@ -203,6 +206,7 @@ def _exponential_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 def _cost_law(terms: CostTerms, inputs: Inputs) -> Terms:
     """The value of each of the `CostTerms`."""
     x = inputs[0] - terms.origin
+    x = jnp.where(terms.one_sided * x < 0, 0.0, x)
     # The power differs from term to term, so it is built from x, x², x⁴ and so on, bit by bit.
     squares = [x]
     while 2 ** len(squares) <= HIGHEST_POWER:

@@ -121,6 +121,9 @@ class Branches(NamedTuple):
     """1 if the ratings limit the MVA in the series impedance, and else 0."""
     current: Array
     """1 if the branch's rating limits its current, and else 0."""
+    scale_from: Array
+    scale_to: Array
+    """What the flow at that end is multiplied by, before it is held against the rating."""
 
 
 class CostTerms(NamedTuple):
@@ -135,6 +138,8 @@ class CostTerms(NamedTuple):
     ripple: Array
     rate: Array
     origin: Array
+    one_sided: Array
+    """If it is 1, the term counts only above its origin."""
 
 
 class Program(NamedTuple):

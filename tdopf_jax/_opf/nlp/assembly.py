@@ -190,6 +190,8 @@ def _program(model: Model, structure: Structure, bounds: Bounds) -> tuple[Progra
         carried=_values(branch("carried")),
         series=_values(np.float64(model.flow_limit == "series")),
         current=_values(_NEARLY_ALL * branch("by_current")),
+        scale_from=_values(branch("scale_from")),
+        scale_to=_values(branch("scale_to")),
     )
     program = Program(
         branches,

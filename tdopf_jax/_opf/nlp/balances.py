@@ -3,6 +3,7 @@
 import numpy as np
 
 from tdopf_jax._flow.couplers import with_fused_buses
+from tdopf_jax._flow.regulation.loads import LoadParts
 from tdopf_jax._flow.stranded_reference import central_bus
 from tdopf_jax._opf.nlp.model import Rows
 from tdopf_jax._opf.nlp.network import Network
@@ -42,8 +43,12 @@ def power_balances(net: Network) -> dict[str, Rows]:
     q = net.q_balance
 
     has_fixed_q = roles.running & ~units.mask(units.pooled + units.scheduled_q)
-    supply_p = (grid.static_p - grid.load_p)[None]
-    supply_q = (grid.static_q - grid.load_q)[None] + net.sum_by_bus(grid.gen_q, has_fixed_q)
+    load_p: AnyArray = grid.load_p
+    load_q: AnyArray = grid.load_q
+    if net.topology.voltage_dependent_loads:
+        load_p, load_q = _add_voltage_dependent_loads(net)
+    supply_p = (grid.static_p - load_p)[None]
+    supply_q = (grid.static_q - load_q)[None] + net.sum_by_bus(grid.gen_q, has_fixed_q)
     weight_p = xp.where(has_surplus(net), _SURPLUS_ELASTIC_WEIGHT, BALANCE_ELASTIC_WEIGHT)
     for balance, supply, weight in ((p, supply_p, weight_p), (q, supply_q, BALANCE_ELASTIC_WEIGHT)):
         bound = xp.where(roles.live, supply / net.base, np.inf)
@@ -70,6 +75,24 @@ def power_balances(net: Network) -> dict[str, Rows]:
     is_scheduled = roles.running & units.mask(units.scheduled_q)
     model.inject(np.where(is_scheduled, net.gen_q, ABSENT), q[:, gen_bus])
     return {"short_p": Rows("equation", p), "short_q": Rows("equation", q)}
+
+
+def _add_voltage_dependent_loads(net: Network) -> tuple[AnyArray, AnyArray]:
+    """Adds their constant currents and admittances, and returns their constant MW and MVAr."""
+    p = LoadParts.of(net.grid, "p")
+    q = LoadParts.of(net.grid, "q")
+    vm = np.where(net.roles.live, net.vm, ABSENT)
+    net.model.inject(vm, net.p_balance, -p.current / net.base)
+    net.model.inject(vm, net.q_balance, -q.current / net.base)
+    net.model.shunts.add(
+        net.roles.live,
+        vm=vm,
+        p=net.p_balance,
+        q=net.q_balance,
+        g=p.admittance / net.base,
+        b=-q.admittance / net.base,
+    )
+    return p.power, q.power
 
 
 def bus_voltages(net: Network) -> dict[str, Rows]:

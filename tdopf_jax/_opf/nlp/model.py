@@ -85,6 +85,7 @@ class Model:
             ripple=0.0,
             rate=0.0,
             origin=0.0,
+            one_sided=0.0,
         )
         """The columns are those of `CostTerms`."""
         self.ranges = Table(
@@ -109,6 +110,8 @@ class Model:
             rating=1.0,
             most_flow=np.inf,
             by_current=0.0,
+            scale_from=1.0,
+            scale_to=1.0,
             carried=0.0,
             hottest=np.inf,
             price=np.inf,
@@ -222,12 +225,10 @@ class Model:
         return self.limit_sum((variables, 1.0), where=None, **limits)
 
     def limit_flows(
-        self, branches: Ids, most: AnyArray, rating: AnyArray, by_current: AnyArray, overload: Ids
+        self, branches: Ids, most: AnyArray, overload: Ids, **columns: AnyArray
     ) -> Rows:
-        """Limits both ends to `most` plus any `overload`. Under `rating`, the flow is smoothed."""
-        self.branches.set(
-            branches, most_flow=most, rating=rating, by_current=by_current, relaxation=overload
-        )
+        """Limits both ends to `most` plus any `overload`. The `columns` say what is limited."""
+        self.branches.set(branches, most_flow=most, relaxation=overload, **columns)
         return Rows("flow", branches)
 
     def limit_temperatures(

@@ -72,7 +72,7 @@ def _slope_errors(
     criteria = problem.criteria
 
     def error(x: Array, load_p: Array, load_q: Array) -> Array:
-        grid = problem.layout.apply(problem.grid.replace(load_p=load_p, load_q=load_q), x)
+        grid = problem.layout.apply(problem.with_more_load(load_p, load_q), x)
         before = problem.steady_flow(grid, VERDICT_MISMATCH)
         true = problem.transient_flow(grid, outage, before)
         stepped = solve_outage(
@@ -97,7 +97,8 @@ def _slope_errors(
 
         return paid(true) - paid(stepped)
 
-    slopes = jax.grad(error, argnums=(0, 1, 2))(x, problem.grid.load_p, problem.grid.load_q)
+    none = jnp.zeros(problem.grid.topology.n_bus)
+    slopes = jax.grad(error, argnums=(0, 1, 2))(x, none, none)
     return jax.tree.map(jnp.nan_to_num, slopes)
 
 

@@ -45,6 +45,8 @@ class Cost(Term):
         net.add_polynomial(net.gen_p[0, online], active.polynomial[online])
         _add_valve_points(net, weight)
         net.add_polynomial(net.gen_q[priced_q], reactive.polynomial[priced_q])
+        if shape.bent:
+            _add_bends(net, weight, np.array(shape.bent))
         if shape.piecewise:
             _add_piecewise(net, active, net.gen_p[0], np.array(shape.piecewise))
         if shape.reactive_piecewise:
@@ -62,6 +64,18 @@ def _add_valve_points(net: "Network", weight: AnyNumber) -> None:
         ripple=(weight * sign * xp.abs(costs.valve_e))[gens],
         rate=xp.abs(costs.valve_f)[gens] * net.base,
         origin=xp.where(sign != 0, net.grid.p_min, 0.0)[gens] / net.base,
+    )
+
+
+def _add_bends(net: "Network", weight: AnyNumber, gens: np.ndarray) -> None:
+    """The further pieces of piecewise-quadratic costs."""
+    costs = net.problem.costs
+    net.model.add_costs(
+        np.broadcast_to(net.gen_p[0, gens, None], costs.knees[gens].shape),
+        coefficient=weight * costs.bends[gens] * net.base**2,
+        power=2.0,
+        origin=costs.knees[gens] / net.base,
+        one_sided=1.0,
     )
 
 

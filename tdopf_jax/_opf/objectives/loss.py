@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tdopf_jax._flow.regulation.loads import load_at
 from tdopf_jax._opf.objectives.term import Operation, Term, total_of_running
 from tdopf_jax._pytree import AnyArray, AnyNumber, arrays_for
 
@@ -24,7 +25,7 @@ class Loss(Term):
         grid = problem.grid
         buses = problem.supplied_buses
         xp = arrays_for(grid, at)
-        load = xp.subtract(grid.load_p, grid.static_p)[buses]
+        load = xp.subtract(load_at(grid, "p", at.vm), grid.static_p)[buses]
         in_shunts = xp.asarray(grid.shunt_g)[buses] * xp.asarray(at.vm)[buses] ** 2
         return total_of_running(grid, at.gen_p) - load.sum() - in_shunts.sum()
 
@@ -39,6 +40,12 @@ class Loss(Term):
         model.add_costs(net.gen_p[0], coefficient=weight * net.base, power=1.0)
         voltages = net.vm[0, net.topology._node[buses]]
         model.add_costs(voltages, coefficient=-weight * grid.shunt_g[buses], power=2.0)
+        constant = grid.load_p
+        if net.topology.voltage_dependent_loads:
+            for power, share in ((1.0, grid.load_p_current), (2.0, grid.load_p_admittance)):
+                part = grid.load_p * share
+                model.add_costs(voltages, coefficient=-weight * part[buses], power=power)
+                constant = constant - part
         # The constant moves no optimum, but the duality gap is taken as a share of the objective.
-        load = (grid.load_p - grid.static_p)[buses].sum()
+        load = (constant - grid.static_p)[buses].sum()
         model.add_costs(np.atleast_1d(voltages[0]), coefficient=-weight * load, power=0.0)

@@ -126,7 +126,7 @@ def _take_back(loop: ConstraintGeneration, found: Candidate) -> LoopAndOptimum:
 
 
 def _may_hold_alone(problem: Formulation, effort: Effort, state: int) -> bool:
-    if problem.criteria.counts_on_stops:  # its units would not stop in a whole network
+    if problem.needs_cuts:
         return True
     return bool(is_optimal(effort.solve(problem, [state], unrestricted(problem), None).status))
 

@@ -92,7 +92,7 @@ class ConstraintGeneration:
         self.effort = effort
         self._any_will_do = any_will_do
         most_bus_states = sizes.ROUGH_BUS_STATES if any_will_do else sizes.WHOLE_BUS_STATES
-        if problem.criteria.counts_on_stops:  # no unit stops at a limit in a whole network
+        if problem.needs_cuts:
             most_bus_states = 0
         self._most_working = max(most_bus_states // problem.grid.topology.n_bus - 1, 0)
         self._solvability = Solvability(effort)

@@ -57,8 +57,8 @@ class WholeNetworks(NamedTuple):
     states: tuple[int, ...]
     room: int
     only_until_solved: bool
-    """Whether a state is let go once it has a power flow. That is so where units stop at their
-    limits after an outage, which they cannot do in a whole network."""
+    """Whether a state is let go once it has a power flow. That is so where a whole network lacks
+    something that follows an outage, such as units that stop at their limits."""
     times_lost: Counter[int]
     """By state, how many steps have left it with no power flow."""
     one_at_a_time: bool = False
@@ -68,11 +68,11 @@ class WholeNetworks(NamedTuple):
     def of(cls, problem: Formulation, states: Iterable[int]) -> "WholeNetworks":
         by_buses = sizes.MOST_BUS_STATES // problem.grid.topology.n_bus
         by_controls = sizes.MOST_CONTROL_STATES // len(problem.layout.base)
-        units_stop = problem.criteria.counts_on_stops
+        is_inexact = bool(problem.needs_cuts)
         return cls(
-            states=() if units_stop else tuple(states),
+            states=() if is_inexact else tuple(states),
             room=max(min(by_buses, by_controls) - 1, sizes.LEAST_ROOM),
-            only_until_solved=units_stop,
+            only_until_solved=is_inexact,
             times_lost=Counter(),
         )
 

@@ -62,8 +62,11 @@ _NAMES = {
     "branch_label": ("branch", "branch_labels"),
     "unit_id": ("gen", "unit_ids"),
     "interface_name": ("interface", "interface_names"),
+    "regulator_name": ("regulator", "regulator_names"),
 }
 """For each stored list of names, its axis and the field of a `Topology` that it comes from."""
+_REGULATOR_TABLES = {"regulators": "regulator", "regulator_positions": "position"}
+"""The tables of a `Topology` that describe its regulators, with the axis of their lines."""
 _FLAGS = {"in_service", *(k for k, about in LEAVES.items() if type(about.get("default")) is bool)}
 """The leaves of a `Grid` that are boolean, and are stored as integers."""
 
@@ -144,8 +147,11 @@ def network_variables(grid: Grid, heat: ThermalModel | None) -> dict[str, Variab
         if names := getattr(topology, field):
             unnamed = ("",) * (len(axes[axis]) - len(names))
             variables[f"network/{name}"] = Variable(axis, "", names + unnamed)
+    if topology.holds_q_limits:
+        variables["network/holds_q_limits"] = Variable("", "", 1)
     variables |= {f"network/{name}": array for name, array in arrays.items()}
     variables |= _place_variables(topology) | _member_variables(topology)
+    variables |= _regulator_variables(topology)
     if heat is None:
         return variables
     for name, value in vars(heat).items():
@@ -180,6 +186,20 @@ def _member_variables(topology: Topology) -> dict[str, Variable]:
     }
 
 
+def _regulator_variables(topology: Topology) -> dict[str, Variable]:
+    """The regulators and their positions, as tables of numbers with named columns."""
+    found = {}
+    for name, axis in _REGULATOR_TABLES.items():
+        table = getattr(topology, name)
+        if len(table):
+            numbers = np.array(table.tolist(), float)
+            found[f"network/{name}"] = Variable(f"{axis} {axis}_column", "", numbers)
+            found |= labels(
+                **{axis: np.arange(1, len(table) + 1), f"{axis}_column": list(table.dtype.names)}
+            )
+    return found
+
+
 def read_grid(file: h5py.File) -> Grid:
     """The network that a result file holds.
 
@@ -188,13 +208,14 @@ def read_grid(file: h5py.File) -> Grid:
     network = {name: load(dataset) for name, dataset in file["network"].items()}
     fields: dict[str, Any] = {
         name: network[name]
-        for name in (*_TOPOLOGY, *_PLACES, "interface_members")
+        for name in (*_TOPOLOGY, *_PLACES, "interface_members", *_REGULATOR_TABLES)
         if name in network
     }
     fields |= {field: tuple(network.get(name, ())) for name, (_, field) in _NAMES.items()}
     topology = Topology(
         bus_number=file["bus"][()],
         base_mva=float(network["base_mva"]),
+        holds_q_limits="holds_q_limits" in network,
         **fields,
     )
     leaves = {

@@ -25,6 +25,10 @@ def _cost_variables(costs: Costs) -> dict[str, Variable]:
         "costs/valve_e": Variable("gen", "$/h", costs.valve_e),
         "costs/valve_f": Variable("gen", "1/MW", costs.valve_f),
     }
+    if np.any(costs.bends):
+        variables |= labels(knee=np.arange(costs.knees.shape[1]))
+        variables["costs/knees"] = Variable("gen knee", "MW", costs.knees)
+        variables["costs/bends"] = Variable("gen knee", "", costs.bends)
     for prefix, unit, curve in curves:
         power = f"{prefix}power"
         segment = f"{prefix}segment"
@@ -64,6 +68,9 @@ def problem_variables(problem: Formulation) -> dict[str, Variable]:
         "problem/outage_rating": Variable("branch", "MVA", problem.criteria.emergency_rating(grid)),
         "problem/max_temperature": Variable("branch", "degC", problem.criteria.hottest(grid)),
     }
+    if (values := problem.layout.uneven_values) is not None:
+        dimensions |= labels(value=np.arange(values.shape[1]))
+        own["problem/values"] = Variable("control value", "", values)
     if problem.remedies is not None:
         own["problem/ramp"] = Variable("gen", "MW", problem.remedies.ramp)
     if flexible:

@@ -13,6 +13,7 @@ from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._flow import Flow, devices, solver_path
 from tdopf_jax._flow.low_voltage import warn_of_low_voltage
 from tdopf_jax._flow.paths import Kernels, chosen_kernels, placed
+from tdopf_jax._flow.regulation.choice import regulating, warn_of_hunting
 from tdopf_jax._flow.solve import require_ratings
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.checks import require_x64
@@ -64,6 +65,7 @@ def sweep(
     flow_limit: str = "terminal",
     q_limits: bool | None = None,
     release_q_limits: bool = False,
+    regulate: str | None = None,
     islands: str = "fail",
     duration: float | None = None,
     outage_limits: str | Sequence[str] | None = None,
@@ -103,6 +105,8 @@ def sweep(
         q_limits: False ignores the generators' reactive limits. With True, a unit that reaches one
             stays on it. By default it also returns to voltage control when it can.
         release_q_limits: Asks for that default by name, whatever `q_limits` is.
+        regulate: Which automatic controls act, as in `power_flow`. After an outage they begin
+            from where they are in the intact network.
         islands: `drop` solves what is still joined to a reference, and `fail` does not.
         duration: Seconds. An outage state then has the temperatures reached in that time from the
             intact state's, in place of the steady ones.
@@ -145,6 +149,7 @@ def sweep(
             ": without it, the scenarios are independent.",
         )
     heat = sample.model(heat)
+    grid = regulating(grid, regulate)
     criteria = Criteria.of(grid, heat, security, reactive)
     selected = select_outages(criteria, grid, heat, outages)
     bus_solves = sample.count * (1 + len(selected)) * grid.topology.n_bus
@@ -154,6 +159,8 @@ def sweep(
         )
         risks = run(job, options)
     warn_of_low_voltage(risks.states, risks.low_voltage_counts > 0)
+    if risks.hunting_counts is not None:
+        warn_of_hunting(grid.topology, risks.hunting_counts.sum(axis=0), " in some scenarios")
     return risks
 
 
@@ -284,7 +291,8 @@ class _SweepJob(Job[Risks]):
         return result._variables(), result.summary()
 
     def _stored_estimates(self, store: Store) -> dict[str, Any]:
-        found: dict[str, Any] = {key: store.recall(key) for key in (*ARRAYS, *OTHER_ARRAYS)}
+        keys = *ARRAYS, *OTHER_ARRAYS, "hunting_counts"
+        found: dict[str, Any] = {key: store.recall(key) for key in keys}
         found["converged"] = int(np.asarray(store.recall("converged")))
         return found
 

@@ -116,6 +116,8 @@ class Risks:
     """
     other_chance_by_state: np.ndarray = field(default_factory=_unknown)
     """The same chances for each state."""
+    hunting_counts: np.ndarray | None = None
+    """By state and regulator, how many solutions it hunts in. It is None unless some act."""
     quantiles: tuple[float, ...] = QUANTILES
     times: np.ndarray | None = None
     """By scenario, the text of its file's time column."""
@@ -197,6 +199,8 @@ class Risks:
             estimate=("value", "low", "high"),
             status_name=[status.label for status in Status],
         )
+        if self.hunting_counts is not None:
+            variables["hunting_counts"] = Variable("state regulator", "1", self.hunting_counts)
         for name, (dimensions, unit) in (ARRAYS | OTHER_ARRAYS).items():
             variables[name] = Variable(dimensions, unit, getattr(self, name))
         variables["converged"] = Variable("", "1", self.converged)

@@ -190,6 +190,7 @@ class Tally:
             "converged": converged,
             "status_counts": status,
             "low_voltage_counts": totals["low_voltage"],
+            "hunting_counts": totals.get("hunting"),
             "temperature_quantiles": by_quantile[:, :-1],
             "loss_quantiles": by_quantile[:, -1],
             **chances(totals, self._limited),

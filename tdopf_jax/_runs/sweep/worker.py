@@ -163,7 +163,7 @@ def _solve_group(worker: SweepWorker, numbers: Array, given: Arrays) -> Flow:
         return jax.lax.map(in_state, chosen)
 
     criteria = worker.criteria
-    if criteria.duration is None and "before" not in given and not criteria.needs_intact_flow:
+    if criteria.duration is None and "before" not in given and not criteria.uses_intact_flow:
         return states_from(0, before=None)
     # The intact network is solved first, since the outages or the next scenario follow from it.
     intact = jax.vmap(partial(intact_flow, worker))(numbers, given)
@@ -259,7 +259,7 @@ def _limit_totals(worker: SweepWorker, flows: Flow, broken: Arrays, is_item: Arr
 
 
 def _solution_totals(worker: SweepWorker, flows: Flow, is_item: Array) -> Arrays:
-    """How the power flows ended: their statuses, collapsed voltages and lost supply."""
+    """How the power flows ended: their statuses, collapsed voltages, hunting and lost supply."""
     solved = flows.converged & is_item
     live = worker.grid.topology._live_bus
     collapsed = ((flows.vm < LOW_VOLTAGE) & live[None, None]).any(axis=-1)
@@ -269,6 +269,8 @@ def _solution_totals(worker: SweepWorker, flows: Flow, is_item: Array) -> Arrays
         "status": jnp.sum(is_status & is_item[..., None], axis=1),
         "converged": jnp.sum(solved.all(axis=0))[None],
     }
+    if flows.hunting is not None:
+        totals["hunting"] = _count_by_row(solved, flows.hunting)
     if worker.criteria.islands == "drop" or worker.outages.buses is not None:
         totals["cut_off"] = _count_by_row(solved, flows.cut_off)
         lost = jnp.stack([flows.lost_load, flows.lost_generation], axis=-1)

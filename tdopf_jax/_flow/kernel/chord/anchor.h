@@ -95,6 +95,12 @@ struct Anchor {
   Polar* polar;
   uint8_t* is_dead;  // cut off, and so at 0 volts
   bool has_dead = false;
+  // Its unit is on a reactive limit. The factors then have its voltage as an unknown, although
+  // `is_free` does not, since a scenario may release the unit.
+  uint8_t* is_clamped;
+  bool has_clamped = false;
+
+  int8_t* side;  // by unit, as in reactive_limits.h
 
   // By branch.
   Ends* ends;

@@ -62,6 +62,8 @@ class AnchorMaker {
     anchor_.allocate(anchor_.state, buses);
     anchor_.allocate(anchor_.polar, buses);
     anchor_.allocate(anchor_.is_dead, buses);
+    anchor_.allocate(anchor_.is_clamped, buses);
+    anchor_.allocate(anchor_.side, plan_.gens);
     anchor_.allocate(anchor_.ends, branches);
     anchor_.allocate(anchor_.branch_row, branches);
     anchor_.allocate(anchor_.unusual, branches);
@@ -125,8 +127,14 @@ class AnchorMaker {
       anchor_.state[bus] = {vm * cos, vm * sin, g * vm * vm, -b * vm * vm};
       matrix_[bus] = {{}, {2 * g * vm * vm, -2 * b * vm * vm}};
     }
-    for (int gen = 0; gen < plan_.gens; ++gen)
-      if (given(In::kHoldsVoltage, gen) != 0) anchor_.bus[plan_.gen_bus[gen]].unknown[1] = 0;
+    for (int gen = 0; gen < plan_.gens; ++gen) {
+      if (given(In::kHoldsVoltage, gen) == 0) continue;
+      const int bus = plan_.gen_bus[gen];
+      anchor_.bus[bus].unknown[1] = 0;
+      anchor_.side[gen] = int8_t(state_.side[gen]);
+      anchor_.is_clamped[bus] = state_.side[gen] != 0;
+      anchor_.has_clamped |= state_.side[gen] != 0;
+    }
   }
 
   void read_branches() {
@@ -333,7 +341,7 @@ class AnchorMaker {
   DoubleBlock inverse_of(int bus) const {
     const DoubleBlock& m = matrix_[bus];
     const bool angle = anchor_.is_free(bus, 0);
-    const bool vm = anchor_.is_free(bus, 1);
+    const bool vm = anchor_.is_free(bus, 1) || anchor_.is_clamped[bus];
     const double a = angle ? m.left[0] : 1;
     const double d = vm ? m.right[1] : 1;
     const double b = angle && vm ? m.right[0] : 0;

@@ -51,7 +51,7 @@ class Buses {
   bool has_own_start() const { return varies(In::kStartVm) || varies(In::kStartVa); }
   bool shunts_vary() const { return varies(In::kShuntG) || varies(In::kShuntB); }
 
-  // Reads a tile's inputs, sets its starting voltages, and returns the lanes that the anchor suits.
+  // Reads a tile's inputs, and returns the lanes that the anchor suits. `start` must follow.
   // The note of a split scenario is the bridge that it opens.
   Mask load(const Anchor& anchor, const TileScenarios& scenarios) {
     each_cut_off([&](int bus, unsigned) { cut_off_[bus] = 0; });
@@ -66,18 +66,29 @@ class Buses {
     for (int i = In::kGenP; i < In::kCount; ++i)
       if (uses_column(i)) input[i].read(job, scenarios);
     if (!has_same_roles) roles_suit_ = assign_roles();
-    Mask suits = roles_suit_ & start();
+    Mask suits = roles_suit_;
     read_demand(scenarios);
+    if (shunts_vary()) read_shunts();
+    if (anchor.has_dead && !job.drops_islands)
+      suits &= ~occupied(job, scenarios, [&](int bus) { return anchor.is_dead[bus] ? ~0u : 0u; });
+    return suits;
+  }
+
+  // Sets the starting voltages, and returns the lanes in which they are valid.
+  Mask start() {
+    const Mask valid = start_voltages();
     // A bus that is cut off gets 0 volts and no demand, so that it has no mismatch.
     each_cut_off([&](int bus, unsigned lane_bit) {
       const Mask others = ~lanes_of(lane_bit);
       voltage[bus] = {only(others, voltage[bus].p), only(others, voltage[bus].q)};
       demand[bus] = {only(others, demand[bus].p), only(others, demand[bus].q)};
     });
-    if (shunts_vary()) read_shunts();
-    if (anchor.has_dead && !job.drops_islands)
-      suits &= ~occupied(job, scenarios, [&](int bus) { return anchor.is_dead[bus] ? ~0u : 0u; });
-    return suits;
+    return valid;
+  }
+
+  // The side on which a unit begins: the scenario's own, or else the anchor's.
+  V first_side(int gen) const {
+    return varies(In::kStartSide) ? input[In::kStartSide][gen] : splat(anchor_->side[gen]);
   }
 
   const Unit& role(int gen) const { return units_[gen]; }
@@ -99,8 +110,8 @@ class Buses {
     voltage[bus].q *= scale;
   }
 
-  // For a unit's bus, a bit for each lane in which its voltage is free although the anchor holds
-  // it.
+  // For a unit's bus, a bit for each lane in which its voltage is free although the anchor has a
+  // unit to hold it.
   TDOPF_INLINE unsigned freed(int bus) const {
     const bool is_held = !anchor_->is_free(bus, 1) && !anchor_->is_dead[bus] &&
                          plan_.bus_type[bus] != BusType::kIsolated;
@@ -128,7 +139,10 @@ class Buses {
   template <class Note>
   void each_bus(Note note) const {
     each_cut_off(note);
-    for (int gen = 0; gen < plan_.gens; ++gen) note(plan_.gen_bus[gen], freed(plan_.gen_bus[gen]));
+    for (int gen = 0; gen < plan_.gens; ++gen) {
+      const int bus = plan_.gen_bus[gen];
+      note(bus, anchor_->is_clamped[bus] ? ~freed(bus) & kEveryLane : freed(bus));
+    }
     for (int i = 0; i < shunt_count_; ++i)
       note(shunts_[i].bus, lane_bits((shunts_[i].more.p != 0) | (shunts_[i].more.q != 0)));
   }
@@ -174,7 +188,7 @@ class Buses {
     if (i == In::kStartVm || i == In::kStartVa) return has_own_start();
     if (i == In::kQLow || i == In::kQHigh) return job.limits != Limits::kNone;
     if (i == In::kPLow || i == In::kPHigh) return job.governed;
-    if (i == In::kStartTemperature) return varies(i);
+    if (i == In::kStartTemperature || i == In::kStartSide) return varies(i);
     return i != In::kVm && i != In::kVa;
   }
 
@@ -213,8 +227,7 @@ class Buses {
     return suits & (plan_.references == 1 ? distributes | is_single : is_single);
   }
 
-  // Sets the starting voltages, and returns the lanes in which they are valid.
-  TDOPF_PASS Mask start() {
+  TDOPF_PASS Mask start_voltages() {
     Mask valid = ~Mask{};
     if (has_own_start()) {
       valid &= start_as_given();
@@ -224,8 +237,9 @@ class Buses {
     }
     if (varies(In::kGenV))
       valid &= scale_to_set_points();
-    else if (varies(In::kHoldsVoltage))
+    else if (varies(In::kHoldsVoltage) || anchor_->has_clamped)
       valid &= restore_set_points();
+    if (has_own_start() && job.limits == Limits::kRelease) start_clamped_as_given();
     return valid;
   }
 
@@ -250,6 +264,19 @@ class Buses {
     return valid;
   }
 
+  // Gives each bus whose unit begins on a limit the scenario's own magnitude.
+  TDOPF_INLINE void start_clamped_as_given() {
+    for (int gen = 0; gen < plan_.gens; ++gen) {
+      const int bus = plan_.gen_bus[gen];
+      const V own = input[In::kStartVm][bus];
+      const Mask moves = lanes_of(freed(bus)) & (input[In::kHoldsVoltage][gen] != 0) & (own > 0);
+      if (!any(moves)) continue;
+      const V scale = choose(moves, own * (1 / anchor_->polar[bus].vm), splat(1.0));
+      voltage[bus].p *= scale;
+      voltage[bus].q *= scale;
+    }
+  }
+
   // Scales each held voltage from the anchor's magnitude to the scenario's set-point. Returns the
   // lanes in which those are positive.
   TDOPF_INLINE Mask scale_to_set_points() {
@@ -266,7 +293,7 @@ class Buses {
     return valid;
   }
 
-  // The same where the set-points are the anchor's, but another unit may hold a bus's voltage.
+  // The same where the set-points are the anchor's, but the anchor's voltage may not be at one.
   TDOPF_INLINE Mask restore_set_points() {
     Mask valid = ~Mask{};
     for (int gen = 0; gen < plan_.gens; ++gen) {

@@ -119,12 +119,14 @@ class Iteration {
   Mask load(const Anchor& anchor, const TileScenarios& scenarios) {
     anchor_ = &anchor;
     limits.unclamp(~Mask{});
-    const Mask suits = buses.load(anchor, scenarios);
+    Mask suits = buses.load(anchor, scenarios);
+    limits.begin([&](int gen) { return buses.first_side(gen); });
+    suits &= buses.start();
     branches.load(anchor, scenarios);
     start_temperatures();
     memset(current, 0, sizeof(Pair) * plan_.buses);
     factors_.use(anchor);
-    if (!starts_as_anchor_) factors_.correct(*this);
+    if (!starts_as_anchor_ || anchor.has_clamped) factors_.correct(*this);
     return suits;
   }
 

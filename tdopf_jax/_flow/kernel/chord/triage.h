@@ -19,6 +19,12 @@ class Triage {
   void add(int64_t scenario) {
     const Ticket ticket{scenario};
     const TileScenarios alone(job_, &ticket, 1);
+    // An outer loop gives a negative limit to the scenarios that it has finished with.
+    if (peek(job_, job_.input[In::kMaxIterations], alone, 0, 0) < 0) {
+      write_unsolved(job_, scenario, Status::kIterationLimit);
+      sharing_.solved[scenario] = true;
+      return;
+    }
     int level = level_of(alone);
     // If that level has no anchor, the next one toward the usual load is tried.
     while (level != 0 && !anchor_at(level)) level += level < 0 ? 1 : -1;
@@ -29,7 +35,7 @@ class Triage {
     const bool splits = outage.bridge >= 0;
     if (splits && !job_.drops_islands &&
         is_occupied(*anchor, anchor->behind[outage.bridge], alone)) {
-      write_islanded(job_, scenario);
+      write_unsolved(job_, scenario, Status::kIslanded);
       sharing_.solved[scenario] = true;
       return;
     }

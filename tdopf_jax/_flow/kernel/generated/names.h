@@ -29,7 +29,8 @@ struct In {
     kStartVm = 21,
     kStartVa = 22,
     kStartTemperature = 23,
-    kCount = 24
+    kStartSide = 24,
+    kCount = 25
   };
 };
 struct Out {
@@ -83,7 +84,7 @@ struct BusType {
     kCount = 4
   };
 };
-constexpr Axis kInputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kBranch};
+constexpr Axis kInputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kBus, Axis::kBus, Axis::kBranch, Axis::kGen};
 constexpr Axis kOutputAxis[] = {Axis::kBus, Axis::kBus, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kBranch, Axis::kScalar, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kGen, Axis::kScalar, Axis::kScalar};
 constexpr int kLawParameters[] = {20, 30};
 constexpr int kMostParameters = 30;

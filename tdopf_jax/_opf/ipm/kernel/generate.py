@@ -77,6 +77,8 @@ def _examples() -> tuple[Pattern, Program, Settings]:
             carried=by_branch,
             series=number,
             current=by_branch,
+            scale_from=by_branch,
+            scale_to=by_branch,
         ),
         shunt_g=jnp.zeros(buses),
         shunt_b=jnp.zeros(buses),

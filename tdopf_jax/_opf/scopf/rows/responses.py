@@ -131,8 +131,8 @@ def _respond(
         before = problem.steady_flow(grid, VERDICT_MISMATCH)
 
     def one(outage: Contingency, moves: Array | None, power: Array, bus: Array) -> Response:
-        def at(load_p: Array, load_q: Array) -> tuple[Array, tuple[Array, list[Flow]]]:
-            loaded = grid.replace(load_p=load_p, load_q=load_q)
+        def at(static_p: Array, static_q: Array) -> tuple[Array, tuple[Array, list[Flow]]]:
+            loaded = grid.replace(static_p=static_p, static_q=static_q)
             found = problem.assess(
                 loaded, outage, tolerance=VERDICT_MISMATCH, moves=moves, before=before
             )
@@ -140,9 +140,10 @@ def _respond(
             return values, (_sides(found), _stages(found))
 
         def toward(power: Array, bus: Array) -> tuple[Array, Array, tuple[Array, list[Flow]]]:
-            more = jnp.where(jnp.arange(topology.n_bus) == bus, topology.base_mva, 0.0)
+            # A static injection, unlike a load, follows neither its voltage nor a contingency.
+            more = jnp.where(jnp.arange(topology.n_bus) == bus, -topology.base_mva, 0.0)
             change = jnp.where(power == 0, more, 0.0), jnp.where(power == 1, more, 0.0)
-            return jax.jvp(at, (grid.load_p, grid.load_q), change, has_aux=True)
+            return jax.jvp(at, (grid.static_p, grid.static_q), change, has_aux=True)
 
         values, slopes, (sides, flows) = jax.vmap(toward, out_axes=(None, 0, None))(power, bus)
         by_stage = []
@@ -209,11 +210,12 @@ def _pull_back(
 
     def one(outage: Contingency, moves: Array | None, weights: tuple[Array, Array]) -> Gradient:
         def at(x: Array, load_p: Array, load_q: Array) -> tuple[Array, Array]:
-            grid = problem.layout.apply(problem.grid.replace(load_p=load_p, load_q=load_q), x)
+            grid = problem.layout.apply(problem.with_more_load(load_p, load_q), x)
             found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH, moves=moves)
             return _sides(found), values_in(grid.topology, found.flow)
 
-        return Gradient(*jax.vjp(at, x, problem.grid.load_p, problem.grid.load_q)[1](weights))
+        none = jnp.zeros(problem.grid.topology.n_bus)
+        return Gradient(*jax.vjp(at, x, none, none)[1](weights))
 
     by_state = jax.vmap(one)(outages, moves, weights)
     return jax.tree.map(lambda each: jnp.nan_to_num(each).sum(axis=0), by_state)
