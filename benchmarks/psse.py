@@ -35,7 +35,8 @@ def saved_voltages() -> Rows:
         except td.InputError as error:
             yield path.stem, str(error).removeprefix(str(path)).strip(), *[None] * 6
             continue
-        (mismatch, tolerance), grid = case.saved_mismatch(), td.load_case(path)
+        mismatch, tolerance = case.saved_mismatch()
+        grid = td.load_case(path, ignore_unmodelled=True)
         flow, own, worst = td.power_flow(grid), slice(case.buses.in_file), mismatch.argmax()
         turned = (np.asarray(flow.va) - np.asarray(grid.va) + 180) % 360 - 180
         yield (

@@ -44,7 +44,7 @@ def _write_study(folder: Path, buses: pd.DataFrame, lines: pd.DataFrame, conduct
     buses[["x", "y"]].assign(bus=bus[:, 0].astype(int)).to_csv(folder / "buses.csv", index=False)
     (folder / "study.toml").write_text(
         'case = "case.m"\ncoordinates = "buses.csv"\n[weather]\nair = 35\nwind_speed = 0.6\n'
-        f'irradiance = 900\nconductor = "{conductor}"\n'
+        f'irradiance = 900\nhorizontal_sun = false\nconductor = "{conductor}"\n'
     )
     return folder / "study.toml"
 

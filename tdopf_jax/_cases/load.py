@@ -45,6 +45,7 @@ def load_study(
     - `case`: A case file, or "ieee30". `name` is for reports.
     - `outages`: A list of names, such as "1-2", "gen:3", "worst:5" or "all".
     - `coordinates`, `routes`: Files with the buses' places and the lines' routes.
+    - `timezone`: That of the scenarios' times that have no offset, such as "Europe/Berlin".
     - `dc_lines`: False ignores the case's DC lines.
     - `ignore_unmodelled`: True is as the argument of that name.
     - `penalty`: The search's weight on squared excesses, in p.u.
@@ -66,8 +67,8 @@ def load_study(
 
     `[weather]` selects `Ieee738`, and has its `air`, `wind_speed`, `wind_angle`, `irradiance`,
     `emissivity`, `absorptivity` and `elevation`. The first two are required, unless gridded weather
-    gives them. It has `line_height`, `min_wind_speed` and `clear_sky` as in `Weather`, and these
-    keys for every line:
+    gives them. It has the keyword arguments of `Weather` but for `timezone`, and these keys for
+    every line:
 
     - `conductor`: A standard name, "none", or "auto" for an estimate.
     - `bundle`: The conductors in a phase, over all the branch's circuits. By default there is one
@@ -100,7 +101,7 @@ def load_study(
             never changed. The .con and .sub files beside a case are read too, and for a .raw file
             the .rop, .inl and .mon files.
         dc_lines: False ignores the case's DC lines, as MATPOWER does by default.
-        weather: NetCDF files of gridded weather, which become the study's `weather`. A study file
+        weather: Files of gridded weather, which become the study's `weather`. A study file
             then needs no `air` and `wind_speed`, and by default has the first hour's.
         ignore_unmodelled: Whether to leave out the equipment and the controls that are not
             modelled, such as a DC grid. Otherwise a case that has any is refused.

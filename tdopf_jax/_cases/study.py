@@ -82,6 +82,7 @@ class Study:
         why_no_places: Why the case's own coordinates are not used, if it has some.
         minimise: What a dispatch minimises, as in `Problem`.
         emissions: Those of a study file's `[[emissions]]` tables.
+        timezone: That of the scenarios' times that have no offset, such as `Europe/Berlin`.
     """
 
     name: str
@@ -124,6 +125,7 @@ class Study:
     why_no_places: str = field(default="", repr=False)
     minimise: str = "cost"
     emissions: Emissions | None = None
+    timezone: str | None = None
     _dispatch_limits: Callable[[Grid], Grid] | None = field(default=None, repr=False)
     _ignores_unmodelled: bool = field(default=False, repr=False)
 

@@ -12,6 +12,7 @@ import numpy as np
 import typer
 
 import tdopf_jax as td
+from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._cli import options, studies
 from tdopf_jax._cli.flags import flag
 from tdopf_jax._cli.options import NetworkOptions, SearchOptions
@@ -151,7 +152,7 @@ def opf(
     if run.out and not stored:
         stored = None
     study = studies.load(case, network, sampling.weather)
-    sampling = replace(sampling, weather=study.weather)
+    sampling = studies.sampling_of(study, sampling)
     problem = _problem(study, network, outage, security, dispatch, reactive, corrective)
     if study.weather and not run.out and on_static_ratings(formulation_of(problem, "opf")):
         stored = [STATIC_OBJECTIVE]
@@ -183,6 +184,7 @@ def opf(
         weather = settings.get("weather", ())
         return [
             *_heading(study, problem, problem.grid, settings["solver_path"], weather),
+            *settings.get(ORIGINS, ()),
             *series_summary(scenario_names(series.times, None), series, series._findings),
         ]
 

@@ -86,6 +86,7 @@ def ratings(
             rating_cap=study.rating_cap if rating_cap is None else rating_cap,
             out=netcdf_path,
             overwrite=overwrite,
+            timezone=study.timezone,
         )
         if report:
             td.write_report(found, report, overwrite=overwrite)
@@ -98,6 +99,8 @@ def ratings(
         f"Rated {len(found.rows):,} of {study.grid.topology.n_branch:,} branches for "
         f"{len(found.normal_a):,} scenarios. An emergency lasts {duration:g} s."
     )
+    for sentence in found.origins:
+        say(sentence)
 
 
 def conductors(

@@ -1,6 +1,5 @@
 """`tdopf sweep`, `reproduce` and `report`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +7,7 @@ import typer
 from typer import Option
 
 import tdopf_jax as td
+from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._cli import options, studies
 from tdopf_jax._cli.options import NetworkOptions
 from tdopf_jax._cli.output import answer, say, say_work
@@ -73,7 +73,7 @@ def sweep(
             carry=carry,
             interval=interval,
             store=stored,
-            **vars(replace(sampling, weather=study.weather)),
+            **vars(studies.sampling_of(study, sampling)),
             **vars(security),
             **vars(reactive),
             **arguments,
@@ -86,6 +86,7 @@ def sweep(
         risks.summary,
         lambda: [
             summaries.heading(study.name, grid, heat, risks.solver_path, weather=weather),
+            *risks._store.settings.get(ORIGINS, ()),
             *summaries.in_time(heat, security.duration, carry),
             *summaries.reactive_limits(risks._store.settings),
             *summaries.after_an_outage(terms),

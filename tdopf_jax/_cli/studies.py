@@ -1,5 +1,6 @@
 """From a command's options to the network and the outages that it works on."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from tdopf_jax._opf.states import with_terminals_named
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._report import summaries
 from tdopf_jax._report.parts import listed
+from tdopf_jax._runs.options import SamplingOptions
 from tdopf_jax._security.criteria import Criteria, outage_kinds
 from tdopf_jax._security.names import with_known_names, worst_count
 from tdopf_jax._security.options import SecurityOptions
@@ -131,3 +133,10 @@ def outages_of_dispatch(
         found += names
     has_terminals = solved.grid.topology.n_gen > study.grid.topology.n_gen
     return with_terminals_named(study.grid, found) if has_terminals else found
+
+
+def sampling_of(study: td.Study, given: SamplingOptions) -> SamplingOptions:
+    """The options, with the study's weather in place of its files' names."""
+    return dataclasses.replace(
+        given, weather=study.weather, timezone=given.timezone or study.timezone
+    )

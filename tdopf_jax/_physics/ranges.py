@@ -31,6 +31,7 @@ _RANGES = {
     "ambient_sigma": _NOT_NEGATIVE,
     "interval": _POSITIVE,
     "line_height": _POSITIVE,
+    "wind_height": _POSITIVE,
     "rating_cap": _POSITIVE,
     "min_wind_speed": _NOT_NEGATIVE,
     "rating": _NOT_NEGATIVE,

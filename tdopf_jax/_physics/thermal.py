@@ -12,7 +12,7 @@ from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._physics import branch, weather
 from tdopf_jax._physics.branch import Law, Values
 from tdopf_jax._physics.ranges import require_in_range
-from tdopf_jax._pytree import Numbers, concrete, pytree, with_fields
+from tdopf_jax._pytree import Numbers, arrays_for, concrete, pytree, with_fields
 
 ROOM_TEMPERATURE = 25.0
 """The default, in °C, for the air and for the temperature at which a grid's `r` holds."""
@@ -22,7 +22,7 @@ USUAL_TIME_CONSTANT = 600.0
 """The thermal time constant, in seconds, of a branch for which none is given."""
 
 
-def _range_in_words(value: Numbers) -> str:
+def range_in_words(value: Numbers) -> str:
     low = np.nanmin(np.asarray(value))
     high = np.nanmax(np.asarray(value))
     return f"{low:g}" if low == high else f"{low:g} to {high:g}"
@@ -78,6 +78,10 @@ class _Model:
         """Whether each branch is known to lack the heat capacity that a step in time needs."""
         return False
 
+    def _for_undirected_wind(self) -> Self:
+        """The model for a file's wind that has no direction. Along the line, it cools least."""
+        return self
+
     def _own_parameters(self, values: Values, common: Values) -> Values:
         """The parameters that its law adds to the `common` ones, or puts in their place.
 
@@ -130,10 +134,10 @@ class RatedRise(_Model):
         return self.thermal_resistance is None
 
     def _in_words(self) -> str:
-        ambient = _range_in_words(self.ambient)
+        ambient = range_in_words(self.ambient)
         if self.thermal_resistance is not None:
             return f"thermal resistances by branch, ambient {ambient} °C"
-        return f"rated rise {_range_in_words(self.rise)} °C, ambient {ambient} °C"
+        return f"rated rise {range_in_words(self.rise)} °C, ambient {ambient} °C"
 
 
 @pytree
@@ -164,6 +168,8 @@ class Ieee738(_Model):
         time_constant: As in `RatedRise`, for branches with no conductor data.
         estimated: 1 where the conductor is only an estimate, and otherwise 0. It changes no figure,
             but summaries, reports and ratings then say so.
+        assumed_wind_angle: The angle of a wind that a file gives with no direction. Where it is
+            None or NaN, that is `wind_angle`, except that the default of 90 becomes 0.
     """
 
     air: Numbers
@@ -183,6 +189,7 @@ class Ieee738(_Model):
     heat_capacity: Numbers | None = None
     time_constant: Numbers | None = None
     estimated: Numbers | None = None
+    assumed_wind_angle: Numbers | None = None
 
     _law: ClassVar = weather.IEEE_738
     _weather: ClassVar = {
@@ -194,8 +201,8 @@ class Ieee738(_Model):
     _with_time_constant: ClassVar = "A branch with no conductor data"
 
     def _in_words(self) -> str:
-        air = _range_in_words(self.air)
-        wind = _range_in_words(self.wind_speed)
+        air = range_in_words(self.air)
+        wind = range_in_words(self.wind_speed)
         return f"IEEE 738, air {air} °C, wind {wind} m/s"
 
     def _has_conductor(self) -> Any:
@@ -215,6 +222,12 @@ class Ieee738(_Model):
             return False
         is_missing = ~(capacity > 0)
         return is_missing if has_conductor is None else is_missing & has_conductor
+
+    def _for_undirected_wind(self) -> Self:
+        xp = arrays_for(self.wind_angle, self.assumed_wind_angle)
+        assumed = np.nan if self.assumed_wind_angle is None else self.assumed_wind_angle
+        usual = xp.where(xp.equal(self.wind_angle, 90), 0.0, self.wind_angle)
+        return with_fields(self, wind_angle=xp.where(xp.isnan(assumed), usual, assumed))
 
     def _own_parameters(self, values: Values, common: Values) -> Values:
         has_conductor = (values["diameter"] > 0) & (values["length"] > 0)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jinja2
 import matplotlib
 
+from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._report import figures, summaries
 from tdopf_jax._report.dispatch_summary import solve_summary
@@ -154,6 +155,7 @@ def _run_summary(run: Run) -> list[Part]:
             run.settings["solver_path"],
             weather=run.settings.get("weather", ()),
         ),
+        *run.settings.get(ORIGINS, ()),
         *summaries.in_time(
             run.heat,
             duration=run.settings.get("duration"),

@@ -93,7 +93,7 @@ def ratings_summary(ratings: Ratings, found: Comparison) -> list[Part]:
     if estimates := ratings.basis.count("estimate"):
         lines = counted(estimates, "line")
         parts.append(f"The conductors of {lines} are ESTIMATES, and so are their ratings.")
-    return parts
+    return [*parts, *ratings.origins]
 
 
 def ratings_table(ratings: Ratings, found: Comparison) -> Table:

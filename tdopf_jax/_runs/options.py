@@ -56,3 +56,7 @@ class SamplingOptions(Options):
     )
     ambient_sigma: float = option("Deviation of the air temperature, °C.", 0.0)
     seed: int = option("The seed of the random numbers.", 0)
+    timezone: str | None = option(
+        "That of the scenarios' times that have no offset, such as Europe/Berlin. [default: the "
+        "study's]"
+    )

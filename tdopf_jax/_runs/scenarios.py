@@ -11,6 +11,8 @@ from jax import Array
 
 from tdopf_jax._cases import Scenarios, read_scenarios
 from tdopf_jax._cases.problems import some
+from tdopf_jax._cases.scenarios.dates import zone_named
+from tdopf_jax._cases.weather.origins import ORIGINS, origins
 from tdopf_jax._cases.weather.scenarios import WeatherScenarios, is_in_use
 from tdopf_jax._errors import InputError, require_choice, require_count
 from tdopf_jax._flow.regulation.loads import with_scaled_loads
@@ -34,7 +36,7 @@ def model_for(fields: set[str], heat: ThermalModel | None) -> ThermalModel | Non
     """A thermal model that can take these fields from the scenarios.
 
     Without heating, an `ambient` gets a model with no rise. Other weather that the model cannot
-    take is refused.
+    take is refused. A wind with no direction blows along the lines, unless the model has an angle.
     """
     if heat is None and "ambient" in fields:
         heat = RatedRise(0.0)
@@ -44,7 +46,8 @@ def model_for(fields: set[str], heat: ThermalModel | None) -> ThermalModel | Non
             f"The scenarios give {', '.join(sorted(lacking))}, "
             "which needs the weather model: [weather] in a study file."
         )
-    return heat
+    is_undirected = "wind_speed" in fields and "wind_angle" not in fields
+    return heat._for_undirected_wind() if heat and is_undirected else heat
 
 
 def in_scenario(
@@ -126,6 +129,9 @@ class Sample:
     file: Scenarios | None
     count: int
     draws: Draws
+    timezone: str | None
+    origins: tuple[str, ...]
+    """Where each part of the weather came from, in sentences."""
 
     @classmethod
     def of(
@@ -145,11 +151,15 @@ class Sample:
         require_number("load_sigma", load_sigma)
         require_number("ambient_sigma", options.ambient_sigma)
         file = None if options.scenarios is None else read_scenarios(options.scenarios, grid, heat)
+        zone_named(options.timezone)
+        given = file
         if is_in_use(options.weather, file, heat):
             heat = model_for({"ambient", *(file.fields if file else ())}, heat)
             assert heat is not None and options.weather is not None
             _require_own_weather(grid, heat)
-            file = WeatherScenarios(options.weather, file, grid, heat, max_temperature)
+            file = WeatherScenarios(
+                options.weather, file, grid, heat, max_temperature, options.timezone
+            )
         if count is None:
             count = SAMPLES if file is None else len(file)
         require_count("samples", count, 1, _MOST_SAMPLES)
@@ -166,7 +176,8 @@ class Sample:
             ambient_sigma=float(options.ambient_sigma),
             loaded_buses=tuple(np.flatnonzero(has_load).tolist()),
         )
-        return cls(file, count, draws)
+        timezone = options.timezone or getattr(options.weather, "_timezone", None)
+        return cls(file, count, draws, timezone, origins(heat, options.scenarios, given, file))
 
     @property
     def fields(self) -> set[str]:
@@ -197,6 +208,8 @@ class Sample:
         }
         if isinstance(self.file, WeatherScenarios):
             settings |= self.file.settings()
+        if self.origins:
+            settings[ORIGINS] = self.origins
         return settings
 
 

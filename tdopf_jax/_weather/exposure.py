@@ -16,13 +16,15 @@ from tdopf_jax._physics.parameters import as_real, branch_parameters, conductors
 from tdopf_jax._physics.thermal import Ieee738, ThermalModel
 from tdopf_jax._physics.transient import Conductors
 from tdopf_jax._weather.spans import Spans
-from tdopf_jax._weather.sun import clear_sky
+from tdopf_jax._weather.sun import clear_sky, from_horizontal
 
 SUN = "toward_sun"
 """The name of the field that holds the direction of the sun, which is one vector for all cells.
 
 An hour that has this field and no irradiance gets the sunshine of a clear sky.
 """
+BEAM = "beam"
+"""That of the sun's strength above the air. With this field, the irradiance is a horizontal one."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,11 @@ def exposed(exposure: Exposure, grid: Grid, heat: ThermalModel, fields: Values) 
     if "air" in fields:
         changed["ambient"] = from_cells(fields["air"])
     if isinstance(heat, Ieee738):
-        if "irradiance" in fields:
+        if BEAM in fields:
+            changed["irradiance"] = from_horizontal(
+                from_cells(fields["irradiance"]), fields[SUN], fields[BEAM], spans.up, spans.axis
+            )
+        elif "irradiance" in fields:
             changed["irradiance"] = from_cells(fields["irradiance"])
         elif SUN in fields:
             elevation = from_branches(as_real(heat.elevation))
@@ -105,6 +111,8 @@ def exposed(exposure: Exposure, grid: Grid, heat: ThermalModel, fields: Values) 
             along, across = _angle_to_line(spans.bearing, at_spans(east), at_spans(north))
             parameters["wind_direction"] = weather.direction_factor(along, across)
             changed["wind_angle"] = jnp.rad2deg(jnp.arctan2(across, along))
+        elif "wind_speed" in fields:
+            changed["wind_angle"] = from_branches(as_real(heat.wind_angle))
 
     parameters |= {name: changed[name] for name in ("ambient", "irradiance") if name in changed}
     parameters["in_service"] = jnp.ones(1, bool)

@@ -131,11 +131,11 @@ def test_constant_current_and_distributed_generation(tmp_path):
     assert spare_power(study.grid, flow)[7] == approx(expected, abs=1e-6)
 
 
-def test_a_unit_saved_on_a_limit_keeps_its_saved_voltage(tmp_path):
-    text = raw_text().replace("90,-60,1.02", "2,-60,1.02")
+def test_a_raw_case_holds_its_reactive_limits_by_default(tmp_path):
+    text = raw_text().replace("90,-60,1.02", "-20,-60,1.02")
     grid = loaded(tmp_path, text)[0].grid
     flow = td.power_flow(grid)
-    assert flow.vm[1] < 1.015 and flow.gen_q[1:3].tolist() == [2, 2]
+    assert flow.vm[1] < 1.015 and flow.gen_q[1:3].tolist() == [-20, -20]
     assert worst_mismatch(grid, flow) < 1e-6
     assert td.power_flow(grid, q_limits=False).vm[1] == approx(1.02)
 

@@ -93,7 +93,7 @@ def test_a_loggers_mark_for_a_gap_is_no_weather(field, mark, tmp_path):
 
 
 def test_a_pyranometer_reads_below_zero_at_night(tmp_path):
-    found = ratings(tmp_path, "air,wind_speed,irradiance\n18,1,-1.4\n18,1,0")
+    found = ratings(tmp_path, "air,wind_speed,wind_angle,irradiance\n18,1,90,-1.4\n18,1,90,0")
     assert found.normal_a[0, 0] == found.normal_a[1, 0] == approx(1234, rel=0.015)
 
 

@@ -113,9 +113,9 @@ def test_a_year_of_weather(tmp_path, suffix):
 
     def hour(air, wind, sun, scale):
         loaded = grid.replace(load_p=scale * grid.load_p, load_q=scale * grid.load_q)
-        return td.power_flow(
-            loaded, heat.replace(air=air, wind_speed=wind, irradiance=sun)
-        ).temperature
+        # The file's wind has no direction, so it blows along the lines.
+        own = heat.replace(air=air, wind_speed=wind, wind_angle=0.0, irradiance=sun)
+        return td.power_flow(loaded, own).temperature
 
     risks = td.sweep(grid, heat, scenarios=file, store=["temperature"], block_size=1)
     np.testing.assert_allclose(risks["temperature"][:, 0], jax.vmap(hour)(*year.T), atol=1e-4)

@@ -36,7 +36,9 @@ def forecast(path, count, minutes=60):
 
 def scenario(study, scale, air, wind):
     grid = study.grid.replace(load_p=scale * study.grid.load_p, load_q=scale * study.grid.load_q)
-    return replace(study, grid=grid, heat=study.heat.replace(air=air, wind_speed=wind))
+    # The forecast's wind has no direction, so it blows along the lines.
+    heat = study.heat.replace(air=air, wind_speed=wind, wind_angle=0.0)
+    return replace(study, grid=grid, heat=heat)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +49,7 @@ def scenario(study, scale, air, wind):
         ("Time (min);air\n0;5\n2,5;5", 150),
         ("hour,air\n1,5\n3,5", 7200),
         (",air\n2026-01-01 00:00:00,5\n2026-01-01 00:05:00,5", 300),
-        ("time,air\n01/02/2026,5\n02/02/2026,5", "cannot be read"),
+        ("time,air\n01/02/2026,5\n02/02/2026,5", "the day or the month may come first"),
         ("time,air\n1,5\n2,5", "cannot be read"),
         ("hour,air\n23,5\n0,5", "is not later"),
     ],

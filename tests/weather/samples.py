@@ -9,6 +9,8 @@ PLACES = {1: (50.02, -0.31), 2: (50.13, -0.08), 3: (49.87, 0.07), 4: (49.87, 0.0
 BEND = 50.21, 0.33
 DIAMETER, OHMS = 0.0218, 1.2e-4
 OWN_CONDUCTOR = f"diameter = {DIAMETER}\nresistance_per_km = {1e3 * OHMS}\nheat_capacity = 800\n"
+SQUARE = "horizontal_sun = false\n"
+"""As linerate takes an irradiance."""
 LIMITS = {"max_temperature": 80.0, "emergency_temperature": 100.0}
 ROUTES = [[PLACES[1], PLACES[2]], [PLACES[1], PLACES[3]], [PLACES[2], PLACES[3]]]
 ROUTES.append([PLACES[3], BEND, PLACES[2]])

@@ -48,7 +48,11 @@ FORMS = {
         .rename(valid_time="time", latitude="lat", longitude="lon")
     ],
     "speed and direction": lambda: [
-        OWN.rename(air="t2m", speed="ws10", direction="wd10", sun="ghi").drop_attrs()
+        DATA[["ssrd"]].assign(
+            t2m=OWN.air.drop_attrs(),
+            ws10=OWN.speed.assign_attrs(units="m/s"),
+            wd10=OWN.direction.assign_attrs(units="degrees"),
+        )
     ],
     "two versions": lambda: [with_two_versions(DATA)],
     "a higher wind too": lambda: [DATA.assign(u100=DATA.v10, v100=DATA.u10)],
@@ -95,8 +99,9 @@ def test_wind_along_a_projected_grids_axes(tmp_path):
         )
         return ratings_of(study_in(tmp_path, data.assign_coords(time=DATA.valid_time.values[0])))
 
-    with pytest.warns(td.ModelWarning, match="grid is projected"):
-        true, wrong = (rated(2 * np.exp(1j * angle)).normal_a for angle in (np.pi / 6, 0.0))
+    true, wrong = (
+        rated(2 * np.exp(1j * angle), GRIB_uvRelativeToGrid=0).normal_a for angle in (np.pi / 6, 0)
+    )
     found = rated(2 + 0j, GRIB_uvRelativeToGrid=1).normal_a
     np.testing.assert_allclose(found, true, rtol=5e-3)
     assert np.abs(found / wrong - 1).max() > 0.05
@@ -110,12 +115,12 @@ def with_a_gap():
 
 FAULTS = {
     r"11:00:00\+00:00, over branch 1-2.* t2m in weather0.nc is missing": with_a_gap,
-    "t2m in weather0.nc cannot be": lambda: [DATA.assign(t2m=DATA.t2m.drop_attrs())],
+    "t2m in weather0.nc cannot be": lambda: [DATA.assign(t2m=DATA.t2m.assign_attrs(units="degC"))],
     "given twice": lambda: [DATA, DATA.isel(valid_time=[3])],
     "another grid": lambda: [DATA[["t2m"]], DATA.drop_vars("t2m").isel(latitude=slice(1, None))],
     "part of a wind": lambda: [DATA.drop_vars("v10")],
     "2 values along number": lambda: [DATA.expand_dims(number=2)],
-    "none of its variables": lambda: [DATA[["t2m"]].rename(t2m="msl")],
+    "msl in weather0.nc is not known": lambda: [DATA[["t2m"]].rename(t2m="msl")],
     "no hour in common": lambda: [
         DATA[["t2m"]].isel(valid_time=[0]),
         DATA[["ssrd"]].isel(valid_time=[1]),
@@ -123,7 +128,7 @@ FAULTS = {
     "No branch lies within.* swapped": lambda: [
         DATA.rename(latitude="longitude", longitude="latitude")
     ],
-    "not a running sum": lambda: [gridded.era5(start="2026-06-21T22:00")],
+    "sunlight that the sun cannot": lambda: [gridded.era5(start="2026-06-21T22:00")],
     "neither the files nor .weather. give wind_speed": lambda: [DATA[["t2m"]]],
 }
 

@@ -18,6 +18,7 @@ from tests.weather.samples import (
     DIAMETER,
     OWN_CONDUCTOR,
     ROUTES,
+    SQUARE,
     ratings_of,
     saved,
     study_in,
@@ -30,7 +31,7 @@ FIELDS = gridded.as_speed_and_direction(DATA)
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    return study_in(tmp_path_factory.mktemp("spans"), DATA)
+    return study_in(tmp_path_factory.mktemp("spans"), DATA, weather=OWN_CONDUCTOR + SQUARE)
 
 
 def along(row, hour=slice(None)):

@@ -106,6 +106,7 @@ def _marked_lines(net: Net, marked: np.ndarray, n_branch: int, origin: str) -> T
     if not (diameter > 0).any():
         return RatedRise(0.0, air, **metal)
     weather = {name: by_branch(key, usual) for name, (key, usual) in _WEATHER.items()}
+    weather["assumed_wind_angle"] = by_branch("wind_angle_degree", 0.0)
     if np.isfinite(capacity).any():
         weather["heat_capacity"] = capacity
     return Ieee738(air=air, diameter=diameter, length=length, rise=0.0, **weather, **metal)

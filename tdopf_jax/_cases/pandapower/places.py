@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._cases.geography.checks import seems_swapped, why_not_degrees
-from tdopf_jax._cases.geography.geojson import points_of
+from tdopf_jax._cases.geography.geojson import LINES, points_of
 from tdopf_jax._cases.geography.placing import placed
-from tdopf_jax._cases.geography.routes import LINES
 from tdopf_jax._cases.pandapower.elements import column
 from tdopf_jax._cases.pandapower.internals import Net, Table
 from tdopf_jax._grid import Grid

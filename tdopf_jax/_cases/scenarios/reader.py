@@ -21,6 +21,11 @@ def read_scenarios(
     """
     path = Path(path)
     require_file(path, math.inf)
-    if path.suffix.lower() in (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4", ".cdf"):
-        return Hdf5Scenarios(path, grid, heat)
-    return read_csv(path, grid, heat)
+    is_hdf5 = path.suffix.lower() in (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4", ".cdf")
+    read = Hdf5Scenarios if is_hdf5 else read_csv
+    found = read(path, grid, heat)
+    if heat is None or not {"wind_speed", "wind_angle"} <= set(found.fields):
+        return found
+    # A branch may have a speed in the file and no angle.
+    undirected = heat._for_undirected_wind()
+    return found if undirected is heat else read(path, grid, undirected)

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
 
 from tdopf_jax._cases.problems import announce, quoted
-from tdopf_jax._cases.text.units import TIME_UNITS
+from tdopf_jax._cases.scenarios.dates import read_moments, since_epoch
 from tdopf_jax._errors import InputError
 
 TIME_NAMES = (
@@ -23,9 +23,7 @@ TIME_NAMES = (
     "hour",
 )
 """The names of columns of times. If a file has several, they are joined in this order."""
-_DATE_AND_HOUR = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d{1,2})(?::(\d\d))?")
 _HAS_ZONE = re.compile(r"(Z|UTC|GMT|(:[\d.]+ ?| )[-+]\d\d?(:?\d\d)?)$")
-_REMEDY = "Write times as 2026-07-01T14:00, or give the seconds between rows as the interval."
 
 
 class Times(NamedTuple):
@@ -45,57 +43,44 @@ class Times(NamedTuple):
         labels = [" ".join(cells) for cells in zip(*columns, strict=True)]
         return cls(np.array(labels, object), unit)
 
-    def intervals(self, count: int | None = None) -> np.ndarray:
+    def intervals(self, count: int | None = None, timezone: str | None = None) -> np.ndarray:
         """The seconds from each of the first `count` scenarios to the next."""
         labels = self.labels[:count]
-        are_local = False
+        may_have_gaps = False
         if self.seconds is None:
-            moments = [self._moment(label) for label in labels]
-            are_local = _are_local(labels, moments)
-            seconds = np.diff([_since_epoch(each) for each in moments])
+            moments = read_moments(self.labels, self.unit, only_intervals=timezone is None)
+            may_have_gaps = _are_local(labels, moments[:count]) and timezone is None
+            seconds = np.diff(since_epoch(labels, moments[:count], timezone or "UTC"))
         else:
             seconds = np.diff(self.seconds[:count])
         if (out_of_order := np.flatnonzero(~(seconds > 0))).size:
             row = out_of_order[0]
             before, after = map(quoted, labels[row : row + 2])
             raise InputError(
-                f"The time {after} is not later than {before}, the one before it. {_REMEDY}"
+                f"The time {after} is not later than {before}, the one before it. If the clocks "
+                "went back, give the study a timezone. Otherwise give the seconds between rows as "
+                "the interval."
             )
-        if are_local:
+        if may_have_gaps:
             _warn_of_gaps(labels, seconds)
         return seconds
 
-    def instants(self, origin: str | None = None) -> np.ndarray:
-        """The seconds since 1970. Dates with no offset are UTC, with a warning about `origin`."""
-        moments = [self._moment(label) for label in self.labels]
+    def instants(self, timezone: str | None) -> np.ndarray:
+        """The seconds since 1970. The times that a NetCDF file counts are in UTC, as CF says."""
+        moments = read_moments(self.labels, self.unit, only_intervals=False)
         if not all(isinstance(each, datetime) for each in moments):
             raise InputError(
                 f"The time {quoted(self.labels[0])} is no date, which the weather needs."
             )
-        if _are_local(self.labels, moments) and self.seconds is None and origin:
-            announce(
-                origin, "its times have no offset, and are taken as UTC. Add one, as in +02:00."
+        if self.seconds is not None:
+            timezone = "UTC"
+        if _are_local(self.labels, moments) and timezone is None:
+            raise InputError(
+                f"The time {quoted(self.labels[0])} has no offset from UTC, so the hour's weather "
+                'and sun are not known. Give the study a timezone, such as "America/Chicago" or '
+                '"UTC", or write the times as 2026-07-01T14:00-05:00.'
             )
-        return np.array([_since_epoch(each) for each in moments])
-
-    def _moment(self, label: str) -> datetime | float:
-        """A label as a date, or as seconds if it is a number in a unit of time."""
-        is_number = re.fullmatch(r"[-+\d.,e]+", label) and "-" not in label[1:]
-        try:
-            if is_number and self.unit.lower() in TIME_UNITS:
-                return TIME_UNITS[self.unit.lower()](float(label.replace(",", ".")))
-            if match := _DATE_AND_HOUR.fullmatch(label):  # the hour may be 24
-                clock = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-                return datetime.fromisoformat(match[1]) + clock
-            return datetime.fromisoformat(label)
-        except ValueError:
-            raise InputError(f"The time {quoted(label)} cannot be read. {_REMEDY}") from None
-
-
-def _since_epoch(moment: datetime | float) -> float:
-    if not isinstance(moment, datetime):
-        return moment
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        return since_epoch(self.labels, moments, timezone or "UTC")
 
 
 def _are_local(labels: np.ndarray, moments: Sequence[datetime | float]) -> bool:
@@ -124,8 +109,8 @@ def _warn_of_gaps(labels: np.ndarray, seconds: np.ndarray) -> None:
         announce(
             "The scenarios' times",
             f"most are {usual:g} s apart, but {after} is {seconds[gaps[0]]:g} s after {before}, "
-            f"and is taken to be. Gaps in all: {len(gaps)}. If the clocks changed, write each time "
-            "with its offset from UTC, as in 2026-03-29T03:00+02:00.",
+            f"and is taken to be. Gaps in all: {len(gaps)}. If the clocks changed, give the study "
+            "a timezone, or write each time with its offset, as in 2026-03-29T03:00+02:00.",
         )
 
 

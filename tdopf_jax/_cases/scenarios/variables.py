@@ -21,7 +21,8 @@ _MISSING_MARKS = ("_FillValue", "missing_value")
 _ATTRIBUTES = (
     *_PACKING, *_MISSING_MARKS, "units", "unit", "coordinates", "bounds", "grid_mapping",
     "valid_min", "valid_max", "valid_range", "_Unsigned", "calendar",
-    "standard_name", "GRIB_uvRelativeToGrid",
+    "standard_name", "cell_methods", "level", "module", "stagger",
+    "GRIB_uvRelativeToGrid", "GRIB_stepType", "GRIB_gridType", "GRIB_typeOfLevel",
 )  # fmt: skip
 
 

@@ -74,6 +74,7 @@ def thermal_model(
             applies = (conductor_t_f > 0) & np.isnan(by_branch.get("t_f", np.nan))
             if applies.any():
                 values["t_f"] = np.where(applies, conductor_t_f, values["t_f"])
+        _note_given_angles(values, common, by_branch)
         values["diameter"], values["length"] = _conductors(base, values, weather)
     if top.problems.count:
         return None, estimates
@@ -81,6 +82,19 @@ def thermal_model(
         _announce_unused(base, values, by_branch, top.problems.origin)
     fields: dict[str, Any] = {f.name: values.get(f.name) for f in dataclasses.fields(kind)}
     return kind(**fields), estimates
+
+
+def _note_given_angles(
+    values: dict[str, Any], common: dict[str, Any], by_branch: dict[str, np.ndarray]
+) -> None:
+    """Marks the wind angles that the study gives, where they could pass for a default."""
+    given = by_branch.get("wind_angle", np.nan)
+    given = np.where(np.isnan(given), common.get("wind_angle", np.nan), given)
+    inherited = values.get("assumed_wind_angle")
+    if inherited is not None:
+        values["assumed_wind_angle"] = np.where(np.isnan(given), inherited, given)
+    elif np.any(given == 90):
+        values["assumed_wind_angle"] = given
 
 
 def _estimate(base: Study, values: dict[str, Any], bundle: np.ndarray, origin: str) -> Estimates:

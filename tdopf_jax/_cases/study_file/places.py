@@ -11,13 +11,17 @@ from tdopf_jax._cases.geography.placing import check_ends, is_line, placed
 from tdopf_jax._cases.geography.routes import read_routes
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.study_file.section import Section
+from tdopf_jax._cases.weather.gridded import NAMEABLE
+from tdopf_jax._cases.weather.providers import Timing
+from tdopf_jax._cases.weather.weather import WIND_AXES
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import Ieee738
 from tdopf_jax._pytree import with_fields
 
 PLACE_KEYS = ("coordinates", "routes")
-GRIDDED_KEYS = ("line_height", "min_wind_speed", "clear_sky")
+_NUMBERS = "line_height", "wind_height", "min_wind_speed"
+GRIDDED_KEYS = *_NUMBERS, "clear_sky", "horizontal_sun", "sun_timing", "wind_axes", "variables"
 
 
 def with_places(grid: Grid, top: Section, folder: Path) -> Grid:
@@ -53,9 +57,17 @@ def _path(section: Section, key: str, folder: Path) -> Path | None:
 
 def weather_options(weather: Section) -> dict[str, Any]:
     """The arguments for `Weather` that the [weather] table gives."""
-    numbers = {key: weather.number(key) for key in ("line_height", "min_wind_speed")}
-    given = {key: value for key, value in numbers.items() if value is not None}
-    return given | {"clear_sky": weather.flag("clear_sky", True)}
+    names = weather.table("variables", NAMEABLE)
+    given = {
+        **{key: weather.number(key) for key in _NUMBERS},
+        **{key: weather.flag(key, True) for key in ("clear_sky", "horizontal_sun")},
+        "sun_timing": weather.choice("sun_timing", list(Timing)),
+        "wind_axes": weather.choice("wind_axes", WIND_AXES),
+        "variables": {
+            key: name is not False and names.text(key) for key, name in names.values.items()
+        },
+    }
+    return {key: value for key, value in given.items() if value not in (None, {})}
 
 
 def check_lengths(study: Study, given: np.ndarray | None, origin: str) -> None:

@@ -14,6 +14,7 @@ from tdopf_jax._cases.network import on_device
 from tdopf_jax._cases.problems import Problems, quoted, some
 from tdopf_jax._cases.psse.lists import LISTS
 from tdopf_jax._cases.psse.reader import COMPANIONS, Choices
+from tdopf_jax._cases.scenarios.dates import zone_named
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.study_file import units
 from tdopf_jax._cases.study_file.branch_data import (
@@ -52,7 +53,7 @@ MAX_STUDY_BYTES = 16 * 2**20
 _KEYS = (
     "case", "name", "dc_lines", "ignore_unmodelled", "outages", "contingencies", "penalty",
     "heat", "weather", "limits", "taps", "shunts", "valve_point", "search", "psse", *PLACE_KEYS,
-    "minimise", "emissions", "interfaces",
+    "minimise", "emissions", "interfaces", "timezone",
 )  # fmt: skip
 _OPTIONS = {
     name: declared
@@ -118,6 +119,7 @@ def read_study_file(
     cap = _by_branch(limits, "rating_cap", by_branch, None, topology)
     base = dataclasses.replace(base, grid=grid, max_temperature=hottest, rating_cap=cap)
     model, estimated = thermal_model(base, (top, heat, weather), by_branch, needs_weather)
+    timezone = _timezone(top)
     emissions = units.emissions(top, topology)
     changes: dict[str, Any] = {
         "name": top.text("name") or path.stem,
@@ -129,7 +131,8 @@ def read_study_file(
         "unserved_price": _price(limits, "unserved_price", partial(steps_of, "unserved_price")),
         "heat": model,
         "estimated": estimated,
-        "weather_options": weather_options(weather),
+        "timezone": timezone,
+        "weather_options": weather_options(weather) | {"timezone": timezone},
         "outages": read_outages(top, topology, base.outages if "con" in base.files else ()),
         "taps": _controls(top, "taps", topology),
         "shunts": _controls(top, "shunts", topology),
@@ -147,6 +150,15 @@ def read_study_file(
     if needs_weather and isinstance(model, Ieee738):
         return dataclasses.replace(study, weather=Weather((), grid, **study.weather_options))
     return study
+
+
+def _timezone(top: Section) -> str | None:
+    name = top.text("timezone")
+    try:
+        zone_named(name)
+    except InputError as error:
+        top.fault(str(error))
+    return name
 
 
 def _document(path: Path) -> dict[str, Any]:

@@ -55,7 +55,16 @@ _SPEED = _spelt(
     ("mph mi/h", 0.44704),
     ("ft/s fts-1", 0.3048),
 )
-_METRES = _spelt(("m", 1.0), ("km", 1e3), ("cm", 1e-2), ("mm", 1e-3), ("ft", 0.3048))
+_METRES = _spelt(
+    ("m", 1.0),
+    ("km", 1e3),
+    ("cm", 1e-2),
+    ("mm", 1e-3),
+    ("ft", 0.3048),
+    ("kft", 304.8),
+    ("in inch inches", 0.0254),
+    ("mi mile miles", 1609.344),
+)
 TIME_UNITS = _spelt(
     ("s sec secs second seconds", 1.0),
     ("min mins minute minutes", 60.0),
@@ -83,7 +92,10 @@ _UNITS = {
     "heat_capacity": ("J/m/K", _HEAT_CAPACITY),
     "time_constant": ("s", TIME_UNITS),
     "wind_speed": ("m/s", _SPEED),
-    "wind_angle": ("degrees", _spelt(("deg degtrue", 1.0), ("rad radian radians", 180 / math.pi))),
+    "wind_angle": (
+        "degrees",
+        _spelt(("deg degtrue degt", 1.0), ("rad radian radians", 180 / math.pi)),
+    ),
     "irradiance": ("W/m2", _spelt(("w/m2 wm-2", 1.0), ("kw/m2 kwm-2", 1e3))),
 }
 """For each field, this package's unit as messages name it, and the units that a file may use."""

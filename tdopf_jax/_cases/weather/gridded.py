@@ -1,91 +1,184 @@
 """Several files as one gridded weather. They may divide it by time, by field, or by both."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from tdopf_jax._cases.problems import announce
-from tdopf_jax._cases.weather.sources import Source, sources_in
+from tdopf_jax._cases.problems import announce, quoted, some
+from tdopf_jax._cases.weather.axes import Places, hours_of, places_of
+from tdopf_jax._cases.weather.containers import Dataset, datasets_in
+from tdopf_jax._cases.weather.field import Field, as_label
+from tdopf_jax._cases.weather.meaning import BY_STUDY, GROUPS, Doubt, group_of
+from tdopf_jax._cases.weather.providers import SUN_PARTS, WINDS, Timing
+from tdopf_jax._cases.weather.sources import Source, contents_of
+from tdopf_jax._cases.weather.sunlight import Sunlight
 from tdopf_jax._errors import InputError
 
-_WINDS = ("wind_east", "wind_north"), ("wind_speed", "wind_direction"), ("wind_speed",)
-"""The ways to give a wind, the best first."""
+NAMEABLE = "air", *WINDS, "irradiance"
+"""The fields whose variables a study can name."""
+USUAL_HEIGHT = 10.0
+"""The metres above the ground that are assumed for a conductor."""
+_KEYS = {"air": "air", "wind": "wind_speed", "sun": "irradiance"}
+"""The key that says of each part of the weather that the files lack it."""
 
 
-def as_label(seconds: np.ndarray) -> np.ndarray:
-    """Seconds since 1970 as ISO dates and times in UTC."""
-    text = np.datetime_as_string(np.round(seconds).astype("datetime64[s]"))
-    return np.char.add(text, "+00:00").astype(object)
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    """What a study says of its weather files. The fields are arguments of `Weather`."""
 
-
-class Field:
-    """One field of the weather, joined in time across all the files that have it."""
-
-    def __init__(self, sources: list[Source]) -> None:
-        self.sources = sources
-        seconds = np.concatenate([each.seconds for each in sources])
-        order = np.argsort(seconds, kind="stable")
-        self.seconds = seconds[order]
-        lengths = [len(each.seconds) for each in sources]
-        self._source = np.repeat(np.arange(len(sources)), lengths)[order]
-        """For each hour, which of the sources has it."""
-        self._place = np.concatenate([np.arange(length) for length in lengths])[order]
-        """For each hour, its index in that source."""
-        if (repeats := np.flatnonzero(np.diff(self.seconds) == 0)).size:
-            first = repeats[0]
-            one = self.describe(self._source[first])
-            other = self.describe(self._source[first + 1])
-            when = as_label(self.seconds[first : first + 1])[0]
-            raise InputError(f"The weather at {when} is given twice: by {one} and by {other}.")
-
-    def describe(self, source: int) -> str:
-        return f"{self.sources[source].name} in {self.sources[source].path.name}"
-
-    def describe_at(self, seconds: float) -> str:
-        return self.describe(int(self._source[np.searchsorted(self.seconds, seconds)]))
-
-    def read(self, seconds: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The values at these times, in the cells with these indices, as (hour, cell)."""
-        hours = np.searchsorted(self.seconds, seconds)
-        found = np.empty((len(seconds), len(y)))
-        for source in np.unique(self._source[hours]):
-            own = self._source[hours] == source
-            found[own] = self.sources[source].read(self._place[hours[own]], y, x)
-        return found
+    variables: Mapping[str, str | bool] = field(default_factory=dict)
+    line_height: float | None = None
+    wind_height: float | None = None
+    sun_timing: Timing | None = None
+    horizontal_sun: bool = True
 
 
 class Gridded:
-    """The fields of some weather files that share a grid, at the hours that all the fields have.
+    """The fields of some weather files that share a grid, at the hours that all the fields have."""
 
-    Of winds at several heights, it takes the nearest to `line_height`, or else the lowest.
-    """
+    def __init__(self, paths: Sequence[Path], hints: Hints) -> None:
+        self._hints = hints
+        self._sources = defaultdict[str, list[Source]](list)
+        """By field."""
+        self._doubts: dict[str, Doubt] = {}
+        """By a variable's name and file."""
+        datasets = [each for path in paths for each in datasets_in(path)]
+        places = self._gather(datasets)
+        self._require_named()
 
-    def __init__(self, paths: Sequence[Path], line_height: float | None) -> None:
-        found = defaultdict[tuple[str, float | None], list[Source]](list)
+        wind, self.wind_height = self._wind()
+        self.winds = wind
+        self.fields: dict[str, Field | Sunlight] = dict(wind)
+        if air := self._best("air"):
+            self.fields["air"] = Field(air)
+        self.sun = None if places is None else self._sun(places)
+        if self.sun is not None:
+            self.fields["irradiance"] = self.sun
+        self.fields = dict(sorted(self.fields.items()))
+        self._refuse_doubts()
+        if places is None or not self.fields:
+            self.places, self.seconds = _bare(datasets[0])
+        else:
+            self.places = places
+            self.seconds = self._common_hours()
+
+    def _gather(self, datasets: list[Dataset]) -> Places | None:
         first = None
-        for path in paths:
-            sources, places = sources_in(path)
+        left_out = {group_of(k) for k, name in self._hints.variables.items() if name is False}
+        for dataset in datasets:
+            sources, doubts, places = contents_of(dataset, self._hints.variables)
             first = first or places
-            self.places = first
-            if not places.is_like(first):
-                raise InputError(f"{path} has another grid than {paths[0]}. Give them one grid.")
+            if first and places and not places.is_like(first):
+                raise InputError(
+                    f"{dataset.path} has another grid than {datasets[0].path}. Give them one grid."
+                )
             for each in sources:
-                found[each.meaning.field, each.meaning.height].append(each)
-        self.wind_height, wind = _choose_wind(list(found), line_height)
-        self.fields: dict[str, Field] = {}
-        for field, height in sorted(found, key=lambda key: key[0]):
-            if field.startswith("wind") and (field not in wind or height != self.wind_height):
+                if group_of(each.meaning.field) not in left_out:
+                    self._sources[each.meaning.field].append(each)
+            for name, doubt in doubts.items():
+                groups = tuple(each for each in doubt.groups if each not in left_out)
+                self._doubts[f"{name} in {dataset.label}"] = doubt._replace(groups=groups)
+        return first
+
+    def _require_named(self) -> None:
+        for name, variable in self._hints.variables.items():
+            if variable and not any(each.name == variable for each in self._sources[name]):
+                said = [
+                    f"{k} {x.reason}"
+                    for k, x in self._doubts.items()
+                    if k.startswith(f"{variable} in")
+                ]
+                raise InputError(
+                    f"The study takes {name} from {quoted(variable)}, but "
+                    f"{said[0] if said else 'the weather has no such variable'}."
+                )
+
+    def _best(self, name: str, among: list[Source] | None = None) -> list[Source]:
+        """A field's sources that are surest to be it. An instant is better than a mean."""
+        sources = self._sources[name] if among is None else among
+
+        def rank(source: Source) -> tuple[int, bool]:
+            return source.meaning.certainty, source.meaning.statistic not in ("", "instant")
+
+        best = min(map(rank, sources), default=None)
+        return [each for each in sources if rank(each) == best]
+
+    def _wind(self) -> tuple[dict[str, Field], float | None]:
+        """The fields of the wind that is nearest to the conductors, and its height."""
+        hints = self._hints
+        every = [each for name in WINDS for each in self._sources[name]]
+        has_size = [each for each in every if each.meaning.field != "wind_direction"]
+        if not every:
+            return {}, None
+        named = [each for each in has_size if each.meaning.certainty == BY_STUDY]
+
+        def height_of(source: Source) -> float | None:
+            return source.meaning.height or hints.wind_height
+
+        wanted = hints.line_height or USUAL_HEIGHT
+        heights = {height_of(each) for each in named or has_size}
+        height = min(
+            filter(None, heights), key=lambda each: (abs(each - wanted), -each), default=None
+        )
+        if height is None and has_size:
+            raise InputError(
+                f"The height of the wind {Field(has_size[:1])} is not known, and a wind from above "
+                "the lines would rate them too high. Give wind_height under [weather]."
+            )
+        at_height = {
+            name: self._best(
+                name, [each for each in self._sources[name] if height_of(each) == height]
+            )
+            for name in WINDS
+        }
+        # atlite's direction has no height of its own.
+        if not at_height["wind_direction"]:
+            at_height["wind_direction"] = [
+                each for each in self._best("wind_direction") if height_of(each) is None
+            ]
+        by_components = bool(at_height["wind_east"] and at_height["wind_north"])
+        prefers_speed = bool(named) and named[0].meaning.field == "wind_speed"
+        names = WINDS[:2] if by_components and not prefers_speed else WINDS[2:]
+        # With its speed alone, the study's own angle would take the place of the one in the file.
+        if not at_height[names[0]] or bool(at_height["wind_east"]) != bool(at_height["wind_north"]):
+            raise InputError(
+                "The weather has only a part of a wind. Give both components, or its speed."
+            )
+        return {name: Field(at_height[name]) for name in names if at_height[name]}, height
+
+    def _sun(self, places: Places) -> Sunlight | None:
+        parts = [self._best("irradiance")]
+        if not parts[0]:
+            parts = [self._best(name) for name in SUN_PARTS]
+        if not any(parts):
+            return None
+        if not all(parts):
+            raise InputError("The weather has only a part of the sunlight: direct, or diffuse.")
+        hints = self._hints
+        return Sunlight(list(map(Field, parts)), places, hints.sun_timing, hints.horizontal_sun)
+
+    def _refuse_doubts(self) -> None:
+        """A part of the weather is left to the study only if nothing in the files could be it."""
+        for group, names in GROUPS.items():
+            doubts = {k: each for k, each in self._doubts.items() if group in each.groups}
+            if not doubts or self.fields.keys() & names:
                 continue
-            sources = found[field, height]
-            known_by_name = [each for each in sources if each.meaning.is_by_name]
-            self.fields[field] = Field(known_by_name or sources)
+            said = some(f"{name} {each.reason}" for name, each in doubts.items())
+            keys = ", ".join(each for each in names if each in NAMEABLE)
+            raise InputError(
+                f"The weather's {group} was not found, and the files may have it: {said}. Mend the "
+                f"file, or name the variable in a study file, as {keys} under [weather.variables]. "
+                f"If it is not there, put {_KEYS[group]} = false under that heading."
+            )
+
+    def _common_hours(self) -> np.ndarray:
         every = [each.seconds for each in self.fields.values()]
-        self.seconds, counts = np.unique(np.concatenate(every), return_counts=True)
-        partial = self.seconds[counts < len(every)]
-        self.seconds = self.seconds[counts == len(every)]
-        if not len(self.seconds):
+        seconds, counts = np.unique(np.concatenate(every), return_counts=True)
+        partial = seconds[counts < len(every)]
+        if len(partial) == len(seconds):
             raise InputError(f"The weather's {' and '.join(self.fields)} have no hour in common.")
         if len(partial):
             lacking = [name for name, each in self.fields.items() if partial[0] not in each.seconds]
@@ -94,23 +187,19 @@ class Gridded:
                 f"hours that lack a variable are left out, {len(partial)} in all. The first is "
                 f"{as_label(partial[:1])[0]}, which has no {' or '.join(lacking)}.",
             )
+        return seconds[counts == len(every)]
 
 
-def _choose_wind(
-    given: list[tuple[str, float | None]], line_height: float | None
-) -> tuple[float | None, tuple[str, ...]]:
-    """The height of the wind to use, and the fields that give it."""
-
-    def distance_from_line(height: float | None) -> float:
-        return np.inf if height is None else abs(height - (line_height or 0))
-
-    heights = {height for field, height in given if field.startswith("wind")}
-    for height in sorted(heights, key=distance_from_line):
-        for fields in _WINDS:
-            if all((field, height) in given for field in fields):
-                return height, fields
-    if heights:
-        raise InputError(
-            "The weather has only a part of a wind. Give both components, or its speed."
-        )
-    return None, ()
+def _bare(dataset: Dataset) -> tuple[Places, np.ndarray]:
+    """The grid and the hours of files that give nothing else."""
+    with dataset.open() as variables:
+        try:
+            found = places_of(variables), np.unique(hours_of(variables).seconds)
+        except InputError as error:
+            raise InputError(f"{dataset.path} is not gridded weather: {error}") from None
+    announce(
+        "The weather",
+        "none of its variables is the air, the wind or the sunlight, so it gives only the hours. "
+        "Those that are include t2m, u10, v10 and ssrd.",
+    )
+    return found

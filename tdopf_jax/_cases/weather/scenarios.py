@@ -13,7 +13,7 @@ from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._cases.problems import announce, quoted
 from tdopf_jax._cases.scenarios.fields import Scenarios
 from tdopf_jax._cases.scenarios.times import Times
-from tdopf_jax._cases.weather.names import scenario_field
+from tdopf_jax._cases.weather.meaning import scenario_field
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
@@ -81,15 +81,19 @@ class WeatherScenarios(Scenarios):
         grid: Grid,
         heat: ThermalModel,
         max_temperature: np.ndarray,
+        timezone: str | None = None,
     ) -> None:
         weather._require_network(grid)
         if not len(weather):
             weather._announce_left_out(grid, None)
         self.weather = weather
         self._file = file
-        self._network = (grid, heat)
         self._limit = max_temperature
+        self._timezone = timezone or weather._timezone
         self._given = set(file.fields if file else ())
+        if weather._lacks_direction and "wind_angle" not in self._given:
+            heat = heat._for_undirected_wind()
+        self._network = (grid, heat)
         gridded = {scenario_field(name) for name in weather._fields}
         if "wind_east" in weather._fields:
             gridded.add("wind_angle")
@@ -131,7 +135,7 @@ class WeatherScenarios(Scenarios):
             raise InputError(
                 "Scenarios are joined to the weather by time, and these have no time column."
             )
-        seconds = times.instants("The file of scenarios")
+        seconds = times.instants(self._timezone)
         uncovered = np.flatnonzero(~np.isin(seconds, known))
         if len(known) and len(uncovered):
             row = uncovered[0]
@@ -172,10 +176,14 @@ class WeatherScenarios(Scenarios):
             self._cache[name] = first, make()
         return self._cache[name][1]
 
+    @property
+    def _needs_sun(self) -> bool:
+        return self.has_clear_sky or "irradiance" in self.weather._fields
+
     def _fields_from(self, first: int) -> dict[str, np.ndarray]:
         seconds = self._seconds[first : first + self._hours_per_read]
         found = self._cached("fields", first, partial(self.weather._by_cell, seconds))
-        return {name: x for name, x in found.items() if name != SUN or self.has_clear_sky}
+        return {name: x for name, x in found.items() if name != SUN or self._needs_sun}
 
     @property
     def firsts(self) -> range:

@@ -1,95 +1,87 @@
-"""One variable of one weather file: its places, its times, and how to read a part of it."""
+"""One variable of one weather file, and how to read a part of it."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from tdopf_jax._cases.problems import some
-from tdopf_jax._cases.scenarios.times import coordinate_times
-from tdopf_jax._cases.scenarios.variables import Variable, open_variables
-from tdopf_jax._cases.text.decoding import require_file
-from tdopf_jax._cases.text.units import Conversion
-from tdopf_jax._cases.weather import names
+from tdopf_jax._cases.scenarios.variables import Variable
+from tdopf_jax._cases.weather.axes import Hours, Places, hours_of, is_place, places_of
+from tdopf_jax._cases.weather.containers import Dataset
+from tdopf_jax._cases.weather.meaning import Doubt, Meaning, group_of, meaning_of
 from tdopf_jax._errors import InputError
 
-_TIMES = ("valid_time", "time", "xtime")
-"""The names of the time coordinate, the best first. A forecast's `time` is when it was made."""
-_DEGREES = {
-    "latitude": (("latitude", "lat", "xlat"), "degrees_north"),
-    "longitude": (("longitude", "lon", "xlong"), "degrees_east"),
-}
 _VERSIONS = "expver"
 """ERA5's final and preliminary values lie along this axis, and each hour has one of them."""
 _VALUES_AT_ONCE = 2**22
-
-
-class Places(NamedTuple):
-    """Where the grid's cells are. The latitudes and longitudes broadcast to its two `axes`."""
-
-    latitude: np.ndarray
-    longitude: np.ndarray
-    axes: tuple[str, ...]
-
-    def is_like(self, other: "Places") -> bool:
-        """Whether the two grids are the same, to a thousandth of a degree."""
-        if self.latitude.shape != other.latitude.shape:
-            return False
-        if self.longitude.shape != other.longitude.shape:
-            return False
-        north = self.latitude - other.latitude
-        east = (self.longitude - other.longitude + 180) % 360 - 180
-        return bool(np.abs(north).max() < 1e-3 and np.abs(east).max() < 1e-3)
+_ONLY_KELVINS = 150.0
+"""No air is so hot in °C, or so cold in kelvins."""
+_LONGEST_MEAN = 6 * 3600
+"""In seconds. A mean over longer would hide the heat of the day, and its calm hours."""
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """One variable of one file. The file is opened again for each read."""
+    """The file is opened again for each read."""
 
-    path: Path
-    version: tuple[int, int]
-    """The file's size and modification time when it was first opened."""
+    dataset: Dataset
     name: str
-    meaning: names.Meaning
-    seconds: np.ndarray
-    axes: tuple[str | None, ...]
-    """The names of its time axis, which is None for a single hour, and of the grid's two axes."""
-    convert: Conversion
-    is_accumulated: bool
-    follows_grid_axes: bool | None
+    meaning: Meaning
+    hours: Hours
+    axes: tuple[str, ...]
+    """The names of the grid's two axes."""
+    moves: np.ndarray | None
 
     def read(self, hours: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The values at these hours and cells, as (hour, cell) in this package's units.
+        """The values at these hours and cells, as (hour, cell) in this package's units."""
+        with self.dataset.open() as variables:
+            variable = variables[self.name]
+            if self.moves is None:
+                found = self._in_cells(variable, hours, y, x)
+            else:
+                found = np.vstack([self._after_moving(variable, hour, y, x) for hour in hours])
+        if not self.meaning.unit:  # which only the air may lack
+            return np.where(found > _ONLY_KELVINS, found - 273.15, found)
+        return self.meaning.conversion()(found)
 
-        Only the box around the cells is read, for a limited number of hours at a time.
-        """
-        if _version(self.path) != self.version:
-            raise InputError(f"{self.path} has changed since it was opened.")
+    def _after_moving(
+        self, variable: Variable, hour: int, y: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        """The cells of the first hour's grid, which are NaN once a nest has left them."""
+        assert self.moves is not None
+        shape = [variable.data.shape[variable.dimensions.index(axis)] for axis in self.axes]
+        moved = np.column_stack([y, x]) - self.moves[hour]
+        inside = moved.clip(0, np.subtract(shape, 1))
+        found = self._in_cells(variable, np.array([hour]), *inside.T)
+        return np.where((inside == moved).all(axis=1), found, np.nan)
+
+    def _in_cells(
+        self, variable: Variable, hours: np.ndarray, y: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        """Only the box around the cells is read, for a limited number of hours at a time."""
         found = np.empty((len(hours), len(y)))
         y_span = slice(y.min(), y.max() + 1)
         x_span = slice(x.min(), x.max() + 1)
         cells_in_box = (np.ptp(y) + 1) * (np.ptp(x) + 1)
         windows = hours // max(_VALUES_AT_ONCE // cells_in_box, 1)
-        with open_variables(self.path) as variables:
-            variable = variables[self.name]
-            for window in np.unique(windows):
-                in_window = windows == window
-                wanted = hours[in_window]
-                first = wanted.min()
-                stored = self._box(variable, slice(first, wanted.max() + 1), y_span, x_span)
-                stored = stored[:, wanted - first][:, :, y - y.min(), x - x.min()]
-                # fmax skips NaN, and so takes whichever of ERA5's versions has a value.
-                found[in_window] = np.fmax.reduce(variable.decoded(stored))
-        return self.convert(found)
+        for window in np.unique(windows):
+            in_window = windows == window
+            wanted = hours[in_window]
+            first = wanted.min()
+            stored = self._box(variable, slice(first, wanted.max() + 1), y_span, x_span)
+            stored = stored[:, wanted - first][:, :, y - y.min(), x - x.min()]
+            # fmax skips NaN, and so takes whichever of ERA5's versions has a value.
+            found[in_window] = np.fmax.reduce(variable.decoded(stored))
+        return found
 
     def _box(self, variable: Variable, *spans: slice) -> np.ndarray:
         """The stored values within spans of hours, y and x, as (version, hour, y, x).
 
         An axis that the variable lacks is added with a length of 1.
         """
-        wanted = dict(zip((_VERSIONS, *self.axes), (slice(None), *spans), strict=True))
+        names = _VERSIONS, self.hours.axis, *self.axes
+        wanted = dict(zip(names, (slice(None), *spans), strict=True))
         stored = np.asarray(variable.data[tuple(wanted.get(k, 0) for k in variable.dimensions)])
         kept: list[str | None] = [name for name in variable.dimensions if name in wanted]
         kept += [name for name in wanted if name not in kept]
@@ -97,103 +89,64 @@ class Source:
         return stored.transpose([kept.index(name) for name in wanted])
 
 
-def _version(path: Path) -> tuple[int, int]:
-    require_file(path, math.inf)
-    status = path.stat()
-    return status.st_size, int(status.st_mtime)
+class Contents(NamedTuple):
+    """What a dataset has that is weather, or could be."""
+
+    sources: list[Source]
+    doubts: dict[str, Doubt]
+    places: Places | None
+    """None if it has no source."""
 
 
-def _places(variables: dict[str, Variable]) -> Places:
-    found = []
-    for word, (usual, unit) in _DEGREES.items():
-        candidates = [
-            variable
-            for name, variable in variables.items()
-            if name.lower() in usual or variable.text("units") == unit
-        ]
-        if not candidates or not candidates[0].is_numeric:
-            raise InputError(f"it has no {word}. A projected grid needs one for each cell.")
-        coordinate = candidates[0]
-        # With a third dimension, the places are taken at the first time.
-        stored = coordinate.data[0] if coordinate.data.ndim == 3 else coordinate.data[...]
-        found.append((coordinate.decoded(np.asarray(stored)), coordinate.dimensions[-2:]))
-    (north, axes), (east, east_axes) = found
-    is_regular = north.ndim == east.ndim == 1 and axes != east_axes
-    if is_regular:
-        north = north[:, None]
-        east = east[None]
-        axes = axes + east_axes
-    is_grid = is_regular or (north.ndim == 2 and axes == east_axes)
-    if not is_grid or min(np.broadcast_shapes(north.shape, east.shape)) < 2:
-        raise InputError("its places are no grid of at least two cells each way.")
-    if not (np.abs(north) <= 90).all() or not (np.abs(east) <= 360).all():
-        raise InputError("its latitudes and longitudes are missing, or are not degrees.")
-    return Places(north, east, axes)
+def contents_of(dataset: Dataset, chosen: Mapping[str, str | bool]) -> Contents:
+    """`chosen` are the study's names for the fields."""
+    try:
+        with dataset.open() as variables:
+            meanings = {
+                name: meaning_of(name, variables, chosen)
+                for name, variable in variables.items()
+                if _is_gridded(name, variables)
+            }
+            doubts = {name: each for name, each in meanings.items() if isinstance(each, Doubt)}
+            known = {name: each for name, each in meanings.items() if isinstance(each, Meaning)}
+            if not known:
+                return Contents([], doubts, None)
+            places = places_of(variables)
+            hours = hours_of(variables)
+            sources = []
+            for name, meaning in known.items():
+                if fault := _fault(variables[name], meaning, hours, places):
+                    doubts[name] = Doubt((group_of(meaning.field),), fault)
+                else:
+                    sources.append(Source(dataset, name, meaning, hours, places.axes, places.moves))
+            return Contents(sources, doubts, places)
+    except InputError as error:
+        if str(dataset.path) in str(error):
+            raise
+        raise InputError(f"{dataset.path}: {error}") from None
 
 
-def _times(variables: dict[str, Variable]) -> tuple[np.ndarray, str | None]:
-    """The file's times in seconds since 1970, and the name of their axis if there are several."""
-    by_word = {name.lower(): each for name, each in variables.items()}
-    words = [
-        word for word in _TIMES if word in by_word and " since " in by_word[word].text("units")
-    ]
-    if not words:
-        raise InputError("it has no time with units such as 'hours since 2026-01-01'.")
-    if "step" in by_word and words[0] != "valid_time":
-        raise InputError("it is a forecast with steps, and has no valid_time.")
-    variable = by_word[words[0]]
-    axes = [k for k, size in zip(variable.dimensions, variable.data.shape, strict=True) if size > 1]
-    if len(axes) > 1:
-        raise InputError(
-            f"it has several forecasts, along {axes[0]}. Keep one value for each hour."
-        )
-    times = coordinate_times(variable.labels(), variable.text("units"), variable.text("calendar"))
-    if not len(times.labels):
-        raise InputError("it has no hours.")
-    return times.instants(), axes[0] if axes else None
+def _is_gridded(name: str, variables: Mapping[str, Variable]) -> bool:
+    variable = variables[name]
+    if not variable.is_numeric or len(variable.dimensions) < 2 or is_place(name, variable):
+        return False
+    return not any(each.text("bounds") == name for each in variables.values())
 
 
-def sources_in(path: Path) -> tuple[list[Source], Places]:
-    """The variables of a file that are fields of the weather, and the grid that they are on."""
-    version = _version(path)
-    found = []
-    with open_variables(path) as variables:
-        try:
-            meanings = {name: names.meaning_of(name, variables) for name in variables}
-            if not any(meanings.values()):
-                raise InputError(
-                    f"none of its variables is known as gridded weather: {some(variables)}. Those "
-                    "that are include t2m, u10, v10, ws10, wd10 and ssrd."
-                )
-            places = _places(variables)
-            seconds, time_axis = _times(variables)
-            for name, meaning in meanings.items():
-                if meaning is None:
-                    continue
-                variable = variables[name]
-                axes = (time_axis, *places.axes)
-                _check_axes(name, variable, axes)
-                found.append(
-                    Source(
-                        path=path.resolve(),
-                        version=version,
-                        name=name,
-                        meaning=meaning,
-                        seconds=seconds,
-                        axes=axes,
-                        convert=names.conversion_of(meaning.field, variable),
-                        is_accumulated=names.is_accumulated(variable),
-                        follows_grid_axes=names.follows_grid_axes(variable),
-                    )
-                )
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-    return found, places
-
-
-def _check_axes(name: str, variable: Variable, axes: tuple[str | None, ...]) -> None:
+def _fault(variable: Variable, meaning: Meaning, hours: Hours, places: Places) -> str:
+    """Why the variable cannot be used, if it cannot."""
+    axes = hours.axis, *places.axes
     if lacking := [axis for axis in axes if axis is not None and axis not in variable.dimensions]:
-        raise InputError(f"{name} does not vary along {lacking[0]}.")
+        return f"does not vary along {lacking[0]}"
     for axis, size in zip(variable.dimensions, variable.data.shape, strict=True):
         if size != 1 and axis not in (*axes, _VERSIONS):
-            raise InputError(f"{name} has {size} values along {axis}. Keep one of them.")
+            return f"has {size} values along {axis}, of which only one can be used"
+    steps = np.diff(hours.seconds if hours.bounds is None else hours.bounds)
+    is_long = meaning.statistic == "mean" and steps.size and steps.min() > _LONGEST_MEAN
+    if is_long and group_of(meaning.field) != "sun":
+        return f"is a mean over {steps.min() / 3600:g} hours"
+    try:
+        meaning.conversion()
+    except InputError as error:
+        return f"cannot be converted. {str(error).removesuffix('.')}"
+    return ""

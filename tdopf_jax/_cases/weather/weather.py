@@ -13,18 +13,21 @@ from jax.typing import ArrayLike
 
 from tdopf_jax._cases.geography.checks import swapped
 from tdopf_jax._cases.problems import Problems, announce, some
-from tdopf_jax._cases.weather.gridded import Gridded, as_label
-from tdopf_jax._cases.weather.names import scenario_field
-from tdopf_jax._errors import Argument, InputError, require_count
+from tdopf_jax._cases.scenarios.dates import zone_named
+from tdopf_jax._cases.weather.field import as_label
+from tdopf_jax._cases.weather.gridded import NAMEABLE, USUAL_HEIGHT, Gridded, Hints
+from tdopf_jax._cases.weather.meaning import scenario_field
+from tdopf_jax._cases.weather.providers import Timing
+from tdopf_jax._errors import Argument, InputError, require_choice, require_count
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.ranges import as_measured, is_implausible, require_number, why_implausible
 from tdopf_jax._physics.thermal import ThermalModel, require_model
 from tdopf_jax._pytree import Numbers, with_fields
 from tdopf_jax._weather import sphere
 from tdopf_jax._weather.cells import Cells
-from tdopf_jax._weather.exposure import SUN, Exposure
+from tdopf_jax._weather.exposure import BEAM, SUN, Exposure
 from tdopf_jax._weather.spans import spans_of
-from tdopf_jax._weather.sun import toward_sun
+from tdopf_jax._weather.sun import beam_above_the_air, toward_sun
 from tdopf_jax._weather.whole_line import whole_lines
 
 Files = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -32,28 +35,35 @@ Files = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 NO_PLACES = "The weather needs the buses' places: give coordinates in a study file."
 _SHEAR = 1 / 7
 """The wind grows as this power of the height, which is usual over open land."""
-_SKEWED = np.cos(np.deg2rad(2.0))
-"""The cosine of the angle from east beyond which a grid's x axis shows it to be projected."""
-_NIGHT = np.sin(np.deg2rad(-3.0))
-"""The sine of the sun's altitude below which it is night."""
-_BRIGHT = 25.0
-"""More W/m² than this cannot be real if it is also night an hour before and an hour after."""
-_HOURS_CHECKED = 72
-"""How many of the first hours are checked for sunlight in the night."""
+_SKEWED = np.cos(np.deg2rad(0.5))
+"""The cosine of the angle from east beyond which it matters which axes a wind is along."""
+WIND_AXES = "earth", "grid"
 
 
 class Weather:
-    """The weather of each hour along each line, from gridded NetCDF files that are read in slices.
+    """The weather of each hour along each line, from gridded files that are read in slices.
 
     `load_study` makes one with a study's own settings. `sweep`, `opf_series` and `line_ratings`
     take it as `weather`, and `heat` gives one hour's thermal model to your own JAX code.
 
     Args:
-        files: One path or several. With none, it has only the sun, at the times of the scenarios.
+        files: One path or several, of NetCDF, GRIB or a ZIP archive of those. With none, it has
+            only the sun, at the times of the scenarios.
         grid: A network whose buses have places.
-        line_height: In metres. Without it, the wind is taken at the height at which it is given.
+        line_height: In metres. The wind is scaled to it. Without it, a wind from above 10 m is
+            scaled down to that, and none is scaled up.
         min_wind_speed: In m/s, a floor on the wind.
         clear_sky: Whether the sun follows from place and time where no file gives it.
+        horizontal_sun: False takes the files' sunlight as falling squarely on each conductor.
+        timezone: That of the scenarios' times that have no offset, such as `Europe/Berlin`.
+        variables: For files that do not say enough, the variable that has each of `air`,
+            `wind_east`, `wind_north`, `wind_speed`, `wind_direction` and `irradiance`. False leaves
+            the air, the wind or the sun to the study.
+        wind_height: For such files, in metres.
+        wind_axes: For such files, whether a wind's direction is by the `earth` or the `grid`.
+        sun_timing: For such files, what time each value of sunlight is for: `instant`,
+            `hour-before`, `step-before`, `step-around`, `step-after`, `six-hourly`,
+            `since-midnight`, `since-start` or `bounds`.
     """
 
     def __init__(
@@ -64,27 +74,49 @@ class Weather:
         line_height: float | None = None,
         min_wind_speed: float = 0.0,
         clear_sky: bool = True,
+        horizontal_sun: bool = True,
+        timezone: str | None = None,
+        variables: Mapping[str, str | bool] | None = None,
+        wind_height: float | None = None,
+        wind_axes: str | None = None,
+        sun_timing: str | None = None,
     ) -> None:
         require_number("line_height", line_height)
+        require_number("wind_height", wind_height)
         require_number("min_wind_speed", min_wind_speed)
+        require_choice("wind_axes", wind_axes or "earth", WIND_AXES)
+        require_choice("sun_timing", sun_timing or Timing.INSTANT, list(Timing))
+        for name in variables or ():
+            require_choice("field of the weather", name, NAMEABLE)
+        zone_named(timezone)
         topology = grid.topology
         self._topology = topology
+        self._timezone = timezone
         if not topology._has_places:
             raise InputError(NO_PLACES)
         if isinstance(files, str | os.PathLike):
             files = [files]
+        self._hints = Hints(
+            variables=variables or {},
+            line_height=line_height,
+            wind_height=wind_height,
+            sun_timing=Timing(sun_timing) if sun_timing else None,
+            horizontal_sun=bool(horizontal_sun),
+        )
         paths = [Path(each) for each in files]
-        self._gridded = Gridded(paths, line_height) if paths else None
+        self._gridded = Gridded(paths, self._hints) if paths else None
         self._fields = self._gridded.fields if self._gridded else {}
         self._seconds = self._gridded.seconds if self._gridded else np.zeros(0)
         self._has_clear_sky = bool(clear_sky) and "irradiance" not in self._fields
         cells = Cells(*self._gridded.places[:2]) if self._gridded else None
         self._shape = cells.shape if cells else (0, 0)
-        spans = spans_of(topology, cells, self._follows_grid_axes(cells))
-        self._exposure = Exposure(spans, self._wind_factor(line_height), float(min_wind_speed))
+        self._is_turned = self._follows_grid_axes(cells, wind_axes)
+        spans = spans_of(topology, cells, self._is_turned)
+        self._exposure = Exposure(spans, self._wind_factor(), float(min_wind_speed))
         if cells is not None:  # without files, this check waits until the weather is used
             self._announce_left_out(grid, cells)
-        self._check_nights()
+        if self._gridded and self._gridded.sun:
+            self._gridded.sun.rule_out(*np.unravel_index(spans.cells, self._shape))
 
     def __len__(self) -> int:
         return len(self._seconds)
@@ -120,9 +152,9 @@ class Weather:
     def read(self, hour: int) -> dict[str, np.ndarray]:
         """The fields of one `hour`, by its place in `times`, on the files' own grid.
 
-        They are `air` in °C, `irradiance` in W/m², and in m/s either `wind_east` and `wind_north`
-        or `wind_speed`, whose `wind_direction` is in degrees. Only those that the files give are
-        there.
+        They are `air` in °C, `irradiance` in W/m² on the ground, and in m/s either `wind_east` and
+        `wind_north` or `wind_speed`, whose `wind_direction` is in degrees. Only those that the
+        files give are there.
         """
         require_count("hour", hour, 0, len(self) - 1)
         y, x = np.indices(self._shape).reshape(2, -1)
@@ -162,6 +194,8 @@ class Weather:
                 )
             by_cell[name] = jnp.ravel(values)[self._exposure.spans.cells]
         limit = np.inf if max_temperature is None else max_temperature
+        if self._lacks_direction:
+            heat = heat._for_undirected_wind()
         found = _whole_lines(self._exposure, grid, heat, by_cell, jnp.asarray(limit, float))
         changes = {heat._weather.get(name, name): values for name, values in found.items()}
         return with_fields(heat, **changes)
@@ -203,7 +237,9 @@ class Weather:
                 f"{field.describe_at(seconds[hour])} {fault}"
             )
         problems.raise_if_any()
-        if self._has_clear_sky:
+        if "irradiance" in found and self._hints.horizontal_sun:
+            found[BEAM] = beam_above_the_air(seconds)
+        if self._has_clear_sky or BEAM in found:
             found[SUN] = toward_sun(seconds)
         return found
 
@@ -217,41 +253,66 @@ class Weather:
             digest.update((values.round(9) + 0.0).tobytes())  # adding 0.0 turns -0.0 into 0.0
         return digest
 
-    def _wind_factor(self, line_height: float | None) -> float:
+    def _wind_factor(self) -> float:
         """The wind's speed at the lines' height, over its speed at the height of the files."""
-        if line_height is None or self._gridded is None or not self._winds:
+        if self._gridded is None or not (height := self._gridded.wind_height):
             return 1.0
-        if not self._gridded.wind_height:
-            raise InputError("line_height needs the wind's own height. Name it as u10 or ws100 do.")
-        return float((line_height / self._gridded.wind_height) ** _SHEAR)
+        return float(((self._hints.line_height or min(height, USUAL_HEIGHT)) / height) ** _SHEAR)
 
     @property
     def _winds(self) -> list[str]:
         return [name for name in self._fields if name.startswith("wind")]
 
-    def _follows_grid_axes(self, cells: Cells | None) -> bool:
+    @property
+    def _lacks_direction(self) -> bool:
+        return self._winds == ["wind_speed"]
+
+    def _follows_grid_axes(self, cells: Cells | None, wind_axes: str | None) -> bool:
         """Whether the files give the wind along their grid's axes, and not east and north."""
-        has_direction = [self._fields[name] for name in self._winds if name != "wind_speed"]
-        if cells is None or not has_direction:
+        gridded = self._gridded
+        if cells is None or gridded is None or gridded.places.is_regular:
             return False
-        said = {source.follows_grid_axes for each in has_direction for source in each.sources}
-        if {True, False} <= said:
-            raise InputError(
-                "Some of the wind is along its grid's axes, and some along the Earth's."
-            )
+        directed = [each for name, each in gridded.winds.items() if name != "wind_speed"]
+        if not directed or wind_axes:
+            return bool(directed) and wind_axes == "grid"
+        said = {source.meaning.follows_grid_axes for each in directed for source in each.sources}
+        if len(said) == 1 and None not in said:
+            return True in said
         places = sphere.segments(self._topology)[1]
         inside = cells.at(places) >= 0
         east = sphere.eastward(places[inside])
         x_axis = cells.x_axis(cells.at(places[inside]), east)
-        is_skewed = ((x_axis * east).sum(-1) < _SKEWED).any()
-        if said == {None} and is_skewed:
-            announce(
-                "The weather",
-                "its grid is projected, and its wind is taken as toward the east and the north. If "
-                "it is along the grid's axes, as HRRR's is, give it the standard_name x_wind and "
-                "y_wind.",
+        if ((x_axis * east).sum(-1) < _SKEWED).any():
+            raise InputError(
+                f"The weather's grid is projected, and {directed[0]} does not say for certain "
+                "whether its wind is along the grid's axes, as HRRR's and WRF's are. Under "
+                '[weather], give wind_axes = "grid" or "earth".'
             )
-        return True in said
+        return False
+
+    def _origins(self) -> dict[str, str]:
+        """Where each field of a scenario that the files give came from, in words."""
+        gridded = self._gridded
+        if gridded is None:
+            return {}
+        found = {}
+        if (air := self._fields.get("air")) is not None:
+            found["ambient"] = str(air)
+        if gridded.winds:
+            given = gridded.winds.values()
+            names = " and ".join(map(str, given if "wind_east" in gridded.winds else [*given][:1]))
+            found["wind_speed"] = f"{names}, at {gridded.wind_height:g} m"
+            if (factor := self._exposure.wind_factor) != 1:
+                height = self._hints.line_height or USUAL_HEIGHT
+                found["wind_speed"] += f", times {factor:.3f} for {height:g} m"
+        if gridded.winds and not self._lacks_direction:
+            found["wind_angle"] = str(gridded.winds.get("wind_direction", "the same"))
+            found["wind_angle"] += ", turned from the grid's axes" * self._is_turned
+        if gridded.sun is not None:
+            turned = "turned from the ground to each span by the sun's position"
+            how = turned if self._hints.horizontal_sun else "square on the conductors"
+            found["irradiance"] = f"{gridded.sun}, and {how}"
+        return found
 
     def _announce_left_out(self, grid: Grid, cells: Cells | None) -> None:
         """Warn of the branches that the weather misses. It is an error if it covers none."""
@@ -274,27 +335,6 @@ class Weather:
                     f"({rows.sum()} in all). Such a branch keeps the study's own weather, and is "
                     "not rated.",
                 )
-
-    def _check_nights(self) -> None:
-        """Look for sunlight in the night.
-
-        It shows that the irradiance is summed over a whole forecast, or that the times are not in
-        UTC.
-        """
-        if (field := self._fields.get("irradiance")) is None:
-            return
-        spans = self._exposure.spans
-        seconds = self._seconds[:_HOURS_CHECKED]
-        height = np.max([toward_sun(seconds + s) @ spans.up[0] for s in (-3600, 0, 3600)], axis=0)
-        values = field.read(seconds, *np.unravel_index(spans.grid_cell[:1], self._shape))[:, 0]
-        bright_nights = np.flatnonzero((height < _NIGHT) & (values > _BRIGHT))
-        if not bright_nights.size:
-            return
-        when = as_label(seconds[bright_nights[:1]])[0]
-        fault = f"{field.describe(0)} has sunlight in the night, at {when}."
-        if field.sources[0].is_accumulated:
-            raise InputError(f"{fault} Its J/m² must be of the hour before, and not a running sum.")
-        announce("The weather", f"{fault} Check that its times are in UTC.")
 
 
 @partial(jax.jit, static_argnums=0)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._cases import Scenarios, read_scenarios
+from tdopf_jax._cases.weather.origins import origins
 from tdopf_jax._cases.weather.scenarios import WeatherScenarios, is_in_use
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._debugging import as_one_step
@@ -149,8 +150,9 @@ def _weather_of(
     grid: Grid,
     heat: ThermalModel,
     limit: np.ndarray,
-) -> Scenarios:
-    """The scenarios to rate, from a file or from gridded weather.
+    timezone: str | None,
+) -> tuple[Scenarios, tuple[str, ...]]:
+    """The scenarios to rate, from a file or from gridded weather, and where each field is from.
 
     Ratings with no sun are too high by day, so they are refused unless the user asked for them.
     """
@@ -164,12 +166,13 @@ def _weather_of(
         raise InputError(f"{scenarios} gives no weather. Choose from: {', '.join(WEATHER)}.")
     if ignored := ", ".join(sorted(fields.difference(WEATHER))):
         warn(f"{scenarios}: a rating does not depend on {ignored}.")
-    model_for(fields, heat)
+    file = given
+    model = model_for(fields, heat) or heat
     has_sun = (
         "irradiance" in fields or not isinstance(heat, Ieee738) or bool(np.any(heat.irradiance))
     )
     if is_in_use(weather, given, heat) and weather is not None:
-        given = WeatherScenarios(weather, given, grid, heat, limit)
+        given = WeatherScenarios(weather, given, grid, model, limit, timezone)
         has_sun = has_sun or given.has_clear_sky or "irradiance" in weather._fields
     is_dark = not has_sun and np.any(heat._has_conductor())
     if is_dark and (weather is None or weather._has_clear_sky):
@@ -183,7 +186,7 @@ def _weather_of(
             "ratings for the night. In sunshine they are too high."
         )
     assert given is not None
-    return given
+    return given, origins(heat, scenarios, file, given)
 
 
 @as_one_step
@@ -199,6 +202,7 @@ def line_ratings(
     rating_cap: ArrayLike | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
+    timezone: str | None = None,
 ) -> Ratings:
     """Rate each branch that heats, in each scenario's weather.
 
@@ -219,6 +223,7 @@ def line_ratings(
         out: A file to save them in, as by `Ratings.write`. A NetCDF file gets them as they come, so
             that the memory does not grow with the hours.
         overwrite: Whether to replace `out` if it exists.
+        timezone: That of the scenarios' times that have no offset, such as `Europe/Berlin`.
     """
     require_transient(grid, heat, duration, "duration")
     normal = temperature_limits(grid, heat, max_temperature)
@@ -241,7 +246,7 @@ def line_ratings(
             " must be finite, and no lower than each line's normal limit.",
         )
     cap = _caps(grid, rating_cap)
-    given = _weather_of(scenarios, weather, grid, heat, normal)
+    given, said = _weather_of(scenarios, weather, grid, heat, normal, timezone)
     limits = Limits(
         normal=np.nan_to_num(normal, posinf=0.0),
         emergency=np.nan_to_num(emergency, posinf=0.0),
@@ -253,12 +258,14 @@ def line_ratings(
             raise InputError("No branch that has a rating to find lies within the weather's grid.")
         amperes = _by_span(given, grid, limits, rows)
     else:
-        amperes = _by_branch(given, grid, heat, limits, rows)
+        amperes = _by_branch(given, grid, model_for(set(given.fields), heat) or heat, limits, rows)
 
     basis = tuple(_basis(grid, heat)[rows].tolist())
     # The four arrays are filled in below, once it is known where they are kept.
     arrays: dict[str, Any] = dict.fromkeys(COLUMNS)
-    found = Ratings(grid=grid, rows=rows, times=times_of(given, len(given)), basis=basis, **arrays)
+    found = Ratings(
+        grid=grid, rows=rows, times=times_of(given, len(given)), basis=basis, origins=said, **arrays
+    )
     slices = _figures(amperes, grid, rows, cap)
     if out is not None and Path(out).suffix.lower() in NETCDF_SUFFIXES:
         found._write_netcdf(Path(out), len(given), slices, overwrite)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._grid import Grid
 from tdopf_jax._runs.options import PathLike
 from tdopf_jax._runs.storage import layout
@@ -65,6 +66,8 @@ class Ratings:
     basis: tuple[str, ...] = ()
     """By line, what its ratings rest on: a `conductor`, an `estimate` of one, a
     `thermal_resistance` or an assumed `rise`."""
+    origins: tuple[str, ...] = ()
+    """Where the air, the wind and the sun came from, and what was done to them, in sentences."""
 
     def __repr__(self) -> str:
         return f"Ratings({len(self.rows)} lines, {len(self.normal_a)} scenarios)"
@@ -142,6 +145,7 @@ class Ratings:
         first = 0
         with writing(path, overwrite), new_hdf5(path) as file:
             layout.write(file, head)
+            file.attrs[ORIGINS] = "\n".join(self.origins)
             for name, unit in COLUMNS.items():
                 layout.create(file, name, Variable("scenario line", unit, no_rows), count)
             for part in slices:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import InputError, NotKeptError, nearest
@@ -86,6 +87,7 @@ class Series:
         - `actions`: As in `Optimum.summary`, each with its `scenario`.
         - `over_static_ratings`: With gridded weather, what the temperature limits save in the cost
           of generation, and as `mean_penalty_saving` in priced violations.
+        - `weather_origins`: If files gave any weather, where each field came from.
         """
         status = [OpfStatus(code).label for code in self.status]
         same = {name: getattr(self, name) for name in ("times", "cost", "objective", "feasible")}
@@ -102,6 +104,7 @@ def opf_series(
     load_sigma: float | None = None,
     ambient_sigma: float = 0.0,
     seed: int = 0,
+    timezone: str | None = None,
     store: Sequence[str] | None = None,
     tolerance: float = Convergence().tolerance,
     max_iterations: int = Convergence().max_iterations,
@@ -126,6 +129,7 @@ def opf_series(
         load_sigma: As in `sweep`, which makes the same draws: by default 0.1, or 0 with a file.
         ambient_sigma: As in `sweep`.
         seed: As in `sweep`.
+        timezone: That of the scenarios' times that have no offset, such as `Europe/Berlin`.
         store: The arrays to keep by scenario, besides the verdict, such as `controls`, `price_p`,
             `shadow_flow` and `load_p`. By default, the dispatch, its prices and its main results.
         tolerance: As in `opf`.
@@ -281,6 +285,8 @@ class _SeriesJob(Job[Series]):
             "binding": self._binding_limits(),
             "faults": describe_faults(problem, totals.get("faults", np.zeros(0))),
         }
+        if self._sample.origins:
+            findings[ORIGINS] = self._sample.origins
         if problem.remedies is not None:
             findings["actions"] = describe_actions(problem, totals.get("actions", np.zeros(0)))
         outages = problem.state_names[1:]

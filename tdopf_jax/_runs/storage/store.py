@@ -18,6 +18,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._errors import Argument, InputError, warn
 from tdopf_jax._runs.options import PathLike, RunOptions
 from tdopf_jax._runs.storage import layout
@@ -188,7 +189,8 @@ class FileStore(Store):
         new = strict(self._about.settings) | {"kind": self._about.kind}
         # Runs of different kinds differ in most settings, so only the kind is reported.
         keys = old | new if old["kind"] == new["kind"] else ["kind"]
-        differing = [key for key in keys if old.get(key) != new.get(key)]
+        # The files may have been renamed. Their digest says whether the values are the same.
+        differing = [key for key in keys if old.get(key) != new.get(key) and key != ORIGINS]
         parts = list[str]()
         for key in differing[:_MOST_DIFFERENCES]:
             change = f" was {old.get(key)} and is now {new.get(key)}"

@@ -12,21 +12,22 @@ from tdopf_jax._batches import rows_at
 from tdopf_jax._cases import Scenarios
 from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._physics.ranges import require_number
+from tdopf_jax._runs.scenarios import Sample
 from tdopf_jax._runs.sweep.worker import Arrays, SweepWorker, intact_flow
 
 _ROWS_AT_ONCE = 64
 
 
-def intervals(given: Scenarios | None, count: int, interval: float | None) -> np.ndarray:
+def intervals(sample: Sample, interval: float | None) -> np.ndarray:
     """For each scenario, the seconds since the one before it."""
     if interval is not None:
         require_number("interval", interval)
-        return np.broadcast_to(float(interval), count)
-    if given is None or (times := given.times) is None:
+        return np.broadcast_to(float(interval), sample.count)
+    if sample.file is None or (times := sample.file.times) is None:
         raise InputError(
             Argument("carry"), " needs a scenario file with a time column, or else an interval."
         )
-    return np.append(np.inf, times.intervals(count))
+    return np.append(np.inf, times.intervals(sample.count, sample.timezone))
 
 
 @jax.jit

@@ -75,6 +75,7 @@ def sweep(
     interval: float | None = None,
     store: Sequence[str] = (),
     seed: int = 0,
+    timezone: str | None = None,
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -118,6 +119,7 @@ def sweep(
         interval: With `carry`, the seconds between scenarios, in place of the file's times.
         store: The names of the arrays to keep by scenario, such as `vm` or `loss`.
         seed: With its number, this decides a scenario.
+        timezone: That of the scenarios' times that have no offset, such as `Europe/Berlin`.
         out: An HDF5 file, which gets each block as soon as it ends.
         resume: Whether to complete the run in `out`.
         overwrite: Whether to replace `out` if it exists.
@@ -182,7 +184,7 @@ class _SweepJob(Job[Risks]):
         self._sample = sample
         self._stored = stored
         self._kernels = chosen_kernels()
-        self._seconds = intervals(sample.file, sample.count, interval) if carry else None
+        self._seconds = intervals(sample, interval) if carry else None
         self._left_out = {}
         """The outages that cut buses off or leave no slack, and so cannot be solved."""
         if outages:

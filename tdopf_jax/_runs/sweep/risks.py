@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._errors import NotKeptError
 from tdopf_jax._flow import Status
 from tdopf_jax._limits import KINDS
@@ -185,6 +186,8 @@ class Risks:
         ]
         summary = {name: getattr(self, name) for name in same}
         summary |= self._labels
+        if origins := self._store.settings.get(ORIGINS):
+            summary[ORIGINS] = origins
         summary["failed"] = self.samples - self.converged
         summary["other_chances"] = dict(zip(self.other_events, self.other_chance[-1], strict=True))
         for index, view in enumerate(self.views):

@@ -1,0 +1,55 @@
+"""Where a run's air, wind and sun came from, in sentences for its output and its files."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from tdopf_jax._cases.scenarios.fields import Scenarios
+from tdopf_jax._cases.weather.scenarios import WeatherScenarios
+from tdopf_jax._physics.thermal import WEATHER, ThermalModel, range_in_words
+from tdopf_jax._pytree import Numbers
+
+ORIGINS = "weather_origins"
+"""The name under which they are stored."""
+_TITLES = {
+    "ambient": ("Air", "°C"),
+    "wind_speed": ("Wind", "m/s"),
+    "wind_angle": ("Wind's direction", "degrees from the line"),
+    "irradiance": ("Sun", "W/m²"),
+}
+
+
+def origins(
+    heat: ThermalModel | None,
+    path: str | os.PathLike[str] | None,
+    file: Scenarios | None,
+    used: Scenarios | None,
+) -> tuple[str, ...]:
+    """`file` is the one at `path`, and `used` is the same with any gridded weather joined on."""
+    found = {
+        name: Path(path or "").name for name in (file.fields if file else ()) if name in WEATHER
+    }
+    floor = 0.0
+    if isinstance(used, WeatherScenarios):
+        found |= used.weather._origins()
+        floor = used.weather._exposure.min_wind_speed
+        if used.has_clear_sky:
+            found["irradiance"] = "IEEE 738's clear sky, at each span's place and time"
+    if heat is None or not (found or isinstance(used, WeatherScenarios)):
+        return ()
+    if "wind_speed" in found and "wind_angle" not in found and "wind_angle" in heat._weather:
+        angle = heat._for_undirected_wind().wind_angle  # type: ignore[union-attr]
+        said = _of_study("wind_angle", angle) if np.any(angle) else "along each line"
+        found["wind_angle"] = f"not in the files, so {said}"
+    sentences = []
+    for name, own in heat._weather.items():
+        said = found.get(name) or _of_study(name, getattr(heat, own))
+        if name == "wind_speed" and floor:
+            said += f", and at least {floor:g} m/s"
+        sentences.append(f"{_TITLES[name][0]}: {said}.")
+    return tuple(sentences)
+
+
+def _of_study(name: str, value: Numbers) -> str:
+    return f"the study's {range_in_words(value)} {_TITLES[name][1]}"
