@@ -23,24 +23,17 @@ class Outcome(NamedTuple):
     iterations: Array
 
 
-def iterate(
-    card: Card, equations: Equations, state: State, lanes: Array, cautious: Array
-) -> Outcome:
-    """Solve the lanes in the mask `lanes`, and leave the others in their state.
-
-    `cautious` is as in the kernel's `Stopping`.
-    """
+def iterate(card: Card, equations: Equations, state: State, lanes: Array) -> Outcome:
+    """Solve the lanes in the mask `lanes`, and leave the others in their state."""
     status = jnp.where(lanes, RUNNING, SKIPPED).astype(jnp.int32)
     first = Outcome(state, status, iterations=jnp.zeros_like(status))
     if equations.system.governed:
-        return _with_governors(card, equations, first, cautious)
-    return _launch(
-        card, equations, first, cautious, demand=equations.demand, share=equations.supply.share
-    )
+        return _with_governors(card, equations, first)
+    return _launch(card, equations, first, demand=equations.demand, share=equations.supply.share)
 
 
 def _launch(
-    card: Card, equations: Equations, before: Outcome, cautious: Array, demand: Array, share: Array
+    card: Card, equations: Equations, before: Outcome, demand: Array, share: Array
 ) -> Outcome:
     """Run the kernel on the lanes whose status is `RUNNING`.
 
@@ -59,7 +52,7 @@ def _launch(
         share=share,
     )
     stopping = kernel.Stopping(
-        tolerance=inputs["tolerance"], max_iterations=inputs["max_iterations"], cautious=cautious
+        tolerance=inputs["tolerance"], max_iterations=inputs["max_iterations"]
     )
     lanes = kernel.Lanes(
         angle=before.state.angle,
@@ -79,7 +72,7 @@ class _Round(NamedTuple):
     allotment: Allotment
 
 
-def _with_governors(card: Card, equations: Equations, first: Outcome, cautious: Array) -> Outcome:
+def _with_governors(card: Card, equations: Equations, first: Outcome) -> Outcome:
     """Solve under governors, which the kernel does not have.
 
     While the same units stay at their limits, governors act as a plain distributed slack. So each
@@ -95,7 +88,7 @@ def _with_governors(card: Card, equations: Equations, first: Outcome, cautious: 
         extra = supply.by_bus(now.allotment.extra)
         demand = equations.demand - pair(extra, jnp.zeros_like(extra))
         share = supply.by_bus(now.allotment.share)
-        found = _launch(card, equations, now.outcome, cautious, demand=demand, share=share)
+        found = _launch(card, equations, now.outcome, demand=demand, share=share)
 
         allotment = allotment_at(found.state)
         converged = found.status == int(Status.CONVERGED)

@@ -20,6 +20,7 @@ from tdopf_jax._flow.cuda import linear
 from tdopf_jax._flow.governors import Allotment, allot
 from tdopf_jax._flow.plan import plan_for
 from tdopf_jax._flow.sparse_lu import pair
+from tdopf_jax._flow.stopping import COLD_TOLERANCE
 from tdopf_jax._flow.sums import sum_into, take
 from tdopf_jax._flow.supply import Supply, find_islands
 from tdopf_jax._flow.system import FLOWS, System
@@ -98,8 +99,13 @@ class Equations:
         self.free = pair(self.supply.free_angle, self.supply.free_vm)
 
     def coupled_if(self, coupled: Array) -> "Equations":
-        """A copy whose branches heat only if `coupled`. Otherwise their resistances are fixed."""
+        """A copy whose branches heat only if `coupled`. Otherwise it is the cold attempt's, with
+        fixed resistances and a loose tolerance.
+        """
         other = copy.copy(self)
+        tolerance = self.inputs["tolerance"]
+        loose = jnp.maximum(tolerance, COLD_TOLERANCE)
+        other.inputs = {**self.inputs, "tolerance": jnp.where(coupled, tolerance, loose)}
         other.coupled = coupled.astype(self.system.dtype)
         other.coefficients = self.system.law.prepare(self.inputs, other.coupled)
         return other

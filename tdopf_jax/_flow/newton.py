@@ -24,9 +24,10 @@ from tdopf_jax._flow.progress import (
 )
 from tdopf_jax._flow.reactive_limits import Switches, clamped, first_sides
 from tdopf_jax._flow.result import Status
+from tdopf_jax._flow.stopping import SETTLING_STEPS
 from tdopf_jax._flow.supply import find_islands
 from tdopf_jax._flow.system import System
-from tdopf_jax._physics.branch import BranchState, Values, not_too_cold
+from tdopf_jax._physics.branch import BranchState, Values, not_too_cold, settled
 
 
 class _Position(NamedTuple):
@@ -81,24 +82,29 @@ def advanced(equations: Equations, state: State, step: State) -> State:
     return moved._replace(temperature=not_too_cold(moved.temperature, ambient))
 
 
-def _iterate(equations: Equations, state: State, lanes: Array, cautious: Array) -> Outcome:
-    """Solve the lanes in the mask `lanes`, and leave the others in their state.
+def settled_temperatures(equations: Equations, ends: BranchState, lanes: Array) -> Array:
+    """The temperatures, with those of the mask `lanes` at their heat balances."""
 
-    If `cautious`, a branch with a large heat residual keeps its temperature while the power
-    mismatch is large.
-    """
+    def step(_: int, temperature: Array) -> Array:
+        now = ends._replace(temperature=temperature)
+        nearer = settled(equations.system.law, now, equations.coefficients)
+        return jnp.where(lanes[None], nearer, temperature)
+
+    steps = jnp.where(lanes.any(), SETTLING_STEPS, 0)
+    return jax.lax.fori_loop(0, steps, step, ends.temperature)
+
+
+def _iterate(equations: Equations, state: State, lanes: Array) -> Outcome:
+    """Solve the lanes in the mask `lanes`, and leave the others in their state."""
     if equations.system.card is not None:
-        return card_attempt.iterate(equations.system.card, equations, state, lanes, cautious)
+        return card_attempt.iterate(equations.system.card, equations, state, lanes)
 
     def step_from(state: State, ends: BranchState, residual: Residual, far: Array) -> State:
-        held = holds_temperature(cautious & far, residual.heat)
+        held = holds_temperature(far, residual.heat)
         return equations.newton_step(equations.jacobian(state, ends, held), residual)
 
     def no_step(state: State, *_: object) -> State:
         return jax.tree.map(jnp.zeros_like, state)
-
-    def unfinished(progress: Progress) -> Array:
-        return jnp.any(progress.status == RUNNING)
 
     def iteration(carry: tuple[_Position, Progress]) -> tuple[_Position, Progress]:
         at, progress = carry
@@ -106,18 +112,20 @@ def _iterate(equations: Equations, state: State, lanes: Array, cautious: Array) 
         ends = jax.lax.optimization_barrier(equations.at_branches(at.state))
         residual = equations.balanced_residual(at.state, ends)
         progress = _judge(equations, at, residual, progress)
-        step = jax.lax.cond(
-            unfinished(progress), step_from, no_step, at.state, ends, residual, progress.far
-        )
+        steps = (progress.status == RUNNING) & ~progress.settles
+        step = jax.lax.cond(steps.any(), step_from, no_step, at.state, ends, residual, progress.far)
+        state = at.state
+        if equations.system.heated:
+            temperature = settled_temperatures(equations, ends, progress.settles)
+            state = state._replace(temperature=temperature)
         # A lane that has stopped is frozen, so that no result depends on its neighbours.
-        running = progress.status[None] == RUNNING
-        state = _choose(running, advanced(equations, at.state, step), otherwise=at.state)
+        state = _choose(steps[None], advanced(equations, state, step), otherwise=state)
         moved = largest(jnp.maximum(jnp.abs(step.angle), jnp.abs(step.vm)))
-        return _Position(state, moved), progress
+        return _Position(state, jnp.where(steps, moved, at.moved)), progress
 
     def goes_on(carry: tuple[_Position, Progress]) -> Array:
         _, progress = carry
-        return unfinished(progress)
+        return jnp.any(progress.status == RUNNING)
 
     progress = first_progress(lanes, equations.system.dtype)
     first = _Position(state, moved=jnp.full_like(progress.mismatch, jnp.inf))
@@ -156,7 +164,7 @@ def _within_limits(
         now, switches = carry
         equations = equations_at(now.side)
         start = equations.with_set_points(now.state)
-        found = _iterate(equations, start, now.lanes, cautious=now.number == 1)
+        found = _iterate(equations, start, now.lanes)
         converged = found.status == int(Status.CONVERGED)
         switches = switches.after(inputs, equations, found.state, converged)
         following = now._replace(
@@ -172,8 +180,7 @@ def _within_limits(
         now, _ = carry
         return now.lanes.any()
 
-    side = jnp.where(first.lanes & (first.number > 1), 0.0, first.side)
-    before = first._replace(side=side), Switches.none_yet(side)
+    before = first, Switches.none_yet(first.side)
     last, _ = jax.lax.while_loop(any_switched, solve_and_switch, before)
     return last
 
@@ -185,8 +192,9 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
     that diverges is solved again cold, with its resistances fixed, and then a third time with heat
     from that solution. If only the third attempt fails, the cause is thermal runaway.
 
-    Only the first attempt begins with units clamped. They may be why it diverges, so such a lane
-    gets the other attempts even if it is not heated.
+    The first attempt may begin with units clamped. They may be why it diverges, so such a lane gets
+    the other attempts even if it is not heated. The third keeps the second's, if it can release
+    them.
     """
     island = find_islands(system, inputs["in_service"])
     equations = Equations(system, inputs, island)
@@ -215,11 +223,13 @@ def solve(system: System, inputs: Values, lanes: int) -> dict[str, Array]:
             state = _choose(starts_again, start, otherwise=state)
         found = now._replace(state=state, status=jnp.full_like(now.status, SKIPPED))
         if has_q_limits:
+            unclamps = is_cold if system.q_limits == "release" else ~is_first
+            found = found._replace(side=jnp.where(now.lanes & unclamps, 0.0, now.side))
             found = _within_limits(
                 lambda side: equations_at(side).coupled_if(~is_cold), inputs, found
             )
         else:
-            outcome = _iterate(equations.coupled_if(~is_cold), state, now.lanes, cautious=is_first)
+            outcome = _iterate(equations.coupled_if(~is_cold), state, now.lanes)
             iterations = now.iterations + outcome.iterations
             found = now._replace(state=outcome.state, status=outcome.status, iterations=iterations)
 

@@ -10,6 +10,7 @@ from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.stopping import (
     FAR_HEAT,
     FAR_MISMATCH,
+    HOT_PATIENCE,
     PATIENCE,
     ROUNDING_MISMATCH,
     ROUNDING_STEP,
@@ -40,7 +41,11 @@ class Progress(NamedTuple):
     idle_steps: Array
     """The steps in a row whose mismatch has been above `least_mismatch`."""
     far: Array
-    """Whether the power mismatch is above `FAR_MISMATCH`."""
+    """Whether the power mismatch has so far stayed above `FAR_MISMATCH`."""
+    settles: Array
+    """Whether the lane is to settle its temperatures next, in place of a step. See `FAR_HEAT`."""
+    has_settled: Array
+    """Whether it has done so in this attempt."""
 
 
 def first_progress(is_asked: Array, dtype: DTypeLike) -> Progress:
@@ -57,6 +62,8 @@ def first_progress(is_asked: Array, dtype: DTypeLike) -> Progress:
         least_mismatch=unknown,
         idle_steps=jnp.zeros_like(status),
         far=is_asked,
+        settles=jnp.zeros_like(is_asked),
+        has_settled=jnp.zeros_like(is_asked),
     )
 
 
@@ -93,10 +100,15 @@ def judge(
     """The progress after one more iteration, with the status of each lane that stops here.
 
     `power` and `heat` are the largest residuals, and `moved` is the last step's largest change in
-    an angle or a voltage.
+    an angle or a voltage. A lane that must settle first is judged after it has done so.
     """
     mismatch = jnp.maximum(power, heat)
-    iterations = before.iterations + (before.status == RUNNING).astype(jnp.int32)
+    far = before.far & (power > FAR_MISMATCH)
+    is_unsolved = (before.status == RUNNING) & jnp.isfinite(mismatch) & (mismatch >= tolerance)
+    settles = is_unsolved & ~far & (heat > FAR_HEAT) & ~before.settles
+    is_judged = (before.status == RUNNING) & ~settles
+    iterations = before.iterations + is_judged.astype(jnp.int32)
+    patience = jnp.where(before.has_settled, HOT_PATIENCE, PATIENCE)
     stalled = mismatch > 0.5 * before.mismatch
     barely_moved = moved < ROUNDING_STEP * epsilon
     at_rounding_floor = barely_moved & (mismatch < ROUNDING_MISMATCH * jnp.sqrt(epsilon))
@@ -111,14 +123,20 @@ def judge(
         (jnp.isinf(mismatch), Status.DIVERGED),
         ((mismatch < tolerance) | (stalled & at_rounding_floor), Status.CONVERGED),
         (out_of_steps & falling, Status.ITERATION_LIMIT),
-        (out_of_steps | (idle_steps >= PATIENCE), Status.DIVERGED),
+        (out_of_steps | (idle_steps >= patience), Status.DIVERGED),
     ):
-        status = jnp.where((status == RUNNING) & stops, int(outcome), status)
+        status = jnp.where(is_judged & (status == RUNNING) & stops, int(outcome), status)
+
+    # The mismatches from before a lane first settles are those of a cooler network.
+    earlier_least = jnp.where(before.has_settled, before.least_mismatch, jnp.inf)
+    least = jnp.minimum(mismatch, before.least_mismatch)
     return Progress(
         status=status,
         iterations=iterations,
-        mismatch=mismatch,
-        least_mismatch=jnp.minimum(mismatch, before.least_mismatch),
-        idle_steps=idle_steps,
-        far=power > FAR_MISMATCH,
+        mismatch=jnp.where(settles, before.mismatch, mismatch),
+        least_mismatch=jnp.where(settles, earlier_least, least),
+        idle_steps=jnp.where(settles, before.idle_steps, idle_steps),
+        far=far,
+        settles=settles,
+        has_settled=before.has_settled | settles,
     )

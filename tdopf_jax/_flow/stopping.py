@@ -1,14 +1,26 @@
 """The numbers by which the solvers steer and stop. The kernels' copies are generated."""
 
 FAR_MISMATCH = 0.1
-"""A power mismatch above this, in p.u., means that a lane is still far from its solution."""
+"""A lane is far from its solution until its power mismatch first falls to this, in p.u."""
 FAR_HEAT = 0.2
-"""Far from the solution, a branch whose heat residual is above this keeps its temperature.
+"""A heat residual above this is too large for Newton's linear model.
 
-Its current is not yet the real one, and following that heat can lead to the hot, low-voltage root.
+In a far lane, such a branch keeps its temperature. Its current is not yet the real one, and
+following that heat can lead to the hot, low-voltage root. Any other lane settles: before its next
+step, each temperature is put at its heat balance for the present voltages.
 """
+SETTLING_STEPS = 8
+"""The most steps in which a temperature is settled."""
 PATIENCE = 4
 """Newton's method has diverged after so many steps in a row above the least mismatch so far."""
+HOT_PATIENCE = 3
+"""The same in a lane that has had to settle, where a mismatch that rises is the sign of runaway.
+
+A settled branch's current levels off as its voltage drop grows. Newton's method climbs such a curve
+steadily to a solution, and is thrown far off if there is none.
+"""
+COLD_TOLERANCE = 1e-4
+"""The mismatch to which the attempt with fixed resistances is solved. It only finds a start."""
 ROUNDING_STEP = 1e3
 """A step of fewer machine epsilons than this is no more than rounding error.
 

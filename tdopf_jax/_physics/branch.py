@@ -33,6 +33,10 @@ _MOST_WARMING = 60.0
 
 Far from a solution, the voltage drop across a short line implies an absurd loss.
 """
+SETTLED = 0.1
+"""The °C of error in a heat balance that `settled` leaves alone."""
+_MOST_SETTLING = 4.0
+"""The largest factor by which `settled` changes a large rise."""
 ROUGHNESS = 2.5e-4
 """The relative error that `rough_reciprocal` is allowed."""
 
@@ -331,6 +335,30 @@ def heat_left(residual: Array) -> Array:
     """
     size = residual * (1 / TEMPERATURE_BASE)
     return size * (ROUGHNESS + TEMPERATURE_BASE * size)
+
+
+def settled(law: Law, state: BranchState, k: Values) -> Array:
+    """A temperature that is nearer to the branch's heat balance, at these end voltages.
+
+    It is one Newton step on the present rise over the steady rise. That ratio always grows with
+    the temperature. Their difference does not once a branch nears runaway, and its Newton step
+    then points away from the solution.
+    """
+
+    def heat(temperature: Array) -> Array:
+        return branch_flows(law, state._replace(temperature=temperature), k).heat * TEMPERATURE_BASE
+
+    temperature = state.temperature
+    excess, slope = jax.jvp(heat, (temperature,), (jnp.ones_like(temperature),))
+    rise = temperature - k["ambient"]
+    steady_rise = rise - excess
+    divisor = steady_rise - jnp.maximum(rise, 0.0) * (1.0 - slope)
+    has_ratio = (steady_rise > 0) & (divisor > 0)
+    fall = jnp.where(has_ratio, excess * steady_rise / jnp.where(has_ratio, divisor, 1.0), excess)
+    least = rise * (1 / _MOST_SETTLING)
+    most = rise * _MOST_SETTLING + TEMPERATURE_BASE
+    moved = k["ambient"] + jnp.minimum(jnp.maximum(rise - fall, least), most)
+    return jnp.where((excess > SETTLED) | (excess < -SETTLED), moved, temperature)
 
 
 def differentiate(law: Law, state: BranchState, k: Values) -> list[BranchFlows]:

@@ -9,6 +9,7 @@ from tdopf_jax._flow.system import System
 from tdopf_jax._physics.parameters import branch_parameters
 from tests import dense, networks
 from tests.closeness import approx
+from tests.places import EXAMPLES
 
 HEAT = td.RatedRise(30.0)
 FLOATS = ("vm", "va", "temperature", "p_from", "q_from", "p_to", "q_to", "gen_p", "gen_q", "loss")
@@ -158,6 +159,29 @@ def test_a_poor_start_does_not_lead_to_the_hot_root(path, study30):
         continued = solved(rise, continued)
     assert continued.converged.all()
     np.testing.assert_allclose(direct.vm, continued.vm, atol=1e-6)
+
+
+def test_lines_near_runaway_reach_the_state_that_a_slow_rise_in_load_leads_to(path):
+    study = td.load_study(EXAMPLES / "weather.toml")
+    rows = np.arange(0, 41, 3)
+
+    @jax.jit
+    def after_outages(scale, start):
+        def one(row, start):
+            grid = td.without(study.grid, row)
+            grid = grid.replace(load_p=scale * grid.load_p, load_q=scale * grid.load_q)
+            return td.power_flow(grid, study.heat, start=start)
+
+        return jax.vmap(one)(rows, start)
+
+    failed = td.power_flow(td.without(study.grid, "25-26"), study.heat)
+    followed = no_start = jax.tree.map(lambda v: np.repeat(v[None], len(rows), axis=0), failed)
+    hottest = 0
+    for scale in np.linspace(1, 2, 41):
+        followed, direct = after_outages(scale, followed), after_outages(scale, no_start)
+        np.testing.assert_allclose(direct.temperature, followed.temperature, atol=0.01)
+        hottest = max(hottest, np.nan_to_num(direct.temperature).max())
+    assert hottest > 500 and not direct.converged.all()
 
 
 def test_a_start_saves_steps_and_a_failed_one_does_no_harm(path):

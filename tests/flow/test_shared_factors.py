@@ -132,6 +132,25 @@ def test_what_newton_solves_in_so_many_steps_is_still_solved(grid30, path):
     assert alone.converged.sum() > 0 and (together.converged >= alone.converged).all()
 
 
+@pytest.mark.parametrize("name", ["case300", "case3120sp"])
+def test_units_that_switch_in_haste_end_where_a_lone_solve_has_them(name, matpower_case):
+    grid = matpower_case(name)
+    start = td.power_flow(grid, release_q_limits=True)
+    scales = np.random.default_rng(0).uniform(0.9, 1.1, (48, grid.topology.n_bus))
+
+    def flow(scale):
+        loaded = grid.replace(load_p=scale * grid.load_p, load_q=scale * grid.load_q)
+        return td.power_flow(loaded, start=start, release_q_limits=True)
+
+    batch = jax.jit(jax.vmap(flow))(scales)
+    alone = jax.lax.map(flow, scales)
+    assert batch.status.tolist() == alone.status.tolist()
+    np.testing.assert_allclose(batch.vm, alone.vm, atol=1e-6)
+    is_clamped = (batch.gen_q == grid.q_max)[batch.converged]
+    was_clamped = start.gen_q == grid.q_max
+    assert (is_clamped & ~was_clamped).any() and (was_clamped & ~is_clamped).any()
+
+
 def test_a_kept_anchor_is_not_taken_for_another_network():
     grid, scales = networks.random_network(1), between(0.9, 1.1)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,11 @@ from jax import Array
 
 from tdopf_jax._flow.chord.factors import SharedFactors
 from tdopf_jax._flow.equations import Equations, Jacobian, State
-from tdopf_jax._flow.newton import advanced, largest, start_of
+from tdopf_jax._flow.newton import advanced, largest, settled_temperatures, start_of
 from tdopf_jax._flow.plan import plan_for
-from tdopf_jax._flow.progress import holds_temperature
-from tdopf_jax._flow.stopping import ANCHOR_STEPS, ANCHOR_TOLERANCE, FAR_MISMATCH
+from tdopf_jax._flow.progress import RUNNING, Progress, first_progress, holds_temperature, judge
+from tdopf_jax._flow.result import Status
+from tdopf_jax._flow.stopping import ANCHOR_STEPS, ANCHOR_TOLERANCE
 from tdopf_jax._flow.supply import find_islands
 from tdopf_jax._flow.system import System
 from tdopf_jax._physics.branch import Values
@@ -23,37 +25,44 @@ from tdopf_jax._physics.branch import Values
 class _Iterate(NamedTuple):
     state: State
     jacobian: Jacobian
-    mismatch: Array
-    steps: Array
+    progress: Progress
 
 
 def _solved(equations: Equations, start: State) -> tuple[State, Jacobian, Array]:
     """The anchor's state by Newton's method, the last step's Jacobian, and whether it converged."""
+    dtype = equations.system.dtype
+    epsilon = float(np.finfo(dtype).eps)
     # Single precision cannot reach the usual tolerance.
-    tolerance = max(ANCHOR_TOLERANCE, 10 * float(np.finfo(equations.system.dtype).eps) ** 0.5)
+    tolerance = max(ANCHOR_TOLERANCE, 10 * epsilon**0.5)
 
     def step(now: _Iterate) -> _Iterate:
         ends = jax.lax.optimization_barrier(equations.at_branches(now.state))
         residual = equations.balanced_residual(now.state, ends)
-        power = largest(jnp.where(equations.free, residual.power, 0.0))
-        held = holds_temperature(power > FAR_MISMATCH, residual.heat)
+        progress = judge(
+            now.progress,
+            power=largest(jnp.where(equations.free, residual.power, 0.0)),
+            heat=largest(residual.heat),
+            moved=jnp.array(jnp.inf, dtype),
+            tolerance=jnp.array(tolerance, dtype),
+            max_iterations=jnp.array(ANCHOR_STEPS),
+            epsilon=epsilon,
+        )
+        held = holds_temperature(progress.far[None], residual.heat)
         jacobian = equations.jacobian(now.state, ends, held)
-        state = advanced(equations, now.state, equations.newton_step(jacobian, residual))
-        mismatch = jnp.maximum(power, largest(residual.heat))[0]
-        return _Iterate(state, jacobian, mismatch, now.steps + 1)
-
-    def goes_on(now: _Iterate) -> Array:
-        return (now.mismatch > tolerance) & (now.steps < ANCHOR_STEPS)
+        stepped = advanced(equations, now.state, equations.newton_step(jacobian, residual))
+        temperature = settled_temperatures(equations, ends, progress.settles)
+        settled = now.state._replace(temperature=temperature)
+        state = jax.tree.map(partial(jnp.where, progress.settles[None]), settled, stepped)
+        return _Iterate(state, jacobian, progress)
 
     shapes = jax.eval_shape(lambda: equations.jacobian(start, equations.at_branches(start)))
     first = _Iterate(
         state=start,
-        mismatch=jnp.array(jnp.inf, equations.system.dtype),
         jacobian=jax.tree.map(jnp.zeros_like, shapes),
-        steps=jnp.array(0),
+        progress=first_progress(jnp.ones(1, bool), dtype),
     )
-    last = jax.lax.while_loop(goes_on, step, first)
-    return last.state, last.jacobian, last.mismatch <= tolerance
+    last = jax.lax.while_loop(lambda now: now.progress.status[0] == RUNNING, step, first)
+    return last.state, last.jacobian, last.progress.status[0] == int(Status.CONVERGED)
 
 
 def _cross(a: Array, b: Array) -> Array:

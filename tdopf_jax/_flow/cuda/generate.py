@@ -33,8 +33,10 @@ def _first_progress(is_asked: Scalars) -> tuple[Scalars]:
 def _judge(before: Scalars, figures: Scalars, limits: Scalars) -> tuple[Scalars]:
     power, heat, moved = figures
     tolerance, max_iterations, epsilon = limits
+    given = Progress(*before)
+    masks = {name: getattr(given, name) > 0 for name in ("far", "settles", "has_settled")}
     found = progress.judge(
-        Progress(*before),
+        given._replace(**masks),
         power=power,
         heat=heat,
         moved=moved,

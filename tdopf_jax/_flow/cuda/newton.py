@@ -32,12 +32,10 @@ class Network(NamedTuple):
 
 
 class Stopping(NamedTuple):
-    """When an attempt stops, and how boldly it steps."""
+    """When an attempt stops."""
 
     tolerance: Array
     max_iterations: Array
-    cautious: Array
-    """Whether a branch keeps its temperature while the mismatch is large."""
 
 
 class Lanes(NamedTuple):

@@ -3,8 +3,8 @@
 // As in newton.py there are up to three attempts. The first solves power and heat together. If it
 // diverges, the second starts again with the resistances fixed, which is called cold. The third
 // couples the heat again from that solution, and if it alone fails the cause is thermal runaway.
-// Only the first begins with units clamped. They may be why it diverges, so such a scenario gets
-// the other attempts even if it is not heated.
+// The first may begin with units clamped. They may be why it diverges, so such a scenario gets the
+// other attempts even if it is not heated. The third keeps the second's, if it can release them.
 //
 // The attempts are first made in mixed precision. Where that may be why they fail, they are all
 // made again in double precision.
@@ -67,7 +67,7 @@ class Attempts {
   void try_first(const TileScenarios& scenarios) {
     newton_.load(scenarios);
     const V refusal = newton_.refusal(scenarios);
-    Outcome outcome = newton_.iterate(refusal == 0, Precision::kMixed, Attempt::kFirst);
+    Outcome outcome = newton_.iterate(refusal == 0, Precision::kMixed);
     outcome.status = choose(refusal == 0, outcome.status, refusal);
     diverged_.add(scenarios, needs_again(outcome) & ~outcome.needs_exact, outcome.iterations);
     record(scenarios, outcome);
@@ -83,7 +83,7 @@ class Attempts {
   // All three attempts, in double precision.
   void try_exactly(const TileScenarios& scenarios) {
     newton_.load(scenarios);
-    Outcome first = newton_.iterate(~Mask{}, Precision::kExact, Attempt::kFirst);
+    Outcome first = newton_.iterate(~Mask{}, Precision::kExact);
     first.iterations += scenarios.note;
     record(scenarios, cold_then_hot(first, Precision::kExact));
   }
@@ -107,11 +107,14 @@ class Attempts {
     newton_.prepare_branches(0.0);
     newton_.unclamp(lanes);
     newton_.start(lanes);
-    const Outcome cold = newton_.iterate(lanes, precision, Attempt::kLater);
+    const Outcome cold = newton_.iterate(lanes, precision, kColdTolerance);
     newton_.prepare_branches(1.0);
     const Mask solves_cold = cold.status == double(Status::kConverged);
-    newton_.unclamp(solves_cold);
-    const Outcome hot = newton_.iterate(solves_cold, precision, Attempt::kLater);
+    if (job_.limits == Limits::kRelease)
+      newton_.forget_switches(solves_cold);
+    else
+      newton_.unclamp(solves_cold);
+    const Outcome hot = newton_.iterate(solves_cold, precision);
     const V status = choose(diverged_hot(hot), splat(Status::kThermalRunaway), hot.status);
     const V iterations = first.iterations + cold.iterations + hot.iterations;
     return {choose(solves_cold, status, first.status), iterations,

@@ -19,6 +19,7 @@ FOLDER = Path(__file__).parent / "generated"
 
 _NUMBERS = {
     "undershoot": branch.UNDERSHOOT,
+    "settled_heat": branch.SETTLED / branch.TEMPERATURE_BASE,
     **{name: value for name, value in vars(stopping).items() if name.isupper()},
     "q_margin": reactive_limits.Q_MARGIN,
     "voltage_margin": reactive_limits.VOLTAGE_MARGIN,
@@ -92,6 +93,9 @@ def _law(law: Law) -> list[str]:
         g, b = branch.series_admittance(coefficients["ambient"], coefficients)
         return (list(branch.series_current(g, b, drop_re, drop_im)),)
 
+    def settled(x: Scalars, k: Scalars) -> tuple[Scalars]:
+        return ([branch.settled(law, BranchState(*x), named(k))],)
+
     def differentiate(x: Scalars, k: Scalars) -> tuple[Scalars]:
         return (branch.slopes_as_list(branch.differentiate(law, BranchState(*x), named(k))),)
 
@@ -154,6 +158,7 @@ def _law(law: Law) -> list[str]:
         *translate("flows", flows, {"x": x, "k": k}, ["y"]),
         *translate("carry", carry, {"x": 3, "k": k}, ["y"]),
         *translate("carry_unheated", carry_unheated, {"x": 2, "k": k}, ["y"]),
+        *translate("settled", settled, {"x": x, "k": k}, ["temperature"]),
         *translate("differentiate", differentiate, {"x": x, "k": k}, ["slopes"]),
         *translate("eliminate", eliminate, {"slopes": slopes, "held": 1}, ["jacobian", "thermal"]),
         *translate("push_state", push_state, {"x": x, "k": k, "dx": 4}, ["dy"]),

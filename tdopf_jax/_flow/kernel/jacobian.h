@@ -34,15 +34,15 @@ class Jacobian {
         blocks_(lu_.blocks),
         thermal_(arena.array<V>(kThermal * int64_t(plan_.branches))) {}
 
-  // Builds and factors the Jacobian at the tile's state. In the `cautious` lanes, a branch with a
+  // Builds and factors the Jacobian at the tile's state. In the `far` lanes, a branch with a
   // large residual in `heat` is held at its present temperature.
-  TDOPF_PASS void factorise(Mask cautious, const F* heat) {
+  TDOPF_PASS void factorise(Mask far, const F* heat) {
     for (int bus = 0; bus < plan_.buses; ++bus) blocks_[bus] = {Pair{}, tile_.shunt_slope(bus)};
     memset(blocks_ + plan_.buses, 0, 2 * sizeof(Block<Pair>) * plan_.entries);
     for (int branch = 0; branch < plan_.branches; ++branch) {
       // This is positive in the lanes that hold the temperature.
       const V held =
-          any(cautious) ? only(cautious, magnitude(of_branch(heat, branch)) - kFarHeat) : V{};
+          any(far) ? only(far, magnitude(of_branch(heat, branch)) - kFarHeat) : V{};
       V slopes[20];
       V jacobian[12];
       tile_.with_branch(branch, [&](const auto* k) TDOPF_LAMBDA {

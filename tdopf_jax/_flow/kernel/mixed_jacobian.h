@@ -31,11 +31,11 @@ class MixedJacobian {
   // As Jacobian::factorise, except that the lanes in `keeps` keep the factors that they have.
   // Those are made again from their old point, which costs less than merging two sets of factors.
   // The `first` factors of an attempt are also checked for lost digits.
-  void factorise(Mask cautious, const F* heat, Mask keeps, bool first) {
+  void factorise(Mask far, const F* heat, Mask keeps, bool first) {
     if (any(keeps))
-      take_point<true>(cautious, heat, keeps);
+      take_point<true>(far, heat, keeps);
     else
-      take_point<false>(cautious, heat, keeps);
+      take_point<false>(far, heat, keeps);
     assemble();
     if (!first) return lu_.factorise();
     for (int bus = 0; bus < plan_.buses; ++bus) diagonal_[bus] = blocks_[bus].left;
@@ -76,7 +76,7 @@ class MixedJacobian {
   // Records the tile's state as the point to linearise at. With kMerged, the lanes in `keeps` stay
   // at their earlier point.
   template <bool kMerged>
-  TDOPF_PASS void take_point(Mask cautious, const F* heat, Mask keeps) {
+  TDOPF_PASS void take_point(Mask far, const F* heat, Mask keeps) {
     const auto merged = [](SingleMask where, const F& earlier, F now) {
       return kMerged ? choose(where, earlier, now) : now;
     };
@@ -85,7 +85,7 @@ class MixedJacobian {
       shunt_slope_[i] = merged((SingleMask)keeps, shunt_slope_[i], slope);
     }
     const SingleMask kept = twin_mask(keeps);
-    const SingleMask holds = twin_mask(cautious);
+    const SingleMask holds = twin_mask(far);
     for (int64_t twin = 0; twin < tile_.twin_count; ++twin) {
       const int even = 2 * twin;
       const int odd = tile_.twin_of(even);

@@ -31,9 +31,6 @@ constexpr double kRunning = -1;
 // A mixed-precision attempt has single-precision factors, and reuses them. An exact one factors in
 // double precision at every step.
 enum class Precision { kMixed, kExact };
-// Whether this is a scenario's first attempt. Only that one freezes a branch's temperature while
-// the mismatch is large: see FAR_HEAT in stopping.py.
-enum class Attempt { kFirst, kLater };
 
 struct Outcome {
   V status;
@@ -49,6 +46,16 @@ struct History {
     before = choose(lanes, splat(kInfinity), before);
     least = choose(lanes, splat(kInfinity), least);
     moved = choose(lanes, splat(kInfinity), moved);
+    far |= lanes;
+    is_settled &= ~lanes;
+    has_settled &= ~lanes;
+  }
+
+  // The mismatches from before a lane first settles are those of a cooler network.
+  void note_settled(Mask lanes) {
+    least = choose(lanes & ~has_settled, splat(kInfinity), least);
+    is_settled |= lanes;
+    has_settled |= lanes;
   }
 
   V steps{};
@@ -56,6 +63,9 @@ struct History {
   V before = splat(kInfinity);  // the mismatch before the last step
   V least = splat(kInfinity);   // the least mismatch so far
   V moved = splat(kInfinity);   // the last step's largest change in an angle or a voltage
+  Mask far = ~Mask{};           // the power mismatch has stayed above kFarMismatch
+  Mask is_settled{};            // the temperatures have been settled since the last step
+  Mask has_settled{};           // they have been at some time
 };
 
 template <class Law>
@@ -90,6 +100,7 @@ class Newton : Tile<Law> {
   using Base::start;
 
   void unclamp(Mask lanes) { limits_.unclamp(lanes); }
+  void forget_switches(Mask lanes) { limits_.forget(lanes); }
 
   // Reads a tile's inputs, and puts every lane at its starting point.
   void load(const TileScenarios& scenarios) {
@@ -109,9 +120,10 @@ class Newton : Tile<Law> {
   // By lane, the status of a scenario that cannot be solved at all, such as one with no slack.
   V refusal(const TileScenarios& scenarios) const { return supply.refusal(scenarios); }
 
-  // Takes steps from the present state until all the `running` lanes have stopped.
-  Outcome iterate(Mask running, Precision precision, Attempt attempt) {
-    const V tolerance = input[In::kTolerance][0];
+  // Takes steps from the present state until all the `running` lanes have stopped. They are
+  // solved to the job's tolerance, or to `least_tolerance` if that is looser.
+  Outcome iterate(Mask running, Precision precision, double least_tolerance = 0) {
+    const V tolerance = larger(input[In::kTolerance][0], splat(least_tolerance));
     const V max_iterations = input[In::kMaxIterations][0];
     const double rounding_mismatch = kRoundingMismatch * __builtin_sqrt(job.epsilon);
     V status = splat(kRunning);
@@ -126,6 +138,17 @@ class Newton : Tile<Law> {
     while (true) {
       const V power = supply.distributes() ? share_imbalance() : right_hand_side(demand_);
       const V mismatch = larger(residual_.largest_heat, power);
+      past.far &= power > kFarMismatch;
+      const Mask unsolved = running & is_finite(mismatch) & (mismatch >= tolerance);
+      const Mask settles =
+          unsolved & ~past.far & (residual_.largest_heat > kFarHeat) & ~past.is_settled;
+      if (any(settles)) {
+        settle_temperatures(settles);
+        past.note_settled(settles);
+        evaluate();
+        continue;
+      }
+
       const Mask stalled = mismatch > 0.5 * past.before;
       const Mask out_of_steps = max_iterations <= past.steps;
       const Mask at_rounding_floor =
@@ -146,21 +169,21 @@ class Newton : Tile<Law> {
       stop(converged, Status::kConverged);
       stop(out_of_steps & ~stalled & (mismatch <= past.least), Status::kIterationLimit);
       past.not_better = only(mismatch > past.least, past.not_better + 1);
-      stop(out_of_steps | (past.not_better >= kPatience) | imprecise, Status::kDiverged);
+      const V patience = choose(past.has_settled, splat(kHotPatience), splat(kPatience));
+      stop(out_of_steps | (past.not_better >= patience) | imprecise, Status::kDiverged);
       if (!any(running)) break;
 
-      const Mask far = attempt == Attempt::kFirst ? power > kFarMismatch : Mask{};
       if (precision == Precision::kMixed) {
         // A lane keeps its old factors while its mismatch falls fast and its heat is nearly
         // balanced.
-        const Mask near_heat = residual_.largest_heat <= kFarHeat;
+        const Mask near_heat = (residual_.largest_heat <= kFarHeat) & ~past.is_settled;
         const V slowing = choose(reuses, splat(1.0), splat(kFirstReuseSlowing));
         const V fall = mismatch / past.before * slowing;
         const Mask fast = (fall < kFastFall) | (mismatch * fall * fall * fall < tolerance);
         reuses = running & (past.steps > 0) & ~stalled & near_heat & fast;
         reused |= reuses;
         if (any(running & ~reuses))
-          mixed_.factorise(far, residual_.heat, reuses, first);
+          mixed_.factorise(past.far, residual_.heat, reuses, first);
         else if (is_governed())
           mixed_.take_shares();
         if (first) imprecise = running & mixed_.cancelled();
@@ -169,13 +192,14 @@ class Newton : Tile<Law> {
         mixed_.find_step(residual_.heat, heat_unbalanced, step_);
         past.moved = advance(running);
       } else {
-        past.moved = advance_exactly(running, far);
+        past.moved = advance_exactly(running, past.far);
       }
       first = false;
       iterations += only(running, splat(1.0));
       past.steps += 1;
       past.least = choose(mismatch < past.least, mismatch, past.least);
       past.before = mismatch;
+      past.is_settled = Mask{};
     }
     const Mask slow = (status == double(Status::kIterationLimit)) & (iterations > 0);
     const Mask needs_exact = (reused | imprecise | slow) & (status != double(Status::kConverged));
@@ -242,8 +266,9 @@ class Newton : Tile<Law> {
     const auto balance = [&](int gen) {
       return residual_.outflow[plan.gen_bus[gen]].q + demand_[plan.gen_bus[gen]].q;
     };
-    const auto ignore_change = [](int, V) {};
-    const Mask switched = limits_.switch_units(near, converged, mismatch, balance, ignore_change);
+    const auto ignore_change = [](int, Change) {};
+    const Mask switched =
+        limits_.switch_units(near, converged, /*hasty=*/Mask{}, mismatch, balance, ignore_change);
     // A unit that is released puts its bus back at the set-point, which changes the flows.
     if (job.limits == Limits::kRelease && any(switched)) evaluate();
     return switched;
@@ -349,6 +374,21 @@ class Newton : Tile<Law> {
         move_voltages(most_angle > kSmallTurn, [&](int bus) { return by_bus_[bus]; });
     evaluate(collapsed);
     return larger(most_angle, most_vm);
+  }
+
+  // Puts the temperatures of these lanes at their heat balances, for the present voltages.
+  TDOPF_PASS void settle_temperatures(Mask lanes) {
+    for (int branch = 0; branch < plan.branches; ++branch) {
+      Mask moves = lanes & (magnitude(of_branch(residual_.heat, branch)) > kSettledHeat);
+      for (int step = 0; step < kSettlingSteps && any(moves); ++step) {
+        V nearer;
+        this->with_branch(branch, [&](const auto* k) TDOPF_LAMBDA {
+          Law::settled(Base::state(branch), k, &nearer);
+        });
+        moves &= nearer != temperature[branch];
+        temperature[branch] = choose(moves, nearer, temperature[branch]);
+      }
+    }
   }
 
   // Moves the temperatures by their part of the step. This is a pass of its own because, inside

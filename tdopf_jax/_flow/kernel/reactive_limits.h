@@ -16,6 +16,12 @@ constexpr double kOutputError = 30;
 // From this mismatch down, units are checked against their reactive limits.
 constexpr double kNearlyConverged = 3e-3;
 
+// What a unit's switch does to its bus.
+struct Change {
+  V demand;  // the rise in its reactive demand
+  V rise;    // the share by which its voltage rises, as a released unit restores the set-point
+};
+
 // The host is the solver's tile. It provides the `job`, its `input` columns, each unit's `role` and
 // the `vm` at its bus. Its `hold_voltage` puts a unit into or out of voltage control in some lanes.
 template <class Host>
@@ -54,49 +60,34 @@ class ReactiveLimits {
   // Switches the wrong units in the given `lanes`, and returns the lanes in which any switched. A
   // lane that has not `converged` waits if its `mismatch` is too large to tell some unit's side.
   //
-  // `balance(gen)` gives the reactive mismatch at a unit's bus. `drawn(bus, more)` is called with
-  // each change in a bus's reactive demand.
-  template <class Balance, class Drawn>
-  TDOPF_PASS Mask switch_units(Mask lanes, Mask converged, V mismatch, Balance balance,
-                               Drawn drawn) {
-    const V error = kOutputError * mismatch;
-    const V error_in_mva = error * host_.job.base_mva;
-    V wrong{};
-    Mask doubt{};
-    for (int gen = 0; gen < plan_.gens; ++gen) {
-      Unit& unit = units_[gen];
-      const auto& role = host_.role(gen);
-      const V balance_mvar = only(role.holds_voltage, balance(gen) * host_.job.base_mva);
-      const V made = input_[In::kGenQ][gen] + balance_mvar;
-      const V over = made - input_[In::kQHigh][gen];
-      const V under = input_[In::kQLow][gen] - made;
-      const V passed = only(over > kQMargin, splat(1.0)) - only(under > kQMargin, splat(1.0));
-      unit.next = unit.side + only(role.running & (unit.side == 0), passed);
-      doubt |= role.holds_voltage & (magnitude(larger(over, under)) < error_in_mva);
-      if (allows_release_) {
-        const Mask may_release = may_hold(gen) & (unit.side != 0) & (unit.releases < kMostReleases);
-        const V past_set_point = unit.side * (host_.vm(gen) - input_[In::kGenV][gen]);
-        unit.next = only(~(may_release & (past_set_point > voltage_margin_)), unit.next);
-        doubt |= may_release & (magnitude(past_set_point) < error);
-      }
-      wrong += only(unit.next != unit.side, splat(1.0));
-    }
-    lanes &= (converged | ~doubt) & (wrong > 0);
+  // The `hasty` lanes never wait. That needs release, to undo a mistake, and their switches do not
+  // count toward the rules that end a cycle.
+  //
+  // `balance(gen)` gives the reactive mismatch at a unit's bus. `note(gen, change)` is called with
+  // each switch.
+  template <class Balance, class Note>
+  TDOPF_PASS Mask switch_units(Mask lanes, Mask converged, Mask hasty, V mismatch, Balance balance,
+                               Note note) {
+    const Verdict found = find_next_sides(mismatch, balance);
+    lanes &= (converged | hasty | ~found.doubt) & (found.wrong > 0);
     if (!any(lanes)) return lanes;
 
     // If switching all the wrong units together stops reducing their number, only the first of them
     // is switched.
-    const Mask fewer = lanes & (wrong < fewest_wrong_);
-    idle_rounds_ = only(~fewer, idle_rounds_ + only(lanes, splat(1.0)));
-    fewest_wrong_ = choose(fewer, wrong, fewest_wrong_);
+    const Mask counted = lanes & ~hasty;
+    const Mask fewer = counted & (found.wrong < fewest_wrong_);
+    idle_rounds_ = only(~fewer, idle_rounds_ + only(counted, splat(1.0)));
+    fewest_wrong_ = choose(fewer, found.wrong, fewest_wrong_);
     const Mask one_at_a_time = allows_release_ ? idle_rounds_ >= kSwitchingPatience : Mask{};
     Mask pending = lanes;
     for (int gen = 0; gen < plan_.gens; ++gen) {
-      const Mask switches = pending & (units_[gen].next != units_[gen].side);
-      if (any(switches)) {
-        const V more_demand = set_side(gen, switches, units_[gen].next);
-        drawn(plan_.gen_bus[gen], more_demand);
-      }
+      Unit& unit = units_[gen];
+      const Mask switches = pending & (unit.next != unit.side);
+      if (!any(switches)) continue;
+      const Mask released = switches & may_hold(gen) & (unit.next == 0);
+      const V rise = only(released, input_[In::kGenV][gen] / host_.vm(gen) - 1);
+      unit.releases += only(released & counted, splat(1.0));
+      note(gen, Change{set_side(gen, switches, unit.next), rise});
       pending &= ~(switches & one_at_a_time);
     }
     switched_ |= lanes;
@@ -109,10 +100,18 @@ class ReactiveLimits {
       for (int gen = 0; gen < plan_.gens; ++gen) {
         const Mask clamped = lanes & (units_[gen].side != 0);
         if (any(clamped)) set_side(gen, clamped, V{});
-        units_[gen].releases = only(~lanes, units_[gen].releases);
       }
     }
+    forget(lanes);
     switched_ &= ~lanes;
+  }
+
+  // Leaves the units of some lanes on their sides, and forgets how they came there.
+  void forget(Mask lanes) {
+    if (any(lanes & switched_)) {
+      for (int gen = 0; gen < plan_.gens; ++gen)
+        units_[gen].releases = only(~lanes, units_[gen].releases);
+    }
     idle_rounds_ = only(~lanes, idle_rounds_);
     fewest_wrong_ = choose(lanes, splat(kInfinity), fewest_wrong_);
   }
@@ -124,7 +123,38 @@ class ReactiveLimits {
     V releases;  // how often it has been released
   };
 
+  struct Verdict {
+    V wrong{};     // how many units are
+    Mask doubt{};  // whether the mismatch is too large to tell some unit's side
+  };
+
   Mask may_hold(int gen) const { return input_[In::kHoldsVoltage][gen] != 0; }
+
+  // Gives each unit the side that it should be on.
+  template <class Balance>
+  TDOPF_INLINE Verdict find_next_sides(V mismatch, Balance balance) {
+    const double base_mva = host_.job.base_mva;
+    const V error = kOutputError * mismatch;
+    Verdict found;
+    for (int gen = 0; gen < plan_.gens; ++gen) {
+      Unit& unit = units_[gen];
+      const auto& role = host_.role(gen);
+      const V made = input_[In::kGenQ][gen] + only(role.holds_voltage, balance(gen) * base_mva);
+      const V over = made - input_[In::kQHigh][gen];
+      const V under = input_[In::kQLow][gen] - made;
+      const V passed = only(over > kQMargin, splat(1.0)) - only(under > kQMargin, splat(1.0));
+      unit.next = unit.side + only(role.running & (unit.side == 0), passed);
+      found.doubt |= role.holds_voltage & (magnitude(larger(over, under)) < error * base_mva);
+      const Mask may_release = may_hold(gen) & (unit.side != 0) & (unit.releases < kMostReleases);
+      if (allows_release_ && any(may_release)) {
+        const V past_set_point = unit.side * (host_.vm(gen) - input_[In::kGenV][gen]);
+        unit.next = only(~(may_release & (past_set_point > voltage_margin_)), unit.next);
+        found.doubt |= may_release & (magnitude(past_set_point) < error);
+      }
+      found.wrong += only(unit.next != unit.side, splat(1.0));
+    }
+    return found;
+  }
 
   // Puts a unit on a side in some lanes, and returns the change in its bus's reactive demand.
   V set_side(int gen, Mask lanes, V side) {
@@ -137,9 +167,7 @@ class ReactiveLimits {
     const V more = only(lanes, scheduled(unit.side) - scheduled(side));
     demand_[bus].q += more;
     unit.side = choose(lanes, side, unit.side);
-    const Mask released = lanes & may_hold(gen) & (side == 0);
-    unit.releases += only(released, splat(1.0));
-    host_.hold_voltage(gen, lanes & may_hold(gen), released);
+    host_.hold_voltage(gen, lanes & may_hold(gen), lanes & may_hold(gen) & (side == 0));
     return more;
   }
 

@@ -61,11 +61,15 @@ class Newton {
       const bool is_running = progress.of[Progress::kStatus] == kRunning;
       if (!__syncthreads_or(is_running)) break;
 
-      const bool may_hold_temperatures =
-          arguments_.cautious(scenario_) && progress.of[Progress::kFar] > 0;
-      assemble(may_hold_temperatures);
+      const bool settles = progress.of[Progress::kSettles] > 0;
+      const bool steps = is_running && !settles;
+      if (settles) settle_temperatures();
+      if (!__syncthreads_or(steps)) continue;
+
+      assemble(/*may_hold_temperatures=*/progress.of[Progress::kFar] > 0);
       eliminate_matrix(arguments_);
-      moved = advance(is_running);
+      const Real longest = advance(steps);
+      if (steps) moved = longest;
     }
     if (is_asked)
       store(int(progress.of[Progress::kStatus]), int(progress.of[Progress::kIterations]));
@@ -222,6 +226,26 @@ class Newton {
     return largest_of_workers(largest);
   }
 
+  // Puts each temperature at its heat balance for the present voltages.
+  TDOPF_INLINE void settle_temperatures() const {
+    for (int place : OwnRows{kRounds * kWorkers}) {
+      const Task task = arguments_.tasks[place];
+      if (task.branch < 0) continue;
+      Real coefficients[Law::kCoefficients];
+      Real state[5];
+      find_coefficients(task.branch, coefficients);
+      find_branch_state(task, state);
+#pragma unroll 1
+      for (int step = 0; step < tdopf::kSettlingSteps; ++step) {
+        Real nearer;
+        Law::settled(state, coefficients, &nearer);
+        if (nearer == state[4]) break;
+        state[4] = nearer;
+      }
+      arguments_.temperatures[task.branch] = state[4];
+    }
+  }
+
   // Makes a block of four entries, with zeros in the column of a bus's angle or voltage if that is
   // fixed. The bus's rows are kept. With a 1 on the diagonal, the unknown there becomes the power
   // that the bus must make up, which `step_at` needs at the bus that leads a distributed slack.
@@ -305,21 +329,21 @@ class Newton {
     return {bus_role.free_angle ? step.first : 0, bus_role.free_vm ? step.second : 0};
   }
 
-  // Takes the step, and returns its largest change in an angle or a voltage. A lane that has
-  // stopped stays as it is, so that no result depends on the other lanes.
-  TDOPF_INLINE Real advance(bool is_running) const {
+  // Takes the step, and returns its largest change in an angle or a voltage. A lane that does
+  // not step stays as it is, so that no result depends on the other lanes.
+  TDOPF_INLINE Real advance(bool steps) const {
     Real moved = 0;
     for (int bus : OwnRows{kBuses}) {
       const Pair<Real> step = step_at(bus);
       const Pair<Real> was = arguments_.voltages[bus];
       arguments_.by_bus[bus] = step;
-      if (is_running) arguments_.voltages[bus] = {was.first + step.first, was.second + step.second};
+      if (steps) arguments_.voltages[bus] = {was.first + step.first, was.second + step.second};
       moved = larger(moved, larger(magnitude(step.first), magnitude(step.second)));
     }
     __syncthreads();
     for (int place : OwnRows{kRounds * kWorkers}) {
       const Task task = arguments_.tasks[place];
-      if (task.branch >= 0 && is_running) move_temperature(task);
+      if (task.branch >= 0 && steps) move_temperature(task);
     }
     return largest_of_workers(moved);
   }

@@ -70,6 +70,11 @@ struct Anchor {
     int32_t first;
     int32_t count;
   };
+  // The slopes of one bus's P and Q in the logarithm of a voltage.
+  struct Slope {
+    int32_t bus;
+    float power[2];
+  };
   struct Ends {
     int32_t from;
     int32_t to;
@@ -124,6 +129,10 @@ struct Anchor {
 
   int32_t* gens_by_group;  // the units, sorted by the group of their bus
   int32_t* gen_start;      // each group's first position in that list
+
+  // The Jacobian's columns for the voltages that units hold, and by bus, where its column starts.
+  Slope* slopes;
+  int32_t* slope_start;
 
   // By slot, each block as it stands when its pivot is eliminated.
   ScalarBlock<float>* reduced;

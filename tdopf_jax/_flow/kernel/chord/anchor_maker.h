@@ -47,6 +47,7 @@ class AnchorMaker {
     read_branches();
     sort_gens();
     label_cycles();
+    if (!list_slopes()) return false;
     factorise();
     find_loss_factors();
     return true;
@@ -79,6 +80,7 @@ class AnchorMaker {
     anchor_.allocate(anchor_.behind, branches);
     anchor_.allocate(anchor_.tree_order, buses);
     anchor_.allocate(anchor_.tree_place, buses);
+    anchor_.allocate(anchor_.slope_start, buses + 2);
     anchor_.allocate(anchor_.reduced, slots);
     anchor_.allocate(anchor_.factors, slots);
     matrix_ = scratch_.array<DoubleBlock>(slots);
@@ -303,6 +305,33 @@ class AnchorMaker {
       next_free[parent_[bus]] += size_[bus];
       anchor_.behind[last_branch_[bus]] = {anchor_.tree_place[bus], size_[bus]};
     }
+  }
+
+  // Copies the anchor's `slopes` from `matrix_`, by a counting sort. Returns false if memory ran
+  // out.
+  bool list_slopes() {
+    const auto each_slope = [&](auto use) {
+      const auto visit = [&](int row, int column, int64_t slot) {
+        const double* const slope = matrix_[slot].right;
+        if (!anchor_.is_free(column, 1) && (slope[0] != 0 || slope[1] != 0))
+          use(column, Anchor::Slope{row, {float(slope[0]), float(slope[1])}});
+      };
+      for (int bus = 0; bus < plan_.buses; ++bus) {
+        visit(bus, bus, bus);
+        for (int64_t entry = plan_.entry_start[bus]; entry < plan_.entry_start[bus + 1]; ++entry) {
+          visit(bus, plan_.entry_bus[entry], plan_.buses + entry);
+          visit(plan_.entry_bus[entry], bus, plan_.buses + entry + plan_.entries);
+        }
+      }
+    };
+    // Each count is stored two places on, and filling the list moves each start one place back.
+    int32_t* const start = anchor_.slope_start;
+    each_slope([&](int column, Anchor::Slope) { ++start[column + 2]; });
+    for (int bus = 0; bus < plan_.buses; ++bus) start[bus + 2] += start[bus + 1];
+    anchor_.allocate(anchor_.slopes, start[plan_.buses + 1]);
+    if (anchor_.arena.exhausted()) return false;
+    each_slope([&](int column, Anchor::Slope slope) { anchor_.slopes[start[column + 1]++] = slope; });
+    return true;
   }
 
   // Factors `matrix_` in place, and gives the anchor its `reduced` blocks and its `factors`.

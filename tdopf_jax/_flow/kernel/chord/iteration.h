@@ -14,6 +14,9 @@
 
 namespace {
 
+// Units may switch in haste (reactive_limits.h) for this many steps.
+constexpr double kHastySteps = 10;
+
 template <class Law>
 class Iteration {
  public:
@@ -280,15 +283,29 @@ class Iteration {
     return larger(larger(at_reference, hidden), sizes.measure());
   }
 
-  // Applies the reactive limits in the lanes that have nearly converged, and corrects the factors
-  // to match. Returns the lanes in which a unit switched.
+  // Applies the reactive limits, and corrects the factors and the right-hand side to match. Returns
+  // the lanes in which a unit switched.
+  //
+  // Where units can be released, they switch at each of the first steps. The switches then shrink
+  // along with the mismatch, so that a lane need not converge once for each round of them.
   Mask switch_units(Mask running, Mask converged, V mismatch) {
-    const Mask near = running & (converged | (mismatch < kNearlyConverged)) & is_finite(mismatch);
-    if (job_.limits == Limits::kNone || !any(near)) return Mask{};
+    const Mask is_early = (iterations < kHastySteps) & ~converged;
+    const Mask hasty = job_.limits == Limits::kRelease ? is_early : Mask{};
+    const Mask near = converged | hasty | (mismatch < kNearlyConverged);
+    const Mask checked = running & near & is_finite(mismatch);
+    if (job_.limits == Limits::kNone || !any(checked)) return Mask{};
     const auto reactive_balance = [&](int gen) { return balance[gen].q; };
-    const auto add_to_mismatch = [&](int bus, V more) { chord_[bus] += as_pair({V{}, more}); };
+    const auto add_to_mismatch = [&](int gen, Change change) {
+      const int bus = plan_.gen_bus[gen];
+      chord_[bus] += as_pair({V{}, change.demand});
+      const F rise = as_pair({change.rise, change.rise});
+      for (int i = anchor_->slope_start[bus]; i < anchor_->slope_start[bus + 1]; ++i) {
+        const Anchor::Slope& slope = anchor_->slopes[i];
+        chord_[slope.bus] = fused(spread_pair(slope.power), rise, chord_[slope.bus]);
+      }
+    };
     const Mask switched =
-        limits.switch_units(near, converged, mismatch, reactive_balance, add_to_mismatch);
+        limits.switch_units(checked, converged, hasty, mismatch, reactive_balance, add_to_mismatch);
     if (any(switched)) factors_.correct(*this);
     return switched;
   }

@@ -10,7 +10,9 @@ struct Progress {
     kLeastMismatch = 3,
     kIdleSteps = 4,
     kFar = 5,
-    kCount = 6
+    kSettles = 6,
+    kHasSettled = 7,
+    kCount = 8
   };
 };
 
@@ -26,62 +28,95 @@ TDOPF_INLINE static void first_progress(const IS_ASKED& is_asked, T* progress) {
   progress[3] = spread<T>(kInfinity);
   progress[4] = spread<T>(0.0);
   progress[5] = t2;
+  progress[6] = spread<T>(0.0);
+  progress[7] = spread<T>(0.0);
 }
 
 template <class BEFORE, class FIGURES, class LIMITS, class T>
 TDOPF_INLINE static void judge(const BEFORE& before, const FIGURES& figures, const LIMITS& limits, T* progress) {
   const auto t0 = spread<T>(before[0]) == spread<T>(-1.0);
   const auto t1 = larger(spread<T>(figures[0]), spread<T>(figures[1]));
-  const auto t2 = magnitude(t1);
-  const auto t3 = t2 == spread<T>(kInfinity);
-  const auto t4 = choose(t0, spread<T>(1.0), spread<T>(0.0));
-  const auto t5 = spread<T>(before[1]) + t4;
-  const auto t6 = t5 == spread<T>(0.0);
-  const auto t7 = t3 & t6;
-  const auto t8 = t0 & t7;
-  const auto t9 = choose(t8, spread<T>(5.0), spread<T>(before[0]));
-  const auto t10 = t9 == spread<T>(-1.0);
-  const auto t11 = t10 & t3;
-  const auto t12 = choose(t11, spread<T>(2.0), t9);
-  const auto t13 = t12 == spread<T>(-1.0);
-  const auto t14 = t1 < spread<T>(limits[0]);
-  const auto t15 = spread<T>(0.5) * spread<T>(before[2]);
-  const auto t16 = t1 > t15;
-  const auto t17 = spread<T>(1000.0) * spread<T>(limits[2]);
-  const auto t18 = spread<T>(figures[2]) < t17;
-  const auto t19 = square_root(spread<T>(limits[2]));
-  const auto t20 = spread<T>(1000.0) * t19;
-  const auto t21 = t1 < t20;
-  const auto t22 = t18 & t21;
-  const auto t23 = t16 & t22;
-  const auto t24 = t14 | t23;
-  const auto t25 = t13 & t24;
-  const auto t26 = choose(t25, spread<T>(0.0), t12);
+  const auto t2 = is_finite(t1);
+  const auto t3 = t0 & t2;
+  const auto t4 = t1 >= spread<T>(limits[0]);
+  const auto t5 = t3 & t4;
+  const auto t6 = spread<T>(before[5]) > spread<T>(0.0);
+  const auto t7 = spread<T>(figures[0]) > spread<T>(0.1);
+  const auto t8 = t6 & t7;
+  const auto t9 = !t8;
+  const auto t10 = t5 & t9;
+  const auto t11 = spread<T>(figures[1]) > spread<T>(0.2);
+  const auto t12 = t10 & t11;
+  const auto t13 = spread<T>(before[6]) > spread<T>(0.0);
+  const auto t14 = !t13;
+  const auto t15 = t12 & t14;
+  const auto t16 = !t15;
+  const auto t17 = t0 & t16;
+  const auto t18 = t17 & t0;
+  const auto t19 = magnitude(t1);
+  const auto t20 = t19 == spread<T>(kInfinity);
+  const auto t21 = choose(t17, spread<T>(1.0), spread<T>(0.0));
+  const auto t22 = spread<T>(before[1]) + t21;
+  const auto t23 = t22 == spread<T>(0.0);
+  const auto t24 = t20 & t23;
+  const auto t25 = t18 & t24;
+  const auto t26 = choose(t25, spread<T>(5.0), spread<T>(before[0]));
   const auto t27 = t26 == spread<T>(-1.0);
-  const auto t28 = t5 >= spread<T>(limits[1]);
-  const auto t29 = !t16;
-  const auto t30 = t1 <= spread<T>(before[3]);
-  const auto t31 = t29 & t30;
-  const auto t32 = t28 & t31;
-  const auto t33 = t27 & t32;
-  const auto t34 = choose(t33, spread<T>(1.0), t26);
-  const auto t35 = t34 == spread<T>(-1.0);
-  const auto t36 = t1 > spread<T>(before[3]);
-  const auto t37 = spread<T>(before[4]) + spread<T>(1.0);
-  const auto t38 = choose(t36, t37, spread<T>(0.0));
-  const auto t39 = t38 >= spread<T>(4.0);
-  const auto t40 = t28 | t39;
-  const auto t41 = t35 & t40;
-  const auto t42 = choose(t41, spread<T>(2.0), t34);
-  const auto t43 = smaller(t1, spread<T>(before[3]));
-  const auto t44 = spread<T>(figures[0]) > spread<T>(0.1);
-  const auto t45 = choose(t44, spread<T>(1.0), spread<T>(0.0));
-  progress[0] = t42;
-  progress[1] = t5;
-  progress[2] = t1;
-  progress[3] = t43;
-  progress[4] = t38;
-  progress[5] = t45;
+  const auto t28 = t17 & t27;
+  const auto t29 = t28 & t20;
+  const auto t30 = choose(t29, spread<T>(2.0), t26);
+  const auto t31 = t30 == spread<T>(-1.0);
+  const auto t32 = t17 & t31;
+  const auto t33 = t1 < spread<T>(limits[0]);
+  const auto t34 = spread<T>(0.5) * spread<T>(before[2]);
+  const auto t35 = t1 > t34;
+  const auto t36 = spread<T>(1000.0) * spread<T>(limits[2]);
+  const auto t37 = spread<T>(figures[2]) < t36;
+  const auto t38 = square_root(spread<T>(limits[2]));
+  const auto t39 = spread<T>(1000.0) * t38;
+  const auto t40 = t1 < t39;
+  const auto t41 = t37 & t40;
+  const auto t42 = t35 & t41;
+  const auto t43 = t33 | t42;
+  const auto t44 = t32 & t43;
+  const auto t45 = choose(t44, spread<T>(0.0), t30);
+  const auto t46 = t45 == spread<T>(-1.0);
+  const auto t47 = t17 & t46;
+  const auto t48 = t22 >= spread<T>(limits[1]);
+  const auto t49 = !t35;
+  const auto t50 = t1 <= spread<T>(before[3]);
+  const auto t51 = t49 & t50;
+  const auto t52 = t48 & t51;
+  const auto t53 = t47 & t52;
+  const auto t54 = choose(t53, spread<T>(1.0), t45);
+  const auto t55 = t54 == spread<T>(-1.0);
+  const auto t56 = t17 & t55;
+  const auto t57 = t1 > spread<T>(before[3]);
+  const auto t58 = spread<T>(before[4]) + spread<T>(1.0);
+  const auto t59 = choose(t57, t58, spread<T>(0.0));
+  const auto t60 = spread<T>(before[7]) > spread<T>(0.0);
+  const auto t61 = choose(t60, spread<T>(3.0), spread<T>(4.0));
+  const auto t62 = t59 >= t61;
+  const auto t63 = t48 | t62;
+  const auto t64 = t56 & t63;
+  const auto t65 = choose(t64, spread<T>(2.0), t54);
+  const auto t66 = choose(t15, spread<T>(before[2]), t1);
+  const auto t67 = smaller(t1, spread<T>(before[3]));
+  const auto t68 = choose(t60, spread<T>(before[3]), spread<T>(kInfinity));
+  const auto t69 = choose(t15, t68, t67);
+  const auto t70 = choose(t15, spread<T>(before[4]), t59);
+  const auto t71 = choose(t8, spread<T>(1.0), spread<T>(0.0));
+  const auto t72 = choose(t15, spread<T>(1.0), spread<T>(0.0));
+  const auto t73 = t60 | t15;
+  const auto t74 = choose(t73, spread<T>(1.0), spread<T>(0.0));
+  progress[0] = t65;
+  progress[1] = t22;
+  progress[2] = t66;
+  progress[3] = t69;
+  progress[4] = t70;
+  progress[5] = t71;
+  progress[6] = t72;
+  progress[7] = t74;
 }
 
 template <class VALUE, class T>
