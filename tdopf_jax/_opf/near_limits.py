@@ -5,6 +5,7 @@ States go a batch at a time, so the memory does not grow with their number.
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -25,9 +26,17 @@ from tdopf_jax._opf.padding import Padding
 from tdopf_jax._opf.remedies import Moves
 from tdopf_jax._opf.roles import Roles
 from tdopf_jax._pytree import with_fields
-from tdopf_jax._security.assess import Outcome, states_at_once
+from tdopf_jax._security.assess import Outcome
 from tdopf_jax._security.contingency import Contingency
 
+_BUS_STATES_AT_ONCE = 5 * 2**16
+"""The most buses times states in a batch. Its working memory is then under the 32 MB up to which
+the C library reuses a buffer. A larger one is faulted in afresh, which takes as long as its flows.
+"""
+_FEWEST_AT_ONCE = 16
+"""A batch is a multiple of this, which is two of the CPU kernel's tiles."""
+_FEW_BATCHES = 4
+"""With no more in a screen, a second program for those that have only outages does not pay."""
 _PUSHED = 1e-3
 """In p.u., the least by which an outage counts as moving a limit toward its bound."""
 GUARDED = 0.01
@@ -85,13 +94,24 @@ class _Figures(NamedTuple):
     """The excess over the other bound. It is minus infinity for a limit that has only one."""
 
 
+class _Entries(NamedTuple):
+    """Some places in a batch's figures."""
+
+    state: np.ndarray
+    column: np.ndarray
+
+
+def _entries(chosen: np.ndarray) -> _Entries:
+    return _Entries(*np.divmod(np.flatnonzero(chosen), chosen.shape[1]))
+
+
 class _Batch(NamedTuple):
     outcome: Outcome
     figures: _Figures
     """Of the kinds that hold after an outage."""
-    first_figures: _Figures
-    """Of every kind, but of only the batch's first state."""
-    first_flow: Flow
+    first_figures: _Figures | None
+    """Of every kind, but of only the first state. They are there if that is the intact network."""
+    first_flow: Flow | None
 
 
 def _is_second_side(limit: Limit) -> Array:
@@ -113,18 +133,21 @@ def _figures_of(limits: list[Limit]) -> _Figures:
     return _Figures._make(map(jnp.concatenate, zip(*by_kind, strict=True)))
 
 
-@jax.jit
-def _measure(problem: Formulation, x: Array, outages: Contingency, moves: Array | None) -> _Batch:
+@partial(jax.jit, static_argnames="has_intact")
+def _measure(
+    problem: Formulation, x: Array, outages: Contingency, moves: Array | None, *, has_intact: bool
+) -> _Batch:
+    """Without the intact network, the limits that hold only there are never worked out."""
     grid = problem.layout.apply(problem.grid, x)
 
     def one(outage: Contingency, moves: Array | None) -> _Batch:
         found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH, moves=moves)
-        return _Batch(
-            outcome=found.outcome(),
-            figures=_figures_of([found.limits[kind] for kind in _kinds_after_outage(problem)]),
-            first_figures=_figures_of(list(found.limits.values())),
-            first_flow=found.flow,
-        )
+        after_outage = {kind: found.limits[kind] for kind in _kinds_after_outage(problem)}
+        figures = _figures_of(list(after_outage.values()))
+        if not has_intact:
+            return _Batch(replace(found, limits=after_outage).outcome(), figures, None, None)
+        every_figure = _figures_of(list(found.limits.values()))
+        return _Batch(found.outcome(), figures, every_figure, found.flow)
 
     batch = jax.vmap(one)(outages, moves)
     first = jax.tree.map(lambda by_state: by_state[:1], (batch.first_figures, batch.first_flow))
@@ -147,12 +170,16 @@ def _batches(
     outages = jax.device_get(problem.states.outages)
     acts = np.isin(states, moves.state)
 
-    def measure(has_moves: bool, own: np.ndarray) -> _Batch:
-        table = moves.table(own, len(problem.levers.row)) if has_moves else None
-        return _measure(unpriced, controls, rows_at(outages, own), padding.moves(table))
+    # The size follows the problem alone, so that all its screens share their compiled programs.
+    parts = max(_BUS_STATES_AT_ONCE // (_FEWEST_AT_ONCE * problem.grid.topology.n_bus), 1)
+    size = min(_FEWEST_AT_ONCE * parts, 1 << (len(problem.states) - 1).bit_length())
+    is_worth_compiling = len(problem.states) > _FEW_BATCHES * size
 
-    # The size follows the problem alone, so that every screen of it is one compiled program.
-    size = min(states_at_once(problem.grid.topology), 1 << (len(problem.states) - 1).bit_length())
+    def measure(has_moves: bool, own: np.ndarray) -> _Batch:
+        table = padding.moves(moves.table(own, len(problem.levers.row)) if has_moves else None)
+        has_intact = not has_moves and bool(own[0] == 0 or not is_worth_compiling)
+        return _measure(unpriced, controls, rows_at(outages, own), table, has_intact=has_intact)
+
     for has_moves, count in ((False, size), (True, acting_at_once(problem))):
         own = states[acts == has_moves]
         for first, batch in each_batch(partial(measure, has_moves), count, own):
@@ -171,6 +198,7 @@ class _Sieve:
         """By column of a batch's figures, its place on the axis."""
         self._kind_of_column = self._axis.kind[self._places]
         self._tracked_columns = np.flatnonzero(np.isin(self._places, keeping.tracked))
+        assert first.first_figures is not None
         self._first_figures = first.first_figures
         self._intact = _Figures._make(each[0, self._places] for each in first.first_figures)
         self._intact_sides = self._tracked_sides(first.figures)[0]
@@ -178,7 +206,8 @@ class _Sieve:
     def when_intact(self) -> NearLimits:
         figures = self._first_figures
         is_near = figures.excess > -self._keeping.near_margin
-        return self._listed(np.zeros(1, int), np.arange(self._axis.size), figures, is_near)
+        places = np.arange(self._axis.size)
+        return self._listed(np.zeros(1, int), places, figures, _entries(is_near))
 
     def near(self, states: np.ndarray, figures: _Figures) -> NearLimits:
         """Of the outage states among these."""
@@ -197,10 +226,11 @@ class _Sieve:
             # A control that rests on its limit is no news in any outage, unless it is past it.
             margin = kind.near_margin(self._keeping.near_margin, figures.bound[:, own])
             is_near[:, own] = figures.excess[:, own] > np.where(is_set_point, FEASIBLE, -margin)
-        if not self._keeping.keeps_guarded:
-            is_near &= ~self._is_guarded(figures)
         is_near[states == 0] = False
-        return self._listed(states, self._places, figures, is_near)
+        entries = _entries(is_near)
+        if not self._keeping.keeps_guarded:
+            entries = rows_at(entries, np.flatnonzero(~self._is_guarded(figures, entries)))
+        return self._listed(states, self._places, figures, entries)
 
     def far(self, states: np.ndarray, figures: _Figures) -> FarLimits:
         sides = self._tracked_sides(figures)
@@ -218,12 +248,12 @@ class _Sieve:
         roles, rows = Roles.of_distinct(units, [lost[0], *(lost[state] for state in states)])
         return roles, rows[1:2] if len(roles.live) == 2 else rows[1:]
 
-    def _is_guarded(self, figures: _Figures) -> np.ndarray:
-        intact = self._intact
-        is_guarded = (figures.side == intact.side) & (intact.excess > -self._keeping.near_margin)
-        with np.errstate(invalid="ignore"):  # a limit with no bound has an infinite slack
-            is_guarded &= figures.excess - intact.excess < -GUARDED * figures.excess
-        return is_guarded & (figures.excess <= -BINDING)
+    def _is_guarded(self, figures: _Figures, entries: _Entries) -> np.ndarray:
+        excess = figures.excess[entries]
+        when_intact = self._intact.excess[entries.column]
+        is_guarded = figures.side[entries] == self._intact.side[entries.column]
+        is_guarded &= when_intact > -self._keeping.near_margin
+        return is_guarded & (excess - when_intact < -GUARDED * excess) & (excess <= -BINDING)
 
     def _tracked_sides(self, figures: _Figures) -> np.ndarray:
         """(state, side, tracked limit): the excess. With one bound, both sides have the same."""
@@ -233,15 +263,14 @@ class _Sieve:
         return np.where(is_greater | np.isneginf(lesser), greater, lesser)
 
     def _listed(
-        self, states: np.ndarray, places: np.ndarray, figures: _Figures, chosen: np.ndarray
+        self, states: np.ndarray, places: np.ndarray, figures: _Figures, entries: _Entries
     ) -> NearLimits:
-        entry = np.unravel_index(np.flatnonzero(chosen), chosen.shape)
-        state, column = entry
+        state, column = entries
         return NearLimits(
-            limits=self._axis.ids(states[state], places[column], figures.side[entry]),
-            value=figures.value[entry],
-            bound=figures.bound[entry],
-            excess=figures.excess[entry],
+            limits=self._axis.ids(states[state], places[column], figures.side[entries]),
+            value=figures.value[entries],
+            bound=figures.bound[entries],
+            excess=figures.excess[entries],
         )
 
 
@@ -258,6 +287,7 @@ def screen_states(
     for own, batch in _batches(problem, x, states, moves):
         if own[0] == 0:
             sieve = _Sieve(problem, keeping, batch)
+            assert batch.first_flow is not None
             intact = rows_at(batch.first_flow, 0)
             near.append(sieve.when_intact())
         solved.append(own)

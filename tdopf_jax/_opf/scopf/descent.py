@@ -135,8 +135,8 @@ class Descent:
         return replace(now, whole=whole, progress=now.progress.forgotten())
 
     def _after_failure(self, now: Position) -> _Round:
-        """A held state that has no power flow is the first suspect, and else the step's length."""
-        whole = now.whole.after_failure(now.centre.unsolved, self.solvability)
+        """A whole network is the first suspect, and else the step's length."""
+        whole = now.whole.after_failure(now.centre, self.solvability)
         trial = trust_region.SolveFailed(
             objective=self.merit.of(now.centre), has_other_cause=whole.states != now.whole.states
         )

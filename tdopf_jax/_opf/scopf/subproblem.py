@@ -1,6 +1,7 @@
 """One round's programme: the intact network, any whole networks, and cuts for the other outages."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -112,31 +113,30 @@ class Subproblem:
         centre = now.centre
         whole = now.whole.states
         merit = self._merit.of(centre)
-        near = None
-        warm_start = None
+        solve = partial(
+            self._effort.solve,
+            self._problem,
+            whole,
+            within,
+            further=(rows,),
+            most_iterations=sizes.MOST_ITERATIONS,
+        )
+        local = None
         if centre.whole_states == whole and centre.local.iterate and now.region.error < np.inf:
             gap = np.clip(
                 _GAP_OVER_ERROR * now.region.error, FINE.step * abs(merit), 10 * abs(merit)
             )
-            near = centre.start_for(whole)
             warm_start = WarmStart(centre.local.iterate, gap + 1e-9)
+            local = solve(centre.start_for(whole), warm_start=warm_start)
         elif now.flat_start_fails or set(whole) - {*centre.whole_states, *centre.unsolved}:
-            near = start_at_flows(centre, whole)
-
-        local = self._effort.solve(
-            self._problem,
-            whole,
-            within,
-            near,
-            further=(rows,),
-            warm_start=warm_start,
-            most_iterations=sizes.MOST_ITERATIONS,
-        )
+            local = solve(start_at_flows(centre, whole))
+            # From the edge of collapse the method may only crawl, where a flat start has room.
+            if not is_optimal(local.status) and not now.flat_start_fails:
+                local = None
+        if local is None:
+            local = solve(None)
+            now = replace(now, flat_start_fails=not is_optimal(local.status))
         if not is_optimal(local.status):
-            return (
-                replace(now, flat_start_fails=now.flat_start_fails or near is None),
-                local,
-                np.nan,
-            )
+            return now, local, np.nan
         promised = self._merit.promised(centre, rows, local, whole, linearisation.moves_at(local))
         return now, local, merit - promised

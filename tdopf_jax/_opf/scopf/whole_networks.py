@@ -107,15 +107,16 @@ class WholeNetworks(NamedTuple):
         known.given_up.update(states)
         return self._without(states)
 
-    def after_failure(self, unsolved: Collection[int], known: Solvability) -> "WholeNetworks":
+    def after_failure(self, centre: Candidate, known: Solvability) -> "WholeNetworks":
         """A solve has failed, so the held states that have no power flow are let go.
 
-        If there are several, each gets another try by itself.
+        If there are several, each gets another try by itself. If there is none, the states that
+        have just become whole are to blame. Shorter steps must then keep their power flows.
         """
-        suspects = set(self.states) & set(unsolved)
-        if len(suspects) > 1:
-            return self._without(suspects)._replace(one_at_a_time=True)
-        return self.giving_up(suspects, known)
+        unsolved = set(self.states) & centre.unsolved
+        if len(unsolved) > 1:
+            return self._without(unsolved)._replace(one_at_a_time=True)
+        return self.giving_up(unsolved or set(self.states) - set(centre.whole_states), known)
 
     def after_step(self, unsolved: Collection[int], known: Solvability) -> "WholeNetworks":
         """A step was taken. A state that was held, and still has no power flow, is given up."""
