@@ -68,7 +68,7 @@ class ReactiveLimits {
   template <class Balance, class Note>
   TDOPF_PASS Mask switch_units(Mask lanes, Mask converged, Mask hasty, V mismatch, Balance balance,
                                Note note) {
-    const Verdict found = find_next_sides(mismatch, balance);
+    const Verdict found = find_next_sides(lanes, mismatch, balance);
     lanes &= (converged | hasty | ~found.doubt) & (found.wrong > 0);
     if (!any(lanes)) return lanes;
 
@@ -132,7 +132,7 @@ class ReactiveLimits {
 
   // Gives each unit the side that it should be on.
   template <class Balance>
-  TDOPF_INLINE Verdict find_next_sides(V mismatch, Balance balance) {
+  TDOPF_INLINE Verdict find_next_sides(Mask lanes, V mismatch, Balance balance) {
     const double base_mva = host_.job.base_mva;
     const V error = kOutputError * mismatch;
     Verdict found;
@@ -148,8 +148,12 @@ class ReactiveLimits {
       const Mask may_release = may_hold(gen) & (unit.side != 0) & (unit.releases < kMostReleases);
       if (allows_release_ && any(may_release)) {
         const V past_set_point = unit.side * (host_.vm(gen) - input_[In::kGenV][gen]);
-        unit.next = only(~(may_release & (past_set_point > voltage_margin_)), unit.next);
-        found.doubt |= may_release & (magnitude(past_set_point) < error);
+        const Mask is_past = may_release & (past_set_point > voltage_margin_);
+        // A unit with no range would at once be clamped on its other side, which changes nothing.
+        const Mask has_range = input_[In::kQHigh][gen] != input_[In::kQLow][gen];
+        unit.side = choose(lanes & is_past & ~has_range, -unit.side, unit.side);
+        unit.next = choose(is_past, only(~has_range, unit.side), unit.next);
+        found.doubt |= may_release & has_range & (magnitude(past_set_point) < error);
       }
       found.wrong += only(unit.next != unit.side, splat(1.0));
     }

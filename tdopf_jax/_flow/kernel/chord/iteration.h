@@ -223,10 +223,13 @@ class Iteration {
     return largest;
   }
 
+  // Power over the voltage squared is more nearly linear than power is. So a mismatch is multiplied
+  // by this: the anchor's voltage squared over the present `square`, to first order.
+  TDOPF_INLINE static V scale_of(V square, const Anchor::Bus& bus) {
+    return fused(-square, spread<V>(bus.per_vm_squared), splat(2.0));
+  }
+
   // Puts a group's mismatches in `chord_`, and clears its currents for the next pass.
-  //
-  // Power over the voltage squared is more nearly linear than power is. So with kScaled, a mismatch
-  // is multiplied by the anchor's voltage squared over the present one, to first order.
   template <bool kScaled>
   TDOPF_PASS void mismatches(int group, Sizes& so_far) {
     const Pair* __restrict const voltage = buses.voltage;
@@ -240,7 +243,7 @@ class Iteration {
       const Pair v = voltage[bus];
       const V square = fused(v.p, v.p, v.q * v.q);
       const F mismatch = as_pair(mismatch_of(v, sums[bus], demand[bus], shared[bus], square));
-      const V scale = fused(-square, spread<V>(shared[bus].per_vm_squared), splat(2.0));
+      const V scale = scale_of(square, shared[bus]);
       sums[bus].q = V{};
       sums[bus].p = V{};
       sizes.note(mismatch, shared[bus]);
@@ -297,7 +300,10 @@ class Iteration {
     const auto reactive_balance = [&](int gen) { return balance[gen].q; };
     const auto add_to_mismatch = [&](int gen, Change change) {
       const int bus = plan_.gen_bus[gen];
-      chord_[bus] += as_pair({V{}, change.demand});
+      const Pair v = buses.voltage[bus];
+      const V square = fused(v.p, v.p, v.q * v.q);
+      const V scale = buses.may_distribute ? splat(1.0) : scale_of(square, anchor_->bus[bus]);
+      chord_[bus] += as_pair({V{}, change.demand * scale});
       const F rise = as_pair({change.rise, change.rise});
       for (int i = anchor_->slope_start[bus]; i < anchor_->slope_start[bus + 1]; ++i) {
         const Anchor::Slope& slope = anchor_->slopes[i];
