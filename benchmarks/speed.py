@@ -15,6 +15,7 @@ import numpy as np
 
 import tdopf_jax as td
 from benchmarks import peers
+from benchmarks.calls import agreement, calls, default_commands
 from benchmarks.commands import commands
 from benchmarks.workload import (
     CASES,
@@ -253,6 +254,9 @@ SECTIONS = {
         textbook,
         gradients,
         weather,
+        calls,
+        default_commands,
+        agreement,
         commands,
         compilation,
         scaling,

@@ -23,7 +23,7 @@ from benchmarks.workload import (
 )
 
 TUNED = (*CASES, "case9241pegase")
-UNSEEN = ("case300", "case3120sp")
+UNSEEN = ("case_ACTIVSg500", "case6470rte")
 """The kernel was not tuned on these."""
 _BUS_SOLVES = 500_000
 
@@ -83,7 +83,7 @@ def loads() -> Rows:
             runs[key], p3s = _scaled(grid, HEAT, scales), peers.p3s_sweep(grid, scales)
             _solves_all(phasors(*_scaled(grid, None, scales)()), p3s(), f"{name}, p3s")
             runs |= {f"{key} peer": fastest_sweep(name, grid, scales), f"{key} p3s": p3s}
-        runs["limits"] = _scaled(grid, HEAT, peers.Scales(noise), q_limits=True)
+        runs["limits"] = _scaled(grid, HEAT, peers.Scales(noise), release_q_limits=True)
         plain = jax.vmap(lambda p, grid=grid: td.power_flow(grid.replace(load_p=p), HEAT))
         runs["plain"] = partial(jax.jit(plain), jax.device_put(noise * np.asarray(grid.load_p)))
         for key in ("near", "day", "limits", "plain"):
@@ -113,7 +113,7 @@ def outages() -> Rows:
         grid, every = rated_grid(name), peers.outage_rows(name)
         places = np.arange(0, len(every), -(-len(every) * grid.topology.n_bus // 1_000_000))
         ours = {
-            key: _batch(grid, heat, td.without, every[places], q_limits=key == "limits")
+            key: _batch(grid, heat, td.without, every[places], release_q_limits=key == "limits")
             for key, heat in (("cold", None), ("hot", HEAT), ("limits", HEAT))
         }
         cold, hot, _ = (phasors(*run()) for run in ours.values())

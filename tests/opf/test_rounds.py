@@ -1,10 +1,15 @@
 """The parts of a round of cuts, each alone: the trust region, the merit and the choice of cuts."""
 
+from collections import Counter
+from types import SimpleNamespace
+from unittest import mock
+
+import jax
 import numpy as np
 import pytest
 
 import tdopf_jax as td
-from tdopf_jax._opf import matching
+from tdopf_jax._opf import matching, near_limits
 from tdopf_jax._opf.limit_ids import LimitIds
 from tdopf_jax._opf.margins import margins
 from tdopf_jax._opf.nlp.restriction import unrestricted
@@ -24,6 +29,7 @@ from tdopf_jax._opf.scopf.trust_region import (
     TrustRegion,
     step,
 )
+from tdopf_jax._opf.scopf.whole_networks import Solvability, WholeNetworks
 from tdopf_jax._opf.settings import Convergence
 from tests.closeness import approx
 
@@ -155,6 +161,38 @@ def screened(unsecured):
     problem, found = unsecured
     inner = problem._formulation
     return margins(inner, found.x, inner.states.after_outages, first_filter(inner))
+
+
+def test_a_screen_in_many_batches_finds_what_one_batch_does(screened):
+    problem = screened.problem
+    with mock.patch.multiple(near_limits, _BUS_STATES_AT_ONCE=0, _FEW_BATCHES=0):
+        in_parts = margins(problem, screened.x, problem.states.after_outages, screened.keeping)
+    assert len(problem.states) > 2 * near_limits._FEWEST_AT_ONCE
+    for name in ("near", "far", "outcome"):
+        found, expected = getattr(in_parts, name), getattr(screened, name)
+        for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+            assert ours == approx(theirs, abs=1e-9)
+
+
+def holding(*states, room=3):
+    return WholeNetworks(states, room=room, only_until_solved=False, times_lost=Counter())
+
+
+def test_a_state_that_blocks_the_steps_displaces_one_that_never_did():
+    known = Solvability(Effort(Convergence()))
+    whole = holding(1, 2, room=2).after_losing([1, 7], known)
+    assert whole.states == (1, 2)
+    whole = whole.after_losing([7, 8], known)
+    assert whole.states == (1, 7)
+    assert whole.after_losing([8], known).states == (1, 7)
+
+
+def test_a_failed_solve_gives_up_the_network_that_has_just_been_added():
+    known = Solvability(Effort(Convergence()))
+    centre = SimpleNamespace(unsolved=set(), whole_states=(1, 2))
+    assert holding(1, 2).after_failure(centre, known).states == (1, 2)
+    assert holding(1, 2, 7).after_failure(centre, known).states == (1, 2)
+    assert known.given_up == {7}
 
 
 def chosen_at(screened, has_cuts=None, kept=None):

@@ -44,6 +44,8 @@ class Position:
     """The states that have at some time broken a limit even with their best action."""
     flat_start_fails: bool
     """Whether the programme has needed too many iterations from a flat start."""
+    nearby_start_fails: bool = False
+    """The same for a start at the outages' own power flows."""
     screen_seconds: float = 0.0
     """The longest that a screen has taken."""
     cuts: MadeCuts | None = None

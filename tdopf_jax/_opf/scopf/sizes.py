@@ -20,6 +20,8 @@ LEAST_ROOM = 2
 """There is room for so many such networks, however large the grid is."""
 MOST_ITERATIONS = 120
 """For one round's solve. One that needs more is crawling along a negative curvature."""
+NEARBY_ITERATIONS = 40
+"""The same for a start at the outages' own power flows, while a flat start is still to be tried."""
 MOST_ROUNDS = 200
 """This only guards against a loop that never settles."""
 SETTLED = 1e-4

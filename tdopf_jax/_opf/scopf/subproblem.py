@@ -128,11 +128,13 @@ class Subproblem:
             )
             warm_start = WarmStart(centre.local.iterate, gap + 1e-9)
             local = solve(centre.start_for(whole), warm_start=warm_start)
-        elif now.flat_start_fails or set(whole) - {*centre.whole_states, *centre.unsolved}:
+        elif now.flat_start_fails:
             local = solve(start_at_flows(centre, whole))
+        elif set(whole) - {*centre.whole_states, *centre.unsolved} and not now.nearby_start_fails:
             # From the edge of collapse the method may only crawl, where a flat start has room.
-            if not is_optimal(local.status) and not now.flat_start_fails:
-                local = None
+            tried = solve(start_at_flows(centre, whole), most_iterations=sizes.NEARBY_ITERATIONS)
+            local = tried if is_optimal(tried.status) else None
+            now = replace(now, nearby_start_fails=local is None)
         if local is None:
             local = solve(None)
             now = replace(now, flat_start_fails=not is_optimal(local.status))

@@ -80,14 +80,18 @@ class WholeNetworks(NamedTuple):
         """A step has left these states with no power flow.
 
         A shorter step is the cheaper remedy, so a state is held only once it has been lost twice.
+        If there is no room, it takes the place of one that no step has ever lost.
         """
         times_lost = self.times_lost + Counter(lost)
         if self.only_until_solved:
             return self._replace(times_lost=times_lost)
         new = sorted(set(lost) - set(self.states) - known.given_up)
         lost_twice = [state for state in new if times_lost[state] > 1]
-        added = lost_twice[: max(self.room - len(self.states), 0)]
-        return self._replace(times_lost=times_lost, states=(*self.states, *added))
+        never_lost = [state for state in self.states if not times_lost[state]]
+        lacking = len(self.states) + len(lost_twice) - self.room
+        kept = self._without(never_lost[: max(lacking, 0)]).states
+        added = lost_twice[: max(self.room - len(kept), 0)]
+        return self._replace(times_lost=times_lost, states=(*kept, *added))
 
     def with_unsolved(
         self, priced: Formulation, unsolved: Collection[int], known: Solvability
