@@ -33,8 +33,8 @@ _BUS_STATES_AT_ONCE = 5 * 2**16
 """The most buses times states in a batch. Its working memory is then under the 32 MB up to which
 the C library reuses a buffer. A larger one is faulted in afresh, which takes as long as its flows.
 """
-_FEWEST_AT_ONCE = 16
-"""A batch is a multiple of this, which is two of the CPU kernel's tiles."""
+_FEWEST_AT_ONCE = 32
+"""A batch is a multiple of this, which is four of the CPU kernel's tiles."""
 _FEW_BATCHES = 4
 """With no more in a screen, a second program for those that have only outages does not pay."""
 _PUSHED = 1e-3

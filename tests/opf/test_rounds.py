@@ -165,9 +165,9 @@ def screened(unsecured):
 
 def test_a_screen_in_many_batches_finds_what_one_batch_does(screened):
     problem = screened.problem
-    with mock.patch.multiple(near_limits, _BUS_STATES_AT_ONCE=0, _FEW_BATCHES=0):
+    with mock.patch.multiple(near_limits, _BUS_STATES_AT_ONCE=0, _FEWEST_AT_ONCE=8):
         in_parts = margins(problem, screened.x, problem.states.after_outages, screened.keeping)
-    assert len(problem.states) > 2 * near_limits._FEWEST_AT_ONCE
+    assert len(problem.states) > 8 * near_limits._FEW_BATCHES
     for name in ("near", "far", "outcome"):
         found, expected = getattr(in_parts, name), getattr(screened, name)
         for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):

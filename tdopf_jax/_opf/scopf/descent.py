@@ -40,7 +40,10 @@ from tdopf_jax._opf.scopf.whole_networks import Solvability
 log = logging.getLogger("tdopf_jax")
 
 _FEW_UNSOLVED = 4
-"""More states with no power flow wait one round, whose step may give some of them one."""
+"""More states with no power flow wait, for as long as each step gives some of them one. To try
+them alone takes a whole solve each."""
+_WORTH_WAITING = 0.01
+"""They also wait only for a step that expects to save this share of the objective."""
 _CONFLICT = 0.1
 """Limits conflict once no step would save this share of what the worst state pays."""
 _NEARLY_HOLDS = 1e-2
@@ -109,17 +112,20 @@ class Descent:
 
     def _round(self, subproblem: Subproblem, now: Position, count: int) -> _Round:
         began = time.monotonic()
-        if count > 1 or len(now.centre.unsolved) <= _FEW_UNSOLVED:
+        waits = now.unsolved_may_wait and len(now.centre.unsolved) > _FEW_UNSOLVED
+        if not waits:
             now = self._holding_unsolved(now)
         now, step = subproblem.step_from(now)
         if not is_optimal(step.local.status):
             return self._after_failure(now)
+        if waits and step.expected < _WORTH_WAITING * abs(self.merit.of(now.centre)):
+            return _Round(replace(now, unsolved_may_wait=False))
         self._report(count, now, step)
         if misleading := self._misleading_networks(now, step):
             # The centre may be at the edge of collapse, so the search leaves it too.
             whole = now.whole.giving_up(misleading, self.solvability)
             return _Round(replace(now, whole=whole).back_at(now.last_fully_screened))
-        if count > 1 and self._may_end_here(now):
+        if count > 1 and not waits and self._may_end_here(now):
             if self._must_hold and worst_excess(now.centre) > SURELY_FEASIBLE:
                 now, has_ended = self._limits_conflict(subproblem, now, step)
             else:

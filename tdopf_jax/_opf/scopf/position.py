@@ -46,6 +46,8 @@ class Position:
     """Whether the programme has needed too many iterations from a flat start."""
     nearby_start_fails: bool = False
     """The same for a start at the outages' own power flows."""
+    unsolved_may_wait: bool = True
+    """Whether every step so far has left fewer states with no power flow."""
     screen_seconds: float = 0.0
     """The longest that a screen has taken."""
     cuts: MadeCuts | None = None
@@ -76,9 +78,11 @@ class Position:
 
     def moved_to(self, centre: Candidate, learned: Learned, merit: float) -> "Position":
         rounds = self.short_list.rounds_unscreened + 1
+        has_mended = len(centre.unsolved) < len(self.centre.unsolved)
         return replace(
             self,
             centre=replace(centre, learned=learned),
+            unsolved_may_wait=self.unsolved_may_wait and has_mended,
             learned=learned,
             progress=self.progress.noting(merit),
             short_list=self.short_list._replace(rounds_unscreened=rounds),
