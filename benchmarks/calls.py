@@ -117,7 +117,7 @@ def default_commands() -> Rows:
 def agreement() -> Rows:
     """Every branch outage with reactive limits, heated: the batch beside lone solves"""
     yield "Case", "Outages", "Solved", "Statuses that differ", "Largest difference, p.u."
-    for name in TUNED[:4] + UNSEEN[:1]:
+    for name in TUNED[:3] + UNSEEN:
         grid = rated_grid(name)
         intact = td.power_flow(grid, HEAT, release_q_limits=True)
 

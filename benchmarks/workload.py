@@ -85,7 +85,7 @@ def phasors(vm: Any, va: Any) -> np.ndarray:
 
 
 def require_agreement(ours: Any, theirs: Any, what: str) -> None:
-    error = np.abs(np.asarray(ours) - np.asarray(theirs)).max()
+    error = np.abs(np.asarray(ours) - np.asarray(theirs)).max(initial=0.0)
     if not error < 1e-6:
         raise SystemExit(f"{what}: the answers differ by {error:g}.")
 

@@ -23,7 +23,7 @@ from benchmarks.workload import (
 )
 
 TUNED = (*CASES, "case9241pegase")
-UNSEEN = ("case_ACTIVSg500", "case6470rte")
+UNSEEN = ("case_ACTIVSg500", "case3375wp")
 """The kernel was not tuned on these."""
 _BUS_SOLVES = 500_000
 
