@@ -99,8 +99,9 @@ class Equations:
         self.free = pair(self.supply.free_angle, self.supply.free_vm)
 
     def coupled_if(self, coupled: Array) -> "Equations":
-        """A copy whose branches heat only if `coupled`. Otherwise it is the cold attempt's, with
-        fixed resistances and a loose tolerance.
+        """A copy whose branches heat only if `coupled`.
+
+        Otherwise it is the cold attempt's, with fixed resistances and a loose tolerance.
         """
         other = copy.copy(self)
         tolerance = self.inputs["tolerance"]

@@ -240,9 +240,9 @@ def test_a_traced_opf_says_what_to_do_when_outages_conflict():
 def test_every_iteration_is_counted_and_no_point_is_screened_twice(study30, monkeypatch):
     screened, measure, iterations = [], near_limits._measure, []
 
-    def record(problem, x, outages, moves):
+    def record(problem, x, outages, moves, **options):
         screened.extend((*np.round(x, 4), row) for row in outages.branches.ravel() if row >= 0)
-        return measure(problem, x, outages, moves)
+        return measure(problem, x, outages, moves, **options)
 
     monkeypatch.setattr(near_limits, "_measure", record)
     problem = study30.problem(outages="all")

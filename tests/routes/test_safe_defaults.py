@@ -163,12 +163,13 @@ def test_the_time_limit_ends_a_screen_that_is_under_way(study30, monkeypatch):
     problem, clock, batches = study30.problem(outages="all", violation_price=1e3), [0.0], []
     measure = near_limits._measure
 
-    def timed(*arguments):
+    def timed(*arguments, **options):
         batches.append(len(arguments[2].branches))
         clock[0] += 100.0 * (sum(batches) > 40)
-        return measure(*arguments)
+        return measure(*arguments, **options)
 
-    monkeypatch.setattr(near_limits, "states_at_once", lambda topology: 8)
+    monkeypatch.setattr(near_limits, "_FEWEST_AT_ONCE", 8)
+    monkeypatch.setattr(near_limits, "_BUS_STATES_AT_ONCE", 0)
     monkeypatch.setattr(near_limits, "_measure", timed)
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
     monkeypatch.setattr("tdopf_jax._opf.scopf.sizes.FEW_BUS_STATES", 0)

@@ -124,7 +124,7 @@ class ReactiveLimits {
   };
 
   struct Verdict {
-    V wrong{};     // how many units are
+    V wrong{};     // the number of wrong units
     Mask doubt{};  // whether the mismatch is too large to tell some unit's side
   };
 

@@ -330,7 +330,8 @@ class AnchorMaker {
     for (int bus = 0; bus < plan_.buses; ++bus) start[bus + 2] += start[bus + 1];
     anchor_.allocate(anchor_.slopes, start[plan_.buses + 1]);
     if (anchor_.arena.exhausted()) return false;
-    each_slope([&](int column, Anchor::Slope slope) { anchor_.slopes[start[column + 1]++] = slope; });
+    Anchor::Slope* const slopes = anchor_.slopes;
+    each_slope([&](int column, Anchor::Slope slope) { slopes[start[column + 1]++] = slope; });
     return true;
   }
 
