@@ -20,6 +20,7 @@ from tdopf_jax._cli import cache
 from tdopf_jax._cli.output import say
 from tdopf_jax._cli.progress import progress_bar, signs_of_life
 from tdopf_jax._cli.wording import in_command_terms
+from tdopf_jax._flow.devices import usable_cores
 from tdopf_jax._errors import Argument, InputError, LostSchedulerError, ModelWarning
 from tdopf_jax._flow.paths import prefers_cpu
 from tdopf_jax._runs.options import RunOptions
@@ -123,9 +124,8 @@ def use_every_core() -> None:
     """Gives JAX one device for each core, since XLA's own threads share little of the work."""
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with suppress(RuntimeError):  # a program that calls the command may have started JAX already
-        jax.config.update("jax_num_cpu_devices", cores or 1)
+        jax.config.update("jax_num_cpu_devices", usable_cores())
 
 
 @contextmanager

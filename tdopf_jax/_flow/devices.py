@@ -5,6 +5,8 @@ JAX's own `default_backend` and `local_devices` take no account of `jax.default_
 
 from typing import Any
 
+import os
+
 import jax
 
 
@@ -32,3 +34,10 @@ def first_cpu() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return None
+
+
+def usable_cores() -> int:
+    """How many CPU cores this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

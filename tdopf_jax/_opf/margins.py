@@ -147,7 +147,13 @@ class Margins:
 
 def _unscreened(count: int) -> Outcome:
     zeros = np.zeros(count)
-    return Outcome(status=np.full(count, NOT_SCREENED), worst=zeros, summed=zeros, lost_load=zeros)
+    return Outcome(
+        status=np.full(count, NOT_SCREENED),
+        worst=zeros,
+        summed=zeros,
+        lost_load=zeros,
+        lowest_vm=np.full(count, np.inf),
+    )
 
 
 def _placed(outcome: Outcome, states: np.ndarray, new: Outcome) -> Outcome:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,9 @@ class FarLimits(NamedTuple):
 
     limits: LimitIds
     excess: np.ndarray
+
+
+Listed = TypeVar("Listed", NearLimits, FarLimits)
 
 
 class Filter(NamedTuple):
@@ -180,10 +183,28 @@ def _batches(
         has_intact = not has_moves and bool(own[0] == 0 or not is_worth_compiling)
         return _measure(unpriced, controls, rows_at(outages, own), table, has_intact=has_intact)
 
-    for has_moves, count in ((False, size), (True, acting_at_once(problem))):
-        own = states[acts == has_moves]
+    def batches(
+        own: np.ndarray, count: int, *, has_moves: bool
+    ) -> Iterator[tuple[np.ndarray, _Batch]]:
         for first, batch in each_batch(partial(measure, has_moves), count, own):
             yield own[first : first + count], batch
+
+    leading, rest = np.split(states[~acts], [size])
+    ((_, first_batch),) = batches(leading, size, has_moves=False)
+    yield leading, first_batch
+    # A tile takes as many steps as its harshest outage, so outages that are alike go together.
+    assert first_batch.first_flow is not None
+    carried = _mva_interrupted(rows_at(first_batch.first_flow, 0), rows_at(outages, rest))
+    yield from batches(rest[np.argsort(-carried, kind="stable")], size, has_moves=False)
+    yield from batches(states[acts], acting_at_once(problem), has_moves=True)
+
+
+def _mva_interrupted(intact: Flow, outages: Contingency) -> np.ndarray:
+    """By outage, what its branches carried and its units made."""
+    # Row -1 stands for no element, and so picks the 0 at the end.
+    by_branch = np.append(np.hypot(intact.p_from, intact.q_from), 0.0)
+    by_gen = np.append(np.hypot(intact.gen_p, intact.gen_q), 0.0)
+    return by_branch[outages.branches].sum(axis=-1) + by_gen[outages.gens].sum(axis=-1)
 
 
 class _Sieve:
@@ -274,6 +295,10 @@ class _Sieve:
         )
 
 
+def _by_state(found: Listed) -> Listed:
+    return rows_at(found, np.argsort(found.limits.state, kind="stable"))
+
+
 def screen_states(
     problem: Formulation, x: np.ndarray, states: np.ndarray, keeping: Filter, moves: Moves
 ) -> Screen:
@@ -299,8 +324,8 @@ def screen_states(
     return Screen(
         states=np.concatenate(solved),
         outcome=joined(outcomes),
-        near=joined(near),
-        far=joined(far),
+        near=_by_state(joined(near)),
+        far=_by_state(joined(far)),
         intact=intact,
         seconds_a_state=float(np.median(paces)),  # the first batch may have been compiled
     )

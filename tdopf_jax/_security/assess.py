@@ -18,7 +18,7 @@ from tdopf_jax._grid import INJECTIONS, Grid
 from tdopf_jax._limits import KINDS, row_count
 from tdopf_jax._limits.kind import Stage
 from tdopf_jax._limits.limit import Limit
-from tdopf_jax._limits.loading import loading
+from tdopf_jax._limits.loading import energised, loading
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import AnyArray, with_fields
 from tdopf_jax._security.contingency import Contingency, is_disconnected, is_outage, without
@@ -47,6 +47,8 @@ class Outcome(NamedTuple):
     summed: AnyArray
     """The sum of the excesses, each weighted by the tariff."""
     lost_load: AnyArray
+    lowest_vm: AnyArray
+    """It warns that the state is near voltage collapse, and is 0 if the power flow has failed."""
 
 
 @dataclass(frozen=True)
@@ -80,11 +82,13 @@ class Assessment:
         worst = jnp.max(jnp.stack([jnp.max(each, initial=0.0) for each in violations]))
         by_kind = zip(self.limits, violations, strict=True)
         summed = sum(jnp.sum(self.tariff.charge(kind, each)) for kind, each in by_kind)
+        lowest_vm = jnp.min(self.flow.vm, initial=jnp.inf, where=energised(self.grid, self.flow))
         return Outcome(
             status=self.flow.status,
             worst=jnp.where(solved, worst, jnp.inf),
             summed=jnp.where(solved, summed, jnp.inf),
             lost_load=jnp.where(solved, self.flow.lost_load, 0.0),
+            lowest_vm=jnp.where(solved, lowest_vm, 0.0),
         )
 
 

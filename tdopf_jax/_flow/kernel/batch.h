@@ -29,7 +29,7 @@ inline bool share_tiles(ffi::ThreadPool& pool, int64_t count, int64_t tile, int6
 
 // Runs Newton's method, or its derivatives, on `count` scenarios. Returns false if memory ran out.
 inline bool by_newton(const Job& job, int64_t count, ffi::ThreadPool& pool) {
-  const int64_t effort = count * job.plan.buses * (job.chosen ? kHardness : 1);
+  const int64_t effort = count * job.plan.buses * (job.chosen ? kHardness : job.directions);
   const int64_t tiles = (count + kNewtonTile - 1) / kNewtonTile;
   const int64_t useful_threads = std::min(effort / kWorthAThread, tiles);
   const auto work = TDOPF_PICK(work_avx2, work_portable);
@@ -69,8 +69,25 @@ inline bool takes_steps(const Job& job) {
   return tolerance_varies || std::isfinite(numbers_of(tolerance)[0]);
 }
 
+// How many consecutive scenarios of a derivative have the same inputs, as under a `vmap` over
+// tangents within one over scenarios. Enough are left apart to give every thread a full tile.
+inline int64_t directions_of(const Job& job, int64_t threads) {
+  int64_t directions = 1;
+  for (int axis = job.batch_axes - 1; axis > 0; --axis) {
+    const auto varies = [axis](const Operand& input) { return input.stride[axis] != 0; };
+    if (std::any_of(std::begin(job.input), std::end(job.input), varies)) break;
+    if (job.scenarios < directions * job.batch[axis] * threads * kNewtonTile) break;
+    directions *= job.batch[axis];
+  }
+  return directions;
+}
+
 // Does the whole job. Returns false if it ran out of memory.
 inline bool run(Job& job, ffi::ThreadPool& pool) {
+  if (job.mode != Mode::kSolve) {
+    job.directions = directions_of(job, pool.num_threads());
+    return by_newton(job, job.scenarios / job.directions, pool);
+  }
   if (job.anchoring == Anchoring::kNone || !takes_steps(job))
     return by_newton(job, job.scenarios, pool);
   Anchors anchors(job, widest_chord(), TDOPF_PICK(work_avx2, work_portable));

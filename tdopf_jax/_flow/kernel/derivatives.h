@@ -52,8 +52,16 @@ class Derivatives : Tile<Law> {
       this->start(~Mask{});
       jacobian_.factorise(Mask{}, nullptr);
     }
-    for (Column& seed : seed_) seed.read(job, scenarios);
     if (through_participation_ && supply.distributes()) find_imbalance();
+    for (int64_t direction = 0; direction < job.directions; ++direction)
+      differentiate(scenarios.later(job, direction));
+  }
+
+  void finish() {}
+
+ private:
+  void differentiate(const TileScenarios& scenarios) {
+    for (Column& seed : seed_) seed.read(job, scenarios);
     status_.read(job, scenarios);
     const Mask solved = status_[0] == double(Status::kConverged);
     if (job.mode == Mode::kPush)
@@ -62,9 +70,6 @@ class Derivatives : Tile<Law> {
       pull(scenarios, solved);
   }
 
-  void finish() {}
-
- private:
   bool wanted(int input) const { return job.result[input].type != Type::kAbsent; }
 
   // A bus that the solve left out has NaN as its voltage.

@@ -122,6 +122,9 @@ struct Job {
   Anchoring anchoring;
   Operand at_anchor[kMostInputs];  // the anchor's inputs
   const int64_t* chosen;           // if not null, the only scenarios to work on
+  // In a derivative, so many consecutive scenarios differ only in their seeds. One lane takes them
+  // in turn, on one factorisation.
+  int64_t directions = 1;
 };
 
 // Gives a worker its next range of scenarios. Returns false when there are none left.

@@ -37,6 +37,13 @@ struct TileScenarios {
     }
   }
 
+  // The tile of the scenarios that come `count` after these in the batch.
+  TileScenarios later(const Job& job, int64_t count) const {
+    Ticket tickets[kLanes] = {};
+    for (int lane = 0; lane < filled; ++lane) tickets[lane].scenario = number[lane] + count;
+    return TileScenarios(job, tickets, filled);
+  }
+
   int filled;  // the number of lanes that are not spare
   V note{};
   Mask split{};

@@ -19,7 +19,7 @@ bool work_with(const Job& job, Claim claim, void* queue) {
   int64_t end;
   while (claim(queue, &begin, &end)) {
     for (int64_t item = begin; item < end; ++item) {
-      waiting.add(job.chosen ? job.chosen[item] : item);
+      waiting.add(job.chosen ? job.chosen[item] : item * job.directions);
       if (waiting.fills_tile()) solver.run(waiting.take(job));
     }
   }

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._flow.cpu_library import kernel_library
+from tdopf_jax._flow.devices import usable_cores
 from tdopf_jax._opf.ipm.method import Ending
 from tdopf_jax._opf.ipm.ordering import BLOCK, Ordering
 from tdopf_jax._opf.ipm.program import Pattern, Program, Settings, Stencil
@@ -180,6 +181,7 @@ def optimise_now(pattern: Pattern, program: Program, settings: Settings, deadlin
             len(found),
             _c_array(ctypes.c_int64, lengths),
             len(lengths),
+            usable_cores(),
             ctypes.c_double(deadline - time.monotonic()),
         )
 

@@ -108,7 +108,7 @@ class AllAtOnce:
 
 
 def _only_of(active: Array, outcome: Outcome) -> Outcome:
-    return Outcome(
+    return outcome._replace(
         status=jnp.where(active, outcome.status, NOT_SCREENED),
         worst=jnp.where(active, outcome.worst, 0.0),
         summed=jnp.where(active, outcome.summed, 0.0),

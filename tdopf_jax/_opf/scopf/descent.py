@@ -32,7 +32,8 @@ from tdopf_jax._opf.scopf.merit import Merit, worst_excess
 from tdopf_jax._opf.scopf.position import Position
 from tdopf_jax._opf.scopf.pricing import with_prices
 from tdopf_jax._opf.scopf.rows.selection import first_filter, wider_filter
-from tdopf_jax._opf.scopf.stopping import Goal, Tolerances
+from tdopf_jax._opf.scopf.short_list import near_collapse
+from tdopf_jax._opf.scopf.stopping import Goal, Tolerances, is_rough
 from tdopf_jax._opf.scopf.subproblem import Step, Subproblem
 from tdopf_jax._opf.scopf.trust_region import Decision
 from tdopf_jax._opf.scopf.whole_networks import Solvability
@@ -240,26 +241,33 @@ class Descent:
             *now.whole.times_lost,
             *centre.unsolved,
             *centre.margins.unserved_moves.state,
+            *near_collapse(now.last_fully_screened.margins.outcome),
         ]
-        short_list = now.short_list.following(step.linearisation.states, fragile)
+        mattering = step.linearisation.states_that_matter(
+            step.learned.multipliers, is_rough=is_rough(step.expected, self.merit.of(centre))
+        )
+        short_list = now.short_list.following(mattering, fragile)
         may_be_last = self.effort.seconds_left() < 2 * (seconds + now.screen_seconds)
         screens_all = may_be_last or not short_list.is_enough_for(
             step.expected, self.merit.of(centre)
         )
-        screened = self.required if screens_all else short_list.states
+        # A step that loses a power flow is refused, and the short list most often shows that.
+        all_at_once = screens_all and not short_list.spares_a_round
 
         began = time.monotonic()
         tried = Candidate.of(
             self.problem,
             step.local,
             now.whole.states,
-            screened,
+            self.required if all_at_once else short_list.states,
             keeping=wider_filter(centre.margins),
             moves=step.linearisation.moves_at(step.local),
             earlier_moves=centre.margins.moves,
             deadline=self.effort.deadline_for_actions,
         )
-        self.effort.note_round(self.problem, len(screened))
+        if screens_all and not tried.unsolved - centre.unsolved:
+            tried = tried.covering(self.problem, self.required)
+        self.effort.note_round(self.problem, len(tried.margins.screened) - 1)
         screen_seconds = max(now.screen_seconds, time.monotonic() - began)
 
         trial = self._trial(now, step, tried)

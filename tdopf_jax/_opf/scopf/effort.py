@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -61,6 +61,7 @@ class Effort:
         further: tuple[Constraint, ...] = (),
         warm_start: WarmStart | None = None,
         most_iterations: float = np.inf,
+        least_tolerance: float = 0.0,
     ) -> LocalOptimum:
         """An optimum with the intact network and the `whole_states` as whole networks."""
         self.require_time()
@@ -74,10 +75,11 @@ class Effort:
             whole_states = np.array([0, *whole_states])[places][1:].tolist()
             near = None if near is None else near.rows(places)
         limit = int(min(most_iterations, self.convergence.max_iterations))
+        tolerance = max(least_tolerance, self.convergence.tolerance)
         programme = Programme(
             problem=problem.with_outages(whole_states),
             restriction=restriction,
-            convergence=replace(self.convergence, max_iterations=limit),
+            convergence=Convergence(tolerance=tolerance, max_iterations=limit),
             further=further,
             active=active,
             warm_start=warm_start,

@@ -48,6 +48,8 @@ class Position:
     """The same for a start at the outages' own power flows."""
     unsolved_may_wait: bool = True
     """Whether every step so far has left fewer states with no power flow."""
+    last_expected: float = 0.0
+    """What the last step expected to save."""
     screen_seconds: float = 0.0
     """The longest that a screen has taken."""
     cuts: MadeCuts | None = None

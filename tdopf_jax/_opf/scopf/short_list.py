@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tdopf_jax._security.assess import Outcome
+
 _SHORT_STEP = 2e-3
 """A step that expects to save less than this share of the objective is unlikely to break more."""
 _ROUNDS_BETWEEN_SCREENS = 4
@@ -14,6 +16,16 @@ _STATES_LIKE_A_ROUND = 2500
 list spares so many, one round may go without a full screen even after a long step."""
 _ROUNDS_REMEMBERED = 6
 """The short list has the states that had a cut in any of the last so many rounds."""
+_SHARE_NEAR_COLLAPSE = 0.02
+_SAGGING = 0.9
+"""That share of the states, with the lowest voltages, are listed if they sag below these p.u."""
+
+
+def near_collapse(outcome: Outcome) -> np.ndarray:
+    """The states that a step is likeliest to leave with no power flow."""
+    lowest_vm = np.asarray(outcome.lowest_vm)
+    lowest = np.argsort(lowest_vm, kind="stable")[: int(_SHARE_NEAR_COLLAPSE * len(lowest_vm))]
+    return lowest[lowest_vm[lowest] < _SAGGING]
 
 
 class ShortList(NamedTuple):
@@ -32,6 +44,11 @@ class ShortList(NamedTuple):
         recent = (*earlier[1 - _ROUNDS_REMEMBERED :], with_cuts)
         states = np.union1d(np.concatenate(recent), [0, *fragile])
         return self._replace(states=states, with_cuts=recent)
+
+    @property
+    def spares_a_round(self) -> bool:
+        """Whether the states that it leaves out take as long to solve as the rest of a round."""
+        return self.outages - len(self.states) >= _STATES_LIKE_A_ROUND
 
     def is_enough_for(self, saving: float, objective: float) -> bool:
         """Whether a step that expects this saving can do without a screen of every outage."""

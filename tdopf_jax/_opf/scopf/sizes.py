@@ -26,3 +26,8 @@ MOST_ROUNDS = 200
 """This only guards against a loop that never settles."""
 SETTLED = 1e-4
 """A share of the objective that is not worth a few more rounds."""
+
+
+def iterations_to_find_flow(buses: int) -> int:
+    """For a solve that only looks for some power flow. On a large grid a failure is dear."""
+    return min(max(300_000 // buses, MOST_ITERATIONS // 2), MOST_ITERATIONS)

@@ -38,6 +38,12 @@ _PATIENCE = 4
 _NEARLY_CONVERGED = 5e-4
 """They may then stop with this share of the objective still expected."""
 _MOST_RESTARTS = 3
+_ROUGH = 0.01
+
+
+def is_rough(saving: float, merit: float) -> bool:
+    """Whether a step that expects this saving is still far from the optimum."""
+    return saving > _ROUGH * abs(merit)
 
 
 class Progress(NamedTuple):

@@ -21,7 +21,7 @@ from tdopf_jax._opf.scopf.rows.acting import acting_limits, columns_for
 from tdopf_jax._opf.scopf.rows.linearisation import Learned, Linearisation
 from tdopf_jax._opf.scopf.rows.selection import beside_outages, select
 from tdopf_jax._opf.scopf.rows.sources import sources_of
-from tdopf_jax._opf.scopf.stopping import FINE
+from tdopf_jax._opf.scopf.stopping import FINE, is_rough
 from tdopf_jax._opf.scopf.trust_region import weights_by_control
 from tdopf_jax._opf.scopf.whole_networks import start_at_flows
 
@@ -64,7 +64,7 @@ class Subproblem:
         rows = replace(cuts.rows, proximal_weights=weights)
         now, local, expected = self._solved(now, cuts.linearisation, rows, self._restriction)
         learned = cuts.linearisation.learned(local, self._merit.price, now.learned)
-        return now, Step(cuts.linearisation, rows, local, learned, expected)
+        return replace(now, last_expected=expected), Step(cuts.linearisation, rows, local, learned, expected)
 
     def paid_after_free_step(self, now: Position, step: Step) -> tuple[Position, float]:
         """What the cuts' violations would still pay after a step with no proximal cost."""
@@ -102,7 +102,8 @@ class Subproblem:
         linearisation = Linearisation(
             at, self._sources, selection, columns_for(at, selection, acting)
         )
-        rows = linearisation.rows(now.learned.multipliers)
+        last_was_rough = is_rough(now.last_expected, self._merit.of(centre))
+        rows = linearisation.rows(now.learned.multipliers, is_rough=last_was_rough)
         cuts = MadeCuts(centre, now.whole.states, linearisation, rows)
         return replace(now, fell_short=fell_short, cuts=cuts), cuts
 

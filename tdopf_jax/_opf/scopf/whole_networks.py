@@ -23,9 +23,15 @@ from tdopf_jax._opf.padding import Padding
 from tdopf_jax._opf.scopf import sizes
 from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.scopf.effort import Effort
+from tdopf_jax._pytree import with_fields
 from tdopf_jax._security.contingency import Contingency
 
 log = logging.getLogger("tdopf_jax")
+
+_TOKEN_PRICE = 1e-3
+_ROUGH_TOLERANCE = 1e-3
+"""Any power flow shows that a state can have one. Its limits and the cost then hardly count, and
+without them the solve takes a third of the iterations."""
 
 
 class Solvability:
@@ -43,7 +49,12 @@ class Solvability:
             name = priced.state_names[state]
             log.info(f"Looking for a dispatch at which {name} has a power flow.")
             alone = self._effort.solve(
-                priced, [state], unrestricted(priced), None, most_iterations=sizes.MOST_ITERATIONS
+                with_fields(priced, violation_price=np.float64(_TOKEN_PRICE)),
+                [state],
+                unrestricted(priced),
+                near=None,
+                most_iterations=sizes.iterations_to_find_flow(priced.grid.topology.n_bus),
+                least_tolerance=_ROUGH_TOLERANCE,
             )
             self._has_flow_alone[state] = bool(is_optimal(alone.status))
         if not self._has_flow_alone[state]:

@@ -6,6 +6,7 @@
 // place of A, and G times each block to the right of it.
 #pragma once
 
+#include "schedule.h"
 #include "vector.h"
 
 namespace {
@@ -119,6 +120,8 @@ TDOPF_INLINE void diagonalise(Block a, Block& g, Row& inverse_pivots) {
 // entries.
 class BlockLdl {
  public:
+  explicit BlockLdl(int most_threads) : schedule_(most_threads) {}
+
   // Takes the matrix's pattern: where each node's entries `start`, and each entry's `column`. It is
   // analysed the first time, and must be the same afterwards. `by_position` is any array with an
   // element for each row of the matrix, whose length is checked.
@@ -128,37 +131,14 @@ class BlockLdl {
             "the sizes disagree");
   }
 
-  // Factors `matrix` plus `diagonal`. Each node first takes the updates from the earlier nodes that
-  // have an entry in its column.
-  TDOPF_PASS void factor(const Vector& matrix, const Vector& diagonal, const Vector& factors,
-                         const Vector& inverse_pivots) const {
-    const Block* const given = blocks(matrix);
-    Block* const own = blocks(factors);
-    Block* const entries = own + nodes_;
-    Row* const inverses = (Row*)inverse_pivots.data;
-    for (int64_t node = 0; node < nodes_; ++node) {
-      Block pivot = symmetric(given[node], ((const Row*)diagonal.data)[node]);
-      const int begin = start_[node];
-      const int end = start_[node + 1];
-      for (int entry = begin; entry < end; ++entry) {
-        entries[entry] = given[nodes_ + entry];
-        place_[column_[entry]] = entry;
-      }
-      for (int at = above_start_[node]; at < above_start_[node + 1]; ++at) {
-        const int earlier = above_[at].node;
-        const int first = above_[at].entry;
-        Block scaled;
-        for (int m = 0; m < 4; ++m) scaled.row[m] = entries[first].row[m] * inverses[earlier][m];
-        subtract(pivot, scaled, entries[first]);
-        for (int entry = first + 1, last = start_[earlier + 1]; entry < last; ++entry)
-          subtract(entries[place_[column_[entry]]], scaled, entries[entry]);
-      }
-      diagonalise(pivot, own[node], inverses[node]);
-      for (int entry = begin; entry < end; ++entry) {
-        const Block block = entries[entry];
-        for (int i = 0; i < 4; ++i) entries[entry].row[i] = combined(block, own[node].row[i]);
-      }
-    }
+  // Factors `matrix` plus `diagonal`. A node's arithmetic is the same on any number of threads.
+  void factor(const Vector& matrix, const Vector& diagonal, const Vector& factors,
+              const Vector& inverse_pivots) {
+    const Arrays arrays{blocks(matrix), (const Row*)diagonal.data, blocks(factors),
+                        (Row*)inverse_pivots.data};
+    schedule_.run([&](int begin, int end, int thread) {
+      factor_nodes(arrays, begin, end, place_ + nodes_ * thread);
+    });
   }
 
   // Solves with the factors, by forward and then back substitution.
@@ -204,6 +184,45 @@ class BlockLdl {
     int32_t entry;
   };
 
+  struct Arrays {
+    const Block* given;
+    const Row* diagonal;
+    Block* factors;
+    Row* inverses;
+  };
+
+  // Factors a range of nodes. Each first takes the updates from the earlier nodes that have an entry
+  // in its column. `place` is room for each column's entry in the row that is being factored.
+  TDOPF_PASS void factor_nodes(const Arrays arrays, int first_node, int end_node, int32_t* place) {
+    Block* const own = arrays.factors;
+    Block* const entries = own + nodes_;
+    Row* const inverses = arrays.inverses;
+    for (int64_t node = first_node; node < end_node; ++node) {
+      Block pivot = symmetric(arrays.given[node], arrays.diagonal[node]);
+      const int begin = start_[node];
+      const int end = start_[node + 1];
+      for (int entry = begin; entry < end; ++entry) {
+        entries[entry] = arrays.given[nodes_ + entry];
+        place[column_[entry]] = entry;
+      }
+      for (int at = above_start_[node]; at < above_start_[node + 1]; ++at) {
+        const int earlier = above_[at].node;
+        const int first = above_[at].entry;
+        if (earlier < first_node) schedule_.wait_for(earlier);
+        Block scaled;
+        for (int m = 0; m < 4; ++m) scaled.row[m] = entries[first].row[m] * inverses[earlier][m];
+        subtract(pivot, scaled, entries[first]);
+        for (int entry = first + 1, last = start_[earlier + 1]; entry < last; ++entry)
+          subtract(entries[place[column_[entry]]], scaled, entries[entry]);
+      }
+      diagonalise(pivot, own[node], inverses[node]);
+      for (int entry = begin; entry < end; ++entry) {
+        const Block block = entries[entry];
+        for (int i = 0; i < 4; ++i) entries[entry].row[i] = combined(block, own[node].row[i]);
+      }
+    }
+  }
+
   // Subtracts the transpose of `scaled` times `block` from the target.
   TDOPF_INLINE static void subtract(Block& target, const Block& scaled, const Block& block) {
     const Block b = block;
@@ -236,29 +255,34 @@ class BlockLdl {
             "the pattern has an index out of range");
     above_start_ = arena_.array<int32_t>(nodes_ + 2);
     above_ = arena_.array<Above>(column.length);
-    place_ = arena_.array<int32_t>(nodes_);
     require(!arena_.exhausted(), "out of memory");
     memset(above_start_, 0, sizeof(int32_t) * (nodes_ + 2));
-    memset(place_, 0, sizeof(int32_t) * nodes_);
     for (int node = 0; node < nodes_; ++node) {
       require(start.data[node] <= start.data[node + 1], "the pattern's entries are out of order");
-      for (int entry = start.data[node]; entry < start.data[node + 1]; ++entry)
+      for (int entry = start.data[node]; entry < start.data[node + 1]; ++entry) {
+        require(column.data[entry] > node, "the pattern has an entry below the diagonal");
         ++above_start_[column.data[entry] + 2];
+      }
     }
     for (int node = 0; node < nodes_; ++node) above_start_[node + 2] += above_start_[node + 1];
     for (int node = 0; node < nodes_; ++node)
       for (int entry = start.data[node]; entry < start.data[node + 1]; ++entry)
         above_[above_start_[column.data[entry] + 1]++] = {node, entry};
+    schedule_.plan(nodes_, start.data, column.data, arena_);
+    place_ = arena_.array<int32_t>(nodes_ * schedule_.threads());
+    require(!arena_.exhausted(), "out of memory");
+    memset(place_, 0, sizeof(int32_t) * nodes_ * schedule_.threads());
     start_ = start.data;
     column_ = column.data;
   }
 
   Arena arena_;
+  Schedule schedule_;
   int64_t nodes_ = 0;
   const int32_t* start_ = nullptr;
   const int32_t* column_ = nullptr;
   int32_t* above_start_ = nullptr;  // by column, where its part of `above_` starts
-  int32_t* place_ = nullptr;        // by column, its entry in the row that is being factored
+  int32_t* place_ = nullptr;        // by thread, its room for `factor_nodes`
   Above* above_ = nullptr;
 };
 

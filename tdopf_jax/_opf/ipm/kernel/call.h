@@ -21,6 +21,12 @@ struct Buffer {
 // Receives the figures that the method reports as it iterates.
 using Watcher = void (*)(const double* figures, int count);
 
+// Calls `work` on each of so many threads, of which the caller's is one, and waits for them all.
+// It may use fewer threads.
+void on_threads(int threads, void (*work)(void* shared, int thread), void* shared);
+// Lets another thread have this core, while this one waits for its result.
+void give_way();
+
 struct Call {
   int entry;  // 0 to optimise, or 1 for the linear solve that gives the optimum's derivatives
   int batch_axes;
@@ -29,6 +35,7 @@ struct Call {
   const int64_t* size;  // every length of array that the method has, as `sizes` in native.py
   const Buffer* operands;
   const Buffer* results;
+  int threads;  // that may share one scenario's factorisation
   int size_count;
   int operand_count;
   int result_count;

@@ -7,6 +7,8 @@
 #include <chrono>
 #include <iterator>
 #include <string>
+#include <system_error>
+#include <thread>
 #include <vector>
 
 #include "../../../_flow/kernel/threads.h"
@@ -69,6 +71,7 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
   call.result_count = int(wanted.size());
   call.size = sizes.begin();
   call.size_count = int(sizes.size());
+  call.threads = int(pool.num_threads() / std::max<int64_t>(call.scenarios, 1));
   call.watcher = watcher;
   const InterruptWatch watch;
   call.watch = &watch;
@@ -88,11 +91,11 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remain
   return ffi::Error::InvalidArgument(std::string("tdopf kernel: ") + error.what());
 }
 
-// Optimises one scenario on the caller's own thread, and stops early after `seconds` or a Ctrl-C.
+// Optimises one scenario without XLA's threads, and stops early after `seconds` or a Ctrl-C.
 // `arrays` has the operands and then the results. Returns what went wrong, or null.
 const char* optimise_now(void* const* arrays, const int64_t* lengths, const int64_t* are_indices,
                          int operands, int results, const int64_t* sizes, int size_count,
-                         double seconds) try {
+                         int threads, double seconds) try {
   std::vector<Buffer> buffers;
   for (int i = 0; i < operands + results; ++i) {
     buffers.push_back({arrays[i], are_indices[i] != 0, lengths[i], 0, {}});
@@ -107,6 +110,7 @@ const char* optimise_now(void* const* arrays, const int64_t* lengths, const int6
   const Watch watch{seconds};
   Call call{};
   call.scenarios = 1;
+  call.threads = threads;
   call.size = sizes;
   call.size_count = size_count;
   call.operands = buffers.data();
@@ -133,13 +137,27 @@ const char* optimise_now(void* const* arrays, const int64_t* lengths, const int6
 }
 
 }  // namespace
+
+void on_threads(int threads, void (*work)(void*, int), void* shared) {
+  std::vector<std::thread> helpers;
+  try {
+    for (int thread = 1; thread < threads; ++thread) helpers.emplace_back(work, shared, thread);
+  } catch (const std::system_error&) {
+    // The threads that did start take all the work.
+  }
+  work(shared, 0);
+  for (std::thread& helper : helpers) helper.join();
+}
+
+void give_way() { std::this_thread::yield(); }
+
 }  // namespace tdopf::interior
 
 extern "C" __attribute__((visibility("default"))) const char* TdopfOptimise(
     void* const* arrays, const int64_t* lengths, const int64_t* are_indices, int operands,
-    int results, const int64_t* sizes, int size_count, double seconds) {
+    int results, const int64_t* sizes, int size_count, int threads, double seconds) {
   return tdopf::interior::optimise_now(arrays, lengths, are_indices, operands, results, sizes,
-                                       size_count, seconds);
+                                       size_count, threads, seconds);
 }
 
 extern "C" __attribute__((visibility("default"))) void TdopfWatch(tdopf::interior::Watcher next) {

@@ -16,7 +16,7 @@ using namespace tdopf::interior;
 // several methods have a `Job&` that they do not use.
 class Job : public Pool {
  public:
-  explicit Job(const Call& call) : size(call.size), call_(call) {}
+  explicit Job(const Call& call) : size(call.size), call_(call), ldl_(call.threads) {}
 
   // Turns to another scenario of the batch.
   void select(int64_t scenario) {

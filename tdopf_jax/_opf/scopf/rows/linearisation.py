@@ -16,7 +16,7 @@ import numpy as np
 
 from tdopf_jax._opf.limit_ids import Charges, LimitIds
 from tdopf_jax._opf.margins import Margins
-from tdopf_jax._opf.matching import find, looked_up
+from tdopf_jax._opf.matching import find, labels, looked_up, rank_in_group
 from tdopf_jax._opf.nlp.moves import without_noise
 from tdopf_jax._opf.nlp.optimum import LocalOptimum
 from tdopf_jax._opf.nlp.outage_rows import Cuts, MoveColumns, OutageRows
@@ -36,6 +36,13 @@ _NEGLIGIBLE = 1e-8
 _ON_BOUND = 1e-5
 """A multiplier above this share is more than the barrier leaves on a limit that does not bind."""
 _REMEMBERED_SOLVES = 3
+_MANY_STATES = 1000
+_WORST_FEW = 4
+"""With more states than the first, each element's worst few outages stand for its others."""
+_DEAREST_STATES = 256
+_SLIGHT = 0.01
+"""Each state in the correction costs an adjoint solve. Beyond so many, those that pay less than
+this share of the violation price are left out, and their cuts' own slopes are trusted."""
 
 
 class Multipliers(NamedTuple):
@@ -47,6 +54,14 @@ class Multipliers(NamedTuple):
     """The modelled limits that hold at both ends of a branch."""
     to_end_shares: np.ndarray = np.zeros(0)
     """The share of each one's price that is its to end's."""
+
+    def of_dearest_states(self, also_above: float) -> "Multipliers":
+        """Those of the few states with the dearest limits, and any price above the given one."""
+        highest = np.zeros(self.limits.state.max(initial=0) + 1)
+        np.maximum.at(highest, self.limits.state, self.prices)
+        dearest = np.argsort(-highest, kind="stable")[:_DEAREST_STATES]
+        kept = np.isin(self.limits.state, dearest) | (self.prices > also_above)
+        return self._replace(limits=self.limits.at(kept), prices=self.prices[kept])
 
 
 class Learned(NamedTuple):
@@ -109,24 +124,44 @@ class Linearisation:
             charges=Charges.of(at.problem, selection.follows.kind),
         )
 
-    @property
-    def states(self) -> np.ndarray:
-        """Those with a limit that is near, or among the nearest of an element's far ones."""
-        is_far = self._entries.excess <= -self._at.keeping.near_margin
-        is_far &= self._cuts.size[self._cut] > 2  # the groups of 1 and 2 are the nearest
-        return np.unique(self._entries.limits.state[~is_far])
+    def states_that_matter(self, solved: Multipliers, *, is_rough: bool) -> np.ndarray:
+        """Those in which the step that found these multipliers is likeliest to break a limit.
 
-    def rows(self, known: Multipliers) -> OutageRows:
-        """The constraint for the programme, with no proximal cost yet."""
+        They have a limit that is near, or among the nearest of an element's far ones. If that makes
+        very many, each element keeps only its worst few. Unless the step `is_rough`, it also keeps
+        those that the step leaves at a price.
+        """
+        limits, _, excess = self._entries
+        is_far = excess <= -self._at.keeping.near_margin
+        matters = ~is_far | (self._cuts.size[self._cut] <= 2)  # the groups of 1 and 2 are nearest
+        if len(np.unique(limits.state[matters])) > _MANY_STATES:
+            element = labels(limits.side, limits.kind, limits.row)
+            is_among_worst = rank_in_group(element, -np.nan_to_num(excess)) < _WORST_FEW
+            price = looked_up(limits, solved.limits, solved.prices)
+            matters &= is_among_worst | (price > self._least_price(is_rough))
+        return np.unique(limits.state[matters])
+
+    def _least_price(self, is_rough: bool) -> float:
+        """That which makes one of very many states worth its own solve."""
+        return np.inf if is_rough else _SLIGHT * float(np.asarray(self._at.problem.violation_price))
+
+    def rows(self, known: Multipliers, *, is_rough: bool) -> OutageRows:
+        """The constraint for the programme, with no proximal cost yet.
+
+        A step that `is_rough` has so much to gain that small errors in the slopes do not count.
+        """
         x = self._at.x / self._at.problem.layout.base
         prices = self._prices(known)
+        correction = np.zeros(len(x))
+        if prices.by_cut.any():
+            correction = self.correction(known.of_dearest_states(self._least_price(is_rough))).x
         return OutageRows(
             values=self._model.values,
             x=x,
             forms=self._model.forms,
             excesses=self._model.excesses,
             cuts=self._cuts,
-            correction=self.correction(known).x if prices.by_cut.any() else np.zeros(len(x)),
+            correction=correction,
             proximal_weights=np.zeros(len(x)),
             cut_prices=prices.by_cut,
             norm_prices=prices.by_norm,
