@@ -20,8 +20,8 @@ from tdopf_jax._cli import cache
 from tdopf_jax._cli.output import say
 from tdopf_jax._cli.progress import progress_bar, signs_of_life
 from tdopf_jax._cli.wording import in_command_terms
-from tdopf_jax._flow.devices import usable_cores
 from tdopf_jax._errors import Argument, InputError, LostSchedulerError, ModelWarning
+from tdopf_jax._flow.devices import usable_cores
 from tdopf_jax._flow.paths import prefers_cpu
 from tdopf_jax._runs.options import RunOptions
 

@@ -3,9 +3,8 @@
 JAX's own `default_backend` and `local_devices` take no account of `jax.default_device`.
 """
 
-from typing import Any
-
 import os
+from typing import Any
 
 import jax
 

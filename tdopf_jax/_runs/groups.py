@@ -5,9 +5,12 @@ item always has the same place in it. That is why an item's result depends, to t
 the seed and the item's number. In one round, every device computes one group.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cache
-from typing import Any, NamedTuple
+from itertools import chain
+from threading import Event
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +18,11 @@ import numpy as np
 
 from tdopf_jax._flow import devices
 from tdopf_jax._flow.memory import card_scale
+
+T = TypeVar("T")
+
+_MOST_THREADS = 4
+"""Each has its own working memory, and the CPU kernel uses every core in any case."""
 
 
 class GroupTarget(NamedTuple):
@@ -90,17 +98,72 @@ def to_devices(tree: Any, split: bool = False) -> Any:
     return jax.device_put(tree, jax.NamedSharding(_mesh(), partition))
 
 
-def rounds(start: int, stop: int, group: int) -> Iterator[np.ndarray]:
-    """The item numbers of each round, as (device, item). Numbers from `stop` on are padding."""
-    count = device_count()
-    for first in range(start, stop, count * group):
-        yield np.arange(first, first + count * group).reshape(count, group)
+def for_another_thread(function: Callable[..., T]) -> Callable[..., T]:
+    """The function, with the caller's settings of JAX. Those belong to a thread."""
+    device = devices.named()
+
+    def call(*arguments: Any) -> T:
+        with jax.enable_x64(True), jax.default_device(device):
+            return function(*arguments)
+
+    return call
 
 
-def by_item(found: Sequence[dict[str, jax.Array]], count: int) -> dict[str, np.ndarray]:
-    """Join the rounds' arrays, each (device, item, ...), into `count` rows with no padding."""
+def _thread_count() -> int:
+    """A device runs most of XLA's passes on one core, so spare cores get rounds of their own."""
+    if devices.platform() != "cpu":
+        return 1
+    return int(np.clip(devices.usable_cores() // device_count(), 1, _MOST_THREADS))
+
+
+def share_rounds(
+    do_rounds: Callable[[Iterator[np.ndarray]], T], start: int, stop: int, group: int
+) -> list[T]:
+    """Calls `do_rounds` on consecutive parts of a block, each in a thread of its own.
+
+    It is given the item numbers of each round, as (device, item). Those from `stop` on are padding.
+    """
+    in_round = device_count() * group
+    firsts = np.arange(start, stop, in_round)
+    leading, *others = np.array_split(firsts, min(_thread_count(), len(firsts)))
+    is_compiled = Event()
+    has_failed = Event()
+
+    def rounds(own: np.ndarray) -> Iterator[np.ndarray]:
+        if own is not leading:
+            is_compiled.wait()
+        for first in own:
+            if has_failed.is_set():
+                raise CancelledError
+            yield np.arange(first, first + in_round).reshape(-1, group)
+            is_compiled.set()
+
+    with ThreadPoolExecutor(_MOST_THREADS) as threads:
+        try:
+            later = [threads.submit(for_another_thread(do_rounds), rounds(own)) for own in others]
+            return [do_rounds(rounds(leading)), *(each.result() for each in later)]
+        except BaseException:  # Ctrl-C too
+            has_failed.set()
+            is_compiled.set()
+            raise
+
+
+def by_item(
+    do_round: Callable[[np.ndarray], dict[str, jax.Array]], start: int, stop: int, group: int
+) -> dict[str, np.ndarray]:
+    """Does a block's rounds, and joins their arrays, each (device, item, ...), with no padding."""
+
+    def do_rounds(rounds: Iterator[np.ndarray]) -> list[dict[str, jax.Array]]:
+        found = []
+        for items in rounds:
+            found.append(do_round(items))
+            # One queued round keeps the devices busy. More would only hold memory.
+            jax.block_until_ready(found[-2:-1])
+        return found
+
+    found = list(chain(*share_rounds(do_rounds, start, stop, group)))
     rows = {}
     for name in found[0]:
         by_round = [np.concatenate(np.asarray(part[name])) for part in found]
-        rows[name] = np.concatenate(by_round)[:count]
+        rows[name] = np.concatenate(by_round)[: stop - start]
     return rows

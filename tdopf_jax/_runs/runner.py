@@ -11,12 +11,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
 from tdopf_jax._errors import require_count
 from tdopf_jax._flow import devices
 from tdopf_jax._flow.paths import placed
+from tdopf_jax._runs.groups import for_another_thread
 from tdopf_jax._runs.options import RunOptions
 from tdopf_jax._runs.storage.layout import Variables
 from tdopf_jax._runs.storage.store import Block, Description, Span, Store, open_store
@@ -129,13 +129,7 @@ def _one_ahead(worker: Worker, tasks: Iterator[Task]) -> Generator[Block, None, 
 
     All reading and writing of files stays on the caller's thread.
     """
-    device = devices.named()
-
-    def compute(start: int, stop: int, given: BlockInputs) -> Block:
-        # These settings of JAX belong to a thread, so the new thread has to repeat them.
-        with jax.enable_x64(True), jax.default_device(device):
-            return worker.run(start, stop, given)
-
+    compute = for_another_thread(worker.run)
     with ThreadPoolExecutor(max_workers=1) as thread:
         running: Future[Block] | None = None
         for task in tasks:

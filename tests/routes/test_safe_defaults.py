@@ -93,6 +93,7 @@ def test_a_traced_row_that_the_network_lacks_is_no_outage(grid30):
 def test_an_hour_in_which_the_slack_is_off():
     files = RTS / "rts.toml", "--scenarios", RTS / "hours.csv", "--weather", RTS / "wx.nc"
     words = "opf", *files, "--flow-limit", "none", "--outage", "all", "--samples", 1
+    words += "--timezone", "UTC"
     found = tdopf_json(*words, status=1)
     assert (len(found["outages"]), len(found["not_secured"])) == (118, 3)
     assert found["cost"][0] == approx(110_777, abs=1)

@@ -64,7 +64,9 @@ class Subproblem:
         rows = replace(cuts.rows, proximal_weights=weights)
         now, local, expected = self._solved(now, cuts.linearisation, rows, self._restriction)
         learned = cuts.linearisation.learned(local, self._merit.price, now.learned)
-        return replace(now, last_expected=expected), Step(cuts.linearisation, rows, local, learned, expected)
+        return replace(now, last_expected=expected), Step(
+            cuts.linearisation, rows, local, learned, expected
+        )
 
     def paid_after_free_step(self, now: Position, step: Step) -> tuple[Position, float]:
         """What the cuts' violations would still pay after a step with no proximal cost."""

@@ -31,7 +31,6 @@ from tdopf_jax._runs.groups import (
     device_count,
     group_size,
     on_devices,
-    rounds,
     to_devices,
 )
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, OUTPUT_LIMITS, Draws, inputs_of
@@ -234,12 +233,11 @@ class SeriesWorker:
     def _batched(self, start: int, stop: int, given: BlockInputs) -> Rows:
         shared = to_devices((self.problem, self.draws))
         program = _program(self.convergence, self.kept)
-        found = []
-        for items in rounds(start, stop, self.group):
-            found.append(program(shared, (items, rows_at(given, items - start))))
-            # One queued round keeps the devices busy. More would only hold memory.
-            jax.block_until_ready(found[-2:-1])
-        rows = by_item(found, stop - start)
+
+        def do_round(items: np.ndarray) -> dict[str, Array]:
+            return program(shared, (items, rows_at(given, items - start)))
+
+        rows = by_item(do_round, start, stop, self.group)
         if self.problem.is_priced and len(self.problem.states) > 1:
             # A batch cannot give up an outage that has no power flow. The loop over outages can,
             # so it gets the scenarios that did not reach an optimum.

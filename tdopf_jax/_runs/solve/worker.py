@@ -17,7 +17,6 @@ from tdopf_jax._runs.groups import (
     group_size,
     item_key,
     on_devices,
-    rounds,
     to_devices,
 )
 from tdopf_jax._runs.storage.store import Block
@@ -125,15 +124,13 @@ class TrialWorker:
         # A trial does not read these three settings. Fixing them lets searches share a program.
         program = _program(replace(search, trials=1, seed=0, polish=False))
         shared = to_devices((self.problem, np.int64(search.seed), self.seeds))
-        found = []
-        for items in rounds(start, stop, self.group):
+
+        def do_round(items: np.ndarray) -> dict[str, Array]:
             if self.rises is None:
-                numbers = items
-                rises = None
-            else:
-                numbers = items % search.trials
-                rises = self.rises.take(items // search.trials, mode="clip")
-            found.append(program(shared, (numbers, rises)))
+                return program(shared, (items, None))
+            rises = self.rises.take(items // search.trials, mode="clip")
+            return program(shared, (items % search.trials, rises))
+
         names = SWARM_ROWS | HISTORY_ROWS if self.keep_history else SWARM_ROWS
-        rows = by_item(found, stop - start)
+        rows = by_item(do_round, start, stop, self.group)
         return Block(start, stop, {name: rows[name] for name in names})

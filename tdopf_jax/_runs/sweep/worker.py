@@ -3,9 +3,10 @@
 The counting is done on the device, so only the totals and the arrays to be stored come back.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ from tdopf_jax._grid import Grid
 from tdopf_jax._limits import KINDS
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import STATIC, pytree
-from tdopf_jax._runs.groups import device_count, on_devices, rounds, to_devices
+from tdopf_jax._runs.groups import device_count, on_devices, share_rounds, to_devices
 from tdopf_jax._runs.scenarios import Draws, inputs_of
 from tdopf_jax._runs.storage.store import Block
 from tdopf_jax._runs.sweep.events import LIMITS, other_words
@@ -97,19 +98,23 @@ class SweepWorker:
     def run(self, start: int, stop: int, given: BlockInputs) -> Block:
         shared = to_devices((self, np.int64(stop)))
         shape = device_count(), len(self.views), len(self.typical), self.bins.count
-        histogram = to_devices(np.zeros(shape, np.int32), split=True)
-        found: list[Any] = []
-        for items in rounds(start, stop, self.group):
-            own = rows_at(given, items - start)
-            histogram, *totals_and_rows = _program()(shared, (histogram, items, own))
-            found.append(totals_and_rows)
-            # A queued round holds its working memory, so wait for the round before this one.
-            jax.block_until_ready(found[-2:-1])
 
-        totals, rows = joined(found)
+        def do_rounds(rounds: Iterator[np.ndarray]) -> tuple[Array, list[Any]]:
+            histogram = to_devices(np.zeros(shape, np.int32), split=True)
+            found: list[Any] = []
+            for items in rounds:
+                own = rows_at(given, items - start)
+                histogram, *totals_and_rows = _program()(shared, (histogram, items, own))
+                found.append(totals_and_rows)
+                # A queued round holds its working memory, so wait for the round before this one.
+                jax.block_until_ready(found[-2:-1])
+            return histogram, found
+
+        histograms, parts = zip(*share_rounds(do_rounds, start, stop, self.group), strict=True)
+        totals, rows = joined(list(chain(*parts)))
         for name in totals.keys() - set(REAL_SUMS):
             totals[name] = totals[name].sum(axis=0)
-        totals["histogram"] = np.asarray(histogram).sum(axis=0, dtype=np.int32)
+        totals["histogram"] = np.concatenate(histograms).sum(axis=0, dtype=np.int32)
         rows = {name: np.concatenate(values)[: stop - start] for name, values in rows.items()}
         return Block(start, stop, rows, totals)
 
