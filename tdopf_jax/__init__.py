@@ -17,6 +17,7 @@ from tdopf_jax._opf.ipm.status import OpfStatus
 from tdopf_jax._opf.objectives.emissions import Emissions
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import Control
+from tdopf_jax._opf.storage import Storage
 from tdopf_jax._physics.ampacity import ampacity
 from tdopf_jax._physics.thermal import Ieee738, RatedRise
 from tdopf_jax._search.settings import Search
@@ -29,6 +30,7 @@ from tdopf_jax._topology import Topology
 
 if _typing.TYPE_CHECKING:
     from tdopf_jax._opf.driver import OpfInterrupted, opf
+    from tdopf_jax._opf.linked.schedule import Schedule, opf_linked
     from tdopf_jax._opf.result import Optimum
     from tdopf_jax._paper.report import reproduce
     from tdopf_jax._report.page import write_report
@@ -65,11 +67,13 @@ __all__ = [
     "Ratings",
     "Risks",
     "Run",
+    "Schedule",
     "Screening",
     "Search",
     "Series",
     "Solution",
     "Status",
+    "Storage",
     "Study",
     "Swarm",
     "Topology",
@@ -84,6 +88,7 @@ __all__ = [
     "load_study",
     "loading",
     "opf",
+    "opf_linked",
     "opf_series",
     "power_flow",
     "read_run",
@@ -104,6 +109,8 @@ _ON_FIRST_USE = {
     "OpfInterrupted": "_opf.driver",
     "Optimum": "_opf.result",
     "opf": "_opf.driver",
+    "Schedule": "_opf.linked.schedule",
+    "opf_linked": "_opf.linked.schedule",
     "Ratings": "_runs.ratings.result",
     "line_ratings": "_runs.ratings.job",
     "Series": "_runs.series.job",

@@ -70,14 +70,29 @@ class _ReactiveBalance(Quantity):
     unit = "MVAr"
 
 
+class _Ramp(Quantity):
+    label = "ramp"
+    axis = "gen"
+    unit = "MW"
+
+
+class _FinalEnergy(Quantity):
+    label = "final stored energy"
+    axis = "bus"
+    unit = "MWh"
+
+
 QUANTITIES: dict[str, Quantity] = {
     **KINDS,
     "shunt_b": _Shunt(),
     "tap": _Tap(),
     "short_p": _ActiveBalance(),
     "short_q": _ReactiveBalance(),
+    "ramp": _Ramp(),
+    "final_energy": _FinalEnergy(),
 }
-"""The kinds, and what only a dispatch reports on: its controls, and power that a bus lacks."""
+"""The kinds, and what only a dispatch reports on: its controls, power that a bus lacks, and the
+limits that link periods."""
 
 
 def row_count(topology: Topology, kind: str) -> int:

@@ -80,7 +80,7 @@ def opf(
     convergence = Convergence.among(locals()).checked()
     require_time_limit(time_limit)
     refuse_function(formulation, "opf")
-    if _is_traced(formulation):
+    if is_traced(formulation):
         _refuse_while_traced(formulation, progress, time_limit)
         return optimise(AllAtOnce(formulation, convergence))
 
@@ -125,7 +125,7 @@ class OpfInterrupted(KeyboardInterrupt):
         self.optimum = optimum
 
 
-def _is_traced(problem: Formulation) -> bool:
+def is_traced(problem: object) -> bool:
     """Inside `jit`, even known values give traced results, so a small program finds out."""
     return arrays_for(problem, _probe()) is not np
 
@@ -179,12 +179,12 @@ class Method(Protocol[Found]):
 def optimise(method: Method[Found], smooth: Found | None = None) -> Optimum:
     """The pipeline. A caller that has the smooth optimum already can pass it in."""
     found = method.smooth_optimum() if smooth is None else smooth
-    if restriction := _nearest_pieces_and_steps(method.problem, found.local):
+    if restriction := nearest_pieces_and_steps(method.problem, found.local):
         found = method.within(restriction, found)
     return optimum_of(method.problem, method.answer(found))
 
 
-def _nearest_pieces_and_steps(problem: Formulation, smooth: LocalOptimum) -> Restriction | None:
+def nearest_pieces_and_steps(problem: Formulation, smooth: LocalOptimum) -> Restriction | None:
     if not problem.valve_units and not problem.layout.steps.any():
         return None
     pieces = Pieces(problem)

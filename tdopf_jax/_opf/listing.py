@@ -16,6 +16,7 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.revaluing import invalid_if
 from tdopf_jax._opf.roles import Roles
 from tdopf_jax._opf.states import States, states_for
+from tdopf_jax._opf.storage import Storage
 from tdopf_jax._opf.units import Units
 from tdopf_jax._pytree import STATIC, arrays_for, pytree, with_fields
 from tdopf_jax._security.connectivity import names_by_cause, refuse_named, survey
@@ -40,9 +41,17 @@ class Listing:
     branches: np.ndarray
     may_drop: bool = field(metadata=STATIC)
     accept_unsecured: bool = field(metadata=STATIC)
+    store_buses: tuple[int, ...] = field(default=(), metadata=STATIC)
+    """They are not empty, even where the grid has nothing there, so no outage may cut them off."""
 
     @classmethod
-    def of(cls, outages: Sequence[Outage], may_drop: bool, accept_unsecured: bool) -> Self:
+    def of(
+        cls,
+        outages: Sequence[Outage],
+        may_drop: bool,
+        accept_unsecured: bool,
+        storage: Sequence[Storage],
+    ) -> Self:
         entries = list[Any]()
         branches = []
         for outage in outages:
@@ -55,7 +64,13 @@ class Listing:
                 branches.append(outage.branch_row)
             else:
                 entries.append(astuple(outage))
-        return cls(tuple(entries), np.array(branches, int), may_drop, accept_unsecured)
+        listing = cls(tuple(entries), np.array(branches, int), may_drop, accept_unsecured)
+        return listing.with_stores(storage)
+
+    def with_stores(self, storage: Sequence[Storage]) -> Self:
+        """It is the same object if that changes no outage."""
+        buses = tuple(sorted({each.bus for each in storage})) if self.entries else ()
+        return self if buses == self.store_buses else with_fields(self, store_buses=buses)
 
     def outages(self, grid: Grid) -> list[Outage]:
         found = list[Outage]()
@@ -86,6 +101,9 @@ def listed_states(
     """
     # As in a screen, `all-gens` is the case's own generators.
     own = [c for c in outages if not (c.listed and c.gens and c.gens[0] >= units.in_case)]
+    if listing.store_buses:
+        has_store = np.isin(np.arange(grid.topology.n_bus), listing.store_buses)
+        grid = with_fields(grid, static_q=np.where(has_store, 1.0, grid.static_q))
     states, left_out = states_for(criteria, grid, units, own, kernels)
     if strict and NO_OUTAGE in left_out:
         raise InputError(f"No dispatch can solve this network. {left_out[NO_OUTAGE].message}")
@@ -100,12 +118,15 @@ def listed_states(
     )
 
 
-def with_own_states(problem: Formulation, old: Formulation, listing: Listing) -> Formulation:
-    """Finds the states again, since in the problem's new grid outages may cut off other buses."""
+def with_own_states(problem: Formulation, old: Formulation, listing: Listing, *, has_moved: bool) -> Formulation:
+    """Finds the states again, since in the problem's new grid outages may cut off other buses.
+
+    `has_moved` says that the stores are at other buses than they were.
+    """
     if arrays_for(problem.grid.in_service, listing) is np:
         known = _known_values(problem.grid, old.grid)
         if known is not None:
-            return _relisted(problem, old, known, listing)
+            return _relisted(problem, old, known, listing, has_moved)
     is_same = problem.grid.in_service is old.grid.in_service
     if is_same:
         return problem
@@ -128,10 +149,11 @@ def _occupied(grid: Grid) -> Any:
     return xp.stack([xp.not_equal(each, 0) for each in injections]).any(axis=0)
 
 
-def _relisted(problem: Formulation, old: Formulation, known: Grid, listing: Listing) -> Formulation:
+def _relisted(problem: Formulation, old: Formulation, known: Grid, listing: Listing, has_moved: bool) -> Formulation:
     units = problem.layout.units
     is_same = (
-        arrays_for(old.grid) is np
+        not has_moved
+        and arrays_for(old.grid) is np
         and units == old.layout.units
         and np.array_equal(known.in_service, old.grid.in_service)
         and np.array_equal(_occupied(known), _occupied(old.grid))

@@ -100,6 +100,12 @@ class Margins:
         more = margins(self.problem, self.x, lacking, self.keeping, self.moves, self.deadline)
         return found._with(more.remedied())
 
+    def with_intact(self, flow: Flow, outcome: Outcome) -> "Margins":
+        """With another power flow of the intact network, and none of its near limits."""
+        placed = _placed(self.outcome, np.zeros(1, int), outcome)
+        near = rows_at(self.near, np.flatnonzero(self.near.limits.state))
+        return replace(self, intact=flow, outcome=placed, near=near)
+
     def remedied(
         self, earlier: Moves = NO_MOVES, tidies: bool = False, seconds: float | None = None
     ) -> "Margins":

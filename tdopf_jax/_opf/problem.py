@@ -46,6 +46,7 @@ from tdopf_jax._opf.revaluing import (
 )
 from tdopf_jax._opf.settings import Control, CorrectiveOptions, require_time_limit
 from tdopf_jax._opf.states import with_terminals_named
+from tdopf_jax._opf.storage import Links, Storage, checked_storage
 from tdopf_jax._opf.units import Units
 from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import ThermalModel
@@ -102,7 +103,8 @@ class Problem:
         regulate: Which automatic controls act after an outage, as in `power_flow`. Each keeps the
             voltage that the dispatch gives it.
         redispatch: Minutes. After an outage, each unit may move by what it ramps in that time.
-        ramps: By generator, the MW that it ramps in a minute, or NaN.
+        ramps: By generator, the MW that it ramps in a minute, or NaN. They hold in a redispatch,
+            and between linked periods.
         ramp_rate: For a unit that has none of its own, in percent of its `p_max` a minute.
         switch_shunts: Whether the `shunts` may move after an outage.
         unserved_price: In $/h for each p.u. of active or reactive power that a bus lacks, or has
@@ -114,9 +116,11 @@ class Problem:
             `solve`, a JAX function of the grid and its flow may stand for a name. Every price is
             then in the unit of this objective, in place of $/h.
         emissions: What the units emit. The further generator rows may be left out.
+        storage: The stores that a linked dispatch moves. In one period by itself, they stay.
     """
 
     _formulation: Formulation
+    _links: Links
     _listing: Listing
 
     @as_one_step
@@ -152,6 +156,7 @@ class Problem:
         accept_unsecured: bool = False,
         minimise: Minimise = "cost",
         emissions: Emissions | None = None,
+        storage: Sequence[Storage] = (),
     ) -> None:
         security = SecurityOptions.among(locals())
         reactive = ReactiveOptions.among(locals())
@@ -171,7 +176,8 @@ class Problem:
         grid = units.grid(grid)
         kernels = chosen_kernels()
         check_values(grid, costs, heat)
-        remedies = remedies_for(corrective, grid, layout, ramps)
+        links = Links.of(units, storage, ramps, ramp_rate)
+        remedies = remedies_for(corrective, grid, layout, np.asarray(links.own_rates))
         if remedies is not None:  # no action is sought for less, however high its price
             tariff = replace(tariff, forgiven=SURELY_FEASIBLE)
         criteria = Criteria.of(grid, heat, security, reactive)
@@ -187,7 +193,7 @@ class Problem:
         chosen = select_outages(criteria, grid, heat, with_terminals_named(case, outages))
         scheduled = _automatic(acts, layout, remedies)
         criteria = with_fields(criteria, regulators=scheduled if chosen else ())
-        listing = Listing.of(chosen, asks_for_all(outages), bool(accept_unsecured))
+        listing = Listing.of(chosen, asks_for_all(outages), bool(accept_unsecured), links.storage)
         lower, upper = layout.box(grid)
         given_penalty = _as_floats(np.nan if penalty is None else penalty)
         formulation = Formulation(
@@ -212,6 +218,7 @@ class Problem:
             judging_set_points(scaled_to_objective(formulation))
         )
         self.__dict__["_listing"] = listing
+        self.__dict__["_links"] = links
 
     @as_one_step
     def replace(
@@ -223,6 +230,7 @@ class Problem:
         max_temperature: ArrayLike | None = _UNCHANGED,
         duration: ArrayLike | None = _UNCHANGED,
         minimise: Minimise = _UNCHANGED,
+        storage: Sequence[Storage] = _UNCHANGED,
     ) -> Self:
         """The same problem with other values, which may be traced.
 
@@ -237,6 +245,7 @@ class Problem:
             max_temperature: Other temperature limits, or None.
             duration: Another duration, or None for the steady state.
             minimise: Another objective. The weights of a mapping may be traced.
+            storage: Other stores.
         """
         old = self._formulation
         grid = old.grid if grid is _UNCHANGED else grid
@@ -259,11 +268,17 @@ class Problem:
         if max_temperature is not _UNCHANGED or heat is None:
             check_temperatures(criteria, heat)
         changed = replace(changed, heat=_as_floats(heat), criteria=criteria.for_dispatch(grid))
-        changed = with_own_states(changed, old, self._listing)
+        links = self._links
+        if storage is not _UNCHANGED:
+            links = with_fields(links, storage=checked_storage(storage, units))
+        listing = self._listing.with_stores(links.storage)
+        changed = with_own_states(changed, old, listing, has_moved=listing is not self._listing)
         if minimise is not _UNCHANGED:
             objective = Objective.of(minimise, old.objective.emissions)
             changed = scaled_to_objective(replace(changed, objective=objective))
-        return with_fields(self, _formulation=judging_set_points(changed))
+        return with_fields(
+            self, _formulation=judging_set_points(changed), _links=links, _listing=listing
+        )
 
     def __repr__(self) -> str:
         outages = len(self._formulation.states) - 1
@@ -283,6 +298,11 @@ class Problem:
     def heat(self) -> ThermalModel | None:
         """The thermal model, if there is one."""
         return self._formulation.heat
+
+    @property
+    def storage(self) -> tuple[Storage, ...]:
+        """The stores that a linked dispatch moves."""
+        return self._links.storage
 
     @property
     def lower(self) -> AnyArray:

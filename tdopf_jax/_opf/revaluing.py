@@ -67,7 +67,7 @@ def priced_q(costs: Costs) -> list[int]:
 
 def scaled_to_objective(problem: Formulation) -> Formulation:
     """With the defaults that follow from the objective and from the units' sizes."""
-    typical = _typical_objective(problem)
+    typical = typical_objective(problem)
     given = problem.given_penalty
     xp = arrays_for(typical, given)
     remedies = problem.remedies
@@ -78,7 +78,7 @@ def scaled_to_objective(problem: Formulation) -> Formulation:
     )
 
 
-def _typical_objective(problem: Formulation) -> AnyNumber:
+def typical_objective(problem: Formulation) -> AnyNumber:
     objective = problem.objective
     total: AnyNumber = 0.0
     for term, weight in objective.terms:

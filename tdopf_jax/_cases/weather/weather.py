@@ -19,6 +19,7 @@ from tdopf_jax._cases.weather.gridded import NAMEABLE, USUAL_HEIGHT, Gridded, Hi
 from tdopf_jax._cases.weather.meaning import scenario_field
 from tdopf_jax._cases.weather.providers import Timing
 from tdopf_jax._errors import Argument, InputError, require_choice, require_count
+from tdopf_jax._flow.memory import make_room_for_code
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.ranges import as_measured, is_implausible, require_number, why_implausible
 from tdopf_jax._physics.thermal import ThermalModel, require_model
@@ -89,6 +90,7 @@ class Weather:
         for name in variables or ():
             require_choice("field of the weather", name, NAMEABLE)
         zone_named(timezone)
+        make_room_for_code()  # each weather compiles programs of its own
         topology = grid.topology
         self._topology = topology
         self._timezone = timezone

@@ -8,7 +8,6 @@ from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.remedies import Remedies
 from tdopf_jax._opf.settings import CorrectiveOptions
 from tdopf_jax._physics.ranges import require_number
-from tdopf_jax._pytree import Numbers
 from tdopf_jax._security.tariff import steps_of
 
 
@@ -16,7 +15,7 @@ def remedies_for(
     options: CorrectiveOptions,
     grid: Grid,
     layout: Layout,
-    ramps: Numbers | None,
+    own_rates: np.ndarray,
 ) -> Remedies | None:
     """The remedies that the options allow, or None if they allow no action.
 
@@ -25,14 +24,6 @@ def remedies_for(
     minutes = options.redispatch
     price = options.unserved_price
     require_number("redispatch", minutes)
-    require_number("ramp_rate", options.ramp_rate)
-    if minutes is None and options.ramp_rate is not None:
-        raise InputError(
-            Argument("ramp_rate"),
-            " needs ",
-            Argument("redispatch"),
-            ", the minutes for which units ramp.",
-        )
     if options.switch_shunts and not layout.shunts:
         raise InputError(
             Argument("switch_shunts"),
@@ -42,7 +33,7 @@ def remedies_for(
         return None
     unserved = () if price is None else steps_of("unserved_price", price)
     if minutes:
-        rates = _ramp_rates(grid, layout, ramps, options.ramp_rate)
+        rates = _ramp_rates(layout, own_rates, options.ramp_rate)
     else:
         rates = np.zeros(grid.topology.n_gen)
     return Remedies(
@@ -54,22 +45,12 @@ def remedies_for(
     )
 
 
-def _ramp_rates(
-    grid: Grid, layout: Layout, ramps: Numbers | None, percent: float | None
-) -> np.ndarray:
+def _ramp_rates(layout: Layout, own: np.ndarray, percent: float | None) -> np.ndarray:
     """Each generator's own ramp rate in MW a minute.
 
     A unit that has none gets NaN if a `percent` of its `p_max` is to stand in, and otherwise 0.
     """
-    count = grid.topology.n_gen
     movable = layout.rows["gen_p"]
-    own = np.full(count, np.nan) if ramps is None else np.asarray(ramps, float)
-    if own.shape not in ((count,), (layout.units.in_case,)) or (own < 0).any():
-        raise InputError(
-            Argument("ramps"),
-            f" needs MW a minute, 0 or more, for each of {layout.units.in_case} generators.",
-        )
-    own = np.pad(own, (0, count - len(own)), constant_values=np.nan)
     if percent is not None:
         return own
     lacking = movable[np.isnan(own[movable])]

@@ -30,6 +30,8 @@ class Answer:
         self._ending = jax.tree.map(xp.asarray, ending)
         # A failed scenario's NaNs must not reach a gradient that others share.
         self._x = xp.where(xp.isfinite(self._ending.x), self._ending.x, 0.0)
+        self._multipliers = self._blocks(self._ending.y)
+        self._excesses = self._blocks(self._ending.over)
         self.status = self._ending.status.astype(np.int32)
         self.iterations = self._ending.iterations.astype(np.int32)
 
@@ -41,15 +43,15 @@ class Answer:
 
     def multipliers(self, rows: Rows) -> AnyArray:
         """What a unit of room in each row would save. A limit's two sides, or ends, add up."""
-        return self._read(self._ending.y, rows, self._xp.add)
+        return self._read(self._multipliers, rows, self._xp.add)
 
     def excesses(self, rows: Rows) -> AnyArray:
         """By how much each row that has no price is broken."""
-        return self._read(self._ending.over, rows, self._xp.maximum)
+        return self._read(self._excesses, rows, self._xp.maximum)
 
     def to_resume_from(self) -> dict[str, np.ndarray]:
         """Every value and multiplier by id, as in `Model.resumed_columns`. It cannot be traced."""
-        block = self._blocks(self._ending.y)
+        block = self._multipliers
         limited = self._structure.limited
         signed = block.upper - block.lower
         by_variable = np.zeros(len(self._structure.position))
@@ -69,14 +71,13 @@ class Answer:
         return ByRow(*self._xp.split(by_row, np.cumsum(row_counts(self._structure.pattern))[:-1]))
 
     def _read(
-        self, by_row: AnyArray, rows: Rows, of_both_ends: Callable[..., AnyArray]
+        self, block: ByRow[AnyArray], rows: Rows, of_both_ends: Callable[..., AnyArray]
     ) -> AnyArray:
         structure = self._structure
         ids = rows.ids
         if rows.opposite is not None:
             sides = (Rows(rows.family, each) for each in (ids, rows.opposite))
-            return of_both_ends(*(self._read(by_row, each, of_both_ends) for each in sides))
-        block = self._blocks(by_row)
+            return of_both_ends(*(self._read(block, each, of_both_ends) for each in sides))
         match rows.family:
             case "equation":
                 return block.balances[ids]
@@ -89,9 +90,7 @@ class Answer:
             case "range":
                 ranges = np.where(ids == ABSENT, ABSENT, len(structure.limited) + ids)
             case "bound":
-                range_of = np.full(len(structure.position), ABSENT)
-                range_of[structure.limited] = np.arange(len(structure.limited))
-                ranges = range_of[ids]
+                ranges = structure.range_of[ids]
         return block.upper[ranges] + block.lower[ranges]
 
 
@@ -107,12 +106,13 @@ def _start(model: Model, bounds: Bounds, nearby: AnyArray | None) -> AnyArray:
     if nearby is not None:
         x = xp.where(xp.isnan(nearby), x, nearby)
     x = xp.clip(x, lower, upper)
-    for variables, rule in model.derived_starts:
-        derived = rule(x)
-        source = np.arange(len(x))
-        source[variables] = len(x) + np.arange(len(variables))
-        x = arrays_for(x, derived).concatenate([x, derived])[source]
-    return x
+    if not model.derived_starts:
+        return x
+    variables = np.concatenate([own for own, _ in model.derived_starts])
+    derived = [rule(x) for _, rule in model.derived_starts]
+    source = np.arange(len(x))
+    source[variables] = len(x) + np.arange(len(variables))
+    return arrays_for(x, derived).concatenate([x, *derived])[source]
 
 
 def _ranges(model: Model, structure: Structure, bounds: Bounds) -> dict[str, AnyArray]:

@@ -302,7 +302,7 @@ class Network:
         """Each column is (state, branch), or has one row if the states share it."""
         from_bus = self.topology.from_bus
         to_bus = self.topology.to_bus
-        self.model.coefficient_names += coefficients
+        self.model.coefficient_names = list(coefficients)
         self.model.branches.declare(**{name: _IDLE_BRANCH.get(name, 0.0) for name in coefficients})
         return {
             **coefficients,

@@ -74,6 +74,21 @@ class Programme(NamedTuple):
     """By `time.monotonic`. Only a solve that is not being traced has one, which may be infinite."""
 
 
+class Built(NamedTuple):
+    """A network in a model, with the rows whose multipliers are to be read."""
+
+    net: Network
+    rows: dict[str, Rows]
+    dearer_steps: list[tuple[str, Rows]]
+
+
+def add_constraints(net: Network, constraints: Sequence[Constraint]) -> dict[str, Rows]:
+    rows: dict[str, Rows] = {}
+    for constraint in constraints:
+        rows |= constraint(net)
+    return rows
+
+
 def solve_once(
     programme: Programme,
     states: Sequence[State],
@@ -89,20 +104,17 @@ def solve_once(
     warm_start = None if near is None else programme.warm_start
     with np.errstate(invalid="ignore"):
         net = Network(model, problem, states, programme.restriction, programme.active, step)
-        rows: dict[str, Rows] = {}
-        for constraint in CONSTRAINTS:
-            rows |= constraint(net)
+        rows = add_constraints(net, CONSTRAINTS)
         # Only these entries are the same from one solve to the next, and can be resumed by id.
         lasting = {name: table.size for name, (table, _) in model.resumed_columns().items()}
-        for constraint in programme.further:
-            rows |= constraint(net)
-        dearer_steps = price_steps(net, rows)
+        rows |= add_constraints(net, programme.further)
+        built = Built(net, rows, price_steps(net, rows))
 
         if warm_start is not None:
             for name, (table, column) in model.resumed_columns().items():
                 table.set(np.arange(lasting[name]), **{column: warm_start.iterate[name]})
         if near is not None:
-            _start_near(net, near)
+            start_near(net, near)
         answer = solve_model(
             model,
             programme.convergence,
@@ -113,14 +125,14 @@ def solve_once(
             deadline=programme.deadline,
         )
 
-    found = _read_optimum(net, answer, rows, dearer_steps)
+    found = read_optimum(built, answer)
     if programme.deadline is None:
         return found
     iterate = {name: by_id[: lasting[name]] for name, by_id in answer.to_resume_from().items()}
     return found._replace(iterate=iterate)
 
 
-def _start_near(net: Network, near: OperatingPoint) -> None:
+def start_near(net: Network, near: OperatingPoint) -> None:
     for variables, values in (
         (net.angle, net.xp.deg2rad(near.va)),
         (net.vm, near.vm),
@@ -146,9 +158,8 @@ def _read_point(net: Network, answer: Answer) -> OperatingPoint:
     )
 
 
-def _read_optimum(
-    net: Network, answer: Answer, rows: dict[str, Rows], dearer_steps: list[tuple[str, Rows]]
-) -> LocalOptimum:
+def read_optimum(built: Built, answer: Answer) -> LocalOptimum:
+    net, rows, dearer_steps = built
     problem = net.problem
     topology = net.topology
     point = _read_point(net, answer)

@@ -29,6 +29,8 @@ class Structure:
     """By position, the id of the unknown there."""
     limited: Ids
     """The variables whose limits are the first of the method's ranges. The model's own follow."""
+    range_of: Ids
+    """By id of a variable, its place among those."""
 
 
 class _Indices:
@@ -113,4 +115,6 @@ def _structure(indices: _Indices) -> Structure:
     exists = indices.group != ABSENT
     unknown = np.full(NODE * nodes, ABSENT)
     unknown[position[exists]] = np.flatnonzero(exists)
-    return Structure(pattern, position, unknown, limited)
+    range_of = np.full(len(position), ABSENT)
+    range_of[limited] = np.arange(len(limited))
+    return Structure(pattern, position, unknown, limited, range_of)

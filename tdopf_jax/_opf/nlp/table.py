@@ -23,14 +23,18 @@ class Table:
         self.size = 0
         self._defaults = defaults
         self._pieces: dict[str, list[tuple[Ids, AnyNumber]]] = {name: [] for name in defaults}
+        """By column, the values that have been set and are not yet in `_known`."""
+        self._known: dict[str, np.ndarray] = {}
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self._defaults)
 
     def declare(self, **defaults: float) -> None:
+        """Adds columns. Those that it has already keep their values."""
         self._defaults |= defaults
-        self._pieces |= {name: [] for name in defaults}
+        for name in defaults:
+            self._pieces.setdefault(name, [])
 
     def add(self, where: np.ndarray | tuple[int, ...], **columns: AnyNumber) -> Ids:
         """An entry at each place of a shape, or wherever a mask is true."""
@@ -69,10 +73,11 @@ class Table:
         size = padded_size(self.size)
         xp = arrays_for([values for _, values in pieces])
         if xp is np:
-            whole = np.full(size, default)
-            for chosen, values in pieces:
-                whole[chosen] = values
-            return whole if ids is None else whole[ids]
+            whole = self._brought_up_to_date(name)[:size]
+            return whole.copy() if ids is None else whole[ids]
+        if name in self._known:
+            earlier = self._known.pop(name)[: self.size]
+            pieces.insert(0, (np.arange(len(earlier)), earlier))
 
         # A gather, since a scatter does not give the same bits in every run on a GPU.
         source = np.zeros(size, np.int32)
@@ -86,3 +91,16 @@ class Table:
         if ids is None and in_order and not source[first - 1 :].any():
             return xp.concatenate([*parts[1:], np.full(size - first + 1, default)])
         return xp.concatenate(parts)[source if ids is None else source[ids]]
+
+    def _brought_up_to_date(self, name: str) -> np.ndarray:
+        """A column of known values. It is kept, since a long programme reads it again and again."""
+        size = padded_size(self.size)
+        whole = self._known.get(name, np.zeros(0))
+        if len(whole) < size:
+            longer = np.full(max(size, 2 * len(whole)), self._defaults[name])
+            longer[: len(whole)] = whole
+            whole = self._known[name] = longer
+        for chosen, values in self._pieces[name]:
+            whole[chosen] = values
+        self._pieces[name].clear()
+        return whole

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tdopf_jax._flow import Flow
 from tdopf_jax._flow.through_time import series_current_squared
+from tdopf_jax._grid import Grid
 from tdopf_jax._limits import KINDS
 from tdopf_jax._limits.temperature import Temperature
 from tdopf_jax._limits.tolerances import VERDICT_MISMATCH
@@ -29,6 +31,7 @@ from tdopf_jax._opf.padding import Padding
 from tdopf_jax._opf.states import State
 from tdopf_jax._physics.branch import TEMPERATURE_BASE, resistance
 from tdopf_jax._physics.parameters import conductors
+from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import AnyArray, arrays_for
 from tdopf_jax._security.contingency import Contingency, without
 
@@ -37,9 +40,9 @@ _LEAST_INERTIA = 1e-3
 _FEW_BRANCHES = 500
 """Each branch that is tied to the intact network widens the dense block of the controls. So a
 network with more branches than this ties only those that are near their limits."""
-_NEAR_THE_LIMIT = 15.0
+NEAR_THE_LIMIT = 15.0
 """In °C."""
-_MOST_MEMORY = 3.0
+MOST_MEMORY = 3.0
 """In p.u. of temperature. Without a bound, a memory that no limit needs would drift up for ever."""
 
 
@@ -59,9 +62,28 @@ def _fitted(problem: Formulation, outage: Contingency, is_transient: Array, x: A
     intact = problem.layout.apply(problem.grid, x)
     before = problem.steady_flow(intact, VERDICT_MISMATCH)
     flow = problem.transient_flow(intact, outage, before)
-    grid = without(intact, outage)
-    lines = conductors(grid, problem.heat)
-    first = jnp.where(before.converged, before.temperature, lines.coefficients["ambient"])
+    fit = fitted_step(
+        without(intact, outage), problem.heat, before.temperature, flow, problem.criteria.duration
+    )
+    return Fit(
+        temperature=jnp.where(is_transient, fit.temperature, _or_air(intact, problem.heat, before)),
+        step=fit.step._replace(inertia=jnp.where(is_transient, fit.step.inertia, 0.0)),
+        carried=jnp.where(is_transient, fit.carried, -1.0),
+    )
+
+
+def _or_air(grid: Grid, heat: ThermalModel, flow: Flow) -> Array:
+    air = conductors(grid, heat).coefficients["ambient"]
+    return jnp.where(flow.converged, flow.temperature, air)
+
+
+def fitted_step(grid: Grid, heat: ThermalModel, before: Array, flow: Flow, seconds: Array) -> Fit:
+    """The step that reaches the `flow` in these seconds, from the temperatures `before`.
+
+    One of those that is NaN is taken as the air's.
+    """
+    lines = conductors(grid, heat)
+    first = jnp.where(jnp.isnan(before), lines.coefficients["ambient"], before)
     current = series_current_squared(grid, lines, flow)
 
     # Each branch is warmed at its final current: as it is, from one degree more, and with as much
@@ -70,23 +92,21 @@ def _fitted(problem: Formulation, outage: Contingency, is_transient: Array, x: A
     heat_per_current = lines.coefficients["heat_per_loss"] * resistance(first, lines.coefficients)
     has_heat = heat_per_current > 0
     more_current = jnp.where(has_heat, cooling / jnp.where(has_heat, heat_per_current, 1.0), 0.0)
-    as_it_is, from_warmer, with_more = jax.vmap(
-        partial(lines.warmed, seconds=problem.criteria.duration)
-    )(jnp.stack([first, first + 1, first]), jnp.stack([current, current, current + more_current]))
+    as_it_is, from_warmer, with_more = jax.vmap(partial(lines.warmed, seconds=seconds))(jnp.stack([first, first + 1, first]), jnp.stack([current, current, current + more_current]))
 
     # The inertia gives the step that same slope in the current, and `recent` gives it the value.
     last = jnp.where(flow.converged, flow.temperature, as_it_is)
-    heat, slope = lines.net_heat(last, current)
-    more_heat = lines.net_heat(last, current + more_current)[0] - heat
+    net_heat, slope = lines.net_heat(last, current)
+    more_heat = lines.net_heat(last, current + more_current)[0] - net_heat
     warms = with_more - as_it_is > 1e-9
     inertia = jnp.where(
         warms, more_heat / jnp.where(warms, with_more - as_it_is, 1.0) + slope, cooling
     )
     inertia = jnp.maximum(inertia, _LEAST_INERTIA * cooling)
     return Fit(
-        temperature=jnp.where(is_transient, last, first),
-        step=TimeStep(inertia=jnp.where(is_transient, inertia, 0.0), recent=last - heat / inertia),
-        carried=jnp.where(is_transient, from_warmer - as_it_is, -1.0),
+        temperature=last,
+        step=TimeStep(inertia=inertia, recent=last - net_heat / inertia),
+        carried=from_warmer - as_it_is,
     )
 
 
@@ -116,7 +136,7 @@ def remembered_rows(problem: Formulation, fit: Fit, earlier: tuple[int, ...]) ->
         return ()
     if count <= _FEW_BRANCHES or arrays_for(limit, fit) is not np:
         return tuple(range(count))
-    is_near = (fit.temperature[1:] > np.asarray(limit) - _NEAR_THE_LIMIT).any(axis=0)
+    is_near = (fit.temperature[1:] > np.asarray(limit) - NEAR_THE_LIMIT).any(axis=0)
     return tuple(sorted({*earlier, *np.flatnonzero(is_near).tolist()}))
 
 
@@ -144,7 +164,7 @@ class TransientLimits:
         is_transient = np.array([[state.is_transient] for state in net.states])
 
         memory = model.variables(np.ones(len(rows), bool), net.shared_group)
-        model.limit(memory, -np.inf, _MOST_MEMORY)
+        model.limit(memory, -np.inf, MOST_MEMORY)
         when_intact = xp.where(net.is_outage, np.inf, self.fit.temperature / TEMPERATURE_BASE)
         second = net.copy_branches(
             net.state[:, 0],

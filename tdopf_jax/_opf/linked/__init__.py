@@ -1,0 +1,1 @@
+"""One dispatch over several periods, which ramps, stores and heat tie together."""

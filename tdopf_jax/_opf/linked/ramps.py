@@ -1,0 +1,54 @@
+"""Ramp limits between periods, and which of them the programme holds.
+
+Each one that is held ties two periods' networks together, and fills in the factors. Most never
+bind, so they are brought in as an optimum comes near them.
+"""
+
+import numpy as np
+
+from tdopf_jax._limits.tolerances import SURELY_FEASIBLE
+from tdopf_jax._opf.linked.horizon import Horizon
+from tdopf_jax._pytree import AnyArray, arrays_for
+
+_NEAR = 0.7
+"""A move of this share of its limit is likely to reach the limit once others are held back."""
+
+
+def ramp_limits(horizon: Horizon, is_held: np.ndarray) -> AnyArray:
+    """(period, generator): the MW by which it may move into that period. Infinity is no limit.
+
+    `is_held` marks the periods that have a dispatch.
+    """
+    grids = [period.grid for period in horizon.periods]
+    xp = arrays_for(grids, horizon.ramp, horizon.running, horizon.before)
+    p_min = xp.stack([xp.asarray(grid.p_min) for grid in grids])
+    p_max = xp.stack([xp.asarray(grid.p_max) for grid in grids])
+    running = horizon.running & is_held[:, None]
+
+    def earlier(by_period: AnyArray, first: AnyArray) -> AnyArray:
+        return xp.concatenate([first[None], by_period[:-1]])
+
+    last_output = horizon.before.gen_p
+    applies = running & earlier(running, ~xp.isnan(last_output))
+    farthest = xp.maximum(p_max - earlier(p_min, last_output), earlier(p_max, last_output) - p_min)
+    # A unit with no range follows its schedule, and has nothing to decide.
+    applies &= (p_max > p_min) & (farthest > horizon.ramp[None])
+    return xp.where(applies, horizon.ramp[None], np.inf)
+
+
+def moves(horizon: Horizon, gen_p: AnyArray) -> AnyArray:
+    """(period, generator): the MW by which it moves into that period, or 0 if that is not known."""
+    xp = arrays_for(gen_p, horizon.before)
+    return xp.abs(xp.nan_to_num(xp.diff(gen_p, axis=0, prepend=horizon.before.gen_p[None])))
+
+
+def worth_holding(limits: np.ndarray, moved: np.ndarray, held: np.ndarray, base: float) -> np.ndarray:
+    """The ramps to add to those that are `held`. There are none unless some other is broken."""
+    if not (~held & (moved > limits + SURELY_FEASIBLE * base)).any():
+        return np.zeros_like(held)
+    chosen = np.zeros_like(held)
+    for period, gen in zip(*np.nonzero(moved > _NEAR * limits), strict=True):
+        # A jump that is too large will be spread over so many periods, before it or after.
+        spread = int(min(moved[period, gen] / max(limits[period, gen], 1e-9), len(held)))
+        chosen[max(period - spread, 0) : period + spread + 1, gen] = True
+    return chosen & ~held & np.isfinite(limits)
