@@ -3,10 +3,11 @@
     python -m benchmarks.rts_gmlc FOLDER --out DIR
 
 FOLDER has RTS_GMLC.m, bus.csv and the DAY_AHEAD tables of GridMod/RTS-GMLC. DIR gets
-a case with the wind and the sun in service, the scenario file, and the result.
+the case, the scenario file and the result. With --linked, the year has its ramps and a battery.
 """
 
 import argparse
+import resource
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -63,18 +64,45 @@ def by_ipopt(study, problem, hour):
     return ipopt.Model(peer, RISE, segments=segments).solve()
 
 
+def linked(study, out):
+    """The battery is at bus 313, where the case has its own store."""
+    bus = study.grid.topology.bus_number.tolist().index(313)
+    battery = td.Storage(bus, energy=600, power=150, efficiency=0.92, initial=300)
+    problem = study.problem(rise=RISE).replace(storage=[battery])
+    peaks = {}
+
+    def note(done, count):
+        peaks[done] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+    windows = {"window": 72, "lookahead": 12}
+    year = td.opf_series(
+        problem, out / "year.csv", out=out / "linked.h5", overwrite=True, progress=note, **windows
+    )
+    summary = year.summary()
+    print(year, f"in {year.seconds:.0f} s:", dict(Counter(summary["status"])))
+    print(summary["totals"], summary["stores"])
+    tenth = min(done for done in peaks if done >= len(year.cost) / 10)
+    print(
+        f"Peak memory: {peaks[tenth]:.0f} MB after a tenth, {max(peaks.values()):.0f} at the end."
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--sample", type=int, default=24)
     parser.add_argument("--keep-minimums", action="store_true", help="No thermal unit may stop.")
+    parser.add_argument("--linked", action="store_true")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     given.out.mkdir(parents=True, exist_ok=True)
     hours = write_inputs(given.folder, given.out, given.keep_minimums)
 
     study = td.load_study(given.out / "rts.m")
+    if given.linked:
+        linked(study, given.out)
+        return
     problem = study.problem(rise=RISE)
     year = td.opf_series(problem, given.out / "year.csv", out=given.out / "year.h5", overwrite=True)
     summary = year.summary()

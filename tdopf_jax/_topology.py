@@ -87,6 +87,8 @@ class Topology:
             set-points of a RAW case give its solution only with them.
         voltage_dependent_loads: Whether some load may vary with its voltage. A Grid sets it from
             its leaves, so other networks do not pay for that.
+        bus_area: By bus, the number of its area. Empty if all are in area 1.
+        bus_zone: The same for its zone.
     """
 
     bus_number: np.ndarray
@@ -120,6 +122,8 @@ class Topology:
     regulator_positions: np.ndarray = field(default_factory=_no_rows)
     holds_q_limits: bool = False
     voltage_dependent_loads: bool | np.ndarray = False
+    bus_area: np.ndarray = field(default_factory=_no_rows)
+    bus_zone: np.ndarray = field(default_factory=_no_rows)
 
     _ARRAYS = ("bus_number", "bus_type", "from_bus", "to_bus", "gen_bus", "gen_online")
     _DC_ARRAYS = ("dc_from_bus", "dc_to_bus", "dc_online")
@@ -133,6 +137,8 @@ class Topology:
         *_CONTROL_ARRAYS,
         *_PLACES,
         "interface_members",
+        "bus_area",
+        "bus_zone",
     )
 
     def __post_init__(self) -> None:
@@ -164,6 +170,8 @@ class Topology:
             raise InputError("The governors' areas need one number for each bus.")
         if {self.latitude.shape, self.longitude.shape} not in ({(0,)}, {(self.n_bus,)}):
             raise InputError("latitude and longitude need one value for each bus, or none.")
+        if not {self.bus_area.shape, self.bus_zone.shape} <= {(0,), (self.n_bus,)}:
+            raise InputError("bus_area and bus_zone need one number for each bus, or none.")
         if len(self.regulators) != self.n_regulator:
             raise InputError("regulators needs a line for each of the regulator_names.")
         members = self.interface_members
@@ -171,6 +179,11 @@ class Topology:
             raise InputError(
                 "interface_members names an interface, a branch or an end that is not there."
             )
+
+    def _regions(self, kind: str) -> np.ndarray:
+        """By bus, the number of its `area` or of its `zone`."""
+        numbers = getattr(self, f"bus_{kind}")
+        return numbers if len(numbers) else np.ones(self.n_bus, np.int64)
 
     @property
     def _has_places(self) -> bool:

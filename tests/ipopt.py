@@ -38,6 +38,9 @@ class Model:
     builds it at once, but its functions are slower, so their time is then left out of `seconds`.
     """
 
+    stored = 0
+    """By bus, the p.u. that stores inject."""
+
     def __init__(
         self,
         study,
@@ -95,13 +98,16 @@ class Model:
             "emissions": lambda: self.emitted(emissions),
         }
         cost = sum(weight * terms[name]() for name, weight in (minimise or {"cost": 1}).items())
+        self.compile(cost, tolerance, seconds)
+
+    def compile(self, cost, tolerance, seconds):
         x, self.low, self.high, self.start = (
             casadi.vertcat(*c) for c in zip(*self.variables, strict=True)
         )
         g, self.least, self.most = (casadi.vertcat(*c) for c in zip(*self.constraints, strict=True))
         options = {"print_level": 0, "sb": "yes", "tol": tolerance, "linear_solver": "mumps"}
         options["max_wall_time"] = seconds
-        if price or unserved:  # or the price of its own tolerance in each of many limits would show
+        if self.price or self.unserved:  # or its tolerance in each of many limits would be paid for
             options["bound_relax_factor"] = 1e-2 * tolerance
         problem = {"x": x, "f": cost + self.paid, "g": g}
         self.objective = casadi.Function("objective", [x], [problem["f"]])
@@ -254,6 +260,7 @@ class Model:
         for c in self.switched if acts else ():
             shunt[c.row] = self.variable([c.low / base], [c.high / base])
         net_p = (grid.load_p + grid.shunt_g * vm**2) / base - _spread(gen_bus, n) @ p
+        net_p = net_p - self.stored
         net_q = grid.load_q / base - shunt * vm**2 - _spread(sources, n) @ q
         if acts and self.unserved:
             net_p, net_q = (

@@ -90,6 +90,10 @@ def load_study(
       d exp(eP), in t/h with P in MW. Those left out are 0. Every unit online must be listed.
     - `[[interfaces]]`: A `name`, its `branches`, and its `min` or `max` MW or both. `rating_b` and
       `rating_c` are as in `add_interface`.
+    - `[[storage]]`: A `bus` (one or a list), and the `energy`, `power` and `efficiency` of
+      `Storage`. It may have its `name`, `initial`, `final`, `min_energy`, `charge_power`,
+      `discharge_efficiency`, `self_discharge`, `q_min`, `q_max`, `rating`, `resistance` and
+      `standby_p`. By default it begins at its `min_energy`.
     - `[search]`: The fields of `Search`.
     - `[psse]`: `rop`, `inl`, `con`, `sub` and `mon` each name a file in place of the one beside the
       case, or are false for none. `droop` says whether the .inl file has droops. `con`, `sub`

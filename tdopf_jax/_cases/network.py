@@ -37,6 +37,8 @@ def build_grid(case: CaseTables) -> Grid:
         gen_online=online,
         base_mva=case.base_mva,
         bus_names=case.bus_names,
+        bus_area=_regions(case["BUS_AREA"]),
+        bus_zone=_regions(case["ZONE"]),
         **dc_topology,
         **case.topology,
     )
@@ -60,6 +62,12 @@ def build_grid(case: CaseTables) -> Grid:
         else:
             leaves["va"] = dc_angles(topology, leaves)
     return Grid(topology, **on_device(leaves))
+
+
+def _regions(numbers: np.ndarray) -> np.ndarray:
+    """A column of areas or of zones, as a `Topology` has it."""
+    known = np.where(np.abs(numbers) < 2**53, numbers, 0.0)
+    return known if (known != 1).any() else known[:0]
 
 
 def _without_spare_buses(case: CaseTables, used_rows: np.ndarray) -> np.ndarray:

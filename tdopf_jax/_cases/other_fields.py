@@ -8,7 +8,7 @@ RESULTS = (
     "nli", "nln", "qdc", "nlc", "cost", "raw",
 )  # fmt: skip
 """The fields in which MATPOWER stores a solution or its own working data."""
-_DESCRIPTIONS = ("areas", "gentype", "genfuel", "dcpol")
+_DESCRIPTIONS = ("areas", "gentype", "genfuel", "dcpol", "time_elapsed")
 _LABEL_ENDINGS = ("name", "names", "sourceid", "source_id", "version", "comment", "comments")
 _DC_GRID = ("dcbus", "dcconv", "dcbranch", "busdc", "convdc", "branchdc")
 _DISPATCH_ONLY = {
@@ -21,7 +21,6 @@ _DISPATCH_ONLY = {
 _PARTS = {"A": ("l", "u", "z0", "zl", "zu"), "N": ("fparm", "H", "Cw")}
 """The further fields that belong to the user constraints `A` and the user costs `N`."""
 _ELEMENTS = {
-    "storage": "storage units",
     "switch": "switches",
     "branch_currents": "current limits",
 }
@@ -53,6 +52,7 @@ def needed_by_a_flow(case: CaseTables) -> tuple[str, ...]:
         "dcline",
         "dclinecost",
         "if",
+        "storage",
         *RESULTS,
         *_DESCRIPTIONS,
         *_DC_GRID,

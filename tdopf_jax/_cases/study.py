@@ -12,6 +12,7 @@ from tdopf_jax._cases.heating import check_heating, overridden
 from tdopf_jax._cases.interfaces import with_interfaces
 from tdopf_jax._cases.network import build_grid, participation
 from tdopf_jax._cases.problems import announce
+from tdopf_jax._cases.storage import read_storage, with_set_points
 from tdopf_jax._cases.tables import CaseTables
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import Argument, InputError, require_choice
@@ -22,6 +23,7 @@ from tdopf_jax._opf.objectives import Minimise
 from tdopf_jax._opf.objectives.emissions import Emissions
 from tdopf_jax._opf.problem import Problem
 from tdopf_jax._opf.settings import COSTS, Control, CorrectiveOptions, DispatchOptions
+from tdopf_jax._opf.storage import Storage
 from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._physics.thermal import RatedRise, ThermalModel
 from tdopf_jax._pytree import Numbers
@@ -83,6 +85,7 @@ class Study:
         minimise: What a dispatch minimises, as in `Problem`.
         emissions: Those of a study file's `[[emissions]]` tables.
         timezone: That of the scenarios' times that have no offset, such as `Europe/Berlin`.
+        storage: The case's stores, and then those of a study file's `[[storage]]` tables.
     """
 
     name: str
@@ -126,6 +129,7 @@ class Study:
     minimise: str = "cost"
     emissions: Emissions | None = None
     timezone: str | None = None
+    storage: tuple[Storage, ...] = ()
     _dispatch_limits: Callable[[Grid], Grid] | None = field(default=None, repr=False)
     _ignores_unmodelled: bool = field(default=False, repr=False)
 
@@ -281,6 +285,7 @@ class Study:
             accept_unsecured=accept_unsecured,
             minimise=minimise,
             emissions=self.emissions,
+            storage=self.storage,
             **vars(security),
             **vars(corrective),
         )
@@ -297,7 +302,10 @@ class Study:
 
 def bare_study(name: str, case: CaseTables) -> Study:
     """The study of a case that has no study file."""
-    grid = with_interfaces(build_grid(case), case)
+    storage = read_storage(case)
+    grid = with_set_points(with_interfaces(build_grid(case), case), storage)
     factors = participation(case, grid.topology.gen_online)
     dispatch = read_dispatch(case, grid.topology)
-    return Study(name=name, grid=grid, tables=case, participation=factors, **dispatch)
+    return Study(
+        name=name, grid=grid, tables=case, participation=factors, storage=storage, **dispatch
+    )

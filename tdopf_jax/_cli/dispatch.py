@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import jax
@@ -31,8 +33,8 @@ from tdopf_jax._options import Options
 from tdopf_jax._report import summaries
 from tdopf_jax._report.dispatch_summary import dropped_outages, opf_summary, solve_summary
 from tdopf_jax._report.parts import Part, listed
-from tdopf_jax._report.series_summary import scenario_names, series_summary
-from tdopf_jax._runs.options import RunOptions, SamplingOptions
+from tdopf_jax._report.series_summary import linking, scenario_names, series_summary
+from tdopf_jax._runs.options import LinkOptions, RunOptions, SamplingOptions
 from tdopf_jax._runs.series.static_ratings import STATIC_OBJECTIVE, on_static_ratings
 from tdopf_jax._security.options import ReactiveOptions, SecurityOptions
 
@@ -113,6 +115,7 @@ def opf(
     convergence: Convergence,
     time_limit: options.TimeLimit = None,
     sampling: SamplingOptions,
+    link: LinkOptions,
     store: options.Store = None,
     run: RunOptions,
     scheduler: options.Scheduler = None,
@@ -123,16 +126,13 @@ def opf(
     """Solve the security-constrained AC optimal power flow (OPF), with nodal prices.
 
     With --scenarios or --weather it solves one for each row or hour of a file, and with --samples
-    one for each of so many random draws.
+    one for each of so many random draws. With --linked, the rows are the periods of one problem.
     """
     is_series = (
         sampling.scenarios is not None or sampling.samples is not None or bool(sampling.weather)
     )
-    if is_series and (write_case or report):
-        raise td.InputError(
-            "--write-case and --report are for one dispatch. For a series, use --out, and then "
-            "tdopf report."
-        )
+    if is_series and write_case:
+        raise td.InputError("--write-case is for one dispatch. For a series, use --out.")
     if is_series and time_limit is not None:
         raise td.InputError(
             "--time-limit is for one dispatch. A series with --out can be stopped by Ctrl-C, and "
@@ -143,18 +143,23 @@ def opf(
         use_every_core()
     else:
         _refuse_series_options(
-            {"store": store, "scheduler": scheduler} | vars(sampling) | vars(run)
+            {"store": store, "scheduler": scheduler} | vars(sampling) | vars(link) | vars(run)
         )
     options.check_output(write_case, run.overwrite)
     options.check_output(report, run.overwrite, "--report", ".html")
     # None keeps the usual arrays. With no file nothing reads them, so a long run holds none.
     stored: list[str] | None = options.stored_arrays(store, run.out)
-    if run.out and not stored:
+    is_stored = run.out or report
+    if is_stored and not stored:
         stored = None
     study = studies.load(case, network, sampling.weather)
     sampling = studies.sampling_of(study, sampling)
+    is_linked = is_series and (link != LinkOptions() or bool(study.storage))
+    _refuse_idle_ramp_rate(study, corrective, is_linked)
     problem = _problem(study, network, outage, security, dispatch, reactive, corrective)
-    if study.weather and not run.out and on_static_ratings(formulation_of(problem, "opf")):
+    if not is_series and any(each.flexible is None for each in problem.storage):
+        say("One dispatch leaves the stores at their set-points. With --scenarios, they move.")
+    if study.weather and not is_stored and on_static_ratings(formulation_of(problem, "opf")):
         stored = [STATIC_OBJECTIVE]
     if not is_series:
         if time_limit is not None and time_limit > 0:
@@ -172,10 +177,27 @@ def opf(
         )
         return
 
-    with running(run, study.name, scheduler, "Scenarios") as arguments:
-        series = td.opf_series(
-            problem, store=stored, **vars(sampling), **vars(convergence), **arguments
+    with ExitStack() as stack:
+        if report and not run.out:  # a page is drawn from a stored run
+            run = replace(run, out=Path(stack.enter_context(TemporaryDirectory()), "series.h5"))
+        asked = vars(sampling) | vars(link) | vars(convergence)
+        with running(run, study.name, scheduler, "Scenarios") as arguments:
+            series = td.opf_series(problem, store=stored, **asked, **arguments)
+        if report:
+            assert run.out is not None
+            td.write_report(run.out, report, overwrite=run.overwrite)
+        _show_series(study, problem, series, json)
+
+
+def _refuse_idle_ramp_rate(study: td.Study, typed: CorrectiveOptions, is_linked: bool) -> None:
+    if typed.ramp_rate is not None and typed.or_from(study).redispatch is None and not is_linked:
+        raise td.InputError(
+            "--ramp-rate needs --redispatch, the minutes for which units ramp, or opf --linked."
         )
+
+
+def _show_series(study: td.Study, problem: td.Problem, series: "td.Series", json: bool) -> None:
+    """Prints a series' result, and sets the exit status."""
     if series.solved:
         say(f"{series.solved:,} optimal power flows in {series.seconds:.1f} s.")
     settings = series._store.settings
@@ -185,6 +207,8 @@ def opf(
         return [
             *_heading(study, problem, problem.grid, settings["solver_path"], weather),
             *settings.get(ORIGINS, ()),
+            *summaries.in_time(problem.heat, None, carry=settings.get("carry", False)),
+            *linking(settings),
             *series_summary(scenario_names(series.times, None), series, series._findings),
         ]
 
@@ -195,7 +219,7 @@ def opf(
 
 def _refuse_series_options(given: Mapping[str, Any]) -> None:
     """Refuses any option that was given for a single OPF but only means something in a series."""
-    usual = vars(SamplingOptions()) | vars(RunOptions())
+    usual = vars(SamplingOptions()) | vars(LinkOptions()) | vars(RunOptions())
     for name, value in given.items():
         if name != "overwrite" and value not in (usual.get(name), []):
             raise td.InputError(
@@ -288,6 +312,7 @@ def solve(
     changes = {name: value for name, value in vars(search).items() if value is not None}
     study = studies.load(case, network)
     study = replace(study, penalty=changes.pop("penalty", study.penalty))
+    _refuse_idle_ramp_rate(study, corrective, is_linked=False)
     problem = _problem(study, network, outage, security, dispatch, reactive, corrective)
     settings = replace(study.search, **changes)
     with (

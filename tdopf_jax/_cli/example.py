@@ -41,15 +41,34 @@ def _forecast() -> bytes:
         return stream.getvalue()
 
 
+def _week() -> bytes:
+    """An invented week of hourly load and weather, as CSV. The wind drops in its middle."""
+    hour = np.arange(168)
+    day = 2 * np.pi * hour / 24
+    columns = {
+        "load_scale": 0.72 - 0.27 * np.cos(day - 0.9) - 0.08 * (hour >= 120),
+        "air": 19 - 7 * np.cos(day - 0.8),
+        "wind_speed": 0.7 + 3.3 * np.cos(np.pi * hour / 150) ** 2,
+        "wind_angle": np.full(len(hour), 45),
+        "irradiance": np.maximum(-900 * np.cos(day), 0),
+    }
+    times = np.datetime64("2026-07-06T00:00") + hour.astype("timedelta64[h]")
+    lines = [",".join(["time", *columns])]
+    for time, *values in zip(times, *columns.values(), strict=True):
+        lines.append(",".join([str(time), *(f"{value:.3g}" for value in values)]))
+    return "\n".join([*lines, ""]).encode()
+
+
 def example(
     folder: Annotated[Path, Argument(help="Where to write them.")] = Path(),
     *,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write the tutorial's files: an invented network with its map, a study and a forecast."""
+    """Write the manual's files: an invented network with its map, studies and forecasts."""
     from tdopf_jax._runs.storage.files import save
 
     files = {path.name: path.read_bytes() for path in (data_folder() / "valley").iterdir()}
     files["forecast.nc"] = _forecast()
+    files["week.csv"] = _week()
     save({folder / name: content for name, content in files.items()}, overwrite)
     print(*sorted(files))

@@ -145,8 +145,9 @@ def reproduce(
 
 
 def report(
-    run: Annotated[
-        Path, typer.Argument(metavar="RUN.h5", help="The --out of a solve, a sweep or an opf.")
+    runs: Annotated[
+        list[Path],
+        typer.Argument(metavar="RUN.h5...", help="The --out of a solve, a sweep or an opf."),
     ],
     out: Annotated[
         Path | None,
@@ -155,5 +156,13 @@ def report(
     format: options.Format = "png",
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Draw a stored run as one self-contained HTML page."""
-    print(td.write_report(run, out, format=format, overwrite=overwrite))
+    """Draw a stored run as one self-contained HTML page.
+
+    Several series of opf over the same times are set side by side, beside the first.
+    """
+    page = td.write_report(runs, out, format=format, overwrite=overwrite)
+    if len(runs) > 1:
+        from tdopf_jax._report.side_by_side import SideBySide
+
+        answer(False, dict, SideBySide([td.read_run(each) for each in runs]).summary)
+    print(page)

@@ -118,7 +118,9 @@ def listed_states(
     )
 
 
-def with_own_states(problem: Formulation, old: Formulation, listing: Listing, *, has_moved: bool) -> Formulation:
+def with_own_states(
+    problem: Formulation, old: Formulation, listing: Listing, *, has_moved: bool
+) -> Formulation:
     """Finds the states again, since in the problem's new grid outages may cut off other buses.
 
     `has_moved` says that the stores are at other buses than they were.
@@ -149,7 +151,9 @@ def _occupied(grid: Grid) -> Any:
     return xp.stack([xp.not_equal(each, 0) for each in injections]).any(axis=0)
 
 
-def _relisted(problem: Formulation, old: Formulation, known: Grid, listing: Listing, has_moved: bool) -> Formulation:
+def _relisted(
+    problem: Formulation, old: Formulation, known: Grid, listing: Listing, has_moved: bool
+) -> Formulation:
     units = problem.layout.units
     is_same = (
         not has_moved

@@ -234,3 +234,8 @@ def optimum_of(problem: Formulation, answer: Answer) -> Optimum:
     return (
         found if answer.margins is None else with_fields(found, _screened=(problem, answer.margins))
     )
+
+
+def screen_of(found: Optimum) -> Margins:
+    """The screen that judged an optimum which was found by rounds."""
+    return found.__dict__["_screened"][1]

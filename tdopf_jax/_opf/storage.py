@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -77,7 +77,7 @@ class Storage:
         if arrays_for(numbers) is np:
             _check({name: float(value) for name, value in numbers.items()})
 
-    def replace(self, **changes: AnyNumber) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """A copy with the numbers named in `changes` replaced. They may be traced."""
         for name in changes:
             require_choice("Storage field", name, vars(self))

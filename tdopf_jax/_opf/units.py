@@ -172,6 +172,13 @@ class Units:
             shares = np.where(self.mask(sum(self.rivals, ())), 0.0, shares)
         return with_fields(grid, topology=self.given, participation=shares)
 
+    def with_started(self, grid: Grid, starts: np.ndarray) -> Grid:
+        """The dispatch's `grid` with more units online, whose roles are yet to be given."""
+        plain = self._without_roles(grid)
+        topology = dataclasses.replace(self.given, gen_online=self.given.gen_online | starts)
+        running = np.asarray(grid.gen_in_service) & self.topology.gen_online
+        return with_fields(plain, topology=topology, gen_in_service=running | starts)
+
     @property
     def in_case(self) -> int:
         """How many of the rows are the case's own generators."""

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import io
 import itertools
+import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -20,6 +21,7 @@ from tdopf_jax._report.dispatch_summary import solve_summary
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.maps import run_map
 from tdopf_jax._report.parts import Part, Verdict
+from tdopf_jax._report.period_figures import period_plots
 from tdopf_jax._report.ratings_report import (
     Comparison,
     ratings_plots,
@@ -27,7 +29,8 @@ from tdopf_jax._report.ratings_report import (
     ratings_table,
 )
 from tdopf_jax._report.series_figures import series_plots
-from tdopf_jax._report.series_summary import scenario_names, series_summary
+from tdopf_jax._report.series_summary import linking, scenario_names, series_summary
+from tdopf_jax._report.side_by_side import SideBySide
 from tdopf_jax._report.sweep_figures import sweep_plots
 from tdopf_jax._report.sweep_summary import not_covered, sweep_inputs, sweep_summary
 from tdopf_jax._runs.options import PathLike
@@ -111,7 +114,7 @@ def _write(page: Page, out: Path, format: str, overwrite: bool) -> Path:
 
 
 def write_report(
-    run: Run | Ratings | PathLike,
+    run: Run | Ratings | PathLike | Sequence[Run | PathLike],
     out: PathLike | None = None,
     *,
     format: str = "png",
@@ -120,7 +123,8 @@ def write_report(
     """Draw a stored run, finished or not, and return the page's path.
 
     Args:
-        run: A result file or its path, or else `Ratings`, which need an `out`.
+        run: A result file or its path, or else `Ratings`, which need an `out`. A list of series
+            over the same times sets them side by side, beside the first.
         out: A name that ends in `.html` gets the page alone. Any other is a folder, which gets
             `report.html` and each figure. By default it is RUN_report, beside the run.
         format: Of the figures: `png` or `svg`.
@@ -134,7 +138,16 @@ def write_report(
         said = [*ratings_summary(run, found), ratings_table(run, found)]
         page = Page("Line ratings", said, ratings_plots(run, found), versions())
         return _write(page, Path(out), format, overwrite)
-    run = run if isinstance(run, Run) else read_run(run)
+    given = [run] if isinstance(run, Run | str | os.PathLike) else run
+    runs = [each if isinstance(each, Run) else read_run(each) for each in given]
+    if not runs:
+        raise InputError("There is no run to report.")
+    run = runs[0]
+    if len(runs) > 1:
+        both = SideBySide(runs)
+        out = run.path.with_name(f"{run.path.stem}_comparison") if out is None else Path(out)
+        page = Page("Options side by side", both.summary(), both.plots(), run.versions)
+        return _write(page, out, format, overwrite)
     if run.kind not in _TITLES:
         raise InputError(f"{run.path} is a part of a reproduction, which has its own report.html.")
     if not run.finished:
@@ -179,6 +192,7 @@ def _run_summary(run: Run) -> list[Part]:
             run.grid, run.heat is not None, run["state"].tolist(), QUANTILES, run._estimates
         )
     elif run.kind == "opf":
+        parts += linking(run.settings)
         parts += series_summary(scenario_names(run.get("time"), run["scenario"]), run, run.summary)
     elif run.summary:
         parts += solve_summary(run.grid, run.heat is not None, run.summary, run)
@@ -189,6 +203,6 @@ def _run_plots(run: Run) -> Iterable[Plot]:
     draw: dict[str, Callable[[Run], Iterable[Plot]]] = {
         "solve": figures.solve_plots,
         "sweep": partial(sweep_plots, levels=QUANTILES),
-        "opf": series_plots,
+        "opf": lambda run: itertools.chain(period_plots(run), series_plots(run)),
     }
     return itertools.chain(run_map(run), draw[run.kind](run))

@@ -36,7 +36,7 @@ def _along_time(axes: Axes, run: Run) -> None:
     along_time(axes, run.count, run.get("time"))
 
 
-def _by_scenario(run: Run, values: np.ndarray) -> np.ndarray:
+def by_scenario(run: Run, values: np.ndarray) -> np.ndarray:
     """The finished scenarios' values among all the scenarios, with NaN for the unfinished."""
     whole = np.full(run.count, np.nan)
     whole[run["scenario"]] = values
@@ -56,7 +56,7 @@ def series_plots(run: Run) -> Iterator[Plot]:
 
 def _costs(run: Run) -> Plot:
     figure, axes = canvas()
-    axes.plot(_by_scenario(run, run["cost"]), color=BLUE, drawstyle="steps-mid", label="cost")
+    axes.plot(by_scenario(run, run["cost"]), color=BLUE, drawstyle="steps-mid", label="cost")
     failed = run["scenario"][run["feasible"] == 0]
     if len(failed):
         # These may have no cost to be drawn at, so they are marked just above the horizontal axis.
@@ -101,7 +101,7 @@ def _savings(run: Run) -> Plot:
     figure, axes = canvas(height=2.8)
     # An earlier release stored only the static objective.
     paid = "cost" if "static_cost" in run else "objective"
-    saved = _by_scenario(run, run[f"static_{paid}"] - run[paid])
+    saved = by_scenario(run, run[f"static_{paid}"] - run[paid])
     for side, colour, label in ((np.maximum, BLUE, "saved"), (np.minimum, ORANGE, "cost")):
         axes.stairs(
             side(saved, 0), np.arange(run.count + 1) - 0.5, fill=True, color=colour, label=label
@@ -119,7 +119,7 @@ def _prices(run: Run) -> Plot:
     # NumPy warns of a scenario that has no price at any bus.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         spread = np.nanquantile(prices, [0, 0.5, 1], axis=1)
-    low, middle, high = (_by_scenario(run, each) for each in spread)
+    low, middle, high = (by_scenario(run, each) for each in spread)
     axes.fill_between(
         range(run.count),
         low,

@@ -8,6 +8,7 @@ import numpy as np
 from tdopf_jax._limits.tolerances import FEASIBLE
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._opf.objectives import unit_in
+from tdopf_jax._opf.objectives.cost import Cost
 from tdopf_jax._opf.objectives.units import LEAST_COST, weights_in
 from tdopf_jax._report.dispatch_summary import (
     ACTION_COLUMNS,
@@ -16,7 +17,16 @@ from tdopf_jax._report.dispatch_summary import (
     minimised,
     unsolvable_note,
 )
-from tdopf_jax._report.parts import Part, Verdict, by_kind, counted, listed, number, shortened
+from tdopf_jax._report.parts import (
+    Part,
+    Table,
+    Verdict,
+    by_kind,
+    counted,
+    listed,
+    number,
+    shortened,
+)
 from tdopf_jax._report.sweep_summary import not_covered
 
 _HALF_A_CENT = 0.005
@@ -42,6 +52,60 @@ def _cause(status: int, fault: Mapping[str, Any] | None, violation: float, given
         f"{label}: {limit_name(fault)} of {fault['element']}{after}, by "
         f"{abs(fault['amount']):.4g} {fault['unit']}{more}"
     )
+
+
+def _worst_limit(worst: Mapping[str, Any] | None) -> str:
+    if worst is None:
+        return ""
+    after = "when intact" if worst["state"] == "intact" else f"after {worst['state']}"
+    if worst["kind"] is None:
+        return f": no power flow {after}"
+    return (
+        f": {limit_name(worst)} of {worst['element']} {after}, by {worst['amount']:.4g} "
+        f"{worst['unit']}"
+    )
+
+
+def linking(settings: Mapping[str, Any]) -> list[Part]:
+    """How the rows were tied together, if they were."""
+    if not settings.get("linked"):
+        return []
+    text = f"The rows are linked, {settings['interval'] / 60:g} minutes apart"
+    if settings["window"] * 3600 < settings["samples"] * settings["interval"]:
+        text += (
+            f", in windows of {settings['window']:g} h that look {settings['lookahead']:g} h ahead"
+        )
+    return [f"{text}."]
+
+
+def total_lines(totals: Mapping[str, float], settings: Mapping[str, Any]) -> dict[str, str]:
+    """The totals for a period, by their labels."""
+    penalties = "Penalties, $" if unit_in(settings).name == Cost.unit else "Penalties"
+    return {
+        "Fuel, $": f"{totals['cost']:,.0f}",
+        penalties: f"{totals['penalties']:,.0f}",
+        "Curtailed, MWh": f"{totals['curtailed']:,.1f}",
+        "Losses, MWh": f"{totals['loss']:,.1f}",
+        "Load, MWh": f"{totals['load']:,.1f}",
+    }
+
+
+def _period_tables(cost: np.ndarray, findings: Mapping[str, Any]) -> list[Part]:
+    """The totals for the whole period, and what each store did in it."""
+    if not (totals := findings.get("totals")):
+        return []
+    title = f"Totals over {totals['hours']:,g} hours"
+    if lacking := int(np.isnan(cost).sum()):
+        title += f", WITHOUT {counted(lacking, 'scenario')} that had no dispatch"
+    lines = total_lines(totals, findings)
+    stores = [
+        (each["name"], *(number(each[key], 1) for key in ("charged", "discharged", "ends_with")))
+        for each in findings.get("stores", ())
+    ]
+    return [
+        Table(title, list(lines), [list(lines.values())], text_columns=0),
+        *shortened("Stores, MWh", ("Store", "Charged", "Discharged", "At the end"), stores),
+    ]
 
 
 def _savings(found: Mapping[str, Any]) -> list[Part]:
@@ -103,8 +167,13 @@ def _failure_tables(
     given_up = np.zeros(len(status), int)
     if found.get("not_secured") or (findings is None and "covered" in arrays):
         given_up = np.count_nonzero(arrays["covered"] == 0, axis=1)
+    worst = {each["scenario"]: each for each in found.get("insecure", ())}
     failures = [
-        (name(row), _cause(status[row], faults.get(row), violation[row], given_up[row]))
+        (
+            name(row),
+            _cause(status[row], faults.get(row), violation[row], given_up[row])
+            + _worst_limit(worst.get(row)),
+        )
         for row in np.flatnonzero(~feasible).tolist()
     ]
     unproven = np.flatnonzero(feasible & ~is_optimal(status)).tolist()
@@ -184,6 +253,7 @@ def series_summary(
         return parts
     parts += _objective_and_prices(arrays, findings)
     parts += not_covered(findings)
+    parts += _period_tables(cost, findings)
     if dropped := findings["not_secured"]:
         often = listed(f"{outage} (in {count:,})" for outage, count in dropped.items())
         parts.append(

@@ -60,3 +60,25 @@ class SamplingOptions(Options):
         "That of the scenarios' times that have no offset, such as Europe/Berlin. [default: the "
         "study's]"
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinkOptions(Options):
+    """How the rows of a series follow each other in time."""
+
+    linked: bool = option(
+        "Solve the rows as periods of one problem, with ramp limits and stores. A series with a "
+        "store is always linked.",
+        False,
+    )
+    carry: bool = option("Link the rows, and let temperatures follow from the last row's.", False)
+    interval: float | None = option(
+        "The time between linked rows. [default: from the file's times]", metavar="SECONDS"
+    )
+    window: float | None = option(
+        "Link the rows, and solve so many hours at a time. [default: all at once]", metavar="HOURS"
+    )
+    lookahead: float | None = option(
+        "The further hours that each window plans for. [default: as many as its own]",
+        metavar="HOURS",
+    )

@@ -87,6 +87,10 @@ class Run(Mapping[str, np.ndarray]):
     - `vm`, `gen_p`, `gen_q`, `temperature`, `loading`: In the intact network.
     - `shadow_flow`, `shadow_vm` and so on: The $/h that 1 p.u. more room would save, summed over
       the states. One under 1e-5 of the objective is stored as 0.
+    - `penalty`, `curtailed`, `load`: The $/h paid for violations, the MW that units with a profile
+      of `p_max` did not make, and the MW of load. They and `loss` are always kept.
+    - If it is linked: `shadow_ramp`, and the four `storage_` arrays of `Schedule`. The group
+      `storage/` has the fields of each `Storage`, and `problem/ramp_between_rows` the ramp limits.
     - `covered` (outage): Whether the dispatch is secured against it.
     - `static_cost`, `static_objective`: With gridded weather and a temperature limit, the same
       within the static ratings alone.

@@ -35,6 +35,8 @@ class Work(NamedTuple):
     """Reads the inputs of the items from `start` up to `stop`."""
     seconds: float = 0.0
     """The time that the job has already spent on solving items while it planned the rest."""
+    is_sequential: bool = False
+    """Whether a block's inputs depend on the block before, so that none can be begun early."""
 
 
 class Spent(NamedTuple):
@@ -110,7 +112,7 @@ def _do_blocks(job: Job[Any], work: Work, store: Store, options: RunOptions) -> 
         from tdopf_jax._runs.cluster import on_workers
 
         blocks = on_workers(options.client, worker, tasks)
-    elif devices.platform() == "cpu":
+    elif work.is_sequential or devices.platform() == "cpu":
         # Writing and computing use the same cores, so overlapping them would gain nothing.
         blocks = (worker.run(*task) for task in tasks)
     else:

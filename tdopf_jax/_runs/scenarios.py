@@ -14,7 +14,7 @@ from tdopf_jax._cases.problems import some
 from tdopf_jax._cases.scenarios.dates import zone_named
 from tdopf_jax._cases.weather.origins import ORIGINS, origins
 from tdopf_jax._cases.weather.scenarios import WeatherScenarios, is_in_use
-from tdopf_jax._errors import InputError, require_choice, require_count
+from tdopf_jax._errors import Argument, InputError, require_choice, require_count
 from tdopf_jax._flow.regulation.loads import with_scaled_loads
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._physics.ranges import require_number
@@ -28,6 +28,7 @@ from tdopf_jax._weather.whole_line import FITTED
 INPUT_FIELDS = {"load_p": ("bus", "MW"), "load_q": ("bus", "MVAr"), "ambient": ("branch", "degC")}
 """The axis and the unit of each input that a run can store by scenario."""
 OUTPUT_LIMITS = {"p_min", "p_max"}
+SCHEDULE = "gen_in_service"
 _MOST_SAMPLES = 2**32 - 2**20
 """A scenario's number must fit in 32 bits, with room left for the last group's padding."""
 
@@ -55,6 +56,8 @@ def in_scenario(
 ) -> tuple[Grid, ThermalModel | None]:
     """The network and its thermal model, with one scenario's values in place of their own."""
     grid = grid.replace(**{name: value for name, value in given.items() if name in LEAVES})
+    if SCHEDULE in given:
+        grid = grid.replace(gen_in_service=given[SCHEDULE] > 0)
     if given.keys() & OUTPUT_LIMITS:
         # A unit cannot be made to give more than it has.
         least = jnp.minimum(grid.p_min, grid.p_max)
@@ -193,6 +196,20 @@ class Sample:
         if self.draws.ambient_sigma:
             varied.add("ambient")
         return model_for(varied, heat)
+
+    def intervals(self, interval: float | None, needed_by: str) -> np.ndarray:
+        """The seconds from each scenario to the next. `interval` takes the place of their times."""
+        if interval is not None:
+            require_number("interval", interval)
+            return np.broadcast_to(float(interval), self.count - 1)
+        if self.file is None or (times := self.file.times) is None:
+            raise InputError(
+                needed_by,
+                " needs a scenario file with a time column, or else ",
+                Argument("interval"),
+                ".",
+            )
+        return times.intervals(self.count, self.timezone)
 
     def read(self, start: int, stop: int) -> dict[str, np.ndarray]:
         return self.file.read(start, stop) if self.file else {}

@@ -17,6 +17,7 @@ from tdopf_jax._cases.interfaces import write_interfaces
 from tdopf_jax._cases.matpower.matlab.source import assignment, function_name, number, string
 from tdopf_jax._cases.other_fields import RESULTS
 from tdopf_jax._cases.problems import Problems, announce, quoted, some
+from tdopf_jax._cases.storage import clear_set_points
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.tables import CaseTables, as_numbers
 from tdopf_jax._errors import InputError, write_failure
@@ -175,8 +176,8 @@ def _case(study: Study, origin: str) -> CaseTables:
         branch_g=np.asarray(grid.g, float),
         others=dict(read.others) if read else {},
     )
-    case["BUS_AREA"][:] = 1
-    case["ZONE"][:] = 1
+    case["BUS_AREA"][:] = topology._regions("area")
+    case["ZONE"][:] = topology._regions("zone")
     case["MBASE"][:] = topology.base_mva
     if read:
         for name in counts:
@@ -309,6 +310,7 @@ def _apply_flow(case: CaseTables, flow: Flow) -> None:
 
 def _fold_static(case: CaseTables, grid: Grid) -> None:
     """Writes the static injections as negative load."""
+    clear_set_points(case)
     if np.any(grid.static_p) or np.any(grid.static_q):
         case["PD"][:] -= np.asarray(grid.static_p)
         case["QD"][:] -= np.asarray(grid.static_q)

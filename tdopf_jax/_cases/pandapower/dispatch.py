@@ -9,8 +9,10 @@ from tdopf_jax._cases.gencost import stacked_rows, table_costs, unusable_costs
 from tdopf_jax._cases.pandapower.elements import column, in_service
 from tdopf_jax._cases.pandapower.internals import Net
 from tdopf_jax._cases.problems import Problems, announce, some
+from tdopf_jax._errors import InputError
 from tdopf_jax._opf.costs import Costs, of_injections
 from tdopf_jax._opf.further_units import Coupling, Flexible
+from tdopf_jax._opf.storage import Storage
 
 _INJECTION_SIGN = {"sgen": 1, "load": -1, "storage": -1}
 _TAKING = ("load", "storage", "dcline")
@@ -48,6 +50,36 @@ def controllable_elements(net: Net) -> dict[Element, Flexible]:
                 int(table.bus.iloc[row]), name=f"{element} {index}", **numbers
             )
     return found
+
+
+def stores_among(net: Net, flexible: dict[Element, Flexible], origin: str) -> tuple[Storage, ...]:
+    """The controllable stores that have an energy rating. pandapower gives them no losses."""
+    stores = []
+    problems = Problems(origin)
+    for place, ((table, index), unit) in enumerate(flexible.items()):
+        if table != "storage":
+            continue
+        row = net.storage.index.get_loc(index)
+        most = column(net.storage, "max_e_mwh", np.inf)[row]
+        if not np.isfinite(most):
+            continue
+        least = column(net.storage, "min_e_mwh", 0.0)[row]
+        charged = column(net.storage, "soc_percent", 0.0)[row] / 100 * most
+        try:
+            store = Storage(
+                unit.bus,
+                energy=most,
+                power=np.inf,  # the unit's own limits hold
+                initial=max(charged, least),
+                min_energy=least,
+                name=unit.name,
+                flexible=place,
+            )
+            stores.append(store)
+        except InputError as error:
+            problems.add(f"{unit.name}: {error}")
+    problems.raise_if_any()
+    return tuple(stores)
 
 
 def generator_elements(net: Net) -> list[Element]:

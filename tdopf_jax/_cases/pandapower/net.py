@@ -19,6 +19,7 @@ from tdopf_jax._cases.pandapower.dispatch import (
     dc_couplings,
     generator_elements,
     read_net_costs,
+    stores_among,
 )
 from tdopf_jax._cases.pandapower.elements import (
     RATED,
@@ -119,6 +120,7 @@ def _dispatch(
     costs, left_out = read_net_costs(net, [*generators, *flexible], online, case.origin)
     fields: dict[str, Any] = {
         "flexible": tuple(flexible.values()),
+        "storage": stores_among(net, flexible, case.origin),
         "couplings": dc_couplings(net),
         "flow_limit": "current",
         "reactive_limits": "clamp" if net.user_pf_options.get("enforce_q_lims") else "none",

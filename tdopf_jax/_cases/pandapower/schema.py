@@ -2,7 +2,7 @@
 
 A column is used if we read it, or if pandapower does in building the per-unit network. It is inert
 if it changes no balanced power flow and no dispatch: a label, or data for faults, unbalanced flows,
-other controllers, redispatch or a store's energy. The rest get a warning where they could matter.
+other controllers or redispatch. The rest get a warning where they could matter.
 """
 
 from typing import NamedTuple
@@ -59,7 +59,7 @@ COLUMNS = {
         "sn_mva k rx current_source generator_type lrc_pu max_ik_ka kappa",
         _CURVE,
     ),
-    "storage": Columns(f"{_INJECTION} {_RANGE}", "sn_mva min_e_mwh max_e_mwh soc_percent"),
+    "storage": Columns(f"{_INJECTION} {_RANGE} min_e_mwh max_e_mwh soc_percent", "sn_mva"),
     "gen": Columns(
         f"bus in_service p_mw vm_pu scaling slack slack_weight min_vm_pu max_vm_pu {_RANGE}",
         "sn_mva vn_kv xdss_pu rdss_ohm cos_phi power_station_trafo pg_percent",

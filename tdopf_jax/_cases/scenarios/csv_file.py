@@ -3,13 +3,16 @@
 import hashlib
 import re
 from array import array
+from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
 
+import jax
 import numpy as np
 
-from tdopf_jax._cases.problems import announce, quoted
+from tdopf_jax._cases.problems import announce, quoted, some
 from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS, Scenarios, study_values
+from tdopf_jax._cases.scenarios.regions import LOADS, REGION, Region
 from tdopf_jax._cases.scenarios.times import TIME_NAMES, Times
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
 from tdopf_jax._cases.text.units import conversion
@@ -24,7 +27,8 @@ _SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum")
 _UNNAMED = re.compile(r"|unnamed:0")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _COLUMN = re.compile(
-    rf"({'|'.join([*AXES, *ALIASES])})(?:[:_]([0-9][-0-9]{{0,60}}(?:[:/]\S{{0,20}})?))?"
+    rf"({'|'.join([*AXES, *ALIASES])})"
+    rf"(?:[:_]([0-9][-0-9]{{0,60}}(?:[:/]\S{{0,20}})?|{REGION}))?"
 )
 """A column's name: a field and maybe an element, as in `ambient` or `load_p:7`."""
 _ALL_ROWS = -1
@@ -41,10 +45,14 @@ class CsvScenarios(Scenarios):
     """Scenarios held in memory. Only the file's own columns are kept, at 8 bytes a value."""
 
     def __init__(self, table: CsvTable, grid: Grid, heat: ThermalModel | None) -> None:
-        targets = _targets(table, grid.topology)
+        targets, regions = _targets(table, grid)
+        self._grid = jax.device_get(grid)
         self._targets = sorted(targets)
-        """The field and the element's row for each column of `_values`."""
+        """The field and the element's row for each of the first columns of `_values`."""
+        self._regions = sorted(regions)
+        """The other columns. Those of MW come first, since they set the MVAr too."""
         fields = {targets[field, row]: field for field, row in self._targets}
+        fields |= {regions[region]: region.field for region in self._regions}
         time_columns = [table.names.index(name) for name in TIME_NAMES if name in table.names]
         # pandas writes an index of times as a first column with no name.
         has_index = not time_columns and _UNNAMED.fullmatch(table.names[0])
@@ -58,8 +66,9 @@ class CsvScenarios(Scenarios):
         if time_columns:
             last = time_columns[-1]
             self._times = Times.of(list(times.values()), table.units[last] or table.names[last])
-        super().__init__(tuple(dict.fromkeys(fields.values())), len(self._values))
-        self._kept = {}
+        of_regions = LOADS if self._regions else ()
+        super().__init__(tuple(dict.fromkeys([*fields.values(), *of_regions])), len(self._values))
+        self._kept = {field: study_values(field, grid, heat) for field in of_regions}
         """For each field that is given by element, the study's values for the other elements."""
         for field in dict.fromkeys(field for field, row in self._targets if row != _ALL_ROWS):
             rows = [row for name, row in self._targets if name == field]
@@ -71,7 +80,11 @@ class CsvScenarios(Scenarios):
     def read(self, start: int, stop: int) -> dict[str, np.ndarray]:
         values = self._values[start:stop]
         block = {field: np.tile(kept, (len(values), 1)) for field, kept in self._kept.items()}
-        for (field, row), column in zip(self._targets, values.T, strict=True):
+        of_elements, of_regions = np.split(values.T, [len(self._targets)])
+        for region, total in zip(self._regions, of_regions, strict=True):
+            for field in LOADS[LOADS.index(region.field) :]:
+                block[field][:, region.buses(self._grid)] = region.loads(self._grid, total, field)
+        for (field, row), column in zip(self._targets, of_elements, strict=True):
             if field not in self._kept:
                 block[field] = column.copy()
             elif row == _ALL_ROWS:  # it sorts first, so the columns by element overwrite it
@@ -80,19 +93,24 @@ class CsvScenarios(Scenarios):
                 block[field][:, row] = column
         return block
 
+    def names_gen(self, field: str, row: int) -> bool:
+        return (field, row) in self._targets
+
     @property
     def times(self) -> Times | None:
         return self._times
 
     @cached_property
     def digest(self) -> str:
-        digest = hashlib.sha256(repr(self._targets).encode())
+        digest = hashlib.sha256(repr(self._targets + self._regions).encode())
         digest.update(self._values.data)
         return digest.hexdigest()
 
 
-def _targets(table: CsvTable, topology: Topology) -> dict[tuple[str, int], int]:
-    """The file's column for each field and element's row that it sets."""
+def _targets(table: CsvTable, grid: Grid) -> tuple[dict[tuple[str, int], int], dict[Region, int]]:
+    """The file's column for each field and element's row that it sets, and for each region."""
+    topology = grid.topology
+    regions: dict[Region, int] = {}
     buses = {number: row for row, number in enumerate(topology.bus_number.tolist())}
     targets: dict[tuple[str, int], int] = {}
     for column, name in enumerate(table.names):
@@ -104,6 +122,12 @@ def _targets(table: CsvTable, topology: Topology) -> dict[tuple[str, int], int]:
             table.ignore_if_text(column, f"{place}: It is unknown. {hint}")
             continue
         try:
+            if re.fullmatch(REGION, match[2] or ""):
+                region = Region.named(ALIASES.get(match[1], match[1]), match[2], grid)
+                conversion(region.field, table.units[column])
+                if regions.setdefault(region, column) != column:
+                    raise InputError(f"It repeats the column {table.names[regions[region]]!r}.")
+                continue
             target = _target(match, topology, buses)
             field, row = target
             conversion(field, table.units[column])  # refuses an unknown unit
@@ -114,9 +138,23 @@ def _targets(table: CsvTable, topology: Topology) -> dict[tuple[str, int], int]:
                 announce(table.problems.origin, f"{place} has no effect: {reason}.")
         except InputError as error:
             table.problems.add(f"{place}: {error}")
-    if not targets and not table.problems.count:
+    _refuse_overlaps(table, grid, targets, regions)
+    if not targets and not regions and not table.problems.count:
         table.problems.add(f"no column gives a value. Choose from: {', '.join(AXES)}.")
-    return targets
+    return targets, regions
+
+
+def _refuse_overlaps(
+    table: CsvTable, grid: Grid, targets: Collection[tuple[str, int]], regions: Collection[Region]
+) -> None:
+    """A region's total would not hold if another column set one of its buses."""
+    for field in LOADS:
+        given = np.zeros(grid.topology.n_bus, int)
+        given[[row for name, row in targets if name == field]] = 1
+        given += sum(region.buses(grid) for region in regions if region.field == field)
+        if (given > 1).any():
+            buses = some(grid.topology.bus_number[given > 1])
+            table.problems.add(f"more than one column gives the {field} of bus {buses}.")
 
 
 def _target(match: re.Match[str], topology: Topology, buses: dict[int, int]) -> tuple[str, int]:

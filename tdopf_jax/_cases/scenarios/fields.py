@@ -11,6 +11,7 @@ from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
 # For each field of a scenario, the elements that it has a value for. "" is the whole network.
 AXES = {"load_scale": "", "load_p": "bus", "load_q": "bus", "gen_p": "gen", "gen_v": "gen"}
 AXES |= {"p_max": "gen", "p_min": "gen", "static_p": "bus", "static_q": "bus"}
+AXES |= {"gen_in_service": "gen"}
 AXES |= dict.fromkeys(("ambient", "wind_speed", "wind_angle", "irradiance"), "branch")
 ALIASES = {"air": "ambient"}
 LABELS = ("time", "timestamp", "datetime", "date", "hour", "scenario", "name", "id", "index")
@@ -37,6 +38,10 @@ class Scenarios(ABC):
     def __init__(self, fields: tuple[str, ...], count: int) -> None:
         self.fields = fields
         self._count = count
+
+    def names_gen(self, field: str, row: int) -> bool:
+        """Whether the file has a column for just this generator, whatever its values."""
+        return False
 
     def __len__(self) -> int:
         return self._count

@@ -34,6 +34,7 @@ from tdopf_jax._cases.study_file.places import (
     with_places,
 )
 from tdopf_jax._cases.study_file.section import BRANCH_KEYS, Section
+from tdopf_jax._cases.study_file.storage import read_stores
 from tdopf_jax._cases.text.decoding import read_text
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import InputError
@@ -53,7 +54,7 @@ MAX_STUDY_BYTES = 16 * 2**20
 _KEYS = (
     "case", "name", "dc_lines", "ignore_unmodelled", "outages", "contingencies", "penalty",
     "heat", "weather", "limits", "taps", "shunts", "valve_point", "search", "psse", *PLACE_KEYS,
-    "minimise", "emissions", "interfaces", "timezone",
+    "minimise", "emissions", "interfaces", "timezone", "storage",
 )  # fmt: skip
 _OPTIONS = {
     name: declared
@@ -138,6 +139,7 @@ def read_study_file(
         "shunts": _controls(top, "shunts", topology),
         "valve_point_costs": units.valve_point_costs(top, base),
         "emissions": emissions,
+        "storage": (*base.storage, *read_stores(top, topology)),
         "minimise": _minimise(top, emissions),
         "penalty": top.number("penalty"),
         "search": _search(top, base.search),

@@ -150,6 +150,9 @@ class WeatherScenarios(Scenarios):
     def times(self) -> Times | None:
         return self._file.times if self._file else Times(self.weather.times, "", self._seconds)
 
+    def names_gen(self, field: str, row: int) -> bool:
+        return self._file is not None and self._file.names_gen(field, row)
+
     @cached_property
     def digest(self) -> str:
         """A hash of all the values. It reads every hour, so a missing one stops a run early."""

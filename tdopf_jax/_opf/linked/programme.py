@@ -22,7 +22,7 @@ from tdopf_jax._opf.nlp.programme import (
     start_near,
 )
 from tdopf_jax._opf.nlp.restriction import Restriction
-from tdopf_jax._opf.nlp.table import ABSENT
+from tdopf_jax._opf.nlp.table import ABSENT, Ids
 from tdopf_jax._opf.nlp.transients import Fit
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._pytree import AnyArray, arrays_for, with_fields
@@ -88,7 +88,7 @@ class LinkedProgramme:
         stores = horizon.stores
         xp = arrays_for(stores, horizon.final)
         earlier: StoreIds | AnyArray = horizon.before.energy
-        memories = {}
+        memories: dict[int, Ids] = {}
         for number, period in sorted(periods.items()):
             net = self._network(number, period)
             rows = add_constraints(net, CONSTRAINTS)
@@ -162,20 +162,29 @@ class LinkedProgramme:
         values = answer.values(self._gen_p) * self._base
         return arrays_for(values).where(self._gen_p == ABSENT, np.nan, values)
 
-    def solve(self, convergence: Convergence, earlier: Answer | None = None, gap: float = 0.0) -> Answer:
+    def cost_to_leave_bound(self, answer: Answer) -> np.ndarray:
+        """(period, generator): the shadow price of its limits of output."""
+        return np.asarray(answer.multipliers(Rows("bound", self._gen_p)))
+
+    def solve(
+        self, convergence: Convergence, earlier: Answer | None = None, gap: float = 0.0
+    ) -> Answer:
         """With an `earlier` answer of this programme, it goes on from there with a duality gap."""
+        is_first = not self._sizes
         if earlier is not None:
             iterate = earlier.to_resume_from()
             for name, (table, column) in self._model.resumed_columns().items():
                 count = min(self._sizes[name], table.size)
                 table.set(np.arange(count), **{column: iterate[name][:count]})
-        self._sizes = {name: table.size for name, (table, _) in self._model.resumed_columns().items()}
+        self._sizes = {
+            name: table.size for name, (table, _) in self._model.resumed_columns().items()
+        }
         with np.errstate(invalid="ignore"):
             return solve_model(
                 self._model,
                 convergence,
                 use_kernel=self._horizon.periods[0].kernels.cpu,
-                has_nearby=self._has_start or earlier is not None,
+                has_nearby=earlier is not None or (self._has_start and is_first),
                 active=None,
                 gap=None if earlier is None else gap,
                 deadline=None if self._is_traced else np.inf,

@@ -12,6 +12,8 @@ from tdopf_jax._pytree import AnyArray, arrays_for
 
 _NEAR = 0.7
 """A move of this share of its limit is likely to reach the limit once others are held back."""
+_SPARE = 2.5
+"""The ramps that are brought in can together make up so many times the MW that were lacking."""
 
 
 def ramp_limits(horizon: Horizon, is_held: np.ndarray) -> AnyArray:
@@ -42,13 +44,26 @@ def moves(horizon: Horizon, gen_p: AnyArray) -> AnyArray:
     return xp.abs(xp.nan_to_num(xp.diff(gen_p, axis=0, prepend=horizon.before.gen_p[None])))
 
 
-def worth_holding(limits: np.ndarray, moved: np.ndarray, held: np.ndarray, base: float) -> np.ndarray:
-    """The ramps to add to those that are `held`. There are none unless some other is broken."""
-    if not (~held & (moved > limits + SURELY_FEASIBLE * base)).any():
-        return np.zeros_like(held)
-    chosen = np.zeros_like(held)
-    for period, gen in zip(*np.nonzero(moved > _NEAR * limits), strict=True):
+def are_broken(limits: np.ndarray, moved: np.ndarray, base: float) -> np.ndarray:
+    return moved > limits + SURELY_FEASIBLE * base
+
+
+def likely_to_bind(limits: np.ndarray, moved: np.ndarray, to_leave_bound: np.ndarray) -> np.ndarray:
+    """Which ramps may bind once the moves that are too large are held back.
+
+    All are (period, generator). `to_leave_bound` is what it would cost a unit to move from its
+    limit of output, which is 0 if it is not on one.
+    """
+    chosen = moved > _NEAR * limits
+    for period, gen in zip(*np.nonzero(moved > limits), strict=True):
         # A jump that is too large will be spread over so many periods, before it or after.
-        spread = int(min(moved[period, gen] / max(limits[period, gen], 1e-9), len(held)))
+        spread = int(min(moved[period, gen] / max(limits[period, gen], 1e-9), len(limits)))
         chosen[max(period - spread, 0) : period + spread + 1, gen] = True
-    return chosen & ~held & np.isfinite(limits)
+    # What those units cannot do falls to the others, and first to those that are cheapest to move.
+    lacking = np.maximum(moved - limits, 0.0).sum(axis=1)
+    for period in np.flatnonzero(lacking):
+        nearby = slice(max(period - 1, 0), period + 2)
+        order = np.argsort(to_leave_bound[nearby].min(axis=0), kind="stable")
+        ahead = np.cumsum(limits[period, order]) - np.nan_to_num(limits[period, order], posinf=0.0)
+        chosen[nearby, order[ahead < _SPARE * lacking[period]]] = True
+    return chosen & np.isfinite(limits)

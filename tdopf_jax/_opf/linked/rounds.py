@@ -35,6 +35,9 @@ _MOST_ROUNDS = 60
 """This only guards against a loop that never settles."""
 _GAP = 1e-3
 """A warm start's duality gap, as a share of the objective."""
+_WARM_ITERATIONS = 25
+_FEW_RAMPS = 12
+"""If more are broken, the optimum will move so far that a flat start is quicker."""
 _FITTED = 1e-2
 """In °C. Temperatures that move by less from one fit to the next have settled."""
 
@@ -158,8 +161,12 @@ class LinkedRounds:
         answer = self._solved(programme, earlier=None)
         while is_optimal(answer.status):
             moved = np.asarray(ramps.moves(horizon, programme.gen_p(answer)))
-            more = ramps.worth_holding(limits, moved, programme.held_ramps, base)
-            if more.any():
+            broken = ramps.are_broken(limits, moved, base) & ~programme.held_ramps
+            moves_far = False
+            if broken.any():
+                likely = ramps.likely_to_bind(limits, moved, programme.cost_to_leave_bound(answer))
+                more = likely & ~programme.held_ramps
+                moves_far = int(broken.sum()) > _FEW_RAMPS
                 plan.ramps |= more
                 programme.add_ramps(more, limits)
                 programme.direct_stores(None)
@@ -169,13 +176,22 @@ class LinkedRounds:
                 is_directed = True
             else:
                 break
-            answer = self._solved(programme, earlier=answer)
+            answer = self._solved(programme, earlier=None if moves_far else answer)
         return programme.read(answer)
 
     def _solved(self, programme: LinkedProgramme, earlier: Answer | None) -> Answer:
-        typical = float(typical_objective(self._horizon.periods[0])) * len(self._plan.periods)
-        answer = programme.solve(self._effort.convergence, earlier, gap=_GAP * typical)
-        self._effort.iterations += int(answer.iterations)
+        """A start from an `earlier` optimum is given up if it only crawls."""
+        convergence = self._effort.convergence
+        if earlier is not None:
+            typical = float(typical_objective(self._horizon.periods[0])) * len(self._plan.periods)
+            most = min(convergence.max_iterations, _WARM_ITERATIONS)
+            answer = programme.solve(
+                replace(convergence, max_iterations=most), earlier, _GAP * typical
+            )
+            self._effort.iterations += int(answer.iterations)
+        if earlier is None or not is_optimal(answer.status):
+            answer = programme.solve(convergence)
+            self._effort.iterations += int(answer.iterations)
         log.info(
             f"Linked {len(self._plan.periods)} periods with {programme.held_ramps.sum():,} ramps: "
             f"{OpfStatus(int(answer.status)).label} after {int(answer.iterations)} iterations."
@@ -219,7 +235,9 @@ class LinkedRounds:
                 continue
             own = solved[number]
             problem = horizon.periods[number]
-            problem = with_fields(problem, grid=horizon.stores.injecting(problem.grid, own.p, own.q))
+            problem = with_fields(
+                problem, grid=horizon.stores.injecting(problem.grid, own.p, own.q)
+            )
             whole_states = self._whole_states(number)
             found = Candidate.of(problem, own.local, whole_states, self._plan.required[number])
             fit = None
@@ -228,12 +246,16 @@ class LinkedRounds:
                     found.margins.problem, found.x, temperature, horizon.hours
                 )
                 found = replace(found, margins=found.margins.with_intact(flow, outcome))
-                temperature = fit.temperature
+                temperature = np.asarray(fit.temperature)
             judged[number] = _Judged(own, found, fit)
         return judged
 
     def _whole_states(self, number: int) -> tuple[int, ...]:
-        return self._plan.periods[number].whole_states if number in self._plan.periods else self._whole_at_fault[number]
+        return (
+            self._plan.periods[number].whole_states
+            if number in self._plan.periods
+            else self._whole_at_fault[number]
+        )
 
     def _take_in(self, judged: dict[int, _Judged]) -> bool:
         """Changes the plan to mend what the power flows have found. Returns whether it had to."""
@@ -248,7 +270,9 @@ class LinkedRounds:
                 plan.remembered |= heat.near_limits(self._horizon.periods[number], fit)
                 error = np.abs(fit.temperature - period.fit.temperature).max()
                 has_changed |= bool(error > _FITTED or found.worst[0] > SURELY_FEASIBLE)
-            periods[number] = Period(whole_states, period.restriction, fit, found.start_for(whole_states))
+            periods[number] = Period(
+                whole_states, period.restriction, fit, found.start_for(whole_states)
+            )
         if has_changed:
             plan.periods = periods
         return has_changed

@@ -145,11 +145,15 @@ def schedule_of(horizon: Horizon, outcomes: Sequence[Outcome]) -> Schedule:
 
     has_dispatch = by_period([each.has_dispatch for each in optima])
 
-    def if_dispatched(values: AnyArray) -> AnyArray:
+    def if_dispatched(values: AnyArray) -> Array:
         return xp.where(has_dispatch[:, None], values, np.nan)
 
     gen_p = by_period([each.flow.gen_p for each in optima])
-    p = xp.where(stores.is_injected[None], by_period([each.solved.p for each in outcomes]), gen_p[:, stores.gen])
+    p = xp.where(
+        stores.is_injected[None],
+        by_period([each.solved.p for each in outcomes]),
+        gen_p[:, stores.gen],
+    )
     q = by_period([each.solved.q for each in outcomes])
     vm = by_period([each.flow.vm for each in optima])[:, stores.bus]
 
@@ -177,7 +181,13 @@ def schedule_of(horizon: Horizon, outcomes: Sequence[Outcome]) -> Schedule:
         feasible=by_period([each.feasible for each in optima]) & (excess <= FEASIBLE),
         max_violation=xp.maximum(by_period([each.max_violation for each in optima]), excess),
         storage_p=if_dispatched(p),
-        storage_q=if_dispatched(xp.where(stores.is_injected[None], q, by_period([each.flow.gen_q for each in optima])[:, stores.gen])),
+        storage_q=if_dispatched(
+            xp.where(
+                stores.is_injected[None],
+                q,
+                by_period([each.flow.gen_q for each in optima])[:, stores.gen],
+            )
+        ),
         storage_energy=if_dispatched(by_period(energies)),
         storage_value=xp.where(is_optimal[:, None], value, np.nan),
     )

@@ -92,7 +92,9 @@ def fitted_step(grid: Grid, heat: ThermalModel, before: Array, flow: Flow, secon
     heat_per_current = lines.coefficients["heat_per_loss"] * resistance(first, lines.coefficients)
     has_heat = heat_per_current > 0
     more_current = jnp.where(has_heat, cooling / jnp.where(has_heat, heat_per_current, 1.0), 0.0)
-    as_it_is, from_warmer, with_more = jax.vmap(partial(lines.warmed, seconds=seconds))(jnp.stack([first, first + 1, first]), jnp.stack([current, current, current + more_current]))
+    as_it_is, from_warmer, with_more = jax.vmap(partial(lines.warmed, seconds=seconds))(
+        jnp.stack([first, first + 1, first]), jnp.stack([current, current, current + more_current])
+    )
 
     # The inertia gives the step that same slope in the current, and `recent` gives it the value.
     last = jnp.where(flow.converged, flow.temperature, as_it_is)

@@ -13,26 +13,34 @@ from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import InputError, NotKeptError, nearest
 from tdopf_jax._flow.paths import placed
-from tdopf_jax._limits import KINDS, element_name, unit_scale
+from tdopf_jax._limits import QUANTITIES, element_name, unit_scale
 from tdopf_jax._opf.checks import refuse_function
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._opf.prices import why_no_prices
 from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.settings import Convergence
-from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions, SamplingOptions
+from tdopf_jax._runs.options import LinkOptions, OnProgress, PathLike, RunOptions, SamplingOptions
 from tdopf_jax._runs.runner import Job, Spent, Work, run
 from tdopf_jax._runs.scenarios import Sample, stored_names, time_variables
 from tdopf_jax._runs.series.actions import describe_actions
-from tdopf_jax._runs.series.availability import SET_POINTS, Availability
+from tdopf_jax._runs.series.availability import (
+    SET_POINTS,
+    Availability,
+    Survey,
+    with_every_unit_online,
+)
 from tdopf_jax._runs.series.faults import describe_faults
+from tdopf_jax._runs.series.linked import OF_STORES, LinkedWorker, Linking, carried_in
 from tdopf_jax._runs.series.static_ratings import (
     STATIC_OBJECTIVE,
     on_static_ratings,
     savings,
 )
+from tdopf_jax._runs.series.totals import hours_a_row, period_totals, store_totals
+from tdopf_jax._runs.series.violations import describe_violations
 from tdopf_jax._runs.series.worker import SeriesWorker, kept_names, storable
-from tdopf_jax._runs.storage.layout import Variables, labels
+from tdopf_jax._runs.storage.layout import Variable, Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
 from tdopf_jax._runs.storage.store import Block, Description, Store
 from tdopf_jax._runs.worker import BlockInputs
@@ -87,6 +95,11 @@ class Series:
         - `actions`: As in `Optimum.summary`, each with its `scenario`.
         - `over_static_ratings`: With gridded weather, what the temperature limits save in the cost
           of generation, and as `mean_penalty_saving` in priced violations.
+        - `totals`: If the times are evenly spaced, the `hours` that have a dispatch, with their
+          `cost` and `penalties` in $, and the MWh `curtailed`, of `loss` and of `load`.
+        - `insecure`: With times, each scenario whose dispatch is not secure, with its worst limit
+          and that limit's `state`. The `kind` is null for a state that has no power flow.
+        - `stores`: For each, the MWh `charged` and `discharged`, and those that it `ends_with`.
         - `weather_origins`: If files gave any weather, where each field came from.
         """
         status = [OpfStatus(code).label for code in self.status]
@@ -105,6 +118,11 @@ def opf_series(
     ambient_sigma: float = 0.0,
     seed: int = 0,
     timezone: str | None = None,
+    linked: bool = False,
+    carry: bool = False,
+    interval: float | None = None,
+    window: float | None = None,
+    lookahead: float | None = None,
     store: Sequence[str] | None = None,
     tolerance: float = Convergence().tolerance,
     max_iterations: int = Convergence().max_iterations,
@@ -116,7 +134,7 @@ def opf_series(
     client: "Client | None" = None,
     progress: OnProgress | None = None,
 ) -> Series:
-    """Solve the problem once for each scenario. The scenarios do not depend on each other.
+    """Solve the problem for each scenario: each by itself, or as the periods of one problem.
 
     Args:
         problem: As from `study.problem()`.
@@ -130,6 +148,12 @@ def opf_series(
         ambient_sigma: As in `sweep`.
         seed: As in `sweep`.
         timezone: That of the scenarios' times that have no offset, such as `Europe/Berlin`.
+        linked: Whether the rows are periods, as in `opf_linked`. They always are if the problem has
+            `storage` and the rows come from a file.
+        carry: Links the rows, and each one's temperatures follow from the last one's.
+        interval: The seconds between linked rows, in place of the file's times.
+        window: Links the rows, and solves so many hours at a time. By default, all at once.
+        lookahead: The further hours that each window plans for. By default, as many as its own.
         store: The arrays to keep by scenario, besides the verdict, such as `controls`, `price_p`,
             `shadow_flow` and `load_p`. By default, the dispatch, its prices and its main results.
         tolerance: As in `opf`.
@@ -145,12 +169,17 @@ def opf_series(
     """
     options = RunOptions.among(locals())
     sampling = SamplingOptions.among(locals())
+    link_options = LinkOptions.among(locals())
     convergence = Convergence.among(locals()).checked()
     asked = formulation_of(problem, "opf_series")
     refuse_function(asked, "opf_series")
     hottest = np.asarray(asked.criteria.hottest(asked.grid))
-    sample = Sample.of(asked.grid, asked.heat, sampling, hottest)
-    availability = Availability.of(asked, sample.file, scenarios)
+    sample = Sample.of(with_every_unit_online(asked), asked.heat, sampling, hottest)
+    survey = Survey.of(asked, sample.file)
+    if survey.starts.any():
+        problem = problem.replace(grid=asked.layout.units.with_started(asked.grid, survey.starts))
+        asked = formulation_of(problem, "opf_series")
+    availability = Availability.of(asked, survey, scenarios)
     is_drawn = sample.draws.load_sigma or sample.draws.ambient_sigma
     changes_nothing = sample.fields.issubset(SET_POINTS) and availability.is_constant
     if scenarios is not None and changes_nothing and not is_drawn:
@@ -162,12 +191,13 @@ def opf_series(
     roomy = formulation_of(problem.replace(heat=sample.model(asked.heat)), "opf_series")
     # The range that `with_room` adds is artificial, so the penalty and the ramps stay as they were.
     asked = replace(roomy, penalty=asked.penalty, remedies=asked.remedies)
+    linking = Linking.of(asked, problem._links, sample, link_options, availability.largest)
+    if linking is not None and client is not None:
+        raise InputError("Linked rows follow each other, so a cluster cannot share them.")
     static = on_static_ratings(asked) if weather else None
-    named = None
-    if store is not None:
-        named = stored_names(store, storable(asked, has_static=static is not None))
     with placed():
-        return run(_SeriesJob(asked, static, convergence, sample, availability, named), options)
+        job = _SeriesJob(asked, static, convergence, sample, availability, linking, store)
+        return run(job, options)
 
 
 class _SeriesJob(Job[Series]):
@@ -178,32 +208,51 @@ class _SeriesJob(Job[Series]):
         convergence: Convergence,
         sample: Sample,
         availability: Availability,
-        named: tuple[str, ...] | None,
+        linking: Linking | None,
+        store: Sequence[str] | None,
     ) -> None:
         self._problem = problem
         self._sample = sample
-        self._head = problem_variables(problem)
         self._availability = availability
+        self._linking = linking
+        self._hours = hours_a_row(sample) if linking is None else linking.hours
         self._totals: dict[str, np.ndarray] = {}
-        known = storable(problem, static is not None)
-        kept = kept_names(known, named)
-        baseline = None
+        self._carried: dict[str, np.ndarray] = {}
+        """What the latest block of a linked series leaves to the next."""
+        self._head = problem_variables(problem)
+        self._head["problem/has_profile"] = Variable("gen", "1", availability.has_profile)
+        of_links = {}
+        if linking is not None:
+            of_links = linking.arrays()
+            self._head |= linking.variables(problem)
+        known = storable(problem, static is not None, of_links)
+        named = None if store is None else stored_names(store, known)
+        kept = kept_names(known, None if named is None else (*named, *OF_STORES))
         worker = partial(
             SeriesWorker,
             convergence=convergence,
             draws=sample.draws,
-            slack_may_change=availability.may_change_slack(problem.layout.units),
+            has_profile=availability.has_profile,
+            roles_may_change=availability.may_change_roles(problem.layout.units),
         )
+        baseline = None
         if static is not None and STATIC_OBJECTIVE in kept:
             baseline = worker(static, kept=("cost", "objective", "covered"))
-        self._worker = worker(problem, kept=kept, static=baseline)
+        has_times = sample.times is not None or linking is not None
+        self._worker = worker(problem, kept=kept, static=baseline, names_violations=has_times)
         settings = sample.settings() | {"stored": None if named is None else sorted(named)}
         settings |= asdict(convergence) | problem_settings(problem, self._head)
+        settings |= {"hours_a_row": self._hours} | (linking.settings() if linking else {})
         rows = {name: (f"scenario {known[name][0]}", known[name][1]) for name in kept}
         self.about = Description("opf", "scenario", sample.count, settings, rows)
 
     def _read(self, start: int, stop: int) -> BlockInputs:
         return self._availability.for_dispatch(self._sample.read(start, stop))
+
+    def _read_linked(self, start: int, stop: int) -> BlockInputs:
+        assert self._linking is not None
+        ahead = min(stop + self._linking.lookahead, self._sample.count)
+        return {**self._read(start, ahead), **self._carried}
 
     def prepare(self, store: Store) -> Work:
         outages = self._problem.state_names[1:]
@@ -211,16 +260,20 @@ class _SeriesJob(Job[Series]):
         if outages:
             head |= labels(outage=outages)
         head |= time_variables(self._sample.times, complete=False)
+        if self._linking is not None:
+            linked = LinkedWorker(self._worker, self._linking)
+            return Work(linked, head, self._read_linked, is_sequential=True)
         began = time.perf_counter()
         worker = self._worker.planned(self._sample.count, self._read(0, 1))
         return Work(worker, head, self._read, time.perf_counter() - began)
 
     def absorb(self, block: Block) -> None:
+        self._carried = carried_in(block.totals)  # a linked series' blocks come in order
         for name, new in block.totals.items():
             old = self._totals.get(name)
-            if old is None:
+            if old is None or name in self._carried:
                 self._totals[name] = new
-            elif name in ("faults", "actions"):
+            elif name in ("faults", "actions", "insecure"):
                 self._totals[name] = np.vstack([old, new])
             elif name in ("uncovered", "unsecured"):
                 self._totals[name] = old + new
@@ -234,7 +287,7 @@ class _SeriesJob(Job[Series]):
         if store.complete:
             findings = store.summary()
         else:
-            findings = self._findings(status)
+            findings = self._findings(status) | strict(self._period_findings(store))
             if STATIC_OBJECTIVE in self._worker.kept:
                 findings |= strict(savings(store.rows))
         return Series(
@@ -257,20 +310,33 @@ class _SeriesJob(Job[Series]):
         """Each limit that binds in some scenario, the most frequent first."""
         topology = self._problem.grid.topology
         binding: list[dict[str, Any]] = []
-        for kind in sorted(self._problem.criteria.kinds):
+        for kind in sorted(self._problem.criteria.kinds) + ["ramp"] * bool(self._linking):
             counts, highest = self._totals[f"shadow_{kind}"]
             binding += [
                 {
                     "kind": kind,
                     "element": element_name(topology, kind, row),
                     "row": row + 1,
-                    "unit": KINDS[kind].unit,
+                    "unit": QUANTITIES[kind].unit,
                     "scenarios": int(counts[row]),
                     "highest_shadow_price": highest[row] / unit_scale(topology, kind),
                 }
                 for row in np.flatnonzero(counts).tolist()
             ]
         return sorted(binding, key=lambda limit: -limit["scenarios"])
+
+    def _period_findings(self, store: Store) -> dict[str, Any]:
+        """The part of the summary that needs the scenarios to follow each other in time."""
+        findings: dict[str, Any] = {}
+        if self._worker.names_violations:
+            findings["insecure"] = describe_violations(self._problem, self._totals["insecure"])
+        if self._hours is not None:
+            findings["totals"] = period_totals(store.rows, self._hours)
+        if self._linking is not None and self._linking.stores.size:
+            findings["stores"] = store_totals(
+                self._linking.stores.names, store.rows, self._linking.hours
+            )
+        return findings
 
     def _findings(self, status: np.ndarray) -> dict[str, Any]:
         """The part of the summary that covers all the scenarios, such as the range of prices."""

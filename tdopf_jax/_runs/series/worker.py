@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array
 
 from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._flow.paths import placed
+from tdopf_jax._flow.regulation.loads import load_at
 from tdopf_jax._limits import KINDS
 from tdopf_jax._limits.loading import loading, screening_measure
 from tdopf_jax._opf.controls import Layout
@@ -18,13 +20,15 @@ from tdopf_jax._opf.driver import optimise, suits_a_batch
 from tdopf_jax._opf.findings import solved_grid
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import has_dispatch, is_optimal
-from tdopf_jax._opf.result import Optimum
+from tdopf_jax._opf.margins import margins
+from tdopf_jax._opf.objectives.term import Operation
+from tdopf_jax._opf.result import Optimum, screen_of
 from tdopf_jax._opf.revaluing import judging_set_points, with_values
 from tdopf_jax._opf.scopf.all_at_once import AllAtOnce
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.in_rounds import Guess, InRounds
 from tdopf_jax._opf.settings import Convergence
-from tdopf_jax._pytree import with_fields
+from tdopf_jax._pytree import AnyArray, arrays_for, with_fields
 from tdopf_jax._runs.groups import (
     GroupTarget,
     by_item,
@@ -34,7 +38,9 @@ from tdopf_jax._runs.groups import (
     to_devices,
 )
 from tdopf_jax._runs.scenarios import INPUT_FIELDS, OUTPUT_LIMITS, Draws, inputs_of
+from tdopf_jax._runs.series import violations
 from tdopf_jax._runs.series.actions import numbered_actions
+from tdopf_jax._runs.series.availability import RUNNING, with_units_stopped
 from tdopf_jax._runs.series.faults import largest_fault, numbered_faults
 from tdopf_jax._runs.series.static_ratings import STATIC_COST, STATIC_OBJECTIVE, like_for_like
 from tdopf_jax._runs.storage.layout import FLOW_FIELDS
@@ -49,6 +55,10 @@ _GROUP_ON_CPU = GroupTarget(work=2**11, most_items=16)
 _GROUP_ON_GPU = GroupTarget(work=2**17, most_items=1024)
 _BINDING = 1e-5
 """A limit binds if its shadow price for 1 p.u. is at least this share of the objective."""
+_ROUNDING = 1e-7
+"""The share of the objective by which a fresh power flow's may differ from the programme's."""
+_TO_SOLVE_AGAIN = ("controls", "vm", "va")
+"""What a row needs for its outages to be screened afterwards."""
 _VERDICT = {
     "cost": ("", "$/h"),
     "objective": ("", "$/h"),
@@ -57,15 +67,18 @@ _VERDICT = {
     "feasible": ("", "1"),
     "max_violation": ("", "p.u."),
 }
-"""The arrays that a series always keeps, each with its axis and its unit."""
+_RATES = {"penalty": ("", "$/h"), "curtailed": ("", "MW"), "loss": ("", "MW"), "load": ("", "MW")}
+"""These two are the arrays that a series always keeps, each with its axis and its unit."""
 _OF_OPTIMUM = {"price_p": ("bus", "$/MWh"), "price_q": ("bus", "$/MVArh"), "lost_load": ("", "MW")}
 _OF_FLOW = {name: about for name, about in FLOW_FIELDS.items() if name != "status"}
 _ONLY_IF_NAMED = {"va", "p_from", "q_from", "p_to", "q_to", "lost_load", *INPUT_FIELDS}
 
 
-def storable(problem: Formulation, has_static: bool) -> dict[str, tuple[str, str]]:
+def storable(
+    problem: Formulation, has_static: bool, further: dict[str, tuple[str, str]]
+) -> dict[str, tuple[str, str]]:
     """The axis and the unit of each array that a series can have by scenario."""
-    arrays = _VERDICT | _OF_OPTIMUM | _OF_FLOW | {"controls": ("control", "")}
+    arrays = _VERDICT | _RATES | _OF_OPTIMUM | _OF_FLOW | {"controls": ("control", "")} | further
     for kind in problem.criteria.kinds:
         arrays[f"shadow_{kind}"] = KINDS[kind].axis, "$/h/p.u."
     if len(problem.states) > 1:
@@ -92,17 +105,26 @@ def kept_names(known: Collection[str], named: tuple[str, ...] | None) -> tuple[s
     static = STATIC_OBJECTIVE, STATIC_COST
     if set(static) & set(named):
         named += static
-    return tuple(name for name in known if name in (*_VERDICT, "covered", *named))
+    return tuple(name for name in known if name in (*_VERDICT, *_RATES, "covered", *named))
 
 
 def _in_scenario(
     problem: Formulation, draws: Draws, number: Array, own: BlockInputs
 ) -> Formulation:
     grid, heat = draws.scenario(problem.grid, problem.heat, number, own)  # type: ignore[arg-type]
-    return with_fields(problem, grid=grid, heat=heat)
+    problem = with_fields(problem, grid=grid, heat=heat)
+    return with_units_stopped(problem, own[RUNNING]) if RUNNING in own else problem
 
 
 _drawn = jax.jit(_in_scenario)
+
+
+class Scenario(NamedTuple):
+    drawn: Formulation
+    """With the series' own controls."""
+    problem: Formulation
+    """With the roles that the units have in this scenario, if there are outages for them to matter
+    in."""
 
 
 def _controls_in(layout: Layout, problem: Formulation, found: Optimum) -> np.ndarray:
@@ -114,30 +136,52 @@ def _controls_in(layout: Layout, problem: Formulation, found: Optimum) -> np.nda
     return np.where(found.has_dispatch, x, np.nan)
 
 
-def _row(problem: Formulation, found: Optimum, kept: tuple[str, ...]) -> dict[str, Array]:
+def _row(
+    problem: Formulation, found: Optimum, kept: tuple[str, ...], has_profile: AnyArray
+) -> dict[str, Array]:
     """One scenario's results: the `kept` arrays, and those that the block's totals need.
 
     Each limit's shadow prices are summed over the states.
     """
-    summed = {kind: found.shadow_prices[kind].sum(axis=0) for kind in problem.criteria.kinds}
+    xp = arrays_for(found.shadow_prices)
+    kinds = [kind for kind in (*problem.criteria.kinds, "ramp") if kind in found.shadow_prices]
+    summed = {kind: xp.asarray(found.shadow_prices[kind]).sum(axis=0) for kind in kinds}
     without_states = with_fields(
         found, states=None, shadow_prices=summed, faults=None, actions=None
     )
     fault = largest_fault(found.faults, found.states)
-    return _figures(problem.without_states(), without_states, kept) | {"fault": fault}
+    return _figures(problem.without_states(), without_states, kept, has_profile) | {"fault": fault}
 
 
 @partial(jax.jit, static_argnums=2)
-def _figures(problem: Formulation, found: Optimum, kept: tuple[str, ...]) -> dict[str, Array]:
+def _figures(
+    problem: Formulation, found: Optimum, kept: tuple[str, ...], has_profile: Array
+) -> dict[str, Array]:
     """The part of `_row` that is compiled, and does not depend on the number of states."""
     measure = screening_measure(problem.criteria.flow_limit)
     optional = vars(found.flow) | inputs_of(problem.grid, problem.heat)
     optional |= {"controls": found.x, "loading": loading(problem.grid, found.flow, measure)}
-    row = {name: optional[name] for name in kept if name in optional}
+    row = {name: optional[name] for name in (*kept, *_TO_SOLVE_AGAIN) if name in optional}
+    row |= _rates(problem, found, has_profile)
     row |= {name: getattr(found, name) for name in _VERDICT | _OF_OPTIMUM}
     for kind, price in found.shadow_prices.items():
         row[f"shadow_{kind}"] = jnp.where(price < _BINDING * jnp.abs(found.objective), 0.0, price)
     return row | {"covered": found.covered & found.has_dispatch}
+
+
+def _rates(problem: Formulation, found: Optimum, has_profile: Array) -> dict[str, Array]:
+    """The arrays of `_RATES`."""
+    grid = problem.grid
+    flow = found.flow
+    is_priced = problem.is_priced or problem.remedies is not None
+    paid = found.objective - problem.valuation(Operation.of(flow)).minimised if is_priced else 0.0
+    rates = {
+        "penalty": jnp.where(paid > _ROUNDING * jnp.abs(found.objective), paid, 0.0),
+        "curtailed": jnp.where(has_profile, jnp.maximum(grid.p_max - flow.gen_p, 0.0), 0.0).sum(),
+        "loss": flow.loss,
+        "load": jnp.nansum(jnp.where(grid.topology._live_bus, load_at(grid, "p", flow.vm), 0.0)),
+    }
+    return {name: jnp.where(found.has_dispatch, each, jnp.nan) for name, each in rates.items()}
 
 
 @lru_cache(maxsize=8)
@@ -145,11 +189,13 @@ def _program(convergence: Convergence, kept: tuple[str, ...]) -> Callable[..., d
     """The compiled program that solves a group of scenarios on each device."""
 
     def group(
-        shared: tuple[Formulation, Draws], items: tuple[Array, BlockInputs]
+        shared: tuple[Formulation, Draws, Array], items: tuple[Array, BlockInputs]
     ) -> dict[str, Array]:
         def one(number: Array, own: BlockInputs) -> dict[str, Array]:
-            problem = _in_scenario(*shared, number, own)
-            return _row(problem, optimise(AllAtOnce(problem, convergence, gives_up=False)), kept)
+            usual, draws, has_profile = shared
+            problem = _in_scenario(usual, draws, number, own)
+            found = optimise(AllAtOnce(problem, convergence, gives_up=False))
+            return _row(problem, found, kept, has_profile)
 
         return jax.vmap(one)(*items)
 
@@ -168,10 +214,14 @@ class SeriesWorker:
     convergence: Convergence
     draws: Draws
     kept: tuple[str, ...]
+    has_profile: np.ndarray
+    """By generator, whether what it does not make counts as curtailed."""
+    names_violations: bool = False
+    """Whether to find the worst limit of each insecure scenario, which takes a further screen."""
     static: "SeriesWorker | None" = None
     """The worker that solves the same scenarios under the static ratings, if they are compared."""
-    slack_may_change: bool = False
-    """Whether the scenarios change the limits that decide which unit is the slack."""
+    roles_may_change: bool = False
+    """Whether the scenarios change which unit is the slack, or which hold a voltage."""
     group: int = 1
     is_batched: bool = False
     guess: Guess | None = None
@@ -188,8 +238,8 @@ class SeriesWorker:
         problem = self.problem
         states = self.problem.states
         work = len(states) * problem.grid.topology.n_bus
-        # A traced problem cannot change its slack, which matters only after an outage.
-        if suits_a_batch(problem) and (len(states) == 1 or not self.slack_may_change):
+        # A traced problem cannot change its roles, which matter only after an outage.
+        if suits_a_batch(problem) and (len(states) == 1 or not self.roles_may_change):
             group = group_size(work, count, _GROUP_ON_CPU, _GROUP_ON_GPU)
             return replace(self, group=group, is_batched=True)
         if states.may_drop and not problem.is_priced:
@@ -207,23 +257,33 @@ class SeriesWorker:
         in_round = self.group * device_count()
         return in_round * max(_BUS_STATES_IN_BLOCK // (work * in_round), 1)
 
-    def _in_rounds(self, number: int, own: BlockInputs) -> tuple[Rows, Guess | None]:
-        """Solve one scenario by the loop over outages. Returns its row, and a start for others."""
+    def scenario(self, number: int, own: BlockInputs) -> Scenario:
         with jax.threefry_partitionable(True):
             drawn = _drawn(self.problem, self.draws, np.int64(number), own)
-        problem = drawn
-        if OUTPUT_LIMITS & own.keys():
-            problem = judging_set_points(with_values(drawn, drawn.grid, drawn.costs))
-        method = InRounds(problem, Effort(self.convergence), self.guess)
-        smooth = method.smooth_optimum()
-        found = optimise(method, smooth)
+        if not OUTPUT_LIMITS & own.keys() or len(drawn.states) == 1:
+            return Scenario(drawn, problem=drawn)
+        return Scenario(drawn, judging_set_points(with_values(drawn, drawn.grid, drawn.costs)))
+
+    def row(self, number: int, scenario: Scenario, found: Optimum) -> Rows:
+        """The results of one scenario that was not solved in a batch, each with a first axis."""
+        drawn, problem = scenario
+        insecure = violations.NONE
+        if self.names_violations and found.has_dispatch and not found.feasible:
+            insecure = violations.worst_violation(number, screen_of(found))
         if problem.layout != drawn.layout:
             found = with_fields(found, x=_controls_in(drawn.layout, problem, found))
-        results = jax.device_get(_row(drawn, found, self.kept))
+        results = jax.device_get(_row(drawn, found, self.kept, self.has_profile))
         row = {name: values[None] for name, values in results.items()}
         if problem.remedies is not None:
             row["actions"] = numbered_actions(number, found.actions)
-        return row, smooth.guess()
+        return row | {"insecure": insecure}
+
+    def _in_rounds(self, number: int, own: BlockInputs) -> tuple[Rows, Guess | None]:
+        """Solve one scenario by the loop over outages. Returns its row, and a start for others."""
+        scenario = self.scenario(number, own)
+        method = InRounds(scenario.problem, Effort(self.convergence), self.guess)
+        smooth = method.smooth_optimum()
+        return self.row(number, scenario, optimise(method, smooth)), smooth.guess()
 
     def _one(self, start: int, number: int, given: BlockInputs) -> Rows:
         if number == 0 and self.first_row is not None:
@@ -231,7 +291,7 @@ class SeriesWorker:
         return self._in_rounds(number, rows_at(given, number - start))[0]
 
     def _batched(self, start: int, stop: int, given: BlockInputs) -> Rows:
-        shared = to_devices((self.problem, self.draws))
+        shared = to_devices((self.problem, self.draws, self.has_profile))
         program = _program(self.convergence, self.kept)
 
         def do_round(items: np.ndarray) -> dict[str, Array]:
@@ -242,9 +302,21 @@ class SeriesWorker:
             # A batch cannot give up an outage that has no power flow. The loop over outages can,
             # so it gets the scenarios that did not reach an optimum.
             for place in np.flatnonzero(~is_optimal(rows["status"])).tolist():
-                for name, values in self._one(start, start + place, given).items():
-                    rows[name][place] = values[0]
-        return rows
+                again = self._one(start, start + place, given)
+                for name, values in rows.items():
+                    values[place] = again[name][0]
+        return rows | {"insecure": self._violations(start, rows, given)}
+
+    def _violations(self, start: int, rows: Rows, given: BlockInputs) -> np.ndarray:
+        """A batch keeps only its verdicts, so the insecure scenarios are screened again."""
+        found = [violations.NONE]
+        is_insecure = has_dispatch(rows["status"]) & ~rows["feasible"] & self.names_violations
+        for place in np.flatnonzero(is_insecure).tolist():
+            drawn = self.scenario(start + place, rows_at(given, place)).drawn
+            x, vm, va = (np.nan_to_num(rows[name][place]) for name in _TO_SOLVE_AGAIN)
+            intact = margins(drawn.started_at(vm, va), x, ())
+            found.append(violations.worst_violation(start + place, intact))
+        return np.concatenate(found)
 
     def run(self, start: int, stop: int, given: BlockInputs) -> Block:
         with placed():  # a Dask worker has its own default device
@@ -257,10 +329,13 @@ class SeriesWorker:
             rows = joined([self._one(start, number, given) for number in range(start, stop)])
         if self.static is not None:
             rows |= like_for_like(rows, self.static.run(start, stop, given).rows)
-        totals = _totals(rows) | {"faults": numbered_faults(start, rows["fault"])}
-        if "actions" in rows:
-            totals["actions"] = rows["actions"]
-        return Block(start, stop, {name: rows[name] for name in self.kept}, totals)
+        return block_of(start, stop, rows, self.kept)
+
+
+def block_of(start: int, stop: int, rows: Rows, kept: tuple[str, ...]) -> Block:
+    totals = _totals(rows) | {"faults": numbered_faults(start, rows["fault"])}
+    totals |= {name: rows[name] for name in ("actions", "insecure") if name in rows}
+    return Block(start, stop, {name: rows[name] for name in kept}, totals)
 
 
 def _totals(rows: Rows) -> dict[str, np.ndarray]:

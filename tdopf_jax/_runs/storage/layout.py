@@ -49,6 +49,8 @@ _TOPOLOGY = {
     "dc_holds_from": "dc_line",
     "dc_holds_to": "dc_line",
     "governor_area": "bus",
+    "bus_area": "bus",
+    "bus_zone": "bus",
 }
 """The axis of each array of a `Topology` that is stored."""
 _PLACES = {

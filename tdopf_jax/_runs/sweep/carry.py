@@ -10,8 +10,7 @@ from jax import Array
 
 from tdopf_jax._batches import rows_at
 from tdopf_jax._cases import Scenarios
-from tdopf_jax._errors import Argument, InputError
-from tdopf_jax._physics.ranges import require_number
+from tdopf_jax._errors import Argument
 from tdopf_jax._runs.scenarios import Sample
 from tdopf_jax._runs.sweep.worker import Arrays, SweepWorker, intact_flow
 
@@ -20,14 +19,8 @@ _ROWS_AT_ONCE = 64
 
 def intervals(sample: Sample, interval: float | None) -> np.ndarray:
     """For each scenario, the seconds since the one before it."""
-    if interval is not None:
-        require_number("interval", interval)
-        return np.broadcast_to(float(interval), sample.count)
-    if sample.file is None or (times := sample.file.times) is None:
-        raise InputError(
-            Argument("carry"), " needs a scenario file with a time column, or else an interval."
-        )
-    return np.append(np.inf, times.intervals(sample.count, sample.timezone))
+    first = np.inf if interval is None else interval
+    return np.append(first, sample.intervals(interval, needed_by=Argument("carry")))
 
 
 @jax.jit
