@@ -1,7 +1,7 @@
 """Ramp limits between periods, and which of them the programme holds.
 
-Each one that is held ties two periods' networks together, and fills in the factors. Most never
-bind, so they are brought in as an optimum comes near them.
+Each one that is held ties two periods' networks together, and fills in the factors. With many
+units, they are therefore brought in as an optimum comes near them.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from tdopf_jax._limits.tolerances import SURELY_FEASIBLE
 from tdopf_jax._opf.linked.horizon import Horizon
 from tdopf_jax._pytree import AnyArray, arrays_for
 
+_FEW_UNITS = 100
 _NEAR = 0.7
 """A move of this share of its limit is likely to reach the limit once others are held back."""
 _SPARE = 2.5
@@ -42,6 +43,12 @@ def moves(horizon: Horizon, gen_p: AnyArray) -> AnyArray:
     """(period, generator): the MW by which it moves into that period, or 0 if that is not known."""
     xp = arrays_for(gen_p, horizon.before)
     return xp.abs(xp.nan_to_num(xp.diff(gen_p, axis=0, prepend=horizon.before.gen_p[None])))
+
+
+def held_at_first(limits: np.ndarray) -> np.ndarray:
+    """With few units, to hold every ramp is quicker than to find which of them bind."""
+    may_bind = np.isfinite(limits)
+    return may_bind & (may_bind.any(axis=0).sum() <= _FEW_UNITS)
 
 
 def are_broken(limits: np.ndarray, moved: np.ndarray, base: float) -> np.ndarray:
