@@ -169,6 +169,46 @@ def test_a_series_of_one_row(name, tmp_path):
     assert_same(Answer(*figures, bool(series.feasible[0]), covered), name)
 
 
+@pytest.mark.parametrize("name", [name for name in CASES if name != "duration"])
+def test_linked_periods_that_nothing_ties(name):
+    problem = on_the_kernel(name)[0]
+    for period in td.opf_linked([problem, problem]).periods:
+        assert_same(Answer.of(problem, period), name)
+
+
+@pytest.mark.parametrize("name", ["duration", "governors", "q_limits", "regulate", "change load"])
+def test_what_cannot_be_linked_is_refused_by_name(name):
+    with pytest.raises(td.InputError, match=name):
+        td.opf_linked([(CASES | UNTRACED)[name].problem()])
+
+
+@pytest.mark.parametrize("name", ["redispatch", "switch_shunts", "unserved_price"])
+def test_linked_periods_with_actions(name):
+    problem, alone = on_the_kernel(name)
+    for period in td.opf_linked([problem, problem]).periods:
+        assert period.feasible == alone.feasible
+        assert period.objective == approx(alone.objective, rel=2e-5)
+
+
+def cost_with_a_store(problem, energy):
+    problem = problem.replace(storage=[td.Storage(2, energy, 10.0, 0.95)])
+    grid = problem.grid
+    day = [problem.replace(grid=grid.replace(load_p=k * grid.load_p)) for k in (0.5, 1.0)]
+    return td.opf_linked(day).cost
+
+
+@pytest.mark.slow
+def test_a_store_under_vmap_and_on_the_jax_path(monkeypatch):
+    energies = np.array([2.0, 6.0])
+    cost = partial(cost_with_a_store, CASES["hard"].problem())
+    expected = [float(cost(each)) for each in energies]
+    assert expected[1] < expected[0] - 10
+    assert jax.jit(jax.vmap(cost))(energies).tolist() == approx(expected, rel=1e-6)
+    monkeypatch.setenv("TDOPF_SOLVER", "jax")
+    on_jax = cost_with_a_store(CASES["hard"].problem(), energies[0])
+    assert on_jax == approx(expected[0], rel=1e-6)
+
+
 @every_case
 def test_solve(name):
     found = td.solve(on_the_kernel(name)[0], trials=1, particles=4, iterations=2)
