@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tdopf_jax._limits.tolerances import FEASIBLE
-from tdopf_jax._opf.linked import heat
+from tdopf_jax._opf.ipm.program import NODE
+from tdopf_jax._opf.linked import heat, ramps
 from tdopf_jax._opf.linked.horizon import Horizon
 from tdopf_jax._opf.linked.stores import StoreIds, add_stores, direct
 from tdopf_jax._opf.nlp.assembly import Answer, solve_model
@@ -135,6 +136,18 @@ class LinkedProgramme:
             elastic_weight=1.0,
         )
         self._ramps = np.where(chosen, rows.ids, self._ramps)
+        self._pack_ramped_outputs()
+
+    def _pack_ramped_outputs(self) -> None:
+        """Ramps join the periods in a dense block. Outputs that share nodes make it far smaller."""
+        for number, built in self._built.items():
+            units = built.net.units
+            is_ramped = self.held_ramps[number : number + 2].any(axis=0)
+            is_packed = is_ramped & units.mask(units.movable) & ~units.coupled
+            in_order = ramps.neighbours_together(units.topology)
+            gens = in_order[is_packed[in_order]]
+            groups = self._model.new_groups((len(gens),))[np.arange(len(gens)) // NODE]
+            self._model.unknowns.set(self._gen_p[number, gens], group=groups)
 
     def direct_stores(self, answer: Answer | None) -> None:
         """Lets each store only charge or only discharge, as it mostly did. None allows both."""
@@ -196,15 +209,15 @@ class LinkedProgramme:
     def _read_period(self, number: int, answer: Answer) -> Solved:
         local = read_optimum(self._built[number], answer)
         ids = self._stores[number]
-        ramps = Rows("range", self._ramps[number])
+        ramp_rows = Rows("range", self._ramps[number])
         xp = arrays_for(local)
 
         def when_intact(values: AnyArray) -> AnyArray:
             return xp.pad(values[None], [(0, len(local.price_p) - 1), (0, 0)])
 
         lacking = self._horizon.stores.by_bus(answer.excesses(ids.within), local.price_p.shape[1])
-        faults = {"ramp": when_intact(answer.excesses(ramps)), "final_energy": when_intact(lacking)}
-        prices = {"ramp": when_intact(answer.multipliers(ramps))}
+        faults = {"ramp": when_intact(answer.excesses(ramp_rows)), "final_energy": when_intact(lacking)}
+        prices = {"ramp": when_intact(answer.multipliers(ramp_rows))}
         return Solved(
             local=local._replace(
                 shadow_prices=local.shadow_prices | prices, excesses=local.excesses | faults

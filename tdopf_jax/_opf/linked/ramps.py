@@ -4,13 +4,18 @@ Each one that is held ties two periods' networks together, and fills in the fact
 units, they are therefore brought in as an optimum comes near them.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from tdopf_jax._limits.tolerances import SURELY_FEASIBLE
+from tdopf_jax._opf.ipm.ordering import Ordering
+from tdopf_jax._opf.ipm.program import NODE
+from tdopf_jax._topology import Topology
 from tdopf_jax._opf.linked.horizon import Horizon
 from tdopf_jax._pytree import AnyArray, arrays_for
 
-_FEW_UNITS = 100
+_FEW_UNITS = 400
 _NEAR = 0.7
 """A move of this share of its limit is likely to reach the limit once others are held back."""
 _SPARE = 2.5
@@ -43,6 +48,14 @@ def moves(horizon: Horizon, gen_p: AnyArray) -> AnyArray:
     """(period, generator): the MW by which it moves into that period, or 0 if that is not known."""
     xp = arrays_for(gen_p, horizon.before)
     return xp.abs(xp.nan_to_num(xp.diff(gen_p, axis=0, prepend=horizon.before.gen_p[None])))
+
+
+@lru_cache(maxsize=4)
+def neighbours_together(topology: Topology) -> np.ndarray:
+    """The generator rows, in an order that keeps those close that are close in the network."""
+    ends = [NODE * (1 + buses) for buses in (topology.from_bus, topology.to_bus)]
+    turn_of_bus = Ordering.of(1 + topology.n_bus, [ends]).rank[1:]
+    return np.argsort(turn_of_bus[topology.gen_bus], kind="stable")
 
 
 def held_at_first(limits: np.ndarray) -> np.ndarray:
