@@ -34,14 +34,18 @@ if _typing.TYPE_CHECKING:
     from tdopf_jax._opf.result import Optimum
     from tdopf_jax._paper.report import reproduce
     from tdopf_jax._report.page import write_report
+    from tdopf_jax._runs.dispatch_file import write_dispatch
+    from tdopf_jax._runs.estimates.risks import Risks
+    from tdopf_jax._runs.parquet import write_parquet
     from tdopf_jax._runs.ratings.job import line_ratings
     from tdopf_jax._runs.ratings.result import Ratings
     from tdopf_jax._runs.reader import Run, read_run
+    from tdopf_jax._runs.risk.job import opf_for_risk
+    from tdopf_jax._runs.risk.result import SafeDispatch
     from tdopf_jax._runs.series.job import Series, opf_series
     from tdopf_jax._runs.solve.job import solve
     from tdopf_jax._runs.solve.solution import Solution
     from tdopf_jax._runs.sweep.job import sweep
-    from tdopf_jax._runs.sweep.risks import Risks
 
 __version__ = "0.1.0"
 
@@ -67,6 +71,7 @@ __all__ = [
     "Ratings",
     "Risks",
     "Run",
+    "SafeDispatch",
     "Schedule",
     "Screening",
     "Search",
@@ -88,6 +93,7 @@ __all__ = [
     "load_study",
     "loading",
     "opf",
+    "opf_for_risk",
     "opf_linked",
     "opf_series",
     "power_flow",
@@ -101,6 +107,8 @@ __all__ = [
     "sweep",
     "without",
     "write_case",
+    "write_dispatch",
+    "write_parquet",
     "write_report",
 ]
 
@@ -115,7 +123,11 @@ _ON_FIRST_USE = {
     "line_ratings": "_runs.ratings.job",
     "Series": "_runs.series.job",
     "opf_series": "_runs.series.job",
-    "Risks": "_runs.sweep.risks",
+    "SafeDispatch": "_runs.risk.result",
+    "opf_for_risk": "_runs.risk.job",
+    "write_dispatch": "_runs.dispatch_file",
+    "write_parquet": "_runs.parquet",
+    "Risks": "_runs.estimates.risks",
     "Run": "_runs.reader",
     "Solution": "_runs.solve.solution",
     "read_run": "_runs.reader",

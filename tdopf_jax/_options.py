@@ -20,7 +20,7 @@ class Option:
     choices: Collection[str] = ()
     metavar: str | None = None
     key: str | None = None
-    """Its key under a study file's `[limits]`. A `Study` has its value under the field's name."""
+    """Its key in a study file. A `Study` has its value under the field's name."""
     usual: Any = None
     """What holds if neither the caller nor the study gives a value."""
     stored: bool = False

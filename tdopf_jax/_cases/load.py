@@ -46,6 +46,7 @@ def load_study(
     - `outages`: A list of names, such as "1-2", "gen:3", "worst:5" or "all".
     - `coordinates`, `routes`: Files with the buses' places and the lines' routes.
     - `timezone`: That of the scenarios' times that have no offset, such as "Europe/Berlin".
+    - `wind_units`, `solar_units`: Lists of names such as "gen:3" and "static:7", as in `sweep`.
     - `dc_lines`: False ignores the case's DC lines.
     - `ignore_unmodelled`: True is as the argument of that name.
     - `penalty`: The search's weight on squared excesses, in p.u.
@@ -94,6 +95,8 @@ def load_study(
       `Storage`. It may have its `name`, `initial`, `final`, `min_energy`, `charge_power`,
       `discharge_efficiency`, `self_discharge`, `q_min`, `q_max`, `rating`, `resistance` and
       `standby_p`. By default it begins at its `min_energy`.
+    - `[[outage_rates]]`: A `branch` or a `gen` (one, a list or "all"), and as `rate` the chance
+      that each is out in a scenario. A later table replaces an earlier one's rates.
     - `[search]`: The fields of `Search`.
     - `[psse]`: `rop`, `inl`, `con`, `sub` and `mon` each name a file in place of the one beside the
       case, or are false for none. `droop` says whether the .inl file has droops. `con`, `sub`
@@ -131,7 +134,7 @@ def _with_weather(study: Study, files: Files) -> Study:
         raise InputError(f"{study.name}: {NO_PLACES} {study.why_no_places}".strip())
     weather = Weather(files, grid, **study.weather_options)
     if isinstance(heat, Ieee738):
-        first = jax.device_get(weather.heat(grid, heat, 0))
+        first = jax.device_get(weather.members[0].heat(grid, heat, 0))
         spans = weather._exposure.spans
         filled = {}
         gridded = {"air": "air" in weather._fields, "wind_speed": weather._winds}

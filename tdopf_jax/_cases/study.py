@@ -12,6 +12,7 @@ from tdopf_jax._cases.heating import check_heating, overridden
 from tdopf_jax._cases.interfaces import with_interfaces
 from tdopf_jax._cases.network import build_grid, participation
 from tdopf_jax._cases.problems import announce
+from tdopf_jax._cases.renewables import units_by_fuel
 from tdopf_jax._cases.storage import read_storage, with_set_points
 from tdopf_jax._cases.tables import CaseTables
 from tdopf_jax._cases.weather.weather import Weather
@@ -86,6 +87,11 @@ class Study:
         emissions: Those of a study file's `[[emissions]]` tables.
         timezone: That of the scenarios' times that have no offset, such as `Europe/Berlin`.
         storage: The case's stores, and then those of a study file's `[[storage]]` tables.
+        wind_units: As in `sweep`, like each of the arguments that follow. By default they are
+            those whose MATPOWER `genfuel` is wind.
+        solar_units: The same for solar plants.
+        branch_outage_rate: By branch, from a study file's `[[outage_rates]]`.
+        gen_outage_rate: The same by generator.
     """
 
     name: str
@@ -130,6 +136,10 @@ class Study:
     emissions: Emissions | None = None
     timezone: str | None = None
     storage: tuple[Storage, ...] = ()
+    wind_units: tuple[str, ...] = ()
+    solar_units: tuple[str, ...] = ()
+    branch_outage_rate: np.ndarray | None = None
+    gen_outage_rate: np.ndarray | None = None
     _dispatch_limits: Callable[[Grid], Grid] | None = field(default=None, repr=False)
     _ignores_unmodelled: bool = field(default=False, repr=False)
 
@@ -307,5 +317,12 @@ def bare_study(name: str, case: CaseTables) -> Study:
     factors = participation(case, grid.topology.gen_online)
     dispatch = read_dispatch(case, grid.topology)
     return Study(
-        name=name, grid=grid, tables=case, participation=factors, storage=storage, **dispatch
+        name=name,
+        grid=grid,
+        tables=case,
+        participation=factors,
+        storage=storage,
+        wind_units=units_by_fuel(case, "wind"),
+        solar_units=units_by_fuel(case, "solar"),
+        **dispatch,
     )

@@ -30,6 +30,7 @@ _COMMANDS = (
     example.example,
     runs.reproduce,
     runs.report,
+    runs.export,
     device.check_device,
 )
 for command in _COMMANDS:

@@ -20,7 +20,7 @@ from tdopf_jax._cli.flags import flag
 from tdopf_jax._cli.options import NetworkOptions, SearchOptions
 from tdopf_jax._cli.output import answer, say, say_work
 from tdopf_jax._cli.process import FAILED, INTERRUPTED, running, use_every_core
-from tdopf_jax._cli.progress import optimiser_progress
+from tdopf_jax._cli.progress import optimiser_progress, progress_bar
 from tdopf_jax._limits.loading import screening_measure
 from tdopf_jax._opf.findings import solved_grid
 from tdopf_jax._opf.ipm.status import is_optimal
@@ -114,6 +114,7 @@ def opf(
     corrective: CorrectiveOptions,
     convergence: Convergence,
     time_limit: options.TimeLimit = None,
+    risk: options.Risk = None,
     sampling: SamplingOptions,
     link: LinkOptions,
     store: options.Store = None,
@@ -127,54 +128,60 @@ def opf(
 
     With --scenarios or --weather it solves one for each row or hour of a file, and with --samples
     one for each of so many random draws. With --linked, the rows are the periods of one problem.
+
+    With --risk, the dispatch keeps its chance of being insecure within that figure, and --samples
+    are those of its verdict. A file's rows are forecasts if there are errors to draw on top of them
+    or members of an ensemble, and otherwise they are the samples.
     """
-    is_series = (
-        sampling.scenarios is not None or sampling.samples is not None or bool(sampling.weather)
-    )
-    if is_series and write_case:
-        raise td.InputError("--write-case is for one dispatch. For a series, use --out.")
-    if is_series and time_limit is not None:
-        raise td.InputError(
-            "--time-limit is for one dispatch. A series with --out can be stopped by Ctrl-C, and "
-            "goes on with --resume."
-        )
     began = time.monotonic()
-    if is_series:
+    has_rows = sampling.scenarios is not None or bool(sampling.weather)
+    may_be_series = has_rows or (sampling.samples is not None and risk is None)
+    if may_be_series or risk is not None:
         use_every_core()
     else:
-        _refuse_series_options(
-            {"store": store, "scheduler": scheduler} | vars(sampling) | vars(link) | vars(run)
-        )
+        _refuse_series_options(vars(sampling))
     options.check_output(write_case, run.overwrite)
     options.check_output(report, run.overwrite, "--report", ".html")
+    study = studies.load(case, network, sampling.weather)
+    sampling = studies.sampling_of(study, sampling)
+    is_series = may_be_series and (risk is None or _rows_are_forecasts(sampling))
+    if is_series and write_case:
+        raise td.InputError("--write-case is for one dispatch. For a series, use --out.")
+    if time_limit is not None and (is_series or risk is not None):
+        raise td.InputError(
+            "--time-limit is for one dispatch, with no --risk. A series with --out can be stopped "
+            "by Ctrl-C, and goes on with --resume."
+        )
+    if not is_series:
+        _refuse_series_options({"store": store, "scheduler": scheduler} | vars(link) | vars(run))
+        out = None if run.out is None else Path(run.out)
+        options.check_output(out, run.overwrite, "--out", suffix=None)
     # None keeps the usual arrays. With no file nothing reads them, so a long run holds none.
     stored: list[str] | None = options.stored_arrays(store, run.out)
     is_stored = run.out or report
     if is_stored and not stored:
         stored = None
-    study = studies.load(case, network, sampling.weather)
-    sampling = studies.sampling_of(study, sampling)
     is_linked = is_series and (link != LinkOptions() or bool(study.storage))
     _refuse_idle_ramp_rate(study, corrective, is_linked)
     problem = _problem(study, network, outage, security, dispatch, reactive, corrective)
     if not is_series and any(each.flexible is None for each in problem.storage):
         say("One dispatch leaves the stores at their set-points. With --scenarios, they move.")
-    if study.weather and not is_stored and on_static_ratings(formulation_of(problem, "opf")):
+    is_compared = study.weather and risk is None
+    if is_compared and not is_stored and on_static_ratings(formulation_of(problem, "opf")):
         stored = [STATIC_OBJECTIVE]
+    # A dispatch keeps to the reactive limits, so only by name are they left out of its samples.
+    q_limits = False if risk is not None and reactive.q_limits is False else None
     if not is_series:
-        if time_limit is not None and time_limit > 0:
-            spent_loading = time.monotonic() - began
-            time_limit = max(time_limit - spent_loading, 0.0)
-        found = _optimum(problem, convergence, time_limit)
-        _show_optimum(
-            study,
-            problem,
-            found,
-            report=report,
-            write_case=write_case,
-            overwrite=run.overwrite,
-            json=json,
-        )
+        found: td.Optimum | td.SafeDispatch
+        if risk is None:
+            found = _optimum(problem, convergence, _seconds_left(time_limit, began))
+        else:
+            with progress_bar("Steps") as progress:
+                asked = vars(sampling) | vars(convergence)
+                found = td.opf_for_risk(
+                    problem, risk, q_limits=q_limits, progress=progress, **asked
+                )
+        _show_optimum(study, problem, found, run, report=report, write_case=write_case, json=json)
         return
 
     with ExitStack() as stack:
@@ -182,11 +189,26 @@ def opf(
             run = replace(run, out=Path(stack.enter_context(TemporaryDirectory()), "series.h5"))
         asked = vars(sampling) | vars(link) | vars(convergence)
         with running(run, study.name, scheduler, "Scenarios") as arguments:
-            series = td.opf_series(problem, store=stored, **asked, **arguments)
+            series = td.opf_series(
+                problem, store=stored, risk=risk, q_limits=q_limits, **asked, **arguments
+            )
         if report:
             assert run.out is not None
             td.write_report(run.out, report, overwrite=run.overwrite)
         _show_series(study, problem, series, json)
+
+
+def _rows_are_forecasts(sampling: SamplingOptions) -> bool:
+    """Whether a risk has errors to draw, or an ensemble's members, for each row of a file."""
+    sizes = [value for name, value in vars(sampling).items() if name.endswith(("_sigma", "_rate"))]
+    has_members = sampling.weather is not None and len(sampling.weather.members) > 1
+    return has_members or any(map(np.any, sizes))
+
+
+def _seconds_left(time_limit: float | None, began: float) -> float | None:
+    if time_limit is None or not time_limit > 0:
+        return time_limit
+    return max(time_limit - (time.monotonic() - began), 0.0)
 
 
 def _refuse_idle_ramp_rate(study: td.Study, typed: CorrectiveOptions, is_linked: bool) -> None:
@@ -221,10 +243,11 @@ def _refuse_series_options(given: Mapping[str, Any]) -> None:
     """Refuses any option that was given for a single OPF but only means something in a series."""
     usual = vars(SamplingOptions()) | vars(LinkOptions()) | vars(RunOptions())
     for name, value in given.items():
-        if name != "overwrite" and value not in (usual.get(name), []):
+        if name not in ("out", "overwrite") and value not in (usual.get(name), []):
+            or_risk = ", or else --risk" * (name in vars(SamplingOptions()))
             raise td.InputError(
-                f"{flag(name)} needs --scenarios, a file with a row for each OPF, or --samples. "
-                "To keep a single OPF, use --report, --write-case or --json."
+                f"{flag(name)} needs --scenarios, a file with a row for each OPF, or --samples"
+                f"{or_risk}."
             )
 
 
@@ -241,15 +264,21 @@ def _optimum(problem: td.Problem, convergence: Convergence, time_limit: float | 
 def _show_optimum(
     study: td.Study,
     problem: td.Problem,
-    found: td.Optimum,
+    result: "td.Optimum | td.SafeDispatch",
+    run: RunOptions,
     *,
     report: Path | None,
     write_case: Path | None,
-    overwrite: bool,
     json: bool,
 ) -> None:
     """Prints one OPF's result, writes the files that were asked for, and sets the exit status."""
-    summary = brief_summary(found, problem)
+    if isinstance(result, td.Optimum):
+        found = result
+        summary = brief_summary(found, problem)
+    else:
+        found, problem = result.optimum, result.problem
+        summary = result._with_risk(brief_summary(found, problem))
+    overwrite = run.overwrite
     flow = jax.device_get(found.flow)
     formulation = formulation_of(problem, "opf")
     has_dispatch = summary["controls"] is not None
@@ -264,17 +293,22 @@ def _show_optimum(
     def parts() -> list[Part]:
         return [
             *_heading(study, problem, grid, summary["solver_path"]),
-            *opf_summary(grid, problem.heat is not None, summary, flow, loading()),
+            *opf_summary(
+                grid, problem.heat is not None, summary, vars(flow) | {"loading": loading()}
+            ),
         ]
 
     answer(json, lambda: with_entries(summary), parts)
+    if run.out:
+        td.write_dispatch(run.out, result, problem, name=study.name, overwrite=overwrite)
     if report:
         from tdopf_jax._report.network_map import branch_shading, bus_shading, network_map
         from tdopf_jax._report.page import write_page
+        from tdopf_jax._report.risk_figures import cost_against_risk
 
         which = " when intact" if problem.outages else ""
         branches = branch_shading(flow.temperature if problem.heat else None, loading(), which)
-        plots = []
+        plots = list(cost_against_risk(summary))
         if has_dispatch:
             buses = bus_shading(found.price_p, flow.vm, formulation.objective.unit)
             plots.append(network_map(grid, branches, buses))
@@ -283,7 +317,7 @@ def _show_optimum(
         _write_case(write_case, study, problem, grid, flow, summary, overwrite)
     if found.status == td.OpfStatus.INTERRUPTED:
         raise typer.Exit(INTERRUPTED)
-    if not (found.feasible and found.converged):
+    if not (summary["feasible"] and found.converged):
         raise typer.Exit(FAILED)
 
 

@@ -42,6 +42,12 @@ def ratings(
         float | None,
         Option(help="The highest rating, as a multiple of the case's own. [default: the study's]"),
     ] = None,
+    confidence: Annotated[
+        float | None,
+        Option(help="The chance with which each rating must hold, by an ensemble or the sigmas."),
+    ] = None,
+    ambient_sigma: Annotated[float, Option(help="Deviation of the air temperature, °C.")] = 0.0,
+    wind_sigma: Annotated[float, Option(help="Deviation of the wind speed, m/s.")] = 0.0,
     heating: RiseOption,
     out: Annotated[
         Path | None,
@@ -84,6 +90,9 @@ def ratings(
             duration=duration,
             weather=study.weather,
             rating_cap=study.rating_cap if rating_cap is None else rating_cap,
+            confidence=confidence,
+            ambient_sigma=ambient_sigma,
+            wind_sigma=wind_sigma,
             out=netcdf_path,
             overwrite=overwrite,
             timezone=study.timezone,

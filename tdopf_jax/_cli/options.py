@@ -108,7 +108,9 @@ Outage = Annotated[
 ]
 Store = Annotated[
     list[str] | None,
-    Option(help="An array to keep by scenario in --out, such as vm or loss. Repeat it for more."),
+    Option(
+        help="An array to keep by scenario in --out, such as vm, loss or all. Repeat it for more."
+    ),
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
@@ -119,6 +121,13 @@ WriteCase = Annotated[Path | None, Option(help="Save the solved network as a MAT
 Report = Annotated[
     Path | None,
     Option(metavar="PAGE.html", help="Also write the result as a page, with a map of the network."),
+]
+Risk = Annotated[
+    float | None,
+    Option(
+        metavar="CHANCE",
+        help="Keep the chance of being insecure, in a sweep with the same options, within this.",
+    ),
 ]
 TimeLimit = Annotated[
     float | None,
@@ -135,12 +144,12 @@ def stored_arrays(store: list[str] | None, out: object) -> list[str]:
 
 
 def check_output(
-    path: Path | None, overwrite: bool, option: str = "--write-case", suffix: str = ".m"
+    path: Path | None, overwrite: bool, option: str = "--write-case", suffix: str | None = ".m"
 ) -> None:
     """Refuses an output path that cannot be used, so that the user learns it before the work."""
     if path is None:
         return
-    if path.suffix != suffix:
+    if suffix not in (path.suffix, None):
         raise InputError(f"{option} needs a file name that ends in {suffix}, not {path}.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Use --overwrite to replace it.")

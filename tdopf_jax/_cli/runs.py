@@ -1,4 +1,4 @@
-"""`tdopf sweep`, `reproduce` and `report`."""
+"""`tdopf sweep`, `reproduce`, `report` and `export`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -25,7 +25,11 @@ def sweep(
     *,
     sampling: SamplingOptions,
     controls: Annotated[
-        Path | None, Option(metavar="RUN.h5", help="Use the dispatch of this finished solve.")
+        Path | None,
+        Option(
+            metavar="RUN.h5",
+            help="Use the dispatch of this finished solve or opf. A series has one for each row.",
+        ),
     ] = None,
     network: NetworkOptions,
     outage: options.Outage = None,
@@ -52,8 +56,7 @@ def sweep(
     stored = options.stored_arrays(store, run.out)
     study = studies.load(case, network, sampling.weather)
     solved = td.read_run(controls) if controls else None
-    dispatched = None if solved is None else solved.dispatched(study.grid)
-    grid, heat = studies.grid_and_heat(study, network, dispatched)
+    grid, heat = studies.grid_and_heat(study, network)
     if solved is not None and heat is None and solved.heat is not None:
         say(f"Using the thermal model of {solved.path.name}, since none was given.")
         heat = solved.heat
@@ -69,6 +72,8 @@ def sweep(
         risks = td.sweep(
             grid,
             heat,
+            controls=solved,
+            regulate=network.regulate,
             outages=outages,
             carry=carry,
             interval=interval,
@@ -80,6 +85,7 @@ def sweep(
         )
     say_work(risks.power_flows, risks.seconds)
     terms = studies.settings_of(security) if has_outages else {}
+    grid = grid if solved is None else solved._as_dispatched(grid)
     weather = risks._store.settings.get("weather", ())
     answer(
         json,
@@ -166,3 +172,20 @@ def report(
 
         answer(False, dict, SideBySide([td.read_run(each) for each in runs]).summary)
     print(page)
+
+
+def export(
+    run: Annotated[Path, typer.Argument(metavar="RUN.h5", help="The --out of a sweep or an opf.")],
+    out: Annotated[
+        Path | None,
+        Option(
+            help="SET.parquet for a row a scenario, or a folder for a table for each kind of "
+            "element. [default: RUN_parquet]"
+        ),
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a stored set of scenarios as Parquet: its inputs, statuses, solutions and duals."""
+    folder = run.with_name(f"{run.stem}_parquet")
+    for path in td.write_parquet(run, out or folder, overwrite=overwrite):
+        print(path)

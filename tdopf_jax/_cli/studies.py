@@ -44,13 +44,10 @@ def load(
     return study
 
 
-def grid_and_heat(
-    study: td.Study, network: NetworkOptions, grid: td.Grid | None = None
-) -> tuple[td.Grid, ThermalModel | None]:
-    """The grid and the thermal model under the `network` options. `grid` replaces the study's."""
-    grid = study.grid if grid is None else grid
+def grid_and_heat(study: td.Study, network: NetworkOptions) -> tuple[td.Grid, ThermalModel | None]:
+    """The grid and the thermal model under the `network` options."""
     grid = with_slack(
-        regulating(grid, network.regulate), network.slack, study.participation, study.areas
+        regulating(study.grid, network.regulate), network.slack, study.participation, study.areas
     )
     return grid, study.heating(network.rise, network.ambient)
 
@@ -136,7 +133,7 @@ def outages_of_dispatch(
 
 
 def sampling_of(study: td.Study, given: SamplingOptions) -> SamplingOptions:
-    """The options, with the study's weather in place of its files' names."""
+    """The options, completed from the study, and with its weather in place of its files' names."""
     return dataclasses.replace(
-        given, weather=study.weather, timezone=given.timezone or study.timezone
+        given.or_from(study), weather=study.weather, timezone=given.timezone or study.timezone
     )

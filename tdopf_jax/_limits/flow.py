@@ -60,10 +60,11 @@ class BranchFlow(BranchEndKind):
         xp = net.xp
         limits_current = net.problem.criteria.flow_limit == "current"
         by_current = xp.logical_not(grid.limits_mva)[None] & limits_current
+        most = net.allowed(self, -np.inf, net.rating, is_rated)[1]
         return model.limit_flows(
             net.branches,
-            most=net.allowed(self, -np.inf, net.rating, is_rated)[1],
-            rating=xp.where(is_rated, net.rating, 1.0),
+            most=most,
+            rating=xp.where(is_rated, net.rating - net.margin(self)[1], 1.0),
             by_current=xp.where(by_current, 1.0, 0.0),
             scale_from=xp.where(by_current, grid.rated_v_from[None], 1.0),
             scale_to=xp.where(by_current, grid.rated_v_to[None], 1.0),

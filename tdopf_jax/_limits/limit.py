@@ -11,11 +11,27 @@ from tdopf_jax._flow import Flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits.loading import energised, safe_sqrt
 from tdopf_jax._limits.tolerances import FEASIBLE
-from tdopf_jax._pytree import AnyArray, concrete
+from tdopf_jax._pytree import AnyArray, arrays_for, concrete
 
 UPPER = 0
 LOWER = 1
 """The two sides of a limit. For a branch's rating they are its from end and its to end."""
+
+
+class Margin(NamedTuple):
+    """The p.u. by which a kind's bounds are moved inward. A negative margin widens a limit.
+
+    Each array has a row for the intact network, and one for any state after an outage.
+    """
+
+    low: AnyArray
+    high: AnyArray
+
+    def in_state(self, after_outage: AnyArray | bool) -> tuple[AnyArray, AnyArray]:
+        """By row. `after_outage` may be an array by state, with a last axis of length 1."""
+        xp = arrays_for(self, after_outage)
+        low, high = (xp.where(after_outage, each[1], each[0]) for each in self)
+        return low, high
 
 
 class Limit(NamedTuple):
@@ -58,10 +74,10 @@ class Limit(NamedTuple):
         low = None if self.low is None else jnp.where(holds, self.low, -jnp.inf)
         return self._replace(low=low, high=jnp.where(holds, self.high, jnp.inf))
 
-    def narrowed(self, margin: AnyArray) -> "Limit":
-        """With both bounds moved inward by a margin. A negative margin widens the limit."""
-        low = None if self.low is None else self.low + margin
-        return self._replace(low=low, high=self.high - margin)
+    def narrowed(self, at_low: AnyArray, at_high: AnyArray) -> "Limit":
+        """With its bounds moved inward by these margins."""
+        low = None if self.low is None else self.low + at_low
+        return self._replace(low=low, high=self.high - at_high)
 
 
 @dataclass(frozen=True, kw_only=True)

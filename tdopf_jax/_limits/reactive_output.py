@@ -41,7 +41,7 @@ class ReactiveOutput(Kind):
             self,
             low=net.sum_by_bus(net.grid.q_min, is_pooled) / net.base,
             high=net.sum_by_bus(net.grid.q_max, is_pooled) / net.base,
-            margin=net.sum_by_bus(net.margin(self), is_pooled),
+            margin=[net.sum_by_bus(each, is_pooled) for each in net.margin(self)],
         )
         net.model.limit(
             net.pooled_q,

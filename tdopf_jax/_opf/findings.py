@@ -155,7 +155,7 @@ def _controls_at_limits(found: Margins, prices: Prices | None) -> LimitTable:
     """The controls that have a range, and are at an end of it."""
     x = np.asarray(found.x)
     layout = found.problem.layout
-    lower, upper = map(np.asarray, layout.limits(found.problem.grid))
+    lower, upper = map(np.asarray, found.problem.control_limits())
     bound = np.where(x - lower < upper - x, lower, upper)
     is_at_limit = (np.abs(x - bound) < BINDING * layout.base) & (lower < upper)
     table = _NONE

@@ -15,6 +15,7 @@ from tdopf_jax._flow.result import Start
 from tdopf_jax._flow.solve import TOLERANCE
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits.tolerances import FEASIBLE, VERDICT_MISMATCH
+from tdopf_jax._limits.voltage import Voltage
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.costs import Costs, CostShape
 from tdopf_jax._opf.objectives import FUNCTION, TERMS, Objective, Valuation
@@ -136,6 +137,10 @@ class Formulation:
         """With the intact network and just these outage states, which are numbered anew."""
         return with_fields(self, states=self.states.take([0, *states]))
 
+    def states_of(self, part: Self) -> np.ndarray:
+        """The numbers here of the states of a problem that has only some of them."""
+        return np.flatnonzero(np.isin(self.state_names, part.state_names))
+
     def without_states(self) -> Self:
         """For a compiled program that is given its outages apart, and so serves any of them."""
         return with_fields(self, states=None)
@@ -254,6 +259,16 @@ class Formulation:
         """The part of the objective that each of these generators' own MW decide."""
         parts = [weight * term.of_units(self, gens, gen_p) for term, weight in self.objective.terms]
         return sum(map(np.asarray, parts), np.zeros(len(gen_p)))
+
+    def control_limits(self) -> tuple[AnyArray, AnyArray]:
+        """The least and the most of each control. A held voltage keeps any margin of its bus."""
+        grid = self.grid
+        if (margin := self.criteria.margins.get(Voltage.name)) is not None:
+            xp = arrays_for(grid, margin)
+            at_low, at_high = (xp.maximum(each, 0.0) for each in margin.in_state(False))
+            v_min = xp.add(grid.v_min, at_low)
+            grid = with_fields(grid, v_min=v_min, v_max=xp.maximum(grid.v_max - at_high, v_min))
+        return self.layout.limits(grid)
 
     def outside(self, x: AnyArray) -> AnyArray:
         """The most p.u. by which a control is beyond its own limits."""

@@ -135,7 +135,29 @@ def with_own_states(
     if ALL_BRANCHES in listing.entries:  # a branch that is closed anew would be one more outage
         is_closed = jnp.logical_and(problem.grid.in_service, problem.grid.topology._live_branch)
         problem = invalid_if(problem, jnp.any(is_closed & ~jnp.asarray(old.grid.in_service, bool)))
-    return _invalid_if_stale(problem)
+    may_cut_off = any(each.buses for each in problem.states.disconnected)
+    if problem.criteria.islands == "fail" and not may_cut_off:
+        return problem
+    return invalid_if_stale(problem)
+
+
+def after_switching(problem: Formulation, usual: Formulation, listing: Listing) -> Formulation:
+    """The `usual` problem's states, in a network that has fewer branches in service.
+
+    Those of `all` that now leave no network to solve are left out.
+    """
+    names = set(usual.state_names)
+    outages = [each for each in listing.outages(usual.grid) if each.name in names]
+    states = listed_states(
+        problem.criteria,
+        grid=problem.grid,
+        units=problem.layout.units,
+        outages=outages,
+        listing=listing,
+        kernels=problem.kernels,
+        strict=False,
+    )
+    return replace(problem, states=states)
 
 
 def _known_values(grid: Grid, old: Grid) -> Grid | None:
@@ -178,7 +200,7 @@ def _relisted(
     return replace(problem, states=states)
 
 
-def _invalid_if_stale(problem: Formulation) -> Formulation:
+def invalid_if_stale(problem: Formulation, *, or_unsolvable: bool = False) -> Formulation:
     """Makes the problem invalid if an outage cuts off other buses than its states say.
 
     A traced programme cannot change its variables, so it can only refuse to answer.
@@ -186,8 +208,6 @@ def _invalid_if_stale(problem: Formulation) -> Formulation:
     grid = problem.grid
     states = problem.states
     topology = problem.grid.topology
-    if problem.criteria.islands == "fail" and not any(each.buses for each in states.disconnected):
-        return problem
     roles, rows = Roles.of_distinct(problem.layout.units, states.disconnected)
     expected = ~roles.live[rows] & topology._live_bus
     graph = jax.lax.stop_gradient(grid)
@@ -195,4 +215,4 @@ def _invalid_if_stale(problem: Formulation) -> Formulation:
     has_unit = np.isin(np.arange(topology.n_bus), topology.gen_bus[topology.gen_online])
     matters: Array = expected | (_occupied(graph) | has_unit)[None]
     stale = jnp.any((cut_off != expected) & matters & (status == 0)[:, None])
-    return invalid_if(problem, stale)
+    return invalid_if(problem, stale | (jnp.any(status != 0) & or_unsolvable))

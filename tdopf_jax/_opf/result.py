@@ -236,6 +236,18 @@ def optimum_of(problem: Formulation, answer: Answer) -> Optimum:
     )
 
 
+def with_states_of(whole: Formulation, part: Formulation, found: Optimum) -> Optimum:
+    """An optimum of a problem with only a `part` of the states. It does not cover the others."""
+    place = whole.states_of(part)
+    covered = np.zeros(len(whole.states) - 1, bool)
+    covered[place[1:] - 1] = found.covered
+    actions = found.actions
+    if actions is not None:
+        actions = with_fields(actions, outage=place[np.asarray(actions.outage) + 1] - 1)
+    states = place[np.asarray(found.states)]
+    return with_fields(found, states=states, covered=covered, actions=actions)
+
+
 def screen_of(found: Optimum) -> Margins:
     """The screen that judged an optimum which was found by rounds."""
     return found.__dict__["_screened"][1]

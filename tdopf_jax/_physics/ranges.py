@@ -29,6 +29,12 @@ _RANGES = {
     "duration": _NOT_NEGATIVE,
     "load_sigma": _NOT_NEGATIVE,
     "ambient_sigma": _NOT_NEGATIVE,
+    "wind_sigma": _NOT_NEGATIVE,
+    "wind_power_sigma": _NOT_NEGATIVE,
+    "solar_power_sigma": _NOT_NEGATIVE,
+    "correlation_length": (1e-3, math.inf),
+    "area_correlation": (0.0, 1.0),
+    "rate": (0.0, 1.0),
     "interval": _POSITIVE,
     "window": _POSITIVE,
     "lookahead": _NOT_NEGATIVE,
@@ -74,7 +80,8 @@ _IN_A_SERIES = _RANGES | {
 They are wide enough for any weather, and narrow enough to catch codes such as 99, 999 and -99,
 which loggers write for a missing reading.
 """
-_SWITCH = "gen_in_service"
+SWITCHES = ("in_service", "gen_in_service")
+"""The fields of a scenario that are 1 or 0."""
 _MOST_NIGHT_OFFSET = 50.0
 """How far below 0, in W/m², an irradiance is still read as 0. A pyranometer does so in the dark."""
 _UNITS = {
@@ -129,14 +136,14 @@ def as_measured(name: str, values: np.ndarray) -> np.ndarray:
 
 def is_implausible(name: str, values: np.ndarray) -> np.ndarray:
     """Which of a scenario file's values cannot be real readings."""
-    if name == _SWITCH:
+    if name in SWITCHES:
         return (values != 0) & (values != 1)
     return out_of_range(name, values, _IN_A_SERIES)
 
 
 def why_implausible(name: str, value: float) -> str:
     """The error message for a value that `is_implausible`."""
-    if name == _SWITCH:
+    if name in SWITCHES:
         return f"{name} must be 1 or 0, not {value:g}."
     return name + _requirement(name, value, _IN_A_SERIES)
 

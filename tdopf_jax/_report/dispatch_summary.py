@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from tdopf_jax._flow import Flow
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits import QUANTITIES
 from tdopf_jax._limits.tolerances import FEASIBLE
@@ -14,6 +13,7 @@ from tdopf_jax._opf.limit_table import LimitTable
 from tdopf_jax._opf.objectives import TERMS, unit_in
 from tdopf_jax._opf.objectives.units import LEAST_COST, weights_in
 from tdopf_jax._report.parts import Part, Verdict, by_kind, counted, listed, number, shortened
+from tdopf_jax._report.risk_summary import risk_tables, risk_verdict
 from tdopf_jax._report.summaries import (
     MOST_GENERATORS,
     Values,
@@ -261,9 +261,9 @@ def _dispatch_tables(grid: Grid, summary: Summary, gen_q: Values, vm: Values) ->
 
 
 def opf_summary(
-    grid: Grid, heated: bool, summary: Summary, flow: Flow, loading: np.ndarray
+    grid: Grid, heated: bool, summary: Summary, intact: Mapping[str, np.ndarray]
 ) -> list[Part]:
-    """The summary of one optimal power flow. `flow` and `loading` are the intact network's."""
+    """The summary of one optimal power flow. `intact` has that state's flow, and its `loading`."""
     if summary["controls"] is None:
         rows = [
             (
@@ -281,10 +281,17 @@ def opf_summary(
             Verdict.of(f"NOT FEASIBLE ({summary['status']}). {message}", False),
             *shortened("At fault", columns, rows, text_columns=4),
         ]
-    temperature = np.asarray(flow.temperature)
     which = " when intact" if summary["outages"] else ""
-    hottest = hottest_branches(grid, heated, ["intact"], temperature[None], loading[None], which)
-    return [*_verdict(summary), *_dispatch_tables(grid, summary, flow.gen_q, flow.vm), *hottest]
+    temperature, loading = (intact[name][None] for name in ("temperature", "loading"))
+    tables = [
+        *_dispatch_tables(grid, summary, intact["gen_q"], intact["vm"]),
+        *hottest_branches(grid, heated, ["intact"], temperature, loading, which),
+    ]
+    if "risk" not in summary:
+        return [*_verdict(summary), *tables]
+    verdict, *notes = _verdict({**summary, "feasible": summary["risk"]["feasible_in_forecast"]})
+    in_forecast = f"In the forecast itself, with its margins, it is {verdict}"
+    return [*risk_verdict(summary), in_forecast, *notes, *risk_tables(summary), *tables]
 
 
 def swarm_verdict(summary: Summary | None) -> str:

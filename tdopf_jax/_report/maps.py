@@ -7,15 +7,15 @@ import numpy as np
 from tdopf_jax._opf.objectives import unit_in
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.network_map import Shading, branch_shading, bus_shading, network_map
+from tdopf_jax._runs.estimates.statistics import QUANTILES
 from tdopf_jax._runs.reader import Run
-from tdopf_jax._runs.sweep.statistics import QUANTILES
 
 
 def run_map(run: Run) -> list[Plot]:
     """A run's maps. There are none for an unfinished solve, or a series that stored too little."""
     if run.kind == "sweep":
         return [network_map(run.grid, *_of_sweep(run))]
-    if "loading" not in run or "vm" not in run:
+    if "loading" not in run or "vm" not in run or np.isnan(run["vm"]).all():
         return []
     # The first axis is a solve's states, or a series' scenarios.
     temperature = None
@@ -24,7 +24,7 @@ def run_map(run: Run) -> list[Plot]:
     which = " at its highest" if len(run["loading"]) > 1 else ""
     branches = branch_shading(temperature, np.fmax.reduce(run["loading"]), which)
     unit = unit_in(run.settings)
-    if run.kind == "solve" or "price_p" not in run:
+    if run.kind != "opf" or "price_p" not in run:
         buses = bus_shading(run.get("price_p", np.nan), run["vm"][0], unit)
     else:
         # NumPy warns of a bus that has no price in any scenario.

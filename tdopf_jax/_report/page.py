@@ -17,7 +17,7 @@ import matplotlib
 from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._errors import InputError, require_choice
 from tdopf_jax._report import figures, summaries
-from tdopf_jax._report.dispatch_summary import solve_summary
+from tdopf_jax._report.dispatch_summary import opf_summary, solve_summary
 from tdopf_jax._report.figures import Plot
 from tdopf_jax._report.maps import run_map
 from tdopf_jax._report.parts import Part, Verdict
@@ -28,21 +28,27 @@ from tdopf_jax._report.ratings_report import (
     ratings_summary,
     ratings_table,
 )
+from tdopf_jax._report.risk_figures import cost_against_risk, risk_over_time
 from tdopf_jax._report.series_figures import series_plots
 from tdopf_jax._report.series_summary import linking, scenario_names, series_summary
 from tdopf_jax._report.side_by_side import SideBySide
 from tdopf_jax._report.sweep_figures import sweep_plots
 from tdopf_jax._report.sweep_summary import not_covered, sweep_inputs, sweep_summary
+from tdopf_jax._runs.estimates.statistics import QUANTILES
 from tdopf_jax._runs.options import PathLike
 from tdopf_jax._runs.ratings.result import Ratings
 from tdopf_jax._runs.reader import Run, read_run
 from tdopf_jax._runs.storage.files import save
-from tdopf_jax._runs.storage.layout import versions
-from tdopf_jax._runs.sweep.statistics import QUANTILES
+from tdopf_jax._runs.storage.layout import FLOW_FIELDS, versions
 
 FORMATS = ("png", "svg")
 PAGE = "report.html"
-_TITLES = {"solve": "Dispatch", "sweep": "Sweep", "opf": "Optimal power flows"}
+_TITLES = {
+    "solve": "Dispatch",
+    "sweep": "Sweep",
+    "opf": "Optimal power flows",
+    "dispatch": "Optimal power flow",
+}
 
 
 class Page(NamedTuple):
@@ -194,6 +200,9 @@ def _run_summary(run: Run) -> list[Part]:
     elif run.kind == "opf":
         parts += linking(run.settings)
         parts += series_summary(scenario_names(run.get("time"), run["scenario"]), run, run.summary)
+    elif run.kind == "dispatch" and run.summary:
+        intact = {name: run[name][0] for name in FLOW_FIELDS}
+        parts += opf_summary(run.grid, run.heat is not None, run.summary, intact)
     elif run.summary:
         parts += solve_summary(run.grid, run.heat is not None, run.summary, run)
     return parts
@@ -203,6 +212,9 @@ def _run_plots(run: Run) -> Iterable[Plot]:
     draw: dict[str, Callable[[Run], Iterable[Plot]]] = {
         "solve": figures.solve_plots,
         "sweep": partial(sweep_plots, levels=QUANTILES),
-        "opf": lambda run: itertools.chain(period_plots(run), series_plots(run)),
+        "opf": lambda run: itertools.chain(
+            risk_over_time(run), period_plots(run), series_plots(run)
+        ),
+        "dispatch": lambda run: cost_against_risk(run.summary or {}),
     }
     return itertools.chain(run_map(run), draw[run.kind](run))

@@ -27,6 +27,7 @@ from tdopf_jax._report.parts import (
     number,
     shortened,
 )
+from tdopf_jax._report.risk_summary import risk_by_row, with_interval
 from tdopf_jax._report.sweep_summary import not_covered
 
 _HALF_A_CENT = 0.005
@@ -39,6 +40,8 @@ def _cause(status: int, fault: Mapping[str, Any] | None, violation: float, given
         return f"{counted(given_up, 'outage')} not secured"
     if violation <= FEASIBLE:
         return "load is lost"
+    if status == OpfStatus.INVALID_INPUT:
+        return "invalid_input, as when its outages cut buses off. --islands drop solves the rest"
     if fault is None:
         return "limits are broken" if is_optimal(status) else OpfStatus(status).label
     after = "" if fault["state"] == "intact" else f" after {fault['state']}"
@@ -168,14 +171,16 @@ def _failure_tables(
     if found.get("not_secured") or (findings is None and "covered" in arrays):
         given_up = np.count_nonzero(arrays["covered"] == 0, axis=1)
     worst = {each["scenario"]: each for each in found.get("insecure", ())}
-    failures = [
-        (
-            name(row),
-            _cause(status[row], faults.get(row), violation[row], given_up[row])
-            + _worst_limit(worst.get(row)),
-        )
-        for row in np.flatnonzero(~feasible).tolist()
-    ]
+    chance = arrays["chance"] if "chance" in arrays else np.full(len(status), np.nan)
+
+    def cause(row: int) -> str:
+        if chance[row] >= 0 and not arrays["meets_risk"][row]:
+            ends = [arrays[f"chance_{end}"][row] for end in ("low", "high")]
+            return f"the least chance found is {with_interval([chance[row], *ends])}"
+        found = _cause(status[row], faults.get(row), violation[row], given_up[row])
+        return found + _worst_limit(worst.get(row))
+
+    failures = [(name(row), cause(row)) for row in np.flatnonzero(~feasible).tolist()]
     unproven = np.flatnonzero(feasible & ~is_optimal(status)).tolist()
     stopped = [(name(row), OpfStatus(status[row]).label) for row in unproven]
     columns = ("Scenario", "Cause")
@@ -251,6 +256,7 @@ def series_summary(
     parts.append(_cost_range(name, cost))
     if findings is None:
         return parts
+    parts += risk_by_row(findings)
     parts += _objective_and_prices(arrays, findings)
     parts += not_covered(findings)
     parts += _period_tables(cost, findings)

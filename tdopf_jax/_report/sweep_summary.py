@@ -10,12 +10,21 @@ from tdopf_jax._grid import Grid
 from tdopf_jax._limits.loading import is_rated
 from tdopf_jax._report.parts import Part, Table, Verdict, counted, listed, number, shortened
 from tdopf_jax._report.summaries import HOTTEST
-from tdopf_jax._runs.sweep.events import makes_insecure, other_events
+from tdopf_jax._runs.estimates.events import makes_insecure, other_events
 
 UNSOLVED_AS_WORST = (
     "A state with no solution counts as breaking every limit, and as worse than any that solved. "
     "Only the low end of an interval takes it as harmless."
 )
+_FURTHER_DRAWS = {
+    "wind_sigma": " m/s",
+    "wind_power_sigma": "",
+    "solar_power_sigma": "",
+    "correlation_length": " km",
+    "area_correlation": "",
+    "branch_outage_rate": "",
+    "gen_outage_rate": "",
+}
 _OTHER_EVENTS = {
     "reactive": "A unit past its reactive limits",
     "slack": "A unit past its active limits",
@@ -28,9 +37,14 @@ def sweep_inputs(settings: Mapping[str, Any], max_temperature: np.ndarray) -> st
     """A few sentences on the scenarios, the outages and the limits that a sweep was run with."""
     limits = np.unique(max_temperature[np.isfinite(max_temperature)])
     source = "a scenario file, " if settings["scenarios"] else ""
+    further = "".join(
+        f"{key.replace('_', ' ')} {'by element' if isinstance(value, str) else value}{unit}, "
+        for key, unit in _FURTHER_DRAWS.items()
+        if (value := settings.get(key))
+    )
     return (
         f"From {source}load sigma {settings['load_sigma']:g}, ambient sigma "
-        f"{settings['ambient_sigma']:g} °C, seed {settings['seed']}. "
+        f"{settings['ambient_sigma']:g} °C, {further}seed {settings['seed']}. "
         f"Outages: {listed(settings['outages']) or 'none'}. "
         f"Temperature limits, °C: {listed((f'{degrees:g}' for degrees in limits), 5) or 'none'}. "
         f"Flow limit: {settings.get('flow_limit', 'terminal')}."

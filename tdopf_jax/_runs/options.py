@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tdopf_jax._cases.renewables import PlantNames
 from tdopf_jax._options import Options, option
+from tdopf_jax._pytree import Numbers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -49,12 +51,46 @@ class SamplingOptions(Options):
     weather: Any = option(WEATHER_HELP, metavar="FILE", typed_as=list[Path] | None)
     """A `Weather` in the Python interface, or the weather's files on the command line."""
     samples: int | None = option(
-        f"How many scenarios. [default: all of a file's, or {SAMPLES} drawn ones]"
+        "How many scenarios. With errors to draw, a file's rows may be used again and again. "
+        f"[default: all of a file's, or {SAMPLES} drawn ones]"
     )
     load_sigma: float | None = option(
         f"Relative deviation of each bus's load. [default: {LOAD_SIGMA}, or 0 with a file]"
     )
     ambient_sigma: float = option("Deviation of the air temperature, °C.", 0.0)
+    wind_sigma: float = option("Deviation of the wind speed, m/s.", 0.0)
+    wind_power_sigma: float = option("Relative deviation of each wind plant's output.", 0.0)
+    solar_power_sigma: float = option("Relative deviation of each solar plant's output.", 0.0)
+    wind_units: PlantNames | None = option(
+        "The wind plants, such as gen:3,static:7. [default: the study's]",
+        metavar="UNIT,...",
+        key="wind_units",
+        typed_as=str | None,
+    )
+    solar_units: PlantNames | None = option(
+        "The solar plants. [default: the study's]",
+        metavar="UNIT,...",
+        key="solar_units",
+        typed_as=str | None,
+    )
+    correlation_length: float | None = option(
+        "The distance over which errors in loads, outputs and weather are alike. [default: loads "
+        "and outputs err apart, and the weather as one]",
+        metavar="KM",
+    )
+    area_correlation: float = option(
+        "The share of a load's or an output's variance that its whole area has in common.", 0.0
+    )
+    branch_outage_rate: Numbers | None = option(
+        "The chance that each branch is out in a scenario. [default: the study's, or 0]",
+        key="outage_rates",
+        typed_as=float | None,
+    )
+    gen_outage_rate: Numbers | None = option(
+        "The chance that each generator is out in a scenario. [default: the study's, or 0]",
+        key="outage_rates",
+        typed_as=float | None,
+    )
     seed: int = option("The seed of the random numbers.", 0)
     timezone: str | None = option(
         "That of the scenarios' times that have no offset, such as Europe/Berlin. [default: the "

@@ -1,7 +1,7 @@
 """Read a result file, finished or not."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -17,15 +17,16 @@ from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._opf.controls import CONTROLLED_LEAVES
 from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import with_fields
+from tdopf_jax._runs.estimates import version_1
+from tdopf_jax._runs.estimates.risks import ARRAYS, OTHER_ARRAYS
+from tdopf_jax._runs.estimates.tally import Tally, limited_elements
 from tdopf_jax._runs.options import PathLike
 from tdopf_jax._runs.storage import layout
 from tdopf_jax._runs.storage.store import finished_blocks, open_result, read_block
-from tdopf_jax._runs.sweep import version_1
-from tdopf_jax._runs.sweep.risks import ARRAYS, OTHER_ARRAYS
-from tdopf_jax._runs.sweep.tally import Tally, limited_elements
 
 _WIRING = ("bus_number", "from_bus", "to_bus", "gen_bus", "base_mva")
 """The fields of a topology that must agree for two networks to count as the same."""
+_SCHEDULES = ("regulator_low", "regulator_high", "regulator_mvar")
 
 
 def _dataset_names(file: h5py.File) -> list[str]:
@@ -76,6 +77,9 @@ class Run(Mapping[str, np.ndarray]):
     - `groundwork/`: What a resume needs of the work before the swarm. `secured` and `working` give
       each outage's place in those sets from 1, or 0. `vm`, `va` and any `seeds` are starts.
 
+    One `opf` is of kind `dispatch`. It has `controls`, `price_p`, `price_q` and `shadow_prices/` as
+    a solve has, and the intact network's power flow.
+
     A file of kind `column` is one column of a table of the paper. It has the `history_` and
     `swarm_` variables, rise after rise, and `polished_controls` for each `rise`.
 
@@ -94,14 +98,20 @@ class Run(Mapping[str, np.ndarray]):
     - `covered` (outage): Whether the dispatch is secured against it.
     - `static_cost`, `static_objective`: With gridded weather and a temperature limit, the same
       within the static ratings alone.
-    - Only by name: the intact `va`, `p_from`, `q_from`, `p_to` and `q_to`; the inputs `load_p`,
-      `load_q` and `ambient`; and `lost_load`, the most MW that a covered state cuts off.
+    - With a risk: `meets_risk`, `chance` with its `chance_low` and `chance_high`, and
+      `cheapest_objective`, as in `SafeDispatch`. They are always kept.
+    - Only by name, or if the scenarios are drawn: the intact `va`, `p_from`, `q_from`, `p_to` and
+      `q_to`; `lost_load`, the most MW that a covered state cuts off; and the inputs.
 
     A sweep has the arrays of `Risks` under the same names, and the base case's values as
     `typical/temperature` and `typical/loss`. By scenario and state it has what `store` names: `vm`,
     `va`, `temperature`, `p_from`, `q_from`, `p_to`, `q_to`, `loading`, `gen_p`, `gen_q`, `loss`,
     `lost_load`, `lost_generation` or `status`. They are NaN where a state failed. The inputs
-    `load_p`, `load_q` and `ambient` have no state.
+    have no state.
+
+    The inputs are `load_p`, `load_q`, `static_p`, `static_q`, `p_min`, `p_max`, `in_service`,
+    `gen_in_service`, `ambient` and, where the model has them, `circuits_out`, `wind_speed`,
+    `wind_angle` and `irradiance`.
     """
 
     path: Path
@@ -137,10 +147,12 @@ class Run(Mapping[str, np.ndarray]):
         in_blocks = sum(stop - start for start, stop in self._blocks)
         self.finished = self.count if self.complete else in_blocks
         self._item: str = attributes["item"]
+        self._by_item: dict[str, list[str]] = json.loads(attributes["block_rows"])
+        """The dimensions and the unit of each variable that the blocks hold."""
         self._in_blocks: list[str] = []
         """The variables that an unfinished run has only in its blocks, or works out from them."""
         if self._blocks:
-            self._in_blocks += [self._item, *json.loads(attributes["block_rows"])]
+            self._in_blocks += [self._item, *self._by_item]
             if self.kind == "sweep":
                 self._in_blocks += [*ARRAYS, "converged"]
                 if "other_event" in self._names:
@@ -180,6 +192,15 @@ class Run(Mapping[str, np.ndarray]):
             [read_block(*each, [name]).rows[name] for each in self._blocks.items()]
         )
 
+    def _slices(self, names: Sequence[str], size: int) -> Iterator[dict[str, np.ndarray]]:
+        """Variables by scenario and the scenarios' numbers, a block or `size` of them at a time."""
+        for span, path in self._blocks.items():
+            yield read_block(span, path, names).rows | {self._item: np.arange(*span)}
+        for first in range(0, self.count if self.complete else 0, size):
+            with open_result(self.path) as file:
+                rows = {name: file[name][first : first + size] for name in (*names, self._item)}
+            yield rows
+
     @cached_property
     def _estimates(self) -> Mapping[str, Any]:
         """A sweep's chances, quantiles and means, allowing for the states with no solution.
@@ -209,10 +230,20 @@ class Run(Mapping[str, np.ndarray]):
             return layout.read_heat(file)
 
     def dispatched(self, grid: Grid) -> Grid:
-        """`grid` at the controls that this solve found. Its loads and limits stay its own."""
-        if self.kind != "solve" or not self.complete:
-            what = "an unfinished solve" if self.kind == "solve" else f"a run of {self.kind}"
-            raise InputError(f"{self.path} is {what}. Only a finished solve has controls.")
+        """`grid` at the controls of this one dispatch. Its loads and limits stay its own."""
+        if self.kind == "opf":
+            raise InputError(
+                f"{self.path} has a dispatch for each row. Give it to sweep as controls."
+            )
+        return self._as_dispatched(grid)
+
+    def _as_dispatched(self, grid: Grid) -> Grid:
+        """For a series, it has only the units and the roles that all its rows have."""
+        if self.kind not in ("solve", "dispatch", "opf") or not self.complete:
+            what = f"a run of {self.kind}" if self.complete else f"an unfinished {self.kind}"
+            raise InputError(f"{self.path} is {what}. Only a finished solve or opf has controls.")
+        if self.kind == "dispatch" and np.isnan(self["controls"]).any():
+            raise InputError(f"{self.path} has no dispatch.")
         solved = self.grid
         if solved.topology.n_gen > grid.topology.n_gen:
             grid = self._with_further_units(with_dc_terminals(grid))
@@ -231,6 +262,10 @@ class Run(Mapping[str, np.ndarray]):
         roles = {name: getattr(solved.topology, name) for name in ("bus_type", "gen_online")}
         if not np.any(grid.participation):
             roles["governor_area"] = solved.topology.governor_area
+        if grid.topology.n_regulator == solved.topology.n_regulator > 0:
+            # A dispatch gives the automatic controls new schedules, and says which of them act.
+            roles["regulators"] = solved.topology.regulators
+            leaves |= {leaf: getattr(solved, leaf) for leaf in _SCHEDULES}
         return with_fields(grid, topology=replace(grid.topology, **roles)).replace(**leaves)
 
     def _with_further_units(self, grid: Grid) -> Grid:
@@ -257,5 +292,5 @@ class Run(Mapping[str, np.ndarray]):
 
 
 def read_run(path: PathLike) -> Run:
-    """Open the file at `path`, which `solve`, `sweep` or `opf_series` wrote or is writing."""
+    """Open the file at `path`, which a run wrote or is writing."""
     return Run(path)

@@ -170,7 +170,7 @@ def judge_state(
             measured = until_action
         limit = kind.measure(scope, measured)
         if name in criteria.margins:
-            limit = limit.narrowed(criteria.margins[name])
+            limit = limit.narrowed(*criteria.margins[name].in_state(scope.after_outage))
         if not criteria.holds_after_outage(name):
             limit = limit.only(~is_outage(outage))
         limits[name] = limit

@@ -221,15 +221,22 @@ def _trip_branch(grid: Grid, row: ArrayLike) -> Grid:
     if not grid.topology.compound_branches:
         return _switch_off(grid, "in_service", row)
     group = jnp.asarray(grid.trip_group)
-    circuits = jnp.asarray(grid.circuits, float)
     hit = jnp.arange(grid.topology.n_branch) == row
     is_grouped = group > 0
     hit_group = jnp.max(jnp.where(hit, group, 0), axis=-1, keepdims=True)
-    hit |= is_grouped & (group == hit_group)
+    return without_circuits(grid, hit | (is_grouped & (group == hit_group)))
+
+
+def without_circuits(grid: Grid, tripped: Array) -> Grid:
+    """The `grid` with so many more of each branch's circuits out."""
+    hit = tripped > 0
+    if not grid.topology.compound_branches:
+        return grid.replace(in_service=jnp.asarray(grid.in_service).astype(bool) & ~hit)
 
     # A row of parallel circuits stays in service, with the impedance and ratings of those left.
-    survives = hit & (circuits > 1)
-    left = jnp.where(survives, circuits - 1, circuits)
+    circuits = jnp.asarray(grid.circuits, float)
+    survives = hit & (circuits > tripped)
+    left = jnp.where(survives, circuits - tripped, circuits)
     share = jnp.where(survives, left / circuits, 1.0)
     leaves = {
         "in_service": jnp.asarray(grid.in_service).astype(bool) & (survives | ~hit),

@@ -15,7 +15,7 @@ from tdopf_jax._flow.regulation.settings import as_regulated
 from tdopf_jax._flow.stranded_reference import may_strand_reference
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits import KINDS, OUTAGE_LIMITS, row_count
-from tdopf_jax._limits.limit import Scope
+from tdopf_jax._limits.limit import Margin, Scope
 from tdopf_jax._limits.temperature import Temperature, TemperatureUntilAction
 from tdopf_jax._physics.parameters import require_transient
 from tdopf_jax._physics.ranges import require_number
@@ -40,8 +40,8 @@ class Criteria:
     outage_vmin: Array | None
     outage_vmax: Array | None
     duration: Array | None
-    margins: dict[str, AnyArray] = field(default_factory=dict)
-    """By kind and row, the p.u. by which each limit is narrowed. A negative margin widens it."""
+    margins: dict[str, Margin] = field(default_factory=dict)
+    """By kind, how far its limits are narrowed."""
     flow_limit: str = field(metadata=STATIC)
     outage_rating: str = field(metadata=STATIC)
     outage_limits: tuple[str, ...] | None = field(metadata=STATIC)
@@ -134,7 +134,8 @@ class Criteria:
 
     def widened(self, grid: Grid, by: float) -> Self:
         """A copy with every limit relaxed by this many p.u."""
-        margins = {kind: np.full(row_count(grid.topology, kind), -by) for kind in self.kinds}
+        tables = {kind: np.full((2, row_count(grid.topology, kind)), -by) for kind in self.kinds}
+        margins = {kind: Margin(low=table, high=table) for kind, table in tables.items()}
         return with_fields(self, margins=margins)
 
     def holds_after_outage(self, kind: str) -> bool:

@@ -37,6 +37,13 @@ class Exposure:
     min_wind_speed: float
 
 
+class WeatherError(NamedTuple):
+    """What is added to a forecast at every span: °C, and m/s."""
+
+    air: Array
+    wind_speed: Array
+
+
 class Exposed(NamedTuple):
     """Each span's heat balance and weather in one hour."""
 
@@ -62,7 +69,13 @@ def _wind(fields: Values) -> tuple[Array, tuple[Array, Array] | None]:
     return fields["wind_speed"], None
 
 
-def exposed(exposure: Exposure, grid: Grid, heat: ThermalModel, fields: Values) -> Exposed:
+def exposed(
+    exposure: Exposure,
+    grid: Grid,
+    heat: ThermalModel,
+    fields: Values,
+    error: WeatherError | None = None,
+) -> Exposed:
     """The spans in one hour's weather.
 
     `fields` have a value for each of `spans.cells`. Whatever they lack is taken from `heat`.
@@ -80,6 +93,8 @@ def exposed(exposure: Exposure, grid: Grid, heat: ThermalModel, fields: Values) 
     changed = {}
     if "air" in fields:
         changed["ambient"] = from_cells(fields["air"])
+    if error is not None:
+        changed["ambient"] = changed.get("ambient", parameters["ambient"]) + error.air
     if isinstance(heat, Ieee738):
         if BEAM in fields:
             changed["irradiance"] = from_horizontal(
@@ -101,7 +116,8 @@ def exposed(exposure: Exposure, grid: Grid, heat: ThermalModel, fields: Values) 
             direction = None
             wind_factor = 1.0
             at_spans = from_branches
-        speed = jnp.maximum(speed * wind_factor, exposure.min_wind_speed)
+        speed = speed * wind_factor if error is None else speed * wind_factor + error.wind_speed
+        speed = jnp.maximum(speed, exposure.min_wind_speed)
         # Without the barrier, XLA would take the powers of the speed again for each span.
         powers, direction = jax.lax.optimization_barrier((weather.of_speed(speed), direction))
         parameters |= {name: at_spans(values) for name, values in powers.items()}

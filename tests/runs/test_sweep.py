@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import tdopf_jax as td
-from tdopf_jax._runs.sweep.statistics import chance
+from tdopf_jax._runs.estimates.statistics import chance
 from tests import networks
 from tests.closeness import approx
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import tdopf_jax as td
+from tdopf_jax._runs.estimates.statistics import Bins, chance, deviation_scale
 from tdopf_jax._runs.storage.store import finished_blocks
-from tdopf_jax._runs.sweep.statistics import Bins, chance, deviation_scale
 from tests import networks
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json

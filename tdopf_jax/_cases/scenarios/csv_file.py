@@ -3,7 +3,7 @@
 import hashlib
 import re
 from array import array
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from tdopf_jax._cases.problems import announce, quoted, some
 from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, LABELS, Scenarios, study_values
+from tdopf_jax._cases.scenarios.outages import OUTAGE, RowOutages
 from tdopf_jax._cases.scenarios.regions import LOADS, REGION, Region
 from tdopf_jax._cases.scenarios.times import TIME_NAMES, Times
 from tdopf_jax._cases.text.csv_table import CsvTable, open_csv
@@ -19,7 +20,7 @@ from tdopf_jax._cases.text.units import conversion
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.ranges import as_measured, is_implausible, why_implausible
-from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._physics.thermal import WEATHER, ThermalModel
 from tdopf_jax._topology import Topology
 
 MAX_CSV_BYTES = 2 * 2**30
@@ -35,8 +36,12 @@ _ALL_ROWS = -1
 """In place of an element's row, for a column that applies to the whole network."""
 
 
+def _is_known(name: str) -> bool:
+    return name == OUTAGE or bool(_COLUMN.fullmatch(name))
+
+
 def read_csv(path: Path, grid: Grid, heat: ThermalModel | None) -> Scenarios:
-    with open_csv(path, lambda name: bool(_COLUMN.fullmatch(name)), MAX_CSV_BYTES) as table:
+    with open_csv(path, _is_known, MAX_CSV_BYTES) as table:
         table.take_units_row()
         return CsvScenarios(table, grid, heat)
 
@@ -59,7 +64,13 @@ class CsvScenarios(Scenarios):
         if has_index:
             time_columns = [0]
         times: dict[int, list[str]] = {column: [] for column in time_columns}
-        self._values = _csv_values(table, fields, times)
+        outages: dict[int, list[str]] = {}
+        if OUTAGE in table.names:
+            outages[table.names.index(OUTAGE)] = []
+        self._values, lines = _csv_values(table, fields, times | outages)
+        self._outages = None
+        for names in outages.values():
+            self._outages = _outages(table, names, lines, grid)
         if has_index and not (times[0] and _DATE.match(times[0][0])):
             time_columns = []
         self._times = None
@@ -67,7 +78,8 @@ class CsvScenarios(Scenarios):
             last = time_columns[-1]
             self._times = Times.of(list(times.values()), table.units[last] or table.names[last])
         of_regions = LOADS if self._regions else ()
-        super().__init__(tuple(dict.fromkeys([*fields.values(), *of_regions])), len(self._values))
+        every = [*fields.values(), *of_regions, *(self._outages.fields if self._outages else ())]
+        super().__init__(tuple(dict.fromkeys(every)), len(self._values))
         self._kept = {field: study_values(field, grid, heat) for field in of_regions}
         """For each field that is given by element, the study's values for the other elements."""
         for field in dict.fromkeys(field for field, row in self._targets if row != _ALL_ROWS):
@@ -91,7 +103,7 @@ class CsvScenarios(Scenarios):
                 block[field][:] = column[:, None]
             else:
                 block[field][:, row] = column
-        return block
+        return self._outages.added_to(block, slice(start, stop)) if self._outages else block
 
     def names_gen(self, field: str, row: int) -> bool:
         return (field, row) in self._targets
@@ -104,7 +116,15 @@ class CsvScenarios(Scenarios):
     def digest(self) -> str:
         digest = hashlib.sha256(repr(self._targets + self._regions).encode())
         digest.update(self._values.data)
+        digest.update(self._outages.fingerprint() if self._outages else b"")
         return digest.hexdigest()
+
+
+def _outages(table: CsvTable, names: list[str], lines: Sequence[int], grid: Grid) -> RowOutages:
+    gaps = np.flatnonzero(np.diff([table.header_line, *lines]) > 1)
+    if len(table.names) == 1 and len(gaps):  # a blank line is skipped, and would be a lost row
+        table.problems.add(f"line {lines[gaps[0]] - 1} names no outage. For none, write none.")
+    return RowOutages(names, grid, table.problems, lambda row: f"line {lines[row]}")
 
 
 def _targets(table: CsvTable, grid: Grid) -> tuple[dict[tuple[str, int], int], dict[Region, int]]:
@@ -114,11 +134,11 @@ def _targets(table: CsvTable, grid: Grid) -> tuple[dict[tuple[str, int], int], d
     buses = {number: row for row, number in enumerate(topology.bus_number.tolist())}
     targets: dict[tuple[str, int], int] = {}
     for column, name in enumerate(table.names):
-        if name in (*LABELS, *TIME_NAMES) or _UNNAMED.fullmatch(name):
+        if name in (OUTAGE, *LABELS, *TIME_NAMES) or _UNNAMED.fullmatch(name):
             continue
         place = f"line {table.header_line}, column {quoted(name)}"
         if not (match := _COLUMN.fullmatch(name)):
-            hint = nearest(name, [*AXES, *ALIASES, *LABELS])
+            hint = nearest(name, [*AXES, *ALIASES, *LABELS, OUTAGE])
             table.ignore_if_text(column, f"{place}: It is unknown. {hint}")
             continue
         try:
@@ -162,8 +182,10 @@ def _target(match: re.Match[str], topology: Topology, buses: dict[int, int]) -> 
     field = ALIASES.get(match[1], match[1])
     element = match[2] or ""
     axis = AXES[field]
-    if not element and axis in ("", "branch"):
+    if not element and (not axis or field in WEATHER):
         return field, _ALL_ROWS
+    if not element and axis == "branch":
+        raise InputError(f"It needs a branch, as in {field}:{topology.branch_names[0]}.")
     if axis == "branch":
         return field, topology.branch_row(element)
     if axis == "":
@@ -193,10 +215,13 @@ def _why_no_effect(field: str, row: int, topology: Topology) -> str:
     return ""
 
 
-def _csv_values(table: CsvTable, fields: dict[int, str], texts: dict[int, list[str]]) -> np.ndarray:
+def _csv_values(
+    table: CsvTable, fields: dict[int, str], texts: dict[int, list[str]]
+) -> tuple[np.ndarray, Sequence[int]]:
     """Read and check the columns in `fields`, as (scenario, column) in this package's units.
 
-    The cells of the columns in `texts` are appended to their lists.
+    The cells of the columns in `texts` are appended to their lists. It also returns each
+    scenario's line.
     """
     numbers = array("d")
     lines = array("q")
@@ -230,4 +255,4 @@ def _csv_values(table: CsvTable, fields: dict[int, str], texts: dict[int, list[s
     values.flat[np.array(unread, int)] = 1.0
     for (column, name), given in zip(columns, values.T, strict=True):
         check(name, fields[column], given)
-    return values
+    return values, lines

@@ -4,18 +4,22 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._cases.scenarios.times import Times
 from tdopf_jax._grid import Grid
-from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
+from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, WEATHER, ThermalModel
 
 # For each field of a scenario, the elements that it has a value for. "" is the whole network.
 AXES = {"load_scale": "", "load_p": "bus", "load_q": "bus", "gen_p": "gen", "gen_v": "gen"}
 AXES |= {"p_max": "gen", "p_min": "gen", "static_p": "bus", "static_q": "bus"}
-AXES |= {"gen_in_service": "gen"}
+AXES |= {"gen_in_service": "gen", "in_service": "branch"}
 AXES |= dict.fromkeys(("ambient", "wind_speed", "wind_angle", "irradiance"), "branch")
+TRIPPED = "tripped"
+"""The field that a file's `outage` becomes: by branch, how many of its circuits are out."""
 ALIASES = {"air": "ambient"}
 LABELS = ("time", "timestamp", "datetime", "date", "hour", "scenario", "name", "id", "index")
 """The names of columns that only label the scenarios."""
+_NEAR_ROWS = 8
 
 
 def study_values(field: str, grid: Grid, heat: ThermalModel | None) -> np.ndarray:
@@ -23,7 +27,7 @@ def study_values(field: str, grid: Grid, heat: ThermalModel | None) -> np.ndarra
 
     They are NaN where the study has none.
     """
-    if AXES[field] != "branch":
+    if field not in WEATHER:
         return np.array(getattr(grid, field), float)
     model = {}
     if heat:
@@ -34,6 +38,9 @@ def study_values(field: str, grid: Grid, heat: ThermalModel | None) -> np.ndarra
 
 class Scenarios(ABC):
     """Values by scenario, read in slices. It can be pickled and sent to a worker."""
+
+    members = 1
+    """How many rows, one after another, are the members of one time's ensemble."""
 
     def __init__(self, fields: tuple[str, ...], count: int) -> None:
         self.fields = fields
@@ -49,6 +56,13 @@ class Scenarios(ABC):
     @abstractmethod
     def read(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """Each field in float64, with the shape (scenario,) or (scenario, row)."""
+
+    def rows(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        """The same for any rows. Those that lie close together are read at once."""
+        wanted = np.unique(places)
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > _NEAR_ROWS) + 1)
+        parts = [rows_at(self.read(run[0], run[-1] + 1), run - run[0]) for run in runs]
+        return rows_at(joined(parts), np.searchsorted(wanted, places))
 
     @property
     @abstractmethod

@@ -12,13 +12,14 @@ import numpy as np
 from tdopf_jax._cases.problems import Problems, announce, quoted
 from tdopf_jax._cases.scenarios import matching
 from tdopf_jax._cases.scenarios.fields import ALIASES, AXES, Scenarios, study_values
+from tdopf_jax._cases.scenarios.outages import OUTAGE, RowOutages
 from tdopf_jax._cases.scenarios.times import TIME_NAMES, Times, coordinate_times
 from tdopf_jax._cases.scenarios.variables import Variable, open_variables
 from tdopf_jax._cases.text.units import Conversion, conversion
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.ranges import as_measured, is_implausible, why_implausible
-from tdopf_jax._physics.thermal import ThermalModel
+from tdopf_jax._physics.thermal import WEATHER, ThermalModel
 
 _SLICE_VALUES = 2**20
 
@@ -45,8 +46,12 @@ class Hdf5Scenarios(Scenarios):
         self._path = path.resolve()
         self._version = self._file_version()
         with self._open() as variables:
-            self._sources = _sources(variables, grid, heat, Problems(str(path)))
+            problems = Problems(str(path))
+            self._outages = _outages(variables, grid, problems)
+            self._sources = _sources(variables, grid, heat, self._outages, problems)
         shapes = {field: source.shape for field, source in self._sources.items()}
+        if self._outages:
+            shapes |= dict.fromkeys(self._outages.fields, (len(self._outages), len(grid.r)))
         super().__init__(tuple(shapes), next(iter(shapes.values()))[0])
         digest = hashlib.sha256(repr(shapes).encode())
         values_per_scenario = sum(math.prod(shape[1:]) for shape in shapes.values())
@@ -87,7 +92,17 @@ class Hdf5Scenarios(Scenarios):
                 for field, source in self._sources.items()
             }
         problems.raise_if_any()
-        return block
+        return self._outages.added_to(block, slice(start, stop)) if self._outages else block
+
+
+def _outages(variables: dict[str, Variable], grid: Grid, problems: Problems) -> RowOutages | None:
+    for name, variable in variables.items():
+        if name.lower() != OUTAGE:
+            continue
+        if variable.is_text and (names := variable.labels()):
+            return RowOutages(names, grid, problems, lambda row: f"{OUTAGE}[{row}]")
+        problems.add(f"{name} must be text, with a name such as 1-2 for each scenario.")
+    return None
 
 
 def _times(variables: dict[str, Variable], count: int) -> Times | None:
@@ -127,7 +142,11 @@ def _slice(
 
 
 def _sources(
-    variables: dict[str, Variable], grid: Grid, heat: ThermalModel | None, problems: Problems
+    variables: dict[str, Variable],
+    grid: Grid,
+    heat: ThermalModel | None,
+    outages: RowOutages | None,
+    problems: Problems,
 ) -> dict[str, _Source]:
     """Find the dataset of each field, and raise all the faults in the file's layout."""
     sources: dict[str, _Source] = {}
@@ -140,7 +159,7 @@ def _sources(
                 sources[field] = _source(name, field, variables, grid, heat, problems.origin)
             except InputError as error:
                 problems.add(f"{name}: {error}")
-        elif matching.is_coordinate(name, variables):
+        elif field == OUTAGE or matching.is_coordinate(name, variables):
             continue
         elif variable.is_text:
             announce(
@@ -149,6 +168,8 @@ def _sources(
         else:
             problems.add(f"unknown dataset {quoted(name)}. {nearest(field, AXES)}")
     counts = {source.name: source.shape[0] for source in sources.values()}
+    if outages:
+        counts[OUTAGE] = len(outages)
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
         problems.add(f"the datasets differ in their number of scenarios: {listed}.")
@@ -170,7 +191,7 @@ def _source(
     axis = AXES[field]
     count = getattr(grid.topology, f"n_{axis}", 0)
     allowed = {}  # by number of dimensions, the shape as a message writes it
-    if axis not in ("bus", "gen"):
+    if not axis or field in WEATHER:
         allowed[1] = "(scenarios,)"
     if axis:
         allowed[2] = f"(scenarios, {count})"

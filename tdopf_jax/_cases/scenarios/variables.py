@@ -153,6 +153,41 @@ def along(variable: Variable, axis: int) -> Variable:
     return replace(variable, data=data, dimensions=(variable.dimensions[axis],))
 
 
+@dataclass(frozen=True, eq=False)
+class _AtOnePlace:
+    """An array at one place on an axis, sliced without that axis."""
+
+    whole: "h5py.Dataset | netCDF4.Variable"
+    axis: int
+    place: int
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.whole.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.whole.shape[: self.axis], *self.whole.shape[self.axis + 1 :])
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, spans: Any) -> np.ndarray:
+        given = [each for each in np.index_exp[spans] if each is not Ellipsis]
+        given += [slice(None)] * (self.ndim - len(given))
+        return self.whole[(*given[: self.axis], self.place, *given[self.axis :])]
+
+
+def at_place(variable: Variable, dimension: str, place: int) -> Variable:
+    """The variable at one place along a dimension. One that lacks it stays as it is."""
+    if dimension not in variable.dimensions:
+        return variable
+    data = _AtOnePlace(variable.data, variable.dimensions.index(dimension), place)
+    others = tuple(each for each in variable.dimensions if each != dimension)
+    return replace(variable, data=data, dimensions=others)
+
+
 def _text(value: object) -> str:
     if not isinstance(value, bytes):
         return str(value)

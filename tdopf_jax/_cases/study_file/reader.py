@@ -25,6 +25,7 @@ from tdopf_jax._cases.study_file.branch_data import (
 )
 from tdopf_jax._cases.study_file.heat import thermal_model
 from tdopf_jax._cases.study_file.interfaces import with_interfaces
+from tdopf_jax._cases.study_file.outage_rates import read_outage_rates
 from tdopf_jax._cases.study_file.outages import read_outages
 from tdopf_jax._cases.study_file.places import (
     GRIDDED_KEYS,
@@ -54,7 +55,8 @@ MAX_STUDY_BYTES = 16 * 2**20
 _KEYS = (
     "case", "name", "dc_lines", "ignore_unmodelled", "outages", "contingencies", "penalty",
     "heat", "weather", "limits", "taps", "shunts", "valve_point", "search", "psse", *PLACE_KEYS,
-    "minimise", "emissions", "interfaces", "timezone", "storage",
+    "minimise", "emissions", "interfaces", "timezone", "storage", "wind_units", "solar_units",
+    "outage_rates",
 )  # fmt: skip
 _OPTIONS = {
     name: declared
@@ -140,6 +142,8 @@ def read_study_file(
         "valve_point_costs": units.valve_point_costs(top, base),
         "emissions": emissions,
         "storage": (*base.storage, *read_stores(top, topology)),
+        **{key: units.plant_names(top, key, topology) for key in ("wind_units", "solar_units")},
+        **read_outage_rates(top, topology),
         "minimise": _minimise(top, emissions),
         "penalty": top.number("penalty"),
         "search": _search(top, base.search),

@@ -1,12 +1,14 @@
-"""A study file's tables by generator: `[[valve_point]]` and `[[emissions]]`."""
+"""What a study file says of its units: valve points, emissions, and which are wind or solar."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from tdopf_jax._cases.problems import quoted, some
+from tdopf_jax._cases.renewables import plants_named
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.study_file.section import Section
+from tdopf_jax._errors import InputError
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.objectives.emissions import Emissions
 from tdopf_jax._topology import Topology
@@ -87,3 +89,20 @@ def emissions(top: Section, topology: Topology) -> Emissions | None:
             "emits nothing needs only its gen."
         )
     return Emissions(table[:, :3], exp_scale=table[:, 3], exp_rate=table[:, 4])
+
+
+def plant_names(top: Section, key: str, topology: Topology) -> tuple[str, ...] | None:
+    """They are checked when they are used, if they may be a dispatch's further generator rows."""
+    if key not in top:
+        return None
+    names = tuple(map(str, top.listed(key)))
+    try:
+        plants_named([name for name in names if not _is_further_row(name, topology)], topology)
+    except InputError as error:
+        top.fault(f"{key}: {error}")
+    return names
+
+
+def _is_further_row(name: str, topology: Topology) -> bool:
+    row = name.removeprefix("gen:")
+    return row.isdecimal() and len(row) < 10 and int(row) > topology.n_gen

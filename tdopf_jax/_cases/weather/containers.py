@@ -4,19 +4,20 @@ import math
 import shutil
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from tdopf_jax._cases.scenarios.variables import Variable, open_variables
+from tdopf_jax._cases.scenarios.variables import Variable, at_place, open_variables
 from tdopf_jax._cases.text.decoding import require_file
 from tdopf_jax._cases.weather import grib
 from tdopf_jax._errors import InputError
 
-_MOST_MEMBERS = 1000
+_MOST_PACKED = 1000
+_MEMBER_AXES = ("number", "realization", "member", "ens", "ensemble", "ensemble_member")
 
 
 class Dataset(NamedTuple):
@@ -25,13 +26,17 @@ class Dataset(NamedTuple):
     path: Path
     version: tuple[int, int]
     """The file's size and modification time when it was first opened."""
-    member: str = ""
+    packed: str = ""
     """Its file in a ZIP archive."""
     messages: grib.Series | None = None
+    member: str = ""
+    """Its label in an ensemble, if it has one."""
+    member_at: tuple[str, int] | None = None
+    """The file's axis of members, and this one's place on it."""
 
     @property
     def label(self) -> str:
-        return f"{self.member} in {self.path.name}" if self.member else self.path.name
+        return f"{self.packed} in {self.path.name}" if self.packed else self.path.name
 
     @contextmanager
     def open(self) -> Iterator[dict[str, Variable]]:
@@ -41,10 +46,36 @@ class Dataset(NamedTuple):
             yield grib.variables_of(self._file(), self.messages)
             return
         with open_variables(self._file()) as variables:
-            yield variables
+            if self.member_at is None:
+                yield variables
+            else:
+                yield {name: at_place(each, *self.member_at) for name, each in variables.items()}
 
     def _file(self) -> Path:
-        return _unpacked(self.path, self.version)[1][self.member] if self.member else self.path
+        return _unpacked(self.path, self.version)[1][self.packed] if self.packed else self.path
+
+    def members(self) -> list["Dataset"]:
+        """One for each member of an ensemble that it holds."""
+        if self.messages is not None:
+            return [self._replace(member=self.messages.member)]
+        with self.open() as variables:
+            sizes = {
+                axis: size
+                for each in variables.values()
+                for axis, size in zip(
+                    each.dimensions, getattr(each.data, "shape", ()), strict=False
+                )
+            }
+            for name in (name for name in (*sizes, *variables) if name.lower() in _MEMBER_AXES):
+                labels = variables[name].labels() if name in variables else range(sizes[name])
+                if name in sizes:
+                    return [
+                        self._replace(member=str(label), member_at=(name, place))
+                        for place, label in enumerate(labels)
+                    ]
+                if len(labels) == 1:
+                    return [self._replace(member=str(labels[0]))]
+        return [self]
 
 
 def _version(path: Path) -> tuple[int, int]:
@@ -58,14 +89,22 @@ def _begins_with(path: Path, mark: bytes) -> bool:
         return stream.read(len(mark)) == mark
 
 
-def datasets_in(path: Path) -> list[Dataset]:
+def by_member(paths: Sequence[Path]) -> dict[str, list[Dataset]]:
+    """The datasets of each member of an ensemble. One that is of no member goes with them all."""
+    datasets = [each for path in paths for whole in _datasets_in(path) for each in whole.members()]
+    names = {each.member for each in datasets} - {""}
+    in_order = sorted(names or [""], key=lambda name: (len(name), name))
+    return {name: [each for each in datasets if each.member in (name, "")] for name in in_order}
+
+
+def _datasets_in(path: Path) -> list[Dataset]:
     """A file is known by its contents, since the CDS gives a ZIP archive the ending .nc."""
     version = _version(path)
     path = path.resolve()
     files = _unpacked(path, version)[1] if _begins_with(path, b"PK") else {"": path}
     return [
-        Dataset(path, version, member, messages)
-        for member, file in files.items()
+        Dataset(path, version, packed, messages)
+        for packed, file in files.items()
         for messages in (grib.series_in(file) if _begins_with(file, b"GRIB") else [None])
     ]
 
@@ -81,7 +120,7 @@ def _unpacked(
         with zipfile.ZipFile(path) as archive:
             members = [each for each in archive.infolist() if _is_data(each)]
             size = sum(each.file_size for each in members)
-            if len(members) > _MOST_MEMBERS or size > shutil.disk_usage(folder.name).free / 2:
+            if len(members) > _MOST_PACKED or size > shutil.disk_usage(folder.name).free / 2:
                 raise InputError(f"{path} is too large to unpack here. Unpack it yourself.")
             for number, member in enumerate(members):
                 found[member.filename] = Path(folder.name, str(number))

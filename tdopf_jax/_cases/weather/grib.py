@@ -27,6 +27,8 @@ class Series(NamedTuple):
     offsets: tuple[Any, ...]
     windows: tuple[tuple[float, float], ...]
     """When each one's mean or sum begins, and the time that it is for."""
+    member: str
+    """Its number in an ensemble, if it has one."""
 
 
 def _messages(path: Path) -> Any:
@@ -46,15 +48,16 @@ def series_in(path: Path) -> list[Series]:
             attributes["units"] = message["units"]
             if message["typeOfLevel"] == "heightAboveGround":
                 attributes["level"] = f"{message['level']} m above ground"
-            key = message["cfVarName"], message["level"], tuple(attributes.items())
+            member = str(message.get("perturbationNumber", ""))
+            key = message["cfVarName"], message["level"], member, tuple(attributes.items())
             found[key].append((_window(message), offset))
     except Exception as error:  # ecCodes has a class for each of its faults
         raise InputError(f"{path} cannot be read as GRIB: {error!r}") from None
     series = []
-    for (name, _, attributes_), messages in found.items():
+    for (name, _, member, attributes_), messages in found.items():
         messages.sort(key=lambda each: each[0][1])
         windows, offsets = zip(*messages, strict=True)
-        series.append(Series(name, dict(attributes_), offsets, windows))
+        series.append(Series(name, dict(attributes_), offsets, windows, member))
     return series
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from tdopf_jax._cases.problems import announce, quoted, some
 from tdopf_jax._cases.weather.axes import Places, hours_of, places_of
-from tdopf_jax._cases.weather.containers import Dataset, datasets_in
+from tdopf_jax._cases.weather.containers import Dataset, by_member
 from tdopf_jax._cases.weather.field import Field, as_label
 from tdopf_jax._cases.weather.meaning import BY_STUDY, GROUPS, Doubt, group_of
 from tdopf_jax._cases.weather.providers import SUN_PARTS, WINDS, Timing
@@ -39,13 +39,12 @@ class Hints:
 class Gridded:
     """The fields of some weather files that share a grid, at the hours that all the fields have."""
 
-    def __init__(self, paths: Sequence[Path], hints: Hints) -> None:
+    def __init__(self, datasets: list[Dataset], hints: Hints) -> None:
         self._hints = hints
         self._sources = defaultdict[str, list[Source]](list)
         """By field."""
         self._doubts: dict[str, Doubt] = {}
         """By a variable's name and file."""
-        datasets = [each for path in paths for each in datasets_in(path)]
         places = self._gather(datasets)
         self._require_named()
 
@@ -188,6 +187,22 @@ class Gridded:
                 f"{as_label(partial[:1])[0]}, which has no {' or '.join(lacking)}.",
             )
         return seconds[counts == len(every)]
+
+
+def members_in(paths: Sequence[Path], hints: Hints) -> list[Gridded]:
+    """One for each member of an ensemble, or else only one. Members must differ only in values."""
+    found = {name: Gridded(datasets, hints) for name, datasets in by_member(paths).items()}
+    (first_name, first), *others = found.items()
+    for name, other in others:
+        are_alike = {
+            "fields": first.fields.keys() == other.fields.keys(),
+            "hours": np.array_equal(first.seconds, other.seconds),
+            "grids": first.places.is_like(other.places),
+            "wind heights": first.wind_height == other.wind_height,
+        }
+        for what in (what for what, is_alike in are_alike.items() if not is_alike):
+            raise InputError(f"Members {first_name} and {name} of the weather have other {what}.")
+    return list(found.values())
 
 
 def _bare(dataset: Dataset) -> tuple[Places, np.ndarray]:

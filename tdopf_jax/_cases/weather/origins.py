@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from tdopf_jax._cases.scenarios.fields import Scenarios
-from tdopf_jax._cases.weather.scenarios import WeatherScenarios
+from tdopf_jax._cases.weather.ensemble import Ensemble
 from tdopf_jax._physics.thermal import WEATHER, ThermalModel, range_in_words
 from tdopf_jax._pytree import Numbers
 
@@ -31,12 +31,12 @@ def origins(
         name: Path(path or "").name for name in (file.fields if file else ()) if name in WEATHER
     }
     floor = 0.0
-    if isinstance(used, WeatherScenarios):
-        found |= used.weather._origins()
-        floor = used.weather._exposure.min_wind_speed
-        if used.has_clear_sky:
+    if isinstance(used, Ensemble):
+        found |= used.first.weather._origins()
+        floor = used.first.weather._exposure.min_wind_speed
+        if used.first.has_clear_sky:
             found["irradiance"] = "IEEE 738's clear sky, at each span's place and time"
-    if heat is None or not (found or isinstance(used, WeatherScenarios)):
+    if heat is None or not (found or isinstance(used, Ensemble)):
         return ()
     if "wind_speed" in found and "wind_angle" not in found and "wind_angle" in heat._weather:
         angle = heat._for_undirected_wind().wind_angle  # type: ignore[union-attr]
@@ -48,6 +48,8 @@ def origins(
         if name == "wind_speed" and floor:
             said += f", and at least {floor:g} m/s"
         sentences.append(f"{_TITLES[name][0]}: {said}.")
+    if used is not None and used.members > 1:
+        sentences.append(f"The weather is an ensemble of {used.members} members.")
     return tuple(sentences)
 
 

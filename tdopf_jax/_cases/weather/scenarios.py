@@ -81,8 +81,10 @@ class WeatherScenarios(Scenarios):
         grid: Grid,
         heat: ThermalModel,
         max_temperature: np.ndarray,
-        timezone: str | None = None,
+        timezone: str | None,
+        among: int,
     ) -> None:
+        """It is one `among` so many members of an ensemble, which share the memory for reading."""
         weather._require_network(grid)
         if not len(weather):
             weather._announce_left_out(grid, None)
@@ -114,9 +116,10 @@ class WeatherScenarios(Scenarios):
         self._seconds = self._instants()
         spans = weather._exposure.spans
         self._batch_hours = int(
-            np.clip(_SPAN_HOURS_AT_ONCE // len(spans.row), 1, _MOST_HOURS_AT_ONCE)
+            np.clip(_SPAN_HOURS_AT_ONCE // (among * len(spans.row)), 1, _MOST_HOURS_AT_ONCE)
         )
-        batches_per_read = max(_CELL_HOURS_KEPT // (self._batch_hours * len(spans.cells)), 1)
+        in_batch = among * self._batch_hours * len(spans.cells)
+        batches_per_read = max(_CELL_HOURS_KEPT // in_batch, 1)
         self._hours_per_read = self._batch_hours * batches_per_read
         self._cache: dict[str, tuple[int, Any]] = {}
         from_file = file.fields if file else ()
@@ -165,7 +168,7 @@ class WeatherScenarios(Scenarios):
                 digest.update(values.tobytes())
         return digest.hexdigest()
 
-    def settings(self) -> dict[str, list[str]]:
+    def settings(self) -> dict[str, object]:
         """Which fields the weather gives, for a result file to record."""
         fields = list(self.weather._fields)
         if self.has_clear_sky:

@@ -15,7 +15,7 @@ from tdopf_jax._cases.geography.checks import swapped
 from tdopf_jax._cases.problems import Problems, announce, some
 from tdopf_jax._cases.scenarios.dates import zone_named
 from tdopf_jax._cases.weather.field import as_label
-from tdopf_jax._cases.weather.gridded import NAMEABLE, USUAL_HEIGHT, Gridded, Hints
+from tdopf_jax._cases.weather.gridded import NAMEABLE, USUAL_HEIGHT, Hints, members_in
 from tdopf_jax._cases.weather.meaning import scenario_field
 from tdopf_jax._cases.weather.providers import Timing
 from tdopf_jax._errors import Argument, InputError, require_choice, require_count
@@ -106,7 +106,8 @@ class Weather:
             horizontal_sun=bool(horizontal_sun),
         )
         paths = [Path(each) for each in files]
-        self._gridded = Gridded(paths, self._hints) if paths else None
+        self._ensemble = members_in(paths, self._hints) if paths else []
+        self._gridded = self._ensemble[0] if paths else None
         self._fields = self._gridded.fields if self._gridded else {}
         self._seconds = self._gridded.seconds if self._gridded else np.zeros(0)
         self._has_clear_sky = bool(clear_sky) and "irradiance" not in self._fields
@@ -117,8 +118,8 @@ class Weather:
         self._exposure = Exposure(spans, self._wind_factor(), float(min_wind_speed))
         if cells is not None:  # without files, this check waits until the weather is used
             self._announce_left_out(grid, cells)
-        if self._gridded and self._gridded.sun:
-            self._gridded.sun.rule_out(*np.unravel_index(spans.cells, self._shape))
+        for sun in filter(None, (each.sun for each in self._ensemble)):
+            sun.rule_out(*np.unravel_index(spans.cells, self._shape))
 
     def __len__(self) -> int:
         return len(self._seconds)
@@ -126,6 +127,20 @@ class Weather:
     def __repr__(self) -> str:
         spans = self._exposure.spans
         return f"Weather({len(self)} hours on {len(spans.row)} spans of {len(spans.rows)} branches)"
+
+    @property
+    def members(self) -> tuple["Weather", ...]:
+        """A weather for each member of an ensemble. Any other weather is its own only member."""
+        if len(self._ensemble) < 2:
+            return (self,)
+        return tuple(
+            with_fields(self, _ensemble=[each], _gridded=each, _fields=each.fields)
+            for each in self._ensemble
+        )
+
+    def _require_one_member(self) -> None:
+        if (count := len(self._ensemble)) > 1:
+            raise InputError(f"This weather is an ensemble of {count}. Use one of its members.")
 
     @property
     def times(self) -> np.ndarray:
@@ -159,6 +174,7 @@ class Weather:
         files give are there.
         """
         require_count("hour", hour, 0, len(self) - 1)
+        self._require_one_member()
         y, x = np.indices(self._shape).reshape(2, -1)
         return {
             name: as_measured(name, each.read(self._seconds[[hour]], y, x)).reshape(self._shape)
@@ -186,6 +202,7 @@ class Weather:
         """
         require_model(heat)
         require_count("hour", hour, 0, len(self) - 1)
+        self._require_one_member()
         self._require_network(grid)
         by_cell = {name: each[0] for name, each in self._by_cell(self._seconds[[hour]]).items()}
         for name, values in (fields or {}).items():

@@ -216,7 +216,10 @@ class LinkedProgramme:
             return xp.pad(values[None], [(0, len(local.price_p) - 1), (0, 0)])
 
         lacking = self._horizon.stores.by_bus(answer.excesses(ids.within), local.price_p.shape[1])
-        faults = {"ramp": when_intact(answer.excesses(ramp_rows)), "final_energy": when_intact(lacking)}
+        faults = {
+            "ramp": when_intact(answer.excesses(ramp_rows)),
+            "final_energy": when_intact(lacking),
+        }
         prices = {"ramp": when_intact(answer.multipliers(ramp_rows))}
         return Solved(
             local=local._replace(

@@ -11,9 +11,9 @@ import numpy as np
 from tdopf_jax._limits.tolerances import SURELY_FEASIBLE
 from tdopf_jax._opf.ipm.ordering import Ordering
 from tdopf_jax._opf.ipm.program import NODE
-from tdopf_jax._topology import Topology
 from tdopf_jax._opf.linked.horizon import Horizon
 from tdopf_jax._pytree import AnyArray, arrays_for
+from tdopf_jax._topology import Topology
 
 _FEW_UNITS = 400
 _NEAR = 0.7

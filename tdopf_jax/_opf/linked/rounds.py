@@ -156,7 +156,9 @@ class LinkedRounds:
         programme = LinkedProgramme(
             horizon, plan.periods, np.flatnonzero(plan.remembered), is_traced=False
         )
-        programme.add_ramps((plan.ramps & np.isfinite(limits)) | ramps.held_at_first(limits), limits)
+        programme.add_ramps(
+            (plan.ramps & np.isfinite(limits)) | ramps.held_at_first(limits), limits
+        )
         is_directed = False
         answer = self._solved(programme, earlier=None)
         while is_optimal(answer.status):

@@ -149,9 +149,10 @@ class Network:
         is_kept = ~self.is_outage | self.problem.criteria.holds_after_outage(kind.name)
         return self.in_stage(*kind.stages) & is_kept
 
-    def margin(self, kind: Kind) -> AnyNumber:
-        """By row, the p.u. by which the kind's limits are narrowed."""
-        return self.problem.criteria.margins.get(kind.name, 0.0)
+    def margin(self, kind: Kind) -> tuple[AnyNumber, AnyNumber]:
+        """By state and row, the p.u. by which the kind's lower and upper bounds are moved in."""
+        margin = self.problem.criteria.margins.get(kind.name)
+        return (0.0, 0.0) if margin is None else margin.in_state(self.is_outage)
 
     def allowed(
         self,
@@ -159,15 +160,15 @@ class Network:
         low: AnyNumber,
         high: AnyNumber,
         applies: AnyArray | bool = True,
-        margin: AnyNumber | None = None,
+        margin: Sequence[AnyNumber] | None = None,
     ) -> tuple[AnyArray, AnyArray]:
         """A kind's bounds by state, within its margin. They are infinite where none holds."""
         xp = self.xp
         holds = applies & self.holds(kind)
-        margin = self.margin(kind) if margin is None else margin
+        at_low, at_high = self.margin(kind) if margin is None else margin
         return (
-            xp.where(holds, xp.add(low, margin), -np.inf),
-            xp.where(holds, xp.subtract(high, margin), np.inf),
+            xp.where(holds, xp.add(low, at_low), -np.inf),
+            xp.where(holds, xp.subtract(high, at_high), np.inf),
         )
 
     def price_of(self, kind: Kind) -> AnyArray:

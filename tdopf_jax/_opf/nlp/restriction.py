@@ -43,6 +43,6 @@ class Restriction(NamedTuple):
 
 
 def unrestricted(problem: Formulation) -> Restriction:
-    lower, upper = problem.layout.limits(problem.grid)
+    lower, upper = problem.control_limits()
     none = np.zeros(problem.grid.topology.n_gen)
     return Restriction(lower, upper, p_min=none, p_max=none, ripple_sign=none)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._cases import Scenarios, read_scenarios
+from tdopf_jax._cases.weather.ensemble import Ensemble
 from tdopf_jax._cases.weather.origins import origins
 from tdopf_jax._cases.weather.scenarios import WeatherScenarios, is_in_use
 from tdopf_jax._cases.weather.weather import Weather
@@ -24,10 +25,13 @@ from tdopf_jax._physics.parameters import as_real, conductors, require_transient
 from tdopf_jax._physics.thermal import WEATHER, Ieee738, ThermalModel
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.options import PathLike
+from tdopf_jax._runs.ratings.confidence import Confidence
 from tdopf_jax._runs.ratings.result import COLUMNS, NETCDF_SUFFIXES, Figures, InFile, Ratings
-from tdopf_jax._runs.scenarios import in_scenario, model_for, times_of
+from tdopf_jax._runs.scenarios.draws import require_wind
+from tdopf_jax._runs.scenarios.inputs import in_scenario, model_for
+from tdopf_jax._runs.scenarios.sample import times_of
 from tdopf_jax._security.criteria import temperature_limits
-from tdopf_jax._weather.exposure import Exposure, exposed
+from tdopf_jax._weather.exposure import Exposure, WeatherError, exposed
 from tdopf_jax._weather.span_ratings import squared_ratings
 
 EMERGENCY_SECONDS = 900.0
@@ -43,6 +47,8 @@ class Limits(NamedTuple):
     """By branch, the temperature in °C that it may reach in an emergency."""
     seconds: ArrayLike
     """How long an emergency lasts."""
+    error: WeatherError | None = None
+    """How much worse than the forecast the weather is taken to be."""
 
 
 def _basis(grid: Grid, heat: ThermalModel) -> np.ndarray:
@@ -58,9 +64,14 @@ def _amperes(
     grid: Grid, heat: ThermalModel, limits: Limits, given: Mapping[str, ArrayLike]
 ) -> Array:
     """The ratings in amperes, as (normal or emergency, scenario, branch)."""
-    normal, emergency, seconds = map(jnp.asarray, limits)
+    normal, emergency, seconds = map(jnp.asarray, limits[:3])
 
     def one(own: Any) -> Array:
+        if (error := limits.error) is not None:
+            own = own | {"ambient": own.get("ambient", heat._air) + error.air}
+            if isinstance(heat, Ieee738):
+                speed = own.get("wind_speed", heat.wind_speed) + error.wind_speed
+                own["wind_speed"] = jnp.maximum(speed, 0.0)
         _, weather = in_scenario(grid, heat, own)
         assert weather is not None
         # The weather alone may hold a line above its normal limit. An emergency then starts there.
@@ -94,7 +105,7 @@ def _of_spans(
     """The squares of each span's normal and emergency rating in one hour, in p.u. of current."""
     normal = as_real(limits.normal)[exposure.spans.row]
     emergency = as_real(limits.emergency)[exposure.spans.row]
-    spans = exposed(exposure, grid, heat, fields).lines
+    spans = exposed(exposure, grid, heat, fields, limits.error).lines
     return squared_ratings(spans, normal, emergency, jnp.asarray(limits.seconds))
 
 
@@ -172,8 +183,8 @@ def _weather_of(
         "irradiance" in fields or not isinstance(heat, Ieee738) or bool(np.any(heat.irradiance))
     )
     if is_in_use(weather, given, heat) and weather is not None:
-        given = WeatherScenarios(weather, given, grid, model, limit, timezone)
-        has_sun = has_sun or given.has_clear_sky or "irradiance" in weather._fields
+        given = Ensemble(weather, given, grid, model, limit, timezone)
+        has_sun = has_sun or given.first.has_clear_sky or "irradiance" in weather._fields
     is_dark = not has_sun and np.any(heat._has_conductor())
     if is_dark and (weather is None or weather._has_clear_sky):
         raise InputError(
@@ -200,6 +211,9 @@ def line_ratings(
     duration: float = EMERGENCY_SECONDS,
     weather: Weather | None = None,
     rating_cap: ArrayLike | None = None,
+    confidence: float | None = None,
+    ambient_sigma: float = 0.0,
+    wind_sigma: float = 0.0,
     out: PathLike | None = None,
     overwrite: bool = False,
     timezone: str | None = None,
@@ -220,6 +234,10 @@ def line_ratings(
             not wholly within the grid has none.
         rating_cap: The most that either rating may be, as a multiple of the case's own rating,
             for all branches or for each. It stands for the terminal equipment.
+        confidence: The chance with which each rating must hold, by an ensemble's members or by the
+            two deviations. Without it, an ensemble gives the ratings of its worst member.
+        ambient_sigma: The deviation of the forecast's air, in °C.
+        wind_sigma: The deviation of its wind speed at the line, in m/s.
         out: A file to save them in, as by `Ratings.write`. A NetCDF file gets them as they come, so
             that the memory does not grow with the hours.
         overwrite: Whether to replace `out` if it exists.
@@ -252,13 +270,21 @@ def line_ratings(
         emergency=np.nan_to_num(emergency, posinf=0.0),
         seconds=np.float64(duration),
     )
-    if isinstance(given, WeatherScenarios):
+    sure = Confidence.of(confidence, given.members, ambient_sigma, wind_sigma)
+    require_wind(heat, wind_sigma)
+    by_error = [limits._replace(error=error) for error in sure.errors]
+    if isinstance(given, Ensemble):
+        members = given.by_member
+        given = given.first
         rows = np.intersect1d(rows, given.weather._exposure.spans.rows)
         if not len(rows):
             raise InputError("No branch that has a rating to find lies within the weather's grid.")
-        amperes = _by_span(given, grid, limits, rows)
+        by_weather = [_by_span(each, grid, own, rows) for each in members for own in by_error]
     else:
-        amperes = _by_branch(given, grid, model_for(set(given.fields), heat) or heat, limits, rows)
+        model = model_for(set(given.fields), heat) or heat
+        by_weather = [_by_branch(given, grid, model, own, rows) for own in by_error]
+    amperes = sure.chosen(by_weather)
+    said += sure.said
 
     basis = tuple(_basis(grid, heat)[rows].tolist())
     # The four arrays are filled in below, once it is known where they are kept.

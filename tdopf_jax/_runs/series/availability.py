@@ -11,15 +11,17 @@ from tdopf_jax._cases.problems import some
 from tdopf_jax._errors import InputError, warn
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.units import Units
 from tdopf_jax._pytree import AnyArray, arrays_for, with_fields
-from tdopf_jax._runs.scenarios import OUTPUT_LIMITS, SCHEDULE
+from tdopf_jax._runs.scenarios.draws import Draws
+from tdopf_jax._runs.scenarios.inputs import OUTPUT_LIMITS, SCHEDULE
 from tdopf_jax._runs.worker import BlockInputs
 
 SET_POINTS = ("gen_p", "gen_v")
 RUNNING = "running"
 """Among a block's inputs, the mask of the units that run."""
-_SURVEYED = ("gen_p", "p_min", "p_max", "static_p", "static_q", SCHEDULE)
+_SURVEYED = ("gen_p", "p_min", "p_max", "static_p", "static_q", "in_service", SCHEDULE)
 _ROWS_AT_ONCE = 1024
 
 
@@ -41,7 +43,9 @@ class Availability:
     """By generator, its highest `p_max`, in the case or in any scenario."""
 
     @classmethod
-    def of(cls, problem: Formulation, survey: "Survey", origin: object) -> "Availability":
+    def of(
+        cls, problem: Formulation, survey: "Survey", draws: Draws, origin: object
+    ) -> "Availability":
         """Refuse what a series cannot vary, and warn of what it ignores.
 
         `origin` names the file in messages.
@@ -49,7 +53,8 @@ class Availability:
         grid = problem.grid
         units = problem.layout.units
         varies = survey.varies
-        is_switched = varies[SCHEDULE] & grid.topology.gen_online
+        is_switched = (varies[SCHEDULE] | draws.may_stop) & grid.topology.gen_online
+        has_errors = units.mask(draws.varied_gens)
         if (coupled := is_switched & units.coupled).any():
             raise InputError(
                 f"{origin} switches generator {some(np.flatnonzero(coupled) + 1)}, whose output is "
@@ -57,7 +62,7 @@ class Availability:
             )
         limited = (varies["p_min"] | varies["p_max"] | is_switched) & grid.topology.gen_online
         scheduled = varies["gen_p"] & units.mask(units.fixed.tolist()) & ~limited
-        valved = (limited | scheduled) & (np.asarray(problem.costs.valve_e) != 0)
+        valved = (limited | scheduled | has_errors) & (np.asarray(problem.costs.valve_e) != 0)
         if valved.any():
             raise InputError(
                 f"{origin} changes the limits of generator {some(np.flatnonzero(valved) + 1)}, "
@@ -81,7 +86,7 @@ class Availability:
                 f"{origin}: {' and '.join(ignored)} is ignored, {where} the dispatch chooses it."
             )
             warn(message)
-        has_profile = varies["p_max"] & limited
+        has_profile = (varies["p_max"] & limited) | has_errors
         return cls(grid, limited, scheduled, has_profile, is_switched, survey.largest)
 
     @property
@@ -174,6 +179,18 @@ class Survey(NamedTuple):
         # A schedule that never has a unit run outranks its profile.
         starts = is_offline & np.where(is_given(SCHEDULE), varies[SCHEDULE], has_profile)
         return cls(file.fields if file else (), varies, largest, starts)
+
+
+def with_what_rows_start(problem: Problem, survey: Survey) -> Problem:
+    """The problem with every unit and every branch that is in service in some row."""
+    grid = problem.grid
+    closed = np.asarray(grid.in_service, bool)
+    closes = survey.varies["in_service"] & ~closed
+    if survey.starts.any():
+        grid = formulation_of(problem, "opf_series").layout.units.with_started(grid, survey.starts)
+    if closes.any():
+        grid = grid.replace(in_service=closed | closes)
+    return problem if grid is problem.grid else problem.replace(grid=grid)
 
 
 def with_units_stopped(problem: Formulation, is_running: AnyArray) -> Formulation:

@@ -8,30 +8,36 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tdopf_jax._cases.renewables import PlantNames
 from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._debugging import as_one_step
-from tdopf_jax._errors import InputError, NotKeptError, nearest
+from tdopf_jax._errors import Argument, InputError, NotKeptError, nearest
 from tdopf_jax._flow.paths import placed
 from tdopf_jax._limits import QUANTITIES, element_name, unit_scale
 from tdopf_jax._opf.checks import refuse_function
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
+from tdopf_jax._opf.listing import Listing
 from tdopf_jax._opf.prices import why_no_prices
 from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.settings import Convergence
+from tdopf_jax._pytree import Numbers
 from tdopf_jax._runs.options import LinkOptions, OnProgress, PathLike, RunOptions, SamplingOptions
 from tdopf_jax._runs.runner import Job, Spent, Work, run
-from tdopf_jax._runs.scenarios import Sample, stored_names, time_variables
+from tdopf_jax._runs.scenarios.draws import outages_of
+from tdopf_jax._runs.scenarios.sample import Sample, stored_names, time_variables
 from tdopf_jax._runs.series.actions import describe_actions
 from tdopf_jax._runs.series.availability import (
     SET_POINTS,
     Availability,
     Survey,
     with_every_unit_online,
+    with_what_rows_start,
 )
 from tdopf_jax._runs.series.faults import describe_faults
 from tdopf_jax._runs.series.linked import OF_STORES, LinkedWorker, Linking, carried_in
+from tdopf_jax._runs.series.risk import RiskByRow, RiskWorker
 from tdopf_jax._runs.series.static_ratings import (
     STATIC_OBJECTIVE,
     on_static_ratings,
@@ -39,7 +45,7 @@ from tdopf_jax._runs.series.static_ratings import (
 )
 from tdopf_jax._runs.series.totals import hours_a_row, period_totals, store_totals
 from tdopf_jax._runs.series.violations import describe_violations
-from tdopf_jax._runs.series.worker import SeriesWorker, kept_names, storable
+from tdopf_jax._runs.series.worker import OF_RISK, SeriesWorker, kept_names, storable
 from tdopf_jax._runs.storage.layout import Variable, Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
 from tdopf_jax._runs.storage.store import Block, Description, Store
@@ -79,6 +85,9 @@ class Series:
             raise NotKeptError(f"A series has no array {name!r}. {nearest(name, self.names)}")
         return self._store.rows(name)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
     def __repr__(self) -> str:
         return f"Series({np.count_nonzero(self.feasible)} of {len(self.cost)} scenarios feasible)"
 
@@ -100,6 +109,8 @@ class Series:
         - `insecure`: With times, each scenario whose dispatch is not secure, with its worst limit
           and that limit's `state`. The `kind` is null for a state that has no power flow.
         - `stores`: For each, the MWh `charged` and `discharged`, and those that it `ends_with`.
+        - `risk`: The `stated` one and each verdict's `samples`, and by scenario its `chance`, its
+          `meets_risk` and its `price_of_safety`.
         - `weather_origins`: If files gave any weather, where each field came from.
         """
         status = [OpfStatus(code).label for code in self.status]
@@ -116,8 +127,19 @@ def opf_series(
     samples: int | None = None,
     load_sigma: float | None = None,
     ambient_sigma: float = 0.0,
+    wind_sigma: float = 0.0,
+    wind_power_sigma: float = 0.0,
+    solar_power_sigma: float = 0.0,
+    wind_units: PlantNames | None = None,
+    solar_units: PlantNames | None = None,
+    correlation_length: float | None = None,
+    area_correlation: float = 0.0,
+    branch_outage_rate: Numbers | None = None,
+    gen_outage_rate: Numbers | None = None,
     seed: int = 0,
     timezone: str | None = None,
+    risk: float | None = None,
+    q_limits: bool | None = None,
     linked: bool = False,
     carry: bool = False,
     interval: float | None = None,
@@ -143,11 +165,18 @@ def opf_series(
         weather: Gridded weather, whose hours are the scenarios, or are joined to them by time.
             With a temperature limit, each is solved again under the static ratings alone, which
             gives `static_cost` and `static_objective`. A `store` with neither spares the time.
-        samples: How many to solve. By default, all of the file's rows, or else 10,000.
+        samples: How many to solve. By default, all of the file's rows, or else 10,000. With a
+            `risk`, how many each row's verdict rests on.
         load_sigma: As in `sweep`, which makes the same draws: by default 0.1, or 0 with a file.
         ambient_sigma: As in `sweep`.
+        wind_sigma: As in `sweep`, like `wind_power_sigma`, `solar_power_sigma`, `wind_units`,
+            `solar_units`, `correlation_length`, `area_correlation`, `branch_outage_rate` and
+            `gen_outage_rate`.
         seed: As in `sweep`.
         timezone: That of the scenarios' times that have no offset, such as `Europe/Berlin`.
+        risk: Each row is then a forecast, and gets the dispatch of `opf_for_risk`. Its samples are
+            the errors that are drawn, and an ensemble's members.
+        q_limits: With a `risk`, as in `opf_for_risk`.
         linked: Whether the rows are periods, as in `opf_linked`. They always are if the problem has
             `storage` and the rows come from a file.
         carry: Links the rows, and each one's temperatures follow from the last one's.
@@ -155,7 +184,8 @@ def opf_series(
         window: Links the rows, and solves so many hours at a time. By default, all at once.
         lookahead: The further hours that each window plans for. By default, as many as its own.
         store: The arrays to keep by scenario, besides the verdict, such as `controls`, `price_p`,
-            `shadow_flow` and `load_p`. By default, the dispatch, its prices and its main results.
+            `shadow_flow` and `load_p`, or `all`. By default, the dispatch, its prices and its main
+            results, or all if the scenarios are drawn.
         tolerance: As in `opf`.
         max_iterations: As in `opf`.
         out: An HDF5 file, which gets each block as soon as it ends. Without it, the results are
@@ -174,13 +204,22 @@ def opf_series(
     asked = formulation_of(problem, "opf_series")
     refuse_function(asked, "opf_series")
     hottest = np.asarray(asked.criteria.hottest(asked.grid))
-    sample = Sample.of(with_every_unit_online(asked), asked.heat, sampling, hottest)
+    case_units = asked.layout.units.in_case
+    of_rows = sampling if risk is None else replace(sampling, samples=None)
+    sample = Sample.of(with_every_unit_online(asked), asked.heat, of_rows, hottest, case_units)
     survey = Survey.of(asked, sample.file)
-    if survey.starts.any():
-        problem = problem.replace(grid=asked.layout.units.with_started(asked.grid, survey.starts))
-        asked = formulation_of(problem, "opf_series")
-    availability = Availability.of(asked, survey, scenarios)
-    is_drawn = sample.draws.load_sigma or sample.draws.ambient_sigma
+    problem = with_what_rows_start(problem, survey)
+    asked = formulation_of(problem, "opf_series")
+    by_row = None
+    if risk is not None:
+        by_row = RiskByRow.of(problem, sample, link_options, risk, samples, q_limits)
+    elif q_limits is not None:
+        raise InputError(
+            Argument("q_limits"), " goes with risk. Otherwise, give it to the problem."
+        )
+    draws = sample.draws if by_row is None else sample.draws.without_errors()
+    availability = Availability.of(asked, survey, draws, scenarios or "A draw")
+    is_drawn = sample.draws.is_random
     changes_nothing = sample.fields.issubset(SET_POINTS) and availability.is_constant
     if scenarios is not None and changes_nothing and not is_drawn:
         raise InputError(
@@ -194,9 +233,20 @@ def opf_series(
     linking = Linking.of(asked, problem._links, sample, link_options, availability.largest)
     if linking is not None and client is not None:
         raise InputError("Linked rows follow each other, so a cluster cannot share them.")
-    static = on_static_ratings(asked) if weather else None
+    if store is None and draws.is_random:  # the inputs are in no file, so they are kept too
+        store = ["all"]
     with placed():
-        job = _SeriesJob(asked, static, convergence, sample, availability, linking, store)
+        job = _SeriesJob(
+            asked,
+            listing=problem._listing,
+            static=on_static_ratings(asked) if weather and by_row is None else None,
+            convergence=convergence,
+            sample=sample,
+            availability=availability,
+            linking=linking,
+            by_row=by_row,
+            store=store,
+        )
         return run(job, options)
 
 
@@ -204,34 +254,43 @@ class _SeriesJob(Job[Series]):
     def __init__(
         self,
         problem: Formulation,
+        *,
+        listing: Listing,
         static: Formulation | None,
         convergence: Convergence,
         sample: Sample,
         availability: Availability,
         linking: Linking | None,
+        by_row: RiskByRow | None,
         store: Sequence[str] | None,
     ) -> None:
         self._problem = problem
         self._sample = sample
         self._availability = availability
         self._linking = linking
+        self._by_row = by_row
+        self._count = sample.count if by_row is None else sample.count // sample.members
+        self._times = sample.times
+        if self._times is not None and by_row is not None:
+            self._times = self._times[:: sample.members]
         self._hours = hours_a_row(sample) if linking is None else linking.hours
         self._totals: dict[str, np.ndarray] = {}
         self._carried: dict[str, np.ndarray] = {}
         """What the latest block of a linked series leaves to the next."""
         self._head = problem_variables(problem)
         self._head["problem/has_profile"] = Variable("gen", "1", availability.has_profile)
-        of_links = {}
+        further = {} if by_row is None else OF_RISK
         if linking is not None:
-            of_links = linking.arrays()
+            further = linking.arrays()
             self._head |= linking.variables(problem)
-        known = storable(problem, static is not None, of_links)
+        known = storable(problem, static is not None, further)
         named = None if store is None else stored_names(store, known)
         kept = kept_names(known, None if named is None else (*named, *OF_STORES))
         worker = partial(
             SeriesWorker,
             convergence=convergence,
-            draws=sample.draws,
+            listing=listing,
+            draws=sample.draws.without_errors() if by_row else replace(sample.draws, failures=None),
             has_profile=availability.has_profile,
             roles_may_change=availability.may_change_roles(problem.layout.units),
         )
@@ -243,11 +302,21 @@ class _SeriesJob(Job[Series]):
         settings = sample.settings() | {"stored": None if named is None else sorted(named)}
         settings |= asdict(convergence) | problem_settings(problem, self._head)
         settings |= {"hours_a_row": self._hours} | (linking.settings() if linking else {})
+        settings |= by_row.settings() if by_row else {}
         rows = {name: (f"scenario {known[name][0]}", known[name][1]) for name in kept}
-        self.about = Description("opf", "scenario", sample.count, settings, rows)
+        self.about = Description("opf", "scenario", self._count, settings, rows)
 
     def _read(self, start: int, stop: int) -> BlockInputs:
-        return self._availability.for_dispatch(self._sample.read(start, stop))
+        given = self._sample.read(start, stop)
+        if self._sample.draws.failures is not None:
+            numbers = np.arange(start, stop)
+            given |= outages_of(self._sample.draws, self._problem.grid, numbers, given)
+        return self._availability.for_dispatch(given)
+
+    def _read_for_risk(self, start: int, stop: int) -> BlockInputs:
+        members = self._sample.members
+        given = self._sample.read(start * members, stop * members)
+        return self._availability.for_dispatch(given)
 
     def _read_linked(self, start: int, stop: int) -> BlockInputs:
         assert self._linking is not None
@@ -259,7 +328,9 @@ class _SeriesJob(Job[Series]):
         head = dict(self._head)
         if outages:
             head |= labels(outage=outages)
-        head |= time_variables(self._sample.times, complete=False)
+        head |= time_variables(self._times, complete=False)
+        if self._by_row is not None:
+            return Work(RiskWorker(self._worker, self._by_row), head, self._read_for_risk)
         if self._linking is not None:
             linked = LinkedWorker(self._worker, self._linking)
             return Work(linked, head, self._read_linked, is_sequential=True)
@@ -291,7 +362,7 @@ class _SeriesJob(Job[Series]):
             if STATIC_OBJECTIVE in self._worker.kept:
                 findings |= strict(savings(store.rows))
         return Series(
-            times=self._sample.times,
+            times=self._times,
             cost=store.rows("cost"),
             objective=store.rows("objective"),
             feasible=store.rows("feasible").astype(bool),
@@ -326,7 +397,7 @@ class _SeriesJob(Job[Series]):
         return sorted(binding, key=lambda limit: -limit["scenarios"])
 
     def _period_findings(self, store: Store) -> dict[str, Any]:
-        """The part of the summary that needs the scenarios to follow each other in time."""
+        """The part of the summary that is made from the stored rows, or needs their times."""
         findings: dict[str, Any] = {}
         if self._worker.names_violations:
             findings["insecure"] = describe_violations(self._problem, self._totals["insecure"])
@@ -336,6 +407,8 @@ class _SeriesJob(Job[Series]):
             findings["stores"] = store_totals(
                 self._linking.stores.names, store.rows, self._linking.hours
             )
+        if self._by_row is not None:
+            findings["risk"] = self._by_row.findings(store.rows)
         return findings
 
     def _findings(self, status: np.ndarray) -> dict[str, Any]:

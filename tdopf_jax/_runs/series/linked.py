@@ -25,7 +25,7 @@ from tdopf_jax._opf.storage import Links
 from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.options import LinkOptions
-from tdopf_jax._runs.scenarios import Sample
+from tdopf_jax._runs.scenarios.sample import Sample
 from tdopf_jax._runs.series.availability import RUNNING
 from tdopf_jax._runs.series.static_ratings import like_for_like
 from tdopf_jax._runs.series.worker import Rows, SeriesWorker, block_of
@@ -194,7 +194,7 @@ class LinkedWorker:
                 theirs, more = baseline._rows(start, stop, given, prefix=f"{CARRIED}static_")
                 rows |= like_for_like(rows, theirs)
                 carried |= more
-        block = block_of(start, stop, rows, self.series.kept)
+        block = block_of(start, stop, rows, given, self.series.kept)
         return replace(block, totals=block.totals | carried)
 
     def _rows(

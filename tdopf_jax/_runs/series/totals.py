@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._errors import InputError, ModelWarning
-from tdopf_jax._runs.scenarios import Sample
+from tdopf_jax._runs.scenarios.sample import Sample
 
 RATES = {
     "cost": "cost",

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._batches import joined, rows_at
+from tdopf_jax._cases.scenarios.fields import TRIPPED
 from tdopf_jax._flow.paths import placed
 from tdopf_jax._flow.regulation.loads import load_at
 from tdopf_jax._limits import KINDS
@@ -19,10 +20,11 @@ from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.driver import optimise, suits_a_batch
 from tdopf_jax._opf.findings import solved_grid
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.ipm.status import has_dispatch, is_optimal
+from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch, is_optimal
+from tdopf_jax._opf.listing import Listing, after_switching, invalid_if_stale
 from tdopf_jax._opf.margins import margins
 from tdopf_jax._opf.objectives.term import Operation
-from tdopf_jax._opf.result import Optimum, screen_of
+from tdopf_jax._opf.result import Optimum, screen_of, with_states_of
 from tdopf_jax._opf.revaluing import judging_set_points, with_values
 from tdopf_jax._opf.scopf.all_at_once import AllAtOnce
 from tdopf_jax._opf.scopf.effort import Effort
@@ -37,7 +39,14 @@ from tdopf_jax._runs.groups import (
     on_devices,
     to_devices,
 )
-from tdopf_jax._runs.scenarios import INPUT_FIELDS, OUTPUT_LIMITS, Draws, inputs_of
+from tdopf_jax._runs.scenarios.draws import Draws
+from tdopf_jax._runs.scenarios.inputs import (
+    INPUT_FIELDS,
+    OUTPUT_LIMITS,
+    SCHEDULE,
+    input_fields,
+    inputs_of,
+)
 from tdopf_jax._runs.series import violations
 from tdopf_jax._runs.series.actions import numbered_actions
 from tdopf_jax._runs.series.availability import RUNNING, with_units_stopped
@@ -69,6 +78,15 @@ _VERDICT = {
 }
 _RATES = {"penalty": ("", "$/h"), "curtailed": ("", "MW"), "loss": ("", "MW"), "load": ("", "MW")}
 """These two are the arrays that a series always keeps, each with its axis and its unit."""
+OF_RISK = {
+    "meets_risk": ("", "1"),
+    "chance": ("", "1"),
+    "chance_low": ("", "1"),
+    "chance_high": ("", "1"),
+    "cheapest_objective": ("", "$/h"),
+}
+_SWITCHED = {"in_service", TRIPPED}
+"""The fields of a scenario that open or close branches."""
 _OF_OPTIMUM = {"price_p": ("bus", "$/MWh"), "price_q": ("bus", "$/MVArh"), "lost_load": ("", "MW")}
 _OF_FLOW = {name: about for name, about in FLOW_FIELDS.items() if name != "status"}
 _ONLY_IF_NAMED = {"va", "p_from", "q_from", "p_to", "q_to", "lost_load", *INPUT_FIELDS}
@@ -86,7 +104,7 @@ def storable(
     if has_static:
         arrays[STATIC_OBJECTIVE] = "", "$/h"
         arrays[STATIC_COST] = "", "$/h"
-    arrays |= INPUT_FIELDS
+    arrays |= input_fields(problem.grid, problem.heat)
     # The units above are for a least-cost dispatch. All but the cost's follow the objective.
     objective_unit = problem.objective.unit
     return {
@@ -105,7 +123,8 @@ def kept_names(known: Collection[str], named: tuple[str, ...] | None) -> tuple[s
     static = STATIC_OBJECTIVE, STATIC_COST
     if set(static) & set(named):
         named += static
-    return tuple(name for name in known if name in (*_VERDICT, *_RATES, "covered", *named))
+    always = *_VERDICT, *_RATES, *OF_RISK, "covered"
+    return tuple(name for name in known if name in (*always, *named))
 
 
 def _in_scenario(
@@ -123,8 +142,8 @@ class Scenario(NamedTuple):
     drawn: Formulation
     """With the series' own controls."""
     problem: Formulation
-    """With the roles that the units have in this scenario, if there are outages for them to matter
-    in."""
+    """With this scenario's own states, and with the roles that the units have in it if there are
+    outages for them to matter in."""
 
 
 def _controls_in(layout: Layout, problem: Formulation, found: Optimum) -> np.ndarray:
@@ -194,6 +213,8 @@ def _program(convergence: Convergence, kept: tuple[str, ...]) -> Callable[..., d
         def one(number: Array, own: BlockInputs) -> dict[str, Array]:
             usual, draws, has_profile = shared
             problem = _in_scenario(usual, draws, number, own)
+            if _SWITCHED & own.keys():
+                problem = invalid_if_stale(problem, or_unsolvable=True)
             found = optimise(AllAtOnce(problem, convergence, gives_up=False))
             return _row(problem, found, kept, has_profile)
 
@@ -211,8 +232,10 @@ class SeriesWorker:
     """
 
     problem: Formulation
+    listing: Listing
     convergence: Convergence
     draws: Draws
+    """Without failures, which are among a block's inputs."""
     kept: tuple[str, ...]
     has_profile: np.ndarray
     """By generator, whether what it does not make counts as curtailed."""
@@ -260,16 +283,23 @@ class SeriesWorker:
     def scenario(self, number: int, own: BlockInputs) -> Scenario:
         with jax.threefry_partitionable(True):
             drawn = _drawn(self.problem, self.draws, np.int64(number), own)
-        if not OUTPUT_LIMITS & own.keys() or len(drawn.states) == 1:
-            return Scenario(drawn, problem=drawn)
-        return Scenario(drawn, judging_set_points(with_values(drawn, drawn.grid, drawn.costs)))
+        problem = drawn
+        if OUTPUT_LIMITS & own.keys() and len(drawn.states) > 1:
+            problem = judging_set_points(with_values(drawn, drawn.grid, drawn.costs))
+        if not np.array_equal(drawn.grid.in_service, self.problem.grid.in_service):
+            problem = judging_set_points(after_switching(problem, self.problem, self.listing))
+        return Scenario(drawn, problem)
 
     def row(self, number: int, scenario: Scenario, found: Optimum) -> Rows:
         """The results of one scenario that was not solved in a batch, each with a first axis."""
         drawn, problem = scenario
         insecure = violations.NONE
         if self.names_violations and found.has_dispatch and not found.feasible:
-            insecure = violations.worst_violation(number, screen_of(found))
+            screen = screen_of(found)
+            insecure = violations.worst_violation(number, screen)
+            insecure[:, 1] = drawn.states_of(screen.problem)[insecure[:, 1].astype(int)]
+        if len(problem.states) < len(drawn.states):
+            found = with_states_of(drawn, problem, found)
         if problem.layout != drawn.layout:
             found = with_fields(found, x=_controls_in(drawn.layout, problem, found))
         results = jax.device_get(_row(drawn, found, self.kept, self.has_profile))
@@ -298,20 +328,26 @@ class SeriesWorker:
             return program(shared, (items, rows_at(given, items - start)))
 
         rows = by_item(do_round, start, stop, self.group)
+        # A batch cannot drop the buses that a scenario cuts off, or give up an outage that has no
+        # power flow. The loop over outages can.
+        is_alone = (rows["status"] == OpfStatus.INVALID_INPUT) & bool(_SWITCHED & given.keys())
         if self.problem.is_priced and len(self.problem.states) > 1:
-            # A batch cannot give up an outage that has no power flow. The loop over outages can,
-            # so it gets the scenarios that did not reach an optimum.
-            for place in np.flatnonzero(~is_optimal(rows["status"])).tolist():
-                again = self._one(start, start + place, given)
-                for name, values in rows.items():
-                    values[place] = again[name][0]
-        return rows | {"insecure": self._violations(start, rows, given)}
+            is_alone = ~is_optimal(rows["status"])
+        insecure = [self._violations(start, rows, given, among=~is_alone)]
+        for place in np.flatnonzero(is_alone).tolist():
+            again = self._one(start, start + place, given)
+            insecure.append(again["insecure"])
+            for name, values in rows.items():
+                values[place] = again[name][0]
+        return rows | {"insecure": np.concatenate(insecure)}
 
-    def _violations(self, start: int, rows: Rows, given: BlockInputs) -> np.ndarray:
+    def _violations(
+        self, start: int, rows: Rows, given: BlockInputs, among: np.ndarray
+    ) -> np.ndarray:
         """A batch keeps only its verdicts, so the insecure scenarios are screened again."""
         found = [violations.NONE]
         is_insecure = has_dispatch(rows["status"]) & ~rows["feasible"] & self.names_violations
-        for place in np.flatnonzero(is_insecure).tolist():
+        for place in np.flatnonzero(is_insecure & among).tolist():
             drawn = self.scenario(start + place, rows_at(given, place)).drawn
             x, vm, va = (np.nan_to_num(rows[name][place]) for name in _TO_SOLVE_AGAIN)
             intact = margins(drawn.started_at(vm, va), x, ())
@@ -329,10 +365,12 @@ class SeriesWorker:
             rows = joined([self._one(start, number, given) for number in range(start, stop)])
         if self.static is not None:
             rows |= like_for_like(rows, self.static.run(start, stop, given).rows)
-        return block_of(start, stop, rows, self.kept)
+        return block_of(start, stop, rows, given, self.kept)
 
 
-def block_of(start: int, stop: int, rows: Rows, kept: tuple[str, ...]) -> Block:
+def block_of(start: int, stop: int, rows: Rows, given: BlockInputs, kept: tuple[str, ...]) -> Block:
+    if RUNNING in given and SCHEDULE in rows:  # a dispatch holds a stopped unit at no output
+        rows = rows | {SCHEDULE: rows[SCHEDULE] & given[RUNNING][: stop - start]}
     totals = _totals(rows) | {"faults": numbered_faults(start, rows["fault"])}
     totals |= {name: rows[name] for name in ("actions", "insecure") if name in rows}
     return Block(start, stop, {name: rows[name] for name in kept}, totals)

@@ -59,8 +59,8 @@ def replacing(path: Path, folder: Path | None = None) -> Iterator[BinaryIO]:
                 os.close(directory)
 
 
-def _require_new(path: Path, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
+def require_new(path: PathLike, overwrite: bool) -> None:
+    if Path(path).exists() and not overwrite:
         raise InputError(f"{path} exists. Use ", Argument("overwrite"), " to replace it.")
 
 
@@ -70,7 +70,7 @@ def writing(path: Path, overwrite: bool) -> Iterator[None]:
 
     Within it, a place that cannot be written is reported as bad input. A full disk is not.
     """
-    _require_new(path, overwrite)
+    require_new(path, overwrite)
     try:
         path.parent.mkdir(exist_ok=True)
         yield
@@ -81,7 +81,7 @@ def writing(path: Path, overwrite: bool) -> Iterator[None]:
 def save(files: Mapping[Path, bytes], overwrite: bool) -> None:
     """Write each file whole. Without `overwrite`, none is written if any of them exists."""
     for path in files:
-        _require_new(path, overwrite)
+        require_new(path, overwrite)
     for path, content in files.items():
         with writing(path, overwrite), replacing(path) as stream:
             stream.write(content)

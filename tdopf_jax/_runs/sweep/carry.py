@@ -11,8 +11,9 @@ from jax import Array
 from tdopf_jax._batches import rows_at
 from tdopf_jax._cases import Scenarios
 from tdopf_jax._errors import Argument
-from tdopf_jax._runs.scenarios import Sample
-from tdopf_jax._runs.sweep.worker import Arrays, SweepWorker, intact_flow
+from tdopf_jax._runs.scenarios.sample import Sample
+from tdopf_jax._runs.sweep.states import Arrays, intact_flow
+from tdopf_jax._runs.sweep.worker import SweepWorker
 
 _ROWS_AT_ONCE = 64
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from tdopf_jax._cases.renewables import PlantNames
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._debugging import as_one_step
 from tdopf_jax._errors import Argument, InputError
@@ -20,17 +21,20 @@ from tdopf_jax._opf.checks import require_x64
 from tdopf_jax._physics.parameters import require_transient
 from tdopf_jax._physics.thermal import ROOM_TEMPERATURE, ThermalModel
 from tdopf_jax._pytree import Numbers, with_fields
-from tdopf_jax._runs.groups import GroupTarget, group_size
+from tdopf_jax._runs.estimates.events import other_events
+from tdopf_jax._runs.estimates.risks import ARRAYS, OTHER_ARRAYS, Risks
+from tdopf_jax._runs.estimates.tally import Tally, limited_elements
 from tdopf_jax._runs.options import OnProgress, PathLike, RunOptions, SamplingOptions
+from tdopf_jax._runs.reader import Run, read_run
 from tdopf_jax._runs.runner import Job, Spent, Work, placed_run, run
-from tdopf_jax._runs.scenarios import INPUT_FIELDS, Sample, stored_names, time_variables
+from tdopf_jax._runs.scenarios.inputs import INPUT_FIELDS, input_fields
+from tdopf_jax._runs.scenarios.sample import Sample, stored_names, time_variables
 from tdopf_jax._runs.storage import layout
 from tdopf_jax._runs.storage.layout import FLOW_FIELDS, Variable, Variables
 from tdopf_jax._runs.storage.store import Block, Description, Store
 from tdopf_jax._runs.sweep.carry import Carrier, intervals
-from tdopf_jax._runs.sweep.events import other_events
-from tdopf_jax._runs.sweep.risks import ARRAYS, OTHER_ARRAYS, Risks
-from tdopf_jax._runs.sweep.tally import Tally, limited_elements
+from tdopf_jax._runs.sweep.dispatches import with_dispatches
+from tdopf_jax._runs.sweep.states import scenarios_in_group
 from tdopf_jax._runs.sweep.worker import SweepWorker, views_of
 from tdopf_jax._security.assess import solve_state
 from tdopf_jax._security.connectivity import names_by_cause, refuse_named, survey, unsolvable
@@ -43,10 +47,8 @@ from tdopf_jax._security.screening import select_outages
 if TYPE_CHECKING:
     from distributed import Client
 
-_STORABLE = FLOW_FIELDS | INPUT_FIELDS | {"lost_load": ("", "MW"), "lost_generation": ("", "MW")}
-"""The axis and the unit of each array that a sweep can store by scenario."""
-_GROUP_ON_CPU = GroupTarget(work=2**17, most_items=2**12)
-_GROUP_ON_GPU = GroupTarget(work=2**22, most_items=2**17)
+_OF_STATE = FLOW_FIELDS | {"lost_load": ("", "MW"), "lost_generation": ("", "MW")}
+"""The axis and the unit of each array that a sweep can store by scenario and state."""
 
 
 @as_one_step
@@ -57,8 +59,18 @@ def sweep(
     samples: int | None = None,
     load_sigma: float | None = None,
     ambient_sigma: float = 0.0,
+    wind_sigma: float = 0.0,
+    wind_power_sigma: float = 0.0,
+    solar_power_sigma: float = 0.0,
+    wind_units: PlantNames | None = None,
+    solar_units: PlantNames | None = None,
+    correlation_length: float | None = None,
+    area_correlation: float = 0.0,
+    branch_outage_rate: Numbers | None = None,
+    gen_outage_rate: Numbers | None = None,
     scenarios: PathLike | None = None,
     weather: Weather | None = None,
+    controls: Run | PathLike | None = None,
     outages: Outages = (),
     outage_rating: str = "A",
     max_temperature: Numbers | None = None,
@@ -92,12 +104,29 @@ def sweep(
     Args:
         grid: The network, at the set-points to test. Its `participation` shares the slack.
         heat: Its thermal model, or None for no heating.
-        samples: How many scenarios: by default all of `scenarios`, or else 10,000.
+        samples: How many scenarios: by default all of `scenarios`, or else 10,000. With errors to
+            draw, a file's rows may be used again and again.
         load_sigma: Each bus's load is scaled by its own normal factor of mean 1 and this
             deviation: by default 0.1, or 0 with `scenarios`.
-        ambient_sigma: The deviation, in °C, of one normal draw that moves every branch's air.
+        ambient_sigma: The deviation of the air's temperature, in °C.
+        wind_sigma: The deviation of the wind's speed, in m/s. A draw below 0 is a calm.
+        wind_power_sigma: Each wind plant's output and its limits are scaled by its own normal
+            factor of mean 1 and this deviation, or by 0 if that is negative.
+        solar_power_sigma: The same for solar plants.
+        wind_units: The wind plants, such as `Study.wind_units`. `gen:3` is a generator, and
+            `static:7` a bus's static injection.
+        solar_units: The solar plants.
+        correlation_length: In km. Two errors of one kind at a distance d then have the correlation
+            exp(-(d / length)²). Without it, loads and outputs err apart, and the weather as one.
+        area_correlation: The share of a load's or an output's variance that its whole area has in
+            common.
+        branch_outage_rate: The chance that a branch is out in a scenario, for all or by branch.
+        gen_outage_rate: The same for generators.
         scenarios: A CSV or HDF5 file of loads, set-points or weather.
-        weather: Gridded weather, whose hours are the scenarios, or are joined to them by time.
+        weather: Gridded weather, whose hours are the scenarios, or are joined to them by time. Each
+            member of an ensemble gives one for each hour.
+        controls: A stored dispatch, whose set-points replace the grid's. That of a series gives
+            each row of `scenarios` or `weather` its own.
         outages: The contingencies, such as `1-2`, `gen:3`, `1-2+gen:3`, `worst:5`, `all` or
             `all-gens`. Each is one more state.
         outage_rating: The rating that holds after an outage: `A`, `B` or `C`.
@@ -117,7 +146,7 @@ def sweep(
         carry: Whether each scenario's intact state follows in time from the one before it. The
             first is steady, and so is any that comes after a failure.
         interval: With `carry`, the seconds between scenarios, in place of the file's times.
-        store: The names of the arrays to keep by scenario, such as `vm` or `loss`.
+        store: The names of the arrays to keep by scenario, such as `vm` or `loss`, or `all`.
         seed: With its number, this decides a scenario.
         timezone: That of the scenarios' times that have no offset, such as `Europe/Berlin`.
         out: An HDF5 file, which gets each block as soon as it ends.
@@ -134,11 +163,23 @@ def sweep(
     reactive = ReactiveOptions.among(locals()).or_else("release")
     require_x64()
     require_ratings(grid, heat)
-    stored = stored_names(store, _STORABLE)
+    case_units = grid.topology.n_gen
+    solved = controls if controls is None or isinstance(controls, Run) else read_run(controls)
+    is_series = solved is not None and solved.kind == "opf"
+    if is_series and regulating(grid, regulate).topology._is_regulated:
+        raise InputError(
+            "A series keeps no schedules for the automatic controls. Give ",
+            Argument("regulate"),
+            " as none.",
+        )
+    if solved is not None:
+        grid = solved._as_dispatched(grid)
     # Only gridded weather needs the temperature limits before the criteria are made.
     limit_for_weather = max_temperature if weather is not None and heat else None
     hottest = temperature_limits(grid, heat, limit_for_weather)
-    sample = Sample.of(grid, heat, sampling, hottest)
+    sample = Sample.of(grid, heat, sampling, hottest, case_units)
+    if solved is not None and is_series:
+        sample = with_dispatches(sample, solved, grid, samples)
     if duration is not None:
         require_transient(grid, heat, duration, "duration")
     if carry:
@@ -151,6 +192,7 @@ def sweep(
             ": without it, the scenarios are independent.",
         )
     heat = sample.model(heat)
+    stored = stored_names(store, _OF_STATE | input_fields(grid, heat))
     grid = regulating(grid, regulate)
     criteria = Criteria.of(grid, heat, security, reactive)
     selected = select_outages(criteria, grid, heat, outages)
@@ -254,7 +296,7 @@ class _SweepJob(Job[Risks]):
             stored=self._stored,
             given_fields=len(sample.fields),
             kernels=self._kernels,
-            group=group_size(work, sample.count, _GROUP_ON_CPU, _GROUP_ON_GPU),
+            group=scenarios_in_group(work, sample.count),
         )
         self._tally = Tally(worker.typical, self._limited)
         head = {
@@ -301,7 +343,7 @@ class _SweepJob(Job[Risks]):
 
 def _stored_as(field: str) -> tuple[str, str]:
     """The dimensions and the unit of a stored array. An input is the same in every state."""
-    axis, unit = _STORABLE[field]
+    axis, unit = (_OF_STATE | INPUT_FIELDS)[field]
     state = "" if field in INPUT_FIELDS else "state"
     return f"scenario {state} {axis}", unit
 

@@ -5,7 +5,7 @@ The counting is done on the device, so only the totals and the arrays to be stor
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from itertools import chain
 from typing import Any
 
@@ -17,26 +17,18 @@ from jax import Array
 from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._flow import Flow, Status, devices
 from tdopf_jax._flow.low_voltage import LOW_VOLTAGE
-from tdopf_jax._flow.paths import Kernels
-from tdopf_jax._flow.result import Start
-from tdopf_jax._flow.solve import solve_flow
 from tdopf_jax._flow.sums import scatter_add
-from tdopf_jax._grid import Grid
 from tdopf_jax._limits import KINDS
-from tdopf_jax._physics.thermal import ThermalModel
 from tdopf_jax._pytree import STATIC, pytree
+from tdopf_jax._runs.estimates.events import LIMITS, other_words
+from tdopf_jax._runs.estimates.statistics import Bins, deviation_scale
+from tdopf_jax._runs.estimates.tally import REAL_SUMS
 from tdopf_jax._runs.groups import device_count, on_devices, share_rounds, to_devices
-from tdopf_jax._runs.scenarios import Draws, inputs_of
+from tdopf_jax._runs.scenarios.inputs import inputs_of
 from tdopf_jax._runs.storage.store import Block
-from tdopf_jax._runs.sweep.events import LIMITS, other_words
-from tdopf_jax._runs.sweep.statistics import Bins, deviation_scale
-from tdopf_jax._runs.sweep.tally import REAL_SUMS
+from tdopf_jax._runs.sweep.states import Arrays, ScenarioStates, judge_group, solve_group
 from tdopf_jax._runs.worker import BlockInputs
-from tdopf_jax._security.assess import judge_state, only_if_solved, solve_state
-from tdopf_jax._security.contingency import Contingency
-from tdopf_jax._security.criteria import Criteria
-
-Arrays = dict[str, Array]
+from tdopf_jax._security.assess import Assessment
 
 _BUS_SOLVES_IN_BLOCK = 2**24
 """The power flows times buses in a block on a CPU, which is about a second of work."""
@@ -49,28 +41,15 @@ _MOST_ROUNDS_IN_BLOCK = 128
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class SweepWorker:
+class SweepWorker(ScenarioStates):
     """Everything that is needed to compute any block of a sweep."""
 
-    grid: Grid
-    heat: ThermalModel | None
-    criteria: Criteria
-    draws: Draws
-    outages: Contingency
-    """The outage of each state. The first state is the intact network."""
-    starts: Start
-    """For each state, the voltages and temperatures that its power flows start from."""
     typical: np.ndarray
     """Each branch's temperature and then the loss: the centres of the histograms."""
     stored: tuple[str, ...] = field(metadata=STATIC)
     given_fields: int = field(metadata=STATIC)
     """How many fields the scenario file has, which limits the size of a block."""
-    kernels: Kernels = field(metadata=STATIC)
     group: int = field(metadata=STATIC)
-
-    @property
-    def states(self) -> int:
-        return len(self.outages.branches)
 
     @property
     def bins(self) -> Bins:
@@ -91,9 +70,6 @@ class SweepWorker:
         size = min(work // solves, _STORED_VALUES_IN_BLOCK // values)
         in_round = self.group * device_count()
         return in_round * int(np.clip(size // in_round, 1, _MOST_ROUNDS_IN_BLOCK))
-
-    def scenario(self, number: Array, own: Arrays) -> tuple[Grid, ThermalModel | None]:
-        return self.draws.scenario(self.grid, self.heat, number, own)
 
     def run(self, start: int, stop: int, given: BlockInputs) -> Block:
         shared = to_devices((self, np.int64(stop)))
@@ -122,85 +98,6 @@ class SweepWorker:
 def views_of(states: int) -> tuple[str, ...]:
     """The views in which results are given. `any` takes each scenario's worst over all states."""
     return ("intact",) if states == 1 else ("intact", "any")
-
-
-def intact_flow(worker: SweepWorker, number: Array, own: Arrays) -> Flow:
-    """The power flow of the intact network in one scenario.
-
-    If its inputs have the temperatures `before` it, it follows from those over its `seconds`. If
-    they are absent or NaN, it has the steady temperatures.
-    """
-    rules = worker.criteria.flow_rules() | {"kernels": worker.kernels}
-    grid, heat = worker.scenario(number, own)
-    solve = partial(solve_flow, grid, heat, **rules)
-    vm, va, steady = (each[0] for each in worker.starts)
-    if "before" not in own:
-        return solve((vm, va, steady))
-    unknown = jnp.isnan(own["before"][0])
-    before = jnp.where(unknown, worker.typical[:-1], own["before"])
-    return solve((vm, va, before), after=jnp.where(unknown, jnp.inf, own["seconds"]))
-
-
-def _solve_group(worker: SweepWorker, numbers: Array, given: Arrays) -> Flow:
-    """The power flows of a group of scenarios, as (state, scenario, ...).
-
-    The states are solved one at a time, so that the scenarios of a state can share its factors.
-    """
-
-    def one(
-        outage: Contingency, start: Start, number: Array, own: Arrays, before: Flow | None
-    ) -> Flow:
-        return solve_state(
-            worker.criteria,
-            *worker.scenario(number, own),
-            outage,
-            start=start,
-            before=before,
-            kernels=worker.kernels,
-        )
-
-    def states_from(first: int, before: Flow | None) -> Flow:
-        def in_state(state: tuple[Contingency, Start]) -> Flow:
-            outage, start = state
-            return jax.vmap(partial(one, outage, start))(numbers, given, before)
-
-        chosen = jax.tree.map(lambda each: each[first:], (worker.outages, worker.starts))
-        return jax.lax.map(in_state, chosen)
-
-    criteria = worker.criteria
-    if criteria.duration is None and "before" not in given and not criteria.uses_intact_flow:
-        return states_from(0, before=None)
-    # The intact network is solved first, since the outages or the next scenario follow from it.
-    intact = jax.vmap(partial(intact_flow, worker))(numbers, given)
-    flows = jax.tree.map(lambda each: each[None], intact)
-    if worker.states == 1:
-        return flows
-    after_outages = states_from(1, before=intact)
-    if criteria.needs_intact_flow:
-        after_outages = only_if_solved(flows, after_outages)
-    return jax.tree.map(lambda *each: jnp.concatenate(each), flows, after_outages)
-
-
-def _judge_group(
-    worker: SweepWorker, numbers: Array, given: Arrays, flows: Flow
-) -> tuple[Arrays, Array]:
-    """Which limits of each kind are broken, and the branches' loadings.
-
-    All the arrays are (state, scenario, element).
-    """
-
-    def one(
-        outage: Contingency, flow: Flow, intact: Flow, number: Array, own: Arrays
-    ) -> tuple[Arrays, Array]:
-        grid = worker.scenario(number, own)[0]
-        found = judge_state(worker.criteria, grid, outage, flow, before=intact)
-        broken = {kind: found.broken(kind) for kind in KINDS}
-        return broken, found.loading(worker.criteria.flow_limit)
-
-    intact = jax.tree.map(lambda by_state: by_state[0], flows)
-    by_scenario = jax.vmap(one, in_axes=(None, 0, 0, 0, 0))
-    by_state = jax.vmap(by_scenario, in_axes=(0, 0, None, None, None))
-    return by_state(worker.outages, flows, intact, numbers, given)
 
 
 def _in_views(worker: SweepWorker, by_state: Array, worst: Callable[..., Array]) -> Array:
@@ -320,9 +217,14 @@ def _count_group(
     """One device's work in a round. Returns its histograms, its totals and the rows to store."""
     worker, stop = shared
     histogram, numbers, given = own
-    flows = _solve_group(worker, numbers, given)
+    flows = solve_group(worker, numbers, given)
     is_item = (numbers < stop)[None]
-    broken, loading = _judge_group(worker, numbers, given, flows)
+
+    def broken_and_loading(found: Assessment) -> tuple[Arrays, Array]:
+        broken = {kind: found.broken(kind) for kind in KINDS}
+        return broken, found.loading(worker.criteria.flow_limit)
+
+    broken, loading = judge_group(worker, numbers, given, flows, broken_and_loading)
     totals = _limit_totals(worker, flows, broken, is_item) | _solution_totals(
         worker, flows, is_item
     )

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._flow import Status
-from tdopf_jax._runs.sweep.events import LIMITS
-from tdopf_jax._runs.sweep.statistics import samples_behind
-from tdopf_jax._runs.sweep.tally import (
+from tdopf_jax._runs.estimates.events import LIMITS
+from tdopf_jax._runs.estimates.statistics import samples_behind
+from tdopf_jax._runs.estimates.tally import (
     Totals,
     chances,
     loss_figures,

@@ -13,8 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tdopf_jax._grid import Grid
-from tdopf_jax._runs.sweep.events import LIMITS, other_events
-from tdopf_jax._runs.sweep.statistics import Z_95, Bins, bounded_chance, deviation_scale, quantiles
+from tdopf_jax._runs.estimates.events import LIMITS, other_events
+from tdopf_jax._runs.estimates.statistics import (
+    Z_95,
+    Bins,
+    bounded_chance,
+    deviation_scale,
+    quantiles,
+)
 
 REAL_SUMS = ("loss_moments", "lost_supply")
 """The totals that are not integers. Their rounding would depend on the blocks, so they are kept

@@ -9,11 +9,11 @@ from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._errors import NotKeptError
 from tdopf_jax._flow import Status
 from tdopf_jax._limits import KINDS
-from tdopf_jax._runs.scenarios import time_variables
+from tdopf_jax._runs.estimates.events import LIMITS, other_events
+from tdopf_jax._runs.estimates.statistics import QUANTILES
+from tdopf_jax._runs.scenarios.sample import time_variables
 from tdopf_jax._runs.storage.layout import Variable, labels
 from tdopf_jax._runs.storage.store import Store
-from tdopf_jax._runs.sweep.events import LIMITS, other_events
-from tdopf_jax._runs.sweep.statistics import QUANTILES
 from tdopf_jax._strict_json import strict
 
 _AXES = {name: KINDS[kind].axis for name, kind in LIMITS.items()}

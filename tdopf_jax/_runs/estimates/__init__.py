@@ -1,0 +1,1 @@
+"""What a sweep's counts say: chances and quantiles, with their intervals."""

@@ -1,0 +1,50 @@
+"""Sharing a risk among the limits, by what each one's margin costs.
+
+At the cheapest margins, a dollar spent on any limit removes the same joint chance. For a normal
+error with the deviation s, a margin of z deviations removes exp(-z² / 2) / s of its chance for each
+p.u., and each p.u. costs the limit's shadow price. So z² is one common level, less twice the
+logarithm of that price times s.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from tdopf_jax._runs.risk.tails import Tails
+
+_FREE_SHARE = 1e-3
+"""The share of the risk that is left to a limit whose margin costs nothing."""
+_BISECTIONS = 18
+
+
+def margins_for(
+    aim: float, tails: Tails, prices: np.ndarray, loose: np.ndarray, most: np.ndarray
+) -> np.ndarray:
+    """By limit, the p.u. with which the joint chance should be `aim`, or else be least.
+
+    Args:
+        aim: The joint chance.
+        tails: The limits' errors, at a dispatch near the one that is sought.
+        prices: By limit, what 1 p.u. of margin costs.
+        loose: What a limit will have to spare even with no margin. It is 0 if it binds.
+        most: The largest margin that each limit can have.
+    """
+    mean, deviation = tails.line
+    priced = max(int(np.count_nonzero(prices)), 1)
+    farthest = -ndtri(aim * min(_FREE_SHARE, 0.1 / priced))
+    cost = prices * deviation
+
+    def at(level: float, log_cost: np.ndarray) -> np.ndarray:
+        deviations = np.sqrt(np.clip(level - log_cost, 0.0, farthest**2))
+        return np.clip(mean + deviation * deviations, 0.0, most)
+
+    def bisected(cost: np.ndarray) -> np.ndarray:
+        log_cost = 2 * np.log(np.maximum(cost / (cost.max() or 1.0), np.exp(-(farthest**2) / 2)))
+        low, high = -(farthest**2), farthest**2
+        for _ in range(_BISECTIONS):
+            level = (low + high) / 2
+            is_enough = tails.chance(np.maximum(at(level, log_cost), loose)) <= aim
+            low, high = (low, level) if is_enough else (level, high)
+        return at(high, log_cost)
+
+    # Limits that break together share their samples, so each one's margin removes less chance.
+    return bisected(cost / tails.share_alone(np.maximum(bisected(cost), loose)))
