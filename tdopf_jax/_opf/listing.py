@@ -19,7 +19,8 @@ from tdopf_jax._opf.states import States, states_for
 from tdopf_jax._opf.storage import Storage
 from tdopf_jax._opf.units import Units
 from tdopf_jax._pytree import STATIC, arrays_for, pytree, with_fields
-from tdopf_jax._security.connectivity import names_by_cause, refuse_named, survey
+from tdopf_jax._security.connectivity import is_unsolvable, names_by_cause, refuse_named, survey
+from tdopf_jax._security.contingency import stacked
 from tdopf_jax._security.criteria import Criteria
 from tdopf_jax._security.names import (
     ALL_BRANCHES,
@@ -148,16 +149,7 @@ def after_switching(problem: Formulation, usual: Formulation, listing: Listing) 
     """
     names = set(usual.state_names)
     outages = [each for each in listing.outages(usual.grid) if each.name in names]
-    states = listed_states(
-        problem.criteria,
-        grid=problem.grid,
-        units=problem.layout.units,
-        outages=outages,
-        listing=listing,
-        kernels=problem.kernels,
-        strict=False,
-    )
-    return replace(problem, states=states)
+    return _with_states(problem, problem.grid, outages, listing)
 
 
 def _known_values(grid: Grid, old: Grid) -> Grid | None:
@@ -186,18 +178,28 @@ def _relisted(
     )
     if is_same:
         return problem
-    outages = listing.outages(known)
+    return _with_states(problem, known, listing.outages(known), listing)
+
+
+def _with_states(
+    problem: Formulation, known: Grid, outages: Sequence[Outage], listing: Listing
+) -> Formulation:
+    """If even the intact network leaves nothing to solve, its solves are `invalid_input`."""
+    criteria = problem.criteria
     with jax.core.eval_context():
         states = listed_states(
-            problem.criteria,
+            criteria,
             grid=known,
-            units=units,
+            units=problem.layout.units,
             outages=outages,
             listing=listing,
             kernels=problem.kernels,
             strict=False,
         )
-    return replace(problem, states=states)
+        status, _ = survey(criteria, known, stacked([NO_OUTAGE]), problem.kernels)
+        cuts_buses_off = is_unsolvable(np.asarray(status)).any()
+    problem = replace(problem, states=states)
+    return invalid_if(problem, np.array(True)) if cuts_buses_off else problem
 
 
 def invalid_if_stale(problem: Formulation, *, or_unsolvable: bool = False) -> Formulation:

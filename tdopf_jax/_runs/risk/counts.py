@@ -14,7 +14,7 @@ _BUS_SOLVES = 4e7
 """What a verdict may spend by default, which is a few seconds' work."""
 _EVENTS = 100, 3000
 """By default, a verdict expects from so few to so many insecure samples."""
-_FAILED_VERDICTS = 0.04
+_FAILED_VERDICTS = 0.02
 """The share of verdicts that would fail by bad luck, if the search's own samples had no error."""
 
 

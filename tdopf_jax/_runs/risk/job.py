@@ -19,7 +19,7 @@ from tdopf_jax._runs.options import OnProgress, PathLike, SamplingOptions
 from tdopf_jax._runs.risk.counts import require_risk, samples_needed, verdict_samples
 from tdopf_jax._runs.risk.result import SafeDispatch
 from tdopf_jax._runs.risk.sampling import Samples
-from tdopf_jax._runs.risk.search import RiskSearch
+from tdopf_jax._runs.risk.search import search
 from tdopf_jax._runs.scenarios.sample import Sample
 from tdopf_jax._security.options import ReactiveOptions
 
@@ -96,7 +96,7 @@ def opf_for_risk(
         chosen = replace(chosen, rows=len(file), read=file.rows)
     count = count_for(asked, chosen, risk, samples, dispatches=1)
     with placed():
-        found = RiskSearch(asked, chosen, risk, count, convergence, progress).found()
+        found = search(asked, chosen, risk, count, convergence, progress)
         return SafeDispatch._of(problem, found, risk, sample.settings() | {"samples": count})
 
 

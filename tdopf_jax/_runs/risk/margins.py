@@ -13,6 +13,8 @@ from tdopf_jax._runs.risk.tails import Tails
 
 _FREE_SHARE = 1e-3
 """The share of the risk that is left to a limit whose margin costs nothing."""
+_NEARLY_LEAST = 1.02
+"""An aim that is out of reach becomes this multiple of the least chance."""
 _BISECTIONS = 18
 
 
@@ -28,7 +30,7 @@ def margins_for(
         loose: What a limit will have to spare even with no margin. It is 0 if it binds.
         most: The largest margin that each limit can have.
     """
-    mean, deviation = tails.line
+    mean, deviation = tails.line(aim)
     priced = max(int(np.count_nonzero(prices)), 1)
     farthest = -ndtri(aim * min(_FREE_SHARE, 0.1 / priced))
     cost = prices * deviation
@@ -36,6 +38,10 @@ def margins_for(
     def at(level: float, log_cost: np.ndarray) -> np.ndarray:
         deviations = np.sqrt(np.clip(level - log_cost, 0.0, farthest**2))
         return np.clip(mean + deviation * deviations, 0.0, most)
+
+    least = tails.chance(np.maximum(at(farthest**2, np.zeros(1)), loose))
+    if least < 1:
+        aim = max(aim, _NEARLY_LEAST * least)
 
     def bisected(cost: np.ndarray) -> np.ndarray:
         log_cost = 2 * np.log(np.maximum(cost / (cost.max() or 1.0), np.exp(-(farthest**2) / 2)))
@@ -47,4 +53,4 @@ def margins_for(
         return at(high, log_cost)
 
     # Limits that break together share their samples, so each one's margin removes less chance.
-    return bisected(cost / tails.share_alone(np.maximum(bisected(cost), loose)))
+    return bisected(cost / tails.share_alone(np.maximum(bisected(cost), loose), aim))

@@ -135,6 +135,11 @@ def _limits_at_risk(verdict: Tested) -> list[dict[str, Any]]:
 
 
 def _curve(tested: list[Tested]) -> list[dict[str, Any]]:
-    """A dispatch that was sampled more than once counts with its last samples."""
-    chances = {float(each.dispatch.optimum.objective): each.chance for each in tested}
-    return [{"objective": value, "chance": chances[value]} for value in sorted(chances)]
+    """The last dispatch, and each of the others that no cheaper one is as safe as."""
+    chances = {each.dispatch.objective: each.chance for each in tested}
+    curve: list[dict[str, Any]] = []
+    for objective, chance in sorted(chances.items()):
+        is_safer = not curve or chance[0] < curve[-1]["chance"][0]
+        if is_safer or objective == tested[-1].dispatch.objective:
+            curve.append({"objective": objective, "chance": chance})
+    return curve

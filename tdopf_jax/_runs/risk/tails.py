@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -14,6 +13,7 @@ _ROUNDING = 1e-7
 """In p.u. A held voltage varies by less than this, and so has no tail."""
 _FEWEST_SEEN = 16
 """The first samples decide from where on a limit's excesses are kept. So many must lie beyond."""
+_FEWEST_KEPT = 64
 _FAR_TAIL = 8
 """A tail's slope comes from its mean, and from the mean of this much smaller a part of it."""
 
@@ -78,10 +78,13 @@ class Tails:
             )
         return cls(count, errors, samples, np.concatenate(unsolved), insecure, broken)
 
-    @cached_property
-    def line(self) -> tuple[np.ndarray, np.ndarray]:
+    def _near(self, chance: float) -> int:
+        """How many of a limit's errors describe its tail round this chance."""
+        return min(errors_for(chance, self.count), self.errors.shape[1])
+
+    def line(self, chance: float) -> tuple[np.ndarray, np.ndarray]:
         """By limit, the mean and the deviation of a normal distribution with the same tail."""
-        kept = self.errors.shape[1]
+        kept = self._near(chance)
         counts = np.array([kept, max(kept // _FAR_TAIL, 1)])
         share = counts / (self.count + 1)
         mean_of_normal_tail = np.exp(-(ndtri(share) ** 2) / 2) / ((2 * np.pi) ** 0.5 * share)
@@ -102,12 +105,17 @@ class Tails:
             return 1.0
         return np.count_nonzero(self.limits_broken(spare)) / self.count
 
-    def share_alone(self, spare: np.ndarray) -> np.ndarray:
+    def share_alone(self, spare: np.ndarray, chance: float) -> np.ndarray:
         """By limit, how much of its chance is its own, and not shared with other limits."""
-        worst = slice(max(self.errors.shape[1] // _FAR_TAIL, 1))
+        worst = slice(max(self._near(chance) // _FAR_TAIL, 1))
         is_broken = self.errors[:, worst] > (spare + FEASIBLE)[:, None]
         others = np.append(self.limits_broken(spare), 0)[self.samples[:, worst]] - is_broken
         return (1 / (1 + others.clip(0))).mean(axis=1)
+
+
+def errors_for(chance: float, count: int) -> int:
+    """How many of each limit's errors to keep of `count`, so that any may have this chance."""
+    return max(min(max(round(1.5 * chance * count), _FEWEST_KEPT), round(0.7 * count)), 1)
 
 
 def _least_kept(excess: np.ndarray, share: float) -> np.ndarray:

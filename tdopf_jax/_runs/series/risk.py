@@ -16,7 +16,7 @@ from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.options import LinkOptions
 from tdopf_jax._runs.risk.job import count_for, require_usable, rule_in_samples
 from tdopf_jax._runs.risk.sampling import Samples
-from tdopf_jax._runs.risk.search import RiskSearch
+from tdopf_jax._runs.risk.search import search
 from tdopf_jax._runs.scenarios.sample import Sample
 from tdopf_jax._runs.series.availability import RUNNING
 from tdopf_jax._runs.series.worker import Rows, SeriesWorker, block_of
@@ -94,7 +94,7 @@ class RiskWorker:
         if samples.rows == 1:  # the forecast has that weather already
             samples = replace(samples, rows=0)
         scenario = self.series.scenario(number, forecast)
-        found = RiskSearch(scenario.problem, samples, risk, count, self.series.convergence).found()
+        found = search(scenario.problem, samples, risk, count, self.series.convergence)
 
         optimum = found.cheapest
         chance = np.full(3, np.nan)
