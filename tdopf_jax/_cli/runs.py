@@ -151,7 +151,7 @@ def reproduce(
 
 
 def report(
-    runs: Annotated[
+    run: Annotated[
         list[Path],
         typer.Argument(metavar="RUN.h5...", help="The --out of a solve, a sweep or an opf."),
     ],
@@ -166,11 +166,11 @@ def report(
 
     Several series of opf over the same times are set side by side, beside the first.
     """
-    page = td.write_report(runs, out, format=format, overwrite=overwrite)
-    if len(runs) > 1:
+    page = td.write_report(run, out, format=format, overwrite=overwrite)
+    if len(run) > 1:
         from tdopf_jax._report.side_by_side import SideBySide
 
-        answer(False, dict, SideBySide([td.read_run(each) for each in runs]).summary)
+        answer(False, dict, SideBySide([td.read_run(each) for each in run]).summary)
     print(page)
 
 

@@ -134,6 +134,9 @@ def outages_of_dispatch(
 
 def sampling_of(study: td.Study, given: SamplingOptions) -> SamplingOptions:
     """The options, completed from the study, and with its weather in place of its files' names."""
+    for kind in ("wind", "solar"):
+        if getattr(given, f"{kind}_units") and not getattr(given, f"{kind}_power_sigma"):
+            raise td.InputError(f"--{kind}-units needs --{kind}-power-sigma.")
     return dataclasses.replace(
         given.or_from(study), weather=study.weather, timezone=given.timezone or study.timezone
     )

@@ -22,6 +22,8 @@ ELSEWHERE = {
     *("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
 }
 """With the lines' thermal data and `pwl_cost`, these have tests of their own against pandapower."""
+ONLY_WHEN_LINKED = {"min_e_mwh", "max_e_mwh", "soc_percent"}
+"""pandapower reads none of these, so the tests of a linked series cover them."""
 
 
 def test_the_nets_vary_every_column_that_is_used():
@@ -30,7 +32,7 @@ def test_the_nets_vary_every_column_that_is_used():
     constant = [
         (table, name)
         for table, columns in schema.COLUMNS.items()
-        for name in set(columns.used.split()) - {"alpha", *thermal, *ELSEWHERE}
+        for name in set(columns.used.split()) - {"alpha", *thermal, *ELSEWHERE, *ONLY_WHEN_LINKED}
         if table != "pwl_cost"
         and len({str(x) for net in nets for x in net[table].get(name, ())}) < 2
     ]

@@ -53,7 +53,7 @@ def test_a_large_job_stays_and_so_does_one_whose_path_is_named(with_a_gpu, monke
 
 def test_the_next_block_is_computed_while_one_is_written(with_a_gpu, monkeypatch):
     monkeypatch.setattr(paths, "LEAST_GPU_WORK", 0)
-    monkeypatch.setattr("tdopf_jax._runs.sweep.job.group_size", lambda *_: 16)
+    monkeypatch.setattr("tdopf_jax._runs.sweep.states.group_size", lambda *_: 16)
     expected = sweep(store=["loss"])
     run, begun, overlapped = SweepWorker.run, [threading.Event() for _ in range(4)], []
 

@@ -57,7 +57,7 @@ def test_the_command_stores_what_it_is_told_and_resumes(tmp_path, study30):
         (("--samples", 4, "--store", "vm"), "--store needs --out"),
         (("--samples", 4, "--store", "prices", "--out", "run.h5"), "Did you mean 'price_"),
         (("--load-sigma", 0.1), "--load-sigma needs --scenarios"),
-        (("--samples", 4, "--report", "page.html"), "for one dispatch"),
+        (("--samples", 4, "--write-case", "case.m"), "for one dispatch"),
     ],
 )
 def test_bad_options(words, message, tmp_path, monkeypatch):

@@ -119,7 +119,7 @@ FAULTS = {
     "given twice": lambda: [DATA, DATA.isel(valid_time=[3])],
     "another grid": lambda: [DATA[["t2m"]], DATA.drop_vars("t2m").isel(latitude=slice(1, None))],
     "part of a wind": lambda: [DATA.drop_vars("v10")],
-    "2 values along number": lambda: [DATA.expand_dims(number=2)],
+    "2 values along level": lambda: [DATA.expand_dims(level=2)],
     "msl in weather0.nc is not known": lambda: [DATA[["t2m"]].rename(t2m="msl")],
     "no hour in common": lambda: [
         DATA[["t2m"]].isel(valid_time=[0]),

@@ -159,8 +159,8 @@ def _targets(table: CsvTable, grid: Grid) -> tuple[dict[tuple[str, int], int], d
         except InputError as error:
             table.problems.add(f"{place}: {error}")
     _refuse_overlaps(table, grid, targets, regions)
-    if not targets and not regions and not table.problems.count:
-        table.problems.add(f"no column gives a value. Choose from: {', '.join(AXES)}.")
+    if not (targets or regions or OUTAGE in table.names) and not table.problems.count:
+        table.problems.add(f"no column gives a value. Choose from: {', '.join([*AXES, OUTAGE])}.")
     return targets, regions
 
 

@@ -11,8 +11,11 @@ from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._weather.exposure import WeatherError
 
-_DIRECTIONS = 9
-"""With errors in both the air and the wind, so many mixtures of the two are tried."""
+_TURN = np.pi / 8
+_DIRECTIONS = _TURN * np.arange(-3, 8)
+"""In the plane of the two errors, from warmer air at 0 to less wind at a right angle. No rating
+falls in the directions that are left out."""
+_BISECTIONS = 14
 
 
 class Confidence(NamedTuple):
@@ -22,6 +25,7 @@ class Confidence(NamedTuple):
     rank: int = 0
     """From the lowest."""
     said: tuple[str, ...] = ()
+    level: float = 0.5
 
     @classmethod
     def of(
@@ -57,11 +61,15 @@ class Confidence(NamedTuple):
         return cls(
             errors=_errors(confidence, ambient_sigma, wind_sigma),
             said=(f"{said}, for deviations of {ambient_sigma:g} °C and {wind_sigma:g} m/s.",),
+            level=confidence,
         )
 
     def chosen(self, by_weather: Sequence[Iterator[np.ndarray]]) -> Iterator[np.ndarray]:
         for ratings in zip(*by_weather, strict=True):
-            yield ratings[0] if len(ratings) == 1 else np.sort(ratings, axis=0)[self.rank]
+            if len(self.errors) > 1:
+                yield _for_two_errors(np.array(ratings), self.level)
+            else:
+                yield ratings[0] if len(ratings) == 1 else np.sort(ratings, axis=0)[self.rank]
 
 
 def _rank(confidence: float, members: int) -> int:
@@ -77,18 +85,34 @@ def _rank(confidence: float, members: int) -> int:
 
 
 def _errors(confidence: float, ambient_sigma: float, wind_sigma: float) -> tuple[WeatherError, ...]:
-    """Errors that are all equally unlikely. The lowest rating among them has that confidence.
-
-    That is exact for one error. For two it is so to first order.
-    """
+    """One error's own quantile. For two, points so far out in each direction, and then farther."""
     deviations = NormalDist().inv_cdf(confidence)
-    angles = np.linspace(0, np.pi / 2, _DIRECTIONS)
     if not (ambient_sigma and wind_sigma):
-        angles = angles[[-1 if wind_sigma else 0]]
+        air, wind_speed = deviations * np.array([ambient_sigma, -wind_sigma])
+        return (WeatherError(air, wind_speed),)
     return tuple(
         WeatherError(
-            air=deviations * ambient_sigma * np.cos(angle),
-            wind_speed=-deviations * wind_sigma * np.sin(angle),
+            air=radius * ambient_sigma * np.cos(angle),
+            wind_speed=-radius * wind_sigma * np.sin(angle),
         )
-        for angle in angles
+        for radius in (deviations, deviations + 1)
+        for angle in _DIRECTIONS
     )
+
+
+def _for_two_errors(ratings: np.ndarray, confidence: float) -> np.ndarray:
+    """The quantile of each rating, from its values at the points of `_errors`.
+
+    Along each direction it is taken as linear, and the chance beyond a radius r is exp(-r² / 2).
+    """
+    near, far = np.split(ratings, 2)
+    fall = np.maximum(near - far, 1e-9)
+    deviations = NormalDist().inv_cdf(confidence)
+    high = near.min(axis=0)
+    low = np.minimum(far.min(axis=0), high)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        radius = np.clip(deviations + (near - middle) / fall, 0.0, 10.0)
+        holds = np.exp(-(radius**2) / 2).sum(axis=0) * _TURN / (2 * np.pi) <= 1 - confidence
+        low, high = np.where(holds, middle, low), np.where(holds, high, middle)
+    return low
