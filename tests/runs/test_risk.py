@@ -207,3 +207,12 @@ def test_temperature_limits_in_an_ensemble_with_errors_on_top(tmp_path):
     assert {each["kind"] for each in found["binding"]} >= {"temperature"}
     swept = tdopf_json("sweep", *words, "--controls", tmp_path / "day.h5", "--seed", 1)
     assert 0.02 < swept["insecure"][0] < 0.03
+
+
+@pytest.mark.parametrize(("rating", "needs_margins"), [(120, False), (92, True)])
+def test_limits_that_do_not_bind_in_the_forecast(rating, needs_margins):
+    """The cheapest dispatch has 10 or 3 deviations to spare, of which the second is too little."""
+    problem = two_lines()
+    problem = problem.replace(grid=problem.grid.replace(rating=rating))
+    found = td.opf_for_risk(problem, 0.001, load_sigma=0.05, samples=100_000)
+    assert found.meets_risk and (found.price_of_safety > 0.1) == needs_margins

@@ -42,7 +42,8 @@ def _is_known(name: str) -> bool:
 
 def read_csv(path: Path, grid: Grid, heat: ThermalModel | None) -> Scenarios:
     with open_csv(path, _is_known, MAX_CSV_BYTES) as table:
-        table.take_units_row()
+        if any(map(_COLUMN.fullmatch, table.names)):  # an outage's name could pass for a unit
+            table.take_units_row()
         return CsvScenarios(table, grid, heat)
 
 

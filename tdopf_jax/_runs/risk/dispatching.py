@@ -16,13 +16,13 @@ from tdopf_jax._opf.scopf.in_rounds import Guess, InRounds
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.risk.limits import Forecast, Limits
-from tdopf_jax._runs.risk.margins import margins_for
+from tdopf_jax._runs.risk.margins import margins_for, shifted_for
 from tdopf_jax._runs.risk.tails import Tails
 
 log = logging.getLogger("tdopf_jax")
 
-_MOST_SOLVES = 6
-"""For one aim. They stop once the chance and the price of safety have both settled."""
+_MOST_SOLVES = 4
+_ROUGHLY = 0.1
 _RETREATS = 6
 _BINDS = 1e-5
 """In p.u., how near to its margin a limit is when it binds."""
@@ -48,6 +48,11 @@ class Dispatch(NamedTuple):
         """By limit."""
         return self.forecast.spare < self.margins + _BINDS
 
+    @property
+    def loose(self) -> np.ndarray:
+        """By limit, what it has to spare without the help of its margin."""
+        return np.where(self.binds, 0.0, self.forecast.spare)
+
 
 class Dispatcher:
     """It learns what each limit's margin costs, and how large it can be."""
@@ -69,32 +74,41 @@ class Dispatcher:
         self._note_prices(dispatch, weight=1.0)
         return dispatch
 
-    def aimed_at(self, aim: float, dispatch: Dispatch, tails: Tails, within: float) -> Dispatch:
-        """The `tails` are those of this `dispatch`. `within` is the relative error that will do."""
-        near_enough = max(within * aim, 1.5 / tails.count)
+    def shared_anew(self, aim: float, dispatch: Dispatch, tails: Tails) -> Dispatch:
+        """One with roughly this chance, if its errors are the `tails` of the given `dispatch`."""
         found = [dispatch]
         for turn in range(_MOST_SOLVES):
             earlier = found[-1]
-            loose = np.where(earlier.binds, 0.0, earlier.forecast.spare)
-            margins = margins_for(aim, tails, self._prices, loose, self._most)
-            latest = self._solved(self._within_widths(margins, earlier), earlier)
+            margins = margins_for(aim, tails, self._prices, earlier.loose, self._most)
+            latest = self._solved(margins, earlier)
             found.append(latest)
             # Prices jump between limits that bind together, so their mean is used.
             self._note_prices(latest, weight=1 / (turn + 2))
-            expected = tails.chance(latest.forecast.spare)
-            log.info(f"Aimed at a chance of {aim:.3g}: {latest.objective:.4f} for {expected:.3g}.")
             moved = abs(latest.objective - earlier.objective)
-            enough = within * abs(latest.objective - float(self.cheapest.objective))
-            is_at_aim = abs(expected - aim) <= near_enough
+            price_of_safety = abs(latest.objective - float(self.cheapest.objective))
             # A solve by cuts is slow, and too rough for its cost to settle.
             is_by_cuts = latest.optimum.stationarity != 0
-            if moved <= within * enough or (is_at_aim and (moved <= enough or is_by_cuts)):
+            if moved <= _ROUGHLY * price_of_safety or (is_by_cuts and turn):
                 break
+        return self.shifted(aim, _best(found, aim * (1 + _ROUGHLY), tails), tails, within=_ROUGHLY)
 
-        def safest_then_cheapest(each: Dispatch) -> tuple[float, float]:
-            return max(tails.chance(each.forecast.spare), aim + near_enough), each.objective
-
-        return min(found, key=safest_then_cheapest)
+    def shifted(self, aim: float, dispatch: Dispatch, tails: Tails, within: float) -> Dispatch:
+        """One with this chance and the same shares of it. `within` is the error that will do."""
+        near_enough = max(within * aim, 1.5 / tails.count)
+        found = [dispatch]
+        asked = aim
+        for turn in range(_MOST_SOLVES):
+            expected = tails.chance(found[-1].forecast.spare)
+            log.info(f"Aimed at a chance of {aim:.3g}: {found[-1].objective:.4f}, {expected:.3g}.")
+            if abs(expected - aim) <= near_enough:
+                break
+            if turn:  # the limits that do not bind have moved too
+                asked *= np.clip(aim / max(expected, near_enough), 0.5, 2.0)
+            margins = shifted_for(asked, tails, dispatch.margins, dispatch.loose, self._most)
+            found.append(self._solved(margins, found[-1]))
+            if found[-1].objective == found[-2].objective:
+                break
+        return _best(found, aim + near_enough, tails)
 
     def _within_widths(self, margins: np.ndarray, near: Dispatch) -> np.ndarray:
         taken = self._limits.sum_over_sides(margins)
@@ -103,6 +117,7 @@ class Dispatcher:
 
     def _solved(self, margins: np.ndarray, last: Dispatch) -> Dispatch:
         """The dispatch with these margins, or with less where they cannot be kept."""
+        margins = self._within_widths(margins, last)
         is_kept = np.clip(last.forecast.spare, 0.0, margins)
         for turn in range(_RETREATS):
             problem = self._limits.narrowed(self.problem, margins)
@@ -137,6 +152,13 @@ class Dispatcher:
         sharing = np.maximum(np.bincount(limits.element, dispatch.binds)[limits.element], 1)
         by_element = limits.of_elements(dispatch.optimum.shadow_prices, np.add)
         self._prices += weight * (by_element * dispatch.binds / sharing - self._prices)
+
+
+def _best(found: list[Dispatch], chance: float, tails: Tails) -> Dispatch:
+    """The cheapest that is within the chance, or else the safest."""
+    return min(
+        found, key=lambda each: (max(tails.chance(each.forecast.spare), chance), each.objective)
+    )
 
 
 def _with_fixed_outages(problem: Formulation, cheapest: Optimum) -> Formulation:

@@ -6,6 +6,9 @@ p.u., and each p.u. costs the limit's shadow price. So z² is one common level, 
 logarithm of that price times s.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -35,22 +38,40 @@ def margins_for(
     farthest = -ndtri(aim * min(_FREE_SHARE, 0.1 / priced))
     cost = prices * deviation
 
-    def at(level: float, log_cost: np.ndarray) -> np.ndarray:
+    def at(level: float, log_cost: np.ndarray | float) -> np.ndarray:
         deviations = np.sqrt(np.clip(level - log_cost, 0.0, farthest**2))
         return np.clip(mean + deviation * deviations, 0.0, most)
 
-    least = tails.chance(np.maximum(at(farthest**2, np.zeros(1)), loose))
-    if least < 1:
-        aim = max(aim, _NEARLY_LEAST * least)
-
-    def bisected(cost: np.ndarray) -> np.ndarray:
+    def shared_by(cost: np.ndarray) -> np.ndarray:
         log_cost = 2 * np.log(np.maximum(cost / (cost.max() or 1.0), np.exp(-(farthest**2) / 2)))
-        low, high = -(farthest**2), farthest**2
-        for _ in range(_BISECTIONS):
-            level = (low + high) / 2
-            is_enough = tails.chance(np.maximum(at(level, log_cost), loose)) <= aim
-            low, high = (low, level) if is_enough else (level, high)
-        return at(high, log_cost)
+        return _least_for(aim, tails, loose, partial(at, log_cost=log_cost), reach=farthest**2)
 
     # Limits that break together share their samples, so each one's margin removes less chance.
-    return bisected(cost / tails.share_alone(np.maximum(bisected(cost), loose), aim))
+    return shared_by(cost / tails.share_alone(np.maximum(shared_by(cost), loose), aim))
+
+
+def shifted_for(
+    aim: float, tails: Tails, margins: np.ndarray, loose: np.ndarray, most: np.ndarray
+) -> np.ndarray:
+    """The `margins`, all moved by the same number of their deviations, which keeps their shares."""
+    _, deviation = tails.line(aim)
+
+    def at(shift: float) -> np.ndarray:
+        return np.clip(margins + shift * deviation, 0.0, most)
+
+    return _least_for(aim, tails, loose, at, reach=1.0)
+
+
+def _least_for(
+    aim: float, tails: Tails, loose: np.ndarray, at: Callable[[float], np.ndarray], reach: float
+) -> np.ndarray:
+    """The least margins with that chance. They rise with a level that is within `reach` of 0."""
+    least = tails.chance(np.maximum(at(reach), loose))
+    if least < 1:
+        aim = max(aim, _NEARLY_LEAST * least)
+    low, high = -reach, reach
+    for _ in range(_BISECTIONS):
+        level = (low + high) / 2
+        is_enough = tails.chance(np.maximum(at(level), loose)) <= aim
+        low, high = (low, level) if is_enough else (level, high)
+    return at(high)

@@ -32,6 +32,7 @@ _MOST_STEPS = 20
 _PROGRESS = 0.9
 _PATIENCE = 2
 """The risk is out of reach once so many steps fail to cut the least chance to that share."""
+_RESPONSES = 0.7, 2.0
 _VERDICTS = 3
 """If one fails, its samples guide another try, and the next verdict has fresh ones."""
 
@@ -86,6 +87,8 @@ class _Search:
         self._progress = progress or (lambda done, total: None)
         self._aim = chance_to_aim_at(risk, count)
         self._drawn = FIRST_FOR_SEARCH
+        self._response = 1.0
+        """How many times as far the chance's logarithm falls as the last samples foresaw."""
         self._on_the_way: list[Tested] = []
 
     def found(self) -> Found:
@@ -102,27 +105,49 @@ class _Search:
     def _descended(self, dispatch: Dispatch) -> Tested | None:
         """A dispatch near the aim, in as many samples as a verdict has. None if there is none."""
         expected = 1.0
-        least = np.inf
         patience = _PATIENCE
         while patience and len(self._on_the_way) < _MOST_STEPS:
-            step = self._step_from(expected)
-            count = round(_EVENTS_ON_THE_WAY / step)
+            count = round(_EVENTS_ON_THE_WAY / self._step_from(expected))
             is_near = expected <= _NEAR * self._aim
             tested = self._sampled(
                 dispatch, max(count, self._count) if is_near else count, expected
             )
             found = tested.chance[0]
+            if self._on_the_way:
+                self._note_response(self._on_the_way[-1], tested)
             if is_near and tested.chance[1] <= _NEAR * self._aim:
                 return tested
-            self._on_the_way.append(tested)
+            step = self._step_from(found)
+            if step < self._step_from(expected) / 2:  # it is safer than these few samples can say
+                expected = found
+                continue
+            least = min((each.chance[0] for each in self._on_the_way), default=np.inf)
             patience -= found > _PROGRESS * least
-            least = min(least, found)
-            steps_left = max(round(np.log(max(least / self._aim, 1)) / np.log(_FALL)), 0)
-            self._progress(len(self._on_the_way), len(self._on_the_way) + steps_left + 2)
-            step = max(step, self._step_from(found))
-            dispatch = self._dispatcher.aimed_at(step, *tested, within=0.1)
-            expected = tested.tails.chance(dispatch.forecast.spare)
+            self._on_the_way.append(tested)
+            self._report(found)
+            dispatch = self._dispatcher.shared_anew(self._to_ask_for(step, tested), *tested)
+            foreseen = tested.tails.chance(dispatch.forecast.spare)
+            expected = min(found * (foreseen / found) ** self._response, 1.0) if found else 0.0
         return None
+
+    def _report(self, chance: float) -> None:
+        done = len(self._on_the_way)
+        steps_left = round(np.log(max(chance / self._aim, 1)) / np.log(_FALL))
+        self._progress(done, done + steps_left + 2)
+
+    def _note_response(self, before: Tested, after: Tested) -> None:
+        """Errors change with the dispatch, as when a cooler line depends less on the wind."""
+        then, now = before.chance[0], after.chance[0]
+        foreseen = before.tails.chance(after.dispatch.forecast.spare)
+        is_a_clear_fall = 0 < foreseen < then / 2 and now > 0
+        if is_a_clear_fall and then < _NEAR * _FIRST_AIM:
+            response = np.log(now / then) / np.log(foreseen / then)
+            self._response = float(np.clip(response, *_RESPONSES))
+
+    def _to_ask_for(self, aim: float, tested: Tested) -> float:
+        """The chance by these samples' errors at which the true one should be the `aim`."""
+        now = tested.chance[0]
+        return float(now * (aim / now) ** (1 / self._response)) if now else aim
 
     def _step_from(self, chance: float) -> float:
         """The next aim."""
@@ -133,10 +158,13 @@ class _Search:
         aim = self._aim
         for attempt in range(_VERDICTS if self._samples.draws.is_random else 1):
             dispatch = guide.dispatch
-            if dispatch.margins.any() or guide.chance[0] > aim:
-                dispatch = self._dispatcher.aimed_at(aim, *guide, within=0.01)
+            asked = self._to_ask_for(aim, guide)
+            if dispatch.margins.any():
+                dispatch = self._dispatcher.shifted(asked, *guide, within=0.01)
+            elif guide.chance[0] > aim:
+                dispatch = self._dispatcher.shared_anew(asked, *guide)
             tested = self._tested(dispatch, self._for_verdict(attempt, self._count), self._aim)
-            is_stuck = guide.tails.chance(dispatch.forecast.spare) > self._risk
+            is_stuck = guide.tails.chance(dispatch.forecast.spare) > _NEAR * asked
             if tested.chance[2] <= self._risk or is_stuck:
                 break
             guide = tested

@@ -311,9 +311,13 @@ class SeriesWorker:
     def _in_rounds(self, number: int, own: BlockInputs) -> tuple[Rows, Guess | None]:
         """Solve one scenario by the loop over outages. Returns its row, and a start for others."""
         scenario = self.scenario(number, own)
-        method = InRounds(scenario.problem, Effort(self.convergence), self.guess)
+        # A guess names states by number, so it is only for the scenarios that have them all.
+        has_all = len(scenario.problem.states) == len(self.problem.states)
+        guess = self.guess if has_all else None
+        method = InRounds(scenario.problem, Effort(self.convergence), guess)
         smooth = method.smooth_optimum()
-        return self.row(number, scenario, optimise(method, smooth)), smooth.guess()
+        row = self.row(number, scenario, optimise(method, smooth))
+        return row, smooth.guess() if has_all else None
 
     def _one(self, start: int, number: int, given: BlockInputs) -> Rows:
         if number == 0 and self.first_row is not None:
