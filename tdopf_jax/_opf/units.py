@@ -110,6 +110,9 @@ class Units:
         coupled = follows_p | np.isin(rows, [each.follows for each in couplings])
         at_reference = topology.bus_type[topology.gen_bus] == BusType.REFERENCE
         candidates = np.flatnonzero(online & at_reference & ~coupled)
+        if not len(candidates):  # the reference's units are out, so the widest other takes over
+            others = np.flatnonzero(online & ~coupled)
+            candidates = _widest(others, np.zeros(len(others), int), p_range)
         shares = np.asarray(grid.participation)
         if not (shares >= 0).all():
             raise InputError("A participation factor must be 0 or more.")

@@ -163,6 +163,16 @@ def test_a_row_that_cuts_buses_off_is_as_a_lone_dispatch(options, tmp_path, stud
         assert sorted(lacking) == ["27-29", "29-30"]
 
 
+def test_a_row_without_the_slack_is_as_a_lone_dispatch(tmp_path, study30):
+    (tmp_path / "rows.csv").write_text("load_scale,outage\n0.7,gen:1\n")
+    problem = study30.problem()
+    grid = td.without(problem.grid, "gen:1")
+    lighter = grid.replace(load_p=0.7 * grid.load_p, load_q=0.7 * grid.load_q)
+    alone = td.opf(problem.replace(grid=lighter))
+    assert alone.feasible and alone.flow.gen_p[0] == 0
+    assert td.opf_series(problem, tmp_path / "rows.csv").cost[0] == approx(alone.cost, rel=1e-6)
+
+
 def test_a_study_gives_the_rates_and_more_samples_than_rows_repeat_them(tmp_path):
     tables = '[[outage_rates]]\ngen = [2, "gen:3"]\nrate = 0.5\n'
     tables += '[[outage_rates]]\nbranch = "all"\nrate = 0.01\n'

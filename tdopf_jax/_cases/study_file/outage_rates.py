@@ -17,12 +17,16 @@ def read_outage_rates(top: Section, topology: Topology) -> dict[str, np.ndarray]
         if "branch" not in entry and "gen" not in entry:
             entry.fault('name a branch or a gen: one, a list, or "all".')
         for name in entry.listed("branch"):
-            by_branch[slice(None) if name == "all" else entry.named_branch(name, topology)] = rate
+            by_branch[slice(None) if _is_all(name) else entry.named_branch(name, topology)] = rate
         for name in entry.listed("gen"):
             row = topology._gen_rows.get(str(name).lower().removeprefix("gen:"))
-            if name == "all" or row is not None:
+            if _is_all(name) or row is not None:
                 by_gen[slice(None) if row is None else row] = rate
             else:
                 entry.fault(f"there is no generator {quoted(name)}. They go by their rows, from 1.")
     rates = {"branch_outage_rate": by_branch, "gen_outage_rate": by_gen}
     return {name: each for name, each in rates.items() if each.any()}
+
+
+def _is_all(name: object) -> bool:
+    return str(name).strip().lower() == "all"
