@@ -21,6 +21,7 @@ from tdopf_jax._cli.options import NetworkOptions, SearchOptions
 from tdopf_jax._cli.output import answer, say, say_work
 from tdopf_jax._cli.process import FAILED, INTERRUPTED, running, use_every_core
 from tdopf_jax._cli.progress import optimiser_progress, progress_bar
+from tdopf_jax._flow.regulation.choice import frozen, with_acting
 from tdopf_jax._limits.loading import screening_measure
 from tdopf_jax._opf.findings import solved_grid
 from tdopf_jax._opf.ipm.status import is_optimal
@@ -70,8 +71,10 @@ def _heading(
     """The opening lines of a summary, which say what was solved and on what terms."""
     asked = formulation_of(problem, "summary")
     settings = asked.settings() if problem.outages else {}
+    acts = asked.scheduled
+    case = with_acting(study.grid, acts, study.grid.vm) if acts else frozen(study.grid)
     return [
-        summaries.heading(study.name, grid, asked.heat, solver_path, study.grid, weather),
+        summaries.heading(study.name, grid, asked.heat, solver_path, case, weather),
         *summaries.in_time(asked.heat, settings.get("duration"), acts=asked.criteria.acts),
         *summaries.after_an_outage(settings),
         *summaries.responses(settings),

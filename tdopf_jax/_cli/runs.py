@@ -85,13 +85,14 @@ def sweep(
         )
     say_work(risks.power_flows, risks.seconds)
     terms = studies.settings_of(security) if has_outages else {}
+    case_grid = grid
     grid = grid if solved is None else solved._as_dispatched(grid)
     weather = risks._store.settings.get("weather", ())
     answer(
         json,
         risks.summary,
         lambda: [
-            summaries.heading(study.name, grid, heat, risks.solver_path, weather=weather),
+            summaries.heading(study.name, grid, heat, risks.solver_path, case_grid, weather),
             *risks._store.settings.get(ORIGINS, ()),
             *summaries.in_time(heat, security.duration, carry),
             *summaries.reactive_limits(risks._store.settings),

@@ -70,15 +70,23 @@ def risk_tables(summary: Summary) -> list[Part]:
     ]
 
 
-def risk_by_row(findings: Summary) -> list[Part]:
-    """The same for a series."""
+def within_risk(findings: Summary) -> str:
+    """A sentence to begin a series' verdict. It is empty if the series is not for a risk."""
+    if not (risk := findings.get("risk")):
+        return ""
+    return (
+        f"WITHIN the risk of {percent(risk['stated'])} in {sum(risk['meets_risk']):,} of "
+        f"{counted(len(risk['meets_risk']), 'scenario')}, each by {risk['samples']:,} fresh "
+        "samples. "
+    )
+
+
+def price_by_row(findings: Summary) -> list[Part]:
     if not (risk := findings.get("risk")):
         return []
     prices = np.array(risk["price_of_safety"], float)
     unit = unit_in(findings)
     return [
-        f"WITHIN the risk of {percent(risk['stated'])} in {sum(risk['meets_risk']):,} of "
-        f"{counted(len(prices), 'scenario')}, each by {risk['samples']:,} fresh samples. Safety "
-        f"costs {unit.amount(np.nanmean(prices))} on average, and at most "
+        f"Safety costs {unit.amount(np.nanmean(prices))} on average, and at most "
         f"{unit.number(np.nanmax(prices))}."
     ]

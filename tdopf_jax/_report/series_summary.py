@@ -27,7 +27,7 @@ from tdopf_jax._report.parts import (
     number,
     shortened,
 )
-from tdopf_jax._report.risk_summary import risk_by_row, with_interval
+from tdopf_jax._report.risk_summary import price_by_row, with_interval, within_risk
 from tdopf_jax._report.sweep_summary import not_covered
 
 _HALF_A_CENT = 0.005
@@ -140,6 +140,7 @@ def _savings(found: Mapping[str, Any]) -> list[Part]:
 def _verdict(feasible: np.ndarray, findings: Mapping[str, Any]) -> Verdict:
     """How many scenarios are feasible, and what that leaves out."""
     text = f"FEASIBLE in {feasible.sum():,} of {counted(len(feasible), 'scenario')}."
+    text = within_risk(findings) + text
     if unsecured := findings.get("scenarios_not_secured"):
         outages = findings["not_secured"]
         text += (
@@ -256,7 +257,7 @@ def series_summary(
     parts.append(_cost_range(name, cost))
     if findings is None:
         return parts
-    parts += risk_by_row(findings)
+    parts += price_by_row(findings)
     parts += _objective_and_prices(arrays, findings)
     parts += not_covered(findings)
     parts += _period_tables(cost, findings)

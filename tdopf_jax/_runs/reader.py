@@ -88,7 +88,7 @@ class Run(Mapping[str, np.ndarray]):
 
     - `cost`, `objective`, `loss`, `status`, `iterations`, `feasible`, `max_violation`, `controls`,
       `price_p`, `price_q`: As in `Optimum.summary`.
-    - `vm`, `gen_p`, `gen_q`, `temperature`, `loading`: In the intact network.
+    - `vm`, `va`, `gen_p`, `gen_q`, `temperature`, `loading`: In the intact network.
     - `shadow_flow`, `shadow_vm` and so on: The $/h that 1 p.u. more room would save, summed over
       the states. One under 1e-5 of the objective is stored as 0.
     - `penalty`, `curtailed`, `load`: The $/h paid for violations, the MW that units with a profile
@@ -100,7 +100,7 @@ class Run(Mapping[str, np.ndarray]):
       within the static ratings alone.
     - With a risk: `meets_risk`, `chance` with its `chance_low` and `chance_high`, and
       `cheapest_objective`, as in `SafeDispatch`. They are always kept.
-    - Only by name, or if the scenarios are drawn: the intact `va`, `p_from`, `q_from`, `p_to` and
+    - Only by name, or if the scenarios are drawn: the intact `p_from`, `q_from`, `p_to` and
       `q_to`; `lost_load`, the most MW that a covered state cuts off; and the inputs.
 
     A sweep has the arrays of `Risks` under the same names, and the base case's values as

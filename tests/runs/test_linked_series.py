@@ -253,3 +253,14 @@ def test_a_store_needs_times_or_an_interval(day, tmp_path):
     bad.write_text(study.read_text().replace("0.95", "95").replace("power = 15", "powr = 15"))
     errors = tdopf("opf", bad).stderr
     assert "unknown key 'powr'" in errors and "power must be given" in errors
+
+
+@pytest.mark.parametrize("scales", [(0.9, 0.9, 0.9, 3), (0.9, 0.9, 3, 0.9)])
+def test_an_impossible_hour_spoils_no_other_and_empties_no_store(scales, tmp_path):
+    tdopf("example", tmp_path)
+    rows = tmp_path / "rows.csv"
+    rows.write_text("time (h),load_scale\n" + "".join(f"{k},{x}\n" for k, x in enumerate(scales)))
+    found = tdopf_json("opf", tmp_path / "battery.toml", "--scenarios", rows, status=1)
+    assert found["feasible"] == [each < 1 for each in scales]
+    assert found["stores"][0]["ends_with"] == approx(80, abs=1e-3)
+    assert [each["kind"] for each in found["faults"]] != ["ramp"]

@@ -134,6 +134,21 @@ def test_a_files_rows_are_the_samples_if_nothing_is_drawn(tmp_path):
     assert found.chance[0] == approx(is_over.mean(), abs=1e-3) and found.chance[0] > 0.02
     with pytest.raises(td.InputError, match="needs at least 7,676"):
         td.opf_for_risk(two_lines(), 0.001, scenarios=tmp_path / "rows.csv")
+    with pytest.raises(td.InputError, match="every row or member is a sample"):
+        td.opf_for_risk(two_lines(), 0.05, scenarios=tmp_path / "rows.csv", samples=500)
+
+
+def test_few_samples_span_a_long_file(tmp_path):
+    """Only the last rows are heavy, and they are a tenth of them."""
+    (tmp_path / "rows.csv").write_text("load_p:3\n" + 18_000 * "80\n" + 2000 * "90\n")
+    options = {"scenarios": tmp_path / "rows.csv", "load_sigma": 0.01, "samples": 1000}
+    found = td.opf_for_risk(two_lines(), 0.05, **options)
+    assert found.meets_risk and found.optimum.flow.gen_p[2] > 30
+
+
+def test_the_fewest_samples_that_a_risk_needs_will_do():
+    found = td.opf_for_risk(two_lines(), 0.01, load_sigma=0.05, samples=381)
+    assert found.meets_risk and found.chance[0] == 0
 
 
 def test_the_command_its_file_its_sweep_and_its_page(tmp_path):

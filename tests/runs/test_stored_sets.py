@@ -1,6 +1,8 @@
 """Stored dispatches as a sweep's controls, and stored sets as Parquet."""
 
 import json
+import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from pyarrow import parquet
 import tdopf_jax as td
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json
+from tests.places import PUBLIC
 from tests.routes.problems import HEAT, UNTRACED
 
 
@@ -23,6 +26,17 @@ def test_one_dispatch_is_stored_whole(tmp_path, study30):
     assert flow.loss == approx(found["loss"], rel=1e-6)
     assert "FEASIBLE in the intact" in td.write_report(out).read_text(encoding="utf-8")
     assert "exists" in tdopf("opf", "ieee30", "--out", out).stderr
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not PUBLIC.exists(), reason="It needs the public RAW files.")
+def test_a_series_is_swept_from_its_own_voltages(tmp_path):
+    """This case's own voltages are no start for a power flow."""
+    (tmp_path / "rows.csv").write_text("load_scale\n0.8\n1\n")
+    words = PUBLIC / "psse" / "case16_all_components.raw", "--scenarios", tmp_path / "rows.csv"
+    words += "--regulate", "none"
+    tdopf_json("opf", *words, "--out", tmp_path / "day.h5")
+    assert tdopf_json("sweep", *words, "--controls", tmp_path / "day.h5")["insecure"][0] == 0
 
 
 def test_no_dispatch_is_no_controls(tmp_path, study30):
@@ -62,6 +76,19 @@ def test_each_row_of_a_series_has_its_own_controls(tmp_path, study30):
     (tmp_path / "short.csv").write_text("load_scale\n1\n")
     with pytest.raises(td.InputError, match="has 4 dispatches, and the scenarios have 1 rows"):
         td.sweep(study30.grid, scenarios=tmp_path / "short.csv", **options)
+
+
+def test_a_drawn_series_is_swept_in_its_own_scenarios(tmp_path, study30):
+    draws = {"load_sigma": 0.02, "wind_power_sigma": 0.2, "wind_units": "gen:3"}
+    series = td.opf_series(study30.problem(), samples=4, out=tmp_path / "set.h5", **draws)
+    sweep = partial(td.sweep, study30.grid, study30.heat, controls=tmp_path / "set.h5")
+    with warnings.catch_warnings(action="error", category=td.ModelWarning):
+        swept = sweep(store="gen_p", q_limits=False, **draws)
+    np.testing.assert_allclose(swept["gen_p"][:, 0], series["gen_p"], atol=1e-4)
+    with pytest.warns(td.ModelWarning, match="made for its own draws"):
+        sweep(load_sigma=0.02)
+    with pytest.raises(td.InputError, match="more than the 4"):
+        sweep(samples=5, **draws)
 
 
 @pytest.fixture(scope="module")

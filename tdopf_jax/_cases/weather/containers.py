@@ -92,8 +92,9 @@ def _begins_with(path: Path, mark: bytes) -> bool:
 def by_member(paths: Sequence[Path]) -> dict[str, list[Dataset]]:
     """The datasets of each member of an ensemble. One that is of no member goes with them all."""
     datasets = [each for path in paths for whole in _datasets_in(path) for each in whole.members()]
-    names = {each.member for each in datasets} - {""}
-    in_order = sorted(names or [""], key=lambda name: (len(name), name))
+    in_order = list(dict.fromkeys(each.member for each in datasets if each.member)) or [""]
+    if all(name.isdecimal() for name in in_order):  # whatever order the files were named in
+        in_order.sort(key=int)
     return {name: [each for each in datasets if each.member in (name, "")] for name in in_order}
 
 

@@ -200,7 +200,7 @@ def members_in(paths: Sequence[Path], hints: Hints) -> list[Gridded]:
             "grids": first.places.is_like(other.places),
             "wind heights": first.wind_height == other.wind_height,
         }
-        for what in (what for what, is_alike in are_alike.items() if not is_alike):
+        if what := " and ".join(what for what, is_alike in are_alike.items() if not is_alike):
             raise InputError(f"Members {first_name} and {name} of the weather have other {what}.")
     return list(found.values())
 

@@ -98,14 +98,24 @@ class LinkedProgramme:
                 memories[number], limits = heat.add_memory(net, period.fit, remembered, memory)
                 rows |= limits
             least = stores.min_energy
-            if number == len(horizon.periods) - 1:
-                least = xp.maximum(least, horizon.final)
+            if number == max(periods):  # the stores wait through any later ones
+                least = xp.maximum(least, self._final_energy(len(periods)))
             earlier = add_stores(net, stores, horizon.hours, earlier=earlier, least=least)
             if period.near is not None:
                 start_near(net, period.near)
             self._built[number] = Built(net, rows, price_steps(net, rows))
             self._stores[number] = earlier
             self._gen_p[number] = net.gen_p[0]
+
+    def _final_energy(self, periods: int) -> AnyArray:
+        """It is no more than the stores can reach, if only so many periods have a dispatch."""
+        horizon = self._horizon
+        if periods == len(horizon.periods):
+            return horizon.final
+        energy = horizon.before.energy
+        for _ in range(periods):
+            energy = horizon.stores.after(energy, -horizon.stores.fastest_charge(), horizon.hours)
+        return np.minimum(horizon.final, energy)
 
     def _network(self, number: int, period: Period) -> Network:
         problem = self._horizon.periods[number].with_outages(period.whole_states)

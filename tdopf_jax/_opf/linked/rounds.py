@@ -206,10 +206,12 @@ class LinkedRounds:
         Returns whether anything was at fault.
         """
         plan = self._plan
-        by_state = {
-            number: np.abs(np.hstack(list(each.local.excesses.values()))).max(axis=1)
-            for number, each in solved.items()
-        }
+        # A period that cannot hold by itself also strains the ramps of its neighbours, so those are
+        # to blame only if nothing else is.
+        alone = {number: _without_ramps(each) for number, each in solved.items()}
+        if any(_worst_by_state(each).max() > FEASIBLE for each in alone.values()):
+            solved = alone
+        by_state = {number: _worst_by_state(each) for number, each in solved.items()}
         least = 0.1 * min(max(each.max() for each in by_state.values()), FEASIBLE)
         at_fault = [number for number, excess in by_state.items() if excess.max() > least]
         for number in at_fault:
@@ -292,6 +294,17 @@ class LinkedRounds:
             found = found.covering(problem, covered)
         optimum = optimum_of(problem, answer_of(problem, found, covered, self._effort))
         return Outcome(optimum, judged.solved)
+
+
+def _worst_by_state(solved: Solved) -> np.ndarray:
+    return np.abs(np.hstack(list(solved.local.excesses.values()))).max(axis=1)
+
+
+def _without_ramps(solved: Solved) -> Solved:
+    """With no excess on them."""
+    excesses = solved.local.excesses
+    excesses = excesses | {"ramp": np.zeros_like(excesses["ramp"])}
+    return solved._replace(local=solved.local._replace(excesses=excesses))
 
 
 def _without(states: tuple[int, ...], state: int) -> tuple[int, ...]:

@@ -164,8 +164,9 @@ def schedule_of(horizon: Horizon, outcomes: Sequence[Outcome]) -> Schedule:
         drawn = stores.drawn_for(p[number], q[number], vm[number], base)
         energy = xp.where(has_dispatch[number], stores.after(energy, drawn, horizon.hours), energy)
         excess = stores.excess(energy=energy, drawn=drawn, p=p[number], q=q[number])
-        if number == len(horizon.periods) - 1:
-            excess = xp.maximum(excess, horizon.final - energy)
+        if len(optima) == len(horizon.periods):
+            is_last = ~has_dispatch[number + 1 :].any()
+            excess = xp.where(is_last, xp.maximum(excess, horizon.final - energy), excess)
         energies.append(energy)
         excesses.append(excess)
 

@@ -8,8 +8,8 @@ from scipy.special import gammaincinv
 from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._runs.estimates.statistics import Z_95, chance
 
-MOST_SAMPLES = 10**8
-_MOST_BY_DEFAULT = 10**7
+_MOST_IN_VERDICT = 10**8
+MOST_BY_DEFAULT = 10**7
 _BUS_SOLVES = 4e7
 """What a verdict may spend by default, which is a few seconds' work."""
 _EVENTS = 100, 3000
@@ -39,9 +39,9 @@ def verdict_samples(risk: float, asked: int | None, bus_solves: int) -> int:
     count = asked
     if count is None:
         least, most = (events / risk for events in _EVENTS)
-        count = round(min(np.clip(_BUS_SOLVES / bus_solves, least, most), _MOST_BY_DEFAULT))
-    if count > MOST_SAMPLES:
-        raise InputError(Argument("samples"), f" may be at most {MOST_SAMPLES:,} for a risk.")
+        count = round(min(np.clip(_BUS_SOLVES / bus_solves, least, most), MOST_BY_DEFAULT))
+    if count > _MOST_IN_VERDICT:
+        raise InputError(Argument("samples"), f" may be at most {_MOST_IN_VERDICT:,} for a risk.")
     if count < samples_needed(risk):
         raise InputError(
             f"A risk of {risk:g} is too small for {count:,} samples. It needs at least "

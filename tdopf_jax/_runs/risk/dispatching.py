@@ -18,11 +18,13 @@ from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.risk.limits import Forecast, Limits
 from tdopf_jax._runs.risk.margins import margins_for, shifted_for
 from tdopf_jax._runs.risk.tails import Tails
+from tdopf_jax._security.tariff import Tariff
 
 log = logging.getLogger("tdopf_jax")
 
 _MOST_SOLVES = 4
 _ROUGHLY = 0.1
+"""The relative error that will do before the last step, in a chance and in its cost."""
 _RETREATS = 6
 _BINDS = 1e-5
 """In p.u., how near to its margin a limit is when it binds."""
@@ -49,6 +51,11 @@ class Dispatch(NamedTuple):
         return self.forecast.spare < self.margins + _BINDS
 
     @property
+    def is_by_cuts(self) -> bool:
+        """An optimum that holds its outages as whole networks has a stationarity of 0."""
+        return bool(self.optimum.stationarity != 0)
+
+    @property
     def loose(self) -> np.ndarray:
         """By limit, what it has to spare without the help of its margin."""
         return np.where(self.binds, 0.0, self.forecast.spare)
@@ -59,6 +66,9 @@ class Dispatcher:
 
     def __init__(self, asked: Formulation, convergence: Convergence) -> None:
         self._convergence = convergence
+        # Any violation makes a scenario insecure, so none may be paid for.
+        criteria = with_fields(asked.criteria, tariff=Tariff())
+        asked = with_fields(asked, violation_price=None, criteria=criteria)
         self._guess: Guess | None = None
         self.cheapest = self._optimum(asked)
         self.problem = _with_fixed_outages(asked, self.cheapest)
@@ -87,8 +97,7 @@ class Dispatcher:
             moved = abs(latest.objective - earlier.objective)
             price_of_safety = abs(latest.objective - float(self.cheapest.objective))
             # A solve by cuts is slow, and too rough for its cost to settle.
-            is_by_cuts = latest.optimum.stationarity != 0
-            if moved <= _ROUGHLY * price_of_safety or (is_by_cuts and turn):
+            if moved <= _ROUGHLY * price_of_safety or (latest.is_by_cuts and turn):
                 break
         return self.shifted(aim, _best(found, aim * (1 + _ROUGHLY), tails), tails, within=_ROUGHLY)
 
@@ -110,6 +119,10 @@ class Dispatcher:
                 break
         return _best(found, aim + near_enough, tails)
 
+    def between(self, risky: Dispatch, safe: Dispatch) -> Dispatch:
+        """One whose margins are halfway between theirs."""
+        return self._solved((risky.margins + safe.margins) / 2, safe)
+
     def _within_widths(self, margins: np.ndarray, near: Dispatch) -> np.ndarray:
         taken = self._limits.sum_over_sides(margins)
         room = _OF_WIDTH * near.forecast.width
@@ -118,20 +131,21 @@ class Dispatcher:
     def _solved(self, margins: np.ndarray, last: Dispatch) -> Dispatch:
         """The dispatch with these margins, or with less where they cannot be kept."""
         margins = self._within_widths(margins, last)
-        is_kept = np.clip(last.forecast.spare, 0.0, margins)
+        attainable = np.clip(last.forecast.spare, 0.0, margins)  # the last dispatch keeps these
         for turn in range(_RETREATS):
             problem = self._limits.narrowed(self.problem, margins)
             optimum = self._optimum(problem)
             if optimum.feasible or (optimum.has_dispatch and not self.cheapest.feasible):
                 return self._dispatch(problem, optimum, margins)
             lacking = self._limits.of_elements(optimum.faults, np.maximum)
-            is_at_fault = (lacking > FEASIBLE) & (margins > is_kept)
+            is_at_fault = (lacking > FEASIBLE) & (margins > attainable)
             log.info(f"Some margins cannot be kept, and {is_at_fault.sum()} are to blame.")
-            less = np.maximum(margins - 1.1 * 2**turn * lacking - _BINDS, is_kept)
+            # A margin that is cut by just what it lacks may fail again, so each turn cuts more.
+            less = np.maximum(margins - 1.1 * 2**turn * lacking - _BINDS, attainable)
             self._most = np.where(is_at_fault, less, self._most)
             margins = np.minimum(margins, self._most)
             if turn > 1 or not is_at_fault.any():
-                margins = (margins + is_kept) / 2
+                margins = (margins + attainable) / 2
         return last
 
     def _optimum(self, problem: Formulation) -> Optimum:
@@ -164,7 +178,8 @@ def _best(found: list[Dispatch], chance: float, tails: Tails) -> Dispatch:
 def _with_fixed_outages(problem: Formulation, cheapest: Optimum) -> Formulation:
     """The problem in which no outage is given up for the sake of a margin.
 
-    It lacks those that the cheapest dispatch gave up, if that is accepted.
+    Those that the cheapest dispatch gave up under `accept_unsecured` are left out, so the risk
+    does not count them.
     """
     covered = np.asarray(cheapest.covered)
     if not cheapest.has_dispatch or not (covered | np.asarray(problem.states.excused)[1:]).all():

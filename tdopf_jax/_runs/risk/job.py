@@ -7,7 +7,7 @@ import numpy as np
 from tdopf_jax._cases.renewables import PlantNames
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._debugging import as_one_step
-from tdopf_jax._errors import Argument, InputError, require_count
+from tdopf_jax._errors import Argument, InputError, require_count, warn
 from tdopf_jax._flow.paths import placed
 from tdopf_jax._opf.checks import refuse_actions, refuse_function
 from tdopf_jax._opf.driver import is_traced
@@ -18,7 +18,7 @@ from tdopf_jax._pytree import Numbers
 from tdopf_jax._runs.options import OnProgress, PathLike, SamplingOptions
 from tdopf_jax._runs.risk.counts import require_risk, samples_needed, verdict_samples
 from tdopf_jax._runs.risk.result import SafeDispatch
-from tdopf_jax._runs.risk.sampling import Samples
+from tdopf_jax._runs.risk.sampling import Sampler
 from tdopf_jax._runs.risk.search import search
 from tdopf_jax._runs.scenarios.sample import Sample
 from tdopf_jax._security.options import ReactiveOptions
@@ -91,12 +91,12 @@ def opf_for_risk(
         )
     asked = formulation_of(problem.replace(heat=sample.model(asked.heat)), "opf_for_risk")
     file = sample.file
-    chosen = Samples(sample.draws, rule_in_samples(asked, q_limits))
+    sampler = Sampler(sample.draws, rule_in_samples(asked, q_limits))
     if file is not None:
-        chosen = replace(chosen, rows=len(file), read=file.rows)
-    count = count_for(asked, chosen, risk, samples, dispatches=1)
+        sampler = replace(sampler, rows=len(file), read=file.rows)
+    count = count_for(asked, sampler, risk, samples, dispatches=1)
     with placed():
-        found = search(asked, chosen, risk, count, convergence, progress)
+        found = search(asked, sampler, risk, count, convergence, progress)
         return SafeDispatch._of(problem, found, risk, sample.settings() | {"samples": count})
 
 
@@ -106,6 +106,8 @@ def require_usable(problem: Formulation, risk: float, samples: int | None) -> No
     require_risk(risk)
     if samples is not None:
         require_count("samples", samples, 1)
+    if problem.is_priced and len(problem.states) > 1:
+        warn("A dispatch for a risk keeps every limit, and so does not use the violation price.")
     refuse_function(problem, "A dispatch for a risk")
     refuse_actions(problem, "A dispatch for a risk")
 
@@ -119,23 +121,33 @@ def rule_in_samples(problem: Formulation, q_limits: bool | None) -> ReactiveOpti
 
 
 def count_for(
-    problem: Formulation, samples: Samples, risk: float, asked: int | None, dispatches: int
+    problem: Formulation, sampler: Sampler, risk: float, asked: int | None, dispatches: int
 ) -> int:
     """How many samples each verdict has. Too few for the risk are refused."""
-    if samples.draws.is_random:
+    if sampler.draws.is_random:
+        if 1 < sampler.rows < samples_needed(risk):
+            warn(
+                f"The {sampler.rows:,} rows or members are taken as all that can happen. The risk "
+                "does not cover one that is worse, beyond the errors that are drawn."
+            )
         bus_solves = dispatches * len(problem.states) * problem.grid.topology.n_bus
         return verdict_samples(risk, asked, bus_solves)
-    if samples.rows < 2:
+    if sampler.rows < 2:
         raise InputError(
             "A risk needs errors to draw. Give ", Argument("load_sigma"), " or another."
         )
-    count = samples.rows // 2
+    if asked is not None:
+        raise InputError(
+            Argument("samples"),
+            " needs errors to draw. Without any, every row or member is a sample.",
+        )
+    count = sampler.rows // 2
     if count < samples_needed(risk):
         raise InputError(
-            f"A risk of {risk:g} is too small for {samples.rows:,} rows or members. It needs at "
+            f"A risk of {risk:g} is too small for {sampler.rows:,} rows or members. It needs at "
             f"least {2 * samples_needed(risk):,}, of which the verdict has half, or else errors to "
             "draw on top of them, such as ",
             Argument("load_sigma"),
             ".",
         )
-    return verdict_samples(risk, min(count, asked or count), bus_solves=1)
+    return verdict_samples(risk, count, bus_solves=1)

@@ -74,11 +74,12 @@ class Limits(NamedTuple):
             for kind in _counted(problem.criteria.kinds)
         }
         firsts = dict(zip(counts, np.cumsum([0, *counts.values()]), strict=False))
+        views = (INTACT, AFTER_OUTAGE) if len(problem.states) > 1 else (INTACT,)
         parts = [
             np.broadcast_arrays(
                 kind, np.arange(count), is_lower, view, firsts[kind] + np.arange(count)
             )
-            for view in (INTACT, AFTER_OUTAGE)[: len(problem.states)]
+            for view in views
             for kind, count in counts.items()
             for is_lower in _sides(kind)
         ]
@@ -115,8 +116,8 @@ def _for_held_voltages(problem: Formulation, margin: Margin) -> Margin:
     is_held = grid.topology._voltage_setter >= 0
     low, high = map(np.asarray, problem.criteria.voltage_band(grid, after_outage=True))
 
-    def at_once(by_view: AnyArray, wider_by: np.ndarray) -> np.ndarray:
-        intact, after = np.asarray(by_view)
+    def at_once(both_views: AnyArray, wider_by: np.ndarray) -> np.ndarray:
+        intact, after = np.asarray(both_views)
         needed = np.where(is_held & (after > 0), after - wider_by, 0.0)
         return np.stack([np.fmax(intact, needed), after])
 

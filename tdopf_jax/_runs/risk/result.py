@@ -42,7 +42,7 @@ class SafeDispatch:
         cls, problem: Problem, found: Found, risk: float, settings: dict[str, Any]
     ) -> "SafeDispatch":
         verdict = found.verdict
-        chance = np.full(3, np.nan) if verdict is None else verdict.chance
+        chance = np.full(3, np.nan) if verdict is None else np.array(verdict.chance)
         findings: dict[str, Any] = {"unsolved": None, "limits": [], "curve": []}
         optimum = found.cheapest
         if verdict is not None:
@@ -139,7 +139,7 @@ def _curve(tested: list[Tested]) -> list[dict[str, Any]]:
     chances = {each.dispatch.objective: each.chance for each in tested}
     curve: list[dict[str, Any]] = []
     for objective, chance in sorted(chances.items()):
-        is_safer = not curve or chance[0] < curve[-1]["chance"][0]
+        is_safer = not curve or chance.value < curve[-1]["chance"][0]
         if is_safer or objective == tested[-1].dispatch.objective:
-            curve.append({"objective": objective, "chance": chance})
+            curve.append({"objective": objective, "chance": list(chance)})
     return curve

@@ -1,8 +1,10 @@
 """A dispatch's power flows in many samples, solved and judged as a sweep does."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import count
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,11 +34,12 @@ from tdopf_jax._security.tariff import Tariff
 FIRST_FOR_SEARCH = 2**31
 """The search draws the scenarios from this number on, and the verdict those from 0."""
 _EXCESSES_AT_ONCE = 2**22
+_GOLDEN_SHARE = 0.618
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
-    """The scenarios over which a chance is taken."""
+class Sampler:
+    """It solves the scenarios over which a chance is taken."""
 
     draws: Draws
     reactive: ReactiveOptions
@@ -92,8 +95,16 @@ class Samples:
         for first in range(0, len(numbers), size):
             yield self._chunk(shared, np.array(numbers[first : first + size]), group)
 
+    def _rows_of(self, numbers: np.ndarray) -> np.ndarray:
+        """With draws, long strides go round the rows, so that few samples still span the file."""
+        if not self.draws.is_random:
+            return numbers
+        strides = count(round(_GOLDEN_SHARE * self.rows))
+        stride = next(each for each in strides if math.gcd(each, self.rows) == 1)
+        return numbers % self.rows * stride % self.rows
+
     def _chunk(self, shared: ScenarioStates, numbers: np.ndarray, group: int) -> Chunk:
-        given = self.read(numbers % self.rows) if self.rows else {}
+        given = self.read(self._rows_of(numbers)) if self.rows else {}
 
         def do_round(items: np.ndarray) -> Arrays:
             return _program()(shared, rows_at((numbers, given), items))

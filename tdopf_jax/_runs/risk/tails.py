@@ -3,16 +3,20 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._limits.tolerances import FEASIBLE
 
 _ROUNDING = 1e-7
 """In p.u. A held voltage varies by less than this, and so has no tail."""
 _FEWEST_SEEN = 16
 """The first samples decide from where on a limit's excesses are kept. So many must lie beyond."""
+_KEPT_TO_SPARE = 1.3
+"""That choice is rough, so it aims at this multiple of the errors that are needed."""
 _FEWEST_KEPT = 64
 _FAR_TAIL = 8
 """A tail's slope comes from its mean, and from the mean of this much smaller a part of it."""
@@ -42,40 +46,29 @@ class Tails:
         """Keeps so many errors of each limit. `spare` is what the limits have in the forecast."""
         chunks = iter(chunks)
         leading = next(chunks)
-        least = _least_kept(leading[0], share=1.3 * kept / count)
+        threshold = _threshold(leading[0], share=_KEPT_TO_SPARE * kept / count)
         broken = np.zeros(len(spare), int)
         unsolved = []
         entries = []
         insecure = 0
         first = 0
         for excess, is_solved in chain([leading], chunks):
-            sample, limit = np.divmod(
-                np.flatnonzero(excess > np.minimum(least, FEASIBLE)), len(spare)
-            )
+            # Few excesses are large, so the rest of the work is on a list of those.
+            is_large = excess > np.minimum(threshold, FEASIBLE)
+            sample, limit = np.divmod(np.flatnonzero(is_large), len(spare))
             value = excess[sample, limit]
             is_broken = value > FEASIBLE
             broken += np.bincount(limit[is_broken], minlength=len(spare))
             insecure += len(np.union1d(sample[is_broken], np.flatnonzero(~is_solved)))
             unsolved.append(first + np.flatnonzero(~is_solved))
-            is_kept = value > least[limit]
-            entries.append((limit[is_kept], first + sample[is_kept], value[is_kept]))
+            is_kept = value > threshold[limit]
+            entries.append(_Entries(limit[is_kept], first + sample[is_kept], value[is_kept]))
             first += len(excess)
 
-        limit, sample, value = map(np.concatenate, zip(*entries, strict=True))
-        order = np.lexsort((-value, limit))
-        rank = (
-            np.arange(len(order))
-            - np.searchsorted(limit[order], np.arange(len(spare)))[limit[order]]
-        )
-        order, rank = order[rank < kept], rank[rank < kept]
-        largest = np.repeat(least[:, None], kept, axis=1)
-        samples = np.full(largest.shape, count, np.int32)
-        largest[limit[order], rank] = value[order]
-        samples[limit[order], rank] = sample[order]
+        largest, samples = _ranked(joined(entries), threshold, kept, no_sample=count)
         with np.errstate(invalid="ignore"):
-            errors = np.nan_to_num(
-                largest + spare.astype(np.float32)[:, None], posinf=0.0, neginf=0.0
-            )
+            errors = largest + spare.astype(np.float32)[:, None]
+        errors = np.nan_to_num(errors, posinf=0.0, neginf=0.0)
         return cls(count, errors, samples, np.concatenate(unsolved), insecure, broken)
 
     def _near(self, chance: float) -> int:
@@ -118,7 +111,28 @@ def errors_for(chance: float, count: int) -> int:
     return max(min(max(round(1.5 * chance * count), _FEWEST_KEPT), round(0.7 * count)), 1)
 
 
-def _least_kept(excess: np.ndarray, share: float) -> np.ndarray:
+class _Entries(NamedTuple):
+    limit: np.ndarray
+    sample: np.ndarray
+    excess: np.ndarray
+
+
+def _ranked(
+    entries: _Entries, threshold: np.ndarray, kept: int, no_sample: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """(limit, rank): the largest excesses, and their samples. The threshold fills any gap."""
+    limit, sample, excess = rows_at(entries, np.lexsort((-entries.excess, entries.limit)))
+    first_of_limit = np.searchsorted(limit, np.arange(len(threshold)))
+    rank = np.arange(len(limit)) - first_of_limit[limit]
+    is_kept = rank < kept
+    largest = np.repeat(threshold[:, None], kept, axis=1)
+    samples = np.full(largest.shape, no_sample, np.int32)
+    largest[limit[is_kept], rank[is_kept]] = excess[is_kept]
+    samples[limit[is_kept], rank[is_kept]] = sample[is_kept]
+    return largest, samples
+
+
+def _threshold(excess: np.ndarray, share: float) -> np.ndarray:
     """By limit, the excess that about this share of the samples is above."""
     place = min(max(round(share * len(excess)), _FEWEST_SEEN), len(excess) - 1)
     return _ROUNDING - np.partition(-excess, place, axis=0)[place]

@@ -34,6 +34,9 @@ _IF_GIVEN = (
     "correlation_length",
     "area_correlation",
 )
+_RATES = ("branch_outage_rate", "gen_outage_rate")
+DRAW_SETTINGS = ("load_sigma", "ambient_sigma", *_IF_GIVEN, *_RATES, "wind_units", "solar_units")
+"""The settings of a result file that, with the seed, decide what is drawn."""
 
 
 class _Stream(IntEnum):
@@ -62,6 +65,8 @@ class Draws:
     """By branch. It is None if one error holds for the whole network."""
     outputs: dict[str, OutputErrors] = field(default_factory=dict)
     failures: Failures | None = None
+    keeps_gen_p: bool = field(default=False, metadata=STATIC)
+    """Whether each scenario's `gen_p` was dispatched for its errors, and so has them already."""
 
     @classmethod
     def of(
@@ -135,7 +140,7 @@ class Draws:
         }
         found |= {name: value for name in _IF_GIVEN if (value := getattr(options, name))}
         found |= {f"{kind}_units": each.plants._asdict() for kind, each in self.outputs.items()}
-        rates = {name: getattr(options, name) for name in ("branch_outage_rate", "gen_outage_rate")}
+        rates = {name: getattr(options, name) for name in _RATES}
         arrays = {name: Variable("", "1", each) for name, each in rates.items() if np.any(each)}
         return found | settings_of(arrays)
 
@@ -173,7 +178,7 @@ class Draws:
         grid, heat = in_scenario(grid, heat, drawn)
         for kind, errors in self.outputs.items():
             grid = errors.applied(grid, self._key(number, _Stream[kind.upper()]))
-        return grid, heat
+        return (grid.replace(gen_p=given["gen_p"]) if self.keeps_gen_p else grid), heat
 
     def _load_errors(self, grid: Grid, number: Array, plain: Array) -> Array:
         if self.load_errors is not None:

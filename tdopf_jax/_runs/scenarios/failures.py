@@ -19,8 +19,8 @@ from tdopf_jax._runs.scenarios.random import uniform
 @pytree
 @dataclass(frozen=True, eq=False)
 class Failures:
-    at_least: np.ndarray | None
-    """(count, branch): the chance that over so many of its circuits are out."""
+    more_than: np.ndarray | None
+    """(count, branch): the chance that more than so many of its circuits are out."""
     leader: np.ndarray
     """By branch, the row whose draw it follows. Rows that trip together have the same."""
     gen_rate: np.ndarray | None
@@ -43,9 +43,9 @@ class Failures:
         leader = _leaders(grid)
         shared_rate = np.zeros(topology.n_branch)
         np.maximum.at(shared_rate, leader, by_branch)
-        at_least = _chances_by_count(np.asarray(grid.circuits)[leader], shared_rate[leader])
+        more_than = _chances_by_count(np.asarray(grid.circuits)[leader], shared_rate[leader])
         return cls(
-            at_least=at_least if by_branch.any() else None,
+            more_than=more_than if by_branch.any() else None,
             leader=leader,
             gen_rate=by_gen if by_gen.any() else None,
         )
@@ -54,9 +54,9 @@ class Failures:
         """The fields of a scenario that say what is out, with what fails besides."""
         for_branches, for_gens = jax.random.split(key)
         found = {}
-        if self.at_least is not None:
+        if self.more_than is not None:
             draws = uniform(for_branches, len(self.leader))[self.leader]
-            failed = jnp.sum(draws[None] < self.at_least, axis=0)
+            failed = jnp.sum(draws[None] < self.more_than, axis=0)
             found[TRIPPED] = failed + jnp.asarray(given.get(TRIPPED, 0.0))
         if self.gen_rate is not None:
             works = uniform(for_gens, len(self.gen_rate)) > self.gen_rate

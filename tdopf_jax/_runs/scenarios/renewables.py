@@ -29,17 +29,21 @@ class OutputErrors:
     def applied(self, grid: Grid, key: Array) -> Grid:
         factors = jnp.append(jnp.maximum(1 + self.sigma * self.errors.drawn(key), 0.0), 1.0)
         gens, buses = self.plants
-        leaves = {}
-        for names, rows, first in (
-            (("gen_p", "p_min", "p_max"), gens, 0),
-            (("static_p",), buses, len(gens)),
-        ):
-            place = np.full(grid._rows(names[0]), len(factors) - 1)
-            place[list(rows)] = first + np.arange(len(rows))
-            for name in names if rows else ():
+        by_gen = factors[_places(gens, grid.topology.n_gen, first=0)]
+        by_bus = factors[_places(buses, grid.topology.n_bus, first=len(gens))]
+        leaves = {"static_p": grid.static_p * by_bus} if buses else {}
+        if gens:
+            for name in ("gen_p", "p_min", "p_max"):
                 value = getattr(grid, name)
-                leaves[name] = jnp.where(jnp.isinf(value), value, value * factors[place])
+                leaves[name] = jnp.where(jnp.isinf(value), value, value * by_gen)
         return grid.replace(**leaves)
+
+
+def _places(rows: tuple[int, ...], count: int, first: int) -> np.ndarray:
+    """By row, its place among the factors. Any row that is no plant gets the last, which is 1."""
+    place = np.full(count, -1)
+    place[list(rows)] = first + np.arange(len(rows))
+    return place
 
 
 def output_errors(
@@ -68,8 +72,8 @@ def _plants(grid: Grid, kind: str, options: SamplingOptions, has_static_profile:
             Argument(name),
             f", which says which units are {kind} plants.",
         )
-    for bus in () if has_static_profile else plants.buses:
-        if not np.asarray(grid.static_p)[bus]:
+    for bus in plants.buses:
+        if not (has_static_profile or np.asarray(grid.static_p)[bus]):
             number = grid.topology.bus_number[bus]
             raise InputError(
                 Argument(name),

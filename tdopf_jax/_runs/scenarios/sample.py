@@ -21,7 +21,7 @@ from tdopf_jax._runs.scenarios.draws import Draws
 from tdopf_jax._runs.scenarios.inputs import model_for
 from tdopf_jax._runs.storage.layout import Variable, labels
 
-MOST_SAMPLES = 2**32 - 2**20
+_MOST_SAMPLES = 2**32 - 2**20
 """A scenario's number must fit in 32 bits, with room left for the last group's padding."""
 
 
@@ -68,7 +68,7 @@ class Sample:
         draws = Draws.of(grid, heat, options, file.fields if file else (), case_units)
         if count is None:
             count = SAMPLES if file is None else len(file)
-        require_count("samples", count, 1, MOST_SAMPLES)
+        require_count("samples", count, 1, _MOST_SAMPLES)
         if file is not None and count > len(file) and not draws.is_random:
             raise InputError(
                 f"{count} samples were asked for, and the file has {len(file)} scenarios. With "

@@ -286,11 +286,15 @@ class _SeriesJob(Job[Series]):
         known = storable(problem, static is not None, further)
         named = None if store is None else stored_names(store, known)
         kept = kept_names(known, None if named is None else (*named, *OF_STORES))
+        # Failures are drawn as a block is read. With a risk, all that is drawn is in the samples.
+        draws = replace(sample.draws, failures=None)
+        if by_row is not None:
+            draws = draws.without_errors()
         worker = partial(
             SeriesWorker,
             convergence=convergence,
             listing=listing,
-            draws=sample.draws.without_errors() if by_row else replace(sample.draws, failures=None),
+            draws=draws,
             has_profile=availability.has_profile,
             roles_may_change=availability.may_change_roles(problem.layout.units),
         )

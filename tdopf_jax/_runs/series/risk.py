@@ -15,7 +15,7 @@ from tdopf_jax._physics.thermal import WEATHER
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.options import LinkOptions
 from tdopf_jax._runs.risk.job import count_for, require_usable, rule_in_samples
-from tdopf_jax._runs.risk.sampling import Samples
+from tdopf_jax._runs.risk.sampling import Sampler
 from tdopf_jax._runs.risk.search import search
 from tdopf_jax._runs.scenarios.sample import Sample
 from tdopf_jax._runs.series.availability import RUNNING
@@ -28,7 +28,7 @@ from tdopf_jax._weather.whole_line import FITTED
 
 class RiskByRow(NamedTuple):
     risk: float
-    samples: Samples
+    sampler: Sampler
     """Its rows are the members of the weather."""
     per_verdict: int
 
@@ -51,12 +51,12 @@ class RiskByRow(NamedTuple):
                 Argument("risk"),
                 " is for each row by itself, and so cannot go with linked rows or stores.",
             )
-        chosen = Samples(sample.draws, rule_in_samples(asked, q_limits), rows=sample.members)
+        sampler = Sampler(sample.draws, rule_in_samples(asked, q_limits), rows=sample.members)
         dispatches = sample.count // sample.members
-        return cls(risk, chosen, count_for(asked, chosen, risk, samples, dispatches))
+        return cls(risk, sampler, count_for(asked, sampler, risk, samples, dispatches))
 
     def settings(self) -> dict[str, Any]:
-        rule = ReactiveOptions.settings_of(self.samples.reactive)
+        rule = ReactiveOptions.settings_of(self.sampler.reactive)
         return {"risk": self.risk, "samples": self.per_verdict, "in_samples": rule}
 
     def findings(self, rows: Callable[[str], np.ndarray]) -> dict[str, Any]:
@@ -79,7 +79,7 @@ class RiskWorker:
     usual_block_size: int = 1
 
     def run(self, start: int, stop: int, given: BlockInputs) -> Block:
-        members = self.by_row.samples.rows
+        members = self.by_row.sampler.rows
         by_hour = np.arange((stop - start) * members).reshape(-1, members)
         with placed():
             rows = [self._row(start + k, rows_at(given, each)) for k, each in enumerate(by_hour)]
@@ -87,20 +87,20 @@ class RiskWorker:
         return block_of(start, stop, joined(rows), forecasts, self.series.kept)
 
     def _row(self, number: int, members: BlockInputs) -> Rows:
-        risk, samples, count = self.by_row
+        risk, sampler, count = self.by_row
         forecast = rows_at(members, 0)
         weather = {name: members[name] for name in (*WEATHER, *FITTED) if name in members}
-        samples = replace(samples, read=partial(rows_at, weather), running=forecast.get(RUNNING))
-        if samples.rows == 1:  # the forecast has that weather already
-            samples = replace(samples, rows=0)
+        sampler = replace(sampler, read=partial(rows_at, weather), running=forecast.get(RUNNING))
+        if sampler.rows == 1:  # the forecast has that weather already
+            sampler = replace(sampler, rows=0)
         scenario = self.series.scenario(number, forecast)
-        found = search(scenario.problem, samples, risk, count, self.series.convergence)
+        found = search(scenario.problem, sampler, risk, count, self.series.convergence)
 
         optimum = found.cheapest
         chance = np.full(3, np.nan)
         if found.verdict is not None:
             optimum = found.verdict.dispatch.optimum
-            chance = found.verdict.chance
+            chance = np.array(found.verdict.chance)
             scenario = scenario._replace(problem=found.verdict.dispatch.problem)
         meets_risk = chance[2] <= risk
         optimum = with_fields(optimum, feasible=optimum.feasible & meets_risk)

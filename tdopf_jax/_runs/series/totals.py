@@ -43,6 +43,9 @@ def store_totals(
 ) -> list[dict[str, Any]]:
     """By store, the MWh that it took and gave, and those that it ends with."""
     injected = np.nan_to_num(rows("storage_p")) * hours
+    energies = rows("storage_energy")
+    has_dispatch = np.isfinite(energies).all(axis=1)
+    last = energies[has_dispatch][-1] if has_dispatch.any() else energies[-1]
     return [
         {
             "name": name,
@@ -50,5 +53,5 @@ def store_totals(
             "discharged": np.maximum(own, 0.0).sum(),
             "ends_with": energy,
         }
-        for name, own, energy in zip(names, injected.T, rows("storage_energy")[-1], strict=True)
+        for name, own, energy in zip(names, injected.T, last, strict=True)
     ]

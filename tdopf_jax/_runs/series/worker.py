@@ -77,7 +77,7 @@ _VERDICT = {
     "max_violation": ("", "p.u."),
 }
 _RATES = {"penalty": ("", "$/h"), "curtailed": ("", "MW"), "loss": ("", "MW"), "load": ("", "MW")}
-"""These two are the arrays that a series always keeps, each with its axis and its unit."""
+"""A series always keeps these arrays, and the verdict's. Each has its axis and its unit."""
 OF_RISK = {
     "meets_risk": ("", "1"),
     "chance": ("", "1"),
@@ -89,7 +89,7 @@ _SWITCHED = {"in_service", TRIPPED}
 """The fields of a scenario that open or close branches."""
 _OF_OPTIMUM = {"price_p": ("bus", "$/MWh"), "price_q": ("bus", "$/MVArh"), "lost_load": ("", "MW")}
 _OF_FLOW = {name: about for name, about in FLOW_FIELDS.items() if name != "status"}
-_ONLY_IF_NAMED = {"va", "p_from", "q_from", "p_to", "q_to", "lost_load", *INPUT_FIELDS}
+_ONLY_IF_NAMED = {"p_from", "q_from", "p_to", "q_to", "lost_load", *INPUT_FIELDS}
 
 
 def storable(

@@ -12,8 +12,11 @@ from tdopf_jax._cases.problems import quoted
 from tdopf_jax._cases.scenarios.times import Times
 from tdopf_jax._errors import Argument, InputError, warn
 from tdopf_jax._grid import Grid
+from tdopf_jax._opf.controls import CONTROLLED_LEAVES
 from tdopf_jax._runs.reader import Run
+from tdopf_jax._runs.scenarios.draws import DRAW_SETTINGS
 from tdopf_jax._runs.scenarios.sample import Sample
+from tdopf_jax._strict_json import strict
 
 _NEEDED = ("controls", "gen_p", "gen_q")
 
@@ -36,13 +39,31 @@ def with_dispatches(sample: Sample, series: Run, grid: Grid, samples: int | None
         )
     if file is not None and f"sha256:{file.digest}" != series.settings["scenarios"]:
         _check_other_file(file, series, rows_a_dispatch)
-    draws = {key: value for key, value in sample.described.items() if "sigma" in key}
-    was_drawn = not is_for_risk and any(series.settings.get(key) for key in draws)
-    draws["seed"] = sample.described["seed"]
-    if was_drawn and any(series.settings.get(key) != value for key, value in draws.items()):
-        warn(f"Each dispatch of {name} was made for its own draws, and this sweep has others.")
     rows = _Dispatched(file, series, jax.device_get(grid), rows_a_dispatch)
-    return replace(sample, file=rows, count=samples or len(rows))
+    count = samples or len(rows)
+    theirs = {key: series.settings.get(key) for key in DRAW_SETTINGS}
+    was_drawn = not is_for_risk and any(theirs.values())
+    if count > len(rows) and (was_drawn or not sample.draws.is_random):
+        raise InputError(Argument("samples"), f" is more than the {len(rows):,} that {name} has.")
+    ours = strict({key: sample.described.get(key) for key in DRAW_SETTINGS})
+    if was_drawn and (ours != theirs or sample.described["seed"] != series.settings["seed"]):
+        warn(f"Each dispatch of {name} was made for its own draws, and this sweep has others.")
+    had_output_errors = was_drawn and bool(theirs["wind_units"] or theirs["solar_units"])
+    draws = replace(sample.draws, keeps_gen_p=had_output_errors)
+    return replace(sample, file=rows, count=count, draws=draws)
+
+
+def at_a_typical_row(grid: Grid, series: Run) -> Grid:
+    """The grid at the dispatch whose load is nearest to its own, from which the flows start."""
+    apart = np.abs(series["load"] - np.sum(grid.load_p)) if "load" in series else series["cost"]
+    if np.isnan(apart).all():
+        return grid
+    row = int(np.nanargmin(apart))
+    own = _Dispatched(None, series, jax.device_get(grid), 1).read(row, row + 1)
+    leaves = {name: own[name][0] for name in CONTROLLED_LEAVES if name in own}
+    leaves |= {name: series[name][row] for name in ("vm", "va") if name in series}
+    known = {name: np.where(np.isnan(x), getattr(grid, name), x) for name, x in leaves.items()}
+    return grid.replace(**known)
 
 
 def _check_other_file(file: Scenarios, series: Run, rows_a_dispatch: int) -> None:
@@ -57,7 +78,8 @@ def _check_other_file(file: Scenarios, series: Run, rows_a_dispatch: int) -> Non
         return
     ours = file.times.labels[::rows_a_dispatch]
     theirs = series["time"]
-    for row in np.flatnonzero(ours != theirs)[:1]:
+    if (differs := ours != theirs).any():
+        row = differs.argmax()
         warn(
             f"Rows are matched by their order, so the scenario at {quoted(ours[row])} gets the "
             f"dispatch that {name} has for {quoted(theirs[row])}."

@@ -10,7 +10,7 @@ import numpy as np
 from tdopf_jax._cases.renewables import PlantNames
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._debugging import as_one_step
-from tdopf_jax._errors import Argument, InputError
+from tdopf_jax._errors import Argument, InputError, warn
 from tdopf_jax._flow import Flow, devices, solver_path
 from tdopf_jax._flow.low_voltage import warn_of_low_voltage
 from tdopf_jax._flow.paths import Kernels, chosen_kernels, placed
@@ -33,7 +33,7 @@ from tdopf_jax._runs.storage import layout
 from tdopf_jax._runs.storage.layout import FLOW_FIELDS, Variable, Variables
 from tdopf_jax._runs.storage.store import Block, Description, Store
 from tdopf_jax._runs.sweep.carry import Carrier, intervals
-from tdopf_jax._runs.sweep.dispatches import with_dispatches
+from tdopf_jax._runs.sweep.dispatches import at_a_typical_row, with_dispatches
 from tdopf_jax._runs.sweep.states import scenarios_in_group
 from tdopf_jax._runs.sweep.worker import SweepWorker, views_of
 from tdopf_jax._security.assess import solve_state
@@ -174,12 +174,15 @@ def sweep(
         )
     if solved is not None:
         grid = solved._as_dispatched(grid)
+        if "problem/ramp" in solved:
+            warn(f"{solved.path.name} counts on actions after an outage, and a sweep takes none.")
     # Only gridded weather needs the temperature limits before the criteria are made.
     limit_for_weather = max_temperature if weather is not None and heat else None
     hottest = temperature_limits(grid, heat, limit_for_weather)
     sample = Sample.of(grid, heat, sampling, hottest, case_units)
     if solved is not None and is_series:
         sample = with_dispatches(sample, solved, grid, samples)
+        grid = at_a_typical_row(grid, solved)
     if duration is not None:
         require_transient(grid, heat, duration, "duration")
     if carry:
