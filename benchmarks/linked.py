@@ -116,4 +116,4 @@ def growth() -> Rows:
 
 
 if __name__ == "__main__":
-    run_sections(published, day, growth)
+    run_sections(published, growth, day)

@@ -170,3 +170,11 @@ def test_every_leaf_of_a_grid_is_stored(tmp_path):
             assert ("dc_line" in file) == ("network/dc_p" in file) == (grid is linked)
         assert stored.topology == grid.topology
         jax.tree.map(partial(np.testing.assert_array_equal, strict=True), stored, grid)
+
+
+def test_a_version_2_dispatch(tmp_path, grid30):
+    run = td.read_run(REFERENCE / "dispatch_v2.h5")
+    assert (run.kind, run.format_version, run.settings["risk"]) == ("dispatch", 2, 0.05)
+    flow = td.power_flow(run.dispatched(grid30), run.heat)
+    assert flow.loss == approx(run.summary["loss"], abs=1e-5) and run.summary["risk"]["meets_risk"]
+    assert all(each.size for each in run.values()) and td.write_report(run, tmp_path).exists()

@@ -108,6 +108,7 @@ def test_an_outage_that_cannot_be_secured(accepted):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_case118_costs_less_than_equal_shares_of_the_risk():
     study = td.load_study(pglib_path("case118_ieee"))
     problem = study.problem(rise=30, slack="governors")
