@@ -89,8 +89,13 @@ def test_ratings_from_errors_are_quantiles_of_sampled_ones(sigmas, tmp_path):
     stated, sampled = rated([[25.0, 3.0]], **options), rated(errors + np.array([25, 3]))
     for name in ("normal_a", "emergency_a"):
         too_high = (getattr(sampled, name) < getattr(stated, name)).mean(axis=0)
-        least = 0.035 if sigmas[1] > 1 else 0.048  # near a calm, it errs on the safe side
-        assert (too_high <= 0.052).all() and (too_high[:4] > least).all()
+        assert (too_high <= 0.052).all()
+        quantile = np.quantile(getattr(sampled, name), 0.05, axis=0)
+        reaches_a_calm = sigmas[1] > 1
+        if reaches_a_calm:  # the manual allows it to be a few percent low
+            np.testing.assert_allclose(getattr(stated, name)[0], quantile, rtol=0.02)
+        else:
+            assert (too_high[:4] > 0.048).all()  # the last has no conductor
 
 
 def test_errors_act_on_every_span(tmp_path):

@@ -108,6 +108,7 @@ def _for_two_errors(ratings: np.ndarray, confidence: float) -> np.ndarray:
     near, far = np.split(ratings, 2)
     fall = np.maximum(near - far, 1e-9)
     deviations = NormalDist().inv_cdf(confidence)
+    # Near a calm the quantile can be above this, but extrapolating there gives unsafe ratings.
     high = near.min(axis=0)
     low = np.minimum(far.min(axis=0), high)
     for _ in range(_BISECTIONS):
