@@ -6,10 +6,10 @@
 // not differ, it gets the same bits as the fast loop would give it.
 //
 // A branch is rewired in a lane if its circuit differs there, and not only the way that it heats.
-// Only rewired branches change the factors.
+// Only rewired branches change the Jacobian.
 #pragma once
 
-#include "anchor.h"
+#include "compensation.h"
 
 namespace {
 
@@ -85,35 +85,32 @@ class Branches {
     else
       prepare_marked(scenarios);
     special_[special_count_].branch = plan_.branches;
+    find_lone_changes();
   }
 
-  // Calls note(bus, lanes) for both ends of each special branch, with a bit for each rewired lane.
+  // Calls note(bus, lanes) for both ends of each special branch, with a bit for each lane in
+  // which it changes the factors.
   template <class Note>
   void each_bus(Note note) const {
     for (int i = 0; i < special_count_; ++i) {
       const Anchor::Ends ends = anchor_->ends[special_[i].branch];
-      note(ends.from, special_[i].rewired);
-      note(ends.to, special_[i].rewired);
+      const unsigned lanes = special_[i].rewired & ~lone.lanes;
+      note(ends.from, lanes);
+      note(ends.to, lanes);
     }
   }
 
-  // Calls add(slot, difference) for each block of the Jacobian that a rewired branch changes.
+  // Calls add(slot, difference) for each block of the Jacobian that changes in those lanes.
   template <class Add>
   void each_block(Add add) const {
     for (int i = 0; i < special_count_; ++i) {
       const Special& own = special_[i];
-      if (!own.rewired) continue;
-      Block<Pair> ours[4];
-      Block<Pair> theirs[4];
-      branch_blocks<Law>(*anchor_, own.branch, own.k, ours);
-      branch_blocks<Law>(*anchor_, own.branch, anchor_coefficients(own.branch), theirs);
-      const auto less = [lanes = lanes_of(own.rewired)](Pair a, Pair b) {
-        return Pair{only(lanes, a.p - b.p), only(lanes, a.q - b.q)};
-      };
+      const unsigned lanes = own.rewired & ~lone.lanes;
+      if (!lanes) continue;
+      Block<Pair> blocks[4];
+      find_differences(own, lanes, blocks);
       const Slots slots = slots_of(plan_, own.branch);
-      for (int n = 0; n < 4; ++n)
-        add(slots.of[n],
-            {less(ours[n].left, theirs[n].left), less(ours[n].right, theirs[n].right)});
+      for (int n = 0; n < 4; ++n) add(slots.of[n], blocks[n]);
     }
   }
 
@@ -162,6 +159,7 @@ class Branches {
   }
 
   V* const temperature;
+  LoneChange lone;
 
  private:
   struct Special {
@@ -189,6 +187,46 @@ class Branches {
 
   TDOPF_INLINE const double* anchor_coefficients(int branch) const {
     return anchor_->coefficients + kCoefficients * int64_t(branch);
+  }
+
+  // A branch's four blocks less the anchor's, in these lanes, and 0 in the others.
+  void find_differences(const Special& own, unsigned lanes, Block<Pair>* blocks) const {
+    Block<Pair> theirs[4];
+    branch_blocks<Law>(*anchor_, own.branch, own.k, blocks);
+    branch_blocks<Law>(*anchor_, own.branch, anchor_coefficients(own.branch), theirs);
+    const auto less = [where = lanes_of(lanes)](Pair a, Pair b) {
+      return Pair{only(where, a.p - b.p), only(where, a.q - b.q)};
+    };
+    for (int n = 0; n < 4; ++n)
+      blocks[n] = {less(blocks[n].left, theirs[n].left), less(blocks[n].right, theirs[n].right)};
+  }
+
+  // Finds the lanes that have just one rewired branch, if compensation suits it.
+  void find_lone_changes() {
+    lone = {};
+    unsigned once = 0;
+    unsigned again = 0;
+    for (int i = 0; i < special_count_; ++i) {
+      again |= once & special_[i].rewired;
+      once |= special_[i].rewired;
+    }
+    for (int i = 0; i < special_count_; ++i) {
+      const Special& own = special_[i];
+      unsigned lanes = own.rewired & ~again;
+      if (!lanes) continue;
+      Block<Pair> blocks[4];
+      find_differences(own, lanes, blocks);
+      const Pair slope = blocks[0].left;
+      lanes &= lane_bits(magnitude(slope.p) + magnitude(slope.q) < kMostCompensated);
+      const SingleMask where = (SingleMask)lanes_of(lanes);
+      for (int n = 0; n < 4; ++n) {
+        Block<F>& kept = lone.difference[n / 2][n % 2];
+        kept = choose(where, Block<F>{as_pair(blocks[n].left), as_pair(blocks[n].right)}, kept);
+      }
+      for (int lane = 0; lane < kLanes; ++lane)
+        if (lanes >> lane & 1) lone.ends[lane] = anchor_->ends[own.branch];
+      lone.lanes |= lanes;
+    }
   }
 
   // Marks the branches whose parameters differ from the anchor's in some lane. Returns false if

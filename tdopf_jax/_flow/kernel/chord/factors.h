@@ -3,7 +3,7 @@
 // Eliminating a bus changes only later buses, and the first of those is its parent in the
 // elimination tree. So an outage, or a unit that stops holding its voltage, changes only the
 // factors on the path from its buses to the root of that tree. Those few are made again, lane by
-// lane, from their differences from the anchor's.
+// lane, from their differences from the anchor's. A lone branch is left to compensation.h.
 //
 // A lane that has no part in a path gets exactly the anchor's numbers there, in the same order, so
 // its bits do not depend on the other lanes.
@@ -64,10 +64,71 @@ class Factors {
       eliminate(path_[position], changes.unknown(path_[position]));
   }
 
-  // Overwrites the right-hand side with the solution.
-  void solve(F* x) const {
-    forward(x);
-    backward(x);
+  // Calls `use` with a function that gives the factors of a bus's elimination, by slot.
+  template <class Use>
+  TDOPF_INLINE void with_blocks(int bus, Use use) const {
+    if (length_ && touched_[bus])
+      use([this](int64_t slot) TDOPF_LAMBDA { return own_[slot]; });
+    else
+      use([this](int64_t slot) TDOPF_LAMBDA { return spread_block(anchor_->factors[slot]); });
+  }
+
+  // Forward substitution. The buses of the path use the tile's own factors, and the stretches of
+  // buses between them use the anchor's.
+  TDOPF_PASS void forward(F* __restrict x) const {
+    const int32_t* const start = plan_.entry_start;
+    const int32_t* const other = plan_.entry_bus;
+    const int64_t lower = plan_.buses + int64_t(plan_.entries);
+    const auto eliminate = [&](int64_t bus, auto block) TDOPF_LAMBDA {
+      const F first = firsts(x[bus]);
+      const F second = seconds(x[bus]);
+      for (int64_t entry = start[bus], end = start[bus + 1]; entry < end; ++entry) {
+        const Block<F>& m = block(entry);
+        F& y = x[other[entry]];
+        y = y - fused(m.left, first, m.right * second);
+      }
+    };
+    for (int position = 0; position <= length_; ++position) {
+      const ScalarBlock<float>* const shared = anchor_->factors + lower;
+      const Block<F>* const own = own_ + lower;
+      const auto own_block = [own](int64_t entry)
+                                 TDOPF_LAMBDA -> const Block<F>& { return own[entry]; };
+      const auto anchor_block = [shared](int64_t entry)
+                                    TDOPF_LAMBDA { return spread_block(shared[entry]); };
+      if (position > 0) eliminate(path_[position], own_block);
+      for (int64_t bus = path_[position] + 1, end = path_[position + 1]; bus < end; ++bus)
+        eliminate(bus, anchor_block);
+    }
+  }
+
+  // Back substitution, over the same stretches in reverse.
+  TDOPF_PASS void backward(F* __restrict x) const {
+    const int32_t* const start = plan_.entry_start;
+    const int32_t* const other = plan_.entry_bus;
+    const int64_t upper = plan_.buses;
+    const auto solve = [&](int64_t bus, auto block) TDOPF_LAMBDA {
+      const Block<F>& pivot = block(bus);
+      F first = pivot.left * firsts(x[bus]);
+      F second = pivot.right * seconds(x[bus]);
+      for (int64_t entry = start[bus + 1] - 1, begin = start[bus]; entry >= begin; --entry) {
+        const Block<F>& m = block(upper + entry);
+        const F* const later = x + other[entry];
+        first = fused(-m.left, firsts(*later), first);
+        second = fused(-m.right, seconds(*later), second);
+      }
+      x[bus] = first + second;
+    };
+    for (int position = length_; position >= 0; --position) {
+      const ScalarBlock<float>* const shared = anchor_->factors;
+      const Block<F>* const own = own_;
+      const auto own_block = [own](int64_t slot)
+                                 TDOPF_LAMBDA -> const Block<F>& { return own[slot]; };
+      const auto anchor_block = [shared](int64_t slot)
+                                    TDOPF_LAMBDA { return spread_block(shared[slot]); };
+      for (int64_t bus = path_[position + 1] - 1, last = path_[position]; bus > last; --bus)
+        solve(bus, anchor_block);
+      if (position > 0) solve(path_[position], own_block);
+    }
   }
 
  private:
@@ -134,64 +195,6 @@ class Factors {
     for (int64_t column = begin; column < end; ++column) {
       const Block<F> corrected = times(pivot, spread_block(reduced[column]) + own[column]);
       own[column] = choose(lanes, corrected, spread_block(factors[column]));
-    }
-  }
-
-  // Forward substitution. The buses of the path use the tile's own factors, and the stretches of
-  // buses between them use the anchor's.
-  TDOPF_PASS void forward(F* __restrict x) const {
-    const int32_t* const start = plan_.entry_start;
-    const int32_t* const other = plan_.entry_bus;
-    const int64_t lower = plan_.buses + int64_t(plan_.entries);
-    const auto eliminate = [&](int64_t bus, auto block) TDOPF_LAMBDA {
-      const F first = firsts(x[bus]);
-      const F second = seconds(x[bus]);
-      for (int64_t entry = start[bus], end = start[bus + 1]; entry < end; ++entry) {
-        const Block<F>& m = block(entry);
-        F& y = x[other[entry]];
-        y = y - fused(m.left, first, m.right * second);
-      }
-    };
-    for (int position = 0; position <= length_; ++position) {
-      const ScalarBlock<float>* const shared = anchor_->factors + lower;
-      const Block<F>* const own = own_ + lower;
-      const auto own_block = [own](int64_t entry)
-                                 TDOPF_LAMBDA -> const Block<F>& { return own[entry]; };
-      const auto anchor_block = [shared](int64_t entry)
-                                    TDOPF_LAMBDA { return spread_block(shared[entry]); };
-      if (position > 0) eliminate(path_[position], own_block);
-      for (int64_t bus = path_[position] + 1, end = path_[position + 1]; bus < end; ++bus)
-        eliminate(bus, anchor_block);
-    }
-  }
-
-  // Back substitution, over the same stretches in reverse.
-  TDOPF_PASS void backward(F* __restrict x) const {
-    const int32_t* const start = plan_.entry_start;
-    const int32_t* const other = plan_.entry_bus;
-    const int64_t upper = plan_.buses;
-    const auto solve = [&](int64_t bus, auto block) TDOPF_LAMBDA {
-      const Block<F>& pivot = block(bus);
-      F first = pivot.left * firsts(x[bus]);
-      F second = pivot.right * seconds(x[bus]);
-      for (int64_t entry = start[bus + 1] - 1, begin = start[bus]; entry >= begin; --entry) {
-        const Block<F>& m = block(upper + entry);
-        const F* const later = x + other[entry];
-        first = fused(-m.left, firsts(*later), first);
-        second = fused(-m.right, seconds(*later), second);
-      }
-      x[bus] = first + second;
-    };
-    for (int position = length_; position >= 0; --position) {
-      const ScalarBlock<float>* const shared = anchor_->factors;
-      const Block<F>* const own = own_;
-      const auto own_block = [own](int64_t slot)
-                                 TDOPF_LAMBDA -> const Block<F>& { return own[slot]; };
-      const auto anchor_block = [shared](int64_t slot)
-                                    TDOPF_LAMBDA { return spread_block(shared[slot]); };
-      for (int64_t bus = path_[position + 1] - 1, last = path_[position]; bus > last; --bus)
-        solve(bus, anchor_block);
-      if (position > 0) solve(path_[position], own_block);
     }
   }
 

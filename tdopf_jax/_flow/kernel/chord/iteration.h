@@ -10,7 +10,7 @@
 #include "../reactive_limits.h"
 #include "branches.h"
 #include "buses.h"
-#include "factors.h"
+#include "compensation.h"
 
 namespace {
 
@@ -30,6 +30,7 @@ class Iteration {
         job_(job),
         plan_(job.plan),
         factors_(job.plan, arena),
+        compensation_(job.plan, arena),
         chord_(arena.array<F>(plan_.buses)),
         last_chord_(arena.array<F>(plan_.buses)),
         mixed_(arena.array<F>(plan_.buses)),
@@ -129,8 +130,14 @@ class Iteration {
     start_temperatures();
     memset(current, 0, sizeof(Pair) * plan_.buses);
     factors_.use(anchor);
-    if (!starts_as_anchor_ || anchor.has_clamped) factors_.correct(*this);
+    compensation_.use(branches.lone);
+    if (!starts_as_anchor_ || anchor.has_clamped) correct_factors();
     return suits;
+  }
+
+  void correct_factors() {
+    factors_.correct(*this);
+    compensation_.prepare(factors_);
   }
 
   TDOPF_PASS void start_temperatures() {
@@ -312,7 +319,7 @@ class Iteration {
     };
     const Mask switched =
         limits.switch_units(checked, converged, hasty, mismatch, reactive_balance, add_to_mismatch);
-    if (any(switched)) factors_.correct(*this);
+    if (any(switched)) correct_factors();
     return switched;
   }
 
@@ -327,7 +334,9 @@ class Iteration {
   // Takes a step in the running lanes, with acceleration in the `slow` ones. Returns the largest
   // change in an angle or in the logarithm of a voltage.
   V step(Mask running, Mask slow) {
-    factors_.solve(chord_);
+    factors_.forward(chord_);
+    compensation_.apply(chord_);
+    factors_.backward(chord_);
     last_step_ = any(slow) ? accelerate(slow) : chord_;
     F* const spare = last_chord_;
     last_chord_ = chord_;
@@ -399,6 +408,7 @@ class Iteration {
   const Plan plan_;
   const Anchor* anchor_ = nullptr;
   Factors factors_;
+  Compensation compensation_;
   F* chord_;              // by bus, the right-hand side, and then the chord step that solves it
   F* last_chord_;         // the chord step before that
   F* const mixed_;        // the step after acceleration
