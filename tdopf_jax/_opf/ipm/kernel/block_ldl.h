@@ -115,6 +115,38 @@ TDOPF_INLINE void diagonalise(Block a, Block& g, Row& inverse_pivots) {
   }
 }
 
+// A supernode is a run of nodes whose rows have the same later columns. They update a block together,
+// so that it is read once for them all. Rows with few entries gain nothing from that.
+constexpr int kMostRows = 6;
+constexpr int kLeastEntries = 8;
+
+// Some factored rows, from the column of the row that they update.
+template <int kMost>
+struct Sources {
+  // Subtracts their updates from the targets, which belong to their columns from `first` on.
+  template <int kTargets>
+  TDOPF_INLINE void subtract_from(Block* const (&targets)[kTargets], int first) const {
+    Row sums[4 * kTargets];
+#pragma GCC unroll 8
+    for (int n = 0; n < 4 * kTargets; ++n) sums[n] = targets[n / 4]->row[n % 4];
+    for (int row = 0; row < count; ++row) {
+      const Block* const blocks = tail[row] + first;
+#pragma GCC unroll 4
+      for (int m = 0; m < 4; ++m) {
+        const double* const weights = (const double*)&scaled[row].row[m];
+#pragma GCC unroll 8
+        for (int n = 0; n < 4 * kTargets; ++n) sums[n] -= weights[n % 4] * blocks[n / 4].row[m];
+      }
+    }
+#pragma GCC unroll 8
+    for (int n = 0; n < 4 * kTargets; ++n) targets[n / 4]->row[n % 4] = sums[n];
+  }
+
+  int count;
+  const Block* tail[kMost];
+  Block scaled[kMost];  // the first block of each tail, over its pivots
+};
+
 // Nodes are numbered in the order of their elimination. A node's entries are its blocks to the
 // right of the diagonal, by rising column. An array of blocks has the diagonal ones and then the
 // entries.
@@ -178,10 +210,10 @@ class BlockLdl {
   }
 
  private:
-  // An entry above the diagonal in some column, and the node in whose row it is.
+  // An earlier supernode that has entries in some of a later one's columns.
   struct Above {
-    int32_t node;
-    int32_t entry;
+    int32_t node;  // its first
+    int32_t tail;  // how many entries each of its rows has, from the first of those columns on
   };
 
   struct Arrays {
@@ -191,48 +223,72 @@ class BlockLdl {
     Row* inverses;
   };
 
-  // Factors a range of nodes. Each first takes the updates from the earlier nodes that have an entry
-  // in its column. `place` is room for each column's entry in the row that is being factored.
+  // Factors a range of supernodes. Each first takes the updates from the earlier ones above it.
+  // `place` is room for each column's place in the first row of the one that is being factored.
   TDOPF_PASS void factor_nodes(const Arrays arrays, int first_node, int end_node, int32_t* place) {
     Block* const own = arrays.factors;
     Block* const entries = own + nodes_;
-    Row* const inverses = arrays.inverses;
-    for (int64_t node = first_node; node < end_node; ++node) {
-      Block pivot = symmetric(arrays.given[node], arrays.diagonal[node]);
-      const int begin = start_[node];
-      const int end = start_[node + 1];
-      for (int entry = begin; entry < end; ++entry) {
+    for (int head = first_node; head < end_node; head = end_of_[head]) {
+      const int end = end_of_[head];
+      for (int node = head; node < end; ++node)
+        own[node] = symmetric(arrays.given[node], arrays.diagonal[node]);
+      for (int entry = start_[head]; entry < start_[end]; ++entry)
         entries[entry] = arrays.given[nodes_ + entry];
-        place[column_[entry]] = entry;
-      }
-      for (int at = above_start_[node]; at < above_start_[node + 1]; ++at) {
+      for (int entry = start_[head]; entry < start_[head + 1]; ++entry)
+        place[column_[entry]] = entry - start_[head];
+
+      for (int at = above_start_[head]; at < above_start_[head + 1]; ++at) {
         const int earlier = above_[at].node;
-        const int first = above_[at].entry;
+        const int rows = end_of_[earlier] - earlier;
+        const int32_t* const row_end = column_ + start_[earlier + 1];
         if (earlier < first_node) schedule_.wait_for(earlier);
-        Block scaled;
-        for (int m = 0; m < 4; ++m) scaled.row[m] = entries[first].row[m] * inverses[earlier][m];
-        subtract(pivot, scaled, entries[first]);
-        for (int entry = first + 1, last = start_[earlier + 1]; entry < last; ++entry)
-          subtract(entries[place[column_[entry]]], scaled, entries[entry]);
+        for (int tail = above_[at].tail; tail > 0 && row_end[-tail] < end; --tail)
+          update(arrays, earlier, rows, tail, head, place);
       }
-      diagonalise(pivot, own[node], inverses[node]);
-      for (int entry = begin; entry < end; ++entry) {
-        const Block block = entries[entry];
-        for (int i = 0; i < 4; ++i) entries[entry].row[i] = combined(block, own[node].row[i]);
+      for (int node = head; node < end; ++node) {
+        if (node > head)
+          update(arrays, head, node - head, start_[node + 1] - start_[node] + 1, head, place);
+        diagonalise(own[node], own[node], arrays.inverses[node]);
+        for (int entry = start_[node]; entry < start_[node + 1]; ++entry) {
+          const Block block = entries[entry];
+          for (int i = 0; i < 4; ++i) entries[entry].row[i] = combined(block, own[node].row[i]);
+        }
       }
     }
   }
 
-  // Subtracts the transpose of `scaled` times `block` from the target.
-  TDOPF_INLINE static void subtract(Block& target, const Block& scaled, const Block& block) {
-    const Block b = block;
-#pragma GCC unroll 4
-    for (int i = 0; i < 4; ++i) {
-      Row sum = target.row[i];
-#pragma GCC unroll 4
-      for (int m = 0; m < 4; ++m) sum -= scaled.row[m][i] * b.row[m];
-      target.row[i] = sum;
+  // Updates one row of the supernode at `head` from some `rows`, which begin with `earlier` and end
+  // in the same `tail` columns. The first of those columns names the row.
+  TDOPF_INLINE void update(const Arrays& arrays, int earlier, int rows, int tail, int head,
+                           const int32_t* place) const {
+    if (rows == 1)
+      update_from<1>(arrays, earlier, 1, tail, head, place);
+    else
+      update_from<kMostRows>(arrays, earlier, rows, tail, head, place);
+  }
+
+  template <int kMost>
+  TDOPF_INLINE void update_from(const Arrays& arrays, int earlier, int rows, int tail, int head,
+                                const int32_t* place) const {
+    Block* const entries = arrays.factors + nodes_;
+    const int32_t* const column = column_ + start_[earlier + 1] - tail;
+    const int node = column[0];
+    // Each row of a supernode lacks one more of the first row's leading columns.
+    const int64_t row_start = start_[node] - (node - head);
+    Sources<kMost> sources;
+    sources.count = rows;
+    for (int row = 0; row < rows; ++row) {
+      sources.tail[row] = entries + start_[earlier + row + 1] - tail;
+      const Row inverse = arrays.inverses[earlier + row];
+      for (int m = 0; m < 4; ++m)
+        sources.scaled[row].row[m] = sources.tail[row]->row[m] * inverse[m];
     }
+    sources.template subtract_from<1>({arrays.factors + node}, 0);
+    const auto target = [&](int at) { return entries + row_start + place[column[at]]; };
+    int at = 1;
+    for (; at + 1 < tail; at += 2)
+      sources.template subtract_from<2>({target(at), target(at + 1)}, at);
+    if (at < tail) sources.template subtract_from<1>({target(at)}, at);
   }
 
   // The product of a node's entries with x.
@@ -248,27 +304,24 @@ class BlockLdl {
     return (Block*)array.data;
   }
 
-  // Checks the pattern, and lists each column's entries by a counting sort.
+  // Checks the pattern, and finds its supernodes and the order of the work.
   void analyse(const Indices& start, const Indices& column) {
     nodes_ = start.length - 1;
     require(nodes_ > 0 && column.beyond <= nodes_ && start.beyond <= column.length + 1,
             "the pattern has an index out of range");
+    for (int node = 0; node < nodes_; ++node) {
+      require(start.data[node] <= start.data[node + 1], "the pattern's entries are out of order");
+      for (int entry = start.data[node]; entry < start.data[node + 1]; ++entry)
+        require(column.data[entry] > node, "the pattern has an entry below the diagonal");
+    }
+    head_of_ = arena_.array<int32_t>(nodes_);
+    end_of_ = arena_.array<int32_t>(nodes_);
     above_start_ = arena_.array<int32_t>(nodes_ + 2);
     above_ = arena_.array<Above>(column.length);
     require(!arena_.exhausted(), "out of memory");
-    memset(above_start_, 0, sizeof(int32_t) * (nodes_ + 2));
-    for (int node = 0; node < nodes_; ++node) {
-      require(start.data[node] <= start.data[node + 1], "the pattern's entries are out of order");
-      for (int entry = start.data[node]; entry < start.data[node + 1]; ++entry) {
-        require(column.data[entry] > node, "the pattern has an entry below the diagonal");
-        ++above_start_[column.data[entry] + 2];
-      }
-    }
-    for (int node = 0; node < nodes_; ++node) above_start_[node + 2] += above_start_[node + 1];
-    for (int node = 0; node < nodes_; ++node)
-      for (int entry = start.data[node]; entry < start.data[node + 1]; ++entry)
-        above_[above_start_[column.data[entry] + 1]++] = {node, entry};
-    schedule_.plan(nodes_, start.data, column.data, arena_);
+    find_supernodes(start.data, column.data);
+    list_above(start.data, column.data);
+    schedule_.plan(nodes_, start.data, column.data, end_of_, arena_);
     place_ = arena_.array<int32_t>(nodes_ * schedule_.threads());
     require(!arena_.exhausted(), "out of memory");
     memset(place_, 0, sizeof(int32_t) * nodes_ * schedule_.threads());
@@ -276,12 +329,47 @@ class BlockLdl {
     column_ = column.data;
   }
 
+  void find_supernodes(const int32_t* start, const int32_t* column) {
+    for (int head = 0, end; head < nodes_; head = end) {
+      for (end = head + 1; end < nodes_ && end - head < kMostRows; ++end) {
+        const int entries = start[end] - start[end - 1];
+        const bool goes_on = entries >= kLeastEntries && column[start[end - 1]] == end &&
+                             start[end + 1] - start[end] == entries - 1;
+        if (!goes_on) break;
+      }
+      for (int node = head; node < end; ++node) {
+        head_of_[node] = head;
+        end_of_[node] = end;
+      }
+    }
+  }
+
+  // Lists the supernodes above each one, by a counting sort.
+  void list_above(const int32_t* start, const int32_t* column) {
+    const auto each_pair = [&](auto use) {
+      for (int head = 0; head < nodes_; head = end_of_[head]) {
+        const int end = end_of_[head];
+        for (int entry = start[end - 1]; entry < start[end]; ++entry) {
+          const int later = head_of_[column[entry]];
+          if (entry == start[end - 1] || later != head_of_[column[entry - 1]])
+            use(later, Above{head, start[end] - entry});
+        }
+      }
+    };
+    memset(above_start_, 0, sizeof(int32_t) * (nodes_ + 2));
+    each_pair([&](int later, Above) { ++above_start_[later + 2]; });
+    for (int node = 0; node < nodes_; ++node) above_start_[node + 2] += above_start_[node + 1];
+    each_pair([&](int later, Above above) { above_[above_start_[later + 1]++] = above; });
+  }
+
   Arena arena_;
   Schedule schedule_;
   int64_t nodes_ = 0;
   const int32_t* start_ = nullptr;
   const int32_t* column_ = nullptr;
-  int32_t* above_start_ = nullptr;  // by column, where its part of `above_` starts
+  int32_t* head_of_ = nullptr;      // by node, the first of its supernode
+  int32_t* end_of_ = nullptr;       // by node, the first of the next supernode
+  int32_t* above_start_ = nullptr;  // by head, where its part of `above_` starts
   int32_t* place_ = nullptr;        // by thread, its room for `factor_nodes`
   Above* above_ = nullptr;
 };

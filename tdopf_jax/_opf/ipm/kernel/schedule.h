@@ -1,8 +1,8 @@
 // Shares the nodes of a large factorisation (block_ldl.h) among threads.
 //
 // A node needs only its descendants in the elimination tree, and these come just before it. So the
-// small subtrees are independent tasks, and go first. Each node above them is a task of its own,
-// which can take its earlier updates while another thread finishes the node before it.
+// small subtrees are independent tasks, and go first. Each supernode above them is a task of its
+// own, which can take its earlier updates while another thread finishes the one before it.
 #pragma once
 
 #include "call.h"
@@ -16,8 +16,9 @@ class Schedule {
 
   int threads() const { return threads_; }
 
-  // Makes the tasks. `start` and `column` are the matrix's pattern, as in BlockLdl.
-  void plan(int64_t nodes, const int32_t* start, const int32_t* column, Arena& arena) {
+  // Makes the tasks. The arrays are the matrix's pattern and its supernodes, as in BlockLdl.
+  void plan(int64_t nodes, const int32_t* start, const int32_t* column, const int32_t* end_of,
+            Arena& arena) {
     nodes_ = nodes;
     int64_t* const work = arena.array<int64_t>(nodes);
     int32_t* const size = arena.array<int32_t>(nodes);
@@ -32,14 +33,15 @@ class Schedule {
       threads_ = 1;
       return;
     }
+    for (int node = 0; node < nodes; ++node) work[node] = work[end_of[node] - 1];
     const int64_t small = total / (kSubtreesForAThread * threads_);
     for (int node = 0; node < nodes; ++node) {
       const bool is_root = start[node] == start[node + 1];
       if (work[node] <= small && (is_root || work[column[start[node]]] > small))
         add_task(node + 1 - size[node], node + 1);
     }
-    for (int node = 0; node < nodes; ++node)
-      if (work[node] > small) add_task(node, node + 1);
+    for (int head = 0; head < nodes; head = end_of[head])
+      if (work[head] > small) add_task(head, end_of[head]);
   }
 
   // Calls do_nodes(begin, end, thread) for ranges that together hold every node once.
