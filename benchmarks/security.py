@@ -1,12 +1,7 @@
-"""The dispatch against every outage: `python -m benchmarks.security [SECTION ...]`.
-
-The section `release` needs `RELEASE_PYTHON`, a Python that has an earlier release installed.
-"""
+"""The dispatch against every outage: `python -m benchmarks.security [SECTION ...]`."""
 
 import csv
-import os
 import re
-import sys
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -27,10 +22,8 @@ _PATIENCE = 20
 _PRICED = "--outage", "all", "--violation-price", PRICE
 
 
-def _command(
-    name: str, case: Any, *options: Any, **how: str
-) -> tuple[dict[str, Any], float, float]:
-    return measured(name, case, "--rise", RISE, *options, **how)
+def _command(name: str, case: Any, *options: Any) -> tuple[dict[str, Any], float, float]:
+    return measured(name, case, "--rise", RISE, *options)
 
 
 def _problem(case: Path, limits: str = "all") -> td.Problem:
@@ -137,38 +130,25 @@ def case2383() -> Rows:
     return _large(*((case_path("case2383wp"), limits) for limits in ("flow", "all")))
 
 
-def large() -> Rows:
-    """PGLib's cases of about 10,000 buses, with flow limits after an outage"""
-    return _large(*((pglib_path(name), "flow") for name in ("case9591_goc", "case10000_goc")))
-
-
-def largest() -> Rows:
-    """These take longest"""
-    return _large((pglib_path("case13659_pegase"), "flow"), (pglib_path("case10000_goc"), "all"))
+def _typical(fewest_buses: int, most_buses: int) -> list[Path]:
+    sized = sorted((int(re.findall(r"\d+", case.stem)[0]), case) for case in FOLDER.glob("*.m"))
+    return [case for buses, case in sized if fewest_buses <= buses <= most_buses]
 
 
 def pglib() -> Rows:
     """Every typical case of PGLib-OPF, up to 3,200 buses, with every limit"""
-    sized = sorted((int(re.findall(r"\d+", case.stem)[0]), case) for case in FOLDER.glob("*.m"))
-    return _large(*((case, "all") for buses, case in sized if buses <= 3200))
+    return _large(*((case, "all") for case in _typical(0, 3200)))
 
 
-def release() -> Rows:
-    """Beside an earlier release"""
-    yield "Case", "Options", "Objective", "Its", "Secured", "Its", "Seconds", "Its", "Ratio"
-    polish = case_path("case2383wp")
-    for case, *options in (
-        (pglib_path("case118_ieee"), "--outage", "all"),
-        (polish, *_PRICED, "--outage-limits", "flow"),
-        (polish, *_PRICED),
-    ):
-        pythons = sys.executable, os.environ["RELEASE_PYTHON"]
-        both, seconds, _ = zip(
-            *(_command("opf", case, *options, python=p) for p in pythons), strict=True
-        )
-        figures = [each["objective"] for each in both] + [len(each["outages"]) for each in both]
-        yield case.stem, " ".join(map(str, options)), *figures, *seconds, seconds[1] / seconds[0]
+def large() -> Rows:
+    """Those of 3,200 to 10,500 buses, with flow limits after an outage"""
+    return _large(*((case, "flow") for case in _typical(3200, 10_500)))
+
+
+def largest() -> Rows:
+    """case10000_goc with every limit"""
+    return _large((pglib_path("case10000_goc"), "all"))
 
 
 if __name__ == "__main__":
-    run_sections(priced, by_rows, prices, dropping, case2383, large, largest, pglib, release)
+    run_sections(priced, by_rows, prices, dropping, case2383, pglib, large, largest)

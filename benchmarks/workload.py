@@ -46,9 +46,9 @@ def conductors_for(grid: td.Grid) -> td.Ieee738:
     return td.Ieee738(**weather, diameter=0.022, length=length, heat_capacity=790.0)
 
 
-def measured(*words: Any, python: str = sys.executable) -> tuple[dict[str, Any], float, float]:
+def measured(*words: Any) -> tuple[dict[str, Any], float, float]:
     """A command's JSON, seconds and peak MB, from start to exit with an empty compilation cache."""
-    command = [python, "-P", "-m", "tdopf_jax", *map(str, words), "--json"]
+    command = [sys.executable, "-P", "-m", "tdopf_jax", *map(str, words), "--json"]
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile() as output:
         began = time.perf_counter()
         process = subprocess.Popen(

@@ -13,9 +13,9 @@ from tdopf_jax._heap import release_freed_memory
 
 T = TypeVar("T")
 
-_BATCHES_BETWEEN_RELEASES = 8
+_BATCHES_BETWEEN_RELEASES = 32
 """How often freed memory is given back to the system. Each batch leaves a few megabytes behind, and
-giving them back takes milliseconds."""
+the next one must fault in again whatever was given back."""
 _check: ContextVar[Callable[[], None]] = ContextVar("check", default=lambda: None)
 
 

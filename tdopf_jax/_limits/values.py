@@ -55,5 +55,10 @@ def field_of(topology: Topology, flow: Flow, name: str) -> Array:
     return getattr(flow, name) / topology.base_mva
 
 
+def fields_in(topology: Topology, flow: Flow) -> list[Array]:
+    """The parts of the vector, in order."""
+    return [field_of(topology, flow, name) for name in _IN_ORDER]
+
+
 def values_in(topology: Topology, flow: Flow) -> Array:
-    return jnp.concatenate([field_of(topology, flow, name) for name in _IN_ORDER])
+    return jnp.concatenate(fields_in(topology, flow))

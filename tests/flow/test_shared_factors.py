@@ -38,6 +38,13 @@ def after_a_minute(grid, row):
     return td.power_flow(td.without(grid, row), HEAT, start=start, after=60.0, steps=4)
 
 
+def beside_short_branches(grid, row):
+    shares = np.ones(41)
+    shares[[3, 6, 9]] = 1e-2, 2e-3, 1e-4
+    grid = grid.replace(r=shares * grid.r, x=shares * grid.x)
+    return td.power_flow(td.without(grid, row), HEAT, start=td.power_flow(grid, HEAT))
+
+
 def without_units(grid, row):
     return td.without(grid, td.Contingency(row[None], (row % 6)[None], np.zeros(0, int)))
 
@@ -65,6 +72,7 @@ BATCHES = {
         ),
         ROWS,
     ),
+    "outages of very short branches": (beside_short_branches, ROWS),
     "pairs of outages": (
         lambda grid, rows: td.power_flow(td.without(grid, rows), HEAT),
         np.column_stack([ROWS, np.roll(ROWS, 7)]),
@@ -89,6 +97,7 @@ BATCHES = {
 
 ONLY_THE_KERNEL_SHARES = (
     "controls",
+    "outages of very short branches",
     "pairs of outages",
     "units, with a shared slack",
     "reactive limits",

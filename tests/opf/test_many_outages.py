@@ -1,6 +1,7 @@
 """The dispatch against many outages: priced violations, rows, and every kind of contingency."""
 
 import csv
+import time
 from contextlib import nullcontext
 from dataclasses import replace
 from unittest import mock
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import tdopf_jax as td
+from tdopf_jax._opf import near_limits
 from tdopf_jax._opf.scopf.short_list import ShortList
 from tdopf_jax._security import assess
 from tests import ipopt, networks
@@ -180,6 +182,38 @@ def test_an_unwatched_outage_keeps_its_power_flow(unscreened_rounds, by_rows, ca
         found = td.opf(problem)
     assert "Going back to where it had one" in caplog.text
     assert found.covered.all() and found.objective == approx(whole.objective, rel=1e-3)
+
+
+def test_a_time_limit_leaves_time_to_check_the_last_steps(study30, by_rows, monkeypatch):
+    """Each state takes a second here, and only the time limit can ask for a full screen."""
+    clock, measure = [0.0], near_limits._measure
+
+    def timed(*arguments, **options):
+        clock[0] += len(arguments[2].branches)
+        return measure(*arguments, **options)
+
+    def only_two(short_list, *_):
+        return short_list._replace(states=np.arange(3))
+
+    problem = study30.problem(outages="all", violation_price=1e3)
+    monkeypatch.setattr(near_limits, "_FEWEST_AT_ONCE", 4)
+    monkeypatch.setattr(near_limits, "_BUS_STATES_AT_ONCE", 0)
+    monkeypatch.setattr(near_limits, "_measure", timed)
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(ShortList, "following", only_two)
+    monkeypatch.setattr(ShortList, "is_enough_for", lambda *_: True)
+    with by_rows():
+        first, later = (td.opf(problem, time_limit=limit) for limit in (0, 82))
+    assert later.status == td.OpfStatus.TIME_LIMIT and later.objective < first.objective
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["case6495_rte", "case6515_rte"])
+def test_thousands_of_outages_that_each_pay_a_little(name):
+    study = td.load_study(pglib_path(name))
+    found = td.opf(study.problem(rise=30, outages="all", violation_price=1e5, outage_limits="flow"))
+    assert found.converged and found.stationarity < 1e-3
 
 
 def test_an_outage_that_can_have_no_power_flow_is_named():

@@ -124,6 +124,14 @@ def test_a_short_list_will_do_only_for_a_few_short_steps():
     assert not short._replace(rounds_unscreened=9).is_enough_for(saving=0.1, objective=1000.0)
 
 
+def test_the_states_that_a_short_list_overlooked_stay_on_it():
+    short = ShortList(outages=100).following(np.array([5]), fragile=[])
+    short = short.after_setback(paying=np.array([5, 8]))
+    for _ in range(10):
+        short = short.following(np.array([3]), fragile=[])
+    assert short.states.tolist() == [0, 3, 8]
+
+
 @pytest.fixture(scope="module")
 def unsecured(study30):
     """A priced problem, and the optimum of its intact network as a candidate for it."""

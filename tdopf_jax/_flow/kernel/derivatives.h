@@ -39,6 +39,8 @@ class Derivatives : Tile<Law> {
     for (int i = 0; i < kInputs; ++i) seed_[i].attach(job.seed[i], arena);
     for (int i = In::kCount; i < kInputs; ++i)
       through_parameters_ |= job.seed[i].rows > 0 || job.result[i].type != Type::kAbsent;
+    moves_branches_ = through_parameters_ || job.seed[In::kVm].rows || job.seed[In::kVa].rows ||
+                      job.seed[In::kGenV].rows;
     through_participation_ = job.mode == Mode::kPush ? job.seed[In::kParticipation].rows > 0
                                                      : wanted(In::kParticipation);
   }
@@ -123,10 +125,13 @@ class Derivatives : Tile<Law> {
       if (supply.distributes()) unknowns_[plan.gen_bus[gen]].p += reshared(gen);
     }
     memset(heat_, 0, sizeof(V) * plan.branches);
-    push_through_network([&](int branch, const V* flows) {
-      heat_[branch] = flows[Flows::kHeat];
-      jacobian_.eliminate_heat(branch, heat_[branch], unknowns_);
-    });
+    push_through_buses();
+    if (moves_branches_) {
+      push_through_branches([&](int branch, const V* flows) {
+        heat_[branch] = flows[Flows::kHeat];
+        jacobian_.eliminate_heat(branch, heat_[branch], unknowns_);
+      });
+    }
     for (int bus = 0; bus < plan.buses; ++bus) {
       unknowns_[bus].p -= power_[bus].p;
       unknowns_[bus].q -= power_[bus].q;
@@ -141,7 +146,8 @@ class Derivatives : Tile<Law> {
     for (int branch = 0; branch < plan.branches; ++branch)
       heat_[branch] = jacobian_.warming(branch, heat_[branch], unknowns_);
     V loss{};
-    push_through_network([&](int64_t branch, const V* flows) {
+    push_through_buses();
+    push_through_branches([&](int64_t branch, const V* flows) {
       for (int i = 0; i < 4; ++i) by_branch_[4 * branch + i] = flows[i];
       loss += flows[Flows::kLoss];
     });
@@ -158,10 +164,9 @@ class Derivatives : Tile<Law> {
     });
   }
 
-  // Puts the tangent of each bus's mismatch in `power_`, given the seeds, the voltages' tangents in
-  // `state_` and the temperatures' in `heat_`. It calls visit(branch, flows) with each branch's.
-  template <class Visit>
-  TDOPF_INLINE void push_through_network(Visit visit) {
+  // Puts the tangent of what each bus itself draws in `power_`, given the seeds and the voltages'
+  // tangents in `state_`.
+  TDOPF_INLINE void push_through_buses() {
     const bool with_static = job.seed[In::kStaticP].rows || job.seed[In::kStaticQ].rows;
     this->net_demand(seed_, with_static, power_);
     for (int bus = 0; bus < plan.buses; ++bus) {
@@ -171,6 +176,12 @@ class Derivatives : Tile<Law> {
       power_[bus].p += shunt[bus].p * growth + seed_[In::kShuntG][bus] * squared;
       power_[bus].q += shunt[bus].q * growth - seed_[In::kShuntB][bus] * squared;
     }
+  }
+
+  // Adds the tangents of the flows, given also the temperatures' in `heat_`. It calls
+  // visit(branch, flows) with each branch's.
+  template <class Visit>
+  TDOPF_INLINE void push_through_branches(Visit visit) {
     for (int branch = 0; branch < plan.branches; ++branch) {
       const Pair& from = state_[plan.from_bus[branch]];
       const Pair& to = state_[plan.to_bus[branch]];
@@ -338,6 +349,7 @@ class Derivatives : Tile<Law> {
   // Whether the derivative involves any branch parameter, and the units' participation.
   bool through_parameters_ = false;
   bool through_participation_ = false;
+  bool moves_branches_ = false;  // whether a push changes any flow while the unknowns stand still
 };
 
 }  // namespace

@@ -277,7 +277,10 @@ class Descent:
             lost = tried.unsolved - centre.unsolved - {0}
             now = replace(now, whole=now.whole.after_losing(lost, self.solvability))
             must_retreat = isinstance(trial, trust_region.FlowLost) and trial.was_lost_earlier
-            return self._retreat(now) if must_retreat else now
+            if must_retreat:
+                return self._retreat(now)
+            # The steps since the last full screen are lost unless there is another in time.
+            return self._screen_the_rest(now)[0] if may_be_last else now
 
         now = now.moved_to(tried, step.learned, self.merit.of(tried))
         now = replace(now, whole=now.whole.after_step(tried.unsolved, self.solvability))
@@ -328,11 +331,15 @@ class Descent:
     def _fully_screened(self, now: Position) -> Position:
         """Notes that the centre has been solved in every outage, so that it can be an answer."""
         self.effort.offer(now.centre)
+        short_list = now.short_list._replace(rounds_unscreened=0)
+        if now.best is not None and not now.centre.improves_on(now.best, sizes.SETTLED):
+            paying = now.centre.margins.shortfall > SURELY_FEASIBLE
+            short_list = short_list.after_setback(np.flatnonzero(paying))
         return replace(
             now,
             last_fully_screened=now.centre,
             best=min(now.centre, now.best or now.centre, key=self.merit.rank),
-            short_list=now.short_list._replace(rounds_unscreened=0),
+            short_list=short_list,
         )
 
     def _screen_the_rest(self, now: Position) -> tuple[Position, bool]:

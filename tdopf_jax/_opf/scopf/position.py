@@ -50,7 +50,7 @@ class Position:
     """Whether every step so far has left fewer states with no power flow."""
     last_expected: float = 0.0
     """What the last step expected to save."""
-    screen_seconds: float = 0.0
+    screen_seconds: float
     """The longest that a screen has taken."""
     cuts: MadeCuts | None = None
 
@@ -75,6 +75,7 @@ class Position:
             whole=WholeNetworks.of(problem, whole),
             short_list=ShortList(outages=len(centre.margins.screened) - 1),
             fell_short=np.unique(learned.kept().state),
+            screen_seconds=centre.margins.seconds_a_state * len(centre.margins.screened),
             flat_start_fails=bool(centre.local.iterations > sizes.MOST_ITERATIONS),
         )
 

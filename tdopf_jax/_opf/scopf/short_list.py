@@ -34,6 +34,8 @@ class ShortList(NamedTuple):
     states: np.ndarray = np.zeros(0, int)
     with_cuts: tuple[np.ndarray, ...] = ()
     """The states that had cuts, for each of the last rounds."""
+    overlooked: np.ndarray = np.zeros(0, int)
+    """The states that stay listed, since the rounds have gone astray without them."""
     rounds_unscreened: int = 0
     """How many steps have been taken since every outage was last solved."""
 
@@ -42,8 +44,16 @@ class ShortList(NamedTuple):
         # A round in which most states had cuts says nothing of which ones matter.
         earlier = [each for each in self.with_cuts if 2 * len(each) <= self.outages]
         recent = (*earlier[1 - _ROUNDS_REMEMBERED :], with_cuts)
-        states = np.union1d(np.concatenate(recent), [0, *fragile])
+        states = np.union1d(np.concatenate([*recent, self.overlooked]), [0, *fragile])
         return self._replace(states=states, with_cuts=recent)
+
+    def after_setback(self, paying: np.ndarray) -> "ShortList":
+        """A full screen shows that the steps have gained nothing, and that these states pay.
+
+        Thousands may each pay a little for one limit. Without them, the rounds would cycle.
+        """
+        unlisted = np.setdiff1d(paying, self.states)
+        return self._replace(overlooked=np.union1d(self.overlooked, unlisted))
 
     @property
     def spares_a_round(self) -> bool:

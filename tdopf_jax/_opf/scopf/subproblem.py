@@ -30,6 +30,9 @@ _GAP_OVER_ERROR = 100.0
 crawls along the bounds that it must leave."""
 _PROBE = 0.01
 """The share of each control's range within which stationarity is measured."""
+_PROBE_TOLERANCE = 1e-5
+_PROBE_ITERATIONS = 3 * sizes.MOST_ITERATIONS
+"""These two are for a second try at that measure."""
 
 
 class Step(NamedTuple):
@@ -84,6 +87,19 @@ class Subproblem:
         )
         free = replace(step.rows, proximal_weights=np.zeros(len(x)), column_radius=_PROBE)
         now, _, expected = self._solved(now, step.linearisation, free, nearby)
+        if np.isnan(expected):
+            # With no proximal cost the programme is degenerate, so the last digits come slowly.
+            whole = now.whole.states
+            local = self._effort.solve(
+                self._problem,
+                whole,
+                nearby,
+                start_at_flows(now.centre, whole),
+                further=(free,),
+                most_iterations=_PROBE_ITERATIONS,
+                least_tolerance=_PROBE_TOLERANCE,
+            )
+            expected = self._saving(now, step.linearisation, free, local)
         return now, np.maximum(expected, 0.0) / max(abs(self._merit.of(now.centre)), 1.0)
 
     def _with_new_cuts(self, now: Position) -> tuple[Position, MadeCuts]:
@@ -141,7 +157,14 @@ class Subproblem:
         if local is None:
             local = solve(None)
             now = replace(now, flat_start_fails=not is_optimal(local.status))
+        return now, local, self._saving(now, linearisation, rows, local)
+
+    def _saving(
+        self, now: Position, linearisation: Linearisation, rows: OutageRows, local: LocalOptimum
+    ) -> float:
+        """What the cuts expect to save at their optimum. It is NaN if the solve failed."""
         if not is_optimal(local.status):
-            return now, local, np.nan
-        promised = self._merit.promised(centre, rows, local, whole, linearisation.moves_at(local))
-        return now, local, merit - promised
+            return np.nan
+        moves = linearisation.moves_at(local)
+        promised = self._merit.promised(now.centre, rows, local, now.whole.states, moves)
+        return self._merit.of(now.centre) - promised

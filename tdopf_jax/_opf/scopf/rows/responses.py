@@ -14,7 +14,7 @@ from tdopf_jax._flow.through_time import series_current_squared
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits.temperature import Temperature
 from tdopf_jax._limits.tolerances import VERDICT_MISMATCH
-from tdopf_jax._limits.values import Places, values_in
+from tdopf_jax._limits.values import Places, fields_in, values_in
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.limit_ids import LimitAxis, LimitIds
 from tdopf_jax._opf.margins import Margins
@@ -24,7 +24,9 @@ from tdopf_jax._physics.parameters import conductors
 from tdopf_jax._security.assess import Assessment
 from tdopf_jax._security.contingency import Contingency, without
 
-_BUS_STATES_AT_ONCE = 2**17
+_BUS_STATES_AT_ONCE = 2**16
+"""The slopes of a larger batch would not fit in the buffers that the C library reuses."""
+_FEWEST_AT_ONCE = 8
 _MOST_AT_ONCE = 64
 """A round may ask for only a few states, so a larger batch would be mostly padding."""
 _PROBES_A_SOLVE = 4
@@ -49,10 +51,10 @@ class Response(NamedTuple):
     until then.
     """
 
-    values: Array
-    """(stage, place)."""
-    slopes: Array
-    """(probe, stage, place)."""
+    values: list[Array]
+    """(stage, place), in parts along the places. To join them would copy them all."""
+    slopes: list[Array]
+    """(probe, stage, place), in the same parts."""
     sides: Array
     """(side, limit): the excesses."""
     warming: Array
@@ -70,8 +72,16 @@ class Wanted(NamedTuple):
     """Along the field's last two axes."""
 
 
+class _Solved(NamedTuple):
+    sides: Array
+    flows: list[Flow]
+    """By stage."""
+
+
 def _batch_size(problem: Formulation) -> int:
-    return int(np.clip(_BUS_STATES_AT_ONCE // problem.grid.topology.n_bus, 16, _MOST_AT_ONCE))
+    fitting = _BUS_STATES_AT_ONCE // problem.grid.topology.n_bus
+    whole_tiles = fitting - fitting % _FEWEST_AT_ONCE
+    return int(np.clip(whole_tiles, _FEWEST_AT_ONCE, _MOST_AT_ONCE))
 
 
 def _sides(found: Assessment) -> Array:
@@ -131,15 +141,16 @@ def _respond(
         before = problem.steady_flow(grid, VERDICT_MISMATCH)
 
     def one(outage: Contingency, moves: Array | None, power: Array, bus: Array) -> Response:
-        def at(static_p: Array, static_q: Array) -> tuple[Array, tuple[Array, list[Flow]]]:
+        def at(static_p: Array, static_q: Array) -> tuple[list[Array], _Solved]:
             loaded = grid.replace(static_p=static_p, static_q=static_q)
             found = problem.assess(
                 loaded, outage, tolerance=VERDICT_MISMATCH, moves=moves, before=before
             )
-            values = jnp.stack([values_in(topology, flow) for flow in _stages(found)])
-            return values, (_sides(found), _stages(found))
+            by_stage = [fields_in(topology, flow) for flow in _stages(found)]
+            values = [jnp.stack(field) for field in zip(*by_stage, strict=True)]
+            return values, _Solved(sides=_sides(found), flows=_stages(found))
 
-        def toward(power: Array, bus: Array) -> tuple[Array, Array, tuple[Array, list[Flow]]]:
+        def toward(power: Array, bus: Array) -> tuple[list[Array], list[Array], _Solved]:
             # A static injection, unlike a load, follows neither its voltage nor a contingency.
             more = jnp.where(jnp.arange(topology.n_bus) == bus, -topology.base_mva, 0.0)
             change = jnp.where(power == 0, more, 0.0), jnp.where(power == 1, more, 0.0)
@@ -186,7 +197,19 @@ def responses(at: Margins, probes: Probes, **wanted: Wanted) -> dict[str, np.nda
             leading = [solve[probe[own]] - first]
             if name == "slopes":
                 leading.append(slot[probe[own]])
-            found[name][own] = getattr(batch, name)[*leading, place[0][own], place[1][own]]
+            parts = jax.tree.leaves(getattr(batch, name))
+            found[name][own] = _picked(parts, [*leading, place[0][own]], place[1][own])
+    return found
+
+
+def _picked(parts: list[np.ndarray], leading: list[np.ndarray], last: np.ndarray) -> np.ndarray:
+    """Some entries of the array that the `parts` would make along their last axis."""
+    found = np.zeros(len(last))
+    first = 0
+    for part in parts:
+        own = np.flatnonzero((first <= last) & (last < first + part.shape[-1]))
+        found[own] = part[*(index[own] for index in leading), last[own] - first]
+        first += part.shape[-1]
     return found
 
 
