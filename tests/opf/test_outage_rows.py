@@ -9,6 +9,7 @@ import pytest
 
 import tdopf_jax as td
 from tdopf_jax._opf.scopf.descent import Descent
+from tdopf_jax._opf.scopf.rows import kept_slopes, responses
 from tests.closeness import approx
 from tests.commands import tdopf, tdopf_json
 from tests.routes.problems import CASES, HEAT, Case, network
@@ -32,6 +33,28 @@ def test_each_kind_of_row_gives_the_whole_networks_optimum(name, by_rows):
     assert whole.cost > 1.0001 * td.opf(MORE[name].problem(())).cost
     assert found.feasible and found.converged and found.cost == approx(whole.cost, rel=1e-5)
     np.testing.assert_allclose(found.price_p, whole.price_p, rtol=1e-2)
+
+
+def test_slopes_that_are_kept_lead_to_the_same_optimum(study30, by_rows, monkeypatch):
+    problem = study30.problem(outages="all", violation_price=1e3)
+    whole = td.opf(problem)
+    monkeypatch.setattr(kept_slopes, "_FEWEST_STATES", 0)
+    monkeypatch.setattr(responses, "_WORTH_A_PROGRAM", 1)
+    with by_rows(), mock.patch.object(responses, "_respond", wraps=responses._respond) as solved:
+        found = td.opf(problem)
+    assert found.converged and found.objective == approx(whole.objective, rel=1e-5)
+    assert {call.kwargs["has_slopes"] for call in solved.call_args_list} == {False, True}
+
+
+def test_a_state_that_lacks_one_slope_finds_them_all_again(monkeypatch):
+    def ids(state, place):
+        zeros = np.zeros(len(state), int)
+        return kept_slopes.SlopeIds(np.array(state), zeros, zeros, zeros, np.array(place))
+
+    monkeypatch.setattr(kept_slopes, "_FEWEST_STATES", 0)
+    earlier = kept_slopes.KeptSlopes(ids([1, 2, 3], [7, 7, 7]), np.arange(3.0), np.array([0, 1, 4]))
+    found = kept_slopes.recalled(ids([1, 1, 2, 3], [7, 8, 7, 7]), earlier)
+    assert found.age.tolist() == [0, 0, 2, 0] and found.slopes[2] == 1.0
 
 
 def test_prices_with_a_duration_are_finite_differences(by_rows):

@@ -18,6 +18,7 @@ from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.merit import Merit
 from tdopf_jax._opf.scopf.position import MadeCuts, Position
 from tdopf_jax._opf.scopf.rows.acting import acting_limits, columns_for
+from tdopf_jax._opf.scopf.rows.kept_slopes import KeptSlopes
 from tdopf_jax._opf.scopf.rows.linearisation import Learned, Linearisation
 from tdopf_jax._opf.scopf.rows.selection import beside_outages, select
 from tdopf_jax._opf.scopf.rows.sources import sources_of
@@ -28,6 +29,8 @@ from tdopf_jax._opf.scopf.whole_networks import start_at_flows
 _GAP_OVER_ERROR = 100.0
 """A warm start begins with a duality gap of so many times the last cuts' error. With less, it
 crawls along the bounds that it must leave."""
+_LONG_STEP = 0.1
+"""After a step that expected to save this share of the objective, no slope is kept."""
 _PROBE = 0.01
 """The share of each control's range within which stationarity is measured."""
 _PROBE_TOLERANCE = 1e-5
@@ -118,12 +121,22 @@ class Subproblem:
         acting = acting_limits(at, has_cuts, kept)
         selection = select(at, has_cuts, kept.union(acting), self._beside)
         linearisation = Linearisation(
-            at, self._sources, selection, columns_for(at, selection, acting)
+            at, self._sources, selection, columns_for(at, selection, acting), self._kept_slopes(now)
         )
         last_was_rough = is_rough(now.last_expected, self._merit.of(centre))
         rows = linearisation.rows(now.learned.multipliers, is_rough=last_was_rough)
         cuts = MadeCuts(centre, now.whole.states, linearisation, rows)
         return replace(now, fell_short=fell_short, cuts=cuts), cuts
+
+    def _kept_slopes(self, now: Position) -> KeptSlopes | None:
+        """The last round's, unless they may have changed much."""
+        has_kinks = self._problem.needs_cuts or self._problem.remedies is not None
+        if now.cuts is None or has_kinks:
+            return None
+        has_moved = now.cuts.centre is not now.centre
+        if has_moved and now.last_expected > _LONG_STEP * abs(self._merit.of(now.centre)):
+            return None
+        return now.cuts.linearisation.kept_slopes
 
     def _solved(
         self, now: Position, linearisation: Linearisation, rows: OutageRows, within: Restriction

@@ -22,6 +22,7 @@ from tdopf_jax._opf.nlp.optimum import LocalOptimum
 from tdopf_jax._opf.nlp.outage_rows import Cuts, MoveColumns, OutageRows
 from tdopf_jax._opf.nlp.table import ABSENT
 from tdopf_jax._opf.remedies import Moves
+from tdopf_jax._opf.scopf.rows.kept_slopes import KeptSlopes
 from tdopf_jax._opf.scopf.rows.modelling import model_of
 from tdopf_jax._opf.scopf.rows.pools import with_pools_summed
 from tdopf_jax._opf.scopf.rows.responses import Gradient, gradient
@@ -97,7 +98,12 @@ class Linearisation:
     """
 
     def __init__(
-        self, at: Margins, sources: Sources, selection: Selection, columns: MoveColumns
+        self,
+        at: Margins,
+        sources: Sources,
+        selection: Selection,
+        columns: MoveColumns,
+        earlier: KeptSlopes | None,
     ) -> None:
         self._at = at
         self._entries = selection.entries
@@ -108,7 +114,8 @@ class Linearisation:
         when_intact = selection.follows.when_intact()
         remembers = when_intact.of_kind(lambda kind: kind.name == at.problem.criteria.timed_kind)
         self._modelled = selection.follows.union(when_intact.at(remembers))
-        self._model = model_of(at, sources, self._modelled)
+        self._model = model_of(at, sources, self._modelled, earlier)
+        self.kept_slopes = self._model.kept
 
         follows = find(selection.follows, self._modelled)
         carried = self._model.carried[follows]

@@ -22,6 +22,7 @@ from tdopf_jax._opf.margins import Margins
 from tdopf_jax._opf.matching import distinct, equal_pairs, looked_up
 from tdopf_jax._opf.nlp.outage_rows import Excesses, Forms
 from tdopf_jax._opf.nlp.table import ABSENT
+from tdopf_jax._opf.scopf.rows.kept_slopes import KeptSlopes, SlopeIds, recalled
 from tdopf_jax._opf.scopf.rows.pools import pool_shares, with_pools_summed
 from tdopf_jax._opf.scopf.rows.responses import Probes, Wanted, responses
 from tdopf_jax._opf.scopf.rows.selection import has_two_ends
@@ -41,6 +42,7 @@ class Modelled(NamedTuple):
     """By excess: what is left of a change in the branch's temperature before the outage."""
     values: np.ndarray
     """The intact network's."""
+    kept: KeptSlopes
 
 
 class _Layout(NamedTuple):
@@ -85,14 +87,16 @@ class _Readings(NamedTuple):
     """By limit, on its own side."""
     to_end_excess: np.ndarray
     """By norm at a to end."""
-    slopes: np.ndarray
+    kept: KeptSlopes
     """For each pair of a term and a source of its state, the term's slope in the source's load."""
     warming: np.ndarray
     carried: np.ndarray
     """These two are by limit, as in `Response`."""
 
 
-def model_of(at: Margins, sources: Sources, limits: LimitIds) -> Modelled:
+def model_of(
+    at: Margins, sources: Sources, limits: LimitIds, earlier: KeptSlopes | None
+) -> Modelled:
     problem = at.problem
     grid = jax.device_get(problem.grid)
     layout = _Layout.of(limits)
@@ -105,9 +109,14 @@ def model_of(at: Margins, sources: Sources, limits: LimitIds) -> Modelled:
     place = np.append(linear.place, places_at_ends)
     limit_of_term = layout.limit_of_form[form]
     term, source = equal_pairs(limits.state[limit_of_term], sources.state)
-    read = _read(
-        at, sources, limits, layout, places_at_ends, limit_of_term[term], place[term], source
+    slopes = SlopeIds(
+        state=sources.state[source],
+        power=sources.power[source],
+        bus=sources.bus[source],
+        stage=_stages(limits)[limit_of_term[term]],
+        place=place[term],
     )
+    read = _read(at, sources, limits, layout, places_at_ends, recalled(slopes, earlier), source)
 
     # Of a branch that loses circuits, only a share of the intact flow is left.
     lost = looked_up(
@@ -127,7 +136,7 @@ def model_of(at: Margins, sources: Sources, limits: LimitIds) -> Modelled:
     terms = joined(
         [
             own._replace(weight=own.weight * share_left),
-            _terms_of_lost_elements(own, sources, term, source, read.slopes),
+            _terms_of_lost_elements(own, sources, term, source, read.kept.slopes),
             of_intact,
         ]
     )
@@ -138,7 +147,13 @@ def model_of(at: Margins, sources: Sources, limits: LimitIds) -> Modelled:
         is_to_end=layout.end == 1,
         carried=np.where(limits.state == 0, 0.0, read.carried),
         values=with_pools_summed(problem, read.intact),
+        kept=read.kept,
     )
+
+
+def _stages(limits: LimitIds) -> np.ndarray:
+    """By limit, the stage of a `Response` in which it holds."""
+    return limits.of_kind(lambda kind: Stage.UNTIL_ACTION in kind.stages).astype(int)
 
 
 def _linear_terms(
@@ -176,15 +191,15 @@ def _read(
     limits: LimitIds,
     layout: _Layout,
     places_at_ends: np.ndarray,
-    limit_of_slope: np.ndarray,
-    place_of_slope: np.ndarray,
+    kept: KeptSlopes,
     source_of_slope: np.ndarray,
 ) -> _Readings:
     """Solves the limits' states, with a probe at each distinct load among their sources."""
     first_source, probe_of_source = distinct(sources.state, sources.power, sources.bus)
     probes = rows_at(Probes(sources.state, sources.power, sources.bus), first_source)
     probe = np.searchsorted(probes.state, limits.state)
-    stage = limits.of_kind(lambda kind: Stage.UNTIL_ACTION in kind.stages).astype(int)
+    stage = _stages(limits)
+    is_new = kept.age == 0
 
     every_place = np.arange(Places.of(at.problem.grid.topology).size)
     when_intact = np.zeros_like(every_place)
@@ -202,7 +217,10 @@ def _read(
                 Wanted(probe[of_end], (stage[of_end], places_at_ends.ravel())),
             ]
         ),
-        slopes=Wanted(probe_of_source[source_of_slope], (stage[limit_of_slope], place_of_slope)),
+        slopes=Wanted(
+            probe_of_source[source_of_slope[is_new]],
+            (kept.ids.stage[is_new], kept.ids.place[is_new]),
+        ),
         sides=joined(
             [
                 Wanted(probe, (limits.side, on_axis)),
@@ -220,12 +238,14 @@ def _read(
     warming[heated] = found["warming"]
     # The intact network is steady, so what its current adds is carried on without end.
     warming /= np.where(limits.state == 0, np.maximum(1 - carried, 1e-12), 1.0)
+    slopes = kept.slopes.copy()
+    slopes[is_new] = found["slopes"]
     return _Readings(
         intact=intact,
         at_ends=at_ends.reshape(-1, 2, 2),
         excess=excess,
         to_end_excess=to_end_excess,
-        slopes=found["slopes"],
+        kept=kept._replace(slopes=slopes),
         warming=warming,
         carried=carried,
     )

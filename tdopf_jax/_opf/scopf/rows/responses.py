@@ -29,6 +29,8 @@ _BUS_STATES_AT_ONCE = 2**16
 _FEWEST_AT_ONCE = 8
 _MOST_AT_ONCE = 64
 """A round may ask for only a few states, so a larger batch would be mostly padding."""
+_WORTH_A_PROGRAM = 100
+"""So many solves that need no slopes repay the compiling of a program that finds none."""
 _PROBES_A_SOLVE = 4
 """One solve of a state serves so many probes. The outage of one branch needs four."""
 _NUDGE = 1e-4
@@ -122,7 +124,7 @@ def _heating(
     return (with_more - as_it_is) / (more * TEMPERATURE_BASE), from_warmer - as_it_is
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="has_slopes")
 def _respond(
     problem: Formulation,
     x: Array,
@@ -130,6 +132,8 @@ def _respond(
     moves: Array | None,
     power: Array,
     bus: Array,
+    *,
+    has_slopes: bool,
 ) -> Response:
     """By state. `power` and `bus` are (state, probe)."""
     grid = problem.layout.apply(problem.grid, x)
@@ -164,7 +168,13 @@ def _respond(
                 _heating(problem, without(grid, outage), flow, before if is_transient else None)
             )
         warming, carried = map(jnp.stack, zip(*by_stage, strict=True))
-        return Response(values=values, slopes=slopes, sides=sides, warming=warming, carried=carried)
+        return Response(
+            values=values,
+            slopes=slopes if has_slopes else [],
+            sides=sides,
+            warming=warming,
+            carried=carried,
+        )
 
     return jax.vmap(one)(outages, moves, power, bus)
 
@@ -184,21 +194,36 @@ def responses(at: Margins, probes: Probes, **wanted: Wanted) -> dict[str, np.nda
     power[solve, slot] = probes.power
     bus[solve, slot] = probes.bus
 
-    def respond(states: np.ndarray, power: np.ndarray, bus: np.ndarray) -> Response:
-        moves = padding.moves(_moves_in(at, states))
-        controls = padding.controls(at.x)
-        return _respond(padding.problem, controls, rows_at(outages, states), moves, power, bus)
+    has_slopes = np.isin(np.arange(len(bus)), solve[wanted["slopes"].probe])
+    if np.count_nonzero(~has_slopes) < _WORTH_A_PROGRAM:
+        has_slopes[:] = True
+
+    def respond(has_slopes: bool, solves: np.ndarray) -> Response:
+        states = probes.state[slot == 0][solves]
+        return _respond(
+            padding.problem,
+            padding.controls(at.x),
+            rows_at(outages, states),
+            padding.moves(_moves_in(at, states)),
+            power[solves],
+            bus[solves],
+            has_slopes=has_slopes,
+        )
 
     found = {name: np.zeros(len(entries.probe)) for name, entries in wanted.items()}
-    batch_of = {name: solve[entries.probe] // size for name, entries in wanted.items()}
-    for first, batch in each_batch(respond, size, probes.state[slot == 0], power, bus):
-        for name, (probe, place) in wanted.items():
-            own = np.flatnonzero(batch_of[name] == first // size)
-            leading = [solve[probe[own]] - first]
-            if name == "slopes":
-                leading.append(slot[probe[own]])
-            parts = jax.tree.leaves(getattr(batch, name))
-            found[name][own] = _picked(parts, [*leading, place[0][own]], place[1][own])
+    for with_slopes in np.unique(has_slopes).tolist():
+        solves = np.flatnonzero(has_slopes == with_slopes)
+        line = np.full(len(bus), -1)
+        line[solves] = np.arange(len(solves))
+        batch_of = {name: line[solve[entries.probe]] // size for name, entries in wanted.items()}
+        for first, batch in each_batch(partial(respond, with_slopes), size, solves):
+            for name, (probe, place) in wanted.items():
+                own = np.flatnonzero(batch_of[name] == first // size)
+                leading = [line[solve[probe[own]]] - first]
+                if name == "slopes":
+                    leading.append(slot[probe[own]])
+                parts = jax.tree.leaves(getattr(batch, name))
+                found[name][own] = _picked(parts, [*leading, place[0][own]], place[1][own])
     return found
 
 
