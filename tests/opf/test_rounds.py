@@ -116,6 +116,11 @@ def test_rounds_that_have_levelled_off_stop_sooner():
     assert not level.restarted().is_not_worth(0.1, 1000.0, FINE)
 
 
+def test_a_full_screen_corrects_the_merits_that_a_short_list_gave():
+    progress = Progress((120.0, 90.0, 80.0, 79.0)).corrected(3, overlooked=25.0, latest=104.0)
+    assert progress.merits == (120.0, 115.0, 105.0, 104.0)
+
+
 def test_a_short_list_will_do_only_for_a_few_short_steps():
     short = ShortList(outages=100).following(np.array([5, 9]), fragile=[7])
     assert short.following(np.array([3]), fragile=[]).states.tolist() == [0, 3, 5, 9]

@@ -331,6 +331,11 @@ class Descent:
     def _fully_screened(self, now: Position) -> Position:
         """Notes that the centre has been solved in every outage, so that it can be an answer."""
         self.effort.offer(now.centre)
+        progress = now.progress.corrected(
+            now.short_list.rounds_unscreened,
+            overlooked=float(np.delete(now.centre.margins.paid, now.short_list.states).sum()),
+            latest=self.merit.of(now.centre),
+        )
         short_list = now.short_list._replace(rounds_unscreened=0)
         if now.best is not None and not now.centre.improves_on(now.best, sizes.SETTLED):
             paying = now.centre.margins.shortfall > SURELY_FEASIBLE
@@ -340,6 +345,7 @@ class Descent:
             last_fully_screened=now.centre,
             best=min(now.centre, now.best or now.centre, key=self.merit.rank),
             short_list=short_list,
+            progress=progress,
         )
 
     def _screen_the_rest(self, now: Position) -> tuple[Position, bool]:

@@ -62,6 +62,16 @@ class Progress(NamedTuple):
     def noting(self, merit: float) -> "Progress":
         return self._replace(merits=(*self.merits, merit))
 
+    def corrected(self, rounds: int, *, overlooked: float, latest: float) -> "Progress":
+        """The last few `rounds` were judged in only some outages, and all have now been solved.
+
+        The others pay the `overlooked` sum. Without it, those merits would be too low to beat.
+        """
+        if not rounds or not self.merits:
+            return self
+        raised = (merit + overlooked for merit in self.merits[-rounds:-1])
+        return self._replace(merits=(*self.merits[:-rounds], *raised, latest))
+
     def forgotten(self) -> "Progress":
         """For when earlier merits can no longer be compared with later ones."""
         return self._replace(merits=())
