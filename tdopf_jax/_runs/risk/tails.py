@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from tdopf_jax._batches import joined, rows_at
+from tdopf_jax._batches import joined
 from tdopf_jax._limits.tolerances import FEASIBLE
+from tdopf_jax._opf.matching import rank_in_group
 
 _ROUNDING = 1e-7
 """In p.u. A held voltage varies by less than this, and so has no tail."""
@@ -121,9 +122,8 @@ def _ranked(
     entries: _Entries, threshold: np.ndarray, kept: int, no_sample: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """(limit, rank): the largest excesses, and their samples. The threshold fills any gap."""
-    limit, sample, excess = rows_at(entries, np.lexsort((-entries.excess, entries.limit)))
-    first_of_limit = np.searchsorted(limit, np.arange(len(threshold)))
-    rank = np.arange(len(limit)) - first_of_limit[limit]
+    limit, sample, excess = entries
+    rank = rank_in_group(limit, -excess)
     is_kept = rank < kept
     largest = np.repeat(threshold[:, None], kept, axis=1)
     samples = np.full(largest.shape, no_sample, np.int32)

@@ -190,6 +190,7 @@ def responses(at: Margins, probes: Probes, **wanted: Wanted) -> dict[str, np.nda
     rank_in_state = np.arange(len(probes.state)) - np.searchsorted(probes.state, probes.state)
     slot = rank_in_state % _PROBES_A_SOLVE
     solve = np.cumsum(slot == 0) - 1
+    state_of_solve = probes.state[slot == 0]
     power, bus = np.zeros((2, solve[-1] + 1, _PROBES_A_SOLVE), int)
     power[solve, slot] = probes.power
     bus[solve, slot] = probes.bus
@@ -199,7 +200,7 @@ def responses(at: Margins, probes: Probes, **wanted: Wanted) -> dict[str, np.nda
         has_slopes[:] = True
 
     def respond(has_slopes: bool, solves: np.ndarray) -> Response:
-        states = probes.state[slot == 0][solves]
+        states = state_of_solve[solves]
         return _respond(
             padding.problem,
             padding.controls(at.x),
