@@ -22,6 +22,7 @@ from tdopf_jax._limits.tolerances import BINDING, FEASIBLE, VERDICT_MISMATCH
 from tdopf_jax._opf.corrective.trials import acting_at_once
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.limit_ids import LimitAxis, LimitIds, kind_number
+from tdopf_jax._opf.outage_effects import OutageEffects, interrupted, kinds_after_outage
 from tdopf_jax._opf.padding import Padding
 from tdopf_jax._opf.remedies import Moves
 from tdopf_jax._opf.roles import Roles
@@ -72,6 +73,8 @@ class Filter(NamedTuple):
     """The places on the `LimitAxis` of the limits that are also kept where they are far."""
     keeps_guarded: bool = True
     """Whether to keep the guarded limits. On a large grid they are most of the voltages."""
+    effects: OutageEffects | None = None
+    """If given, the screen notes here how far each outage moves every limit."""
 
 
 class Screen(NamedTuple):
@@ -145,7 +148,7 @@ def _measure(
 
     def one(outage: Contingency, moves: Array | None) -> _Batch:
         found = problem.assess(grid, outage, tolerance=VERDICT_MISMATCH, moves=moves)
-        after_outage = {kind: found.limits[kind] for kind in _kinds_after_outage(problem)}
+        after_outage = {kind: found.limits[kind] for kind in kinds_after_outage(problem)}
         figures = _figures_of(list(after_outage.values()))
         if not has_intact:
             return _Batch(replace(found, limits=after_outage).outcome(), figures, None, None)
@@ -155,12 +158,6 @@ def _measure(
     batch = jax.vmap(one)(outages, moves)
     first = jax.tree.map(lambda by_state: by_state[:1], (batch.first_figures, batch.first_flow))
     return _Batch(batch.outcome, batch.figures, *first)
-
-
-def _kinds_after_outage(problem: Formulation) -> list[str]:
-    """There is always one, so that there is an array. A kind that does not hold has no bounds."""
-    kinds = problem.criteria.kinds
-    return [kind for kind in kinds if problem.criteria.holds_after_outage(kind)] or ["gen_p"]
 
 
 def _batches(
@@ -194,17 +191,10 @@ def _batches(
     yield leading, first_batch
     # A tile takes as many steps as its harshest outage, so outages that are alike go together.
     assert first_batch.first_flow is not None
-    carried = _mva_interrupted(rows_at(first_batch.first_flow, 0), rows_at(outages, rest))
+    power = interrupted(rows_at(first_batch.first_flow, 0), rows_at(outages, rest))
+    carried = np.abs(power).sum(axis=1)
     yield from batches(rest[np.argsort(-carried, kind="stable")], size, has_moves=False)
     yield from batches(states[acts], acting_at_once(problem), has_moves=True)
-
-
-def _mva_interrupted(intact: Flow, outages: Contingency) -> np.ndarray:
-    """By outage, what its branches carried and its units made."""
-    # Row -1 stands for no element, and so picks the 0 at the end.
-    by_branch = np.append(np.hypot(intact.p_from, intact.q_from), 0.0)
-    by_gen = np.append(np.hypot(intact.gen_p, intact.gen_q), 0.0)
-    return by_branch[outages.branches].sum(axis=-1) + by_gen[outages.gens].sum(axis=-1)
 
 
 class _Sieve:
@@ -214,7 +204,7 @@ class _Sieve:
         self._problem = problem
         self._keeping = keeping
         self._axis = LimitAxis.of(problem)
-        kinds = _kinds_after_outage(problem)
+        kinds = kinds_after_outage(problem)
         self._places = self._axis.where(lambda kind: kind.name in kinds)
         """By column of a batch's figures, its place on the axis."""
         self._kind_of_column = self._axis.kind[self._places]
@@ -234,7 +224,7 @@ class _Sieve:
         """Of the outage states among these."""
         is_near = np.empty(figures.excess.shape, bool)
         roles, row_of_state = self._roles(states)
-        for name in _kinds_after_outage(self._problem):
+        for name in kinds_after_outage(self._problem):
             kind = KINDS[name]
             number = kind_number(name)
             own = slice(*np.searchsorted(self._kind_of_column, [number, number + 1]))
@@ -261,6 +251,10 @@ class _Sieve:
         exists = np.isfinite(figures.lesser[state, column]) | (figures.side[state, column] == side)
         limits = self._axis.ids(states[state], self._places[column], side)
         return FarLimits(limits.at(exists), sides[is_far][exists])
+
+    def change(self, figures: _Figures) -> np.ndarray:
+        """(state, limit): each value, less the intact network's."""
+        return np.subtract(figures.value, self._intact.value, dtype=np.float32)
 
     def _roles(self, states: np.ndarray) -> tuple[Roles, np.ndarray]:
         """With each state's row in them, or one row for all if the states are alike."""
@@ -319,6 +313,10 @@ def screen_states(
         outcomes.append(batch.outcome)
         near.append(sieve.near(own, batch.figures))
         far.append(sieve.far(own, batch.figures))
+        if keeping.effects is not None:
+            is_solved = np.asarray(batch.outcome.status) == 0
+            change = sieve.change(batch.figures)
+            keeping.effects.note(own, change=change, solved=is_solved, intact=intact)
         paces.append((time.monotonic() - began) / len(own))
         began = time.monotonic()
     return Screen(

@@ -12,6 +12,9 @@ import pytest
 
 import tdopf_jax as td
 from tdopf_jax._opf import near_limits
+from tdopf_jax._opf.outage_effects import OutageEffects
+from tdopf_jax._opf.scopf import sizes
+from tdopf_jax._opf.scopf.rows import linearisation
 from tdopf_jax._opf.scopf.short_list import ShortList
 from tdopf_jax._security import assess
 from tests import ipopt, networks
@@ -174,7 +177,7 @@ def test_an_unwatched_outage_keeps_its_power_flow(unscreened_rounds, by_rows, ca
     problem = td.Problem(grid, costs, outages="all", violation_price=1e5, outage_limits="flow")
     whole = td.opf(problem)
 
-    def is_enough_for(short_list, *_):
+    def is_enough_for(short_list, *_, **__):
         return short_list.rounds_unscreened < unscreened_rounds
 
     rare_screens = mock.patch.object(ShortList, "is_enough_for", is_enough_for)
@@ -182,6 +185,22 @@ def test_an_unwatched_outage_keeps_its_power_flow(unscreened_rounds, by_rows, ca
         found = td.opf(problem)
     assert "Going back to where it had one" in caplog.text
     assert found.covered.all() and found.objective == approx(whole.objective, rel=1e-3)
+
+
+def test_rounds_that_screen_by_a_bound_reach_the_optimum(by_rows, monkeypatch):
+    problem = td.load_study(pglib_path("case118_ieee")).problem(
+        rise=30, outages="all", violation_price=1e5, outage_limits="flow"
+    )
+    with by_rows():
+        expected = td.opf(problem)
+        monkeypatch.setattr(sizes, "STATES_LIKE_A_ROUND", 50)
+        monkeypatch.setattr(linearisation, "_MANY_STATES", 0)
+        monkeypatch.setattr(linearisation, "_WORST_FEW", 1)
+        spy = mock.create_autospec(OutageEffects.may_break, side_effect=OutageEffects.may_break)
+        monkeypatch.setattr(OutageEffects, "may_break", spy)
+        found = td.opf(problem)
+    assert spy.call_count > 1 and found.converged
+    assert found.objective == approx(expected.objective, rel=1e-4)
 
 
 def test_a_time_limit_leaves_time_to_check_the_last_steps(study30, by_rows, monkeypatch):
@@ -201,7 +220,7 @@ def test_a_time_limit_leaves_time_to_check_the_last_steps(study30, by_rows, monk
     monkeypatch.setattr(near_limits, "_measure", timed)
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
     monkeypatch.setattr(ShortList, "following", only_two)
-    monkeypatch.setattr(ShortList, "is_enough_for", lambda *_: True)
+    monkeypatch.setattr(ShortList, "is_enough_for", lambda *_, **__: True)
     with by_rows():
         first, later = (td.opf(problem, time_limit=limit) for limit in (0, 82))
     assert later.status == td.OpfStatus.TIME_LIMIT and later.objective < first.objective

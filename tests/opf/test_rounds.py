@@ -1,6 +1,7 @@
 """The parts of a round of cuts, each alone: the trust region, the merit and the choice of cuts."""
 
 from collections import Counter
+from dataclasses import replace
 from types import SimpleNamespace
 from unittest import mock
 
@@ -12,7 +13,9 @@ import tdopf_jax as td
 from tdopf_jax._opf import matching, near_limits
 from tdopf_jax._opf.limit_ids import LimitIds
 from tdopf_jax._opf.margins import margins
+from tdopf_jax._opf.near_limits import Filter
 from tdopf_jax._opf.nlp.restriction import unrestricted
+from tdopf_jax._opf.outage_effects import OutageEffects
 from tdopf_jax._opf.scopf.candidate import Candidate
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.merit import Merit, worst_excess
@@ -32,6 +35,7 @@ from tdopf_jax._opf.scopf.trust_region import (
 from tdopf_jax._opf.scopf.whole_networks import Solvability, WholeNetworks
 from tdopf_jax._opf.settings import Convergence
 from tests.closeness import approx
+from tests.pglib import pglib_path
 
 REGION = TrustRegion(weight=6.0, error=1.0)
 
@@ -174,6 +178,34 @@ def screened(unsecured):
     problem, found = unsecured
     inner = problem._formulation
     return margins(inner, found.x, inner.states.after_outages, first_filter(inner))
+
+
+@pytest.mark.parametrize("limits", ["flow", "voltage"])
+def test_the_bound_names_each_outage_that_breaks_a_limit_and_spares_others(limits):
+    study = td.load_study(pglib_path("case118_ieee"))
+    options = {"outages": "all", "violation_price": 1e3, "outage_limits": limits}
+    if limits == "voltage":  # or any outage would push some voltage past the bound that it is on
+        options |= {"outage_vmin": 0.93, "outage_vmax": 1.065}
+    else:
+        study = replace(study, grid=study.grid.replace(rating_c=1.1 * study.grid.rating))
+        options |= {"outage_rating": "C"}
+    problem = study.problem(**options)._formulation
+    states = problem.states.after_outages
+    first = np.asarray(td.opf(study.problem()).x)
+    effects = OutageEffects.if_they_fit(problem)
+    assert len(effects.may_break(first, margins(problem, first, ()).intact)) == len(states) + 1
+    at_first = margins(problem, first, states, Filter(effects=effects))
+
+    newly_broken = 0
+    for seed in range(3):
+        step = np.random.default_rng(seed).uniform(-0.03, 0.03, len(first))
+        x = np.clip(first + step * (problem.upper - problem.lower), problem.lower, problem.upper)
+        found = margins(problem, x, states)
+        broken = np.flatnonzero(found.outcome.worst[1:] > 1e-5) + 1
+        suspects = effects.may_break(x, found.intact)
+        assert set(broken) <= set(suspects) and len(suspects) < 0.7 * len(states)
+        newly_broken += np.count_nonzero(at_first.outcome.worst[broken] == 0)
+    assert newly_broken
 
 
 def test_a_screen_in_many_batches_finds_what_one_batch_does(screened):

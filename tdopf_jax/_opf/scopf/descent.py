@@ -31,9 +31,8 @@ from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.merit import Merit, worst_excess
 from tdopf_jax._opf.scopf.position import Position
 from tdopf_jax._opf.scopf.pricing import with_prices
-from tdopf_jax._opf.scopf.rows.selection import first_filter, wider_filter
-from tdopf_jax._opf.scopf.short_list import near_collapse
-from tdopf_jax._opf.scopf.stopping import Goal, Tolerances, is_rough
+from tdopf_jax._opf.scopf.screens import Screens, retreat
+from tdopf_jax._opf.scopf.stopping import Goal, Tolerances
 from tdopf_jax._opf.scopf.subproblem import Step, Subproblem
 from tdopf_jax._opf.scopf.trust_region import Decision
 from tdopf_jax._opf.scopf.whole_networks import Solvability
@@ -80,12 +79,22 @@ class Descent:
         The status is `CONVERGED` also if the limits conflict. The answer's verdict then says so.
         """
         subproblem = Subproblem(self.problem, self.effort, self.restriction, self.merit)
-        now = Position.first(self.problem, self._screened(first), whole, self.merit)
+        now = Position.first(self.problem, self._screens.first(first), whole, self.merit)
         for count in range(1, sizes.MOST_ROUNDS + 1):
             now, answer = self._round(subproblem, now, count)
             if answer is not None:
                 return answer
         return self._cut_short(now, OpfStatus.ROUND_LIMIT)
+
+    @property
+    def _screens(self) -> Screens:
+        return Screens(
+            problem=self.problem,
+            effort=self.effort,
+            required=self.required,
+            solvability=self.solvability,
+            merit=self.merit,
+        )
 
     @property
     def _tolerances(self) -> Tolerances:
@@ -94,22 +103,6 @@ class Descent:
     @property
     def _must_hold(self) -> bool:
         return self.goal != Goal.LEAST_OBJECTIVE
-
-    def _screened(self, first: Candidate) -> Candidate:
-        """The first dispatch, screened in every required outage for the limits that need cuts."""
-        keeping = first_filter(self.problem)
-        if first.margins.keeping.near_margin < keeping.near_margin:
-            again = Candidate.of(
-                self.problem,
-                first.local,
-                first.whole_states,
-                self.required,
-                keeping=keeping,
-                moves=first.margins.moves,
-                deadline=self.effort.deadline_for_actions,
-            )
-            first = replace(again, learned=first.learned)
-        return first.covering(self.problem, self.required)
 
     def _round(self, subproblem: Subproblem, now: Position, count: int) -> _Round:
         began = time.monotonic()
@@ -206,7 +199,7 @@ class Descent:
         They are a screen of every outage, the best earlier point, and a small step that has no
         proximal cost.
         """
-        now, adds_nothing = self._screen_the_rest(now)
+        now, adds_nothing = self._screens.the_rest(now)
         if not adds_nothing:
             return _Round(now)
         if now.best is not None and self._should_go_back(now, now.best):
@@ -234,57 +227,22 @@ class Descent:
 
     def _after_trying(self, now: Position, step: Step, seconds: float) -> Position:
         """Screens the end of the step, and moves there if the trust region agrees."""
-        centre = now.centre
-        # These are screened in every round, since they may lose their power flow or their load.
-        fragile = [
-            *now.whole.states,
-            *now.whole.times_lost,
-            *centre.unsolved,
-            *centre.margins.unserved_moves.state,
-            *near_collapse(now.last_fully_screened.margins.outcome),
-        ]
-        mattering = step.linearisation.states_that_matter(
-            step.learned.multipliers, is_rough=is_rough(step.expected, self.merit.of(centre))
-        )
-        short_list = now.short_list.following(mattering, fragile)
-        may_be_last = self.effort.seconds_left() < 2 * (seconds + now.screen_seconds)
-        screens_all = may_be_last or not short_list.is_enough_for(
-            step.expected, self.merit.of(centre)
-        )
-        # A step that loses a power flow is refused, and the short list most often shows that.
-        all_at_once = screens_all and not short_list.spares_a_round
-
-        began = time.monotonic()
-        tried = Candidate.of(
-            self.problem,
-            step.local,
-            now.whole.states,
-            self.required if all_at_once else short_list.states,
-            keeping=wider_filter(centre.margins),
-            moves=step.linearisation.moves_at(step.local),
-            earlier_moves=centre.margins.moves,
-            deadline=self.effort.deadline_for_actions,
-        )
-        if screens_all and not tried.unsolved - centre.unsolved:
-            tried = tried.covering(self.problem, self.required)
-        self.effort.note_round(self.problem, len(tried.margins.screened) - 1)
-        screen_seconds = max(now.screen_seconds, time.monotonic() - began)
-
+        now, tried, screens_all, may_be_last = self._screens.after(now, step, seconds)
         trial = self._trial(now, step, tried)
         region, decision = trust_region.step(now.region, trial)
-        now = replace(now, region=region, short_list=short_list, screen_seconds=screen_seconds)
+        now = replace(now, region=region)
         if decision == Decision.STAY:
-            lost = tried.unsolved - centre.unsolved - {0}
+            lost = tried.unsolved - now.centre.unsolved - {0}
             now = replace(now, whole=now.whole.after_losing(lost, self.solvability))
             must_retreat = isinstance(trial, trust_region.FlowLost) and trial.was_lost_earlier
             if must_retreat:
-                return self._retreat(now)
+                return retreat(now)
             # The steps since the last full screen are lost unless there is another in time.
-            return self._screen_the_rest(now)[0] if may_be_last else now
+            return self._screens.the_rest(now)[0] if may_be_last else now
 
         now = now.moved_to(tried, step.learned, self.merit.of(tried))
         now = replace(now, whole=now.whole.after_step(tried.unsolved, self.solvability))
-        return self._fully_screened(now) if screens_all else now
+        return self._screens.noting_full(now) if screens_all else now
 
     def _trial(self, now: Position, step: Step, tried: Candidate) -> trust_region.Trial:
         """What the power flows at the end of a step say of the cuts."""
@@ -328,45 +286,8 @@ class Descent:
             repair=trust_region.Repair(merit.price, worst) if only_repairs else None,
         )
 
-    def _fully_screened(self, now: Position) -> Position:
-        """Notes that the centre has been solved in every outage, so that it can be an answer."""
-        self.effort.offer(now.centre)
-        progress = now.progress.corrected(
-            now.short_list.rounds_unscreened,
-            overlooked=float(np.delete(now.centre.margins.paid, now.short_list.states).sum()),
-            latest=self.merit.of(now.centre),
-        )
-        short_list = now.short_list._replace(rounds_unscreened=0)
-        if now.best is not None and not now.centre.improves_on(now.best, sizes.SETTLED):
-            paying = now.centre.margins.shortfall > SURELY_FEASIBLE
-            short_list = short_list.after_setback(np.flatnonzero(paying))
-        return replace(
-            now,
-            last_fully_screened=now.centre,
-            best=min(now.centre, now.best or now.centre, key=self.merit.rank),
-            short_list=short_list,
-            progress=progress,
-        )
-
-    def _screen_the_rest(self, now: Position) -> tuple[Position, bool]:
-        """Solves the states that the last screen left out, and says whether all is well in them."""
-        if not now.short_list.rounds_unscreened:
-            return now, True  # none was left out
-        seen = now.centre.margins.screened
-        centre = now.centre.covering(self.problem, self.required)
-        if lost := centre.unsolved - now.last_fully_screened.unsolved:
-            whole = now.whole.after_losing(lost, self.solvability)
-            return self._retreat(replace(now, whole=whole)), False
-        sheds = np.delete(centre.margins.unserved.cost, seen).any()
-        all_hold = not sheds and worst_excess(centre, leaving_out=seen) <= SURELY_FEASIBLE
-        return self._fully_screened(replace(now, centre=centre)), all_hold
-
-    def _retreat(self, now: Position) -> Position:
-        log.info("An outage has lost its power flow. Going back to where it had one.")
-        return replace(now, progress=now.progress.forgotten()).back_at(now.last_fully_screened)
-
     def _cut_short(self, now: Position, status: OpfStatus) -> Candidate:
-        now, _ = self._screen_the_rest(now)
+        now, _ = self._screens.the_rest(now)
         if now.best is None:
             return replace(now.centre, status=OpfStatus.STALLED, learned=now.learned)
         return replace(now.best, status=status, learned=now.learned, stationarity=np.nan)

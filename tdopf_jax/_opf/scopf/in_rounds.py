@@ -1,7 +1,7 @@
 """The method for known values: screen the outages, and hold only those that matter."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -104,7 +104,8 @@ def answer_of(
         priced_states=np.array(found.priced_states),
         stationarity=found.stationarity,
         actions=actions,
-        margins=found.margins,
+        # A result would otherwise keep the table of effects alive, which is large.
+        margins=replace(found.margins, keeping=found.margins.keeping._replace(effects=None)),
     )
 
 

@@ -7,6 +7,7 @@ large, `Descent` takes over and holds them by cuts.
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from tdopf_jax._limits.tolerances import SURELY_FEASIBLE
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch
 from tdopf_jax._opf.margins import ONLY_BINDING
+from tdopf_jax._opf.near_limits import Filter
 from tdopf_jax._opf.nlp.optimum import LocalOptimum, OperatingPoint
 from tdopf_jax._opf.nlp.restriction import Restriction, unrestricted
 from tdopf_jax._opf.remedies import NO_MOVES, Moves
@@ -102,6 +104,11 @@ class ConstraintGeneration:
         self.required = list(problem.states.after_outages if required is None else required)
         self.working = self._first_working(working)
 
+    @cached_property
+    def _for_cuts(self) -> Filter:
+        """All the screens share it, since it may hold a large table."""
+        return first_filter(self.problem)
+
     def require(self, states: Iterable[int], working: Iterable[int]) -> None:
         self.required = list(states)
         self.working = self._first_working(working)
@@ -134,7 +141,7 @@ class ConstraintGeneration:
             local,
             whole_states,
             self.required,
-            keeping=first_filter(self.problem) if may_need_cuts else ONLY_BINDING,
+            keeping=self._for_cuts if may_need_cuts else ONLY_BINDING,
             moves=moves,
             deadline=self.effort.deadline_for_actions,
         )

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tdopf_jax._opf.scopf import sizes
 from tdopf_jax._security.assess import Outcome
 
 _SHORT_STEP = 2e-3
 """A step that expects to save less than this share of the objective is unlikely to break more."""
 _ROUNDS_BETWEEN_SCREENS = 4
 """After short steps, so many rounds may go by without a screen of every outage."""
-_STATES_LIKE_A_ROUND = 2500
-"""Solving so many states takes about as long as the rest of a round. For each time that the short
-list spares so many, one round may go without a full screen even after a long step."""
+_ROUNDS_WITH_BOUND = 8
+"""So many may after any steps, if the outages that may break a limit are solved in each. The bound
+that picks those does not foresee voltage collapse."""
 _ROUNDS_REMEMBERED = 6
 """The short list has the states that had a cut in any of the last so many rounds."""
 _SHARE_NEAR_COLLAPSE = 0.02
@@ -58,11 +59,13 @@ class ShortList(NamedTuple):
     @property
     def spares_a_round(self) -> bool:
         """Whether the states that it leaves out take as long to solve as the rest of a round."""
-        return self.outages - len(self.states) >= _STATES_LIKE_A_ROUND
+        return self.outages - len(self.states) >= sizes.STATES_LIKE_A_ROUND
 
-    def is_enough_for(self, saving: float, objective: float) -> bool:
+    def is_enough_for(self, saving: float, objective: float, is_bounded: bool = False) -> bool:
         """Whether a step that expects this saving can do without a screen of every outage."""
-        rounds = (self.outages - len(self.states)) // _STATES_LIKE_A_ROUND
+        rounds = (self.outages - len(self.states)) // sizes.STATES_LIKE_A_ROUND
         if saving <= _SHORT_STEP * abs(objective):
             rounds = max(rounds, _ROUNDS_BETWEEN_SCREENS)
+        if is_bounded:
+            rounds = max(rounds, _ROUNDS_WITH_BOUND)
         return self.rounds_unscreened < rounds and 2 * len(self.states) <= self.outages

@@ -12,6 +12,8 @@ ROUGH_BUS_STATES = 5_000
 """The same where any dispatch that holds will do, since cuts soon find one."""
 CHEAP_BUS_STATES = 200_000
 """With no more in all the outages, a round is so quick that the rounds go to finer tolerances."""
+STATES_LIKE_A_ROUND = 2500
+"""Solving so many states takes about as long as the rest of a round."""
 MOST_BUS_STATES = 50_000
 """Beside the cuts, there is so much room for whole networks of outages that are near collapse."""
 MOST_CONTROL_STATES = 7_000

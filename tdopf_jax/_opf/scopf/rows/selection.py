@@ -22,6 +22,8 @@ from tdopf_jax._opf.limit_ids import Charges, LimitAxis, LimitIds, kind_number
 from tdopf_jax._opf.margins import Margins
 from tdopf_jax._opf.matching import distinct, equal_pairs, labels, rank_in_group
 from tdopf_jax._opf.near_limits import GUARDED, FarLimits, Filter, NearLimits
+from tdopf_jax._opf.outage_effects import OutageEffects
+from tdopf_jax._opf.scopf import sizes
 from tdopf_jax._opf.scopf.rows.sources import Sources
 
 _NEAR = 0.03
@@ -59,7 +61,9 @@ class Selection(NamedTuple):
 def first_filter(problem: Formulation) -> Filter:
     """The limits that a screen must list for the first cuts."""
     tracked = LimitAxis.of(problem).where(lambda kind: kind.always_tracked)
-    return Filter(near_margin=_NEAR, tracked=tracked, keeps_guarded=False)
+    is_large = len(problem.states) > sizes.STATES_LIKE_A_ROUND
+    effects = OutageEffects.if_they_fit(problem) if is_large else None
+    return Filter(near_margin=_NEAR, tracked=tracked, keeps_guarded=False, effects=effects)
 
 
 def wider_filter(at: Margins) -> Filter:
