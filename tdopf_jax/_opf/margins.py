@@ -124,8 +124,18 @@ class Margins:
         recourse = Recourse(self.problem, self.x, self.intact, tidies)
         if seconds is None:
             seconds = _SHARE_FOR_ACTIONS * (self.deadline - time.monotonic())
-        moves = recourse.best_moves(states, self.moves, earlier, worst_first, seconds)
-        return self._with(margins(self.problem, self.x, states, self.keeping, moves))
+        moves = recourse.best_moves(
+            states,
+            paid=np.where(self.outcome.status > 0, np.inf, self.paid)[states],
+            start=self.moves,
+            earlier=earlier,
+            near=worst_first,
+            seconds=seconds,
+        )
+        changed = moves.differing_states(self.moves)
+        if not len(changed):
+            return self
+        return self._with(margins(self.problem, self.x, changed, self.keeping, moves))
 
     def _only(self, wanted: np.ndarray) -> "Margins":
         """As if just the states of this mask had been screened."""

@@ -28,6 +28,7 @@ from tdopf_jax._opf.checks import (
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.corrective.actions import Actions, actions_of, moves_of
 from tdopf_jax._opf.corrective.asked import remedies_for
+from tdopf_jax._opf.corrective.room import within_room
 from tdopf_jax._opf.costs import Costs, CostShape, joined, padded, taken
 from tdopf_jax._opf.evaluation import Evaluation, evaluate, fresh_flows
 from tdopf_jax._opf.formulation import Formulation
@@ -381,8 +382,8 @@ class Problem:
         if arrays_for(problem, controls) is not np:
             raise InputError("Actions cannot be found while a function is being traced.")
         require_time_limit(time_limit)
-        moves = moves_of(problem, start)
         known = np.asarray(problem.on_steps(np.asarray(controls)))
+        moves = within_room(problem, known, moves_of(problem, start))
         intact = margins(problem, known, ()).intact
         if not intact.converged:
             raise InputError("The intact network has no power flow at these controls.")

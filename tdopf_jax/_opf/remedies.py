@@ -167,6 +167,11 @@ class Moves(NamedTuple):
             line[self.lever[own]] = self.change[own]
         return found
 
+    def differing_states(self, other: "Moves") -> np.ndarray:
+        entries = np.vstack([np.column_stack(self), np.column_stack(other)])
+        distinct, count = np.unique(entries, axis=0, return_counts=True)
+        return np.unique(distinct[count == 1, 0]).astype(int)
+
     def updated(self, states: Sequence[int] | np.ndarray, new: "Moves") -> "Moves":
         """With the `new` moves in place of those of these states."""
         both = joined([rows_at(self, np.flatnonzero(~np.isin(self.state, states))), new])

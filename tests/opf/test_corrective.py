@@ -62,6 +62,16 @@ def test_no_change_of_an_action_could_be_smaller():
         assert excess_after(problem, found, place, replace(actions, change=less)) > 1e-6
 
 
+def test_an_action_from_another_dispatch_keeps_its_limits_even_with_no_time():
+    problem, found = redispatched()
+    too_large = replace(found.actions, change=100 * np.asarray(found.actions.change))
+    actions = problem.actions(found.x, too_large, tidy=False, time_limit=0)
+    assert len(actions.change)
+    assert (
+        np.abs(actions.change) <= 0.1 * np.asarray(problem.grid.p_max)[actions.row] + 1e-9
+    ).all()
+
+
 def test_actions_are_found_for_any_dispatch_and_only_where_they_are_needed(study30):
     v_max = np.where(study30.grid.topology.bus_type == 1, 1.2, 1.05)
     grid = study30.grid.replace(v_min=0.8, v_max=v_max, q_min=-200.0, q_max=200.0)

@@ -28,6 +28,7 @@ from tdopf_jax._opf.remedies import Moves
 _NUMBERS_AT_ONCE = 2**23
 """The states that step together have at most this many limits and levers in all."""
 _MOST_STEPS = 48
+_FIRST_STEPS = 2
 _FEWEST_LEVERS = 8
 """Each limit brings at least this many of the levers that relieve it most into the programme."""
 _MOST_LEVERS = 128
@@ -36,6 +37,10 @@ _FIRST_RADIUS = 1.0
 """The least trust radius of a first step, in p.u."""
 _OVERSHOOT = 0.03
 """A step aims inside a limit by this share of its violation, so that it is often the last."""
+_CUSHION = 1e-3
+_CUSHION_OVER_WORST = 10.0
+"""Where it costs nothing, a step goes further inside: by the first of these p.u., or the second
+times the worst violation if that is less. That also relieves the neighbours, which have no rows."""
 _NEAR = 1e-3
 """A limit brings in levers if it has less than this many p.u. to spare, beyond the relief or the
 strain that the present moves give it."""
@@ -45,6 +50,8 @@ _WORTH_TIDYING = 5e-3
 """In tidying, it is enough to save this share of what the state pays, or of its moves' size."""
 _MOVE_PRICE = 1e-3
 """The price of a move, in the scaled unit of price that the linear programmes use."""
+_CUSHION_PRICE = 0.3
+"""The price of the cushion, in the same unit. All the rows' together are below `_LEAST_PRICE`."""
 _LEAST_PRICE = 10.0
 """The price of the cheapest violation or unserved power, in the same unit."""
 _HARD = 1e4
@@ -57,6 +64,7 @@ class _Model(NamedTuple):
     levers: np.ndarray
     """The levers that may move."""
     programme: LinearStep
+    charges: Charges
     aim: np.ndarray
     """By row, the p.u. by which the step aims inside the limit."""
 
@@ -73,6 +81,14 @@ def _lever_costs(starts: np.ndarray, prices: np.ndarray) -> Segments:
     return Segments(
         edges=np.hstack([-edges[:, :0:-1], edges]), prices=np.hstack([-slopes[:, ::-1], slopes])
     )
+
+
+def _excess_costs(charges: Charges, cushion: float) -> Segments:
+    """By row, the cost of an excess that is measured from the inner edge of the `cushion`."""
+    rows = len(charges.starts)
+    edges = np.column_stack([np.zeros(rows), cushion + charges.starts, np.full(rows, np.inf)])
+    prices = np.column_stack([np.full(rows, _CUSHION_PRICE), charges.rises.cumsum(axis=1)])
+    return Segments(edges=edges, prices=prices)
 
 
 def _bounds_on_steps(
@@ -118,24 +134,33 @@ class Recourse:
     def best_moves(
         self,
         states: np.ndarray,
+        *,
+        paid: np.ndarray,
         start: Moves,
         earlier: Moves,
         near: LimitIds,
         seconds: float,
     ) -> Moves:
-        """The moves `start`, with those of these `states` improved for up to so many `seconds`.
+        """The moves `start`, with those of these `states` improved for about so many `seconds`.
 
-        A state begins at its `earlier` moves if those are better. The `near` limits must be sorted
-        by state, with each state's worst first.
+        The time goes first to the states that have `paid` the most, which is infinite for one with
+        no power flow. A state begins at its `earlier` moves if those are better. The `near` limits
+        must be sorted by state, with each state's worst first.
         """
         places = LimitAxis.of(self._problem).places(near)
         levers = len(self._step)
         found = start
         deadline = time.monotonic() + seconds
         size = max(_NUMBERS_AT_ONCE // (levers + len(self._charges.starts)), 1)
+        order = np.argsort(-paid, kind="stable")
+        claim = np.sqrt(np.minimum(paid, paid[np.isfinite(paid)].max(initial=1.0))) + FEASIBLE
         for first in range(0, len(states), size):
-            batch = states[first : first + size]
+            own = np.sort(order[first : first + size])
             began = time.monotonic()
+            needs_search = self._step.any() or np.isinf(paid[own]).any()
+            if began >= deadline and not needs_search:
+                break
+            batch = states[own]
             start_table = start.table(batch, levers)
             earlier_table = earlier.table(batch, levers)
             searches = []
@@ -149,9 +174,8 @@ class Recourse:
                 )
                 searches.append(search)
 
-            # Each batch gets its share of the time that is left.
-            allowed = (deadline - began) * len(batch) / (len(states) - first)
-            self._run(searches, deadline=began + allowed)
+            share = claim[own].sum() / claim[order[first:]].sum()
+            self._run(searches, aim=began + share * (deadline - began), deadline=deadline)
             table = [
                 np.zeros(levers) if each.best is None else each.best.moves for each in searches
             ]
@@ -220,11 +244,15 @@ class Recourse:
         paid = rows_at(self._charges, broken).at(excess[broken]).sum() + self._unserved_cost(moves)
         return Point(moves, excess, paid)
 
-    def _run(self, searches: list[Search], deadline: float) -> None:
-        """Steps the searches together. When time is short, only those that pay the most go on."""
+    def _run(self, searches: list[Search], aim: float, deadline: float) -> None:
+        """Steps the searches together, and tries to end at the time `aim`.
+
+        Each takes its first few steps, which gain the most, unless the `deadline` has passed. When
+        time is short after those, only the searches that pay the most go on.
+        """
         began = time.monotonic()
         steps = 0
-        for steps_left in reversed(range(1 + _MOST_STEPS)):
+        for taken in range(1 + _MOST_STEPS):
             trials = [each.trial for each in searches if each.trial is not None]
             searches = [each for each in searches if each.trial is not None]
             if not searches:
@@ -234,9 +262,10 @@ class Recourse:
                 each.record(None if excess is None else self._point(moves, excess))
             going_on = [each for each in searches if self._can_improve(each)]
             now = time.monotonic()
-            if not steps_left or now >= deadline:
+            end = deadline if taken < _FIRST_STEPS else aim
+            if taken == _MOST_STEPS or now >= end:
                 continue  # no new steps, but starting points that are waiting are still solved
-            affordable = steps * (deadline - now) / (now - began) if steps else np.inf
+            affordable = steps * (end - now) / (now - began) if steps else np.inf
             if affordable < len(going_on):
                 going_on.sort(key=lambda each: -each.best.paid if each.best else 0.0)
                 del going_on[int(affordable / 2) + 1 :]
@@ -268,11 +297,9 @@ class Recourse:
         trial[model.levers] = moved
 
         programme = model.programme
-        edges, prices = programme.excesses
-        charges = Charges(starts=edges[:, :-1], rises=np.diff(prices, prepend=0.0))
         foreseen = programme.constant - model.aim + programme.slopes @ moved
         search.promised = search.rows[foreseen[: len(search.rows)] <= SURELY_FEASIBLE]
-        paid = charges.at(foreseen).sum() + self._unserved_cost(trial)
+        paid = model.charges.at(foreseen).sum() + self._unserved_cost(trial)
 
         # A step that the radius holds back saves little, but a longer one may follow it.
         is_held_back = np.abs(trial - at.moves).sum() > 0.99 * search.radius
@@ -319,7 +346,9 @@ class Recourse:
         room = self._room
         excess, charges = self._rows(search, sums)
         slopes = slopes[: len(excess)]
-        near = excess > -_NEAR - np.abs(slopes @ moves)
+        # A product over every lever would wake BLAS's threads, which then spin beside the flows.
+        moved = np.flatnonzero(moves)
+        near = excess > -_NEAR - np.abs(slopes[:, moved] @ moves[moved])
         levers = room.useful(moves, slopes[near], excess[near], _FEWEST_LEVERS, _MOST_LEVERS)
 
         now = moves[levers]
@@ -335,16 +364,15 @@ class Recourse:
         overshoot = 0.0 if self._tidies else _OVERSHOOT
         aim = FEASIBLE + overshoot * np.maximum(excess, 0.0)
         aim[: len(search.rows)] += [search.margin[limit] for limit in search.rows.tolist()]
+        worst = 0.0 if self._tidies else search.at.excess.max(initial=0.0)
+        cushion = min(_CUSHION, _CUSHION_OVER_WORST * worst)
         programme = LinearStep(
             moves=Segments(edges=np.clip(edges, low[:, None], high[:, None]), prices=prices),
             now=now,
             radius=search.radius,
             step=step,
-            excesses=Segments(
-                edges=np.pad(charges.starts, [(0, 0), (0, 1)], constant_values=np.inf),
-                prices=charges.rises.cumsum(axis=1),
-            ),
-            constant=excess + aim - slopes @ now,
+            excesses=_excess_costs(charges, cushion),
+            constant=excess + aim + cushion - slopes @ now,
             slopes=slopes,
         )
-        return _Model(levers, programme, aim)
+        return _Model(levers, programme, charges, aim + cushion)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.remedies import NO_MOVES, Moves
 
 _LEAST_SLOPE = 1e-5
 _LEAST_ROOM = 1e-9
@@ -71,6 +72,15 @@ class Room(NamedTuple):
                 count = np.searchsorted(np.cumsum(relief), need) + 1
                 found.append(idle[: max(count, fewest)])
         return np.unique(np.concatenate(found))
+
+
+def within_room(problem: Formulation, x: np.ndarray, moves: Moves) -> Moves:
+    """The moves of another dispatch, cut back so that each control stays within its limits."""
+    if not len(moves.state):
+        return moves
+    room = Room.of(problem, x)
+    change = np.clip(moves.change, room.low[moves.lever], room.high[moves.lever])
+    return NO_MOVES.updated((), moves._replace(change=change))
 
 
 def _steepest_first(levers: np.ndarray, steepness: np.ndarray, most: int) -> np.ndarray:

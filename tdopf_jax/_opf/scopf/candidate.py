@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tdopf_jax._limits.tolerances import SURELY_FEASIBLE
+from tdopf_jax._opf.corrective.room import within_room
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._opf.margins import ONLY_BINDING, Margins, margins
@@ -61,8 +62,9 @@ class Candidate:
         """
         point = local.point
         started = problem.started_at(np.maximum(point.vm[0], _LEAST_STARTING_VOLTAGE), point.va[0])
-        moves = with_own_moves(moves, local, whole_states)
-        found = margins(started, np.asarray(point.x), screened, keeping, moves, deadline)
+        x = np.asarray(point.x)
+        moves = within_room(problem, x, with_own_moves(moves, local, whole_states))
+        found = margins(started, x, screened, keeping, moves, deadline)
         if seeks_actions:
             found = found.remedied(earlier_moves)
         return cls(
