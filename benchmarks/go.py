@@ -22,7 +22,8 @@ _SEARCH_SECONDS = 510.0
 """Of the ten minutes. The round that is then under way, and its actions, take the rest."""
 _SECONDS_AN_ACTION = 0.08
 """For each contingency, of the 0.2 s that its solution may take."""
-_MOST_BUS_STATES, _BUS_STATES_HELD = 5_000_000, 1_500_000
+_MOST_BUS_STATES = 30_000_000
+_BUS_STATES_HELD = 1_500_000
 """With more buses times contingencies than the first, the dispatch is made for the worst."""
 _BUS_STATES_AT_ONCE = 2**18
 _HARD_PRICE = 1e4
@@ -128,10 +129,10 @@ def _after_outages(
             )
 
 
-def solve(folder: Path, out: Path, rise: float | None = None) -> Result:
+def solve(folder: Path, out: Path, rise: float | None = None, hold_all: bool = False) -> Result:
     began, scenario = time.monotonic(), Scenario(folder)
     study, grid, unsecured = _without_outages(scenario.study, rise)
-    held = _worth_holding(study, grid, rise)
+    held = np.arange(len(study.outages)) if hold_all else _worth_holding(study, grid, rise)
     problem = _problem(study, [study.outages[k] for k in held], rise)
     best = td.opf(problem, time_limit=max(_SEARCH_SECONDS - (time.monotonic() - began), 0.0))
     if not best.has_dispatch or best.actions is None:
@@ -158,8 +159,12 @@ def solve(folder: Path, out: Path, rise: float | None = None) -> Result:
             file.write(text.of(point, number))
             penalties.append(scenario.penalty(point, number))
     return Result(
-        *(float(unsecured.cost), scenario.cost(intact), scenario.penalty(intact, None)),
-        *(np.array(penalties), dispatched - began, time.monotonic() - dispatched),
+        without_outages=float(unsecured.cost),
+        cost=scenario.cost(intact),
+        intact_penalty=scenario.penalty(intact, None),
+        penalties=np.array(penalties),
+        dispatch_seconds=dispatched - began,
+        contingency_seconds=time.monotonic() - dispatched,
     )
 
 
@@ -172,13 +177,16 @@ def main() -> None:
     parser.add_argument(
         "--rise", type=float, help="Heat the lines, in the score too. The competition did not."
     )
+    parser.add_argument(
+        "--hold-all", action="store_true", help="Hold every contingency, even on the largest grids."
+    )
     parser.add_argument("--verbose", action="store_true", help="Show the optimiser's rounds.")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", td.ModelWarning)
     logging.basicConfig(format="%(relativeCreated)8.0f ms %(message)s")
     logging.getLogger("tdopf_jax").setLevel(logging.INFO if given.verbose else logging.WARNING)
-    found = solve(given.scenario, given.out, given.rise)
+    found = solve(given.scenario, given.out, given.rise, given.hold_all)
     np.savetxt(given.out / "penalties.txt", found.penalties)
     excess, count = found.score / found.without_outages - 1, len(found.penalties)
     print(
