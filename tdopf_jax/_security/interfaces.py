@@ -11,7 +11,7 @@ from jax import Array
 
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow import Flow
-from tdopf_jax._grid import Grid
+from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._limits.interface import InterfaceFlow
 from tdopf_jax._pytree import arrays_for, with_fields
 from tdopf_jax._topology import Topology
@@ -115,7 +115,9 @@ def with_interface(
         ("interface_monitored", monitored),
     ):
         old = getattr(grid, leaf)
-        leaves[leaf] = arrays_for(old).append(old, value).astype(old.dtype)
+        # The old limits may be whole numbers, whose type cannot hold the new one.
+        dtype = jnp.result_type(old, type(LEAVES[leaf]["default"]))
+        leaves[leaf] = arrays_for(old).append(old, value).astype(dtype)
     return with_fields(grid, topology=longer, **jax.device_put(leaves))
 
 

@@ -136,6 +136,13 @@ def test_an_emergency_rating_holds_only_after_an_outage(study30):
         assert 100 * found.violation[0] == approx(-sent - bound, abs=1e-4)
 
 
+def test_limits_in_whole_numbers_do_not_spoil_the_next_interface(study30):
+    grid = td.add_interface(study30.grid, "X", ["1-2"]).replace(interface_min=-90, interface_max=90)
+    grid = td.add_interface(grid, "Y", ["1-3"], low=0.5)
+    assert grid.interface_min.tolist() == [-90, 0.5]
+    assert grid.interface_max.tolist() == [90, np.inf]
+
+
 def test_the_slope_in_an_interface_limit_is_its_price():
     problem = CASES["interface"].problem()
 
@@ -177,6 +184,7 @@ def test_matpowers_own_example():
         ("mpc.if.map = [1 1]; mpc.if.lims = [1 9 0];", "from 9 to 0 MW"),
         ("mpc.if.map = [1 1; 1 -1]; mpc.if.lims = [1 0 9];", "1-2 twice"),
         ("mpc.if.map = [1 1];", "if.lims must be a table"),
+        ("mpc.if = [1 2; 3 4];", "if.map must be a table"),
     ],
 )
 def test_a_matpower_interface_that_makes_no_sense(statements, message, tmp_path):
