@@ -208,7 +208,10 @@ class Topology:
         flags = self.compound_branches, self.holds_q_limits, self.voltage_dependent_loads
         digest = hashlib.sha256(repr((sizes, names, list(map(bool, flags)))).encode())
         for name in (*self._ALL_ARRAYS, "regulators", "regulator_positions"):
-            digest.update(getattr(self, name).tobytes())
+            array = getattr(self, name)
+            # Without its shape, an array could pass for a neighbour that is empty.
+            digest.update(repr(array.shape).encode())
+            digest.update(array.tobytes())
         return digest.digest()
 
     def __hash__(self) -> int:

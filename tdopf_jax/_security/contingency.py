@@ -146,7 +146,8 @@ def _tripped(grid: Grid, outage: Contingency) -> Grid:
 def _trip_shunt(grid: Grid, row: ArrayLike) -> Grid:
     topology = grid.topology
     trips = jnp.arange(topology.n_regulator) == row
-    bus = jnp.sum(jnp.where(trips, topology.regulators["element"], 0))
+    bus = jnp.max(jnp.where(trips, topology.regulators["element"], INTACT), initial=INTACT)
+    grid = _mark_disturbed(grid, bus, np.arange(topology.n_bus))
     lost = jnp.sum(jnp.where(trips, grid.regulator_mvar, 0.0))
     return _switch_off(grid, "regulator_on", row).replace(
         shunt_b=grid.shunt_b - jnp.where(jnp.arange(topology.n_bus) == bus, lost, 0.0),

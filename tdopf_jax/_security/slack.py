@@ -57,7 +57,7 @@ def distribute_slack(
                 f"{load:g} MW, the whole load."
             )
         factors = np.where(np.isinf(size), load, size)
-    grid = grid.replace(participation=np.asarray(factors, grid.gen_p.dtype))
+    grid = grid.replace(participation=np.asarray(factors, float))
     used = np.asarray(grid.participation)[running]
     if not (np.isfinite(used) & (used >= 0)).all() or not used.any():
         raise InputError(

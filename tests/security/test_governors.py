@@ -1,6 +1,7 @@
 """Units that share an imbalance until they reach their limits."""
 
 import itertools
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -13,6 +14,7 @@ import tdopf_jax as td
 from tests import dense, networks
 from tests.closeness import approx
 from tests.commands import tdopf_json
+from tests.routes.problems import with_regulators
 
 HEAT = td.RatedRise(30.0)
 AREAS = np.where(np.arange(30) < 7, 1, 2)
@@ -131,6 +133,25 @@ def test_derivatives_away_from_a_kink(path):
 def test_second_derivatives():
     function = jax.jit(partial(outputs, td.without(thirty(), "gen:3")))
     check_grads(function, (no_moves(thirty()),), 2, ["fwd"], atol=1e-5, rtol=1e-5, eps=1e-4)
+
+
+def test_a_switched_shunt_that_trips_touches_only_its_own_area():
+    grid = with_regulators(thirty(areas=AREAS))
+    batch = td.contingencies(grid, ["shunt:5", "none"])
+    tripped, intact = jax.vmap(lambda outage: td.without(grid, outage).disturbed)(batch)
+    assert tripped.tolist() == (AREAS[grid.topology.gen_bus] == 1).tolist()
+    assert not intact.any()
+
+
+def test_outputs_in_whole_numbers_do_not_round_the_factors():
+    grid = td.load_case("ieee30").replace(gen_p=[150, 45, 30, 25, 20, 20])
+    factors = [1.5, 0.5, 0.5, 0.25, 0.25, 0.25]
+    assert td.distribute_slack(grid, factors).participation.tolist() == factors
+
+
+def test_the_governors_areas_are_not_mistaken_for_the_cases():
+    plain = replace(td.load_case("ieee30").topology, bus_area=(), bus_zone=())
+    assert replace(plain, governor_area=AREAS) != replace(plain, bus_area=AREAS)
 
 
 def test_areas_are_checked():
