@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._flow.result import Start
 from tdopf_jax._limits.tolerances import SURELY_FEASIBLE
 from tdopf_jax._opf.evaluation import warm_score
@@ -122,9 +123,25 @@ def swarm_init(
         search: The settings, of which `trials`, `seed`, `start` and `polish` are not used.
         key: A JAX random key.
         seeds: Points, (seed, control), to start on. The other particles start around the first.
-            Without any, all start at random within the bounds.
+            A control outside its bounds starts on the nearer one. Without any seeds, all start at
+            random within the bounds.
     """
-    return _first_swarm(formulation_of(problem, "swarm_init"), search, key, seeds)
+    formulation = formulation_of(problem, "swarm_init")
+    if seeds is not None:
+        seeds = _within_bounds(formulation, jnp.asarray(seeds, float))
+    return _first_swarm(formulation, search, key, seeds)
+
+
+def _within_bounds(problem: Formulation, seeds: Array) -> Array:
+    """A user's seeds, checked and clipped. The swarm's scores assume that the bounds are kept."""
+    controls = len(problem.lower)
+    if seeds.shape[1:] != (controls,) or not len(seeds):
+        raise InputError(
+            Argument("seeds"),
+            f" needs one or more rows of {controls} controls, not shape {seeds.shape}. "
+            "For one point x, give x[None].",
+        )
+    return jnp.clip(seeds, problem.lower[None], problem.upper[None])
 
 
 def _first_swarm(

@@ -113,6 +113,7 @@ class Criteria:
         is_traced = arrays_for(given) is not np
         if is_traced:
             hottest = jnp.broadcast_to(given, grid.topology.n_branch).astype(float)
+            hottest = jnp.where(jnp.isnan(hottest), jnp.inf, hottest)  # NaN is no limit
             return with_fields(self, max_temperature=hottest)
         known = temperature_limits(grid, heat, given)
         return with_fields(self, max_temperature=known if np.isfinite(known).any() else None)

@@ -73,6 +73,27 @@ def test_a_point_outside_the_bounds_is_not_feasible(study30):
     assert problem.evaluate(x).violation == approx(1e-4, rel=1e-3)
 
 
+def test_seeds_are_checked_and_kept_within_the_bounds(study30):
+    problem = study30.problem()
+    beyond = np.asarray(problem.upper) + 1
+    with pytest.raises(td.InputError, match="seeds needs one or more rows of 24 controls"):
+        td.swarm_init(problem, SMALL, jax.random.key(0), beyond)
+    swarm = jax.jit(td.swarm_init, static_argnums=1)(
+        problem, SMALL, jax.random.key(0), beyond[None]
+    )
+    assert (swarm.current.x <= problem.upper[None]).all()
+
+
+def test_a_traced_temperature_limit_of_nan_is_no_limit(study30):
+    problem = study30.problem(max_temperature=100.0)
+    limits = np.where(np.arange(41) == 0, 100.0, np.nan)
+
+    def in_force(limits):
+        return problem.replace(max_temperature=limits)._formulation.criteria.max_temperature
+
+    np.testing.assert_array_equal(jax.jit(in_force)(limits), in_force(limits))
+
+
 def test_a_diverged_particle_never_wins(path, study30):
     problem = study30.problem(rise=100, outages=["1-2"])
     swarm = jax.jit(td.swarm_init, static_argnums=1)(problem, SMALL, jax.random.key(0))
