@@ -107,7 +107,9 @@ def _pieces_by_cell(
         middle = (low + high) / 2
         middle_cell = cells.at(_between(start[segment], end[segment], middle))
         is_halved = (first_cell != last_cell) & ((high - low) * metres[segment] > _PRECISION)
-        finished.append(rows_at(pieces._replace(cell=middle_cell), np.flatnonzero(~is_halved)))
+        # A piece with both ends off the grid may still cross it.
+        cell = np.where((first_cell == OUTSIDE) & (last_cell == OUTSIDE), OUTSIDE, middle_cell)
+        finished.append(rows_at(pieces._replace(cell=cell), np.flatnonzero(~is_halved)))
         if not is_halved.any():
             break
         halved = np.flatnonzero(is_halved)

@@ -178,3 +178,10 @@ def test_a_cap_for_terminal_equipment(study):
     assert (free.normal_mva > most).any() and (free.normal_mva < most).any()
     for name in ("normal_mva", "emergency_mva"):
         np.testing.assert_allclose(getattr(capped, name), np.minimum(getattr(free, name), most))
+
+
+def test_a_line_that_only_crosses_the_grid_is_not_within_it(tmp_path):
+    places = {1: (50.0, -3.0), 2: (50.0, 3.0), 3: (50.2, 0.0), 4: (50.2, 0.0)}
+    with pytest.warns(td.ModelWarning, match="branch 1-2, .* is not wholly within"):
+        study = td.load_study(write_study(tmp_path, places=places), weather=saved(tmp_path, DATA))
+    assert 0 not in study.weather.spans["row"]
