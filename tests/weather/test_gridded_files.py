@@ -169,3 +169,14 @@ def test_weather_needs_places_and_its_own_network(tmp_path, study30):
         td.load_study("ieee30", weather=saved(tmp_path, DATA))
     with pytest.raises(td.InputError, match="another network"):
         td.sweep(study30.grid, td.RatedRise(30.0), weather=study_in(tmp_path, DATA).weather)
+
+
+@pytest.mark.parametrize("axis", ["level", "pressure_level"])
+def test_a_pressure_level_hides_only_the_upper_air(axis, tmp_path):
+    level = {axis: ((), 850.0, {"units": "millibars"})}
+    aloft = DATA.rename(t2m="t")
+    aloft["t"] = aloft.t.assign_attrs(standard_name="air_temperature")
+    with pytest.raises(td.InputError, match=r"neither the files nor \[weather\] give air"):
+        study_in(tmp_path, aloft.assign_coords(level))
+    merged = study_in(tmp_path, DATA.assign_coords(level))
+    assert merged.weather.read(0).keys() == {"air", "irradiance", "wind_east", "wind_north"}

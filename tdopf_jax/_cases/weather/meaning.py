@@ -17,6 +17,7 @@ _SCENARIO_FIELDS |= dict.fromkeys(GROUPS["sun"], "irradiance")
 _JOULES = re.compile(r"[jJ][\s.]*(/\s*m(\^|\*\*)?2|m(\^|\*\*)?-2)|W\s*s\s*m(\^|\*\*)?-2")
 _HEIGHT_COORDINATES = re.compile(r"heightAboveGround|height(_above_ground)?\d*")
 _ALOFT = re.compile(r"isobaric.*|pressure_level|plev|hybrid|model_level")
+_PRESSURE_UNITS = "pa", "hpa", "mb", "mbar", "millibar", "millibars"
 _STATISTICS = {
     **dict.fromkeys(("instant", "point"), "instant"),
     **dict.fromkeys(("avg", "mean"), "mean"),
@@ -157,7 +158,17 @@ def _is_elsewhere(name: str, variables: Mapping[str, Variable]) -> bool:
         return name in ("t", "u", "v")
     if level:
         return level != "heightAboveGround"
-    return any(_ALOFT.fullmatch(each) for each in _own_coordinates(variable, variables))
+    # Merging files puts one variable's level on all, so a height in the name outranks a level.
+    if (entry := providers.entry_of(name)) and entry.height:
+        return False
+    return any(_is_aloft(each, variables[each]) for each in _own_coordinates(variable, variables))
+
+
+def _is_aloft(name: str, coordinate: Variable) -> bool:
+    """Whether a coordinate lists levels of the upper air."""
+    if name in ("level", "lev"):
+        return coordinate.text("units").lower() in _PRESSURE_UNITS
+    return bool(_ALOFT.fullmatch(name))
 
 
 def _height(variable: Variable, variables: Mapping[str, Variable]) -> float | None:
