@@ -5,6 +5,7 @@ import pandapower as pp
 import pytest
 
 import tdopf_jax as td
+from tests.cases.case_samples import write_small
 from tests.closeness import approx
 from tests.commands import tdopf
 from tests.weather.samples import BEND, OWN_CONDUCTOR, PLACES, geojson, write_study
@@ -139,3 +140,41 @@ def test_every_result_says_that_its_conductors_are_estimates(tmp_path):
     limits = {"max_temperature": 80, "emergency_temperature": 100}
     found = td.line_ratings(study.grid, study.heat, tmp_path / "air.csv", **limits)
     assert found.basis.count("estimate") == 4
+
+
+def test_an_estimate_keeps_the_studys_own_heat_capacity(tmp_path):
+    study = td.load_study(write_study(tmp_path, f'{STILL}conductor = "auto"\nheat_capacity = 100'))
+    assert study.heat.heat_capacity[:4].tolist() == [100] * 4
+
+
+def test_a_case_with_no_voltages_gets_no_estimate(tmp_path):
+    path = write_study(tmp_path, f'{STILL}conductor = "auto"')
+    write_small(tmp_path, "mpc.bus(:, 10) = 0;")
+    with (
+        pytest.warns(td.ModelWarning, match="an estimate needs baseKV"),
+        pytest.raises(td.InputError, match="no line has a conductor"),
+    ):
+        td.load_study(path)
+
+
+def test_a_floor_on_the_wind_needs_places(tmp_path):
+    write_small(tmp_path)
+    path = tmp_path / "study.toml"
+    path.write_text(f'case = "small.m"\n[weather]\n{STILL}{OWN_CONDUCTOR}min_wind_speed = 2')
+    with pytest.warns(td.ModelWarning, match="min_wind_speed is ignored"):
+        td.load_study(path)
+
+
+def test_a_file_of_routes_leaves_a_nets_other_routes(tmp_path):
+    net = pp.create_empty_network()
+    for north, east in POINTS[:3]:
+        pp.create_bus(net, 110, geodata=(east, north))
+    pp.create_ext_grid(net, 0)
+    bent = [point[::-1] for point in (PLACES[2], BEND, PLACES[3])]
+    pp.create_line(net, 0, 1, 22.0, "243-AL1/39-ST1A 110.0")
+    pp.create_line(net, 1, 2, 73.0, "243-AL1/39-ST1A 110.0", geodata=bent)
+    pp.to_json(net, tmp_path / "net.json")
+    (tmp_path / "routes.geojson").write_text(geojson(({"row": 1}, [PLACES[1], PLACES[2]])))
+    (tmp_path / "study.toml").write_text('case = "net.json"\nroutes = "routes.geojson"')
+    points = td.load_case(tmp_path / "study.toml").topology.route_points
+    assert points[:, 0].tolist() == [0, 0, 1, 1, 1]

@@ -86,7 +86,8 @@ def estimate(
     found = {}
     kv = np.asarray(grid.base_kv)[topology.to_bus]
     rows = rows[kv[rows] > 0]
-    for lines in np.split(rows, range(_LINES_AT_ONCE, len(rows), _LINES_AT_ONCE)):
+    for first in range(0, len(rows), _LINES_AT_ONCE):
+        lines = rows[first : first + _LINES_AT_ONCE]
         # Every choice is scored, in arrays of (line, bundle, conductor).
         is_bundle_free = np.isnan(bundle[lines, None])
         counts = np.where(is_bundle_free, circuits[lines, None] * _BUNDLES, bundle[lines, None])

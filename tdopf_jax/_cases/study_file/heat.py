@@ -25,22 +25,25 @@ _LINE_DATA = (
     "named_resistance", "named_temperature", "named_t_f", "is_named", "is_auto",
 )  # fmt: skip
 """The values that [heat] and [weather] give to lines only, and not to transformers."""
+_OWN_DATA = ("diameter", "heat_capacity", "resistance_per_km")
+"""The values that a study may give in place of those of a named or an estimated conductor."""
 _MOST_LENGTH_ERROR = 0.1
 """The share by which a length may differ, without a warning, from what the conductor implies."""
 
 
 def thermal_model(
     base: Study,
-    sections: tuple[Section, Section, Section],
+    top: Section,
+    heat: Section,
+    weather: Section,
     by_branch: dict[str, np.ndarray],
     needs_weather: bool,
 ) -> tuple[ThermalModel | None, Estimates]:
     """The study's thermal model, and the conductors that were estimated for it.
 
-    `sections` are the file's top level, its [heat] and its [weather]. What they do not give stays
-    as in `base`. The result must not be used if a fault was noted.
+    `top` is the file's top level. What the file does not give stays as in `base`. The result must
+    not be used if a fault was noted.
     """
-    top, heat, weather = sections
     estimates = dict[int, tuple[str, int]]()
     kind = Ieee738 if "weather" in top or isinstance(base.heat, Ieee738) else RatedRise
     if "ambient" in heat and "air" in weather:
@@ -121,7 +124,9 @@ def _estimate(base: Study, values: dict[str, Any], bundle: np.ndarray, origin: s
     for row, (name, conductors_per_phase) in found.items():
         values["bundle"][row] = conductors_per_phase
         for key, value in as_values(standard_conductors()[name]).items():
-            values[key][row] = value
+            is_given = key in _OWN_DATA and values[key][row] > 0
+            if not is_given:
+                values[key][row] = value
     if found:
         values["estimated"] = np.isin(np.arange(count), list(found)).astype(float)
         announce(

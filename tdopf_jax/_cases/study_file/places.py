@@ -18,6 +18,7 @@ from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import Ieee738
 from tdopf_jax._pytree import with_fields
+from tdopf_jax._topology import Topology
 
 PLACE_KEYS = ("coordinates", "routes")
 _NUMBERS = "line_height", "wind_height", "min_wind_speed"
@@ -27,7 +28,8 @@ GRIDDED_KEYS = *_NUMBERS, "clear_sky", "horizontal_sun", "sun_timing", "wind_axe
 def with_places(grid: Grid, top: Section, folder: Path) -> Grid:
     """The grid with the coordinates and routes that the study file names.
 
-    A file of coordinates replaces both the case's own coordinates and its routes.
+    A file of coordinates replaces both the case's own coordinates and its routes. A file of routes
+    alone replaces only those that it has.
     """
     topology = grid.topology
     routes = dict[int, np.ndarray]()
@@ -47,7 +49,15 @@ def with_places(grid: Grid, top: Section, folder: Path) -> Grid:
     except InputError as error:
         top.problems.add(str(error))
         return grid
+    if coordinates is None:
+        routes = _own_routes(topology) | routes
     return with_fields(grid, topology=placed(grid, places, routes))
+
+
+def _own_routes(topology: Topology) -> dict[int, np.ndarray]:
+    """The case's routes, by branch row."""
+    points = topology.route_points
+    return {int(row): points[points[:, 0] == row, 1:] for row in np.unique(points[:, 0])}
 
 
 def _path(section: Section, key: str, folder: Path) -> Path | None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tdopf_jax._cases.network import on_device
-from tdopf_jax._cases.problems import Problems, quoted, some
+from tdopf_jax._cases.problems import Problems, announce, quoted, some
 from tdopf_jax._cases.psse.lists import LISTS
 from tdopf_jax._cases.psse.reader import COMPANIONS, Choices
 from tdopf_jax._cases.scenarios.dates import zone_named
@@ -121,7 +121,7 @@ def read_study_file(
     grid = with_interfaces(grid, top)
     cap = _by_branch(limits, "rating_cap", by_branch, None, topology)
     base = dataclasses.replace(base, grid=grid, max_temperature=hottest, rating_cap=cap)
-    model, estimated = thermal_model(base, (top, heat, weather), by_branch, needs_weather)
+    model, estimated = thermal_model(base, top, heat, weather, by_branch, needs_weather)
     timezone = _timezone(top)
     emissions = units.emissions(top, topology)
     changes: dict[str, Any] = {
@@ -151,6 +151,8 @@ def read_study_file(
     problems.raise_if_any()
     study = dataclasses.replace(base, **{k: v for k, v in changes.items() if v is not None})
     if not any(key in top for key in PLACE_KEYS):
+        if needs_weather and study.weather_options.get("min_wind_speed"):
+            announce(str(path), "min_wind_speed is ignored without coordinates or gridded weather.")
         return study
     check_lengths(study, by_branch.get("length"), str(path))
     if needs_weather and isinstance(model, Ieee738):
