@@ -208,7 +208,7 @@ def _why_no_effect(field: str, row: int, topology: Topology) -> str:
     if AXES[field] == "bus" and not topology._live_bus[row]:
         return "the bus is out of service"
     if AXES[field] == "gen" and not topology.gen_online[row]:
-        return "the generator is offline"
+        return "the generator is offline, unless a dispatch starts it"
     if field == "gen_v" and not topology._regulating_gen[row]:
         return "the generator is at a PQ bus"
     if field == "gen_v" and (setter := topology._voltage_setter[topology.gen_bus[row]]) != row:

@@ -86,7 +86,7 @@ def read_moments(
 ) -> list[Moment]:
     """A column in the one form that fits it all. `unit` is that of any plain numbers.
 
-    If day and month could be swapped, the reading with evenly spaced times is taken. With
+    If day and month could be swapped, the reading whose times are only hours apart is taken. With
     `only_intervals`, any will do that has the same intervals as the others.
     """
     forms: list[Callable[[str], Moment]] = [
