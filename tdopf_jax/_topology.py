@@ -13,6 +13,9 @@ import numpy as np
 from tdopf_jax._errors import InputError
 from tdopf_jax._regulators import Position, Regulator, table_of
 
+_MOST_NAMED = 8
+"""The most branches that `_some_branch_names` lists."""
+
 
 class BusType(enum.IntEnum):
     PQ = 1
@@ -340,6 +343,17 @@ class Topology:
         """The bus's number, followed by its name if it has one."""
         name = "".join(filter(str.isprintable, self.bus_names[row])) if self.bus_names else ""
         return f"{self.bus_number[row]} {' '.join(name.split())}".strip()
+
+    def _live_bus_row(self, number: str) -> int | None:
+        """The row of the bus with this number, as a user typed it, unless that bus is isolated."""
+        if not number.isdecimal() or len(number) >= 10:
+            return None
+        rows = np.flatnonzero((self.bus_number == int(number)) & self._live_bus)
+        return int(rows[0]) if len(rows) else None
+
+    def _some_branch_names(self, mask: np.ndarray) -> str:
+        """The names of the first few branches in a mask, for a message."""
+        return ", ".join(self.branch_names[row] for row in np.flatnonzero(mask)[:_MOST_NAMED])
 
     @cached_property
     def _branch_rows(self) -> dict[BranchKey, int]:

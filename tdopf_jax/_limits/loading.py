@@ -42,6 +42,7 @@ def safe_sqrt(squared: Array) -> Array:
 
 
 def squared_at_ends(grid: Grid, flow: Flow, flow_limit: str) -> list[Array]:
+    """The square of what a rating limits, in MVA², at the from ends and at the to ends."""
     topology = grid.topology
     ends = [(flow.p_from, flow.q_from), (flow.p_to, flow.q_to)]
     if flow_limit not in ("series", "current"):
@@ -57,13 +58,20 @@ def squared_at_ends(grid: Grid, flow: Flow, flow_limit: str) -> list[Array]:
         ]
     charged = closed(grid) & energised(grid, flow)[topology.from_bus]
     base = jnp.where(charged, topology.base_mva, 0.0)
-    half = (grid.g / 2, grid.b / 2)
-    at_from = half[0] / grid.tap**2 + grid.g_from, half[1] / grid.tap**2 + grid.b_from
-    ends = [
-        (p - base * g * v**2, q + base * b * v**2)
-        for (p, q), (g, b), v in zip(ends, (at_from, half), (v_from, v_to), strict=True)
+
+    def without_shunt(p: Array, q: Array, g: Array, b: Array, v: Array) -> Array:
+        p = p - base * g * v**2
+        q = q + base * b * v**2
+        return p * p + q * q
+
+    half_g = grid.g / 2
+    half_b = grid.b / 2
+    g_from = half_g / grid.tap**2 + grid.g_from
+    b_from = half_b / grid.tap**2 + grid.b_from
+    return [
+        without_shunt(flow.p_from, flow.q_from, g_from, b_from, v_from),
+        without_shunt(flow.p_to, flow.q_to, half_g, half_b, v_to),
     ]
-    return [p * p + q * q for p, q in ends]
 
 
 def closed(grid: Grid) -> Array:

@@ -18,8 +18,6 @@ from tdopf_jax._physics.transient import Conductors
 from tdopf_jax._pytree import Numbers, concrete
 
 _NEWTON_STEPS = 5
-_MOST_NAMED = 8
-"""The most branches that an error message lists."""
 
 
 class Heated(Protocol):
@@ -66,8 +64,7 @@ def ampacity(
     amperes, lacks_base_kv = _ampacity(grid, heat, as_real(max_temperature), initial, after)
     lacking = concrete(lacks_base_kv)
     if lacking is not None and lacking.any():
-        rows = np.flatnonzero(lacking)[:_MOST_NAMED]
-        names = ", ".join(topology.branch_names[row] for row in rows)
+        names = topology._some_branch_names(lacking)
         raise InputError(f"Amperes need a voltage level, and baseKV is 0 at branch {names}.")
     return amperes
 

@@ -21,8 +21,6 @@ from tdopf_jax._pytree import Numbers, concrete
 
 _SHORTEST_TIME_CONSTANT = 1e-9
 """In seconds. A step in time divides by the time constant, so it cannot be 0."""
-_MOST_NAMED = 8
-"""The most branches that an error message lists."""
 
 
 def branch_parameters(grid: Grid, heat: ThermalModel | None) -> tuple[Law, dict[str, Array]]:
@@ -139,8 +137,7 @@ def require_transient(grid: Grid, heat: ThermalModel | None, seconds: ArrayLike,
     may_heat = True if r is None else r > 0
     lacking = np.broadcast_to(heat._lacks_capacity() & may_heat, grid.r.shape)
     if lacking.any():
-        rows = np.flatnonzero(lacking)[:_MOST_NAMED]
-        names = ", ".join(grid.topology.branch_names[row] for row in rows)
+        names = grid.topology._some_branch_names(lacking)
         raise InputError(
             f"Temperatures through time need each conductor's heat_capacity, in J/(m K), and "
             f"branch {names} has none. Give it, or name a standard conductor in the study file."

@@ -77,13 +77,17 @@ def parse_change(topology: Topology, element: str) -> tuple[list[Step], str]:
     if leaf == _BOTH_POWERS and not found["percent"]:
         raise InputError(f"{element!r} needs a percentage. For MW use load_p, and for MVAr load_q.")
     row, where = _row(topology, leaf, found["where"])
-    source, source_name = _row(topology, leaf, found["source"]) if found["source"] else (row, "")
-    share, offset = (amount / 100, 0.0) if found["percent"] else (0.0, amount)
+    change = Change(leaf, row, source=row, share=0.0, offset=amount)
+    unit = ""
+    if found["percent"]:
+        change = change._replace(share=amount / 100, offset=0.0)
+        unit = "%"
+    if found["source"]:
+        source, source_name = _row(topology, leaf, found["source"])
+        change = change._replace(source=source)
+        unit += f" of {source_name}"
     leaves = ("load_p", "load_q") if leaf == _BOTH_POWERS else (leaf,)
-    steps = [
-        Step(Change(each, row, source, share, offset), found["verb"] == "by") for each in leaves
-    ]
-    unit = f"% of {source_name}" if source_name else "%" if found["percent"] else ""
+    steps = [Step(change._replace(leaf=each), keeps=found["verb"] == "by") for each in leaves]
     return steps, spelt(leaf, where, found["verb"], amount, unit)
 
 
@@ -94,11 +98,10 @@ def _row(topology: Topology, leaf: str, where: str) -> tuple[int, str]:
         if row is None or not topology.gen_online[row]:
             raise InputError(f"There is no generator {where!r} in service, to change.")
         return row, topology._gen_names[row].removeprefix("gen:")
-    number = int(where) if where.isdecimal() and len(where) < 10 else np.nan
-    rows = np.flatnonzero((topology.bus_number == number) & topology._live_bus)
-    if not len(rows):
+    row = topology._live_bus_row(where)
+    if row is None:
         raise InputError(f"There is no bus {where!r} in service, to change.")
-    return int(rows[0]), str(number)
+    return row, str(topology.bus_number[row])
 
 
 def combined(steps: Iterable[Step]) -> tuple[Change, ...]:

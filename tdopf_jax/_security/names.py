@@ -152,11 +152,10 @@ def _element(topology: Topology, name: str) -> tuple[str, tuple[int, ...], str]:
     if kind == "shunt":
         return kind, *_switched_shunt(topology, name)
     if kind == "bus":
-        number = int(which) if _is_number(which) else np.nan
-        rows = np.flatnonzero((topology.bus_number == number) & topology._live_bus)
-        if not len(rows):
+        row = topology._live_bus_row(which)
+        if row is None:
             raise InputError(f"There is no {name!r} in service. A bus goes by its number.")
-        return kind, (int(rows[0]),), f"bus:{which}"
+        return kind, (row,), f"bus:{which}"
     if kind == "gen":
         known = _range_of_names(kind, topology.n_gen)
         if topology.unit_ids:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -120,20 +121,27 @@ class Screening:
     """Each `new_` field is as above, but leaves out the limits already broken before the outage."""
 
 
+class IntactLimit(NamedTuple):
+    """One kind of limit before any outage, by row and in p.u."""
+
+    broken: Array
+    value: Array
+    nearest_bound: Array
+
+
 @jax.jit
-def intact_limits(criteria: Criteria, grid: Grid, flow: Flow) -> dict[str, tuple[Array, ...]]:
-    """The intact network's limits, by kind: whether each is broken, its value and nearest bound."""
+def intact_limits(criteria: Criteria, grid: Grid, flow: Flow) -> dict[str, IntactLimit]:
+    """The intact network's limits, by kind."""
     limits = judge_state(criteria, grid, together([NO_OUTAGE]), flow, before=flow).limits
-    return {kind: (x.broken(), x.value, x.nearest_bound()) for kind, x in limits.items()}
+    return {kind: IntactLimit(x.broken(), x.value, x.nearest_bound()) for kind, x in limits.items()}
 
 
 def _needs_full_steps(found: Assessment, before: Assessment) -> Array:
     """Whether the quick steps in time may have misjudged an outage."""
     flow = found.flow
     is_mild = jnp.max(flow.temperature - before.flow.temperature) < _MILD_WARMING
-    is_mild &= flow.converged & ~jnp.any(
-        flow.vm <= _MILD_VOLTAGE, where=energised(found.grid, flow)
-    )
+    is_mild &= ~jnp.any(flow.vm <= _MILD_VOLTAGE, where=energised(found.grid, flow))
+    is_mild &= flow.converged
     in_doubt = jnp.array(False)
     for kind, limit in found.limits.items():
         # The error of the quick steps is a small part of the change that the outage makes. A unit
@@ -245,7 +253,7 @@ def screen(
     whole = stacked(listed)
     with placed():
         intact = jax.device_get(intact_limits(criteria, grid, before))
-    already = {kind: broken for kind, (broken, *_) in intact.items() if broken.any()}
+    already = {kind: limit.broken for kind, limit in intact.items() if limit.broken.any()}
     # The outages share the factors of this grid, so it should be where they begin.
     settled = grid if before.settings is None else jax.jit(as_regulated)(grid, before)
     solve = partial(

@@ -26,7 +26,8 @@ _SOLVED_IN_ROUND = 4
 """How many of the model's best choices are solved in a round. The model leaves out the curvature of
 the losses, so its favourite is not always the best."""
 _MOST_ROUNDS = 12
-"""A bound on the work. The standard systems reach their optima within it and the next two."""
+"""This and the next two constants bound the work. The standard systems reach their optima within
+those bounds."""
 _IDLE_ROUNDS = 3
 """The search ends after this many rounds in a row that find nothing better."""
 _MOST_CROSSINGS = 8
