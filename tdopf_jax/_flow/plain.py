@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from tdopf_jax._errors import InputError
 from tdopf_jax._flow import primitive
 from tdopf_jax._flow.anchor import as_origin, is_origin
 from tdopf_jax._flow.generators import at_same_bus, one_at_each_bus, share_reactive
@@ -67,9 +66,6 @@ class PlainFlow:
         from `starting_sides`, and `q_limited` says whether its limits hold, in place of `switches`.
         """
         system, inputs = self._system_and_inputs(grid)
-        for name, value in zip(STATE, start or (), strict=False):
-            if (shape := jnp.shape(value)) != (system.rows(name),):
-                raise InputError(f"start.{name} has shape {shape}, not ({system.rows(name)},).")
         if start_side is not None:
             inputs["start_side"] = start_side
         if not self.reference_may_strand:

@@ -22,7 +22,7 @@ from tdopf_jax._flow.regulation.loop import needs_outer_loop, regulated_flow
 from tdopf_jax._flow.result import Flow, Start
 from tdopf_jax._flow.sharding import in_mesh_of
 from tdopf_jax._flow.stranded_reference import may_strand_reference
-from tdopf_jax._flow.system import axis
+from tdopf_jax._flow.system import STATE, axis
 from tdopf_jax._flow.through_time import STEPS
 from tdopf_jax._grid import LEAVES, Grid
 from tdopf_jax._physics.branch import Values
@@ -187,9 +187,7 @@ def _solve_flow(
     default they are the grid's `gen_q`.
     """
     dtype = jnp.result_type(float)
-    for name in LEAVES:
-        if jnp.shape(getattr(grid, name)) != (grid._rows(name),):
-            raise grid._wrong_shape(name, jnp.shape(getattr(grid, name)))
+    _require_shapes(grid, start)
     if tolerance is None:
         tolerance = TOLERANCE if dtype == jnp.float64 else FLOAT32_TOLERANCE
 
@@ -229,6 +227,19 @@ def _solve_flow(
         flow = split_off_terminals(grid.topology, flow)
         # Unless islands are dropped, only empty buses can be cut off.
         return with_lost_supply(grid, flow, flow.cut_off if plain.drops_islands else None)
+
+
+def _require_shapes(grid: Grid, start: Start | None) -> None:
+    """Refuses a batch that `vmap` has not mapped, and a start from another network."""
+    for name in LEAVES:
+        if jnp.shape(getattr(grid, name)) != (grid._rows(name),):
+            raise grid._wrong_shape(name, jnp.shape(getattr(grid, name)))
+    if start is None:
+        return
+    for name, values in zip(STATE, start, strict=True):
+        rows = getattr(grid.topology, f"n_{axis(name)}")
+        if jnp.shape(values) != (rows,):
+            raise InputError(f"start.{name} has shape {jnp.shape(values)}, not ({rows},).")
 
 
 def _reactive_limit_rule(*, q_limits: bool, release_q_limits: bool) -> str:

@@ -165,6 +165,28 @@ def test_a_regulator_can_be_switched_off_in_a_batch(grid):
     assert (flows.settings[1, taps] == 1).all() and (flows.settings[0, taps] != 1).any()
 
 
+def test_a_plant_that_does_not_regulate_has_its_mvar_as_its_setting():
+    grid = td.load_case(FAULTS / "psse" / "remote.raw")
+    grid = scaled(grid, 0.5).replace(regulator_mvar=np.array([40.0]))
+    switched_off = td.power_flow(grid.replace(regulator_on=np.array([False])))
+    assert switched_off.settings == approx(switched_off.gen_q[1:])
+    tripped = td.power_flow(grid.replace(gen_in_service=np.array([True, False])))
+    assert tripped.settings.tolist() == [0]
+
+
+def test_a_taps_line_drop_compensation_does_not_blind_a_shunt():
+    grid = td.load_case(FAULTS / "psse" / "line_drop.raw")
+    intact = td.power_flow(grid, regulate="all")
+    assert intact.settings[0] == 30
+    assert td.power_flow(td.without(grid, "3-1"), regulate="all").settings[0] == 30
+
+
+def test_a_start_from_another_network_is_refused(grid):
+    other = td.power_flow(td.load_case(FAULTS / "psse" / "uneven.raw"), regulate="none")
+    with pytest.raises(td.InputError, match=r"start.vm has shape \(2,\)"):
+        td.power_flow(grid, start=other)
+
+
 def test_units_begin_on_the_limits_that_the_start_has_them_on(matpower_case, path):
     grid = matpower_case("case118")
     first = td.power_flow(grid, release_q_limits=True)

@@ -22,7 +22,7 @@ from tdopf_jax._flow.generators import one_at_each_bus, share_reactive
 from tdopf_jax._flow.regulation.secant import Secant
 from tdopf_jax._flow.regulation.settings import PlantUnits, acting, positions_of, with_rows
 from tdopf_jax._flow.result import Flow
-from tdopf_jax._flow.sums import sum_into, take
+from tdopf_jax._flow.sums import take
 from tdopf_jax._grid import Grid, with_more_units
 from tdopf_jax._physics.parameters import as_real
 from tdopf_jax._pytree import with_fields
@@ -128,8 +128,7 @@ class Holding:
         self._regulating = regulating
 
         def by_plant(by_gen: Array) -> Array:
-            own = take(jnp.where(regulating, as_real(by_gen), 0.0), units.gens)
-            return take(sum_into(jnp.zeros(len(table)), [(units.plant, own)]), groups.members)
+            return take(units.totals(topology, regulating, by_gen), groups.members)
 
         def of_member(shunt: Array, plant: Array) -> Array:
             return jnp.where(groups.is_shunt, take(as_real(shunt), groups.members), plant)

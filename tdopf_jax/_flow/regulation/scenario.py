@@ -11,9 +11,16 @@ from tdopf_jax._flow.regulation.continuous_taps import ContinuousTaps
 from tdopf_jax._flow.regulation.holding import Aim, Holding, groups_of
 from tdopf_jax._flow.regulation.loads import Loads
 from tdopf_jax._flow.regulation.secant import Secant
-from tdopf_jax._flow.regulation.settings import acting, at_settings, first_settings, with_rows
+from tdopf_jax._flow.regulation.settings import (
+    PlantUnits,
+    acting,
+    at_settings,
+    first_settings,
+    with_rows,
+)
 from tdopf_jax._flow.regulation.stepping import History, Stepping
 from tdopf_jax._flow.result import Flow, with_results
+from tdopf_jax._flow.sums import take
 from tdopf_jax._grid import Grid
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._regulators import STEPPED, RegulatorKind
@@ -142,12 +149,17 @@ class Scenario:
         flow = with_fields(flow, gen_p=flow.gen_p[: topology.n_gen], gen_q=gen_q)
         if not topology._is_regulated:
             return flow
+        settings = now.settings
+        if len(plants := acting(topology, RegulatorKind.PLANT)):
+            # The loop keeps no setting for a plant that has tripped, or that holds its own bus.
+            made = PlantUnits.of(topology, plants).totals(topology, self._regulating, gen_q)
+            settings = with_rows(settings, plants, take(made, plants))
         hunting = jnp.zeros(topology.n_regulator, bool)
         if self._stepping is not None and now.history is not None:
             hunting = with_rows(hunting, self._stepping.rows, now.history.is_hunting)
         return with_results(
             flow,
-            settings=jnp.where(flow.converged, now.settings, np.nan),
+            settings=jnp.where(flow.converged, settings, np.nan),
             hunting=hunting & flow.converged,
         )
 

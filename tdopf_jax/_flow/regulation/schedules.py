@@ -40,8 +40,7 @@ def rescheduled(grid: Grid, acts: tuple[bool, ...], flow: Flow) -> Grid:
     if len(rows := acting(topology, RegulatorKind.PLANT)):
         units = PlantUnits.of(topology, rows)
         gen_q = jnp.where(regulating & flow.converged, flow.gen_q, grid.gen_q)
-        own = take(jnp.where(regulating, gen_q, 0.0), units.gens)
-        totals = take(sum_into(jnp.zeros(topology.n_regulator), [(units.plant, own)]), rows)
+        totals = take(units.totals(topology, regulating, gen_q), rows)
         leaves["regulator_mvar"] = with_rows(as_real(grid.regulator_mvar), rows, totals)
     return with_fields(grid, **leaves)
 

@@ -55,9 +55,14 @@ class PlantUnits(NamedTuple):
         gens = np.flatnonzero(plant_at[topology.gen_bus] >= 0)
         return cls(gens=gens, plant=plant_at[topology.gen_bus[gens]])
 
+    def totals(self, topology: Topology, regulating: Array, by_gen: Array) -> Array:
+        """By regulator, the sum of `by_gen` over its plant's `regulating` units, or else 0."""
+        own = take(jnp.where(regulating, as_real(by_gen), 0.0), self.gens)
+        return sum_into(jnp.zeros(topology.n_regulator), [(self.plant, own)])
+
 
 def first_settings(grid: Grid) -> Array:
-    """The grid's own."""
+    """The settings that the grid itself has, before any regulator moves."""
     table = grid.topology.regulators
     taps = np.flatnonzero(np.isin(table["kind"], TAPS))
     ratios = take(as_real(grid.tap), table["element"][taps])

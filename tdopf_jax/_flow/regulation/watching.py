@@ -28,8 +28,8 @@ def watched_values(grid: Grid, rows: np.ndarray, flow: Flow, regulating: Array) 
     table = grid.topology.regulators[rows]
     branch = np.where(np.isin(table["kind"], TAPS), table["element"], 0)
     values = take(flow.vm, table["watched"])
-    if table["drop_r"].any() or table["drop_x"].any():
-        values = _compensated(grid, table, branch, flow)
+    if (is_own := (table["drop_r"] != 0) | (table["drop_x"] != 0)).any():
+        values = jnp.where(is_own, _compensated(grid, table, branch, flow), values)
     if (is_own := table["watches"] == Watches.BRANCH_MVAR).any():
         values = jnp.where(is_own, take(flow.q_from, branch), values)
     if (is_own := table["watches"] == Watches.PLANT_MVAR).any():
