@@ -12,6 +12,7 @@ from jax import Array
 from tdopf_jax._flow import card_attempt
 from tdopf_jax._flow.card_attempt import Outcome
 from tdopf_jax._flow.equations import Equations, Residual, State
+from tdopf_jax._flow.jacobian import jacobian_at, newton_step
 from tdopf_jax._flow.progress import (
     RUNNING,
     SKIPPED,
@@ -101,7 +102,7 @@ def _iterate(equations: Equations, state: State, lanes: Array) -> Outcome:
 
     def step_from(state: State, ends: BranchState, residual: Residual, far: Array) -> State:
         held = holds_temperature(far, residual.heat)
-        return equations.newton_step(equations.jacobian(state, ends, held), residual)
+        return newton_step(equations, jacobian_at(equations, state, ends, held), residual)
 
     def no_step(state: State, *_: object) -> State:
         return jax.tree.map(jnp.zeros_like, state)

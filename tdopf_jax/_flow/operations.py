@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from tdopf_jax._flow import newton
-from tdopf_jax._flow.equations import implicit_tangents
 from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.system import System
+from tdopf_jax._flow.tangents import implicit_tangents
 from tdopf_jax._physics.branch import Values
 
 

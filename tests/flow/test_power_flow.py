@@ -5,6 +5,7 @@ import pytest
 
 import tdopf_jax as td
 from tdopf_jax._flow.equations import Equations, State
+from tdopf_jax._flow.jacobian import jacobian_at, newton_step
 from tdopf_jax._flow.system import System
 from tdopf_jax._physics.parameters import branch_parameters
 from tests import dense, networks
@@ -43,9 +44,8 @@ def test_one_sparse_step_is_the_dense_coupled_step():
         equations = Equations(system, columns, jnp.zeros((n, 1), np.int8))
         state = State(x[:n], x[n : 2 * n], 100 * x[2 * n :])
         ends = equations.at_branches(state)
-        step = equations.newton_step(
-            equations.jacobian(state, ends), equations.evaluate(state, ends)[0]
-        )
+        residual, _ = equations.evaluate(state, ends)
+        step = newton_step(equations, jacobian_at(equations, state, ends), residual)
         return jnp.concatenate([step.angle, step.vm, step.temperature / 100])[:, 0]
 
     expected = jax.jit(dense.step)(grid, heat, x)

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._flow.chord.factors import SharedFactors
-from tdopf_jax._flow.equations import Equations, Jacobian, State
+from tdopf_jax._flow.equations import Equations, State
+from tdopf_jax._flow.jacobian import Jacobian, jacobian_at, newton_step
 from tdopf_jax._flow.newton import advanced, largest, settled_temperatures, start_of
 from tdopf_jax._flow.plan import plan_for
 from tdopf_jax._flow.progress import RUNNING, Progress, first_progress, holds_temperature, judge
@@ -48,14 +49,14 @@ def _solved(equations: Equations, start: State) -> tuple[State, Jacobian, Array]
             epsilon=epsilon,
         )
         held = holds_temperature(progress.far[None], residual.heat)
-        jacobian = equations.jacobian(now.state, ends, held)
-        stepped = advanced(equations, now.state, equations.newton_step(jacobian, residual))
+        jacobian = jacobian_at(equations, now.state, ends, held)
+        stepped = advanced(equations, now.state, newton_step(equations, jacobian, residual))
         temperature = settled_temperatures(equations, ends, progress.settles)
         settled = now.state._replace(temperature=temperature)
         state = jax.tree.map(partial(jnp.where, progress.settles[None]), settled, stepped)
         return _Iterate(state, jacobian, progress)
 
-    shapes = jax.eval_shape(lambda: equations.jacobian(start, equations.at_branches(start)))
+    shapes = jax.eval_shape(lambda: jacobian_at(equations, start, equations.at_branches(start)))
     first = _Iterate(
         state=start,
         jacobian=jax.tree.map(jnp.zeros_like, shapes),
@@ -85,7 +86,7 @@ class Anchored:
         self.state = start_of(equations, lanes=1)
         self.is_usable = equations.supply.refusal(drops_islands=True) == 0
         if has_start:
-            jacobian = equations.jacobian(self.state, equations.at_branches(self.state))
+            jacobian = jacobian_at(equations, self.state, equations.at_branches(self.state))
         else:
             self.state, jacobian, converged = _solved(equations, self.state)
             self.is_usable &= converged
