@@ -31,6 +31,7 @@ SQUARE = "a = [1 2; 3 4];"
         (SQUARE + "a(a(:, 1) > 2, 2) = 9; a(a == 1) = 0; x = a", [[0, 2], [3, 9]]),
         (SQUARE + "x = [find(a > 1 & a < 4)' size(a, 1) max(a)]", [[2, 3, 2, 3, 4]]),
         (SQUARE + "x = [a ones(2, 1); zeros(1, 3)]", [[1, 2, 1], [3, 4, 1], [0, 0, 0]]),
+        ("a = [5 6]; m = a > 5; m(1) = true; x = a(m)", [[5, 6]]),
         ("define_constants; x = [PD ANGMIN PF APF NCOST]", [[3, 12, 14, 21, 4]]),
         ("[~, ~, ~, ~, ~, ~, ~, ~, ~, ~, ~, x] = idx_brch", [[14]]),
         ("function x = f\nx = round(-2.5);\nend\n", [[-3]]),

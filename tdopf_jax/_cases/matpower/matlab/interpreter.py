@@ -138,12 +138,14 @@ class _Interpreter:
         owner, path = self.place(target.parts[0] if indexed else target)
         name = path.rpartition(".")[2]
         if indexed:
-            array = real(owner.get(name, np.zeros((0, 0))))
+            array = numeric(owner.get(name, np.zeros((0, 0))))
+            if numeric(value).dtype != bool:  # a mask stays one while it is given true or false
+                array = real(array)
             indices = self.indices(array, target.parts[1])
             if source.kind == "matrix" and not source.parts:  # assigning [] deletes
                 value = self.arrays.delete(array, indices)
             else:
-                value = self.arrays.store(array, indices, real(value))
+                value = self.arrays.store(array, indices, numeric(value))
         else:
             self.row_lines[path] = source.lines or []
         owner[name] = value
