@@ -65,6 +65,16 @@ def test_lines_go_by_their_own_buses_and_by_the_fused_ones(net, tmp_path):
     assert td.read_run(tmp_path / "risks.h5").grid.topology == topology
 
 
+@pytest.mark.parametrize("bus", [2, 3])
+def test_a_monitored_interface_counts_a_line_behind_a_coupler(bus, net, tmp_path):
+    net.line.loc[1, "to_bus"] = 3
+    pp.to_json(net, str(tmp_path / "net.json"))
+    (tmp_path / "net.mon").write_text(f"MONITOR INTERFACE X\n{bus} 1\n2 0\nEND\nEND\n")
+    (tmp_path / "net.toml").write_text('case = "net.json"\n[psse]\nmon = "net.mon"')
+    members = td.load_case(tmp_path / "net.toml").topology.interface_members
+    assert members.tolist() == [[0, 1, 1], [0, 2, 1]]
+
+
 def test_a_written_case_has_the_same_flow(net, tmp_path):
     grid = td.load_case(net)
     with pytest.warns(td.ModelWarning, match="no bus 0"):

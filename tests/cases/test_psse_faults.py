@@ -131,6 +131,10 @@ def changed_by(folder, *statements, text=None):
         (["RAISE BUS 2 GEN BY 8MW"], {"gen_p": {1: 5, 2: 3}}),
         (["REMOVE SHUNT 1 FROM BUS 3"], {"shunt_g": {2: -1}, "shunt_b": {2: -8}}),
         (["REMOVE SWSHUNT FROM BUS 3"], {"shunt_b": {2: -10}}),
+        (
+            ["REDUCE BUS 3 SHUNT BY 50 PERCENT", "REMOVE SHUNT 1 FROM BUS 3"],
+            {"shunt_g": {2: -1}, "shunt_b": {2: -8}},
+        ),
         (["CHANGE BUS 4 SHUNT TO 7 MVAR"], {"shunt_b": {3: 7}}),
         (
             ["MOVE 50 PERCENT LOAD FROM BUS 7 TO BUS 5"],
@@ -150,6 +154,11 @@ def test_statements_that_change_power(statements, changes, tmp_path):
         for row, change in changes.get(leaf, {}).items():
             expected[row] += change
         assert getattr(after, leaf) == approx(expected), leaf
+
+
+def test_a_tripped_unit_takes_no_part_in_a_later_change(tmp_path):
+    _, after = changed_by(tmp_path, "REMOVE UNIT G1 FROM BUS 2", "SET BUS 2 GENERATION TO 70 MW")
+    assert not after.gen_in_service[1] and after.gen_p[2] == approx(70)
 
 
 def test_a_removed_switched_shunt_does_not_come_back(tmp_path):

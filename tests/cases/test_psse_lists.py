@@ -99,6 +99,10 @@ def test_a_disconnected_bus_loses_its_load(tmp_path):
     assert loaded(tmp_path, con=one("TRIP BUS 6"))[0].outages == ("X=4-5-6/3+gen:6:1+bus:6",)
 
 
+def test_a_disconnected_bus_opens_only_its_own_winding(tmp_path):
+    assert loaded(tmp_path, con=one("TRIP BUS 4"))[0].outages == ("X=2-4+3-4+4-5-6/1+bus:4",)
+
+
 @pytest.mark.parametrize(
     ("con", "message"),
     [
@@ -108,6 +112,7 @@ def test_a_disconnected_bus_loses_its_load(tmp_path):
         (one("OPEN LINE FROM BUS 1 TO BUS 9"), "no bus 9"),
         (one("OPEN LINE FROM BUS 1 TO BUS 2 CKT 1 2"), "'2' is not understood"),
         (one("REMOVE UNIT 4 FROM BUS 2"), "no unit '4'"),
+        (one("MOVE 10 MVAR GENERATION FROM BUS 6 TO BUS 1"), "moved in MW or in percent"),
         ("CONTINGENCY A\nTRIP BUS 7\nCONTINGENCY B\nEND\nEND\n", "line 3, 'CONTINGENCY B'"),
         ("CONTINGENCY A\nTRIP BUS 7\n", "line 1, .*ends at line 2 before its END"),
         ("SINGLE BRANCH IN SUBSYSTEM HIGH\nEND\n", "no subsystem 'HIGH' without a .sub file"),
@@ -153,6 +158,13 @@ def test_what_is_monitored(tmp_path):
         found.overloads == over[grid.monitored].sum() < td.screen(plain, outages="3-1:B").overloads
     )
     assert 0 < found.voltage_violations == low[:4].sum() < low.sum()
+
+
+def test_a_bus_with_no_upper_voltage_limit_is_monitored(tmp_path):
+    td.write_case(tmp_path / "a.m", td.load_case("ieee30").replace(v_max=np.inf))
+    (tmp_path / "a.mon").write_text("MONITOR VOLTAGE RANGE ALL BUSES 0.95 1.05\nEND\n")
+    (tmp_path / "a.toml").write_text('case = "a.m"\n[psse]\nmon = "a.mon"')
+    assert td.load_case(tmp_path / "a.toml").v_min_outage.tolist() == 30 * [0.95]
 
 
 def test_a_monitored_interface_counts_what_leaves_each_first_bus(tmp_path):

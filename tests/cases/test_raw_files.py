@@ -195,6 +195,14 @@ def test_a_vsc_line(tmp_path):
     assert td.load_case(tmp_path / "case.raw", dc_lines=False).topology.n_dc_line == 0
 
 
+def test_a_dc_line_that_is_ignored_regulates_nothing(tmp_path):
+    remote = [VSC[0], VSC[1].replace("-40,0", "-40,4"), VSC[2]]
+    grid = loaded(tmp_path, raw_text(more={"vsc": remote}))[0].grid
+    assert "plant:3" in grid.topology.regulator_names
+    grid = td.load_case(tmp_path / "case.raw", dc_lines=False)
+    assert "plant:3" not in grid.topology.regulator_names
+
+
 def test_a_dispatch_keeps_dc_lines_at_their_set_points(tmp_path):
     study, _ = loaded(tmp_path, raw_text(more={"dc": LCC}), rop=ROP)
     found, flow = td.opf(study.problem()), td.power_flow(study.grid)

@@ -30,6 +30,7 @@ class Buses:
         self._columns = columns | {
             "own": np.arange(len(number)),
             "is_section": np.zeros(len(number), bool),
+            "is_star": np.zeros(len(number), bool),
         }
         self._next_number = 10 ** len(str(number.max(initial=0))) + 1
         self.moved: dict[Terminal, int] = {}
@@ -57,10 +58,11 @@ class Buses:
         return len(self.names)
 
     def __getitem__(self, column: str) -> np.ndarray:
-        """One column. There are three besides PSS/E's.
+        """One column. There are four besides PSS/E's.
 
         "own" is the row of the file's bus that each bus was made from, and "line" is that one's
-        line. "is_section" marks the buses that open switches have split from it.
+        line. "is_section" marks the buses that open switches have split from it, and "is_star"
+        the star points of three-winding transformers, which are made from the first winding's bus.
         """
         return self._columns[column]
 

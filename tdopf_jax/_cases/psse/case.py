@@ -95,6 +95,11 @@ class RawCase:
                 numbers = some(np.unique(self.buses["I"][units.bus[chosen]]))
                 announce(self.origin, f"bus {numbers} is of type 1, and its units {outcome}.")
 
+    def switch_off_dc_lines(self) -> None:
+        """Takes the DC lines out of service, so that their converters regulate nothing."""
+        none = np.zeros_like(self.dc.online)
+        self.dc = self.dc._replace(online=none, leaves_order=none)
+
     @cached_property
     def unit_rows(self) -> dict[tuple[int, str], int]:
         """Each unit's row, by the row of its bus in the file and by its id."""

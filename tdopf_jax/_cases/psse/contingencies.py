@@ -88,6 +88,7 @@ class ContingencyList:
                     self._skipped.update(self._elements.branch(ends, circuit))
                 else:
                     trip |= self._event(inner, changes)
+                    changes.tripped_units = trip.gens
             except StatementError as error:
                 self._file.fault(inner, error)
         if word == "CONTINGENCY":
@@ -227,7 +228,9 @@ class ContingencyList:
         )
         gens = (topology._gen_names[row] for row in sorted(trip.gens))
         dc_lines = (f"dc:{row + 1}" for row in sorted(trip.dc_lines))
-        sections = np.isin(self._elements.buses["own"], list(trip.buses)) & topology._live_bus
+        # A star point stays, since the transformer's other windings still meet there.
+        can_trip = topology._live_bus & ~self._elements.buses["is_star"]
+        sections = np.isin(self._elements.buses["own"], list(trip.buses)) & can_trip
         buses = (f"bus:{number}" for number in topology.bus_number[sections])
         return "+".join([*dict.fromkeys(branches), *gens, *dc_lines, *buses])
 

@@ -148,12 +148,16 @@ class Elements:
     @cached_property
     def start(self) -> np.ndarray:
         """By branch, the row of the file's own bus at its from end."""
-        return self.buses["own"][self.topology.from_bus]
+        topology = self.topology
+        rows = topology.own_from_bus if len(topology.own_from_bus) else topology.from_bus
+        return self.buses["own"][rows]
 
     @cached_property
     def end(self) -> np.ndarray:
         """The same for its to end. It means nothing for a three-winding transformer's winding."""
-        return self.buses["own"][self.topology.to_bus]
+        topology = self.topology
+        rows = topology.own_to_bus if len(topology.own_to_bus) else topology.to_bus
+        return self.buses["own"][rows]
 
     @cached_property
     def is_winding(self) -> np.ndarray:

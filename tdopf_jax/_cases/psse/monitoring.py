@@ -40,7 +40,7 @@ class Monitoring:
     @property
     def grid(self) -> Grid:
         """The case's grid with these limits. The star bus of a transformer gets none."""
-        is_star = np.isinf(self._elements.buses["NVHI"])
+        is_star = self._elements.buses["is_star"]
         leaves = {
             "monitored": self._branches,
             # A limit of 0 would stand for the intact network's.
@@ -138,7 +138,8 @@ class Monitoring:
         else:
             statement.has("BRANCH", "LINE")
             first, own = self._listed(statement)
-            is_first = np.arange(len(elements.buses)) == first
+            # A branch also answers to the name of a bus that a coupler fuses with its own.
+            is_first = elements.topology._node == elements.topology._node[first]
             rows = list(own)
         return elements.members(rows, is_first)
 

@@ -30,6 +30,8 @@ class PowerChanges:
         self._elements = elements
         self.names: list[str] = []
         """As elements of an outage's name."""
+        self.tripped_units = frozenset[int]()
+        """The rows of the units that the contingency has tripped so far."""
         self._loads: dict[int, Loads] = {}
         """For each bus whose loads have changed, those that it now has."""
         self._further_shunts = defaultdict[int, complex](complex)
@@ -92,6 +94,8 @@ class PowerChanges:
         """Reads `r PERCENT LOAD FROM BUS i TO BUS j` and the like."""
         amount, unit = _amount(statement, "SHUNT")
         what = statement.needs("LOAD", "SHUNT", *_GENERATION)
+        if what in _GENERATION and unit == "MVAR":
+            raise StatementError("generation is moved in MW or in percent")
         statement.needs("FROM")
         source = self._whole_bus(statement)
         statement.needs("TO")
@@ -136,7 +140,9 @@ class PowerChanges:
         elif what == "LOADQ":
             self._set_loads(bus, _scaled(self._loads_at(bus), 1.0, reactive=factor))
         elif what == "SHUNT":
-            self._add_shunt(bus, (factor - 1) * self._fixed_shunt(bus), is_further=True)
+            self._add_shunt(bus, (factor - 1) * self._fixed_shunt(bus))
+            self._shunts[self._elements.fixed_shunts.bus == bus] *= factor
+            self._further_shunts[bus] *= factor
         else:
             for unit in self._units_at(bus).tolist():
                 self.names.append(spelt("gen_p", unit + 1, "to", 100 * factor, "%"))
@@ -205,8 +211,11 @@ class PowerChanges:
                 self.names.append(spelt(leaf, buses["I"][bus], "by", amount))
 
     def _units_at(self, bus: int) -> np.ndarray:
+        """The generators that a change at this bus acts on: those still running, if any is."""
         units = self._elements.units
-        return np.flatnonzero((units.bus == bus) & units.running & units.is_generator)
+        rows = np.flatnonzero((units.bus == bus) & units.running & units.is_generator)
+        is_tripped = np.isin(rows, list(self.tripped_units))
+        return rows if is_tripped.all() else rows[~is_tripped]
 
     def _shares_of_plant(self, bus: int) -> dict[int, float]:
         """By generator row, its part of a change at its bus: as its output, or else equally."""

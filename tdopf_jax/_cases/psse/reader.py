@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tdopf_jax._cases.dc_lines import without_dc_lines
 from tdopf_jax._cases.psse import notices
 from tdopf_jax._cases.psse.case import RawCase
 from tdopf_jax._cases.psse.elements import Elements
@@ -41,6 +40,8 @@ def read_psse(path: Path, dc_lines: bool, choices: Choices) -> Study:
     keeps_limits = raw.solver_options.VARLIM != IGNORED
     with np.errstate(all="ignore"):  # the tables' own checks name what has overflowed
         case = RawCase(raw)
+        if not dc_lines:
+            case.switch_off_dc_lines()
         tables = case.tables()
         regulators = RawRegulators(case)
     tables.leaves.update(regulators.found.leaves)
@@ -55,7 +56,7 @@ def read_psse(path: Path, dc_lines: bool, choices: Choices) -> Study:
         held = costs.undispatched()
         tables["PMIN"][held] = tables["PMAX"][held] = tables["PG"][held]
     study = dataclasses.replace(
-        bare_study(path.stem, tables if dc_lines else without_dc_lines(tables)),
+        bare_study(path.stem, tables),
         reactive_limits="release" if keeps_limits else "none",
         left_out=(*notices.left_out(case), *regulators.left_out),
         taps=case.taps,

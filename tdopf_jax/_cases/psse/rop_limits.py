@@ -85,7 +85,7 @@ class RopLimits:
             is_limit = is_enforced & (np.abs(values) < _UNLIMITED) & (values != 0)
             found = np.full(len(buses), none)
             found[rows[is_limit]] = values[is_limit]
-            return np.where(np.isinf(buses["NVHI"]), none, found[buses["own"]])  # not a star bus
+            return np.where(buses["is_star"], none, found[buses["own"]])
 
         if len(records):
             normal = by_bus("VNMIN", -np.inf), by_bus("VNMAX", np.inf)

@@ -293,6 +293,7 @@ class Transformers:
         voltage = (weights * inner[:, three]).sum(axis=0) / np.where(total == 0, 1.0, total)
         voltage = np.where(voltage == 0, 1.0, voltage)
         stars = buses.add_like(bus_rows[0, three], [f"star of {name}" for name in names[three]])
+        buses["is_star"][stars] = True
         buses["IDE"][stars] = np.where(closed[:, three].any(axis=0), BusType.PQ, BusType.ISOLATED)
         buses["VM"][stars] = np.abs(voltage)
         buses["VA"][stars] = np.angle(voltage, deg=True)
