@@ -20,7 +20,7 @@ FIELD = "if"
 
 def with_interfaces(grid: Grid, case: CaseTables) -> Grid:
     given = case.others.get(FIELD)
-    if given is None or not np.size(given) or given == {}:
+    if given is None or not np.size(given) or (isinstance(given, Mapping) and not given):
         return grid
     problems = Problems(case.origin)
     members = _table(given, "map", 2, problems)
