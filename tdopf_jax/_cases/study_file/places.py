@@ -13,7 +13,7 @@ from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.study_file.section import Section
 from tdopf_jax._cases.weather.gridded import NAMEABLE
 from tdopf_jax._cases.weather.providers import Timing
-from tdopf_jax._cases.weather.weather import WIND_AXES
+from tdopf_jax._cases.weather.wind import WIND_AXES
 from tdopf_jax._errors import InputError
 from tdopf_jax._grid import Grid
 from tdopf_jax._physics.thermal import Ieee738

@@ -7,6 +7,8 @@ import numpy as np
 
 from tdopf_jax._cases.scenarios.fields import Scenarios
 from tdopf_jax._cases.weather.ensemble import Ensemble
+from tdopf_jax._cases.weather.gridded import USUAL_HEIGHT
+from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._physics.thermal import WEATHER, ThermalModel, range_in_words
 from tdopf_jax._pytree import Numbers
 
@@ -32,7 +34,7 @@ def origins(
     }
     floor = 0.0
     if isinstance(used, Ensemble):
-        found |= used.first.weather._origins()
+        found |= _of_gridded(used.first.weather)
         floor = used.first.weather._exposure.min_wind_speed
         if used.first.has_clear_sky:
             found["irradiance"] = "IEEE 738's clear sky, at each span's place and time"
@@ -51,6 +53,31 @@ def origins(
     if used is not None and used.members > 1:
         sentences.append(f"The weather is an ensemble of {used.members} members.")
     return tuple(sentences)
+
+
+def _of_gridded(weather: Weather) -> dict[str, str]:
+    """Where each field of a scenario that the gridded files give came from."""
+    gridded = weather._gridded
+    if gridded is None:
+        return {}
+    found = {}
+    if (air := gridded.fields.get("air")) is not None:
+        found["ambient"] = str(air)
+    if winds := gridded.winds:
+        names = " and ".join(str(each) for name, each in winds.items() if name != "wind_direction")
+        found["wind_speed"] = f"{names}, at {gridded.wind_height:g} m"
+        if (factor := weather._exposure.wind_factor) != 1:
+            height = weather._hints.line_height or USUAL_HEIGHT
+            found["wind_speed"] += f", times {factor:.3f} for {height:g} m"
+    if winds and not weather._lacks_direction:
+        found["wind_angle"] = str(winds.get("wind_direction", "the same"))
+        if weather._is_turned:
+            found["wind_angle"] += ", turned from the grid's axes"
+    if gridded.sun is not None:
+        turned = "turned from the ground to each span by the sun's position"
+        how = turned if weather._hints.horizontal_sun else "square on the conductors"
+        found["irradiance"] = f"{gridded.sun}, and {how}"
+    return found
 
 
 def _of_study(name: str, value: Numbers) -> str:

@@ -13,6 +13,7 @@ from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._cases.problems import announce, quoted
 from tdopf_jax._cases.scenarios.fields import Scenarios
 from tdopf_jax._cases.scenarios.times import Times
+from tdopf_jax._cases.weather.coverage import announce_left_out
 from tdopf_jax._cases.weather.meaning import scenario_field
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._errors import InputError
@@ -86,8 +87,9 @@ class WeatherScenarios(Scenarios):
     ) -> None:
         """It is one `among` so many members of an ensemble, which share the memory for reading."""
         weather._require_network(grid)
+        spans = weather._exposure.spans
         if not len(weather):
-            weather._announce_left_out(grid, None)
+            announce_left_out(weather._topology, grid.r, spans, cells=None)
         self.weather = weather
         self._file = file
         self._limit = max_temperature
@@ -114,7 +116,6 @@ class WeatherScenarios(Scenarios):
             and isinstance(heat, Ieee738)
         )
         self._seconds = self._instants()
-        spans = weather._exposure.spans
         self._batch_hours = int(
             np.clip(_SPAN_HOURS_AT_ONCE // (among * len(spans.row)), 1, _MOST_HOURS_AT_ONCE)
         )

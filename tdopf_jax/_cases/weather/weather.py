@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from tdopf_jax._cases.geography.checks import swapped
-from tdopf_jax._cases.problems import Problems, announce, some
+from tdopf_jax._cases.problems import Problems, some
 from tdopf_jax._cases.scenarios.dates import zone_named
+from tdopf_jax._cases.weather.coverage import announce_left_out
 from tdopf_jax._cases.weather.field import as_label
-from tdopf_jax._cases.weather.gridded import NAMEABLE, USUAL_HEIGHT, Hints, members_in
+from tdopf_jax._cases.weather.gridded import NAMEABLE, Hints, members_in
 from tdopf_jax._cases.weather.meaning import scenario_field
 from tdopf_jax._cases.weather.providers import Timing
+from tdopf_jax._cases.weather.wind import WIND_AXES, follows_grid_axes, height_factor
 from tdopf_jax._errors import Argument, InputError, require_choice, require_count
 from tdopf_jax._flow.memory import make_room_for_code
 from tdopf_jax._grid import Grid
@@ -34,11 +35,6 @@ from tdopf_jax._weather.whole_line import whole_lines
 Files = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 NO_PLACES = "The weather needs the buses' places: give coordinates in a study file."
-_SHEAR = 1 / 7
-"""The wind grows as this power of the height, which is usual over open land."""
-_SKEWED = np.cos(np.deg2rad(0.5))
-"""The cosine of the angle from east beyond which it matters which axes a wind is along."""
-WIND_AXES = "earth", "grid"
 
 
 class Weather:
@@ -111,13 +107,18 @@ class Weather:
         self._fields = self._gridded.fields if self._gridded else {}
         self._seconds = self._gridded.seconds if self._gridded else np.zeros(0)
         self._has_clear_sky = bool(clear_sky) and "irradiance" not in self._fields
-        cells = Cells(*self._gridded.places[:2]) if self._gridded else None
+        cells = None
+        wind_factor = 1.0
+        self._is_turned = False
+        if (gridded := self._gridded) is not None:
+            cells = Cells(gridded.places.latitude, gridded.places.longitude)
+            wind_factor = height_factor(gridded.wind_height, line_height)
+            self._is_turned = follows_grid_axes(gridded, cells, topology, wind_axes)
         self._shape = cells.shape if cells else (0, 0)
-        self._is_turned = self._follows_grid_axes(cells, wind_axes)
         spans = spans_of(topology, cells, self._is_turned)
-        self._exposure = Exposure(spans, self._wind_factor(), float(min_wind_speed))
+        self._exposure = Exposure(spans, wind_factor, float(min_wind_speed))
         if cells is not None:  # without files, this check waits until the weather is used
-            self._announce_left_out(grid, cells)
+            announce_left_out(topology, grid.r, spans, cells)
         for sun in filter(None, (each.sun for each in self._ensemble)):
             sun.rule_out(*np.unravel_index(spans.cells, self._shape))
 
@@ -272,12 +273,6 @@ class Weather:
             digest.update((values.round(9) + 0.0).tobytes())  # adding 0.0 turns -0.0 into 0.0
         return digest
 
-    def _wind_factor(self) -> float:
-        """The wind's speed at the lines' height, over its speed at the height of the files."""
-        if self._gridded is None or not (height := self._gridded.wind_height):
-            return 1.0
-        return float(((self._hints.line_height or min(height, USUAL_HEIGHT)) / height) ** _SHEAR)
-
     @property
     def _winds(self) -> list[str]:
         return [name for name in self._fields if name.startswith("wind")]
@@ -285,75 +280,6 @@ class Weather:
     @property
     def _lacks_direction(self) -> bool:
         return self._winds == ["wind_speed"]
-
-    def _follows_grid_axes(self, cells: Cells | None, wind_axes: str | None) -> bool:
-        """Whether the files give the wind along their grid's axes, and not east and north."""
-        gridded = self._gridded
-        if cells is None or gridded is None or gridded.places.is_regular:
-            return False
-        directed = [each for name, each in gridded.winds.items() if name != "wind_speed"]
-        if not directed or wind_axes:
-            return bool(directed) and wind_axes == "grid"
-        said = {source.meaning.follows_grid_axes for each in directed for source in each.sources}
-        if len(said) == 1 and None not in said:
-            return True in said
-        places = sphere.segments(self._topology)[1]
-        inside = cells.at(places) >= 0
-        east = sphere.eastward(places[inside])
-        x_axis = cells.x_axis(cells.at(places[inside]), east)
-        if ((x_axis * east).sum(-1) < _SKEWED).any():
-            raise InputError(
-                f"The weather's grid is projected, and {directed[0]} does not say for certain "
-                "whether its wind is along the grid's axes, as HRRR's and WRF's are. Under "
-                '[weather], give wind_axes = "grid" or "earth".'
-            )
-        return False
-
-    def _origins(self) -> dict[str, str]:
-        """Where each field of a scenario that the files give came from, in words."""
-        gridded = self._gridded
-        if gridded is None:
-            return {}
-        found = {}
-        if (air := self._fields.get("air")) is not None:
-            found["ambient"] = str(air)
-        if gridded.winds:
-            given = gridded.winds.values()
-            names = " and ".join(map(str, given if "wind_east" in gridded.winds else [*given][:1]))
-            found["wind_speed"] = f"{names}, at {gridded.wind_height:g} m"
-            if (factor := self._exposure.wind_factor) != 1:
-                height = self._hints.line_height or USUAL_HEIGHT
-                found["wind_speed"] += f", times {factor:.3f} for {height:g} m"
-        if gridded.winds and not self._lacks_direction:
-            found["wind_angle"] = str(gridded.winds.get("wind_direction", "the same"))
-            found["wind_angle"] += ", turned from the grid's axes" * self._is_turned
-        if gridded.sun is not None:
-            turned = "turned from the ground to each span by the sun's position"
-            how = turned if self._hints.horizontal_sun else "square on the conductors"
-            found["irradiance"] = f"{gridded.sun}, and {how}"
-        return found
-
-    def _announce_left_out(self, grid: Grid, cells: Cells | None) -> None:
-        """Warn of the branches that the weather misses. It is an error if it covers none."""
-        topology = self._topology
-        spans = self._exposure.spans
-        if not len(spans.row):
-            fits_swapped = cells is not None and len(spans_of(swapped(topology), cells, False).row)
-            hint = " It would with latitude and longitude swapped." if fits_swapped else ""
-            raise InputError(f"No branch lies within the weather's grid.{hint}")
-        lacking = (np.asarray(grid.r) > 0) & ~np.isin(np.arange(topology.n_branch), spans.rows)
-        has_place = np.isfinite(sphere.route_lengths(topology))
-        for rows, why in (
-            (lacking & has_place, "is not wholly within its grid"),
-            (lacking & ~has_place, "has a bus with no place"),
-        ):
-            if rows.any():
-                announce(
-                    "The weather",
-                    f"branch {some(topology.branch_names[k] for k in np.flatnonzero(rows))} {why} "
-                    f"({rows.sum()} in all). Such a branch keeps the study's own weather, and is "
-                    "not rated.",
-                )
 
 
 @partial(jax.jit, static_argnums=0)
