@@ -16,13 +16,13 @@ from tdopf_jax._runs.options import PathLike
 from tdopf_jax._runs.reader import Run, read_run
 from tdopf_jax._runs.scenarios.inputs import INPUT_FIELDS
 from tdopf_jax._runs.storage.files import replacing, require_new, writing
+from tdopf_jax._runs.storage.layout import ROW_FLAGS
 
 Columns = dict[str, np.ndarray]
 
 _SCENARIO = "scenario"
 _STATE = "state"
 _VALUES_AT_ONCE = 2**22
-_FLAGS = ("feasible", "covered", "meets_risk", "in_service", "gen_in_service")
 
 
 class _Set(NamedTuple):
@@ -62,7 +62,8 @@ class _Set(NamedTuple):
                 own["time"] = times[own[_SCENARIO]]
             if "status" in rows:
                 rows["status"] = words[rows["status"]]
-            yield own | rows | {name: rows[name].astype(bool) for name in _FLAGS if name in rows}
+            flags = {name: rows[name].astype(bool) for name in ROW_FLAGS if name in rows}
+            yield own | rows | flags
 
     def by_sample(self, rows: Columns) -> Columns:
         """A row for each scenario and state. An array by element is a column of lists."""

@@ -110,6 +110,32 @@ def test_a_schedule_stops_units_and_a_profile_starts_one(study30, tmp_path, outa
     assert (series["gen_p"][1, 3], series["gen_q"][1, 3]) == approx((0, 0), abs=1e-5)
 
 
+@pytest.fixture
+def with_unit_6_offline(study30):
+    grid = study30.grid
+    topology = replace(grid.topology, gen_online=np.arange(6) != 5)
+    return replace(study30, grid=replace(grid, topology=topology)).problem(outages=())
+
+
+def test_a_unit_that_a_profile_starts_runs_until_it_fails(with_unit_6_offline, tmp_path):
+    rows = write_rows(
+        tmp_path / "a.csv", load_scale=(0.7, 0.7), gen_in_service__4=(1, 0), p_max__6=(30, 20)
+    )
+    series = td.opf_series(with_unit_6_offline, rows, gen_outage_rate=1e-9)
+    assert series["gen_in_service"][:, 5].all() and (series["gen_p"][:, 5] > 10).all()
+
+
+def test_a_wind_plant_that_is_offline_is_not_curtailed(with_unit_6_offline):
+    series = td.opf_series(with_unit_6_offline, samples=1, wind_power_sigma=0.1, wind_units="gen:6")
+    assert series["curtailed"].tolist() == [0]
+
+
+def test_a_mask_that_went_to_a_file_is_still_boolean(grid30, tmp_path):
+    rows = write_rows(tmp_path / "a.csv", gen_in_service__4=(1, 0))
+    risks = td.sweep(grid30, scenarios=rows, store=["gen_in_service"], out=tmp_path / "run.h5")
+    assert np.argwhere(~risks["gen_in_service"]).tolist() == [[1, 3]]
+
+
 def test_a_sweep_follows_the_schedule_too(grid30, tmp_path):
     rows = write_rows(tmp_path / "a.csv", gen_in_service__4=(1, 0))
     gen_p = td.sweep(grid30, scenarios=rows, store=["gen_p"])["gen_p"]

@@ -38,7 +38,9 @@ class Availability:
     has_profile: np.ndarray
     """By generator, whether the file changes its `p_max`. What it does not make is curtailed."""
     is_switched: np.ndarray
-    """By generator, whether the file says when it runs."""
+    """By generator, whether the file says when it runs, or it can fail at random."""
+    started_by_profile: np.ndarray
+    """By generator, whether it is offline in the case, and runs with no schedule of its own."""
     largest: np.ndarray
     """By generator, its highest `p_max`, in the case or in any scenario."""
 
@@ -54,7 +56,7 @@ class Availability:
         units = problem.layout.units
         varies = survey.varies
         is_switched = (varies[SCHEDULE] | draws.may_stop) & grid.topology.gen_online
-        has_errors = units.mask(draws.varied_gens)
+        has_errors = units.mask(draws.varied_gens) & grid.topology.gen_online
         if (coupled := is_switched & units.coupled).any():
             raise InputError(
                 f"{origin} switches generator {some(np.flatnonzero(coupled) + 1)}, whose output is "
@@ -86,8 +88,15 @@ class Availability:
                 f"{origin}: {' and '.join(ignored)} is ignored, {where} the dispatch chooses it."
             )
             warn(message)
-        has_profile = (varies["p_max"] & limited) | has_errors
-        return cls(grid, limited, scheduled, has_profile, is_switched, survey.largest)
+        return cls(
+            grid=grid,
+            limited=limited,
+            scheduled=scheduled,
+            has_profile=(varies["p_max"] & limited) | has_errors,
+            is_switched=is_switched,
+            started_by_profile=survey.starts & ~varies[SCHEDULE],
+            largest=survey.largest,
+        )
 
     @property
     def is_constant(self) -> bool:
@@ -107,6 +116,15 @@ class Availability:
         high = np.asarray(self.grid.p_max)
         lacks_room = (self.limited | self.scheduled) & (low == high)
         return self.grid.replace(p_max=np.where(lacks_room, high + 1e-3, high))
+
+    def with_starts(self, given: BlockInputs) -> BlockInputs:
+        """A block's inputs, in whose schedule the units that a profile starts are running.
+
+        A file's schedule has the case's own status for the units that it does not name.
+        """
+        if SCHEDULE not in given:
+            return given
+        return given | {SCHEDULE: np.where(self.started_by_profile, 1.0, given[SCHEDULE])}
 
     def for_dispatch(self, given: BlockInputs) -> BlockInputs:
         """A block's inputs as a dispatch takes them: with limits, and without set-points.
@@ -154,7 +172,7 @@ class Survey(NamedTuple):
     largest: np.ndarray
     """By generator, its highest `p_max`."""
     starts: np.ndarray
-    """By generator, whether it is offline in the case, and the file gives it a profile."""
+    """By generator, whether it is offline in the case, and a profile or a schedule runs it."""
 
     @classmethod
     def of(cls, problem: Formulation, file: Scenarios | None) -> "Survey":

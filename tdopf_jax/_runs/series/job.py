@@ -311,7 +311,7 @@ class _SeriesJob(Job[Series]):
         self.about = Description("opf", "scenario", self._count, settings, rows)
 
     def _read(self, start: int, stop: int) -> BlockInputs:
-        given = self._sample.read(start, stop)
+        given = self._availability.with_starts(self._sample.read(start, stop))
         if self._sample.draws.failures is not None:
             numbers = np.arange(start, stop)
             given |= outages_of(self._sample.draws, self._problem.grid, numbers, given)
@@ -369,7 +369,7 @@ class _SeriesJob(Job[Series]):
             times=self._times,
             cost=store.rows("cost"),
             objective=store.rows("objective"),
-            feasible=store.rows("feasible").astype(bool),
+            feasible=store.rows("feasible"),
             status=status,
             names=self._worker.kept,
             solved=spent.items,

@@ -63,7 +63,7 @@ class RiskByRow(NamedTuple):
         return {
             "stated": self.risk,
             "samples": self.per_verdict,
-            "meets_risk": rows("meets_risk").astype(bool),
+            "meets_risk": rows("meets_risk"),
             "chance": np.column_stack([rows(f"chance{end}") for end in ("", "_low", "_high")]),
             "price_of_safety": rows("objective") - rows("cheapest_objective"),
         }
