@@ -28,7 +28,8 @@ from tdopf_jax._opf.remedies import Moves
 _NUMBERS_AT_ONCE = 2**23
 """The states that step together have at most this many limits and levers in all."""
 _MOST_STEPS = 48
-_FIRST_STEPS = 2
+_FIRST_PASSES = 2
+"""For so many passes over a batch, its searches may run past the batch's share of the time."""
 _FEWEST_LEVERS = 8
 """Each limit brings at least this many of the levers that relieve it most into the programme."""
 _MOST_LEVERS = 128
@@ -38,9 +39,10 @@ _FIRST_RADIUS = 1.0
 _OVERSHOOT = 0.03
 """A step aims inside a limit by this share of its violation, so that it is often the last."""
 _CUSHION = 1e-3
+"""Where it costs nothing, a step goes up to this many p.u. further inside a limit. That also
+relieves the neighbouring limits, which have no rows."""
 _CUSHION_OVER_WORST = 10.0
-"""Where it costs nothing, a step goes further inside: by the first of these p.u., or the second
-times the worst violation if that is less. That also relieves the neighbours, which have no rows."""
+"""The cushion is at most this many times the worst violation."""
 _NEAR = 1e-3
 """A limit brings in levers if it has less than this many p.u. to spare, beyond the relief or the
 strain that the present moves give it."""
@@ -51,7 +53,8 @@ _WORTH_TIDYING = 5e-3
 _MOVE_PRICE = 1e-3
 """The price of a move, in the scaled unit of price that the linear programmes use."""
 _CUSHION_PRICE = 0.3
-"""The price of the cushion, in the same unit. All the rows' together are below `_LEAST_PRICE`."""
+"""The price of using up a row's cushion, in the same unit. Summed over all of a state's rows it
+stays below `_LEAST_PRICE`, so a real violation comes first."""
 _LEAST_PRICE = 10.0
 """The price of the cheapest violation or unserved power, in the same unit."""
 _HARD = 1e4
@@ -65,6 +68,7 @@ class _Model(NamedTuple):
     """The levers that may move."""
     programme: LinearStep
     charges: Charges
+    """By row, the tariff of a real violation. The programme's own also prices the cushion."""
     aim: np.ndarray
     """By row, the p.u. by which the step aims inside the limit."""
 
@@ -89,6 +93,15 @@ def _excess_costs(charges: Charges, cushion: float) -> Segments:
     edges = np.column_stack([np.zeros(rows), cushion + charges.starts, np.full(rows, np.inf)])
     prices = np.column_stack([np.full(rows, _CUSHION_PRICE), charges.rises.cumsum(axis=1)])
     return Segments(edges=edges, prices=prices)
+
+
+def _claims_on_time(paid: np.ndarray) -> np.ndarray:
+    """By state, a weight above 0 for its share of the search's time, which grows with what it pays.
+
+    A state with no power flow, which pays infinity, counts as the dearest of the others.
+    """
+    dearest = paid[np.isfinite(paid)].max(initial=1.0)
+    return np.sqrt(np.minimum(paid, dearest)) + FEASIBLE
 
 
 def _bounds_on_steps(
@@ -153,10 +166,11 @@ class Recourse:
         deadline = time.monotonic() + seconds
         size = max(_NUMBERS_AT_ONCE // (levers + len(self._charges.starts)), 1)
         order = np.argsort(-paid, kind="stable")
-        claim = np.sqrt(np.minimum(paid, paid[np.isfinite(paid)].max(initial=1.0))) + FEASIBLE
+        claim = _claims_on_time(paid)
         for first in range(0, len(states), size):
             own = np.sort(order[first : first + size])
             began = time.monotonic()
+            # However late it is, moves must be put on their steps, and a state needs a power flow.
             needs_search = self._step.any() or np.isinf(paid[own]).any()
             if began >= deadline and not needs_search:
                 break
@@ -247,12 +261,13 @@ class Recourse:
     def _run(self, searches: list[Search], aim: float, deadline: float) -> None:
         """Steps the searches together, and tries to end at the time `aim`.
 
-        Each takes its first few steps, which gain the most, unless the `deadline` has passed. When
-        time is short after those, only the searches that pay the most go on.
+        Each pass solves one trial of every search, which is a starting point or a step. The first
+        passes gain the most, so only the `deadline` stops them. When time is short, only the
+        searches that pay the most go on.
         """
         began = time.monotonic()
         steps = 0
-        for taken in range(1 + _MOST_STEPS):
+        for passes in range(1 + _MOST_STEPS):
             trials = [each.trial for each in searches if each.trial is not None]
             searches = [each for each in searches if each.trial is not None]
             if not searches:
@@ -262,8 +277,8 @@ class Recourse:
                 each.record(None if excess is None else self._point(moves, excess))
             going_on = [each for each in searches if self._can_improve(each)]
             now = time.monotonic()
-            end = deadline if taken < _FIRST_STEPS else aim
-            if taken == _MOST_STEPS or now >= end:
+            end = deadline if passes < _FIRST_PASSES else aim
+            if passes == _MOST_STEPS or now >= end:
                 continue  # no new steps, but starting points that are waiting are still solved
             affordable = steps * (end - now) / (now - began) if steps else np.inf
             if affordable < len(going_on):

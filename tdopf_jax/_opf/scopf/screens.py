@@ -30,12 +30,15 @@ class Tried(NamedTuple):
     position: Position
     candidate: Candidate
     screens_all: bool
+    """Whether every outage was solved, unless one lost its power flow and the step is refused."""
     may_be_last: bool
     """Whether the time limit may leave no room for another round."""
 
 
 @dataclass(frozen=True)
 class Screens:
+    """Solves the outages' power flows for a `Descent`, whose fields of the same names it has."""
+
     problem: Formulation
     effort: Effort
     required: Sequence[int]
@@ -67,15 +70,16 @@ class Screens:
         screens_all = may_be_last or not short_list.is_enough_for(
             step.expected, self.merit.of(centre), is_bounded=effects is not None
         )
-        # A step that loses a power flow is refused, and the short list most often shows that.
-        all_at_once = screens_all and not short_list.spares_a_round
+        # A step that loses a power flow is refused, and the short list most often shows the loss.
+        # So it is solved first even in a full screen, unless the rest would take little time.
+        skips_short_list = screens_all and not short_list.spares_a_round
 
         began = time.monotonic()
         tried = Candidate.of(
             self.problem,
             step.local,
             now.whole.states,
-            self.required if all_at_once else short_list.states,
+            self.required if skips_short_list else short_list.states,
             keeping=wider_filter(centre.margins),
             moves=step.linearisation.moves_at(step.local),
             earlier_moves=centre.margins.moves,
@@ -85,6 +89,7 @@ class Screens:
         if screens_all and not has_lost_a_flow:
             tried = tried.covering(self.problem, self.required)
         elif effects is not None and not has_lost_a_flow:
+            # Unlisted outages are solved too if the bound on their effects allows a broken limit.
             suspects = np.intersect1d(
                 effects.may_break(tried.x, tried.margins.intact), self.required
             )
@@ -146,5 +151,6 @@ class Screens:
 
 
 def retreat(now: Position) -> Position:
+    """Goes back to the last centre that was solved in every outage."""
     log.info("An outage has lost its power flow. Going back to where it had one.")
     return replace(now, progress=now.progress.forgotten()).back_at(now.last_fully_screened)

@@ -13,8 +13,8 @@ _SHORT_STEP = 2e-3
 _ROUNDS_BETWEEN_SCREENS = 4
 """After short steps, so many rounds may go by without a screen of every outage."""
 _ROUNDS_WITH_BOUND = 8
-"""So many may after any steps, if the outages that may break a limit are solved in each. The bound
-that picks those does not foresee voltage collapse."""
+"""The same after steps of any length, if each round also solves the outages that `OutageEffects`
+says may break a limit. A full screen is still needed, since that does not foresee a collapse."""
 _ROUNDS_REMEMBERED = 6
 """The short list has the states that had a cut in any of the last so many rounds."""
 _SHARE_NEAR_COLLAPSE = 0.02
@@ -33,6 +33,7 @@ class ShortList(NamedTuple):
     outages: int
     """How many there are in all."""
     states: np.ndarray = np.zeros(0, int)
+    """Those to solve after this round's step, with the intact network."""
     with_cuts: tuple[np.ndarray, ...] = ()
     """The states that had cuts, for each of the last rounds."""
     overlooked: np.ndarray = np.zeros(0, int)
@@ -62,7 +63,10 @@ class ShortList(NamedTuple):
         return self.outages - len(self.states) >= sizes.STATES_LIKE_A_ROUND
 
     def is_enough_for(self, saving: float, objective: float, is_bounded: bool = False) -> bool:
-        """Whether a step that expects this saving can do without a screen of every outage."""
+        """Whether a step that expects this saving can do without a screen of every outage.
+
+        `is_bounded` is whether the unlisted outages that may break a limit will be solved too.
+        """
         rounds = (self.outages - len(self.states)) // sizes.STATES_LIKE_A_ROUND
         if saving <= _SHORT_STEP * abs(objective):
             rounds = max(rounds, _ROUNDS_BETWEEN_SCREENS)
