@@ -42,10 +42,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         jax.config.update("jax_enable_x64", True)
-        is_one_opf = command.__name__ == "opf" and not any(
-            options[name] for name in ("scenarios", "samples", "weather")
-        )
-        advice = _RESUME if "resume" in options and not is_one_opf else ""
+        advice = _RESUME if _may_resume(command.__name__, options) else ""
         with warnings.catch_warnings():
             warnings.simplefilter("default", ModelWarning)
             warnings.filterwarnings("always", cache.UNREADABLE_ENTRY)
@@ -80,6 +77,14 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 raise typer.Exit(INTERRUPTED) from None
 
     return run
+
+
+def _may_resume(command: str, options: dict[str, Any]) -> bool:
+    if command != "opf":
+        return "resume" in options
+    # With a risk, the samples judge one dispatch and are no series.
+    has_draws = options["samples"] and options["risk"] is None
+    return bool(options["scenarios"] or options["weather"] or has_draws)
 
 
 def keep_interrupts() -> None:

@@ -1,6 +1,5 @@
 """From a command's options to the network and the outages that it works on."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -137,6 +136,6 @@ def sampling_of(study: td.Study, given: SamplingOptions) -> SamplingOptions:
     for kind in ("wind", "solar"):
         if getattr(given, f"{kind}_units") and not getattr(given, f"{kind}_power_sigma"):
             raise td.InputError(f"--{kind}-units needs --{kind}-power-sigma.")
-    return dataclasses.replace(
+    return replace(
         given.or_from(study), weather=study.weather, timezone=given.timezone or study.timezone
     )

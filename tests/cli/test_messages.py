@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -106,3 +107,12 @@ def test_a_solve_warns_of_a_very_low_voltage():
     grid = networks.radial(5.0).replace(v_min=0.3, v_max=0.4)
     with pytest.warns(td.ModelWarning, match="under 0.5 p.u. in state intact"):
         td.solve(td.Problem(grid, td.Costs(np.array([[0.0, 10.0, 0.0]]))), SEARCH)
+
+
+def test_one_dispatch_for_a_risk_is_not_taken_for_a_series(monkeypatch):
+    words = "opf", "ieee30", "--risk", 0.05, "--samples", 100
+    errors = tdopf(*words, "--resume").stderr
+    assert "With --risk, those rows need errors" in errors and "--samples" not in errors
+    monkeypatch.setattr(td, "opf_for_risk", mock.Mock(side_effect=KeyboardInterrupt))
+    errors = tdopf(*words).stderr
+    assert "Interrupted." in errors and "--resume" not in errors
