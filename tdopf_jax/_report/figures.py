@@ -15,6 +15,7 @@ from tdopf_jax._limits.tolerances import FEASIBLE
 from tdopf_jax._opf.objectives import unit_in
 from tdopf_jax._opf.objectives.units import LEAST_COST, weights_in
 from tdopf_jax._report.dispatch_summary import swarm_verdict
+from tdopf_jax._report.parts import printable
 from tdopf_jax._runs.reader import Run
 
 STYLE: Any = {
@@ -90,7 +91,7 @@ def convergence_bands(axes: Axes, fitness: np.ndarray, label: str = "Fitness, $/
 def name_ticks(axes: Axes, names: Sequence[Any], label: str) -> None:
     """Label the horizontal axis with these names, skipping some if there are too many."""
     shown = range(0, len(names), math.ceil(len(names) / _MOST_TICKS))
-    axes.set_xticks(shown, [str(names[i]) for i in shown], rotation=90, fontsize=7)
+    axes.set_xticks(shown, [printable(str(names[i])) for i in shown], rotation=90, fontsize=7)
     axes.set_xlabel(label)
     axes.grid(axis="x", visible=False)
 
@@ -209,7 +210,6 @@ def _voltages(run: Run) -> Plot:
 def bus_labels(run: Run) -> np.ndarray:
     """Each bus's number, with the beginning of its name if it has one."""
     names = run.grid.topology.bus_names or [""] * len(run["bus"])
-    printable = ("".join(filter(str.isprintable, name))[:16] for name in names)
     return np.array(
-        [f"{number} {name}".strip() for number, name in zip(run["bus"], printable, strict=True)]
+        [f"{number} {name[:16]}".strip() for number, name in zip(run["bus"], names, strict=True)]
     )

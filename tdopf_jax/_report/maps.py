@@ -1,6 +1,7 @@
 """What the map of each kind of run shows."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from tdopf_jax._runs.estimates.statistics import QUANTILES
 from tdopf_jax._runs.reader import Run
 
 
-def run_map(run: Run) -> list[Plot]:
+def run_map(run: Run) -> Iterator[Plot]:
     """A run's maps. There are none for an unfinished solve, or a series that stored too little."""
     if run.kind == "sweep":
-        return [network_map(run.grid, *_of_sweep(run))]
+        yield network_map(run.grid, *_of_sweep(run))
+        return
     if "loading" not in run or "vm" not in run or np.isnan(run["vm"]).all():
-        return []
+        return
     # The first axis is a solve's states, or a series' scenarios.
     temperature = None
     if run.heat and "temperature" in run:
@@ -31,7 +33,8 @@ def run_map(run: Run) -> list[Plot]:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             mean_price = np.nanmean(run["price_p"], axis=0)
         buses = bus_shading(mean_price, run["vm"][0], unit, " on average")
-    return [network_map(run.grid, branches, buses), *_where_temperature_binds(run)]
+    yield network_map(run.grid, branches, buses)
+    yield from _where_temperature_binds(run)
 
 
 def _where_temperature_binds(run: Run) -> list[Plot]:

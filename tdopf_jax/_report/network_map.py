@@ -11,6 +11,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from tdopf_jax._grid import Grid
 from tdopf_jax._opf.objectives.units import ObjectiveUnit
 from tdopf_jax._report.figures import Plot, canvas
+from tdopf_jax._report.parts import printable
 from tdopf_jax._report.placement import drawing_of
 
 _MOST_LABELLED = 60
@@ -103,7 +104,7 @@ def network_map(
     else:
         known = order[~np.isnan(by_branch[order])]
         middles = np.array([routes[row][[0, -1]].mean() for row in known])
-        names = [topology.branch_names[row] for row in known]
+        names = [printable(topology.branch_names[row]) for row in known]
         _name_the_highest(axes, names, middles, max(axes.dataLim.size))
     for mapped, shading in ((dots, buses), (lines, branches)):
         bar: dict[str, Any] = {"shrink": 0.6, "pad": 0.01, "fraction": 0.06}

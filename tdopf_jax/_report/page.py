@@ -57,6 +57,7 @@ class Page(NamedTuple):
     title: str
     parts: Sequence[Part]
     plots: Iterable[Plot]
+    """Give a generator. A figure that exists before `render` has the user's style, and not ours."""
     made_by: Mapping[str, str]
     """The version of each package, for the footer."""
 

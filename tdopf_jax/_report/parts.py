@@ -53,6 +53,15 @@ def number(value: float | None, digits: int = 2) -> str:
     return f"{round(float(value), digits) + 0.0:.{digits}f}"
 
 
+def printable(text: str) -> str:
+    """The text on one line, with a space for each unprintable character.
+
+    Names come from users' files. An escape sequence in one would drive a terminal or make an SVG
+    file unreadable, and what follows a newline could pass for a verdict.
+    """
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def listed(names: Iterable[str], most: int = 20) -> str:
     """The names with commas between them. Those after the first `most` are only counted."""
     every = list(names)

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from tdopf_jax._report.figures import BLUE, GREY, Plot, canvas, legend_above
+from tdopf_jax._report.parts import printable
 from tdopf_jax._report.series_figures import along_time, by_scenario
 from tdopf_jax._runs.reader import Run
 
@@ -18,7 +19,7 @@ _MOST_STORES = 10
 
 
 def period_plots(run: Run) -> Iterator[Plot]:
-    """They need scenarios that follow each other in time."""
+    """The generation and the stored energy, if the scenarios follow each other in time."""
     if "gen_p" in run and run.settings.get("hours_a_row"):
         yield _stack(run)
     if "storage_energy" in run:
@@ -100,7 +101,7 @@ def _stored_energy(run: Run) -> Plot:
     else:
         for name, own in zip(run["store"], energy.T, strict=True):
             # A label that began with an underscore would be left out of the legend.
-            axes.plot(by_scenario(run, own), label=f" {name}")
+            axes.plot(by_scenario(run, own), label=f" {printable(name)}")
     axes.axhline(0, color=GREY, linewidth=0.5)
     axes.set_ylabel("Stored, MWh")
     legend_above(axes)

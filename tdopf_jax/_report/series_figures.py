@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from tdopf_jax._opf.objectives import unit_in
 from tdopf_jax._report.dispatch_summary import limit_name
 from tdopf_jax._report.figures import BLUE, ORANGE, RED, Plot, canvas, legend_above
+from tdopf_jax._report.parts import printable
 from tdopf_jax._runs.reader import Run
 
 _MOST_LIMITS = 15
@@ -25,7 +26,7 @@ def along_time(axes: Axes, count: int, times: np.ndarray | None) -> None:
         axes.set_xlabel("Scenario")
         return
     shown = np.arange(0, count, math.ceil(count / _TICKS))
-    labels = ["".join(filter(str.isprintable, each)) for each in times[shown]]
+    labels = [printable(each) for each in times[shown]]
     if all(each.endswith(":00+00:00") for each in labels):
         labels = [each.removesuffix(":00+00:00") for each in labels]
         axes.set_xlabel("UTC")
@@ -89,7 +90,7 @@ def _when_limits_bind(run: Run, limits: list[dict[str, Any]]) -> Plot:
         shadow_price = run[f"shadow_{limit['kind']}"][:, limit["row"] - 1]
         bars = [(scenario - 0.5, 1) for scenario in run["scenario"][shadow_price > 0]]
         axes.broken_barh(bars, (place - 0.35, 0.7), color=ORANGE, linewidth=0)
-    names = [f"{limit_name(limit)}, {limit['element']}" for limit in limits]
+    names = [printable(f"{limit_name(limit)}, {limit['element']}") for limit in limits]
     axes.set_yticks(range(len(limits)), names, fontsize=8)
     axes.invert_yaxis()
     axes.grid(axis="y", visible=False)

@@ -175,11 +175,11 @@ def _failure_tables(
     chance = arrays["chance"] if "chance" in arrays else np.full(len(status), np.nan)
 
     def cause(row: int) -> str:
-        if chance[row] >= 0 and not arrays["meets_risk"][row]:
+        if np.isfinite(chance[row]) and not arrays["meets_risk"][row]:
             ends = [arrays[f"chance_{end}"][row] for end in ("low", "high")]
             return f"the least chance found is {with_interval([chance[row], *ends])}"
-        found = _cause(status[row], faults.get(row), violation[row], given_up[row])
-        return found + _worst_limit(worst.get(row))
+        why = _cause(status[row], faults.get(row), violation[row], given_up[row])
+        return why + _worst_limit(worst.get(row))
 
     failures = [(name(row), cause(row)) for row in np.flatnonzero(~feasible).tolist()]
     unproven = np.flatnonzero(feasible & ~is_optimal(status)).tolist()

@@ -6,7 +6,7 @@ import numpy as np
 
 from tdopf_jax._errors import InputError
 from tdopf_jax._report.figures import BLUE, ORANGE, Plot, canvas, legend_above
-from tdopf_jax._report.parts import Part, Table, Verdict, counted
+from tdopf_jax._report.parts import Part, Table, Verdict, counted, printable
 from tdopf_jax._report.series_figures import along_time
 from tdopf_jax._report.series_summary import total_lines
 from tdopf_jax._runs.reader import Run
@@ -20,7 +20,8 @@ class SideBySide:
         _require_alike(runs)
         self._runs = runs
         stems = [run.path.stem for run in runs]
-        self.names = stems if len(set(stems)) == len(stems) else [str(run.path) for run in runs]
+        names = stems if len(set(stems)) == len(stems) else [str(run.path) for run in runs]
+        self.names = [printable(name) for name in names]
         self._hours = runs[0].settings["hours_a_row"]
         self._counted = np.all([np.isfinite(run["cost"]) for run in runs], axis=0)
         if not self._counted.any():
@@ -78,6 +79,7 @@ class SideBySide:
         first = self._runs[0]
         for name, run in zip(self.names[1:], self._runs[1:], strict=True):
             by_row = np.where(self._counted, first["cost"] - run["cost"], 0.0) * self._hours
+            # A label that began with an underscore would be left out of the legend.
             axes.plot(np.cumsum(by_row), label=f" {name}")
         axes.set_ylabel("Fuel saved so far, $")
         legend_above(axes)

@@ -7,17 +7,12 @@ from rich import box
 from rich.console import Console
 from rich.text import Text
 
-from tdopf_jax._report.parts import Part, Table, Verdict
+from tdopf_jax._report.parts import Part, Table, Verdict, printable
 
 
 def plain(text: str) -> str:
-    """The text with a space for each unprintable character but a newline.
-
-    Names come from users' files, and must not carry escape sequences to a terminal.
-    """
-    return "".join(
-        character if character.isprintable() or character == "\n" else " " for character in text
-    )
+    """Text of several lines, with each line made `printable`."""
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def laid_out(parts: Iterable[Part]) -> str:
@@ -28,7 +23,7 @@ def laid_out(parts: Iterable[Part]) -> str:
     with console.capture() as captured:
         for part in sorted(parts, key=lambda part: not isinstance(part, Verdict)):
             if isinstance(part, str):
-                console.print(Text(plain(part)), soft_wrap=True)
+                console.print(Text(printable(part)), soft_wrap=True)
             else:
                 console.print(*_titled(part))
     return captured.get()
@@ -45,7 +40,7 @@ def _titled(part: Table) -> tuple[Text, rich.table.Table]:
         )
     rows = part.rows if part.in_brief is None else [part.rows[place] for place in part.in_brief]
     for row in rows:
-        table.add_row(*(Text(plain(cell)) for cell in row))
+        table.add_row(*(Text(printable(cell)) for cell in row))
     total = part.total or len(part.rows)
     cut = f" ({len(rows)} of {total})" if len(rows) < total else ""
     return Text(f"\n{part.title}{cut}", style="bold"), table
