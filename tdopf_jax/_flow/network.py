@@ -15,9 +15,12 @@ from tdopf_jax._pytree import with_fields
 
 
 class Network(NamedTuple):
+    """A grid in its two forms."""
+
     own: Grid
+    """The user's."""
     grid: Grid
-    """Its DC terminals are further generator rows, and fused buses have their injections at one."""
+    """The solver's. DC terminals are further generators, and fused buses' injections are summed."""
 
     @classmethod
     def of(cls, own: Grid) -> "Network":

@@ -148,6 +148,7 @@ class PlainFlow:
 
 
 def running_units(grid: Grid) -> Array:
+    """By generator, whether both the file and this scenario have it in service."""
     return jnp.asarray(grid.gen_in_service).astype(bool) & grid.topology.gen_online
 
 

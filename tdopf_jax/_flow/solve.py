@@ -15,7 +15,7 @@ from tdopf_jax._flow.dc_lines import split_off_terminals
 from tdopf_jax._flow.low_voltage import warn_of_low_bus
 from tdopf_jax._flow.network import Network
 from tdopf_jax._flow.paths import Kernels, chosen_kernels
-from tdopf_jax._flow.plain import PlainFlow
+from tdopf_jax._flow.plain import PlainFlow, running_units
 from tdopf_jax._flow.reactive_limits import starting_sides
 from tdopf_jax._flow.regulation.choice import regulating, warn_of_hunting
 from tdopf_jax._flow.regulation.loop import needs_outer_loop, regulated_flow
@@ -261,9 +261,7 @@ def _original_inputs(
     inputs that may depend on them are returned.
     """
     axes = {LEAVES[name]["axis"] for name in of_grid}
-    found = dict[str, Array]()
-    if not axes and not heat_varies:
-        return {}
+    found: dict[str, Array] = {}
     if "branch" in axes or heat_varies:
         found |= branch_parameters(original.grid, heat)[1]
     if axes - {"branch"}:
@@ -279,7 +277,7 @@ def with_lost_supply(grid: Grid, flow: Flow, cut_off: Array | None) -> Flow:
     dtype = flow.loss.dtype
     load = generation = jnp.zeros((), dtype)
     if cut_off is not None:
-        running = jnp.asarray(grid.gen_in_service).astype(bool) & topology.gen_online
+        running = running_units(grid)
 
         def total(values: Array, where: Array) -> Array:
             return _sum_by_halves(jnp.where(where, jnp.asarray(values, dtype), 0.0))

@@ -14,7 +14,7 @@ from tdopf_jax._regulators import RegulatorKind
 
 
 class ContinuousTaps:
-    """Those of one scenario."""
+    """The continuous taps of one scenario. `live` marks its supplied buses."""
 
     def __init__(self, grid: Grid, live: Array) -> None:
         topology = grid.topology
@@ -30,6 +30,7 @@ class ContinuousTaps:
         return as_real(self._table["sense"]) * (self._target - vm)
 
     def moved(self, settings: Array, flow: Flow, slope: Array) -> Array:
+        """The settings after each tap has moved to cancel its error, within its range."""
         own = take(settings, self.rows)
         wanted = own + self._error(flow) / slope
         # `clip` would halve the derivative of a tap that rests exactly on an end.

@@ -14,7 +14,9 @@ from tdopf_jax._flow.sharding import as_carry
 from tdopf_jax._physics.parameters import as_real
 
 _KEPT_DIRECTIONS = 20
+"""The linear solve makes each new direction orthogonal to so many of the latest."""
 _MOST_STEPS = 200
+"""The most steps of that solve."""
 
 
 @jax.custom_jvp

@@ -32,6 +32,7 @@ from tdopf_jax._topology import BusType, Topology
 _SAME_VOLTAGE = 1e-6
 """In p.u. Edges that are closer are one, and a voltage must pass an edge by this much."""
 _FEW = 8
+"""The longest axis whose terms are added one by one."""
 
 
 def _sum_of_few(values: Array) -> Array:
@@ -42,12 +43,13 @@ def _sum_of_few(values: Array) -> Array:
 
 
 class Groups(NamedTuple):
-    """The groups of a topology. Tables are (group, member), and a short line repeats its first."""
+    """A topology's groups. Tables are (group, member). A small group repeats its last member."""
 
     buses: np.ndarray
     members: np.ndarray
     """Their rows among the regulators."""
     exists: np.ndarray
+    """It is false for those repeats."""
     is_shunt: np.ndarray
     is_remote: np.ndarray
     units: PlantUnits
@@ -57,7 +59,7 @@ class Groups(NamedTuple):
 
 @lru_cache(maxsize=16)
 def groups_of(topology: Topology) -> Groups | None:
-    """A plant that holds its own bus alone needs no group."""
+    """The groups, or None if there are none. A plant that holds its own bus alone needs none."""
     table = topology.regulators
     rows = acting(topology, RegulatorKind.PLANT, RegulatorKind.CONTINUOUS_SHUNT)
     is_shunt = table["kind"] == RegulatorKind.CONTINUOUS_SHUNT
@@ -104,6 +106,7 @@ class _Range(NamedTuple):
     """The MVAr that a unit of setting gives. It is 0 for a member that does not act."""
 
     def total(self, settings: Array) -> Array:
+        """By group, the MVAr that these settings of its members give."""
         return _sum_of_few(self.mvar * jnp.where(self.mvar > 0, settings, 0.0))
 
 
@@ -119,7 +122,7 @@ class Holding:
         q_limited: Array | bool,
         mvar: Array,
     ) -> None:
-        """`mvar` is by generator, and is a first guess."""
+        """`mvar` is a first guess at each generator's MVAr."""
         topology = grid.topology
         table = topology.regulators
         units = groups.units
@@ -244,6 +247,7 @@ class Holding:
         return jnp.where(is_passed.any(axis=1), nearest.astype(edge.dtype), edge)
 
     def _range(self, aim: Aim, vm: Array) -> _Range:
+        """The range at the edge that each group aims for. `vm` are the last pass's voltages."""
         groups = self._groups
         is_aimed = (np.arange(self._edges.shape[1]) == aim.edge[:, None]) & self._has_edge
         target = _sum_of_few(jnp.where(is_aimed, self._edges, 0.0))
@@ -294,6 +298,7 @@ class Holding:
         return self._scattered(settings, jnp.where(self._acts, of_members, own))
 
     def _scattered(self, by_regulator: Array, by_member: Array) -> Array:
+        """The values `by_regulator`, with the members' rows taken from a table `by_member`."""
         exists = self._groups.exists
         chosen = take(by_member.ravel(), np.flatnonzero(exists))
         return with_rows(by_regulator, self._groups.members[exists], chosen)

@@ -30,6 +30,7 @@ _MOST_PASSES = 200
 
 
 def needs_outer_loop(topology: Topology) -> bool:
+    """Whether some regulator acts, or some load varies with its voltage."""
     return topology._is_regulated or bool(topology.voltage_dependent_loads)
 
 
@@ -50,36 +51,38 @@ def regulated_flow(
 ) -> Flow:
     """The flow with the regulators acting, and with each load at its own voltage.
 
-    `original` and `original_heat` are a scenario near the whole batch.
+    `start_q` has the starting MVAr of each of the solver's generators. `original` and
+    `original_heat` are a scenario near the whole batch.
     """
     q_limited = jnp.logical_and(plain.q_rule != "none", plain.switches)
     if groups_of(network.grid.topology) is not None:
         plain = replace(plain, q_rule="release")  # for the stand-ins, if for no other unit
     graph = plain.connectivity(network.grid)
-    live = ~graph.cut_off
+    scenario = Scenario(network, live=~graph.cut_off, q_limited=q_limited, mvar=start_q)
     origin = _origin(plain, original, original_heat, q_limited)
     first_state = _first_state(network, start)
 
-    def solve(plain: PlainFlow, scenario: Scenario, now: Controls, near: Flow) -> Flow:
+    def solve(plain: PlainFlow, now: Controls, near: Flow) -> Flow:
+        """One pass's plain flow, from the state `near`."""
         vm, va, temperature = near._state
         if plain.after is not None:  # each pass begins at the same moment
-            temperature = first_state[2]
-        grid, regulating, limited = scenario.plain_grid(now)
+            _, _, temperature = first_state
+        case = scenario.plain_case(now)
         side = None
         if plain.q_rule == "release":
             # The stand-ins have handed their MVAr to the members by now.
             mvar = jnp.where(np.arange(len(near.gen_q)) < len(start_q), near.gen_q, 0.0)
-            side = starting_sides(grid, regulating, mvar, now.vm)
-        return plain.solve(grid, regulating, (vm, va, temperature), origin, side, limited)
+            side = starting_sides(case.grid, case.regulating, mvar, now.vm)
+        state = vm, va, temperature
+        return plain.solve(case.grid, case.regulating, state, origin, side, case.q_limited)
 
-    scenario = Scenario(network, live, q_limited, start_q)
     controls, flow = _settled(plain, scenario, solve, graph, first_state, start_q, network)
     found = scenario.result(controls, flow)
 
     # Only a derivative runs the rest, which solves again at the solution.
     def update(settings: Array, vm: Array) -> tuple[Array, Array]:
         now = controls._replace(settings=settings, vm=vm)
-        new_settings, new_vm = scenario.smooth_update(now, solve(plain, scenario, now, flow))
+        new_settings, new_vm = scenario.smooth_update(now, solve(plain, now, flow))
         return jnp.where(flow.converged, new_settings, 0.0), jnp.where(flow.converged, new_vm, 1.0)
 
     # A step is held, so the grid's own setting still counts in full.
@@ -89,7 +92,7 @@ def regulated_flow(
         topology = network.grid.topology
         unit = np.where(np.isin(topology.regulators["kind"], TAPS), 1.0, topology.base_mva)
         held = at_fixed_point(update, held, scenario.is_continuous, unit)
-    return with_slopes_of(found, scenario.result(held, solve(plain, scenario, held, flow)))
+    return with_slopes_of(found, scenario.result(held, solve(plain, held, flow)))
 
 
 def _first_state(network: Network, start: Start | None) -> Start:
@@ -109,15 +112,16 @@ def _origin(
     grid = original.grid
     scenario = Scenario(original, jnp.asarray(grid.topology._live_bus), q_limited, grid.gen_q)
     first = scenario.first(jnp.where(grid.vm > 0, as_real(grid.vm), 1.0))
-    grid, regulating, limited = scenario.plain_grid(first)
-    inputs = plain.unit_inputs(grid, regulating, limited) | branch_parameters(grid, heat)[1]
-    return jax.lax.stop_gradient(inputs)
+    case = scenario.plain_case(first)
+    of_units = plain.unit_inputs(case.grid, case.regulating, case.q_limited)
+    _, of_branches = branch_parameters(case.grid, heat)
+    return jax.lax.stop_gradient(of_units | of_branches)
 
 
 def _settled(
     plain: PlainFlow,
     scenario: Scenario,
-    solve: Callable[[PlainFlow, Scenario, Controls, Flow], Flow],
+    solve: Callable[[PlainFlow, Controls, Flow], Flow],
     graph: Flow,
     first_state: Start,
     start_q: Array,
@@ -129,7 +133,7 @@ def _settled(
     def one_pass(now: _Progress) -> _Progress:
         # In a batch, a scenario that has ended goes round with the rest, and its result is dropped.
         limit = jnp.where(now.has_ended, -1, plain.max_iterations)
-        flow = solve(replace(plain, max_iterations=limit), scenario, now.controls, now.flow)
+        flow = solve(replace(plain, max_iterations=limit), now.controls, now.flow)
         flow = with_fields(flow, iterations=now.flow.iterations + flow.iterations)
         controls, is_solution = scenario.after(now.controls, flow, tolerance)
         controls = jax.tree.map(
@@ -142,11 +146,13 @@ def _settled(
         return ~now.has_ended & (now.passes < _MOST_PASSES)
 
     grid = network.grid
-    vm = jnp.where(first_state[0] > 0, first_state[0], jnp.where(grid.vm > 0, grid.vm, 1.0))
+    start_vm, _, _ = first_state
+    vm = jnp.where(start_vm > 0, start_vm, jnp.where(grid.vm > 0, grid.vm, 1.0))
     controls = scenario.first(as_real(vm))
+    extended = scenario.plain_case(controls).grid.topology
     first = _Progress(
         controls=controls,
-        flow=_as_first_flow(graph, first_state, start_q, scenario.plain_grid(controls)[0].topology),
+        flow=_as_first_flow(graph, first_state, start_q, extended),
         passes=jnp.zeros((), jnp.int32),
         has_ended=~graph.converged,
     )
@@ -177,6 +183,7 @@ def _blanked(flow: Flow, is_kept: Array | None = None) -> Flow:
 
 
 def _failed_unless(has_ended: Array, flow: Flow) -> Flow:
+    """The flow, made a failure at the iteration limit if the loop ran out of passes."""
     return with_fields(
         _blanked(flow, is_kept=has_ended),
         converged=flow.converged & has_ended,

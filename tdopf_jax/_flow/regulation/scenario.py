@@ -44,7 +44,19 @@ class Controls(NamedTuple):
     history: History | None
 
 
+class PlainCase(NamedTuple):
+    """What one pass solves. Its generators include the stand-ins."""
+
+    grid: Grid
+    regulating: Array
+    """By generator, whether it holds its bus's voltage."""
+    q_limited: Array
+    """By generator, whether its reactive limits hold."""
+
+
 class Scenario:
+    """One scenario's regulators and voltage-dependent loads, as the outer loop uses them."""
+
     def __init__(self, network: Network, live: Array, q_limited: Array | bool, mvar: Array) -> None:
         """`live` marks the supplied buses, and `mvar` has the units' MVAr at the start."""
         grid = network.grid
@@ -94,8 +106,8 @@ class Scenario:
             history=None if self._stepping is None else self._stepping.first(),
         )
 
-    def plain_grid(self, now: Controls) -> tuple[Grid, Array, Array]:
-        """The grid for a pass. Also by generator, whether it regulates and is limited."""
+    def plain_case(self, now: Controls) -> PlainCase:
+        """The case for a pass, in which the settings and the loads are constant."""
         grid = at_settings(self._grid, now.settings)
         regulating = self._regulating
         if self._loads is not None:
@@ -103,11 +115,11 @@ class Scenario:
         if self._holding is not None and now.aim is not None:
             grid, regulating = self._holding.with_stand_ins(grid, now.settings, now.aim, now.vm)
         is_stand_in = np.arange(grid.topology.n_gen) >= self._grid.topology.n_gen
-        return grid, regulating, jnp.logical_or(self._q_limited, is_stand_in)
+        return PlainCase(grid, regulating, jnp.logical_or(self._q_limited, is_stand_in))
 
     def after(self, now: Controls, flow: Flow, tolerance: Array) -> tuple[Controls, Array]:
         """The controls for the next pass, and whether this pass's `flow` is the solution."""
-        new = now._replace(vm=known_voltages(flow, now.vm))
+        new = now._replace(vm=_known_voltages(flow, now.vm))
         error = jnp.zeros(())
         if self._loads is not None:
             error = _NOISE * self._loads.error(now.vm, new.vm)
@@ -138,7 +150,7 @@ class Scenario:
             settings = self._holding.handed_over(settings, now.aim, now.vm, flow, slope)
         if self._taps is not None and now.secant is not None:
             settings = self._taps.moved(settings, flow, now.secant.slope)
-        return settings, known_voltages(flow, now.vm)
+        return settings, _known_voltages(flow, now.vm)
 
     def result(self, now: Controls, flow: Flow) -> Flow:
         """A plain `flow` without its stand-ins, and with what the regulators have done."""
@@ -164,7 +176,8 @@ class Scenario:
         )
 
 
-def known_voltages(flow: Flow, otherwise: Array) -> Array:
+def _known_voltages(flow: Flow, otherwise: Array) -> Array:
+    """The flow's voltages, and `otherwise` where a bus is cut off or the solve has failed."""
     return jnp.where(flow.vm > 0, flow.vm, otherwise)
 
 

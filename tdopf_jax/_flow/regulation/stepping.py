@@ -50,7 +50,7 @@ class Stepping:
         self._sense = table["sense"]
 
         steps = np.diff(self._positions, axis=1)
-        self._slack = _SAME_POSITION * np.min(steps, axis=1, where=steps > 0, initial=np.inf)
+        self._on_position = _SAME_POSITION * np.min(steps, axis=1, where=steps > 0, initial=np.inf)
         self._earlier = _earlier_shunts(table)
 
     def first(self) -> History:
@@ -71,7 +71,7 @@ class Stepping:
         direction = jnp.where(too_low > 0, 1.0, -1.0) * as_real(self._sense)
 
         ahead = direction[:, None] * (as_real(self._positions) - own[:, None])
-        ahead = jnp.where(ahead > as_real(self._slack)[:, None], ahead, np.inf)
+        ahead = jnp.where(ahead > as_real(self._on_position)[:, None], ahead, np.inf)
         is_next = np.arange(ahead.shape[1]) == jnp.argmin(ahead, axis=1)[:, None]
         next_setting = jnp.sum(jnp.where(is_next, as_real(self._positions), 0.0), axis=1)
         wants = may_move & self._acts & (missed_by > _OUTSIDE) & jnp.isfinite(ahead).any(axis=1)

@@ -5,6 +5,7 @@ each pass only to a part of the batch, which it fills with scenarios that have n
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +19,7 @@ State = TypeVar("State")
 Step = Callable[[list[Array], State], State]
 
 _PARTS = 8
+"""A pass takes one in so many of the batch's scenarios."""
 _FEWEST_IN_PART = 128
 """Enough to keep the CPU kernel's threads busy."""
 
@@ -34,7 +36,7 @@ def while_loop(
 
     @custom_vmap
     def run(shared: list[Array], first: State) -> State:
-        return jax.lax.while_loop(goes_on, lambda now: step(shared, now), first)
+        return _alone(goes_on, step, shared, first)
 
     @run.def_vmap
     def run_batch(size: int, is_mapped: Any, shared: list[Array], first: State) -> Any:
@@ -46,12 +48,21 @@ def while_loop(
         last = _by_parts(goes_on, step, shared, is_mapped[0], first, size)
         return last, jax.tree.map(lambda _: True, last)
 
+    # Its tangents are 0, so that JAX never differentiates the passes.
     constant = jax.custom_jvp(run)
     constant.defjvp(lambda primals, _: jax.jvp(_unmoved(run, primals), (), ()))
     return constant(shared, first)
 
 
+def _alone(
+    goes_on: Callable[[State], Array], step: Step[State], shared: list[Array], first: State
+) -> State:
+    """The loop for one scenario."""
+    return jax.lax.while_loop(goes_on, lambda now: step(shared, now), first)
+
+
 def _unmoved(run: Step[State], primals: tuple[Any, ...]) -> Callable[[], State]:
+    """The call `run(*primals)` as a function of nothing, whose `jvp` therefore gives zeros."""
     return lambda: run(*jax.lax.stop_gradient(primals))
 
 
@@ -81,14 +92,11 @@ def _by_parts(
     first: State,
     size: int,
 ) -> State:
+    """The loop for a batch of this `size`. `is_mapped` says which `shared` values have its axis."""
     axes = [0 if each else None for each in is_mapped]
-    part = size if jax.export.is_symbolic_dim(size) else max(_FEWEST_IN_PART, size // _PARTS)
-    if jax.export.is_symbolic_dim(size) or size <= part:
-
-        def alone(shared: list[Array], first: State) -> State:
-            return jax.lax.while_loop(goes_on, lambda now: step(shared, now), first)
-
-        return jax.vmap(alone, (axes, 0))(shared, first)
+    if jax.export.is_symbolic_dim(size) or size <= _FEWEST_IN_PART:
+        return jax.vmap(partial(_alone, goes_on, step), (axes, 0))(shared, first)
+    part = max(_FEWEST_IN_PART, size // _PARTS)
 
     def one_pass(now: State) -> State:
         is_running = jax.vmap(goes_on)(now)
