@@ -114,6 +114,16 @@ def test_a_store_burns_no_energy_at_a_negative_price(solve):
     assert found.cost > -600
 
 
+def test_a_store_levels_the_load_for_the_least_loss():
+    store = td.Storage(1, energy=40, power=30, efficiency=0.9)
+    problem = two_buses((10, 50), [store], minimise="loss")
+    problem = problem.replace(grid=problem.grid.replace(r=np.array([0.02])))
+    found = td.opf_linked(periods(problem, (0.4, 1.6)))
+    assert found.feasible.all() and found.storage_p[0, 0] < -20
+    for each in found.periods:
+        assert each.objective == approx(float(each.flow.loss), abs=1e-5)
+
+
 def test_a_converter_has_its_rating_and_its_losses():
     store = td.Storage(1, 100, 80, initial=100, final=0, rating=25, resistance=0.2, standby_p=1)
     found = td.opf_linked(periods(two_buses((10, 50), [store]), (2.0,)))

@@ -112,10 +112,8 @@ class LinkedProgramme:
         horizon = self._horizon
         if periods == len(horizon.periods):
             return horizon.final
-        energy = horizon.before.energy
-        for _ in range(periods):
-            energy = horizon.stores.after(energy, -horizon.stores.fastest_charge(), horizon.hours)
-        return np.minimum(horizon.final, energy)
+        fullest = horizon.stores.fullest(horizon.before.energy, periods, horizon.hours)
+        return np.minimum(horizon.final, fullest)
 
     def _network(self, number: int, period: Period) -> Network:
         problem = self._horizon.periods[number].with_outages(period.whole_states)
@@ -217,10 +215,18 @@ class LinkedProgramme:
         return {number: self._read_period(number, answer) for number in self._built}
 
     def _read_period(self, number: int, answer: Answer) -> Solved:
-        local = read_optimum(self._built[number], answer)
+        built = self._built[number]
+        local = read_optimum(built, answer)
         ids = self._stores[number]
         ramp_rows = Rows("range", self._ramps[number])
         xp = arrays_for(local)
+        p = answer.values(ids.p) * self._base
+
+        # The network was valued in a grid that lacks what the stores inject.
+        valuation = local.valuation
+        if (load_slope := built.net.problem.objective.load_slope) is not None:
+            injected = p[self._horizon.stores.is_injected].sum()
+            valuation = valuation._replace(minimised=valuation.minimised - load_slope * injected)
 
         def when_intact(values: AnyArray) -> AnyArray:
             return xp.pad(values[None], [(0, len(local.price_p) - 1), (0, 0)])
@@ -233,9 +239,11 @@ class LinkedProgramme:
         prices = {"ramp": when_intact(answer.multipliers(ramp_rows))}
         return Solved(
             local=local._replace(
-                shadow_prices=local.shadow_prices | prices, excesses=local.excesses | faults
+                valuation=valuation,
+                shadow_prices=local.shadow_prices | prices,
+                excesses=local.excesses | faults,
             ),
-            p=answer.values(ids.p) * self._base,
+            p=p,
             q=answer.values(ids.q) * self._base,
             energy_value=answer.multipliers(ids.balance) * self._horizon.hours / self._base,
         )

@@ -119,14 +119,17 @@ class Stores(NamedTuple):
         through_converter = np.asarray(self.rating - self.standby_p)
         return np.minimum(self.charge_power, through_converter)
 
+    def fullest(self, energy: AnyArray, periods: int, hours: float) -> AnyArray:
+        """The MWh that each store reaches from this `energy`, if it charges in every period."""
+        for _ in range(periods):
+            energy = np.minimum(self.after(energy, -self.fastest_charge(), hours), self.energy)
+        return energy
+
     def require_reachable(self, periods: int, hours: float) -> None:
         """Refuses a final energy that is out of reach even by charging all the time."""
         if arrays_for(self) is not np:
             return
-        energy = self.initial
-        fastest = np.minimum(self.fastest_charge(), self.energy / (hours * self.efficiency))
-        for _ in range(periods):
-            energy = np.minimum(self.after(energy, -fastest, hours), self.energy)
+        energy = self.fullest(self.initial, periods, hours)
         needed = np.maximum(self.final, self.min_energy)
         for store in np.flatnonzero(energy < needed - FEASIBLE):
             raise InputError(
@@ -183,6 +186,9 @@ def add_stores(
     node = net.topology._node[stores.bus]
     model.inject(np.where(is_supplied, own_p, ABSENT), net.p_balance[:, node])
     model.inject(np.where(is_supplied, q, ABSENT), net.q_balance[:, node])
+    # To an objective such as the loss, what a store injects is so much less load.
+    if (load_slope := net.problem.objective.load_slope) is not None:
+        model.add_costs(own_p, coefficient=-load_slope * base, power=1.0)
 
     # What leaves the store is what the converter injects, and what it loses.
     through = model.equations_for(charge, stores.standby_p / base)

@@ -87,6 +87,12 @@ class Objective:
     def cost_weight(self) -> AnyNumber:
         return self.weights.get(Cost.name, 0.0)
 
+    @property
+    def load_slope(self) -> AnyNumber | None:
+        """As `Term.load_slope`, for the weighted sum. It is None if no term has one."""
+        slopes = [weight * term.load_slope for term, weight in self.terms if term.load_slope]
+        return sum(slopes[1:], slopes[0]) if slopes else None
+
     def without_function(self) -> "Objective":
         """What the interior-point method can minimise of it: the other terms, or else the cost."""
         weights = {name: weight for name, weight in self.weights.items() if name != FUNCTION}
