@@ -47,7 +47,16 @@ def why_no_prices(problem: Formulation, price_p: AnyArray, is_optimum: bool) -> 
         return "There are no nodal prices, since a function of your own is not polished."
     if not is_optimum:
         return "There are no nodal prices, since the answer is not known to be a local optimum."
-    return (
-        f"There is no price at bus {', '.join(map(str, topology.bus_number[lacking][:8]))}. An "
-        "outage leaves the units there with no load, so no dispatch could serve less."
+    is_supplied = np.isin(np.arange(topology.n_bus), problem.supplied_buses)
+    reasons = (
+        (~is_supplied, "Nothing in service joins it to a supply."),
+        (
+            is_supplied,
+            "An outage leaves the units there with no load, so no dispatch could serve less.",
+        ),
+    )
+    return " ".join(
+        f"There is no price at bus {', '.join(map(str, buses[:8]))}. {reason}"
+        for applies, reason in reasons
+        if len(buses := topology.bus_number[lacking & applies])
     )

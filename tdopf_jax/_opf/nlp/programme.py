@@ -182,9 +182,9 @@ def read_optimum(built: Built, answer: Answer) -> LocalOptimum:
 
     price_p = prices.pop("short_p")[:, topology._node] / net.base
     price_q = prices.pop("short_q")[:, topology._node] / net.base
-    for term, weight in problem.objective.terms:
-        if term.load_slope:
-            price_p = price_p + weight * term.load_slope * ~net.is_outage
+    if (load_slope := problem.objective.load_slope) is not None:
+        price_p = price_p + load_slope * ~net.is_outage
+    is_supplied = net.roles.live[0]
     lacks_p, lacks_q = balances.without_price(net)
 
     # With too much generation, the least surplus is found at the greatest losses. That search
@@ -196,8 +196,8 @@ def read_optimum(built: Built, answer: Answer) -> LocalOptimum:
         valuation=problem.valuation(Operation(gen_p=point.gen_p[0], gen_q=gen_q, vm=point.vm[0])),
         price_p=price_p,
         price_q=price_q,
-        has_price_p=topology._live_bus & ~lacks_p,
-        has_price_q=topology._live_bus & ~lacks_q,
+        has_price_p=is_supplied & ~lacks_p,
+        has_price_q=is_supplied & ~lacks_q,
         shadow_prices=prices,
         excesses=excesses,
         readings=readings,
