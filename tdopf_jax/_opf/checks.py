@@ -6,8 +6,10 @@ import numpy as np
 from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._flow.solve import require_ratings
 from tdopf_jax._grid import Grid
+from tdopf_jax._limits.tolerances import FEASIBLE
 from tdopf_jax._opf.costs import Costs
 from tdopf_jax._opf.formulation import Formulation
+from tdopf_jax._opf.further_units import output_limits
 from tdopf_jax._opf.ipm.program import HIGHEST_POWER
 from tdopf_jax._opf.objectives import TERMS
 from tdopf_jax._opf.units import Units
@@ -47,6 +49,17 @@ def counted(costs: Costs, units: Units) -> Costs:
     if given != rows:
         raise InputError(f"There are costs for {given} of {rows} units.")
     return costs
+
+
+def check_coupled_limits(grid: Grid, units: Units) -> None:
+    conflict = output_limits(grid, units.couplings).conflict / grid.topology.base_mva
+    if (conflict > FEASIBLE).any():
+        leader = int(conflict.argmax())
+        followers = ", ".join(str(c.gen + 1) for c in units.couplings if c.follows == leader)
+        raise InputError(
+            f"No output of generator row {leader + 1} keeps both its own limits and those of row "
+            f"{followers}, which follows it (counting from 1)."
+        )
 
 
 def check_temperatures(criteria: Criteria, heat: ThermalModel | None) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow.regulation.schedules import shunt_settings
 from tdopf_jax._grid import Grid
+from tdopf_jax._opf.further_units import output_limits
 from tdopf_jax._opf.settings import Control
 from tdopf_jax._opf.units import Units
 from tdopf_jax._pytree import AnyArray, arrays_for
@@ -108,17 +109,10 @@ class Layout:
 
     def limits(self, grid: Grid) -> tuple[AnyArray, AnyArray]:
         """The least and the most of each control. They may be infinite, and traced."""
-        given = grid.p_min, grid.p_max, grid.q_min, grid.q_max, grid.v_min, grid.v_max
+        outputs = output_limits(grid, self.units.couplings)
+        given = outputs.low, outputs.high, grid.q_min, grid.q_max, grid.v_min, grid.v_max
         xp = arrays_for(given)
         p_min, p_max, q_min, q_max, v_min, v_max = map(xp.asarray, given)
-        # A unit that leads another may go only as far as its follower can.
-        for each in (each for each in self.units.couplings if each.factor):
-            own = (q_min, q_max) if each.reactive else (p_min, p_max)
-            ends = [(limit[each.gen] - each.offset) / each.factor for limit in own]
-            low, high = ends if each.factor > 0 else ends[::-1]
-            leader = self.units.mask([each.follows])
-            p_min = xp.where(leader, xp.maximum(p_min, low), p_min)
-            p_max = xp.where(leader, xp.maximum(xp.minimum(p_max, high), p_min), p_max)
         gens = self.rows["gen_p"]
         buses = self.topology.gen_bus[self.rows["gen_v"]]
         chosen = self.shunts + self.taps
@@ -136,9 +130,9 @@ class Layout:
         """The limits, made finite for a search that draws points between them."""
         low, high = self.limits(grid)
         xp = arrays_for(low, high, grid.load_p)
-        reach = 2 * xp.abs(xp.asarray(grid.load_p)).sum() + self.topology.base_mva
-        low = xp.where(xp.isinf(low), xp.minimum(high, 0.0) - reach, low)
-        high = xp.where(xp.isinf(high), xp.maximum(low, 0.0) + reach, high)
+        ample = 2 * xp.abs(xp.asarray(grid.load_p)).sum() + self.topology.base_mva
+        low = xp.where(xp.isinf(low), xp.minimum(high, 0.0) - ample, low)
+        high = xp.where(xp.isinf(high), xp.maximum(low, 0.0) + ample, high)
         voltage = self.by_control(gen_v=1.0) > 0
         low, high = (xp.where(voltage, xp.clip(x, *_SEARCHED_VOLTAGES), x) for x in (low, high))
         return low, high

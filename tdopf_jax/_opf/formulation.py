@@ -18,6 +18,7 @@ from tdopf_jax._limits.tolerances import FEASIBLE, VERDICT_MISMATCH
 from tdopf_jax._limits.voltage import Voltage
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.costs import Costs, CostShape
+from tdopf_jax._opf.further_units import output_limits
 from tdopf_jax._opf.objectives import FUNCTION, TERMS, Objective, Valuation
 from tdopf_jax._opf.objectives.cost import Cost
 from tdopf_jax._opf.objectives.term import Operation
@@ -271,8 +272,11 @@ class Formulation:
         return self.layout.limits(grid)
 
     def outside(self, x: AnyArray) -> AnyArray:
-        """The most p.u. by which a control is beyond its own limits."""
+        """The most p.u. by which a control, or a unit coupled to one, is beyond its own limits."""
         lower, upper = self.layout.limits(self.grid)
         xp = arrays_for(x, lower, upper)
         beyond = xp.maximum(lower - xp.asarray(x), xp.asarray(x) - upper) / self.layout.base
+        if couplings := self.layout.units.couplings:
+            conflict = output_limits(self.grid, couplings).conflict / self.grid.topology.base_mva
+            beyond = xp.append(beyond, conflict)
         return xp.nan_to_num(beyond).max()

@@ -1,16 +1,16 @@
 """The generator rows that only a dispatch has, and the couplings between units' outputs."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tdopf_jax._errors import InputError
 from tdopf_jax._flow.dc_lines import with_dc_terminals
 from tdopf_jax._grid import Grid, with_more_units
-from tdopf_jax._pytree import arrays_for, with_fields
+from tdopf_jax._pytree import AnyArray, arrays_for, with_fields
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,51 @@ def check_couplings(couplings: Sequence[Coupling], generators: int) -> None:
             raise InputError(f"Generator row {each.follows} follows a unit, so it cannot lead one.")
     if len(distinct) < len(followers):
         raise InputError("An output can follow only one unit.")
+
+
+def stopping_with(couplings: Sequence[Coupling], gens: Iterable[int]) -> set[int]:
+    """These units, and all that are coupled to them, directly or through others.
+
+    One end of a DC line would otherwise make power from nothing.
+    """
+    pairs = [{each.gen, each.follows} for each in couplings]
+    stopped = set(gens)
+    while partners := {gen for pair in pairs if pair & stopped for gen in pair} - stopped:
+        stopped |= partners
+    return stopped
+
+
+class OutputLimits(NamedTuple):
+    """By generator, in MW. A unit that leads others may go only as far as they can follow."""
+
+    low: AnyArray
+    high: AnyArray
+    conflict: AnyArray
+    """For a leader, by how much its own limits and its followers' fail to overlap. Otherwise 0."""
+
+
+def output_limits(grid: Grid, couplings: Sequence[Coupling]) -> OutputLimits:
+    """The grid's values may be traced."""
+    given = grid.p_min, grid.p_max, grid.q_min, grid.q_max
+    xp = arrays_for(given)
+    p_min, p_max, q_min, q_max = map(xp.asarray, given)
+    low = p_min
+    high = p_max
+    conflict = xp.zeros(len(p_min))
+    for each in couplings:
+        is_leader = np.arange(len(p_min)) == each.follows
+        own = (q_min, q_max) if each.reactive else (p_min, p_max)
+        least, most = (limit[each.gen] - each.offset for limit in own)
+        if each.factor:
+            first, last = (least, most) if each.factor > 0 else (most, least)
+            low = xp.where(is_leader, xp.maximum(low, first / each.factor), low)
+            high = xp.where(is_leader, xp.minimum(high, last / each.factor), high)
+            gap = low[each.follows] - high[each.follows]
+            high = xp.where(is_leader, xp.maximum(high, low), high)
+        else:
+            gap = xp.maximum(least, -most)
+        conflict = xp.where(is_leader, xp.maximum(conflict, gap), conflict)
+    return OutputLimits(low=low, high=high, conflict=conflict)
 
 
 def dc_couplings(case: Grid) -> list[Coupling]:

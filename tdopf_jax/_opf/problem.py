@@ -18,6 +18,7 @@ from tdopf_jax._flow.regulation.choice import frozen, regulating
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits.tolerances import SURELY_FEASIBLE
 from tdopf_jax._opf.checks import (
+    check_coupled_limits,
     check_temperatures,
     check_types,
     check_values,
@@ -177,6 +178,7 @@ class Problem:
         grid = units.grid(grid)
         kernels = chosen_kernels()
         check_values(grid, costs, heat)
+        check_coupled_limits(grid, units)
         links = Links.of(units, storage, ramps, ramp_rate)
         remedies = remedies_for(corrective, grid, layout, np.asarray(links.own_rates))
         if remedies is not None:  # no action is sought for less, however high its price

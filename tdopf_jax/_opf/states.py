@@ -15,6 +15,7 @@ from tdopf_jax._flow import Status
 from tdopf_jax._flow.paths import Kernels
 from tdopf_jax._grid import Grid
 from tdopf_jax._limits.kind import Stage
+from tdopf_jax._opf.further_units import stopping_with
 from tdopf_jax._opf.units import Units, supplied_islands
 from tdopf_jax._pytree import STATIC, arrays_for, pytree, with_fields
 from tdopf_jax._security.connectivity import survey, unsolvable
@@ -134,9 +135,7 @@ def with_terminals_named(case: Grid, outages: Sequence[str | int]) -> list[str |
 
 def _with_partners(units: Units, outage: Outage, gens: Sequence[int]) -> Outage:
     """A DC line stops at both ends if it stops at one."""
-    pairs = [{each.gen, each.follows} for each in units.couplings]
-    stopped = set(gens).union(*(pair for pair in pairs if pair & set(gens)))
-    return replace(outage, gens=tuple(sorted(stopped)))
+    return replace(outage, gens=tuple(sorted(stopping_with(units.couplings, gens))))
 
 
 def states_for(

@@ -15,6 +15,7 @@ from tdopf_jax._opf.further_units import (
     Flexible,
     check_couplings,
     dc_couplings,
+    stopping_with,
     with_further_units,
 )
 from tdopf_jax._pytree import arrays_for, concrete, with_fields
@@ -96,8 +97,7 @@ class Units:
         rows = np.arange(topology.n_gen)
         declared = (*couplings, *dc_couplings(case))
         check_couplings(declared, topology.n_gen)
-        for each in declared:  # one end of a link would otherwise make power from nothing
-            online[[each.gen, each.follows]] = online[[each.gen, each.follows]].all()
+        online[list(stopping_with(declared, rows[~online].tolist()))] = False
         couplings = [each for each in declared if online[each.gen]]
         follows_p, follows_q = (
             np.isin(rows, [c.gen for c in couplings if c.reactive == kind])

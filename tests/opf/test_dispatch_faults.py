@@ -265,8 +265,37 @@ def test_reactive_costs_match_runopp():
         ([td.Coupling(1, 2, np.nan)], "finite"),
         ([td.Coupling(1, 2, 1.0), td.Coupling(2, 3, 1.0)], "cannot lead"),
         ([td.Coupling(1, 2, 1.0), td.Coupling(1, 3, 1.0)], "only one"),
+        ([td.Coupling(2, 3, 0.1)], "row 4 keeps both its own limits and those of row 3"),
+        ([td.Coupling(2, 3, 1.0, 60.0)], "keeps both"),
+        ([td.Coupling(2, 3, 0.0, 60.0)], "keeps both"),
     ],
 )
 def test_bad_couplings(study30, couplings, message):
     with pytest.raises(td.InputError, match=message):
         td.Problem(study30.grid, study30.costs, couplings=couplings)
+
+
+def test_a_follower_that_cannot_keep_its_limits_is_not_feasible(study30):
+    problem = td.Problem(study30.grid, study30.costs, couplings=[td.Coupling(2, 3, 1.0)])
+    assert td.opf(problem).feasible
+    # The follower now needs 45 MW, and its leader makes 35 at most.
+    grid = study30.grid.replace(p_min=study30.grid.p_min.at[2].set(45.0))
+    found = td.opf(problem.replace(grid=grid))
+    assert not found.feasible and found.max_violation == approx(0.1)
+
+
+def test_units_that_follow_one_leader_stop_together(study30):
+    grid = study30.grid.replace(gen_in_service=np.arange(6) != 4)
+    couplings = [td.Coupling(2, 3, 1.0), td.Coupling(4, 3, 1.0)]
+    for each in (couplings, couplings[::-1]):
+        online = td.Problem(grid, study30.costs, couplings=each).grid.topology.gen_online
+        assert np.flatnonzero(~online).tolist() == [2, 3, 4]
+
+
+def test_a_bus_that_is_cut_off_has_no_price(study30):
+    grid = study30.grid
+    grid = grid.replace(load_p=grid.load_p.at[25].set(0), load_q=grid.load_q.at[25].set(0))
+    problem = td.Problem(td.without(grid, "25-26"), study30.costs)
+    found = td.opf(problem)
+    assert found.feasible and np.flatnonzero(np.isnan(found.price_p)).tolist() == [25]
+    assert "bus 26. Nothing in service" in found.summary(problem)["no_prices"]
