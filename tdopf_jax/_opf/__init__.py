@@ -1,1 +1,1 @@
-"""Controls, costs and limits; the swarm; the polish."""
+"""The dispatch problem, the interior-point method, and the loop over outages."""

@@ -25,6 +25,9 @@ _SCALE = 1e3
 _ROUNDING = 0.125
 """The share by which a stored change may be wrong."""
 _SAFETY = 2.0
+"""The bound allows for so many times the first-order error."""
+_MOST_GROWTH = 1.0
+"""If an outage's power has changed by more than this share, its old changes say nothing."""
 _MOST_BYTES = 2**30
 _STATES_AT_ONCE = 512
 _SAMPLED_OUTAGES = 8
@@ -73,8 +76,10 @@ class OutageEffects:
         self._change = np.zeros((states, limits), _ONE_BYTE)
         self._largest = np.zeros(limits)
         """By limit, the largest change that any outage has made."""
-        self._interrupted = np.full((states, elements), np.nan, complex)
-        """As it was when each state was solved. It is NaN for one that has no power flow."""
+        self._interrupted = np.zeros((states, elements), complex)
+        """As it was when each state was solved."""
+        self._is_known = np.zeros(states, bool)
+        """By state, whether it has been screened, and last had a power flow."""
 
     @classmethod
     def if_they_fit(cls, problem: Formulation) -> "OutageEffects | None":
@@ -85,33 +90,37 @@ class OutageEffects:
     def note(
         self, states: np.ndarray, *, change: np.ndarray, solved: np.ndarray, intact: Flow
     ) -> None:
-        """`change` is (state, limit): each value after the outage, less the `intact` one."""
+        """`change` is (state, limit): each value after the outage, less the `intact` one.
+
+        It is large, and so is overwritten rather than copied.
+        """
         change[~solved] = 0.0
         self._change[states] = _SCALE * change
         self._largest = np.fmax(self._largest, np.abs(change).max(axis=0))
-        power = interrupted(intact, rows_at(self._outages, states))
-        self._interrupted[states] = np.where(solved[:, None], power, np.nan)
+        self._interrupted[states] = interrupted(intact, rows_at(self._outages, states))
+        self._is_known[states] = solved
 
     def may_break(self, x: np.ndarray, intact: Flow) -> np.ndarray:
         """The states that may break a limit at the controls `x`, whose power flow is `intact`."""
-        then = self._interrupted
-        shift = np.abs(interrupted(intact, self._outages) - then).sum(axis=1)
-        growth = shift / np.maximum(np.abs(then).sum(axis=1), SURELY_FEASIBLE)
-        # Past this, the old changes say nothing of the new ones.
-        is_suspect = ~(growth <= 1.0)
-        spread = (_SAFETY * growth + _ROUNDING).astype(np.float32)[:, None]
+        states = len(self._is_known)
+        earlier = self._interrupted
+        shift = np.abs(interrupted(intact, self._outages) - earlier).sum(axis=1)
+        growth = shift / np.maximum(np.abs(earlier).sum(axis=1), SURELY_FEASIBLE)
+        is_suspect = ~(self._is_known & (growth <= _MOST_GROWTH))
+        relative_error = (_SAFETY * growth + _ROUNDING).astype(np.float32)[:, None]
 
-        sampled = np.linspace(1, len(then) - 1, _SAMPLED_OUTAGES).astype(int)
+        sampled = np.linspace(1, states - 1, _SAMPLED_OUTAGES).astype(int)
         room = _room(self._problem.without_states(), x, intact, rows_at(self._outages, sampled))
         above, below = np.asarray(room) + SURELY_FEASIBLE
-        reach = (1 + _ROUNDING) * (1 + _SAFETY + _ROUNDING) * self._largest
-        within_reach = np.flatnonzero(reach > np.minimum(above, below))
-        above = (_SCALE * above[within_reach]).astype(np.float32)
-        below = (_SCALE * below[within_reach]).astype(np.float32)
+        # Most limits have more room than any outage could use, and are not looked up.
+        farthest = (1 + _ROUNDING) * (1 + _SAFETY * _MOST_GROWTH + _ROUNDING) * self._largest
+        at_risk = np.flatnonzero(farthest > np.minimum(above, below))
+        above = (_SCALE * above[at_risk]).astype(np.float32)
+        below = (_SCALE * below[at_risk]).astype(np.float32)
 
-        for first in range(0, len(then), _STATES_AT_ONCE):
+        for first in range(0, states, _STATES_AT_ONCE):
             own = slice(first, first + _STATES_AT_ONCE)
-            change = self._change[own].take(within_reach, axis=1).astype(np.float32)
-            doubt = spread[own] * np.abs(change)
-            is_suspect[own] |= ((doubt + change > above) | (doubt - change > below)).any(axis=1)
+            change = self._change[own].take(at_risk, axis=1).astype(np.float32)
+            error = relative_error[own] * np.abs(change)
+            is_suspect[own] |= ((error + change > above) | (error - change > below)).any(axis=1)
         return np.flatnonzero(is_suspect)

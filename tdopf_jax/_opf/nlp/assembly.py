@@ -256,8 +256,10 @@ def solve_model(
     if gap is not None:
         # The last optimum may have paid to break these limits.
         is_hard = model.unknowns.column("price") == np.inf
-        lower, upper = np.where(is_hard, bounds[:2], [[-np.inf], [np.inf]])
-        bounds = Bounds(lower, upper, bounds.fixed)
+        bounds = bounds._replace(
+            lower=np.where(is_hard, bounds.lower, -np.inf),
+            upper=np.where(is_hard, bounds.upper, np.inf),
+        )
     nearby = None
     if has_nearby:
         nearby = _start(model, bounds, model.unknowns.column("nearby"))[structure.unknown]
