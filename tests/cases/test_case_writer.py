@@ -73,6 +73,12 @@ def test_a_solution_is_written_with_conductance_as_shunts(tmp_path):
     np.testing.assert_allclose(power_flow(again).gen_p, flow.gen_p, atol=1e-6)
 
 
+def test_the_flow_of_another_grid_is_refused(tmp_path):
+    flow = power_flow(load_case(write_small(tmp_path)))
+    with pytest.raises(InputError, match="solution of this grid"):
+        write_case(tmp_path / "other.m", load_case(case9()), flow)
+
+
 def test_a_failed_flow_is_not_written(tmp_path):
     grid = load_case(write_small(tmp_path)).replace(load_p=1e4)
     with pytest.raises(InputError, match="did not converge"):
