@@ -65,7 +65,7 @@ class _Tap(NamedTuple):
 
 
 class TapControllers:
-    """Reads those of a net, which `per_unit` must not have changed yet."""
+    """A net's tap controllers. Read them before `per_unit` has changed the net."""
 
     def __init__(self, net: Net, origin: str) -> None:
         self._net = net

@@ -82,8 +82,8 @@ def _switch_ratings(
     """By branch, the rating in MVA of the weakest closed switch that carries its current."""
     switch = net.switch
     ratings = np.full(len(built.branch), np.inf)
-    amperes = column(switch, "in_ka", 0.0) * (column(switch, "closed", 1) > 0)
-    mva = 3**0.5 * amperes * net.bus.vn_kv.reindex(switch.bus).to_numpy(float)
+    kiloamps = column(switch, "in_ka", 0.0) * (column(switch, "closed", 1) > 0)
+    mva = 3**0.5 * kiloamps * net.bus.vn_kv.reindex(switch.bus).to_numpy(float)
     row = np.full(len(switch), -1)
     for letter, element in _SWITCHED.items():
         if element in built.branch_rows:

@@ -14,11 +14,9 @@ from tdopf_jax._grid import Grid
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._weather.sphere import route_lengths
 
+# Geodata is a map if the median ratio of a line's length to its length there is in this range.
 _LEAST_RATIO = 0.7
-"""For geodata to be a map, the median of the lines' lengths over those on it must be this or more.
-"""
 _MOST_RATIO = 2.5
-"""The most that that median may be."""
 
 
 def _geometries(table: Table, kinds: tuple[str, ...]) -> dict[int, np.ndarray]:

@@ -1,21 +1,26 @@
 """The buses of a RAW file, with those that its transformers and open switches add."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tdopf_jax._cases.psse.records import Records, is_repeat
 from tdopf_jax._topology import BusType
 
-Terminal = tuple[str, int, tuple[int, ...], str]
-"""Where an element joins a bus.
-
-It has the letter for the element's kind, the bus's row, the sorted rows of the element's other
-buses, and its id.
-"""
-
 _USUAL_BAND = 0.9, 1.1
 """PSS/E's default voltage limits, in p.u. Files before revision 33 give no others."""
+
+
+class Terminal(NamedTuple):
+    """Where an element joins a bus."""
+
+    kind: str
+    """PSS/E's letter for the element's kind, with "B" for any branch."""
+    bus: int
+    far_ends: tuple[int, ...]
+    """The sorted rows of the element's other buses."""
+    id: str
 
 
 class Buses:
@@ -106,12 +111,21 @@ class Buses:
         joined = []
         for element, (row, element_id) in enumerate(zip(rows.tolist(), ids, strict=True)):
             far_ends = sorted(int(end[element]) for end in others if end[element] >= 0)
-            joined.append(self.moved.get((kind, row, tuple(far_ends), element_id), row))
+            terminal = Terminal(kind, row, tuple(far_ends), element_id)
+            joined.append(self.moved.get(terminal, row))
         return np.array(joined, int)
 
     def of_devices(self, records: Records, kind: str, id_column: str = "ID") -> np.ndarray:
         """The bus row of each element of a kind that has only one bus, such as a load."""
         return self.joined(kind, records.ids(id_column), self.named(records, "I"))
+
+    def by_bus_and_id(self, rows: np.ndarray, ids: np.ndarray) -> dict[tuple[int, str], int]:
+        """Each element's place, by the row of its bus in the file and by its id.
+
+        `rows` are the buses that the elements are joined to.
+        """
+        keys = zip(self["own"][rows].tolist(), ids, strict=True)
+        return {key: place for place, key in enumerate(keys)}
 
     def summed(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The sum at each bus of some `values`, which are at the bus `rows`."""

@@ -70,8 +70,7 @@ class RawCase:
         self.was_solved = self._is_solution(is_balanced)
         """Whether the file's voltages are the solution of a power flow."""
         self.induction_powers = self.induction.powers(surplus if self.was_solved else None)
-        with_machines = zip(self.loads, self.induction.as_loads(self.induction_powers), strict=True)
-        self.loads = Loads._make(map(np.concatenate, with_machines))
+        self.loads = self.loads.joined(self.induction.as_loads(self.induction_powers))
         self._switch_off(at_load_bus & self.running, surplus, tolerance)
 
     @property
@@ -103,8 +102,7 @@ class RawCase:
     @cached_property
     def unit_rows(self) -> dict[tuple[int, str], int]:
         """Each unit's row, by the row of its bus in the file and by its id."""
-        keys = zip(self.buses["own"][self.machines.bus].tolist(), self.machines.id, strict=True)
-        return {key: row for row, key in enumerate(keys)}
+        return self.buses.by_bus_and_id(self.machines.bus, self.machines.id)
 
     @property
     def shunts(self) -> np.ndarray:

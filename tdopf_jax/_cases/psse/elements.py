@@ -122,7 +122,7 @@ class Elements:
             is_scalable=np.ones(count, bool),
         )
         shunts = FixedShunts(np.arange(count), ones, grid.shunt_g + 1j * grid.shunt_b)
-        turn = terms_by_row(topology.gen_bus)[2]
+        place_at_bus = terms_by_row(topology.gen_bus)[2]
         none = np.zeros(0, int)
         return cls(
             topology=topology,
@@ -130,7 +130,7 @@ class Elements:
             closed=closed_branches(grid) & ~topology._is_coupler,
             units=Units(
                 bus=topology.gen_bus,
-                id=np.array([str(each + 1) for each in turn], object),
+                id=np.array([str(each + 1) for each in place_at_bus], object),
                 p=np.array(grid.gen_p, float),
                 running=running_gens(grid),
                 is_generator=np.ones(topology.n_gen, bool),
@@ -166,8 +166,7 @@ class Elements:
     @cached_property
     def unit_rows(self) -> dict[tuple[int, str], int]:
         """Each unit's row, by the row of its bus in the file and by its id."""
-        keys = zip(self.buses["own"][self.units.bus].tolist(), self.units.id, strict=True)
-        return {key: row for row, key in enumerate(keys)}
+        return self.buses.by_bus_and_id(self.units.bus, self.units.id)
 
     def members(self, rows: Sequence[int], is_first: np.ndarray) -> list[Member]:
         """These branches as members of an interface, counted at the buses that are `is_first`.

@@ -41,6 +41,9 @@ class Loads(NamedTuple):
             is_scalable=records.wholes("SCALE", 1) != 0,
         )
 
+    def joined(self, others: "Loads") -> "Loads":
+        return Loads._make(map(np.append, self, others))
+
     def at(self, vm: np.ndarray) -> np.ndarray:
         """What each takes from the network, given the voltages by bus."""
         own_vm = vm[self.bus]

@@ -17,6 +17,8 @@ _BANDS = {"NORMAL": ("NVLO", "NVHI"), "EMERGENCY": ("EVLO", "EVHI")}
 
 
 class Monitoring:
+    """Reads a .mon file into `grid`."""
+
     def __init__(self, path: Path, grid: Grid, elements: Elements, subsystems: Subsystems) -> None:
         self._grid = grid
         self._elements = elements

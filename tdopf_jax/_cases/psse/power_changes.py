@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,15 @@ _PERCENT = "PERCENT", "%"
 _AMOUNT = re.compile(r"([-+]?[\d.]+(?:E[-+]?\d+)?)(.*)")
 
 
+class _Moved(NamedTuple):
+    """A share of the load at the bus row `source`."""
+
+    share: float
+    source: int
+
+
 class PowerChanges:
-    """One contingency's. Each statement acts on what those before it have left."""
+    """The changes of one contingency. Each statement acts on what those before it have left."""
 
     def __init__(self, elements: Elements) -> None:
         self._elements = elements
@@ -111,8 +119,8 @@ class PowerChanges:
         if what == "LOAD":
             moved = _scaled(self._loads_at(source), share)
             moved = moved._replace(generation=0 * moved.generation)
-            both = Loads._make(map(np.append, self._loads_at(target), moved))
-            self._set_loads(target, both, by=(share, source))
+            both = self._loads_at(target).joined(moved)
+            self._set_loads(target, both, moved=_Moved(share, source))
         elif what == "SHUNT":
             self._add_shunt(target, share * self._fixed_shunt(source), is_further=True)
         else:
@@ -164,8 +172,7 @@ class PowerChanges:
             self._set_loads(bus, new, in_percent=factor == 0)
         else:
             power = amount * (1j if unit == "MVAR" else 1)
-            further = Loads(*(np.array([each]) for each in (0, "", power, 0j, 0j, 0j, True)))
-            both = Loads._make(map(np.append, self._loads_at(bus), further))
+            both = self._loads_at(bus).joined(_constant_load(bus, power))
             self._set_loads(bus, both, in_percent=False)
 
     def _loads_at(self, bus: int) -> Loads:
@@ -173,11 +180,11 @@ class PowerChanges:
         return self._loads.get(bus) or Loads._make(column[every.bus == bus] for column in every)
 
     def _set_loads(
-        self, bus: int, new: Loads, in_percent: bool = True, by: tuple[float, int] | None = None
+        self, bus: int, new: Loads, in_percent: bool = True, moved: _Moved | None = None
     ) -> None:
         """Names the changes that give a bus these loads.
 
-        A change in percent follows a scenario's own load. So does one `by` a share of another's.
+        A change in percent follows a scenario's own load. So does load that is `moved` here.
         """
         if not self._elements.buses.live[bus]:
             return
@@ -190,9 +197,9 @@ class PowerChanges:
                 continue
             if leaf in LOAD_SHARES:
                 self.names.append(spelt(leaf, number, "to", value))
-            elif leaf.startswith("load") and by is not None:
-                unit = f"% of {self._elements.buses['I'][by[1]]}"
-                self.names.append(spelt(leaf, number, "by", 100 * by[0], unit))
+            elif leaf.startswith("load") and moved is not None:
+                unit = f"% of {self._elements.buses['I'][moved.source]}"
+                self.names.append(spelt(leaf, number, "by", 100 * moved.share, unit))
             elif leaf.startswith("load") and in_percent and before[leaf]:
                 self.names.append(spelt(leaf, number, "to", 100 * value / before[leaf], "%"))
             else:
@@ -245,6 +252,19 @@ def _amount(statement: Statement, what: str) -> tuple[float, str]:
         raise statement.unexpected("an amount") from None
     statement.word("an amount")
     return amount, found[2] or statement.needs(*units, *_PERCENT)
+
+
+def _constant_load(bus: int, power: complex) -> Loads:
+    nothing = np.zeros(1, complex)
+    return Loads(
+        bus=np.array([bus]),
+        id=np.array([""], object),
+        power=np.array([power]),
+        current=nothing,
+        admittance=nothing,
+        generation=nothing,
+        is_scalable=np.array([True]),
+    )
 
 
 def _as_leaves(loads: Loads) -> dict[str, float]:

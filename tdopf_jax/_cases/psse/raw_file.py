@@ -72,11 +72,7 @@ class RawFile:
                 records.add(fields, cursor.number)
                 if read_rest:
                     read_rest(fields)
-        while not (cursor.has_quit or cursor.is_at_end()):
-            if any(cursor.section("last")):
-                raise cursor.error(
-                    f"there is a record after the last section of revision {self.revision}."
-                )
+        cursor.require_end(f"the last section of revision {self.revision}")
 
     def __getitem__(self, kind: str | tuple[str, int]) -> Records:
         """The records of one kind. `raw["winding", 1]` gives each transformer's second winding.
@@ -84,8 +80,10 @@ class RawFile:
         Converters are numbered from 0 in the same way.
         """
         name, number = (kind, 0) if isinstance(kind, str) else kind
-        empty = Records(self.origin, name, layouts.columns(name, self.revision))
-        return self._records.setdefault((name, number), empty)
+        if (name, number) not in self._records:
+            columns = layouts.columns(name, self.revision)
+            self._records[name, number] = Records(self.origin, name, columns)
+        return self._records[name, number]
 
     def _read_header(self) -> Records:
         cursor = self._cursor
@@ -151,16 +149,14 @@ class RawFile:
     def _more_lines(self, kind: str, count: int) -> None:
         """Read the next `count` lines, as one record each under the numbers 0, 1 and so on."""
         for number in range(count):
-            records = self._records.get((kind, number)) or self[kind, number]
-            records.add(self._cursor.continued(kind), self._cursor.number)
+            self[kind, number].add(self._cursor.continued(kind), self._cursor.number)
 
     def _transformer(self, fields: Fields) -> None:
         has_third = len(fields) > 2 and as_number(fields[2] or "0") != 0
         self._more_lines("transformer impedance", 1)
         self._more_lines("winding", 3 if has_third else 2)
         if not has_third:  # an empty record keeps the third windings in step with the transformers
-            third = self._records.get(("winding", 2)) or self["winding", 2]
-            third.add([], self._cursor.number)
+            self["winding", 2].add([], self._cursor.number)
 
     def _correction(self, fields: Fields) -> None:
         """Read an impedance correction table.

@@ -81,9 +81,9 @@ def _share_the_slack(
     tables: CaseTables, case: RawCase, governors: Path | None, droop: bool | None
 ) -> None:
     """Fills in the participation factors, if any file says more of them than Pmax does."""
-    is_base_loaded = np.flatnonzero(case.raw["generator"].wholes("BASLOD"))
+    base_loaded = np.flatnonzero(case.raw["generator"].wholes("BASLOD"))
     if governors is not None:
         tables["APF"][:] = read_participation(governors, case, droop)
-    elif len(is_base_loaded):
+    elif len(base_loaded):
         tables["APF"][:] = np.maximum(tables["PMAX"], 0.0)
-    tables["APF"][is_base_loaded] = 0.0
+    tables["APF"][base_loaded] = 0.0

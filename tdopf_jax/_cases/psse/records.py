@@ -201,6 +201,12 @@ class Cursor:
                 return
             yield fields
 
+    def require_end(self, last_section: str) -> None:
+        """Refuse any record that is left. Empty sections and a Q may still follow."""
+        while not (self.has_quit or self.is_at_end()):
+            if any(self.section("last")):
+                raise self.error(f"there is a record after {last_section}.")
+
     def table(self, kind: str, columns: Sequence[str]) -> Records:
         """Read a section whose records are one line each."""
         found = Records(self.origin, kind, columns)

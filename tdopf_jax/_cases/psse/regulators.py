@@ -13,16 +13,17 @@ from tdopf_jax._cases.regulators import RegulatorList
 from tdopf_jax._regulators import Position, Regulator, RegulatorKind, Watches
 from tdopf_jax._topology import BusType
 
+# Values of a switched shunt's MODSW.
 _BY_STEPS = 1
 _WATCHES_PLANT = 3
 _WATCHES_VSC = 4
 _WATCHES_FACTS = 6
-"""These four are values of MODSW."""
+
 _SAME_VOLTAGE = 1e-4
 _AT_END = 0.02
 """The MVAr within which a saved shunt is at an end of its range."""
 _FEW = 5
-"""So many shunts that are saved outside their bands may just have been edited since."""
+"""Up to this many shunts outside their bands are taken as edits made after the solution."""
 
 
 class _Band(NamedTuple):
@@ -31,7 +32,7 @@ class _Band(NamedTuple):
 
 
 class RawRegulators:
-    """Reads them into `found`. `left_out` has a phrase for each that acts and is not modelled."""
+    """Reads the controls into `found`. `left_out` names those that act and are not modelled."""
 
     def __init__(self, case: RawCase) -> None:
         self._case = case
@@ -222,7 +223,10 @@ class RawRegulators:
         )
 
     def _watching_voltage(self, changer: TapChanger) -> dict[str, Any]:
-        """Raising a ratio raises the voltage on its own winding's side, and lowers the other's."""
+        """The regulator's fields for the bus that it watches. Empty if that is missing or split.
+
+        Raising a ratio raises the voltage on its own winding's side, and lowers the other's.
+        """
         buses = self._buses
         number = abs(changer.controlled)
         numbers = buses["I"][buses["own"][changer.terminals]].tolist()

@@ -28,6 +28,8 @@ _NO_COST = _Curve([POLYNOMIAL, 0, 0, 1, 0])
 
 
 class RopCosts:
+    """The units that a .rop file dispatches, with their costs and their limits in MW."""
+
     def __init__(self, rop: RopFile, case: RawCase) -> None:
         self._rop = rop
         self._case = case

@@ -62,9 +62,7 @@ class RopFile:
                     count = cursor.count(fields, records.columns.index("NPAIRS"), "NPAIRS")
                     self.points.setdefault(kind, []).append(_points(cursor, kind, count))
             may_end |= kind == _LAST_NEEDED
-        while not (cursor.has_quit or cursor.is_at_end()):
-            if any(cursor.section("last")):
-                raise cursor.error("there is a record after the last section.")
+        cursor.require_end("the last section")
 
     def __getitem__(self, kind: str) -> Records:
         return self._records[kind]

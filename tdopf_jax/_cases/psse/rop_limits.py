@@ -20,12 +20,15 @@ from tdopf_jax._grid import Grid
 from tdopf_jax._security.interfaces import Member, with_interface
 
 _UNLIMITED = 9999.0
+
+# Values of FTYP, which says what a flow constraint limits.
 _MW = 1
 _MVA = 3
-"""These two are values of FTYP."""
+
+# Values of LTYP. The higher ones are soft limits.
 _REPORTING = 0
 _HARD = 1
-"""These two are values of LTYP. The higher ones are soft limits."""
+
 _WITHIN_CURVE = 1
 """The STATUS of a capability curve that says no more. The higher ones also hold the field."""
 

@@ -38,8 +38,8 @@ def _terminals(records: Records, buses: Buses) -> list[Terminal]:
         numbers = np.nan_to_num([abs(as_number(text)) for text in rest[:count]])
         others = [buses.row(int(number)) for number in numbers]
         known = tuple(sorted(-1 if each is None else each for each in others))
-        found.append(("B" if count else kind, row, known, as_id(rest[count])))
-    unknown = np.array([-1 in far_ends for _, _, far_ends, _ in found], bool)
+        found.append(Terminal("B" if count else kind, row, known, as_id(rest[count])))
+    unknown = np.array([-1 in each.far_ends for each in found], bool)
     records.refuse(unknown, lambda _: "the branch's other bus is not in the bus data")
     return found
 
@@ -68,14 +68,14 @@ def split_buses(raw: RawFile, buses: Buses) -> None:
     # The terminals by bus row and by section. A section goes by the row of its first node.
     sections: dict[int, dict[int, list[Terminal]]] = defaultdict(lambda: defaultdict(list))
     for terminal, node in zip(terminals, at, strict=True):
-        sections[terminal[1]][node].append(terminal)
+        sections[terminal.bus][node].append(terminal)
 
     parted: list[tuple[int, int]] = []
     for row, of_bus in sections.items():
         is_swing = buses["IDE"][row] == BusType.REFERENCE
         priority = {}
         for node, attached in of_bus.items():
-            machines = sum(kind == "M" for kind, *_ in attached) if is_swing else 0
+            machines = sum(each.kind == "M" for each in attached) if is_swing else 0
             priority[node] = (alive[node], machines, len(attached))
         main = max(of_bus, key=priority.__getitem__)
         parted += [(row, node) for node in of_bus if node != main or not alive[node]]

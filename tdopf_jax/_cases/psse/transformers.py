@@ -178,7 +178,11 @@ class Transformers:
     def _changers(
         self, bus_rows: np.ndarray, series: np.ndarray, far_ratio: np.ndarray, on_pairs: np.ndarray
     ) -> list[TapChanger]:
-        """The arguments are as `branches` finds them."""
+        """The windings whose ratios PSS/E can adjust.
+
+        `bus_rows` and `series` are (winding, transformer). `far_ratio` is the ratio that was moved
+        across each transformer's impedance, and `on_pairs` says whether its ZCOD is 1.
+        """
         ranges = self._tap_ranges()
         numbers = {name: self._by_winding(name) for name in ("CONT", "TAB", "CR", "CX")}
         low = self._by_winding("VMI", _USUAL_LOWEST)
