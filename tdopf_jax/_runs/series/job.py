@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +12,11 @@ from tdopf_jax._cases.renewables import PlantNames
 from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._cases.weather.weather import Weather
 from tdopf_jax._debugging import as_one_step
-from tdopf_jax._errors import Argument, InputError, NotKeptError, nearest
+from tdopf_jax._errors import Argument, InputError
 from tdopf_jax._flow.paths import placed
-from tdopf_jax._limits import QUANTITIES, element_name, unit_scale
 from tdopf_jax._opf.checks import refuse_function
 from tdopf_jax._opf.formulation import Formulation
-from tdopf_jax._opf.ipm.status import OpfStatus, is_optimal
 from tdopf_jax._opf.listing import Listing
-from tdopf_jax._opf.prices import why_no_prices
 from tdopf_jax._opf.problem import Problem, formulation_of
 from tdopf_jax._opf.settings import Convergence
 from tdopf_jax._pytree import Numbers
@@ -27,7 +24,7 @@ from tdopf_jax._runs.options import LinkOptions, OnProgress, PathLike, RunOption
 from tdopf_jax._runs.runner import Job, Spent, Work, run
 from tdopf_jax._runs.scenarios.draws import outages_of
 from tdopf_jax._runs.scenarios.sample import Sample, stored_names, time_variables
-from tdopf_jax._runs.series.actions import describe_actions
+from tdopf_jax._runs.series.arrays import OF_RISK, kept_names, storable
 from tdopf_jax._runs.series.availability import (
     SET_POINTS,
     Availability,
@@ -35,17 +32,17 @@ from tdopf_jax._runs.series.availability import (
     with_every_unit_online,
     with_what_rows_start,
 )
-from tdopf_jax._runs.series.faults import describe_faults
 from tdopf_jax._runs.series.linked import OF_STORES, LinkedWorker, Linking, carried_in
+from tdopf_jax._runs.series.result import Series
 from tdopf_jax._runs.series.risk import RiskByRow, RiskWorker
 from tdopf_jax._runs.series.static_ratings import (
     STATIC_OBJECTIVE,
     on_static_ratings,
     savings,
 )
+from tdopf_jax._runs.series.tally import SeriesTally
 from tdopf_jax._runs.series.totals import hours_a_row, period_totals, store_totals
-from tdopf_jax._runs.series.violations import describe_violations
-from tdopf_jax._runs.series.worker import OF_RISK, SeriesWorker, kept_names, storable
+from tdopf_jax._runs.series.worker import SeriesWorker
 from tdopf_jax._runs.storage.layout import Variable, Variables, labels
 from tdopf_jax._runs.storage.problem import problem_settings, problem_variables
 from tdopf_jax._runs.storage.store import Block, Description, Store
@@ -54,68 +51,6 @@ from tdopf_jax._strict_json import strict
 
 if TYPE_CHECKING:
     from distributed import Client
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Series:
-    """What `opf_series` returns. Its arrays are by scenario, and NaN where there is no dispatch.
-
-    `series[name]` reads any of `names`, such as `price_p`, `gen_p` or `shadow_temperature`.
-    """
-
-    times: np.ndarray | None
-    """The text of the file's time column, if it has one."""
-    cost: np.ndarray
-    """The cost of generation, in $/h."""
-    objective: np.ndarray
-    """What was minimised, plus any priced violations."""
-    feasible: np.ndarray
-    status: np.ndarray
-    """How each optimisation ended, as the number of an `OpfStatus`."""
-    names: tuple[str, ...]
-    solved: int
-    """How many scenarios this process solved."""
-    seconds: float
-    """How long this process took over them, compilation included."""
-    _findings: dict[str, Any] = field(repr=False)
-    _store: Store = field(repr=False)
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self.names:
-            raise NotKeptError(f"A series has no array {name!r}. {nearest(name, self.names)}")
-        return self._store.rows(name)
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.names
-
-    def __repr__(self) -> str:
-        return f"Series({np.count_nonzero(self.feasible)} of {len(self.cost)} scenarios feasible)"
-
-    def summary(self) -> dict[str, Any]:
-        """What `tdopf opf --json` prints for a series.
-
-        - `times`, `cost`, `objective`, `feasible`, `status`: By scenario.
-        - `least_price_p`, `most_price_p`: By bus.
-        - `binding`, `not_secured`: Each limit that binds and each outage that is dropped, with the
-          number of scenarios. `scenarios_not_secured` counts those that drop any.
-        - `faults`: For each infeasible scenario that did not stall, its largest fault, how many
-          there are, and as `short_p` the MW that are lacking. A surplus is negative.
-        - `scenarios_losing_load`, `most_lost_load`: How often load is cut off, and the most MW.
-        - `actions`: As in `Optimum.summary`, each with its `scenario`.
-        - `over_static_ratings`: With gridded weather, what the temperature limits save in the cost
-          of generation, and as `mean_penalty_saving` in priced violations.
-        - `totals`: If the times are evenly spaced, the `hours` that have a dispatch, with their
-          `cost` and `penalties` in $, and the MWh `curtailed`, of `loss` and of `load`.
-        - `insecure`: With times, each scenario whose dispatch is not secure, with its worst limit
-          and that limit's `state`. The `kind` is null for a state that has no power flow.
-        - `stores`: For each, the MWh `charged` and `discharged`, and those that it `ends_with`.
-        - `risk`: The `stated` one and each verdict's `samples`, and by scenario its `chance`, its
-          `meets_risk` and its `price_of_safety`.
-        - `weather_origins`: If files gave any weather, where each field came from.
-        """
-        status = [OpfStatus(code).label for code in self.status]
-        same = {name: getattr(self, name) for name in ("times", "cost", "objective", "feasible")}
-        return strict({"samples": len(status), **same, "status": status, **self._findings})
 
 
 @as_one_step
@@ -274,7 +209,7 @@ class _SeriesJob(Job[Series]):
         if self._times is not None and by_row is not None:
             self._times = self._times[:: sample.members]
         self._hours = hours_a_row(sample) if linking is None else linking.hours
-        self._totals: dict[str, np.ndarray] = {}
+        self._tally = SeriesTally(problem)
         self._carried: dict[str, np.ndarray] = {}
         """What the latest block of a linked series leaves to the next."""
         self._head = problem_variables(problem)
@@ -344,27 +279,13 @@ class _SeriesJob(Job[Series]):
 
     def absorb(self, block: Block) -> None:
         self._carried = carried_in(block.totals)  # a linked series' blocks come in order
-        for name, new in block.totals.items():
-            old = self._totals.get(name)
-            if old is None or name in self._carried:
-                self._totals[name] = new
-            elif name in ("faults", "actions", "insecure"):
-                self._totals[name] = np.vstack([old, new])
-            elif name in ("uncovered", "unsecured"):
-                self._totals[name] = old + new
-            elif name == "price_range":
-                self._totals[name] = np.array([np.fmin(old[0], new[0]), np.fmax(old[1], new[1])])
-            else:  # a count of scenarios, and a highest value
-                self._totals[name] = np.array([old[0] + new[0], np.fmax(old[1], new[1])])
+        self._tally.add(
+            {name: each for name, each in block.totals.items() if name not in self._carried}
+        )
 
     def result(self, store: Store, spent: Spent) -> Series:
         status = store.rows("status")
-        if store.complete:
-            findings = store.summary()
-        else:
-            findings = self._findings(status) | strict(self._period_findings(store))
-            if STATIC_OBJECTIVE in self._worker.kept:
-                findings |= strict(savings(store.rows))
+        findings = store.summary() if store.complete else self._findings(store, status)
         return Series(
             times=self._times,
             cost=store.rows("cost"),
@@ -381,30 +302,13 @@ class _SeriesJob(Job[Series]):
     def record(self, result: Series) -> tuple[Variables, Mapping[str, Any]]:
         return time_variables(result.times, complete=True), result._findings
 
-    def _binding_limits(self) -> list[dict[str, Any]]:
-        """Each limit that binds in some scenario, the most frequent first."""
-        topology = self._problem.grid.topology
-        binding: list[dict[str, Any]] = []
-        for kind in sorted(self._problem.criteria.kinds) + ["ramp"] * bool(self._linking):
-            counts, highest = self._totals[f"shadow_{kind}"]
-            binding += [
-                {
-                    "kind": kind,
-                    "element": element_name(topology, kind, row),
-                    "row": row + 1,
-                    "unit": QUANTITIES[kind].unit,
-                    "scenarios": int(counts[row]),
-                    "highest_shadow_price": highest[row] / unit_scale(topology, kind),
-                }
-                for row in np.flatnonzero(counts).tolist()
-            ]
-        return sorted(binding, key=lambda limit: -limit["scenarios"])
-
-    def _period_findings(self, store: Store) -> dict[str, Any]:
-        """The part of the summary that is made from the stored rows, or needs their times."""
-        findings: dict[str, Any] = {}
+    def _findings(self, store: Store, status: np.ndarray) -> dict[str, Any]:
+        """The summary, apart from the arrays by scenario that `Series` adds to it."""
+        findings = self._tally.findings(status)
+        if self._sample.origins:
+            findings[ORIGINS] = self._sample.origins
         if self._worker.names_violations:
-            findings["insecure"] = describe_violations(self._problem, self._totals["insecure"])
+            findings["insecure"] = self._tally.violations()
         if self._hours is not None:
             findings["totals"] = period_totals(store.rows, self._hours)
         if self._linking is not None and self._linking.stores.size:
@@ -413,36 +317,6 @@ class _SeriesJob(Job[Series]):
             )
         if self._by_row is not None:
             findings["risk"] = self._by_row.findings(store.rows)
-        return findings
-
-    def _findings(self, status: np.ndarray) -> dict[str, Any]:
-        """The part of the summary that covers all the scenarios, such as the range of prices."""
-        problem = self._problem
-        totals = self._totals
-        least, most = totals["price_range"]
-        findings: dict[str, Any] = {
-            "minimise": problem.objective.in_words(),
-            "least_price_p": least,
-            "most_price_p": most,
-            "no_prices": why_no_prices(problem, least, bool(is_optimal(status).any())),
-            "binding": self._binding_limits(),
-            "faults": describe_faults(problem, totals.get("faults", np.zeros(0))),
-        }
-        if self._sample.origins:
-            findings[ORIGINS] = self._sample.origins
-        if problem.remedies is not None:
-            findings["actions"] = describe_actions(problem, totals.get("actions", np.zeros(0)))
-        outages = problem.state_names[1:]
-        uncovered = zip(outages, totals.get("uncovered", ()), strict=False)
-        losing, most_lost = totals["lost_load"]
-        findings |= {
-            "outages": outages,
-            "not_secured": {name: count for name, count in uncovered if count},
-            "scenarios_not_secured": int(np.sum(totals.get("unsecured", 0))),
-            "scenarios_losing_load": int(losing),
-            "most_lost_load": most_lost,
-            "islanding": problem.states.islanding,
-            "no_slack": problem.states.no_slack,
-            "solver_path": problem.solver_path,
-        }
-        return strict(findings | problem.grid.topology._labels)
+        if STATIC_OBJECTIVE in self._worker.kept:
+            findings |= savings(store.rows)
+        return strict(findings)

@@ -16,6 +16,7 @@ from tdopf_jax._cases.problems import quoted
 from tdopf_jax._errors import Argument, InputError, warn
 from tdopf_jax._flow.memory import make_room_for_code
 from tdopf_jax._flow.paths import placed
+from tdopf_jax._heap import release_freed_memory
 from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.linked.horizon import MOST_BUS_PERIODS, Carried, Horizon, require_linkable
 from tdopf_jax._opf.linked.rounds import LinkedRounds
@@ -26,9 +27,11 @@ from tdopf_jax._physics.ranges import require_number
 from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.options import LinkOptions
 from tdopf_jax._runs.scenarios.sample import Sample
+from tdopf_jax._runs.series.arrays import Rows
 from tdopf_jax._runs.series.availability import RUNNING
 from tdopf_jax._runs.series.static_ratings import like_for_like
-from tdopf_jax._runs.series.worker import Rows, SeriesWorker, block_of
+from tdopf_jax._runs.series.tally import block_of
+from tdopf_jax._runs.series.worker import SeriesWorker
 from tdopf_jax._runs.storage.layout import Variable, labels
 from tdopf_jax._runs.storage.store import Block
 from tdopf_jax._runs.worker import BlockInputs
@@ -209,6 +212,7 @@ class LinkedWorker:
         rows = []
         for first in range(start, stop, linking.window):
             make_room_for_code()
+            release_freed_memory()  # the last window leaves holes that this one may not fit in
             count = min(linking.window, stop - first)
             numbers = range(first, min(first + count + linking.lookahead, linking.rows))
             own = [rows_at(inputs, number - start) for number in numbers]

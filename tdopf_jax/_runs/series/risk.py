@@ -18,8 +18,10 @@ from tdopf_jax._runs.risk.job import count_for, require_usable, rule_in_samples
 from tdopf_jax._runs.risk.sampling import Sampler
 from tdopf_jax._runs.risk.search import search
 from tdopf_jax._runs.scenarios.sample import Sample
+from tdopf_jax._runs.series.arrays import Rows
 from tdopf_jax._runs.series.availability import RUNNING
-from tdopf_jax._runs.series.worker import Rows, SeriesWorker, block_of
+from tdopf_jax._runs.series.tally import block_of
+from tdopf_jax._runs.series.worker import SeriesWorker
 from tdopf_jax._runs.storage.store import Block
 from tdopf_jax._runs.worker import BlockInputs
 from tdopf_jax._security.options import ReactiveOptions

@@ -1,21 +1,17 @@
 """Blocks of optimal power flows, one for each scenario."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from tdopf_jax._batches import joined, rows_at
 from tdopf_jax._cases.scenarios.fields import TRIPPED
 from tdopf_jax._flow.paths import placed
-from tdopf_jax._flow.regulation.loads import load_at
-from tdopf_jax._limits import KINDS
-from tdopf_jax._limits.loading import loading, screening_measure
 from tdopf_jax._opf.controls import Layout
 from tdopf_jax._opf.driver import optimise, suits_a_batch
 from tdopf_jax._opf.findings import solved_grid
@@ -23,14 +19,13 @@ from tdopf_jax._opf.formulation import Formulation
 from tdopf_jax._opf.ipm.status import OpfStatus, has_dispatch, is_optimal
 from tdopf_jax._opf.listing import Listing, after_switching, invalid_if_stale
 from tdopf_jax._opf.margins import margins
-from tdopf_jax._opf.objectives.term import Operation
 from tdopf_jax._opf.result import Optimum, screen_of, with_states_of
 from tdopf_jax._opf.revaluing import judging_set_points, with_values
 from tdopf_jax._opf.scopf.all_at_once import AllAtOnce
 from tdopf_jax._opf.scopf.effort import Effort
 from tdopf_jax._opf.scopf.in_rounds import Guess, InRounds
 from tdopf_jax._opf.settings import Convergence
-from tdopf_jax._pytree import AnyArray, arrays_for, with_fields
+from tdopf_jax._pytree import with_fields
 from tdopf_jax._runs.groups import (
     GroupTarget,
     by_item,
@@ -40,91 +35,22 @@ from tdopf_jax._runs.groups import (
     to_devices,
 )
 from tdopf_jax._runs.scenarios.draws import Draws
-from tdopf_jax._runs.scenarios.inputs import (
-    INPUT_FIELDS,
-    OUTPUT_LIMITS,
-    SCHEDULE,
-    input_fields,
-    inputs_of,
-)
+from tdopf_jax._runs.scenarios.inputs import OUTPUT_LIMITS
 from tdopf_jax._runs.series import violations
 from tdopf_jax._runs.series.actions import numbered_actions
+from tdopf_jax._runs.series.arrays import TO_SOLVE_AGAIN, Rows, row_of
 from tdopf_jax._runs.series.availability import RUNNING, with_units_stopped
-from tdopf_jax._runs.series.faults import largest_fault, numbered_faults
-from tdopf_jax._runs.series.static_ratings import STATIC_COST, STATIC_OBJECTIVE, like_for_like
-from tdopf_jax._runs.storage.layout import FLOW_FIELDS
+from tdopf_jax._runs.series.static_ratings import like_for_like
+from tdopf_jax._runs.series.tally import block_of
 from tdopf_jax._runs.storage.store import Block
 from tdopf_jax._runs.worker import BlockInputs
-
-Rows = dict[str, np.ndarray]
 
 _BUS_STATES_IN_BLOCK = 2**16
 """The scenarios times states times buses in a block, which is a second or two of work."""
 _GROUP_ON_CPU = GroupTarget(work=2**11, most_items=16)
 _GROUP_ON_GPU = GroupTarget(work=2**17, most_items=1024)
-_BINDING = 1e-5
-"""A limit binds if its shadow price for 1 p.u. is at least this share of the objective."""
-_ROUNDING = 1e-7
-"""The share of the objective by which a fresh power flow's may differ from the programme's."""
-_TO_SOLVE_AGAIN = ("controls", "vm", "va")
-"""What a row needs for its outages to be screened afterwards."""
-_VERDICT = {
-    "cost": ("", "$/h"),
-    "objective": ("", "$/h"),
-    "status": ("", "1"),
-    "iterations": ("", "1"),
-    "feasible": ("", "1"),
-    "max_violation": ("", "p.u."),
-}
-_RATES = {"penalty": ("", "$/h"), "curtailed": ("", "MW"), "loss": ("", "MW"), "load": ("", "MW")}
-"""A series always keeps these arrays, and the verdict's. Each has its axis and its unit."""
-OF_RISK = {
-    "meets_risk": ("", "1"),
-    "chance": ("", "1"),
-    "chance_low": ("", "1"),
-    "chance_high": ("", "1"),
-    "cheapest_objective": ("", "$/h"),
-}
 _SWITCHED = {"in_service", TRIPPED}
 """The fields of a scenario that open or close branches."""
-_OF_OPTIMUM = {"price_p": ("bus", "$/MWh"), "price_q": ("bus", "$/MVArh"), "lost_load": ("", "MW")}
-_OF_FLOW = {name: about for name, about in FLOW_FIELDS.items() if name != "status"}
-_ONLY_IF_NAMED = {"p_from", "q_from", "p_to", "q_to", "lost_load", *INPUT_FIELDS}
-
-
-def storable(
-    problem: Formulation, has_static: bool, further: dict[str, tuple[str, str]]
-) -> dict[str, tuple[str, str]]:
-    """The axis and the unit of each array that a series can have by scenario."""
-    arrays = _VERDICT | _RATES | _OF_OPTIMUM | _OF_FLOW | {"controls": ("control", "")} | further
-    for kind in problem.criteria.kinds:
-        arrays[f"shadow_{kind}"] = KINDS[kind].axis, "$/h/p.u."
-    if len(problem.states) > 1:
-        arrays["covered"] = "outage", "1"
-    if has_static:
-        arrays[STATIC_OBJECTIVE] = "", "$/h"
-        arrays[STATIC_COST] = "", "$/h"
-    arrays |= input_fields(problem.grid, problem.heat)
-    # The units above are for a least-cost dispatch. All but the cost's follow the objective.
-    objective_unit = problem.objective.unit
-    return {
-        name: (axis, unit if name == "cost" else objective_unit.stored(unit))
-        for name, (axis, unit) in arrays.items()
-    }
-
-
-def kept_names(known: Collection[str], named: tuple[str, ...] | None) -> tuple[str, ...]:
-    """Which of the `known` arrays to keep, given those that the user `named`, if any.
-
-    The verdict is always kept, and naming either static figure keeps both.
-    """
-    if named is None:
-        return tuple(name for name in known if name not in _ONLY_IF_NAMED)
-    static = STATIC_OBJECTIVE, STATIC_COST
-    if set(static) & set(named):
-        named += static
-    always = *_VERDICT, *_RATES, *OF_RISK, "covered"
-    return tuple(name for name in known if name in (*always, *named))
 
 
 def _in_scenario(
@@ -155,54 +81,6 @@ def _controls_in(layout: Layout, problem: Formulation, found: Optimum) -> np.nda
     return np.where(found.has_dispatch, x, np.nan)
 
 
-def _row(
-    problem: Formulation, found: Optimum, kept: tuple[str, ...], has_profile: AnyArray
-) -> dict[str, Array]:
-    """One scenario's results: the `kept` arrays, and those that the block's totals need.
-
-    Each limit's shadow prices are summed over the states.
-    """
-    xp = arrays_for(found.shadow_prices)
-    kinds = [kind for kind in (*problem.criteria.kinds, "ramp") if kind in found.shadow_prices]
-    summed = {kind: xp.asarray(found.shadow_prices[kind]).sum(axis=0) for kind in kinds}
-    without_states = with_fields(
-        found, states=None, shadow_prices=summed, faults=None, actions=None
-    )
-    fault = largest_fault(found.faults, found.states)
-    return _figures(problem.without_states(), without_states, kept, has_profile) | {"fault": fault}
-
-
-@partial(jax.jit, static_argnums=2)
-def _figures(
-    problem: Formulation, found: Optimum, kept: tuple[str, ...], has_profile: Array
-) -> dict[str, Array]:
-    """The part of `_row` that is compiled, and does not depend on the number of states."""
-    measure = screening_measure(problem.criteria.flow_limit)
-    optional = vars(found.flow) | inputs_of(problem.grid, problem.heat)
-    optional |= {"controls": found.x, "loading": loading(problem.grid, found.flow, measure)}
-    row = {name: optional[name] for name in (*kept, *_TO_SOLVE_AGAIN) if name in optional}
-    row |= _rates(problem, found, has_profile)
-    row |= {name: getattr(found, name) for name in _VERDICT | _OF_OPTIMUM}
-    for kind, price in found.shadow_prices.items():
-        row[f"shadow_{kind}"] = jnp.where(price < _BINDING * jnp.abs(found.objective), 0.0, price)
-    return row | {"covered": found.covered & found.has_dispatch}
-
-
-def _rates(problem: Formulation, found: Optimum, has_profile: Array) -> dict[str, Array]:
-    """The arrays of `_RATES`."""
-    grid = problem.grid
-    flow = found.flow
-    is_priced = problem.is_priced or problem.remedies is not None
-    paid = found.objective - problem.valuation(Operation.of(flow)).minimised if is_priced else 0.0
-    rates = {
-        "penalty": jnp.where(paid > _ROUNDING * jnp.abs(found.objective), paid, 0.0),
-        "curtailed": jnp.where(has_profile, jnp.maximum(grid.p_max - flow.gen_p, 0.0), 0.0).sum(),
-        "loss": flow.loss,
-        "load": jnp.nansum(jnp.where(grid.topology._live_bus, load_at(grid, "p", flow.vm), 0.0)),
-    }
-    return {name: jnp.where(found.has_dispatch, each, jnp.nan) for name, each in rates.items()}
-
-
 @lru_cache(maxsize=8)
 def _program(convergence: Convergence, kept: tuple[str, ...]) -> Callable[..., dict[str, Array]]:
     """The compiled program that solves a group of scenarios on each device."""
@@ -216,7 +94,7 @@ def _program(convergence: Convergence, kept: tuple[str, ...]) -> Callable[..., d
             if _SWITCHED & own.keys():
                 problem = invalid_if_stale(problem, or_unsolvable=True)
             found = optimise(AllAtOnce(problem, convergence, gives_up=False))
-            return _row(problem, found, kept, has_profile)
+            return row_of(problem, found, kept, has_profile)
 
         return jax.vmap(one)(*items)
 
@@ -302,7 +180,7 @@ class SeriesWorker:
             found = with_states_of(drawn, problem, found)
         if problem.layout != drawn.layout:
             found = with_fields(found, x=_controls_in(drawn.layout, problem, found))
-        results = jax.device_get(_row(drawn, found, self.kept, self.has_profile))
+        results = jax.device_get(row_of(drawn, found, self.kept, self.has_profile))
         row = {name: values[None] for name, values in results.items()}
         if problem.remedies is not None:
             row["actions"] = numbered_actions(number, found.actions)
@@ -353,7 +231,7 @@ class SeriesWorker:
         is_insecure = has_dispatch(rows["status"]) & ~rows["feasible"] & self.names_violations
         for place in np.flatnonzero(is_insecure & among).tolist():
             drawn = self.scenario(start + place, rows_at(given, place)).drawn
-            x, vm, va = (np.nan_to_num(rows[name][place]) for name in _TO_SOLVE_AGAIN)
+            x, vm, va = (np.nan_to_num(rows[name][place]) for name in TO_SOLVE_AGAIN)
             intact = margins(drawn.started_at(vm, va), x, ())
             found.append(violations.worst_violation(start + place, intact))
         return np.concatenate(found)
@@ -370,31 +248,3 @@ class SeriesWorker:
         if self.static is not None:
             rows |= like_for_like(rows, self.static.run(start, stop, given).rows)
         return block_of(start, stop, rows, given, self.kept)
-
-
-def block_of(start: int, stop: int, rows: Rows, given: BlockInputs, kept: tuple[str, ...]) -> Block:
-    if RUNNING in given and SCHEDULE in rows:  # a dispatch holds a stopped unit at no output
-        rows = rows | {SCHEDULE: rows[SCHEDULE] & given[RUNNING][: stop - start]}
-    totals = _totals(rows) | {"faults": numbered_faults(start, rows["fault"])}
-    totals |= {name: rows[name] for name in ("actions", "insecure") if name in rows}
-    return Block(start, stop, {name: rows[name] for name in kept}, totals)
-
-
-def _totals(rows: Rows) -> dict[str, np.ndarray]:
-    """A block's counts and extremes, which merge to the same whatever the size of the blocks.
-
-    `price_range` has the least and the highest price. `lost_load` and each `shadow_` total have the
-    number of scenarios in which the value is positive, and its highest value.
-    """
-    totals = {
-        "price_range": np.array([np.fmin.reduce(rows["price_p"]), np.fmax.reduce(rows["price_p"])]),
-        "lost_load": np.array([(rows["lost_load"] > 0).sum(), np.fmax.reduce(rows["lost_load"])]),
-    }
-    for name, values in rows.items():
-        if name.startswith("shadow_"):
-            totals[name] = np.array([(values > 0).sum(axis=0), np.fmax.reduce(values)])
-    if rows["covered"].size:
-        given_up = ~rows["covered"] & has_dispatch(rows["status"])[:, None]
-        totals["uncovered"] = given_up.sum(axis=0)
-        totals["unsecured"] = given_up.any(axis=1).sum(keepdims=True)
-    return totals
