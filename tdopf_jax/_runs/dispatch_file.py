@@ -38,10 +38,13 @@ def write_dispatch(
     """
     require_new(path, overwrite)
     if isinstance(found, SafeDispatch):
-        optimum, problem, summary = found.optimum, found.problem, found.summary()
+        optimum = found.optimum
+        problem = found.problem
+        summary = found.summary()
         of_samples = found._settings
     elif isinstance(found, Optimum) and problem is not None:
-        optimum, summary = found, found.summary(problem)
+        optimum = found
+        summary = found.summary(problem)
         of_samples = {"seed": 0}
     else:
         raise InputError("write_dispatch takes an Optimum and its problem, or a SafeDispatch.")

@@ -23,9 +23,11 @@ class Confidence(NamedTuple):
 
     errors: tuple[WeatherError | None, ...] = (None,)
     rank: int = 0
-    """From the lowest."""
+    """Which member's rating is taken, counted from 0 for the lowest."""
     said: tuple[str, ...] = ()
+    """The sentences that `Ratings.origins` gains."""
     level: float = 0.5
+    """The confidence itself, where two errors are combined."""
 
     @classmethod
     def of(
@@ -38,7 +40,7 @@ class Confidence(NamedTuple):
         if confidence is None:
             if has_errors:
                 raise InputError(sigma, " needs ", Argument("confidence"), ", such as 0.95.")
-            return cls(said=("Each rating is that of the worst member.",) * (members > 1))
+            return cls(said=("Each rating is that of the worst member.",)) if members > 1 else cls()
         if not 0.5 <= confidence < 1:
             raise InputError(
                 Argument("confidence"),

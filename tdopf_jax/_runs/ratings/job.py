@@ -64,7 +64,9 @@ def _amperes(
     grid: Grid, heat: ThermalModel, limits: Limits, given: Mapping[str, ArrayLike]
 ) -> Array:
     """The ratings in amperes, as (normal or emergency, scenario, branch)."""
-    normal, emergency, seconds = map(jnp.asarray, limits[:3])
+    normal = jnp.asarray(limits.normal)
+    emergency = jnp.asarray(limits.emergency)
+    seconds = jnp.asarray(limits.seconds)
 
     def one(own: Any) -> Array:
         if (error := limits.error) is not None:

@@ -67,7 +67,10 @@ def at_a_typical_row(grid: Grid, series: Run) -> Grid:
 
 
 def _check_other_file(file: Scenarios, series: Run, rows_a_dispatch: int) -> None:
-    """Such as what really happened, where the series had the forecast."""
+    """Check that scenarios other than the series' own have a row for each of its dispatches.
+
+    They may be what really happened, for example, where the series had the forecast.
+    """
     name = series.path.name
     if len(file) != series.count * rows_a_dispatch:
         raise InputError(
