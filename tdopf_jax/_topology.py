@@ -3,13 +3,12 @@
 import dataclasses
 import enum
 import hashlib
-from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from tdopf_jax._branch_names import BranchNames
 from tdopf_jax._errors import InputError
 from tdopf_jax._regulators import Position, Regulator, table_of
 
@@ -22,23 +21,6 @@ class BusType(enum.IntEnum):
     PV = 2
     REFERENCE = 3
     ISOLATED = 4
-
-
-class BranchKey(NamedTuple):
-    """What all the spellings of one branch's name have in common."""
-
-    buses: tuple[str, ...]
-    circuit: str
-    winding: str
-
-
-def branch_key(name: str) -> BranchKey:
-    """The key of a name such as `2-1:2`. Spaces, case and the order of the buses do not count."""
-    element, _, winding = "".join(name.split()).upper().partition("/")
-    buses, colon, circuit = element.partition(":")
-    return BranchKey(
-        buses=tuple(sorted(buses.split("-"))), circuit=circuit if colon else "1", winding=winding
-    )
 
 
 def _no_rows() -> np.ndarray:
@@ -271,34 +253,15 @@ class Topology:
         Where the file has circuit ids, they follow the colon, and `1-2-3/2` is the second winding
         of a three-winding transformer.
         """
-        circuits: Counter[frozenset[int]] = Counter()
-        names = self._named(self.from_bus, self.to_bus, circuits)
-        names[: len(self.branch_labels)] = self.branch_labels
-        if len(self.own_from_bus):
-            # A branch that was moved to a fused bus is named by its own buses. Its circuit is
-            # numbered after all the others, so that its name by the fused buses stays valid too.
-            start = self.own_from_bus
-            end = self.own_to_bus
-            is_moved = (start != self.from_bus[: len(start)]) | (end != self.to_bus[: len(end)])
-            rows = np.flatnonzero(is_moved)
-            for row, name in zip(rows, self._named(start[rows], end[rows], circuits), strict=True):
-                names[row] = name
-        return tuple(names)
+        return self._naming.names
 
-    def _named(
-        self, from_bus: np.ndarray, to_bus: np.ndarray, circuits: Counter[frozenset[int]]
-    ) -> list[str]:
-        """Names for branches with these ends. `circuits` counts those named so far, by bus pair."""
-        names = []
-        ends = self.bus_number[from_bus].tolist(), self.bus_number[to_bus].tolist()
-        for start, end in zip(*ends, strict=True):
-            pair = frozenset((start, end))
-            circuits[pair] += 1
-            name = f"{start}-{end}"
-            if circuits[pair] > 1:
-                name += f":{circuits[pair]}"
-            names.append(name)
-        return names
+    @cached_property
+    def _naming(self) -> BranchNames:
+        return BranchNames(
+            ends=self.bus_number[np.column_stack([self.from_bus, self.to_bus])],
+            own_ends=self.bus_number[np.column_stack([self.own_from_bus, self.own_to_bus])],
+            labels=self.branch_labels,
+        )
 
     @property
     def _labels(self) -> dict[str, np.ndarray | tuple[str, ...]]:
@@ -356,48 +319,14 @@ class Topology:
         return ", ".join(self.branch_names[row] for row in np.flatnonzero(mask)[:_MOST_NAMED])
 
     @cached_property
-    def _branch_rows(self) -> dict[BranchKey, int]:
-        """Each branch's row, by the key of its own name and of its name by fused buses."""
-        rows = {}
-        if not self.branch_labels:
-            for row, name in enumerate(self._named(self.from_bus, self.to_bus, Counter())):
-                rows[branch_key(name)] = row
-        for row, name in enumerate(self.branch_names):
-            rows[branch_key(name)] = row
-        return rows
-
-    @cached_property
-    def _windings(self) -> dict[BranchKey, tuple[int, ...]]:
-        """The rows of each three-winding transformer."""
-        found: dict[BranchKey, tuple[int, ...]] = {}
-        for row, label in enumerate(self.branch_labels):
-            if "/" in label:
-                whole = branch_key(label.partition("/")[0])
-                found[whole] = (*found.get(whole, ()), row)
-        return found
-
-    @cached_property
     def _whole_element(self) -> tuple[tuple[int, ...], ...]:
         """By branch, its own row, or those of the transformer of which it is a winding."""
-        windings = {row: each for each in self._windings.values() for row in each}
+        windings = {row: each for each in self._naming.windings.values() for row in each}
         return tuple(windings.get(row, (row,)) for row in range(self.n_branch))
 
     def branch_row(self, name: str) -> int:
         """The row, from 0, of the branch whose `name` is such as `1-2`, `2-1` or `1-2:2`."""
-        row = self._branch_rows.get(branch_key(name))
-        if row is None:
-            raise InputError(f"There is no branch {name!r}. {self._hint_for_branch(name)}")
-        return row
-
-    def _hint_for_branch(self, name: str) -> str:
-        """Advice for someone who gave this name, which no branch has."""
-        if "," in name:
-            return "Give each branch apart: --outage repeats."
-        bus = name.split("-")[0].strip()
-        at_bus = [each for each in self.branch_names if bus in branch_key(each).buses]
-        if at_bus:
-            return f"At bus {bus} there are: {', '.join(at_bus[:12])}."
-        return "Name it by its buses, as 1-2, or 1-2:2 for a second circuit."
+        return self._naming.row(name)
 
     @cached_property
     def _node(self) -> np.ndarray:

@@ -18,15 +18,9 @@ from tdopf_jax._flow.stopping import COLD_TOLERANCE
 from tdopf_jax._flow.sums import sum_into, take
 from tdopf_jax._flow.supply import Supply
 from tdopf_jax._flow.system import FLOWS, System
-from tdopf_jax._physics.branch import (
-    BranchFlows,
-    BranchState,
-    Values,
-    branch_flows,
-    phasor,
-    wrap,
-)
+from tdopf_jax._physics.branch import BranchFlows, BranchState, Values, branch_flows
 from tdopf_jax._physics.bus import bus_power
+from tdopf_jax._physics.elementary import phasor, wrap
 
 
 class State(NamedTuple):

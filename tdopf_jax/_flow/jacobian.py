@@ -19,13 +19,8 @@ from tdopf_jax._flow.equations import Equations, Residual, State
 from tdopf_jax._flow.plan import plan_for
 from tdopf_jax._flow.sparse_lu import pair
 from tdopf_jax._flow.sums import sum_into, take
-from tdopf_jax._physics.branch import (
-    BranchState,
-    Linearised,
-    along,
-    differentiate,
-    eliminate_temperature,
-)
+from tdopf_jax._physics.branch import BranchState
+from tdopf_jax._physics.linearised import Linearised, along, differentiate, eliminate_temperature
 
 
 class Jacobian(NamedTuple):

@@ -28,7 +28,8 @@ from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.stopping import SETTLING_STEPS
 from tdopf_jax._flow.supply import find_islands
 from tdopf_jax._flow.system import System
-from tdopf_jax._physics.branch import BranchState, Values, not_too_cold, settled
+from tdopf_jax._physics.branch import BranchState, Values
+from tdopf_jax._physics.settling import not_too_cold, settled
 
 
 class _Position(NamedTuple):

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._physics.branch import Law, Values, polynomial, resistance
+from tdopf_jax._physics.branch import Law, Values, resistance
+from tdopf_jax._physics.elementary import polynomial
 
 _SHORTEST_STEP = 1e-6
 """The seconds that are added to every step, so that a step of no time divides by no zero."""

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from tdopf_jax._physics import branch
-from tdopf_jax._physics.branch import Law, Values, polynomial
+from tdopf_jax._physics.branch import Law, Values
+from tdopf_jax._physics.elementary import polynomial
 
 _STEFAN_BOLTZMANN = 5.670374419e-8
 _ZERO_CELSIUS = 273.15

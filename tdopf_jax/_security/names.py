@@ -8,11 +8,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from tdopf_jax._branch_names import branch_key
 from tdopf_jax._errors import InputError, concerning
 from tdopf_jax._grid import Grid
 from tdopf_jax._regulators import SHUNTS
 from tdopf_jax._security.changes import Change, combined, is_change, parse_change
-from tdopf_jax._topology import Topology, branch_key
+from tdopf_jax._topology import Topology
 
 Outages = str | int | Iterable[str | int]
 
@@ -164,7 +165,7 @@ def _element(topology: Topology, name: str) -> tuple[str, tuple[int, ...], str]:
     if kind == "dc":
         known = _range_of_names(kind, topology.n_dc_line)
         raise InputError(f"There is no DC line {name!r}. The network has {known}.")
-    if windings := topology._windings.get(branch_key(name)):
+    if windings := topology._naming.windings.get(branch_key(name)):
         return "branch", windings, whole_name(topology, windings[0])
     row = topology.branch_row(name)
     return "branch", (row,), topology.branch_names[row]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tdopf_jax._physics.branch import angle_of, polynomial
+from tdopf_jax._physics.elementary import angle_of, polynomial
 
 _J2000 = float(np.datetime64("2000-01-01T12:00", "s").astype(int))
 """The epoch of the formulas for the sun's position, in seconds since 1970."""

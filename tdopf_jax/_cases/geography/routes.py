@@ -4,11 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from tdopf_jax._branch_names import branch_key
 from tdopf_jax._cases.geography.checks import require_degrees
 from tdopf_jax._cases.geography.geojson import LINES, Feature, first_property, read_features
 from tdopf_jax._cases.problems import Problems, announce, some
 from tdopf_jax._errors import InputError
-from tdopf_jax._topology import Topology, branch_key
+from tdopf_jax._topology import Topology
 
 _FROM = ("from", "frombus", "fbus", "busfrom", "busnumfrom", "bus0")
 _TO = ("to", "tobus", "tbus", "busto", "busnumto", "bus1")

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tdopf_jax._branch_names import branch_key
 from tdopf_jax._cases.problems import announce, some
 from tdopf_jax._cases.psse.buses import Buses
 from tdopf_jax._cases.psse.records import Records
-from tdopf_jax._topology import branch_key
 
 LEAST_REACTANCE = 1e-5
 """The reactance in p.u. that a branch with no impedance is given.

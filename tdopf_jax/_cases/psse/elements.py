@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from tdopf_jax._branch_names import BranchKey, branch_key
 from tdopf_jax._cases.psse.buses import Buses
 from tdopf_jax._cases.psse.case import RawCase
 from tdopf_jax._cases.psse.injections import FixedShunts, Loads
@@ -19,7 +20,7 @@ from tdopf_jax._cases.study import Study
 from tdopf_jax._flow.sums import terms_by_row
 from tdopf_jax._security.interfaces import Member
 from tdopf_jax._security.names import closed_branches, running_gens
-from tdopf_jax._topology import BranchKey, Topology, branch_key
+from tdopf_jax._topology import Topology
 
 Rows = tuple[int, ...]
 
@@ -220,9 +221,9 @@ class Elements:
         """The row of the branch between these buses, or the rows of its windings or sections."""
         name = "-".join(str(self.topology.bus_number[row]) for row in ends) + f":{circuit}"
         key = branch_key(name)
-        if (row := self.topology._branch_rows.get(key)) is not None:
+        if (row := self.topology._naming.rows.get(key)) is not None:
             return (row,)
-        if rows := self.topology._windings.get(key) or self._sections.get(key):
+        if rows := self.topology._naming.windings.get(key) or self._sections.get(key):
             return rows
         raise StatementError(f"there is no branch {name}")
 
@@ -257,7 +258,7 @@ class Elements:
         All three windings of a transformer count if any two of its buses do.
         """
         found = (first[self.start] & second[self.end]) | (second[self.start] & first[self.end])
-        for windings in self.topology._windings.values():
+        for windings in self.topology._naming.windings.values():
             at = self.start[list(windings)]
             joins = np.outer(first[at], second[at]) & ~np.eye(3, dtype=bool)
             found[list(windings)] = joins.any()

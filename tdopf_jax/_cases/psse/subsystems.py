@@ -115,7 +115,7 @@ class Subsystems:
         inside = self.scope(statement)
         found = self._elements.branches_by_ends(inside, inside)
         if statement.has("3WLOWVOLTAGE"):
-            for windings in map(list, self._elements.topology._windings.values()):
+            for windings in map(list, self._elements.topology._naming.windings.values()):
                 at = self._elements.start[windings]
                 found[windings] |= inside[at[self._buses["BASKV"][at].argmin()]]
         statement.ends()

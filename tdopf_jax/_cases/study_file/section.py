@@ -4,10 +4,11 @@ from collections.abc import Collection
 from types import UnionType
 from typing import Any
 
+from tdopf_jax._branch_names import branch_key
 from tdopf_jax._cases.problems import Problems, quoted
 from tdopf_jax._errors import InputError, nearest
 from tdopf_jax._physics.ranges import out_of_range, range_fault
-from tdopf_jax._topology import Topology, branch_key
+from tdopf_jax._topology import Topology
 
 BRANCH_KEYS = ("branch", "from", "to", "circuit", "row")
 

@@ -20,7 +20,9 @@ from tdopf_jax._flow.result import Status
 from tdopf_jax._flow.sparse_lu import pair
 from tdopf_jax._flow.sums import sum_into, take
 from tdopf_jax._flow.supply import find_islands
-from tdopf_jax._physics.branch import Values, angle_of, carry, heat_left, phasor, shunt_power
+from tdopf_jax._physics.branch import Values, shunt_power
+from tdopf_jax._physics.elementary import angle_of, phasor
+from tdopf_jax._physics.settling import carry, heat_left
 
 _computed_once = jax.lax.optimization_barrier
 """Returns its argument, and stops XLA from working that out again wherever it is used."""

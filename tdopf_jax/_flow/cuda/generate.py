@@ -14,7 +14,7 @@ from jax import Array
 from tdopf_jax._flow import progress
 from tdopf_jax._flow.cuda.nvidia import DEVICE_CODE
 from tdopf_jax._flow.progress import Progress, Roles
-from tdopf_jax._physics import branch
+from tdopf_jax._physics import linearised, settling
 from tdopf_jax._physics.bus import bus_power
 from tdopf_jax._translator.headers import enumeration, header
 from tdopf_jax._translator.scalars import translate
@@ -77,7 +77,7 @@ def _linearise_branch(slopes: Scalars, heat: Scalars) -> tuple[Scalars, Scalars,
     """
     residual, may_hold = heat
     held = progress.holds_temperature(may_hold > 0, residual)
-    found = branch.eliminate_temperature(branch.slopes_from_list(slopes), held)
+    found = linearised.eliminate_temperature(linearised.slopes_from_list(slopes), held)
     entries = [
         found.entry(row_end=row_end, column_end=column_end, power=power, unknown=unknown)
         for row_end in range(2)
@@ -94,8 +94,8 @@ def _warmed(degrees: Scalars, warming: Scalars, step: Scalars) -> tuple[Scalars]
     """A branch's temperature after a step. `warming` is the last result of `_linearise_branch`."""
     temperature, ambient = degrees
     *slopes, by_heat = warming
-    change = branch.along(slopes, *step) + by_heat
-    return ([branch.not_too_cold(temperature + change, ambient)],)
+    change = linearised.along(slopes, *step) + by_heat
+    return ([settling.not_too_cold(temperature + change, ambient)],)
 
 
 def headers() -> dict[Path, str]:
@@ -113,7 +113,7 @@ def headers() -> dict[Path, str]:
         *translate(
             "linearise_branch",
             _linearise_branch,
-            {"slopes": branch.LISTED_SLOPES, "heat": 2},
+            {"slopes": linearised.LISTED_SLOPES, "heat": 2},
             ["entries", "corrections", "warming"],
         ),
         *translate("warmed", _warmed, {"degrees": 2, "warming": 4, "step": 3}, ["temperature"]),

@@ -9,7 +9,7 @@ from jax import Array
 
 from tdopf_jax._flow import reactive_limits, stopping, system
 from tdopf_jax._flow.result import Status
-from tdopf_jax._physics import branch, thermal
+from tdopf_jax._physics import branch, elementary, linearised, settling, thermal
 from tdopf_jax._physics.branch import BranchFlows, BranchState, Law
 from tdopf_jax._topology import BusType
 from tdopf_jax._translator.headers import constant_name, enumeration, header
@@ -18,8 +18,8 @@ from tdopf_jax._translator.scalars import translate
 FOLDER = Path(__file__).parent / "generated"
 
 _NUMBERS = {
-    "undershoot": branch.UNDERSHOOT,
-    "settled_heat": branch.SETTLED / branch.TEMPERATURE_BASE,
+    "undershoot": settling.UNDERSHOOT,
+    "settled_heat": settling.SETTLED / branch.TEMPERATURE_BASE,
     **{name: value for name, value in vars(stopping).items() if name.isupper()},
     "q_margin": reactive_limits.Q_MARGIN,
     "voltage_margin": reactive_limits.VOLTAGE_MARGIN,
@@ -85,7 +85,7 @@ def _law(law: Law) -> list[str]:
 
     def carry(x: Scalars, k: Scalars) -> tuple[Scalars]:
         drop_re, drop_im, temperature = x
-        return (list(branch.carry(law, drop_re, drop_im, temperature, named(k))),)
+        return (list(settling.carry(law, drop_re, drop_im, temperature, named(k))),)
 
     def carry_unheated(x: Scalars, k: Scalars) -> tuple[Scalars]:
         drop_re, drop_im = x
@@ -94,13 +94,15 @@ def _law(law: Law) -> list[str]:
         return (list(branch.series_current(g, b, drop_re, drop_im)),)
 
     def settled(x: Scalars, k: Scalars) -> tuple[Scalars]:
-        return ([branch.settled(law, BranchState(*x), named(k))],)
+        return ([settling.settled(law, BranchState(*x), named(k))],)
 
     def differentiate(x: Scalars, k: Scalars) -> tuple[Scalars]:
-        return (branch.slopes_as_list(branch.differentiate(law, BranchState(*x), named(k))),)
+        return (
+            linearised.slopes_as_list(linearised.differentiate(law, BranchState(*x), named(k))),
+        )
 
     def eliminate(slopes: Scalars, held: Scalars) -> tuple[Scalars, Scalars]:
-        found = branch.eliminate_temperature(branch.slopes_from_list(slopes), held[0] > 0)
+        found = linearised.eliminate_temperature(linearised.slopes_from_list(slopes), held[0] > 0)
         thermal = [*found.flow_per_heat, *found.temperature_slopes, found.temperature_per_heat]
         return [entry for row in found.jacobian for entry in row], thermal
 
@@ -143,7 +145,7 @@ def _law(law: Law) -> list[str]:
     p = len(law.parameters)
     k = len(names)
     y = len(BranchFlows._fields)
-    slopes = branch.LISTED_SLOPES
+    slopes = linearised.LISTED_SLOPES
     electrical = sum(1 << names.index(name) for name in branch.ELECTRICAL)
     body = [
         f"static constexpr int kParameters = {p}, kCoefficients = {k};",
@@ -174,10 +176,10 @@ def _physics() -> list[str]:
     return [
         f"// Derivatives by JAX {jax.__version__.rpartition('.')[0]}.",
         "namespace {",
-        *translate("phasor", lambda x: (list(branch.phasor(*x)),), {"x": 1}, ["cos_sin"]),
-        *translate("wrap", lambda x: ([branch.wrap(*x)],), {"x": 1}, ["wrapped"]),
-        *translate("angle_of", lambda x: ([branch.angle_of(*x)],), {"x": 2}, ["angle"]),
-        *translate("heat_left", lambda x: ([branch.heat_left(*x)],), {"x": 1}, ["left"]),
+        *translate("phasor", lambda x: (list(elementary.phasor(*x)),), {"x": 1}, ["cos_sin"]),
+        *translate("wrap", lambda x: ([elementary.wrap(*x)],), {"x": 1}, ["wrapped"]),
+        *translate("angle_of", lambda x: ([elementary.angle_of(*x)],), {"x": 2}, ["angle"]),
+        *translate("heat_left", lambda x: ([settling.heat_left(*x)],), {"x": 1}, ["left"]),
         *(line for law in thermal.LAWS for line in _law(law)),
         "template <class...>",
         "struct Laws {};",

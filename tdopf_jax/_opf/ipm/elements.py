@@ -27,10 +27,9 @@ from tdopf_jax._physics.branch import (
     BranchFlows,
     BranchState,
     branch_flows,
-    phasor,
-    polynomial,
     shunt_power,
 )
+from tdopf_jax._physics.elementary import phasor, polynomial
 from tdopf_jax._physics.weather import IEEE_738
 
 _SETTLED = 1e-6

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from tdopf_jax._branch_names import branch_key
 from tdopf_jax._cases.weather.origins import ORIGINS
 from tdopf_jax._grid import Grid
 from tdopf_jax._runs.options import PathLike
 from tdopf_jax._runs.storage import layout
 from tdopf_jax._runs.storage.files import new_hdf5, open_hdf5, replacing, writing
 from tdopf_jax._runs.storage.layout import Variable
-from tdopf_jax._topology import branch_key
 
 COLUMNS = {"normal_a": "A", "emergency_a": "A", "normal_mva": "MVA", "emergency_mva": "MVA"}
 """The unit of each of the four ratings."""
