@@ -42,7 +42,8 @@ if _typing.TYPE_CHECKING:
     from tdopf_jax._runs.reader import Run, read_run
     from tdopf_jax._runs.risk.job import opf_for_risk
     from tdopf_jax._runs.risk.result import SafeDispatch
-    from tdopf_jax._runs.series.job import Series, opf_series
+    from tdopf_jax._runs.series.job import opf_series
+    from tdopf_jax._runs.series.result import Series
     from tdopf_jax._runs.solve.job import solve
     from tdopf_jax._runs.solve.solution import Solution
     from tdopf_jax._runs.sweep.job import sweep
@@ -121,7 +122,7 @@ _ON_FIRST_USE = {
     "opf_linked": "_opf.linked.schedule",
     "Ratings": "_runs.ratings.result",
     "line_ratings": "_runs.ratings.job",
-    "Series": "_runs.series.job",
+    "Series": "_runs.series.result",
     "opf_series": "_runs.series.job",
     "SafeDispatch": "_runs.risk.result",
     "opf_for_risk": "_runs.risk.job",

@@ -124,9 +124,10 @@ class Margins:
         recourse = Recourse(self.problem, self.x, self.intact, tidies)
         if seconds is None:
             seconds = _SHARE_FOR_ACTIONS * (self.deadline - time.monotonic())
+        harm = self.paid if self.problem.is_priced else self.shortfall
         moves = recourse.best_moves(
             states,
-            paid=np.where(self.outcome.status > 0, np.inf, self.paid)[states],
+            paid=np.where(self.outcome.status > 0, np.inf, harm)[states],
             start=self.moves,
             earlier=earlier,
             near=worst_first,

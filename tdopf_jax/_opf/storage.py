@@ -137,6 +137,11 @@ def checked_storage(storage: Sequence[Storage], units: Units) -> tuple[Storage, 
             raise InputError(f"Bus {topology.bus_number[each.bus]} has a store, and is isolated.")
         if each.flexible is not None and not 0 <= each.flexible < len(units.flexible):
             raise InputError(f"There is no flexible unit {each.flexible} for a store to be.")
+        if each.flexible is not None and units.flexible[each.flexible].bus != each.bus:
+            raise InputError(f"A store is not at the bus of its flexible unit, {each.flexible}.")
+    named = [each.flexible for each in storage if each.flexible is not None]
+    if len(set(named)) < len(named):
+        raise InputError("Two stores cannot be the same flexible unit.")
     return tuple(storage)
 
 

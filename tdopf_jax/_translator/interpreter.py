@@ -56,8 +56,11 @@ class Interpreter:
         if name in _NO_OPS:
             return operands
         if name == "convert_element_type":
-            was_mask = array_type(equation.invars[0]).dtype.kind == "b"
-            if was_mask and equation.params["new_dtype"].kind != "b":
+            old_kind = array_type(equation.invars[0]).dtype.kind
+            new_kind = equation.params["new_dtype"].kind
+            if old_kind == "f" and new_kind != "f":
+                raise NotImplementedError("A real number cannot be made a whole one or a mask.")
+            if old_kind == "b" and new_kind != "b":
                 return [self.expressions.elementwise("select_n", operands[0], 0.0, 1.0)]
             return operands
         if name == "integer_pow":

@@ -126,6 +126,13 @@ def test_a_line_that_is_not_understood_is_an_error(con, message, tmp_path):
         list(study.outages)
 
 
+def test_two_subsystems_of_one_name_are_refused(tmp_path):
+    sub = "SUBSYSTEM A\nBUS 1\nEND\nSUBSYSTEM a\nBUS 2\nEND\nEND\n"
+    study, _ = loaded(tmp_path, sub=sub, con="SINGLE BRANCH IN SUBSYSTEM A\nEND\n")
+    with pytest.raises(td.InputError, match=r"line 4, .*an earlier subsystem has this name"):
+        list(study.outages)
+
+
 def test_contingencies_that_add_nothing_are_named(tmp_path):
     events = {"OFF": "2 TO BUS 3", "A": "1 TO BUS 2", "SAME": "2 TO BUS 1", "'A'": "2 TO BUS 4"}
     con = "".join(f"CONTINGENCY {k}\nOPEN LINE FROM BUS {v}\nEND\n" for k, v in events.items())
@@ -245,6 +252,7 @@ def test_faults_in_costs(tmp_path):
     for old, new, message in (
         ("6,1,1,4", "6,2,1,4", "line 9, .*bus 6 has no unit '2'"),
         ("6,1,1,4", "6,1,1,5", "no dispatch table 5"),
+        ("4,160,5,1.0,2,1", "3,160,5,1.0,2,1", "a later table is also number 3"),
         ("5,1.0,2,1,2\n", "5,1.0,2,1,3\n", "no cost table 3"),
         (ROP[ROP.index("160,4800") :], "", "line 24: .* cut off"),
     ):

@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pandapower as pp
 import pytest
@@ -123,6 +124,15 @@ def test_a_unit_that_a_profile_starts_runs_until_it_fails(with_unit_6_offline, t
     )
     series = td.opf_series(with_unit_6_offline, rows, gen_outage_rate=1e-9)
     assert series["gen_in_service"][:, 5].all() and (series["gen_p"][:, 5] > 10).all()
+
+
+def test_an_arrays_schedule_of_zeros_outranks_a_profile(with_unit_6_offline, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["load_scale"] = [0.7, 0.7]
+        file["gen_in_service"] = 2 * [[1, 1, 1, 1, 1, 0]]
+        file["p_max"] = [[200, 80, 50, 35, 30, most] for most in (30, 20)]
+    series = td.opf_series(with_unit_6_offline, tmp_path / "a.h5")
+    assert series.feasible.all() and not series["gen_p"][:, 5].any()
 
 
 def test_a_wind_plant_that_is_offline_is_not_curtailed(with_unit_6_offline):

@@ -34,6 +34,12 @@ def warn_of_omissions(case: CaseTables, study: Study) -> None:
     """Names what the finished tables, `case`, have lost of the study."""
     _warn_of_names_and_terminals(case, study.grid.topology)
     _warn_of_couplings(case, study)
+    if study.flow_limit != "terminal":
+        announce(
+            case.origin,
+            "MATPOWER's case does not say what a rating limits. To read it as this study does, "
+            f"give the flow limit {study.flow_limit!r}.",
+        )
     for leaf, lost in _UNWRITTEN.items():
         if np.any(np.asarray(getattr(study.grid, leaf)) != LEAVES[leaf]["default"]):
             announce(case.origin, f"MATPOWER has no {lost}.")

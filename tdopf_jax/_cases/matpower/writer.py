@@ -44,6 +44,8 @@ def write_case(
       ids of circuits and units are left out. The unheated flow is the same.
     - Automatic controls stay where the flow left them, and each load is constant, at its voltage.
     - Interfaces are `if`, by number. Limits on a voltage's change after an outage are left out.
+    - What a study adds for a dispatch, such as its outages, controls and stores, is left out with
+      no warning.
     - If a bus is numbered 0, every number is one higher.
 
     Args:

@@ -65,6 +65,12 @@ def stores_among(net: Net, flexible: dict[Element, Flexible], origin: str) -> tu
             continue
         least = column(net.storage, "min_e_mwh", 0.0)[row]
         charged = column(net.storage, "soc_percent", 0.0)[row] / 100 * most
+        if charged < least:
+            announce(
+                origin,
+                f"{unit.name} holds {charged:g} MWh, which is below its min_e_mwh, so it starts "
+                f"at {least:g} MWh.",
+            )
         try:
             store = Storage(
                 unit.bus,

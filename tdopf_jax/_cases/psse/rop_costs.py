@@ -8,6 +8,7 @@ from tdopf_jax._cases.columns import PIECEWISE_LINEAR, POLYNOMIAL
 from tdopf_jax._cases.gencost import stacked_rows
 from tdopf_jax._cases.problems import announce
 from tdopf_jax._cases.psse.case import RawCase
+from tdopf_jax._cases.psse.records import Records
 from tdopf_jax._cases.psse.rop_file import RopFile
 from tdopf_jax._cases.psse.unit_files import unit_names, unit_rows, unlisted
 from tdopf_jax._opf.costs import Costs
@@ -27,6 +28,14 @@ class _Curve(NamedTuple):
 _NO_COST = _Curve([POLYNOMIAL, 0, 0, 1, 0])
 
 
+def _rows_by_number(tables: Records) -> dict[int, int]:
+    numbers = tables.wholes("TABLE").tolist()
+    row_of = {number: row for row, number in enumerate(numbers)}
+    is_repeated = np.array([row_of[number] != row for row, number in enumerate(numbers)], bool)
+    tables.refuse(is_repeated, lambda row: f"a later table is also number {numbers[row]}")
+    return row_of
+
+
 class RopCosts:
     """The units that a .rop file dispatches, with their costs and their limits in MW."""
 
@@ -36,7 +45,7 @@ class RopCosts:
         units = rop["generator dispatch"]
         tables = rop["dispatch table"]
         rows = unit_rows(case, units)
-        row_of = {number: row for row, number in enumerate(tables.wholes("TABLE").tolist())}
+        row_of = _rows_by_number(tables)
         named = units.wholes("TABLE", None).tolist()
         table = np.array([row_of.get(number, -1) for number in named], int)
         units.refuse(table < 0, lambda k: f"there is no dispatch table {named[k]}")
@@ -101,10 +110,7 @@ class RopCosts:
         """Each dispatch table's cost, or None if its form is not modelled."""
         rop = self._rop
         tables = rop["dispatch table"]
-        places = {
-            form: {number: k for k, number in enumerate(rop[kind].wholes("TABLE").tolist())}
-            for form, kind in _FORMS.items()
-        }
+        places = {form: _rows_by_number(rop[kind]) for form, kind in _FORMS.items()}
         forms = tables.codes("CTYP", range(1, 4), 1).tolist()
         numbers = tables.wholes("CTBL").tolist()
         rows = [places[form].get(number, -1) for form, number in zip(forms, numbers, strict=True)]

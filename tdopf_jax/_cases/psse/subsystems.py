@@ -27,7 +27,7 @@ class Subsystems:
         """Those of the .sub file, which is read only once a statement names one."""
         if self._path is None:
             return {}
-        found = {}
+        found: dict[str, np.ndarray] = {}
         file = Statements(self._path)
         for statement in file.until_end():
             try:
@@ -36,7 +36,9 @@ class Subsystems:
             except StatementError as error:
                 file.fault(statement, error)
                 continue
-            found[name] = self._block(file, statement, joins=False)[0]
+            buses = self._block(file, statement, joins=False)[0]
+            if not np.array_equal(found.setdefault(name, buses), buses):
+                file.fault(statement, StatementError("an earlier subsystem has this name"))
         file.problems.raise_if_any()
         return found
 

@@ -70,6 +70,14 @@ class Hdf5Scenarios(Scenarios):
         with self._open() as variables:
             return _times(variables, len(self))
 
+    def names_gen(self, field: str, row: int) -> bool:
+        """A whole array names no unit, unless it is the schedule, where a 0 is always meant."""
+        if (source := self._sources.get(field)) is None:
+            return False
+        if source.kept is None or source.rows is None:
+            return field == "gen_in_service"
+        return row in source.rows
+
     def _file_version(self) -> tuple[int, int]:
         try:
             status = self._path.stat()

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tdopf_jax._cases.problems import quoted, some
+from tdopf_jax._cases.problems import announce, quoted, some
 from tdopf_jax._cases.renewables import plants_named
 from tdopf_jax._cases.study import Study
 from tdopf_jax._cases.study_file.section import Section
@@ -57,7 +57,7 @@ def valve_point_costs(top: Section, base: Study) -> Costs | None:
     smooth = base.costs or Costs(np.zeros((topology.n_gen, 1)))
     terms = {name: np.array(value) for name, value in vars(smooth).items()}
     polynomial = np.pad(smooth.polynomial, [(0, 0), (0, max(0, 3 - smooth.polynomial.shape[1]))])
-    unlisted = topology.gen_online.copy()
+    unlisted = np.full(topology.n_gen, base.costs is None)
     for entry, row, (a, b, c, e, f) in _by_generator(entries, _VALVE_KEYS, topology):
         if e and not np.isfinite(np.asarray(base.grid.p_min)[row]):
             entry.fault(f"valve points count from PMIN, and generator {row + 1} has none.")
@@ -67,19 +67,25 @@ def valve_point_costs(top: Section, base: Study) -> Costs | None:
         polynomial[row, :3] = a, b, c
         terms["valve_e"][row] = e
         terms["valve_f"][row] = f
-    if base.costs is None and unlisted.any():
-        rows = some(np.flatnonzero(unlisted) + 1)
-        top.fault(f"[[valve_point]]: the case has no costs, so list generator {rows} too.")
+    rows = np.flatnonzero(unlisted & topology.gen_online) + 1
+    if len(rows):
+        top.fault(f"[[valve_point]]: the case has no costs, so list generator {some(rows)} too.")
+    elif unlisted.any():
+        offline = some(np.flatnonzero(unlisted) + 1)
+        announce(base.name, f"generator {offline} is offline, and has no cost if it is started.")
     return Costs(**terms | {"polynomial": polynomial})
 
 
 def emissions(top: Section, topology: Topology) -> Emissions | None:
-    """Every unit online must be listed. A forgotten one would look clean, and be favoured."""
+    """Every unit must be listed, even one that is offline, since a schedule may start it.
+
+    A forgotten one would look clean, and be favoured.
+    """
     entries = top.tables("emissions", ("gen", "bus", *_EMISSION_KEYS))
     if not entries:
         return None
     table = np.zeros((topology.n_gen, len(_EMISSION_KEYS)))
-    unlisted = topology.gen_online.copy()
+    unlisted = np.ones(topology.n_gen, bool)
     for _, row, numbers in _by_generator(entries, _EMISSION_KEYS, topology):
         table[row] = numbers
         unlisted[row] = False

@@ -80,7 +80,7 @@ def for_dispatch(emissions: Emissions, grid: "Grid", in_case: int) -> Emissions:
     if arrays_for(emissions, grid.p_min, grid.p_max) is np:
         largest = np.maximum(np.abs(grid.p_min), np.abs(grid.p_max))
         exponent = np.abs(emissions.exp_rate) * np.where(np.isfinite(largest), largest, 0.0)
-        is_too_steep = (exponent > _LARGEST_EXPONENT) & grid.topology.gen_online
+        is_too_steep = exponent > _LARGEST_EXPONENT
         if is_too_steep.any():
             gen = int(is_too_steep.argmax())
             raise InputError(

@@ -119,14 +119,17 @@ class Screens:
     def noting_full(self, now: Position) -> Position:
         """Notes that the centre has been solved in every outage, so that it can be an answer."""
         self.effort.offer(now.centre)
+        margins = now.centre.margins
+        unlisted = float(np.delete(margins.paid, now.short_list.states).sum())
         progress = now.progress.corrected(
             now.short_list.rounds_unscreened,
-            overlooked=float(np.delete(now.centre.margins.paid, now.short_list.states).sum()),
+            # With a bound, those rounds also solved the unlisted states that pay.
+            overlooked=unlisted if margins.keeping.effects is None else 0.0,
             latest=self.merit.of(now.centre),
         )
         short_list = now.short_list._replace(rounds_unscreened=0)
         if now.best is not None and not now.centre.improves_on(now.best, sizes.SETTLED):
-            paying = now.centre.margins.shortfall > SURELY_FEASIBLE
+            paying = margins.shortfall > SURELY_FEASIBLE
             short_list = short_list.after_setback(np.flatnonzero(paying))
         return replace(
             now,
