@@ -126,6 +126,17 @@ class Layout:
             ),
         )
 
+    def is_in_use(self, grid: Grid) -> AnyArray:
+        """By control, whether it has an effect. The output of a unit that is stopped has none."""
+        xp = arrays_for(grid.gen_in_service)
+        is_running = xp.asarray(grid.gen_in_service).astype(bool)
+        return xp.concatenate(
+            [
+                is_running[rows] if leaf in ("gen_p", "gen_q") else np.ones(len(rows), bool)
+                for leaf, rows in self.rows.items()
+            ]
+        )
+
     def box(self, grid: Grid) -> tuple[AnyArray, AnyArray]:
         """The limits, made finite for a search that draws points between them."""
         low, high = self.limits(grid)

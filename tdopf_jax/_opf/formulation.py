@@ -274,8 +274,10 @@ class Formulation:
     def outside(self, x: AnyArray) -> AnyArray:
         """The most p.u. by which a control, or a unit coupled to one, is beyond its own limits."""
         lower, upper = self.layout.limits(self.grid)
-        xp = arrays_for(x, lower, upper)
+        is_in_use = self.layout.is_in_use(self.grid)
+        xp = arrays_for(x, lower, upper, is_in_use)
         beyond = xp.maximum(lower - xp.asarray(x), xp.asarray(x) - upper) / self.layout.base
+        beyond = xp.where(is_in_use, beyond, 0.0)
         if couplings := self.layout.units.couplings:
             conflict = output_limits(self.grid, couplings).conflict / self.grid.topology.base_mva
             beyond = xp.append(beyond, conflict)

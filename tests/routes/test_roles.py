@@ -162,3 +162,17 @@ def test_the_rows_of_a_series_are_lone_solves(outages, tmp_path):
         assert series.cost[row] == approx(alone.cost, rel=1e-6)
         outputs = problem.apply(series["controls"][row]).gen_p
         np.testing.assert_allclose(outputs[1:4], alone.flow.gen_p[1:4], atol=1e-3)
+
+
+def test_a_unit_that_a_traced_value_stops_breaks_no_limit_at_no_output(study30):
+    problem = study30.problem(outages=())
+    on = np.arange(6) != 5
+
+    def stopped(on):
+        return problem.replace(grid=problem.grid.replace(gen_in_service=on))
+
+    found = td.opf(stopped(on))
+    by_name = dict(zip(stopped(on).names, np.asarray(found.x), strict=True)) | {"gen_p:6": 0.0}
+    x = np.array([by_name.get(name, 1.0) for name in problem.names])
+    scores = jax.jit(lambda on: stopped(on).evaluate(x))(on)
+    assert scores.feasible and scores.cost == approx(float(found.cost), rel=1e-6)

@@ -144,6 +144,7 @@ def test_a_mask_that_went_to_a_file_is_still_boolean(grid30, tmp_path):
     rows = write_rows(tmp_path / "a.csv", gen_in_service__4=(1, 0))
     risks = td.sweep(grid30, scenarios=rows, store=["gen_in_service"], out=tmp_path / "run.h5")
     assert np.argwhere(~risks["gen_in_service"]).tolist() == [[1, 3]]
+    assert np.argwhere(~td.read_run(tmp_path / "run.h5")["gen_in_service"]).tolist() == [[1, 3]]
 
 
 def test_a_sweep_follows_the_schedule_too(grid30, tmp_path):

@@ -156,7 +156,8 @@ class Solution:
         - `trial_costs`, `trial_objectives`, `trial_violations`: Of each trial's final point, which
           is polished if it was among the best.
         - `swarm_costs`, `swarm_violations`: Of each trial's answer before the polish, over the
-          `swarm_outages`, which the swarm carried.
+          `swarm_outages`, which the swarm carried. This cost is the objective, as in
+          `trial_objectives`.
         """
         same = (
             "cost",

@@ -33,8 +33,8 @@ FLOW_FIELDS = {
     "status": ("", "1"),
 }
 """The axis and the unit of each array of a power flow that is stored by state."""
-ROW_FLAGS = ("feasible", "covered", "meets_risk", "in_service", "gen_in_service")
-"""The arrays by scenario that are boolean. A finished file has them as integers."""
+ROW_FLAGS = ("feasible", "covered", "meets_risk", "in_service", "gen_in_service", "trial_polished")
+"""The arrays by scenario or trial that are boolean. A finished file has them as integers."""
 
 _TOPOLOGY = {
     "bus_type": "bus",
