@@ -23,7 +23,7 @@ from tdopf_jax._opf.problem import formulation_of
 from tdopf_jax._opf.result import brief_summary
 from tdopf_jax._report import summaries
 from tdopf_jax._report.dispatch_summary import dropped_outages, opf_summary, solve_summary
-from tdopf_jax._report.parts import Part, listed
+from tdopf_jax._report.parts import Part, counted, listed
 from tdopf_jax._report.series_summary import linking, scenario_names, series_summary
 from tdopf_jax._runs.options import RunOptions
 
@@ -98,7 +98,7 @@ def show_optimum(
 def show_series(study: td.Study, problem: td.Problem, series: "td.Series", json: bool) -> None:
     """Prints a series' result, and sets the exit status."""
     if series.solved:
-        say(f"{series.solved:,} optimal power flows in {series.seconds:.1f} s.")
+        say(f"{counted(series.solved, 'optimal power flow')} in {series.seconds:.1f} s.")
     settings = series._store.settings
 
     def parts() -> list[Part]:

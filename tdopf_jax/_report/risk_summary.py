@@ -37,6 +37,8 @@ def risk_verdict(summary: Summary) -> list[Part]:
         f"Safety costs {unit.amount(risk['price_of_safety'])}{share}, over the "
         f"{unit.number(cheapest)} of the dispatch with no margins.",
     ]
+    if risk["limits"]:
+        parts.append("Shadow prices hold the margins fixed, so they do not value an upgrade.")
     if risk["unsolved"]:
         parts.append(
             f"In {percent(risk['unsolved'])} of the samples some state has no power flow, which no "

@@ -52,7 +52,8 @@ class SamplingOptions(Options):
     """A `Weather` in the Python interface, or the weather's files on the command line."""
     samples: int | None = option(
         "How many scenarios. With errors to draw, a file's rows may be used again and again. "
-        f"[default: all of a file's, or {SAMPLES} drawn ones]"
+        f"[default: all of a file's, or {SAMPLES} drawn ones. For a risk, as many as the "
+        "verdict can afford]"
     )
     load_sigma: float | None = option(
         f"Relative deviation of each bus's load. [default: {LOAD_SIGMA}, or 0 with a file]"

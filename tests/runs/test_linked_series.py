@@ -135,6 +135,12 @@ def test_an_arrays_schedule_of_zeros_outranks_a_profile(with_unit_6_offline, tmp
     assert series.feasible.all() and not series["gen_p"][:, 5].any()
 
 
+def test_rows_that_are_not_linked_say_that_they_keep_no_ramp_rate(study30, tmp_path):
+    rows = write_rows(tmp_path / "a.csv", load_scale=(0.7, 0.9))
+    with pytest.warns(td.ModelWarning, match="do not keep the ramp rate"):
+        td.opf_series(study30.problem(outages=(), ramp_rate=0.1), rows)
+
+
 def test_a_wind_plant_that_is_offline_is_not_curtailed(with_unit_6_offline):
     series = td.opf_series(with_unit_6_offline, samples=1, wind_power_sigma=0.1, wind_units="gen:6")
     assert series["curtailed"].tolist() == [0]

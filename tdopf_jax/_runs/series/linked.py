@@ -77,6 +77,8 @@ class Linking(NamedTuple):
         if not is_asked and not (links.storage and sample.file is not None):
             if options.interval is not None:
                 raise InputError(Argument("interval"), " needs ", Argument("linked"), ".")
+            if sample.file is not None and problem.remedies is None and np.isfinite(links.share):
+                warn("The rows are not linked, so they do not keep the ramp rate.")
             return None
         hours = _even_hours(
             sample, options, "A linked series" if is_asked else "A series with a store"
