@@ -19,12 +19,12 @@ PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist wo
 
 test: $(VENV)/.has-test build/cuda
 	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.has-test build/cuda
+	$(PYTEST) -m "slow and not exhaustive"
 	TDOPF_TEST_DEFAULT_FLAGS=1 $(BIN)/python -m pytest --numprocesses 2 $(AS_USERS_COMPILE)
 
-test-slow: $(VENV)/.has-test
-	$(PYTEST) -m "slow and not exhaustive"
-
-test-exhaustive: $(VENV)/.has-test
+test-exhaustive: $(VENV)/.has-test build/cuda
 	$(PYTEST) -m exhaustive
 
 lint: $(VENV)/.has-lint
@@ -41,6 +41,7 @@ sanitize: $(VENV)/.has-test
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 TDOPF_KERNEL_LIBRARY=$(abspath build/sanitize/_tdopf_kernel.so) \
 	$(BIN)/python -m pytest --capture=sys --numprocesses 2 -k "not jax] and not jax- and not cuda and not second_ and not hessian" \
+		-m "not slow" \
 		tests/flow/test_kernel.py tests/flow/test_power_flow.py tests/flow/test_derivatives.py tests/physics/test_weather.py \
 		tests/flow/test_shared_factors.py tests/security/test_contingencies.py \
 		tests/opf/test_opf.py::test_derivatives_match_finite_differences \
@@ -60,7 +61,7 @@ clang: $(VENV)/.has-test
 		-DPython_EXECUTABLE=$(abspath $(BIN))/python
 	$(BIN)/cmake --build build/clang --parallel 3
 	TDOPF_KERNEL_LIBRARY=$(abspath build/clang/_tdopf_kernel.so) \
-	$(PYTEST) -k "not cuda" tests/flow/test_shared_factors.py tests/opf/test_opf.py::test_derivatives_match_finite_differences
+	$(PYTEST) -k "not cuda" -m "not slow" tests/flow/test_shared_factors.py tests/opf/test_opf.py::test_pglib
 
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed

@@ -14,7 +14,7 @@ from tests.thread_card import use_gpu_kernel
 
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. The commands that it starts are still optimised in full,
-# and `make test` runs the JAX path's main tests once more with the flags that users have.
+# and `make test-slow` runs the JAX path's main tests once more with the flags that users have.
 if not os.environ.get("TDOPF_TEST_DEFAULT_FLAGS"):
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version_info__ < (0, 11):  # its older code generator is a third quicker

@@ -36,6 +36,7 @@ def solved(net, **options):
 
 @pytest.mark.parametrize("tap_side", ["hv", "lv"])
 @pytest.mark.parametrize("from_file", [False, True])
+@pytest.mark.slow
 def test_stepped_taps(tap_side, from_file, tmp_path):
     net = substation()
     net.trafo["tap_side"] = tap_side

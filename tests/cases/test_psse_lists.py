@@ -219,6 +219,7 @@ def test_a_file_that_monitors_nothing_is_refused(tmp_path):
         loaded(tmp_path, mon="MONITOR BRANCHES IN AREA 9\nEND\n")
 
 
+@pytest.mark.slow
 def test_rows_hold_windings_and_dc_lines(tmp_path, by_rows):
     con = CON.replace("END\nEND", "END\nCONTINGENCY DC\nBLOCK TWOTERMDC LINK\nEND\nEND")
     study, _ = loaded(tmp_path, raw_text(more={"dc": LCC}), con=con, rop=ROP)
@@ -280,6 +281,7 @@ def test_a_study_file_names_other_files(tmp_path):
         td.load_study(study)
 
 
+@pytest.mark.slow
 def test_all_trips_a_transformer_whole(tmp_path):
     grid = loaded(tmp_path)[0].grid
     found = td.screen(grid, outages=["all", "all-gens"], islands="drop")
@@ -288,6 +290,7 @@ def test_all_trips_a_transformer_whole(tmp_path):
     assert "4-5-6" in td.screen(grid, outages="worst:8", islands="drop").name
 
 
+@pytest.mark.slow
 def test_the_commands_keep_the_files_names(tmp_path):
     case = saved(
         tmp_path, con=CON.replace("BUS 5 TO BUS 4 TO BUS 6 CKT 1", "BUS 7 TO BUS 3 CKT T1"), rop=ROP

@@ -26,6 +26,7 @@ ONLY_WHEN_LINKED = {"min_e_mwh", "max_e_mwh", "soc_percent"}
 """pandapower reads none of these, so the tests of a linked series cover them."""
 
 
+@pytest.mark.slow
 def test_the_nets_vary_every_column_that_is_used():
     nets = [random_net(seed) for seed in range(30)]
     thermal = schema.COLUMNS["line"].used.partition(" alpha ")[2].split()

@@ -9,6 +9,7 @@ from tests.closeness import approx
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(9, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_random_case_agrees_with_pypowsybl(seed, tmp_path):
     found = verdicts(seed, tmp_path)
     assert len(found) == 4 and set(found.values()) <= set(AGREEMENTS) - {NEITHER}
@@ -16,6 +17,7 @@ def test_a_random_case_agrees_with_pypowsybl(seed, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tdopf_jax.ModelWarning")
+@pytest.mark.exhaustive
 def test_a_dispatchs_verdict_holds_with_the_controls_acting(tmp_path):
     case = RandomCase(4)
     (tmp_path / "case.raw").write_text(case.text)

@@ -42,6 +42,7 @@ def assert_same_flows(found, expected):
 
 
 @pytest.mark.parametrize(("seed", "size", "shape"), [(0, 9, {}), (1, 24, CRAMPED)])
+@pytest.mark.slow
 def test_statuses_from_light_loads_to_collapse(seed, size, shape, monkeypatch):
     grid = networks.random_network(seed, size)
     batch = scenarios(grid, seed, 61)
@@ -128,6 +129,7 @@ def test_every_feature_at_once_with_its_gradient(shape, on_the_cpu_kernel, monke
         pytest.param("case9241pegase", 2, None, marks=pytest.mark.exhaustive),
     ],
 )
+@pytest.mark.exhaustive
 def test_outages_in_the_blocks_that_an_h100_gets(case, count, sanitizer, monkeypatch):
     grid = rated_grid(case)
     base = td.power_flow(grid, HEAT)

@@ -126,6 +126,7 @@ def test_transforms_compose(path, grid):
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
+@pytest.mark.slow
 def test_a_masked_failure_adds_nothing(path, grid, derivative):
     grid = grid.replace(load_p=grid.load_p.at[4].set(2))  # so that losing row 6 is a failure
 

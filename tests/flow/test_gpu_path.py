@@ -70,6 +70,8 @@ def test_an_accelerators_steps_solve_the_matrix_and_its_transpose(case, matpower
         np.testing.assert_allclose(dense @ found.ravel(), rhs.ravel(), atol=1e-12)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_flow_compiles_for_an_a100_with_few_launches_and_no_atomic_sum():
     found = compiled_for_a_card("--path", "jax", "flow:case_ieee30")
     figures = found["programs"][0] | found["estimates"][0]

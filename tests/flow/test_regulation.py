@@ -79,6 +79,7 @@ def test_a_failed_scenario_spoils_no_other(grid, scales):
     np.testing.assert_array_equal(np.delete(spoilt.vm, 7, 0), np.delete(solve(scales).vm, 7, 0))
 
 
+@pytest.mark.slow
 def test_derivatives_hold_the_steps_and_follow_the_rest(grid, path):
     settled = as_regulated(grid, td.power_flow(grid, HEAT))
     is_stepped = np.isin(grid.topology.regulators["kind"], STEPPED)
@@ -102,6 +103,7 @@ def test_derivatives_hold_the_steps_and_follow_the_rest(grid, path):
     np.testing.assert_allclose(gradient, expected.sum(axis=0), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_batchs_gradient_is_finite_beside_a_failure(grid, scales):
     def losses(rise, scales):
         heat = td.RatedRise(rise)
@@ -123,6 +125,7 @@ def test_controls_act_during_a_transient(grid):
     assert soon.vm == approx(steady.vm, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_single_precision(grid):
     with jax.enable_x64(False):
         rough = td.power_flow(jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), grid))
@@ -141,6 +144,7 @@ def test_a_control_that_hunts_is_stopped_and_named():
     assert risks.hunting_counts.tolist() == [[4]]
 
 
+@pytest.mark.slow
 def test_screen_and_sweep_begin_each_outage_from_the_intact_steps(grid, tmp_path):
     name = grid.topology.branch_names[0]
     intact = td.power_flow(grid, HEAT)

@@ -81,6 +81,7 @@ def test_a_runaway_that_has_no_time_to_happen(grid30):
     assert set(brief.status) == {td.Status.CONVERGED, td.Status.ISLANDED}
 
 
+@pytest.mark.slow
 def test_a_screen_is_as_close_as_a_power_flow(study):
     ranking, before = (
         td.screen(study.grid, study.heat, duration=600.0, q_limits=False),
@@ -196,6 +197,7 @@ def test_pandapowers_heat_capacity_gives_about_its_delay():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_in_the_example_the_short_term_limit_binds(tmp_path):
     found = runpy.run_path(str(EXAMPLES / "short_term_limit.py"))["main"](tmp_path / "plot.png")
     problem, best = found["15-minute limit"]
@@ -215,6 +217,7 @@ def test_in_the_example_the_short_term_limit_binds(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_dispatch_gains_by_cooling_a_line_beforehand(study):
     """SciPy's SLSQP, on the power flow's own gradients, finds nothing cheaper."""
     from scipy.optimize import minimize

@@ -104,6 +104,7 @@ def test_a_current_limit_binds(net, voltage, load, p_max, prices, cost):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_controllable_static_generator_through_every_command(net, tmp_path):
     pp.create_load(net, 2, 40, 10)
     pp.create_sgen(net, 2, 5, **limits(0, 30, -5, 5))

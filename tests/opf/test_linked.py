@@ -147,6 +147,7 @@ def test_a_period_at_fault_does_not_take_the_others_with_it():
     assert found.feasible.tolist() == [True, True, False, True] and np.isnan(found.cost)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_stores_size_and_in_the_weather(study30):
     problem = study30.problem(ramp_rate=0.4)
     store = td.Storage(4, energy=10, power=20, efficiency=0.95)

@@ -57,6 +57,8 @@ def test_the_loss_that_is_minimised_is_what_the_branches_lose():
     assert found.cost > 1.001 * td.opf(problem.replace(minimise="cost")).cost
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_slope_in_a_weight_is_its_term():
     problem = CASES["hard"].problem()
 

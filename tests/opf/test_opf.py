@@ -108,6 +108,7 @@ def test_derivatives_match_finite_differences(study14):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_second_derivatives_match_differences_of_the_first(study14):
     grid, problem = study14.grid, study14.problem(rise=30)
 

@@ -25,6 +25,7 @@ MORE = {
 
 
 @pytest.mark.parametrize("name", MORE)
+@pytest.mark.slow
 def test_each_kind_of_row_gives_the_whole_networks_optimum(name, by_rows):
     problem = MORE[name].problem()
     whole = td.opf(problem)

@@ -26,6 +26,7 @@ def test_the_exact_programme_gives_the_published_optima(count, load):
     ("units", "load"),
     [(UNITS, 1800), (UNITS, 2520), (UNITS, 777), (systems.random_units(13, 7), 3100)],
 )
+@pytest.mark.slow
 def test_the_optimum_of_a_lossless_system(units, load):
     found = td.solve(systems.star(units, load))
     assert found.feasible

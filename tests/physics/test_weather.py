@@ -114,6 +114,7 @@ def test_amperes_need_a_voltage_level():
         )
 
 
+@pytest.mark.slow
 def test_an_optimum_holds_temperature_limits_in_every_state(tmp_path):
     (tmp_path / "hot.toml").write_text(
         'case = "ieee30"\n[weather]\nair = 38\nwind_speed = 0.6\nirradiance = 900\n'

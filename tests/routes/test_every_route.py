@@ -148,6 +148,7 @@ def test_the_gpu_kernel(name, by_rows, monkeypatch):
 
 
 @every_case
+@pytest.mark.slow
 def test_outages_that_are_held_by_rows(name, by_rows):
     problem, whole = on_the_kernel(name)
     with by_rows():
@@ -160,6 +161,7 @@ def test_outages_that_are_held_by_rows(name, by_rows):
 
 
 @every_case
+@pytest.mark.slow
 def test_a_series_of_one_row(name, tmp_path):
     problem = on_the_kernel(name)[0]
     (tmp_path / "row.csv").write_text("load_scale\n1\n")
@@ -198,6 +200,7 @@ def cost_with_a_store(problem, energy):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_store_under_vmap_and_on_the_jax_path(monkeypatch):
     energies = np.array([2.0, 6.0])
     cost = partial(cost_with_a_store, CASES["hard"].problem())
@@ -210,6 +213,7 @@ def test_a_store_under_vmap_and_on_the_jax_path(monkeypatch):
 
 
 @every_case
+@pytest.mark.slow
 def test_solve(name):
     found = td.solve(on_the_kernel(name)[0], trials=1, particles=4, iterations=2)
     figures = found.cost, found.objective, found.price_p, found.price_q
@@ -226,6 +230,7 @@ def test_solve_polishes_by_rows(name, by_rows):
 
 
 @every_case
+@pytest.mark.slow
 def test_screen_and_sweep_give_the_dispatch_its_own_verdict(name):
     assert_one_verdict(CASES[name], *on_the_kernel(name))
 
@@ -253,6 +258,7 @@ def assert_one_verdict(case, problem, found):
     "name",
     [pytest.param(name, marks=pytest.mark.slow if name == "q_limits" else ()) for name in UNTRACED],
 )
+@pytest.mark.slow
 def test_what_cannot_be_traced_agrees_on_the_other_routes(name, by_rows, tmp_path):
     case, (problem, found) = UNTRACED[name], on_the_kernel(name)
     plain = replace(

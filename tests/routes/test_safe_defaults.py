@@ -67,6 +67,7 @@ def test_an_outage_that_is_asked_for_by_name_is_never_excused():
     assert found.converged and not found.feasible and not found.covered.any()
 
 
+@pytest.mark.slow
 def test_only_the_contingency_that_disconnects_a_bus_may_drop_it():
     found = tdopf_json("opf", CON_BUS, status=1)
     assert not found["feasible"] and found["lost_load"] == {"SUB3": 50}

@@ -87,6 +87,7 @@ def test_areas_are_apart_and_a_calm_is_the_least_wind():
     assert (drawn["wind_angle"] == 90).all()
 
 
+@pytest.mark.slow
 def test_a_scenario_depends_only_on_the_seed_and_its_number(study30):
     plain = {"load_sigma": 0.03, "seed": 4, "store": ["load_p", "in_service", "gen_in_service"]}
     rates = {"branch_outage_rate": 0.02, "gen_outage_rate": [0, 0.3, 0, 0.1, 0, 0]}
@@ -120,6 +121,7 @@ NAMES = ["", "2-4", "gen:2+2-6", "none", "4-2"]
 
 
 @pytest.mark.parametrize("form", ["names", "columns", "netcdf"])
+@pytest.mark.slow
 def test_outages_by_row(form, tmp_path, study30):
     grid, heat = study30.grid, study30.heat
     path = tmp_path / "rows.csv"
@@ -148,6 +150,7 @@ def test_outages_by_row(form, tmp_path, study30):
     [{}, {"islands": "drop"}, {"outages": ["2-5"]}, {"outages": "all", "violation_price": 1e3}],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_row_that_cuts_buses_off_is_as_a_lone_dispatch(options, tmp_path, study30):
     names = ["none", "25-26", "27-30", "2-5"]
     (tmp_path / "rows.csv").write_text("\n".join(["outage", *names]))

@@ -82,6 +82,7 @@ def test_windows_keep_the_links_and_resume_to_the_bit(day, tmp_path):
 
 @pytest.mark.parametrize("outages", [(), ("2-5",)])
 @pytest.mark.parametrize("linked", [False, True])
+@pytest.mark.slow
 def test_a_schedule_stops_units_and_a_profile_starts_one(study30, tmp_path, outages, linked):
     grid = study30.grid
     costs = study30.costs.replace(polynomial=study30.costs.polynomial + np.array([7, 0, 0]))

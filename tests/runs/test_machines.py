@@ -40,6 +40,7 @@ def failing(code):
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+@pytest.mark.slow
 def test_a_file_system_with_no_locks(code, tmp_path, monkeypatch):
     out = tmp_path / "run.h5"
     sweep()  # so that the compilation cache takes no lock below

@@ -30,6 +30,7 @@ def sweep(**options):
     return td.sweep(network(1)[0], HEAT, samples=64, load_sigma=0.02, **options)
 
 
+@pytest.mark.slow
 def test_small_jobs_and_every_dispatch_take_the_cpu_kernel(with_a_gpu):
     problem = CASES["hard"].problem()
     assert td.opf(problem).summary(problem)["solver_path"] == "native"
@@ -72,6 +73,8 @@ def test_the_next_block_is_computed_while_one_is_written(with_a_gpu, monkeypatch
     np.testing.assert_array_equal(found["loss"], expected["loss"])
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_gpus_program_hands_the_interior_point_method_to_the_cpu(monkeypatch):
     problem = CASES["hard"].problem()
 

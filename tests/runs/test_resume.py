@@ -59,6 +59,7 @@ def wait_for_a_new_block(process, out):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_killed_ten_times(run, tmp_path):
     (words, whole), out, moments = run, tmp_path / "run.h5", random.Random(0)
     expected = td.read_run(whole)
@@ -105,6 +106,7 @@ def test_another_block_size_on_two_devices(run, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_dask_workers_of_which_one_is_killed(run, tmp_path):
     (words, whole), out = run, tmp_path / "run.h5"
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}

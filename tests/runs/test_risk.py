@@ -68,6 +68,7 @@ def test_over_many_seeds_the_true_chance_is_within_the_risk():
         )
     ],
 )
+@pytest.mark.slow
 def test_a_sweep_counts_the_same_chance(name):
     case = CASES[name]
     problem = case.problem()
@@ -152,6 +153,7 @@ def test_the_fewest_samples_that_a_risk_needs_will_do():
     assert found.meets_risk and found.chance[0] == 0
 
 
+@pytest.mark.slow
 def test_the_command_its_file_its_sweep_and_its_page(tmp_path):
     words = "ieee30", "--outage", "1-2", "--load-sigma", 0.02, "--samples", 5000
     out = tmp_path / "safe.h5"
@@ -167,6 +169,7 @@ def test_the_command_its_file_its_sweep_and_its_page(tmp_path):
         assert "WITHIN the risk of 4%" in text and "Cost against risk. Each" in text
 
 
+@pytest.mark.slow
 def test_each_row_of_a_series_keeps_the_risk(tmp_path):
     rows = tmp_path / "rows.csv"
     rows.write_text("time,load_scale\n2026-07-01T12:00,0.9\n2026-07-01T13:00,1\n")

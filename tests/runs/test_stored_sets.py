@@ -49,6 +49,7 @@ def test_no_dispatch_is_no_controls(tmp_path, study30):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_automatic_controls_keep_the_dispatchs_schedules(tmp_path):
     case = UNTRACED["regulate"]
     problem = case.problem()

@@ -73,6 +73,7 @@ def test_netcdf_times_become_dates(tmp_path):
     assert found.labels.tolist() == ["2026-07-01T12:00:00", "2026-07-01T13:30:00"]
 
 
+@pytest.mark.slow
 def test_a_sweep_carries_temperatures_from_row_to_row(study, tmp_path):
     path, times, values = forecast(tmp_path / "day.csv", 4200, minutes=5)
     risks = td.sweep(

@@ -43,6 +43,7 @@ def study_file(tmp_path):
     ],
 )
 @pytest.mark.parametrize("held", ["whole", "by rows"])
+@pytest.mark.slow
 def test_an_interface_against_ipopt(name, branches, outage, high, held, by_rows):
     study = td.load_study(pglib_path(name))
     topology = study.grid.topology
@@ -83,6 +84,7 @@ def test_a_voltage_change_against_ipopt(price, study_file):
     assert found.shadow_prices["voltage_change"].max() > 0.1
 
 
+@pytest.mark.slow
 def test_each_command_checks_both(study_file, tmp_path):
     grid = td.load_study(study_file).grid
     before = td.power_flow(grid, HEAT, q_limits=False)
@@ -143,6 +145,8 @@ def test_limits_in_whole_numbers_do_not_spoil_the_next_interface(study30):
     assert grid.interface_max.tolist() == [90, np.inf]
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_slope_in_an_interface_limit_is_its_price():
     problem = CASES["interface"].problem()
 

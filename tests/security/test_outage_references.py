@@ -47,6 +47,7 @@ def one_of_each_kind(grid):
 
 
 @pytest.mark.parametrize("name", ["case30", "case118", "case1354pegase"])
+@pytest.mark.slow
 def test_unheated_against_pandapower(name):
     intact = getattr(standard_nets, name)()
     intact.gen["slack_weight"] = np.random.default_rng(0).uniform(0, 1, len(intact.gen))
@@ -194,6 +195,7 @@ def conductors(circuits):
     ],
     ids=["rise", "thermal_resistance", "weather"],
 )
+@pytest.mark.slow
 def test_a_row_of_circuits_is_like_rows_of_one(heat):
     buses, gens = [(3, 0, 0, 0, 0), (1, 90, 20, 0, 0)], [(1, 0, 1.0, 90)]
     apart = td.load_case(networks.tables(buses, gens, [(1, 2, 0.03, 0.09, 0.02, 50, 0, 0)] * 3))

@@ -21,6 +21,7 @@ def by_member(tmp_path_factory):
 
 
 @pytest.mark.parametrize("form", ["one file", "a file each", "control apart", "members last"])
+@pytest.mark.slow
 def test_ratings_are_the_members_ranks(form, by_member, tmp_path):
     whole = xr.concat(MEMBERS, "number")
     files = {
@@ -74,6 +75,7 @@ def test_each_hour_of_a_sweep_has_each_member(tmp_path):
 
 
 @pytest.mark.parametrize("sigmas", [(0.0, 0.6), (5.0, 0.4), (3.0, 1.2)])
+@pytest.mark.slow
 def test_ratings_from_errors_are_quantiles_of_sampled_ones(sigmas, tmp_path):
     study = study_in(tmp_path, era5(), weather=f"{OWN_CONDUCTOR}air = 25\nwind_speed = 3\n")
     errors = qmc.MultivariateNormalQMC([0, 0], seed=0).random(2**12) * sigmas

@@ -162,6 +162,7 @@ def test_dates_as_a_spreadsheet_saves_them(folder):
 
 
 @pytest.mark.parametrize("command", ["ratings", "sweep", "opf"])
+@pytest.mark.slow
 def test_a_run_says_where_its_weather_came_from(folder, command):
     words = command, "wx.toml", "--weather", "speed.nc", "--out", "run.h5"
     if command == "ratings":

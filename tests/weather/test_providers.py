@@ -25,6 +25,7 @@ def rated(folder, data, keys=""):
 
 @pytest.mark.filterwarnings("error:The weather")
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_all_forms_give_the_same_ratings(seed, tmp_path):
     sky = sky_of(seed)
     expected = rated(tmp_path, providers.cf(sky))
@@ -54,6 +55,7 @@ def with_one_thing_less(data):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tdopf_jax.ModelWarning")
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.exhaustive
 def test_less_information_never_raises_a_rating(form, tmp_path):
     """The study gives a sun that is brighter than any in the files, and no air or wind."""
     data = FORMS[form](sky_of(0))

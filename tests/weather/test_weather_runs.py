@@ -70,6 +70,7 @@ def test_a_resume_needs_the_same_weather(files, tmp_path):
     assert tdopf("sweep", *files, "--out", tmp_path / "one.h5", "--resume").exit_code == 2
 
 
+@pytest.mark.slow
 def test_a_series_and_what_the_weather_saves(files, study, tmp_path):
     said = tdopf("opf", *files, "--out", tmp_path / "day.h5")
     run, problem = td.read_run(tmp_path / "day.h5"), study.problem()
