@@ -14,7 +14,7 @@ from tests import networks
 
 def test_the_generated_source_is_not_stale():
     stamp = r"// Derivatives by JAX \S+"
-    derivatives = r"(?s)void (differentiate|carry|carry_unheated|push\w*|pull\w*)\(.*?\n  }"
+    derivatives = r"(?s)void (differentiate|carry|settled|push\w*|pull\w*)\(.*?\n  }"
     for path, fresh in generate.headers().items():
         texts = [path.read_text(), fresh]
         # JAX's releases spell a derivative differently. The law that it comes from must not differ.
