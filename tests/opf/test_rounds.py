@@ -120,6 +120,12 @@ def test_rounds_that_have_levelled_off_stop_sooner():
     assert not level.restarted().is_not_worth(0.1, 1000.0, FINE)
 
 
+def test_merits_that_go_up_and_down_are_a_cycle():
+    assert Progress((120.0, 100.0, 105.0, 100.0, 105.0, 100.0)).is_cycling(105.0)
+    assert not Progress((120.0, 100.0, 105.0, 99.0, 104.0, 98.0)).is_cycling(103.0)
+    assert not Progress((100.0, 105.0)).is_cycling(100.0)
+
+
 def test_a_full_screen_corrects_the_merits_that_a_short_list_gave():
     progress = Progress((120.0, 90.0, 80.0, 79.0)).corrected(3, overlooked=25.0, latest=104.0)
     assert progress.merits == (120.0, 115.0, 105.0, 104.0)

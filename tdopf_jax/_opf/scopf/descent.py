@@ -101,6 +101,10 @@ class Descent:
         return Tolerances.for_size(self.problem.grid.topology.n_bus * len(self.required))
 
     @property
+    def _is_large(self) -> bool:
+        return len(self.required) > sizes.STATES_LIKE_A_ROUND
+
+    @property
     def _must_hold(self) -> bool:
         return self.goal != Goal.LEAST_OBJECTIVE
 
@@ -272,6 +276,8 @@ class Descent:
             if tells_of_fit
             else None
         )
+        if tells_of_fit and self._is_large and now.progress.is_cycling(merit.of(tried)):
+            unforeseen = 0.0  # limits that come and go as cuts call for shorter steps after all
         worst = worst_excess(tried)
         nearly_holds = (
             worst < _NEARLY_HOLDS and step.rows.violation(step.local.readings) < _CUTS_HOLD

@@ -59,6 +59,11 @@ class Progress(NamedTuple):
     def may_restart(self) -> bool:
         return self.restarts < _MOST_RESTARTS
 
+    def is_cycling(self, merit: float) -> bool:
+        """Whether this merit and the last few have hardly beaten the best before them."""
+        earlier = min(self.merits[:-_PATIENCE], default=np.inf)
+        return min((*self.merits[-_PATIENCE:], merit)) > earlier - sizes.SETTLED * abs(merit)
+
     def noting(self, merit: float) -> "Progress":
         return self._replace(merits=(*self.merits, merit))
 
