@@ -16,7 +16,7 @@ from tdopf_jax._runs.options import PathLike
 from tdopf_jax._runs.reader import Run, read_run
 from tdopf_jax._runs.scenarios.inputs import INPUT_FIELDS
 from tdopf_jax._runs.storage.files import replacing, require_new, writing
-from tdopf_jax._runs.storage.layout import ROW_FLAGS
+from tdopf_jax._runs.storage.layout import with_own_type
 
 Columns = dict[str, np.ndarray]
 
@@ -62,8 +62,7 @@ class _Set(NamedTuple):
                 own["time"] = times[own[_SCENARIO]]
             if "status" in rows:
                 rows["status"] = words[rows["status"]]
-            flags = {name: rows[name].astype(bool) for name in ROW_FLAGS if name in rows}
-            yield own | rows | flags
+            yield own | {name: with_own_type(name, values) for name, values in rows.items()}
 
     def by_sample(self, rows: Columns) -> Columns:
         """A row for each scenario and state. An array by element is a column of lists."""

@@ -181,8 +181,7 @@ class Run(Mapping[str, np.ndarray]):
             raise KeyError(f"{self.path.name} has no variable {name!r}. {nearest(name, self)}")
         if name in self._names:
             with open_result(self.path) as file:
-                stored = layout.load(file[name])
-            return stored.astype(bool) if name in layout.ROW_FLAGS else stored
+                return layout.with_own_type(name, layout.load(file[name]))
         if not all(path.exists() for path in self._blocks.values()):
             raise InputError(f"{self.path} has finished since it was opened: read it again.")
         if name in (*ARRAYS, *OTHER_ARRAYS, "converged"):

@@ -8,7 +8,7 @@ from tdopf_jax._cases.columns import PIECEWISE_LINEAR, POLYNOMIAL
 from tdopf_jax._cases.gencost import stacked_rows
 from tdopf_jax._cases.problems import announce
 from tdopf_jax._cases.psse.case import RawCase
-from tdopf_jax._cases.psse.records import Records
+from tdopf_jax._cases.psse.records import Records, is_repeat
 from tdopf_jax._cases.psse.rop_file import RopFile
 from tdopf_jax._cases.psse.unit_files import unit_names, unit_rows, unlisted
 from tdopf_jax._opf.costs import Costs
@@ -29,11 +29,10 @@ _NO_COST = _Curve([POLYNOMIAL, 0, 0, 1, 0])
 
 
 def _rows_by_number(tables: Records) -> dict[int, int]:
-    numbers = tables.wholes("TABLE").tolist()
-    row_of = {number: row for row, number in enumerate(numbers)}
-    is_repeated = np.array([row_of[number] != row for row, number in enumerate(numbers)], bool)
-    tables.refuse(is_repeated, lambda row: f"a later table is also number {numbers[row]}")
-    return row_of
+    numbers = tables.wholes("TABLE")
+    comes_again = is_repeat(numbers[::-1])[::-1]
+    tables.refuse(comes_again, lambda row: f"a later table is also number {numbers[row]}")
+    return {number: row for row, number in enumerate(numbers.tolist())}
 
 
 class RopCosts:

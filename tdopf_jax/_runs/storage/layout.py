@@ -33,7 +33,7 @@ FLOW_FIELDS = {
     "status": ("", "1"),
 }
 """The axis and the unit of each array of a power flow that is stored by state."""
-ROW_FLAGS = ("feasible", "covered", "meets_risk", "in_service", "gen_in_service", "trial_polished")
+_ROW_FLAGS = ("feasible", "covered", "meets_risk", "in_service", "gen_in_service", "trial_polished")
 """The arrays by scenario or trial that are boolean. A finished file has them as integers."""
 
 _TOPOLOGY = {
@@ -119,6 +119,11 @@ def write(file: h5py.Group, variables: Variables) -> None:
     """Add variables to a file. The labels go first, since the other variables refer to them."""
     for name in sorted(variables, key=lambda name: variables[name].dimensions != name):
         create(file, name, variables[name])
+
+
+def with_own_type(name: str, stored: np.ndarray) -> np.ndarray:
+    """A stored array, which is made boolean again if it is a mask."""
+    return stored.astype(bool) if name in _ROW_FLAGS else stored
 
 
 def load(dataset: h5py.Dataset, rows: Any = ()) -> np.ndarray:

@@ -280,8 +280,7 @@ class FileStore(Store):
             with open_result(self._path) as file:
                 if json.loads(file.attrs["settings"]) != self._stored_settings:
                     raise InputError(f"{self._path} now holds another run than this result's.")
-                stored = file[name][()]
-            return stored.astype(bool) if name in layout.ROW_FLAGS else stored
+                return layout.with_own_type(name, file[name][()])
         blocks = finished_blocks(self._path).items()
         return np.concatenate([read_block(*each, [name]).rows[name] for each in blocks])
 
